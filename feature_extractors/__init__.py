@@ -1,0 +1,1 @@
+"""Images in, features out: sources, decoding, networks and the cache. Knows no statistics."""

@@ -1,0 +1,239 @@
+"""One source through one network: read, look up, decode, embed and store, in bounded memory."""
+
+import hashlib
+import os
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from feature_extractors import decode
+from feature_extractors.cache import Cache
+from feature_extractors.decode import FACTS_DTYPE, UnreadableImage
+from feature_extractors.embedding import Embedding
+from feature_extractors.errors import InputError
+from feature_extractors.networks import Extractor
+from feature_extractors.options import EmbedOptions
+from feature_extractors.progress import Progress
+from feature_extractors.sources.base import ImageSource, Payload, payload_picture
+from feature_extractors.team import ALONE, Team
+
+_LOOKUP_ROWS = 256
+_HELD_BYTES = 2**26  # of files or pixels in one step, so that large images do not multiply by the batch size
+_THREADED_PIXELS = 96 * 96  # smaller images decode faster than threads can pass Python's lock around
+_FACTS = struct.Struct("<QII?")  # a record is an image's facts, then its features as little-endian float32
+
+
+class _Ready(NamedTuple):
+    row: int
+    key: bytes
+    facts: bytes
+    pixels: np.ndarray
+
+
+@dataclass
+class _Step:
+    """What the reading thread hands to the network's thread."""
+
+    ready: list[_Ready] = field(default_factory=list)
+    cached: dict[int, bytes] = field(default_factory=dict)
+
+
+@dataclass
+class _Share:
+    """One process's results, in the order of its rows."""
+
+    facts: np.ndarray
+    features: np.ndarray | None = None  # allocated when the first record tells their width
+    skipped: dict[int, str] = field(default_factory=dict)
+    embedded: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+
+def unreadable_error(source: ImageSource, row: int, cause: Exception) -> InputError:
+    return InputError(f"Cannot read {source.locate(row)}: {cause}. Remove it, or pass --skip-unreadable.")
+
+
+def embed_images(source: ImageSource, extractor: Extractor, options: EmbedOptions, team: Team = ALONE) -> Embedding:
+    with team.together(), decode.strict_decoding():
+        share = _Run(source, extractor, options, team).finish()
+    return _assemble(team.gather(share), source, extractor)
+
+
+class _Run:
+    def __init__(self, source: ImageSource, extractor: Extractor, options: EmbedOptions, team: Team) -> None:
+        self._source, self._extractor, self._options, self._team = source, extractor, options, team
+        self._rows = team.share(len(source))
+        self._share = _Share(np.zeros(len(self._rows), FACTS_DTYPE))
+        self._cache: Cache | None = None
+        self._first_with_key: dict[bytes, int] = {}
+        self._copies: dict[int, int] = {}  # rows whose content an earlier row has
+
+    def finish(self) -> _Share:
+        with ExitStack() as stack:
+            if self._options.cache and self._extractor.cacheable:
+                self._cache = stack.enter_context(closing(Cache(self._extractor.identity)))
+                self._share.warnings = self._cache.warnings
+            workers = self._decoding_threads()
+            decoders = stack.enter_context(ThreadPoolExecutor(workers)) if workers > 1 else None
+            reader = stack.enter_context(ThreadPoolExecutor(1))
+            progress = Progress(self._options.progress and self._team.leads)
+            bar = stack.enter_context(progress.bar(f"Embedding {self._source.title}", len(self._rows), "images"))
+            steps = self._steps(decoders, window=2 * workers)
+            upcoming = reader.submit(next, steps, None)
+            while (step := upcoming.result()) is not None:
+                upcoming = reader.submit(next, steps, None)  # decoded while the network runs
+                self._keep(step.cached)
+                self._embed(step.ready)
+                bar.update(len(step.cached) + len(step.ready))
+                self._team.stop_if_another_failed()
+            self._fill_in_copies()
+            bar.update(len(self._rows) - bar.n)
+        return self._share
+
+    def _decoding_threads(self) -> int:
+        if self._options.workers is not None:
+            return self._options.workers
+        pictures = self._source.first_pictures(1)
+        if pictures and pictures[0][..., 0].size < _THREADED_PIXELS:
+            return 1
+        return min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+    def _steps(self, decoders: ThreadPoolExecutor | None, window: int) -> Iterator[_Step]:
+        step, held = _Step(), 0
+        for chunk in _chunks(self._source.read(self._rows)):
+            for ready in self._decode_all(self._sort_out(chunk, step), decoders, window):
+                step.ready.append(ready)
+                held += ready.pixels.nbytes
+                if len(step.ready) >= self._extractor.batch_size or held >= 4 * _HELD_BYTES:
+                    yield step
+                    step, held = _Step(), 0
+            if step.cached:
+                yield _Step(cached=step.cached)
+                step.cached = {}
+        yield step
+
+    def _sort_out(self, chunk: list[tuple[int, Payload]], step: _Step) -> list[tuple[int, bytes, Payload]]:
+        """Put what the cache has into `step`, and return the rows that need the network."""
+        keys = [_content_key(payload) for _, payload in chunk]
+        found = self._cache.look_up(keys) if self._cache else {}
+        missing = []
+        for (row, payload), key in zip(chunk, keys, strict=True):
+            if key in found:
+                step.cached[row] = found[key]
+            elif key and (first := self._first_with_key.setdefault(key, row)) != row:
+                self._copies[row] = first
+            else:
+                missing.append((row, key, payload))
+        return missing
+
+    def _decode_all(
+        self, missing: list[tuple[int, bytes, Payload]], decoders: ThreadPoolExecutor | None, window: int
+    ) -> Iterator[_Ready]:
+        if decoders is None:
+            yield from filter(None, map(self._decode, missing))
+            return
+        for start in range(0, len(missing), window):
+            yield from filter(None, decoders.map(self._decode, missing[start : start + window]))
+
+    def _decode(self, item: tuple[int, bytes, Payload]) -> _Ready | None:
+        row, key, payload = item
+        try:
+            picture = payload_picture(payload)
+        except UnreadableImage as error:
+            if not self._options.skip_unreadable:
+                raise unreadable_error(self._source, row, error) from error
+            self._share.skipped[row] = self._source.names[row]
+            return None
+        facts = decode.describe(picture, jpeg=isinstance(payload, bytes) and decode.is_jpeg(payload))
+        return _Ready(row, key, _FACTS.pack(*facts), self._extractor.prepare(picture))
+
+    def _embed(self, batch: list[_Ready]) -> None:
+        if not batch:
+            return
+        features = self._extractor([ready.pixels for ready in batch]).astype("<f4", copy=False)
+        for position in np.flatnonzero(~np.isfinite(features).all(1))[:1]:
+            raise InputError(
+                f"{self._extractor.identity} gave NaN or infinite features for "
+                f"{self._source.locate(batch[position].row)}. Check its weights and precision."
+            )
+        records = [ready.facts + row.tobytes() for ready, row in zip(batch, features, strict=True)]
+        self._keep({ready.row: record for ready, record in zip(batch, records, strict=True)})
+        self._share.embedded += len(batch)
+        if self._cache:
+            self._cache.store({ready.key: record for ready, record in zip(batch, records, strict=True)})
+
+    def _keep(self, records: dict[int, bytes]) -> None:
+        if not records:
+            return
+        widths = {(len(record) - _FACTS.size) // 4 for record in records.values()}
+        if self._share.features is None:
+            self._share.features = np.zeros((len(self._rows), max(widths)), np.float32)
+        if widths != {self._share.features.shape[1]}:
+            raise self._extractor.varying_width_error()
+        table = np.frombuffer(b"".join(records.values()), [("facts", FACTS_DTYPE), ("features", "<f4", (*widths,))])
+        places = np.fromiter(records, int) // self._team.size
+        self._share.facts[places], self._share.features[places] = table["facts"], table["features"]
+
+    def _fill_in_copies(self) -> None:
+        share = self._share
+        for row, first in self._copies.items():
+            if first in share.skipped:
+                share.skipped[row] = self._source.names[row]
+            elif share.features is not None:
+                for column in (share.facts, share.features):
+                    column[row // self._team.size] = column[first // self._team.size]
+
+
+def _content_key(payload: Payload) -> bytes:
+    if isinstance(payload, UnreadableImage):
+        return b""
+    return hashlib.sha256(payload).digest() if isinstance(payload, bytes) else decode.hash_picture(payload)
+
+
+def _chunks(items: Iterable[tuple[int, Payload]]) -> Iterator[list[tuple[int, Payload]]]:
+    chunk, held = [], 0
+    for row, payload in items:
+        chunk.append((row, payload))
+        held += len(payload) if isinstance(payload, bytes) else getattr(payload, "nbytes", 0)
+        if len(chunk) >= _LOOKUP_ROWS or held >= _HELD_BYTES:
+            yield chunk
+            chunk, held = [], 0
+    if chunk:
+        yield chunk
+
+
+def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extractor) -> Embedding:
+    skipped = dict(sorted(item for share in shares for item in share.skipped.items()))
+    if len(skipped) == len(source):
+        raise InputError(f"{source.title}: none of its {len(source):,} images can be read.")
+    whole = Embedding(
+        _interleave([share.features for share in shares], len(source)),
+        source.names,
+        extractor.identity,
+        _interleave([share.facts for share in shares], len(source)),
+        source.path,
+        source.value_range,
+        pictures=source.pictures,
+        embedded=sum(share.embedded for share in shares),
+        warnings=list(dict.fromkeys(warning for share in shares for warning in share.warnings)),
+    )
+    if not skipped:
+        return whole
+    return replace(whole.take(np.delete(np.arange(len(source)), list(skipped))), skipped=skipped)
+
+
+def _interleave(parts: Sequence[np.ndarray | None], count: int) -> np.ndarray:
+    """Undo `Team.share`. A process that had nothing readable has no part."""
+    model = next(part for part in parts if part is not None)
+    if len(parts) == 1:
+        return model
+    whole = np.zeros((count, *model.shape[1:]), model.dtype)
+    for rank, part in enumerate(parts):
+        if part is not None:
+            whole[rank :: len(parts)] = part
+    return whole

@@ -1,0 +1,73 @@
+"""A set's features, with what is known of the images behind them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from feature_extractors.errors import InputError
+from feature_extractors.identity import Identity
+from feature_extractors.pixel_values import ValueRange
+
+PictureFinder = Callable[[Sequence[int]], dict[int, np.ndarray]]
+
+
+def no_pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
+    return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    features: np.ndarray | torch.Tensor  # (n, d)
+    names: Sequence[str] | None = None  # None for features that came without any
+    identity: Identity | None = None
+    facts: np.ndarray | None = None  # (n,) of decode.FACTS_DTYPE
+    origin: Path | None = None  # the folder or file of images
+    value_range: ValueRange | None = None
+    skipped: dict[int, str] = field(default_factory=dict)  # unreadable images, by their row in the source
+    pictures: PictureFinder = no_pictures  # the images of some rows, as far as they can be found
+    embedded: int = 0  # how many went through the network in this run
+    warnings: Sequence[str] = ()
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def name(self, row: int) -> str:
+        return str(row) if self.names is None else self.names[row]
+
+    def source_rows(self) -> np.ndarray:
+        """Each row's place in the source, which differs after a skipped image."""
+        return np.delete(np.arange(len(self) + len(self.skipped)), list(self.skipped))
+
+    def take(self, rows: np.ndarray) -> "Embedding":
+        """These rows alone."""
+
+        def pictures(wanted: Sequence[int]) -> dict[int, np.ndarray]:
+            found = self.pictures([int(rows[row]) for row in wanted])
+            return {row: found[rows[row]] for row in wanted if rows[row] in found}
+
+        names = [self.name(row) for row in rows]
+        facts = None if self.facts is None else self.facts[rows]
+        return replace(self, features=self.features[rows], names=names, facts=facts, pictures=pictures)
+
+
+def check_features(features: np.ndarray | torch.Tensor, title: str) -> None:
+    """Raise unless these are finite real numbers of shape (n, d)."""
+    if features.ndim != 2 or 0 in features.shape:
+        hint = " For one feature, use x[:, None]." if features.ndim == 1 else ""
+        raise InputError(f"{title}: features must have the shape (n, d); got {tuple(features.shape)}.{hint}")
+    is_tensor = isinstance(features, torch.Tensor)
+    if features.is_complex() if isinstance(features, torch.Tensor) else features.dtype.kind not in "fiub":
+        raise InputError(f"{title}: features must be real numbers; got {features.dtype}.")
+    finite = torch.isfinite if is_tensor else np.isfinite
+    with np.errstate(all="ignore"):
+        if finite(features.sum()):  # type: ignore[operator]  # one pass, and no mask of the data's size
+            return
+    bad_rows = [row for row, fine in enumerate(finite(features).all(1).tolist()) if not fine]  # type: ignore[operator]
+    if bad_rows:
+        raise InputError(
+            f"{title}: {len(bad_rows):,} of {len(features):,} rows hold NaN or infinite values; "
+            f"the first is row {bad_rows[0]}. Remove them, or mend what made them."
+        )

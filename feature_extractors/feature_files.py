@@ -1,0 +1,141 @@
+"""Our own `.npz` files: features with their provenance, and the moments that FID tools exchange."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feature_extractors.decode import FACTS_DTYPE, describe
+from feature_extractors.embedding import Embedding, check_features
+from feature_extractors.errors import InputError
+from feature_extractors.files import PathLike, atomic_write
+from feature_extractors.identity import Identity
+from feature_extractors.sources.archives import naming_damage
+from feature_extractors.sources.base import ImageSource
+from feature_extractors.sources.batches import npy_array, to_numpy
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class StoredMoments:
+    mean: np.ndarray
+    covariance: np.ndarray
+    count: int | None = None  # pytorch-fid's files record neither this
+    identity: Identity | None = None  # nor this
+
+
+def save_embedding(embedding: Embedding, path: PathLike) -> None:
+    arrays: dict[str, Any] = {"features": to_numpy(embedding.features)}
+    if embedding.names is not None:
+        arrays["names"] = np.array(embedding.names, dtype=str)
+    if embedding.facts is not None:
+        arrays["facts"] = embedding.facts
+    # The relative path first: it still holds when a project folder is moved or copied as a whole.
+    origins = [] if embedding.origin is None else [_relative(embedding.origin, path), str(embedding.origin)]
+    source = {"paths": origins, "value_range": embedding.value_range, "skipped": embedding.skipped}
+    _save(path, embedding.identity, source=json.dumps(source), **arrays)
+
+
+def load_embedding(path: Path, open_images: Callable[[Path, Any], object]) -> Embedding:
+    """Read what `save_embedding` wrote. `open_images` opens the source, should its pictures be asked for."""
+    members = npz_members(path)
+    identity = _load_identity(path)
+    features = npy_array(path, "features").load()
+    check_features(features, str(path))
+    names = npy_array(path, "names").load().tolist() if "names" in members else None
+    facts = npy_array(path, "facts").load() if "facts" in members else None
+    with naming_damage(path):
+        source = json.loads(npy_array(path, "source").load().item()) if "source" in members else {}
+        if any(column is not None and len(column) != len(features) for column in (names, facts)):
+            raise ValueError("its names and features differ in number")
+        if facts is not None and facts.dtype != FACTS_DTYPE:
+            raise ValueError("its facts have the wrong fields")
+    origins = [path.resolve().parent / origin for origin in source.get("paths", [])]
+    value_range = tuple(source["value_range"]) if source.get("value_range") else None
+
+    def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
+        for origin in origins:
+            try:
+                images = open_images(origin, value_range)
+                if isinstance(images, ImageSource) and names is not None and facts is not None:
+                    return _unchanged_pictures(images, rows, names, facts)
+            except InputError:
+                continue
+        return {}
+
+    skipped = {int(row): name for row, name in source.get("skipped", {}).items()}
+    origin = next((origin.resolve() for origin in origins if origin.exists()), origins[-1] if origins else None)
+    return Embedding(features, names, identity, facts, origin, value_range, skipped, pictures)
+
+
+def save_moments(moments: StoredMoments, path: PathLike) -> None:
+    _save(path, moments.identity, mu=moments.mean, sigma=moments.covariance, count=moments.count or 0)
+
+
+def load_moments(source: object) -> StoredMoments | None:
+    """The `mu` and `sigma` of an `.npz` file, or None if the source is anything else."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path = Path(source).expanduser()
+    members = npz_members(path) if path.suffix.lower() == ".npz" and path.is_file() else []
+    if not {"mu", "sigma"} <= set(members):
+        return None
+    mean, covariance = (npy_array(path, key).load() for key in ("mu", "sigma"))
+    if mean.ndim != 1 or covariance.shape != mean.shape * 2:
+        raise InputError(f"{path}: mu has shape {mean.shape} and sigma {covariance.shape}; expected (d,) and (d, d).")
+    check_features(mean[None], f"{path}, mu")
+    check_features(covariance, f"{path}, sigma")
+    if "format" not in members:
+        return StoredMoments(mean, covariance)
+    count = int(npy_array(path, "count").load()) if "count" in members else 0
+    return StoredMoments(mean, covariance, count or None, _load_identity(path))
+
+
+def npz_members(path: Path) -> list[str]:
+    with naming_damage(path), zipfile.ZipFile(path) as archive:
+        return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+
+
+def _save(path: PathLike, identity: Identity | None, **arrays: Any) -> None:
+    with atomic_write(path) as file:
+        np.savez(file, format=FORMAT, extractor=json.dumps(identity and identity.to_dict()), **arrays)
+
+
+def _load_identity(path: Path) -> Identity | None:
+    version = npy_array(path, "format").load().tolist()
+    if version != FORMAT:
+        raise InputError(f"{path} has format {version}, but this relfit reads format {FORMAT}. Upgrade relfit.")
+    if "extractor" not in npz_members(path):
+        return None
+    try:
+        fields = json.loads(npy_array(path, "extractor").load().item())
+        return fields and Identity(**fields)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path}: its record of the extractor is damaged ({error}).") from error
+
+
+def _relative(origin: Path, path: PathLike) -> str:
+    try:
+        return os.path.relpath(origin, Path(path).expanduser().resolve().parent)
+    except ValueError:  # another drive
+        return str(origin)
+
+
+def _unchanged_pictures(
+    images: ImageSource, rows: Sequence[int], names: Sequence[str], facts: np.ndarray
+) -> dict[int, np.ndarray]:
+    """A file may have been overwritten since; showing it beside the old features would mislead."""
+    row_of_name = {name: row for row, name in enumerate(images.names)}
+    located = {row: row_of_name[names[row]] for row in rows if names[row] in row_of_name}
+    found = images.pictures(list(located.values()))
+    return {
+        row: found[there]
+        for row, there in located.items()
+        if there in found and describe(found[there]).digest == int(facts["digest"][row])
+    }

@@ -1,0 +1,136 @@
+"""A user's own network: a module, a function, or a `torch.export` file. Each takes RGB in [0, 1]."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from feature_extractors.errors import InputError
+from feature_extractors.identity import Identity
+from feature_extractors.isolation import evaluating
+from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_grey, as_rgb, resize_smoothly
+from feature_extractors.networks.weights import hash_file, hash_module
+
+UNNAMED = "unnamed:"
+
+
+class Custom(Extractor):
+    cpu_batch_size = 64
+
+    def __init__(self, runtime: Runtime, function: Callable[[Tensor], Any], name: str | None = None) -> None:
+        self._function = function
+        self._module = function if isinstance(function, torch.nn.Module) else None
+        parameter = next(self._module.parameters(), None) if self._module is not None else None
+        # The module is the user's, so the images go to it and it stays where it is.
+        super().__init__(runtime if parameter is None else replace(runtime, device=parameter.device))
+        self._dtype = parameter.dtype if parameter is not None and parameter.is_floating_point() else None
+        self._channels: Callable[[Tensor], Tensor] | None = None
+        # Nothing tells when a function's code has changed, so only its author can vouch for cached features.
+        self.cacheable = name is not None
+        label = f"custom:{name}" if name else UNNAMED + getattr(function, "__name__", type(function).__name__)
+        digest = hash_module(self._module) if self._module is not None else None
+        self.identity = Identity(label, digest, "RGB in [0, 1]", runtime.precision)
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        return images / 255
+
+    def build(self) -> Network:
+        return self._run
+
+    def _run(self, images: Tensor) -> Tensor:
+        if self._channels is not None:
+            return self._apply(self._channels(images))
+        try:
+            features, self._channels = self._apply(as_rgb(images)), as_rgb
+        except RuntimeError as colour_error:  # a network for grey images fails on three channels
+            try:
+                features, self._channels = self._apply(as_grey(images)), as_grey
+            except RuntimeError:
+                raise InputError(
+                    f"The extractor failed on images of shape {tuple(as_rgb(images).shape)}: {colour_error}"
+                ) from colour_error
+        return features
+
+    def _apply(self, images: Tensor) -> Tensor:
+        mode = evaluating(self._module) if self._module is not None else nullcontext()
+        with mode, _autocast(self.runtime):
+            return _as_features(self._function(images.to(self._dtype).contiguous()), len(images))
+
+
+class Exported(Extractor):
+    """A `.pt2` file. Images are brought to the channels, size and batch size that it was exported for."""
+
+    def __init__(self, runtime: Runtime, path: Path) -> None:
+        super().__init__(runtime)
+        self._path = path
+        digest = hash_file(path)
+        try:
+            with path.open("rb") as file:
+                self._program = torch.export.load(file)
+            (name,) = self._program.graph_signature.user_inputs
+            example = next(node for node in self._program.graph.nodes if node.name == name).meta["val"]
+            batch, self._channel_count, *self._size = example.shape
+        except Exception as error:
+            raise InputError(
+                f"{path} is not a torch.export file of a network with one input of shape "
+                f"(n, channels, height, width): {str(error).splitlines()[0]}"
+            ) from error
+        self._batch_bounds = self._bounds(batch)
+        self.identity = Identity("exported", digest, "RGB in [0, 1]", runtime.precision)
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        height, width = (
+            int(np.clip(length, *self._bounds(wanted)))
+            for length, wanted in zip(images.shape[2:], self._size, strict=True)
+        )
+        images = resize_smoothly(images, (height, width)) / 255
+        return (as_grey if self._channel_count == 1 else as_rgb)(images).contiguous()
+
+    def build(self) -> Network:
+        from torch.export.passes import move_to_device_pass
+
+        if any(_uses_training_mode(node) for node in self._program.graph.nodes):
+            raise InputError(
+                f"{self._path} was exported in training mode, so an image's features would depend on its batch "
+                "or on chance. Call .eval() before torch.export.export."
+            )
+        module = move_to_device_pass(self._program, self.runtime.device).module()
+        smallest, largest = self._batch_bounds
+
+        def run_padded(images: Tensor) -> Tensor:
+            padded = torch.cat([images, images[:1].expand(max(0, smallest - len(images)), -1, -1, -1)])
+            with _autocast(self.runtime):
+                return _as_features(module(padded), len(padded))[: len(images)]
+
+        return lambda images: torch.cat([run_padded(batch) for batch in images.split(largest)])
+
+    def _bounds(self, length: Any) -> tuple[int, int]:
+        if isinstance(length, int):
+            return length, length
+        allowed = self._program.range_constraints[length.node.expr]
+        return int(allowed.lower), int(min(allowed.upper, 2**31))
+
+
+def _uses_training_mode(node: torch.fx.Node) -> bool:
+    schema = getattr(node.target, "_schema", None)
+    names = [argument.name for argument in schema.arguments] if schema else []
+    arguments = dict(zip(names, node.args, strict=False)) | dict(node.kwargs)
+    return arguments.get("training") is True or (arguments.get("train") is True and arguments.get("p") != 0)
+
+
+def _autocast(runtime: Runtime) -> Any:
+    return nullcontext() if runtime.dtype == torch.float32 else torch.autocast(runtime.device.type, runtime.dtype)
+
+
+def _as_features(output: Any, count: int) -> Tensor:
+    if isinstance(output, list | tuple) and len(output) == 1:
+        output = output[0]
+    if not isinstance(output, Tensor | np.ndarray) or output.shape[:1] != (count,):
+        got = f"shape {tuple(output.shape)}" if hasattr(output, "shape") else type(output).__name__
+        raise InputError(f"The extractor must return one row for each of its {count} images; it returned {got}.")
+    return torch.as_tensor(output).reshape(count, -1)

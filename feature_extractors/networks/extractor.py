@@ -1,0 +1,123 @@
+"""What every network offers: pictures in, one row of features for each out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from feature_extractors.errors import InputError
+from feature_extractors.identity import Identity
+from feature_extractors.isolation import full_precision, own_random_state
+
+Network = Callable[[Tensor], Tensor]
+
+PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """Where and how a network runs."""
+
+    device: torch.device
+    precision: str = "float32"
+    batch_size: int | None = None
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return PRECISIONS[self.precision]
+
+
+class Extractor(ABC):
+    """A new network sets `identity`, and defines `preprocess` and `build`."""
+
+    identity: Identity
+    cacheable = True
+    warnings: Sequence[str] = ()
+    fast = False  # embedding costs no more than reading, so looking the files over first would gain nothing
+    cpu_batch_size = 16
+    gpu_batch_size = 128
+
+    def __init__(self, runtime: Runtime) -> None:
+        self.runtime = runtime
+
+    @property
+    def batch_size(self) -> int:
+        on_cpu = self.runtime.device.type == "cpu"
+        return self.runtime.batch_size or (self.cpu_batch_size if on_cpu else self.gpu_batch_size)
+
+    def prepare(self, picture: np.ndarray) -> np.ndarray:
+        """Work on a single picture that belongs in the decoding threads, such as Pillow's resizing."""
+        return picture
+
+    @abstractmethod
+    def preprocess(self, images: Tensor) -> Tensor:
+        """From floats in [0, 255] of shape (n, 1 or 3, height, width) to the network's input."""
+
+    @abstractmethod
+    def build(self) -> Network:
+        """The network, on the runtime's device."""
+
+    def place(self, network: torch.nn.Module) -> torch.nn.Module:
+        """Make one of our own networks ready to run: on the device, in the precision, channels last."""
+        network.eval().requires_grad_(False).to(self.runtime.device, self.runtime.dtype)
+        return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def logits(self, features: Tensor) -> Tensor | None:
+        """Class scores, if the network is a classifier."""
+        return None
+
+    @cached_property
+    def network(self) -> Network:
+        """Built on first use, because a run that finds everything in the cache needs none."""
+        with own_random_state(), torch.inference_mode(False):
+            return self.build()
+
+    def release(self) -> None:
+        """Let go of the network and its device memory; the next call builds it again."""
+        self.__dict__.pop("network", None)
+
+    def __call__(self, prepared: Sequence[np.ndarray]) -> np.ndarray:
+        network = self.network
+        with torch.no_grad(), full_precision():
+            inputs = [self._preprocess_alike(list(run)) for _, run in groupby(prepared, key=lambda p: p.shape)]
+            batches = [_join(list(run)) for _, run in groupby(inputs, key=lambda batch: batch.shape[1:])]
+            outputs = [network(batch).float().cpu() for batch in batches]
+        if len({output.shape[1] for output in outputs}) > 1:
+            raise self.varying_width_error()
+        return torch.cat(outputs).numpy()
+
+    def varying_width_error(self) -> InputError:
+        return InputError(
+            f"The extractor {self.identity.network} gives different numbers of features for different images. "
+            "Have it resize or pool its input."
+        )
+
+    def _preprocess_alike(self, prepared: list[np.ndarray]) -> Tensor:
+        images = torch.from_numpy(np.stack(prepared)).to(self.runtime.device)
+        return self.preprocess(images.permute(0, 3, 1, 2).float())
+
+
+def as_rgb(images: Tensor) -> Tensor:
+    return images.expand(-1, 3, -1, -1)
+
+
+def as_grey(images: Tensor) -> Tensor:
+    if images.shape[1] == 1:
+        return images
+    return (images * images.new_tensor([0.299, 0.587, 0.114]).view(3, 1, 1)).sum(1, keepdim=True)
+
+
+def resize_smoothly(images: Tensor, size: tuple[int, int]) -> Tensor:
+    if images.shape[2:] == size:
+        return images
+    return functional.interpolate(images, size, mode="bilinear", antialias=True)
+
+
+def _join(batches: list[Tensor]) -> Tensor:
+    return batches[0] if len(batches) == 1 else torch.cat(batches)

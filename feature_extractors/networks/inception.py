@@ -1,0 +1,80 @@
+"""The FID network: pytorch-fid's Inception v3, rearranged for speed."""
+
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from feature_extractors.errors import InputError
+from feature_extractors.identity import Identity
+from feature_extractors.networks import inception_weights
+from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_rgb
+from feature_extractors.networks.recipes import RECIPES
+from feature_extractors.networks.weights import hash_file, load_weights, wrong_weights
+from feature_extractors.progress import SILENT, Progress
+
+POOL3_DIMS = 2048
+BLOCK_OF_DIMS = {64: 0, 192: 1, 768: 2, POOL3_DIMS: 3}
+
+
+class Inception(Extractor):
+    cpu_batch_size = 8  # larger batches fall out of the processor's cache
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        weights: Path | None = None,
+        recipe: str = "pytorch-fid",
+        dims: int = POOL3_DIMS,
+        progress: Progress = SILENT,
+    ) -> None:
+        super().__init__(runtime)
+        if recipe not in RECIPES:
+            raise InputError(f"Unknown recipe {recipe!r}. Choose from {', '.join(RECIPES)}.")
+        if dims not in BLOCK_OF_DIMS:
+            raise InputError(f"Inception has no layer with {dims} features. Choose from {list(BLOCK_OF_DIMS)}.")
+        self._recipe, self._dims = RECIPES[recipe], dims
+        self._weights = weights or inception_weights.published_weights(progress)
+        digest = hash_file(self._weights)
+        name = "inception" if dims == POOL3_DIMS else f"inception:{dims}"
+        self.identity = Identity(name, digest, recipe, runtime.precision)
+        if weights is None and not digest.startswith(inception_weights.HASH_PREFIX):
+            self.warnings = [
+                f"{self._weights} is not the published Inception file (its SHA-256 begins {digest[:8]}), so "
+                "figures will not match published ones. Delete it to have the right one downloaded."
+            ]
+
+    def prepare(self, picture: np.ndarray) -> np.ndarray:
+        return self._recipe.prepare(picture)
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        images = as_rgb(self._recipe.preprocess(images))
+        return images.to(self.runtime.dtype).contiguous(memory_format=torch.channels_last)
+
+    def build(self) -> Network:
+        from pytorch_fid import inception
+
+        # pytorch-fid offers no way to pass weights but through its downloader.
+        with mock.patch.object(inception, "load_state_dict_from_url", return_value=load_weights(self._weights)):
+            try:
+                blocks = inception.InceptionV3([BLOCK_OF_DIMS[self._dims]]).eval().blocks
+            except RuntimeError as error:
+                raise wrong_weights(self._weights, "FID Inception", error) from error
+        network = self.place(_fold_batch_norm(nn.Sequential(*blocks)))
+        return lambda images: network(images).float().mean((2, 3))
+
+    def logits(self, features: Tensor) -> Tensor | None:
+        """Without the bias, as in the original Inception Score."""
+        if self._dims != POOL3_DIMS:
+            return None
+        return features @ load_weights(self._weights)["fc.weight"].to(features).T
+
+
+def _fold_batch_norm(network: nn.Module) -> nn.Module:
+    for layer in list(network.modules()):
+        convolution, norm = getattr(layer, "conv", None), getattr(layer, "bn", None)
+        if isinstance(convolution, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
+            layer.conv, layer.bn = nn.utils.fuse_conv_bn_eval(convolution, norm), nn.Identity()
+    return network

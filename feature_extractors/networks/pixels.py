@@ -1,0 +1,25 @@
+"""No network: the pixels themselves, at one size so that any two images compare."""
+
+from torch import Tensor
+
+from feature_extractors.identity import Identity
+from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_rgb, resize_smoothly
+
+DEFAULT_SIDE = 32
+
+
+class Pixels(Extractor):
+    fast = True
+    cpu_batch_size = 256
+
+    def __init__(self, runtime: Runtime, side: int = DEFAULT_SIDE) -> None:
+        super().__init__(runtime)
+        self._side = side
+        name = "pixels" if side == DEFAULT_SIDE else f"pixels:{side}"
+        self.identity = Identity(name, None, f"RGB {side}x{side}", "float32")
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        return as_rgb(resize_smoothly(images, (self._side, self._side))) / 255
+
+    def build(self) -> Network:
+        return lambda images: images.flatten(1)

@@ -1,0 +1,139 @@
+"""Networks from timm, and the two whose figures papers report: DINOv2 and CLIP."""
+
+from abc import abstractmethod
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+
+from feature_extractors.decode import to_pillow
+from feature_extractors.errors import InputError
+from feature_extractors.identity import Identity
+from feature_extractors.isolation import own_random_state
+from feature_extractors.networks.extractor import Extractor, Network, Runtime
+from feature_extractors.networks.weights import hash_file, hash_module, load_weights, wrong_weights
+
+
+class _TimmExtractor(Extractor):
+    cpu_batch_size = 8
+    gpu_batch_size = 64
+    model_options: ClassVar[dict[str, Any]] = {"num_classes": 0}
+
+    def __init__(self, runtime: Runtime, weights: Path | None, name: str, architecture: str) -> None:
+        super().__init__(runtime)
+        digest = hash_file(weights) if weights else None
+        self._model = _create_model(architecture, weights, self.model_options)
+        self._mean, self._std = (
+            torch.tensor(self._model.pretrained_cfg[key]).view(-1, 1, 1) for key in ("mean", "std")
+        )
+        self.identity = Identity(name, digest or hash_module(self._model), self.set_up(), runtime.precision)
+
+    @abstractmethod
+    def set_up(self) -> str:
+        """Get ready to `fit`, and describe how it will."""
+
+    @abstractmethod
+    def fit(self, image: Image.Image) -> Image.Image:
+        """Bring an RGB image to the network's size."""
+
+    def prepare(self, picture: np.ndarray) -> np.ndarray:
+        return np.asarray(self.fit(to_pillow(picture).convert("RGB")))
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        return ((images / 255 - self._mean.to(images)) / self._std.to(images)).to(self.runtime.dtype)
+
+    def build(self) -> Network:
+        return self.place(self._model)
+
+    def release(self) -> None:
+        super().release()
+        self._model.cpu()
+
+
+class Timm(_TimmExtractor):
+    """Any timm model's pooled features, with the resize and crop that timm evaluates it with."""
+
+    def __init__(self, runtime: Runtime, weights: Path | None, architecture: str) -> None:
+        super().__init__(runtime, weights, f"timm:{architecture}", architecture)
+
+    def set_up(self) -> str:
+        import timm.data
+
+        config = timm.data.resolve_model_data_config(self._model)
+        self._transform = timm.data.create_transform(**config, normalize=False)
+        return ", ".join(f"{key} {value}" for key, value in sorted(config.items()))
+
+    def fit(self, image: Image.Image) -> Image.Image:
+        return Image.fromarray(self._transform(image).permute(1, 2, 0).numpy())
+
+
+class Dinov2(_TimmExtractor):
+    """ViT-L/14's class token at 224 × 224, as dgm-eval computes FD-DINOv2."""
+
+    side = 224
+
+    def __init__(self, runtime: Runtime, weights: Path | None) -> None:
+        super().__init__(runtime, weights, "dinov2", "vit_large_patch14_dinov2.lvd142m")
+
+    def set_up(self) -> str:
+        # The weights are for 518 × 518. timm would shrink the position table with antialiasing;
+        # the original code does without, and offsets the scale by a tenth of a patch.
+        class_position, table = self._model.pos_embed.data.tensor_split([1], dim=1)
+        stored_side = self._model.patch_embed.grid_size[0]
+        self._model.set_input_size(img_size=(self.side, self.side))
+        scale = (self._model.patch_embed.grid_size[0] + 0.1) / stored_side
+        grid = table.unflatten(1, (stored_side, stored_side)).permute(0, 3, 1, 2)
+        table = functional.interpolate(grid, scale_factor=scale, mode="bicubic").flatten(2).mT
+        self._model.pos_embed.data = torch.cat([class_position, table], dim=1)
+        return f"bicubic {self.side}x{self.side}"
+
+    def fit(self, image: Image.Image) -> Image.Image:
+        return image.resize((self.side, self.side), Image.Resampling.BICUBIC)
+
+
+class Clip(_TimmExtractor):
+    """OpenAI's ViT-L/14 at 336 × 336, projected and scaled to unit length, as CMMD uses it."""
+
+    side = 336
+    model_options: ClassVar[dict[str, Any]] = {}  # the head is CLIP's projection, and stays
+
+    def __init__(self, runtime: Runtime, weights: Path | None) -> None:
+        super().__init__(runtime, weights, "clip", "vit_large_patch14_clip_quickgelu_336.openai")
+
+    def set_up(self) -> str:
+        return f"centre square, bicubic {self.side}x{self.side}, unit length"
+
+    def fit(self, image: Image.Image) -> Image.Image:
+        side = min(image.size)
+        left, top = (image.width - side) // 2, (image.height - side) // 2
+        square = image.crop((left, top, left + side, top + side))
+        return square.resize((self.side, self.side), Image.Resampling.BICUBIC)
+
+    def build(self) -> Network:
+        network = super().build()
+        return lambda images: functional.normalize(network(images).float())
+
+
+def _create_model(architecture: str, weights: Path | None, options: dict[str, Any]) -> Any:
+    try:
+        import timm
+    except ImportError as error:
+        raise InputError("This extractor needs timm. Install it with: pip install timm") from error
+    if ":" not in architecture and not timm.is_model(architecture):
+        raise InputError(f"timm has no model called {architecture!r}. See timm.list_models().")
+    # As "pretrained" weights, a file goes through timm's converters for the original checkpoints.
+    overlay = {"state_dict": load_weights(weights), "custom_load": False} if weights else None
+    try:
+        with own_random_state(), torch.inference_mode(False):
+            return timm.create_model(architecture, pretrained=True, pretrained_cfg_overlay=overlay, **options)
+    except Exception as error:  # the hub client and the converters share no base class
+        if weights:
+            raise wrong_weights(weights, architecture, error) from error
+        raise InputError(
+            f"The weights of {architecture} could not be fetched ({str(error).splitlines()[0]}). "
+            "Download them on another machine, and name the file with --weights."
+        ) from error

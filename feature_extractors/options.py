@@ -1,0 +1,31 @@
+"""The options of embedding, the same in every function and command that takes images."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from feature_extractors.errors import InputError
+from feature_extractors.files import PathLike
+from feature_extractors.pixel_values import ValueRange, check_value_range
+
+
+@dataclass(frozen=True, kw_only=True)
+class EmbedOptions:
+    extractor: Any = "auto"  # a name, the path of a torch.export file, a module or a callable
+    weights: PathLike | None = None
+    recipe: str | None = None  # Inception's preprocessing; pytorch-fid's unless given
+    extractor_id: str | None = None  # names a user's own callable, which lets its features be cached
+    value_range: ValueRange | None = None  # black and white of float images; inferred unless given
+    device: Any = None
+    precision: str = "float32"
+    batch_size: int | None = None
+    workers: int | None = None  # decoding threads
+    cache: bool = True
+    skip_unreadable: bool = False
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value_range", check_value_range(self.value_range))
+        for name, value, least in (("batch_size", self.batch_size, 1), ("workers", self.workers, 0)):
+            if value is not None and not (isinstance(value, Integral) and value >= least):
+                raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")

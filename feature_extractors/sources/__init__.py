@@ -1,0 +1,1 @@
+"""Where images and features come from: one small reader for each kind."""

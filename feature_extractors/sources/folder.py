@@ -1,0 +1,74 @@
+"""Image files in a folder and its sub-folders."""
+
+import os
+import stat
+from collections import deque
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from feature_extractors.decode import UnreadableImage
+from feature_extractors.errors import InputError
+from feature_extractors.sources.base import (
+    MAX_FILE_BYTES,
+    ImageSource,
+    Payload,
+    has_image_suffix,
+    is_hidden,
+    no_images,
+    too_large,
+)
+
+
+class Folder(ImageSource):
+    def __init__(self, path: Path) -> None:
+        self.title = str(path)
+        self.path = path.resolve()
+        try:
+            self.names = sorted(_image_names(str(self.path)))
+        except OSError as error:
+            raise InputError(f"{path}: cannot list {error.filename}: {error.strerror}.") from error
+        if not self.names:
+            raise no_images(self.title)
+
+    def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
+        for row in rows:
+            yield row, read_file(f"{self.path}/{self.names[row]}")
+
+
+def read_file(path: str) -> bytes | UnreadableImage:
+    try:
+        status = os.stat(path)  # noqa: PTH116 (a Path costs as much as reading a small image)
+        if not stat.S_ISREG(status.st_mode):
+            return UnreadableImage("it is not a regular file")
+        if status.st_size > MAX_FILE_BYTES:
+            return UnreadableImage(too_large(status.st_size))
+        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+            return file.read()
+    except OSError as error:
+        return UnreadableImage(error.strerror or str(error))
+
+
+def _image_names(root: str) -> Iterator[str]:
+    """Each image once. Links wait until last, so that a file keeps its own name rather than a link's."""
+    seen: set[str] = set()
+    pending = deque([(root, "", True)])  # real path, name below the root, whether it is a folder
+    while pending:
+        real_path, name, is_folder = pending.popleft()
+        if real_path in seen:
+            continue
+        seen.add(real_path)
+        if not is_folder:
+            yield name
+            continue
+        with os.scandir(real_path) as listing:
+            entries = sorted((entry for entry in listing if not is_hidden(entry.name)), key=lambda e: e.name)
+        for entry in entries:
+            entry_name = f"{name}/{entry.name}" if name else entry.name
+            if entry.is_symlink():
+                target = os.path.realpath(entry.path)
+                leads_to_folder = Path(target).is_dir()
+                # A link to a folder above the root is a loop, and would bring in the root's neighbours.
+                if not Path(root).is_relative_to(target) and (leads_to_folder or has_image_suffix(entry.name)):
+                    pending.append((target, entry_name, leads_to_folder))
+            elif entry.is_dir() or has_image_suffix(entry.name):
+                pending.appendleft((entry.path, entry_name, entry.is_dir()))

@@ -1,0 +1,1 @@
+"""The offline demo: two checkpoints of a small LSGAN against real digits."""
