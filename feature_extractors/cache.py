@@ -38,7 +38,9 @@ COMMIT;
 
 
 def cache_file() -> Path:
-    return Path(os.environ.get("RELFIT_CACHE") or platformdirs.user_cache_dir("relfit")).expanduser() / "features.sqlite"
+    return (
+        Path(os.environ.get("RELFIT_CACHE") or platformdirs.user_cache_dir("relfit")).expanduser() / "features.sqlite"
+    )
 
 
 class Cache:
@@ -130,7 +132,9 @@ def count_rows() -> list[tuple[Identity, int]]:
         with closing(_connect()) as database:
             return [(Identity(**json.loads(identity)), count) for identity, count in database.execute(query)]
     except (sqlite3.Error, ValueError, TypeError) as error:
-        raise InputError(f"The cache {cache_file()} cannot be read ({error}). `relfit cache clear` removes it.") from error
+        raise InputError(
+            f"The cache {cache_file()} cannot be read ({error}). `relfit cache clear` removes it."
+        ) from error
 
 
 def clear() -> int:

@@ -81,7 +81,7 @@ class _Run:
             workers = self._decoding_threads()
             decoders = stack.enter_context(ThreadPoolExecutor(workers)) if workers > 1 else None
             reader = stack.enter_context(ThreadPoolExecutor(1))
-            progress = Progress(self._options.progress and self._team.leads)
+            progress = Progress(self._options.progress)
             bar = stack.enter_context(progress.bar(f"Embedding {self._source.title}", len(self._rows), "images"))
             steps = self._steps(decoders, window=2 * workers)
             upcoming = reader.submit(next, steps, None)

@@ -1,6 +1,6 @@
 """A set's features, with what is known of the images behind them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -71,3 +71,14 @@ def check_features(features: np.ndarray | torch.Tensor, title: str) -> None:
             f"{title}: {len(bad_rows):,} of {len(features):,} rows hold NaN or infinite values; "
             f"the first is row {bad_rows[0]}. Remove them, or mend what made them."
         )
+
+
+def check_same_width(widths: Mapping[str, int]) -> None:
+    if len(set(widths.values())) > 1:
+        listing = ", ".join(f"{name} has {width}" for name, width in widths.items())
+        raise InputError(f"The sets differ in their number of features: {listing}. Use one extractor for all.")
+
+
+def check_count(name: str, count: int, least: int, purpose: str = "") -> None:
+    if count < least:
+        raise InputError(f"{name}: too few samples. It has {count}, and at least {least} are needed{purpose}.")

@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 from feature_extractors import decode
 from feature_extractors.embedder import embed_images, unreadable_error
-from feature_extractors.embedding import Embedding
+from feature_extractors.embedding import Embedding, check_count, check_same_width
 from feature_extractors.errors import InputError
+from feature_extractors.feature_files import StoredMoments
 from feature_extractors.identity import Identity
 from feature_extractors.networks import Extractor, load_extractor
-from feature_extractors.networks.custom import UNNAMED
+from feature_extractors.networks.custom import USERS_OWN
 from feature_extractors.opening import open_source
 from feature_extractors.options import EmbedOptions
 from feature_extractors.pixel_values import format_range
@@ -22,22 +23,53 @@ from feature_extractors.team import ALONE, Team
 _GLANCE = 16  # images of each set that decide "auto"
 
 
+class _Given(NamedTuple):
+    identity: Identity | None
+    width: int
+
+
 class EmbeddingJob:
-    """Creating a job opens and checks the sources; `run` does the long work."""
+    """Creating a job opens and checks the sources; `run` does the long work.
+
+    Args:
+        moments: Stored moments that the features will be compared with, and so must agree with.
+        usual_extractor: What "auto" means when no stored features settle it; by default the images decide.
+        more_to_come: Load the extractor even if these sources are all features, provided it is known.
+    """
 
     def __init__(
-        self, sources: Mapping[str, Any], options: EmbedOptions, *, min_count: int = 1, team: Team = ALONE
+        self,
+        sources: Mapping[str, Any],
+        options: EmbedOptions,
+        *,
+        min_count: int = 1,
+        team: Team = ALONE,
+        moments: Mapping[str, StoredMoments] | None = None,
+        usual_extractor: str | None = None,
+        more_to_come: bool = False,
     ) -> None:
-        self._options, self._min_count, self._team = options, min_count, team
-        self._progress = Progress(options.progress and team.leads)
+        self._options = replace(options, progress=options.progress and team.leads)
+        self._min_count, self._team, self._progress = min_count, team, Progress(self._options.progress)
         with team.together(), decode.strict_decoding():
             self.sets = {name: self._open(name, source) for name, source in sources.items()}
             self._images = {name: item for name, item in self.sets.items() if isinstance(item, ImageSource)}
             self._stored = {name: item for name, item in self.sets.items() if isinstance(item, Embedding)}
-            self.extractor = self._load_extractor() if self._images else None
+            self._given = {name: _Given(item.identity, item.features.shape[1]) for name, item in self._stored.items()}
+            self._given |= {
+                f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in (moments or {}).items()
+            }
+            is_known = not _is_auto(options.extractor) or self._recorded_extractor() is not None
+            needed = self._images or (more_to_come and is_known)
+            self.extractor = self._load_extractor(usual_extractor) if needed else None
             self._check_agreement()
         if len(set(team.gather(tuple(map(len, self.sets.values()))))) > 1:
             raise InputError("The processes see different numbers of images. Is a folder still being written?")
+
+    @property
+    def identity(self) -> Identity | None:
+        """Of all the features, as far as it is known."""
+        recorded = (given.identity for given in self._given.values() if given.identity)
+        return self.extractor.identity if self.extractor else next(recorded, None)
 
     def run(self) -> dict[str, Embedding]:
         done = dict(self._stored)
@@ -52,7 +84,7 @@ class EmbeddingJob:
 
     def _open(self, name: str, source: Any) -> ImageSource | Embedding:
         opened = open_source(source, name, self._options.value_range)
-        self._check_count(name, len(opened))
+        check_count(name, len(opened), self._min_count)
         if isinstance(opened, Embedding):
             self._progress.say(f"{name}: {len(opened):,} rows of {opened.features.shape[1]:,} features.")
         elif opened.value_range is None:
@@ -63,44 +95,45 @@ class EmbeddingJob:
             self._progress.say(f"{name}: found {len(opened):,} images, with {values}.")
         return opened
 
-    def _check_count(self, name: str, count: int) -> None:
-        if count < self._min_count:
-            raise InputError(f"{name}: too few samples. It has {count}, and at least {self._min_count} are needed.")
+    def _load_extractor(self, usual: str | None) -> Extractor:
+        options = self._options
+        if not _is_auto(options.extractor):
+            return load_extractor(options)
+        if recorded := self._recorded_extractor():
+            name, identity = recorded
+            recipe = identity.preprocessing if identity.network.startswith("inception") else None
+            options = replace(options, recipe=options.recipe or recipe)
+            choice, reason = identity.network, f"{name} was made with it"
+        elif usual or options.recipe:
+            choice, reason = usual or "inception", "that is the default here"
+        elif {p.shape for source in self._images.values() for p in source.first_pictures(_GLANCE)} <= {(28, 28, 1)}:
+            choice, reason = "mnist", "the images are 28 × 28 and grey"
+        else:
+            choice, reason = "inception", "the images are not all 28 × 28 and grey"
+        self._progress.say(f"Extractor: {choice}, because {reason}.")
+        return load_extractor(replace(options, extractor=choice))
 
-    def _load_extractor(self) -> Extractor:
-        options = replace(self._options, progress=self._progress.shown)
-        if _is_auto(options.extractor):
-            options, reason = self._choose_automatically(options)
-            self._progress.say(f"Extractor: {options.extractor}, because {reason}.")
-        return load_extractor(options)
-
-    def _choose_automatically(self, options: EmbedOptions) -> tuple[EmbedOptions, str]:
-        for name, stored in self._stored.items():
-            if stored.identity and not stored.identity.network.startswith((UNNAMED, "custom:", "exported")):
-                is_inception = stored.identity.network.startswith("inception")
-                recipe = options.recipe or (stored.identity.preprocessing if is_inception else None)
-                return replace(options, extractor=stored.identity.network, recipe=recipe), f"{name} was made with it"
-        if options.recipe is not None:
-            return replace(options, extractor="inception"), "a recipe was given"
-        shapes = {picture.shape for source in self._images.values() for picture in source.first_pictures(_GLANCE)}
-        if shapes <= {(28, 28, 1)}:
-            return replace(options, extractor="mnist"), "the images are 28 × 28 and grey"
-        return replace(options, extractor="inception"), "the images are not all 28 × 28 and grey"
+    def _recorded_extractor(self) -> tuple[str, Identity] | None:
+        for name, (identity, _) in self._given.items():
+            if identity and not identity.network.startswith(USERS_OWN):
+                return name, identity
+        return None
 
     def _check_agreement(self) -> None:
-        identities = {name: stored.identity for name, stored in self._stored.items()}
-        widths = {name: stored.features.shape[1] for name, stored in self._stored.items()}
+        identities = {name: given.identity for name, given in self._given.items()}
+        widths = {name: given.width for name, given in self._given.items()}
+        asked = self._options.extractor
         if self.extractor is not None:
-            identities |= dict.fromkeys(self._images, self.extractor.identity)
-        elif isinstance(asked := self._options.extractor, str) and not _is_auto(asked) and "." not in asked:
-            for name, identity in identities.items():
-                if identity and identity.network.partition(":")[0] != asked.partition(":")[0]:
-                    raise InputError(f"{name} holds features from {identity}, but {asked} was asked for.")
+            if self._images and None in identities.values():
+                name, source = next(iter(self._images.items()))
+                for picture in source.first_pictures(1):
+                    widths[name] = self.extractor([self.extractor.prepare(picture)]).shape[1]
+            identities |= dict.fromkeys(self._images or ["the extractor"], self.extractor.identity)
+        elif isinstance(asked, str) and not _is_auto(asked) and (recorded := self._recorded_extractor()):
+            name, identity = recorded
+            if identity.network.partition(":")[0] != asked.partition(":")[0]:
+                raise InputError(f"{name} holds features from {identity}, but {asked} was asked for.")
         check_same_extractor(identities)
-        if self.extractor is not None and any(stored.identity is None for stored in self._stored.values()):
-            name, source = next(iter(self._images.items()))
-            for picture in source.first_pictures(1):
-                widths[name] = self.extractor([self.extractor.prepare(picture)]).shape[1]
         check_same_width(widths)
 
     def _look_over(self, source: ImageSource) -> None:
@@ -120,7 +153,7 @@ class EmbeddingJob:
 
     def _embed(self, name: str, source: ImageSource, extractor: Extractor) -> Embedding:
         embedding = embed_images(source, extractor, self._options, self._team)
-        self._check_count(name, len(embedding))
+        check_count(name, len(embedding), self._min_count)
         if reused := len(embedding) - embedding.embedded:
             self._progress.say(f"{name}: embedded {embedding.embedded:,} images; {reused:,} were cached or repeats.")
         return replace(embedding, warnings=[*extractor.warnings, *embedding.warnings])
@@ -134,12 +167,6 @@ def check_same_extractor(identities: Mapping[str, Identity | None]) -> None:
                 f"Features from different extractors cannot be compared: {name} has {identity}, "
                 f"but {other_name} has {other}. Embed all sets with the same options."
             )
-
-
-def check_same_width(widths: Mapping[str, int]) -> None:
-    if len(set(widths.values())) > 1:
-        listing = ", ".join(f"{name} has {width}" for name, width in widths.items())
-        raise InputError(f"The sets differ in their number of features: {listing}. Use one extractor for all.")
 
 
 def _is_auto(extractor: object) -> bool:

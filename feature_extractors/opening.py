@@ -24,12 +24,8 @@ from feature_extractors.sources.folder import Folder
 from feature_extractors.tensor_files import load_tensor_file
 
 # Ours, clean-fid's, dgm-eval's, then what diffusion code and others call a batch of images.
-_ARRAY_KEYS = ("features", "feats", "reps", "arr_0", "images", "samples")
+ARRAY_KEYS = ("features", "feats", "reps", "arr_0", "images", "samples")
 _TAR_SUFFIXES = (".tar", ".tgz", ".tbz2", ".txz")
-
-
-class OnlyMoments(InputError):
-    """The file holds a mean and a covariance, but no samples."""
 
 
 def open_source(source: Any, title: str, value_range: ValueRange | None = None) -> ImageSource | Embedding:
@@ -116,17 +112,17 @@ def _open_file(path: Path, value_range: ValueRange | None) -> ImageSource | Embe
 
 
 def _choose_key(keys: Sequence[str], path: Path) -> str:
-    known = next((key for key in _ARRAY_KEYS if key in keys), None)
+    known = next((key for key in ARRAY_KEYS if key in keys), None)
     if known is not None:
         return known
     if {"mu", "sigma"} <= set(keys):
-        raise OnlyMoments(
+        raise InputError(
             f"{path} holds only a mean and a covariance (mu and sigma). A test needs the individual samples, "
             "because their spread is what tells a real difference from noise. Give the images, or features "
             "from `relfit embed`. For the bare FID, `relfit score` and `relfit fid` do accept this file."
         )
     if len(keys) != 1:
-        raise InputError(f"{path}: holds {list(keys)[:8]}; expected a single array, or one of {list(_ARRAY_KEYS)}.")
+        raise InputError(f"{path}: holds {list(keys)[:8]}; expected a single array, or one of {list(ARRAY_KEYS)}.")
     return keys[0]
 
 

@@ -45,7 +45,9 @@ def has_channels_first(shape: tuple[int, ...], name: str) -> bool:
     )
 
 
-def settle_value_range(images: Iterable[np.ndarray], given: ValueRange | None, name: str, *, first_row: int = 0) -> ValueRange | None:
+def settle_value_range(
+    images: Iterable[np.ndarray], given: ValueRange | None, name: str, *, first_row: int = 0
+) -> ValueRange | None:
     """One range for the whole source, checked against all its values. None if all are 8-bit already."""
     low, high, kinds = math.inf, -math.inf, set()
     for row, image in enumerate(images, first_row):

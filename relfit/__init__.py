@@ -1,0 +1,8 @@
+"""Is model B really closer to the data than model A, and where?"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+
+# The names are listed in __init__.pyi. They load on first use, so that `relfit --help` needs no torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -16,7 +16,7 @@ from feature_extractors.isolation import evaluating
 from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_grey, as_rgb, resize_smoothly
 from feature_extractors.networks.weights import hash_file, hash_module
 
-UNNAMED = "unnamed:"
+USERS_OWN = ("custom:", "unnamed:", "exported")  # network names that are not enough to load the network
 
 
 class Custom(Extractor):
@@ -32,7 +32,7 @@ class Custom(Extractor):
         self._channels: Callable[[Tensor], Tensor] | None = None
         # Nothing tells when a function's code has changed, so only its author can vouch for cached features.
         self.cacheable = name is not None
-        label = f"custom:{name}" if name else UNNAMED + getattr(function, "__name__", type(function).__name__)
+        label = f"custom:{name}" if name else "unnamed:" + getattr(function, "__name__", type(function).__name__)
         digest = hash_module(self._module) if self._module is not None else None
         self.identity = Identity(label, digest, "RGB in [0, 1]", runtime.precision)
 

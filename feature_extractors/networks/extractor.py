@@ -78,9 +78,17 @@ class Extractor(ABC):
         with own_random_state(), torch.inference_mode(False):
             return self.build()
 
+    def check_loads(self) -> None:
+        """Build the network now, so that bad weights fail here rather than at its first use."""
+        self.network  # noqa: B018
+
     def release(self) -> None:
         """Let go of the network and its device memory; the next call builds it again."""
         self.__dict__.pop("network", None)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Trainers pickle their callbacks and metrics to start other processes."""
+        return {key: value for key, value in vars(self).items() if key != "network"}
 
     def __call__(self, prepared: Sequence[np.ndarray]) -> np.ndarray:
         network = self.network

@@ -15,7 +15,7 @@ SIDE = 299
 @dataclass(frozen=True)
 class Recipe:
     preprocess: Callable[[Tensor], Tensor]  # a batch of floats in [0, 255], on the device
-    prepare: Callable[[np.ndarray], np.ndarray] = lambda picture: picture  # one picture, beforehand
+    prepare: Callable[[np.ndarray], np.ndarray] = np.asarray  # one picture, beforehand
 
 
 def _pytorch_fid(images: Tensor) -> Tensor:

@@ -25,7 +25,16 @@ from feature_extractors.sources.base import (
 Member = TypeVar("Member")
 
 # RuntimeError covers encrypted members and unknown compression methods.
-_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    zlib.error,
+    lzma.LZMAError,
+)
 
 
 @contextmanager

@@ -92,7 +92,9 @@ def npy_array(path: Path, member: str | None = None) -> StoredArray:
     opener = partial(_open_npy, path.resolve(), member)
     with naming_damage(path), opener() as file:
         formats = np.lib.format
-        read_header = formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
+        read_header = (
+            formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
+        )
         try:
             shape, fortran_order, dtype = read_header(file)
         except Exception as error:  # NumPy parses the header as Python source, with that many ways to fail

@@ -1,0 +1,5 @@
+"""`python -m relfit`, and `torchrun -m relfit`."""
+
+from relfit.cli import main
+
+main()

@@ -1,0 +1,44 @@
+"""The command line: parsing and exit codes only. Commands import torch when they run, not before."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+import relfit
+from feature_extractors.errors import InputError
+from relfit.cli import cache, compare, embed, score
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (compare.compare, score.score, embed.embed, score.fid, compare.demo):
+    app.command()(command)
+app.add_typer(cache.app, name="cache")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"relfit {relfit.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Is model B really closer to the data than model A, and where?"""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a result is not lost to a terminal's encoding
+    try:
+        app(prog_name="relfit")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

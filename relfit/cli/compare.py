@@ -1,0 +1,67 @@
+"""`relfit compare` and `relfit demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feature_extractors.errors import InputError
+from relfit.cli import shared
+from relfit.pipeline.naming import name_paths
+
+if TYPE_CHECKING:
+    from feature_extractors.options import EmbedOptions
+
+
+@shared.with_embedding_flags
+def compare(
+    options: "EmbedOptions",
+    reference: Annotated[Path, typer.Argument(help="Real images: a folder, an archive, an array or a feature file.")],
+    models: Annotated[list[Path], typer.Argument(help="Two or more models' samples. Three or more are ranked.")],
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with galleries.")] = None,
+    json: shared.Json = False,
+    alpha: Annotated[float, typer.Option(help="How often equally good models may get a winner.")] = 0.05,
+    paired: Annotated[
+        bool, typer.Option("--paired", help="The models' files, in sorted order, share latents or prompts.")
+    ] = False,
+    paired_reference: Annotated[
+        bool, typer.Option("--paired-reference", help="The reference's files share them too.")
+    ] = False,
+    tests: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Some of rel-mmd, rel-ume, rel-kid, rel-fid. rel-ume is linear in n."),
+    ] = None,
+    decide_by: Annotated[
+        str | None, typer.Option(metavar="TEST", help="The test that gives the verdict; by default rel-mmd.")
+    ] = None,
+    seed: shared.Seed = 0,
+    single_process: shared.SingleProcess = False,
+) -> None:
+    """Test which model is closest to the reference, and find the images where each fits better."""
+    if len(models) < 2:
+        raise InputError("compare needs a reference and at least two models. For one model, use `relfit score`.")
+    from relfit.pipeline.comparing import Plan, compare_sources
+
+    plan = Plan.checked(tests, decide_by, "all" if paired_reference else "models" if paired else None, alpha, seed)
+    paths = [reference, *models]
+    with shared.team_of_processes(options, single_process) as team:
+        with team.together():
+            if report and team.leads:
+                shared.check_output(report, paths)
+        comparison = compare_sources(dict(zip(name_paths(paths), paths, strict=True)), plan, options, team)
+    if team.leads:
+        shared.show(comparison, json)
+        if report:
+            comparison.to_html(report)
+            shared.say(f"Report: {report}")
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the images and the report go.")] = Path("relfit-demo"),
+) -> None:
+    """Compare two checkpoints of a small GAN with real digits. Works offline."""
+    from relfit.demo.folders import write_folders
+
+    real, *models = write_folders(out)
+    shared.say(f"Running: relfit compare {real} {' '.join(map(str, models))} --report {out / 'report.html'}")
+    compare(reference=real, models=models, report=out / "report.html")

@@ -1,0 +1,109 @@
+"""The flags and the output conventions that the commands share."""
+
+import inspect
+import json
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from feature_extractors.errors import InputError
+from feature_extractors.files import check_writable
+from relfit.pipeline.naming import printable
+
+if TYPE_CHECKING:
+    from feature_extractors.options import EmbedOptions
+    from feature_extractors.team import Team
+
+Seed = Annotated[int, typer.Option(min=0, help="Seeds every shuffle and split.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+SingleProcess = Annotated[
+    bool, typer.Option("--single-process", help="Work alone, even with torchrun's variables in the environment.")
+]
+
+
+def _flag(*names: str, **keywords: Any) -> Any:
+    return typer.Option(*names, rich_help_panel="Embedding", **keywords)
+
+
+def _embed_options(
+    extractor: Annotated[
+        str, _flag(metavar="NAME", help="auto, inception, mnist, pixels, dinov2, clip, timm:NAME, or a .pt2 file.")
+    ] = "auto",
+    weights: Annotated[Path | None, _flag(metavar="FILE", help="The extractor's weights.")] = None,
+    recipe: Annotated[
+        str | None,
+        _flag(metavar="NAME", help="Inception's resizing: pytorch-fid (default), torch-fidelity or clean-fid."),
+    ] = None,
+    device: Annotated[str | None, _flag(help="Such as cpu or cuda:1. By default a GPU, if there is one.")] = None,
+    batch_size: Annotated[int | None, _flag(min=1, help="By default, what suits the device.")] = None,
+    precision: Annotated[str, _flag(help="Of the network: float32, bfloat16 or float16.")] = "float32",
+    num_workers: Annotated[int | None, _flag(min=0, help="Threads that decode images.")] = None,
+    value_range: Annotated[
+        tuple[float, float] | None, _flag(metavar="LOW HIGH", help="Black and white of float arrays; else inferred.")
+    ] = None,
+    no_cache: Annotated[bool, _flag("--no-cache", help="Neither read nor write the feature cache.")] = False,
+    skip_unreadable: Annotated[bool, _flag("--skip-unreadable", help="Skip and count broken images.")] = False,
+    quiet: Annotated[bool, _flag("--quiet", help="No progress. Warnings are still shown.")] = False,
+) -> "EmbedOptions":
+    from feature_extractors.options import EmbedOptions
+
+    return EmbedOptions(
+        extractor=extractor,
+        weights=weights,
+        recipe=recipe,
+        device=device,
+        batch_size=batch_size,
+        precision=precision,
+        workers=num_workers,
+        value_range=value_range,
+        cache=not no_cache,
+        skip_unreadable=skip_unreadable,
+        progress=not quiet,
+    )
+
+
+def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's first parameter, its `EmbedOptions`, by the flags that make them."""
+    own = list(inspect.signature(command).parameters.values())[1:]
+    flags = inspect.signature(_embed_options).parameters
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        options = _embed_options(**{name: arguments.pop(name) for name in flags if name in arguments})
+        command(options, **arguments)
+
+    parameters = [*own, *flags.values()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def team_of_processes(options: "EmbedOptions", single_process: bool) -> AbstractContextManager["Team"]:
+    from feature_extractors.team import ALONE, join_launched_team
+
+    return nullcontext(ALONE) if single_process else join_launched_team(options.device)
+
+
+def check_output(output: Path, inputs: Iterable[Path | None]) -> None:
+    check_writable(output)
+    if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
+        raise InputError(f"Cannot write {output}: it is also an input.")
+
+
+def show(result: Any, as_json: bool) -> None:
+    show_warnings(result.warnings)
+    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result, flush=True)
+
+
+def show_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"warning: {warning}")
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr)

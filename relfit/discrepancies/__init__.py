@@ -1,0 +1,1 @@
+"""Features in, an `Estimate` out. No files, no printing."""

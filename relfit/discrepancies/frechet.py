@@ -1,0 +1,147 @@
+"""The Fréchet distance between Gaussians fitted to two samples. On Inception's features it is FID.
+
+With L Lᵀ = Σ_R, the trace of (Σ_P Σ_R)^½ is the sum of the roots of the eigenvalues of Lᵀ Σ_P L. That
+matrix is symmetric, so the result is real whatever the ranks, and no matrix square root is needed.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from relfit.estimate import Estimate
+from relfit.tiles import row_blocks
+
+_EPSILON = torch.finfo(torch.float64).eps
+_BLOCK_ROWS = 2048
+_PANEL = 256
+
+
+class Moments:
+    """A mean and a covariance, in float64."""
+
+    def __init__(self, mean: Tensor, covariance: Tensor) -> None:
+        self.mean, self.covariance = mean.double(), covariance.double()
+
+    @property
+    def total_variance(self) -> Tensor:
+        return self.covariance.trace()
+
+    @cached_property
+    def factor(self) -> Tensor:
+        """L (d, rank), with L Lᵀ the covariance."""
+        lower, failed = torch.linalg.cholesky_ex(self.covariance)
+        self._triangular = not failed and bool(lower.diagonal().min() > 1e-5 * lower.diagonal().max())
+        if self._triangular:
+            return lower
+        variances, axes = _principal_axes(self.covariance)
+        return axes * variances.sqrt()
+
+    def whitened(self, directions: Tensor) -> Tensor:
+        """(L⁺)ᵀ directions."""
+        factor = self.factor
+        if self._triangular:
+            return torch.linalg.solve_triangular(factor.T, directions, upper=True)
+        return factor / factor.square().sum(0) @ directions  # its columns are orthogonal
+
+    def projected(self, factor: Tensor) -> Tensor:
+        """factorᵀ Σ factor."""
+        return _symmetric_product(factor, self.covariance @ factor)
+
+
+class SampleMoments(Moments):
+    """A sample's moments. With fewer rows than features, no d × d matrix is ever formed."""
+
+    def __init__(self, sample: Tensor) -> None:
+        self.sample = sample
+        self._is_wide = len(sample) <= sample.shape[1]
+        blocks = row_blocks(len(sample), _BLOCK_ROWS)
+        self.mean = torch.stack([sample[rows].double().sum(0) for rows in blocks]).sum(0) / len(sample)
+
+    def centred_blocks(self) -> Iterator[Tensor]:
+        for rows in row_blocks(len(self.sample), _BLOCK_ROWS):
+            yield self.sample[rows] - self.mean
+
+    @cached_property
+    def covariance(self) -> Tensor:  # type: ignore[override]
+        return self._scatter(self.centred_blocks())
+
+    @property
+    def total_variance(self) -> Tensor:
+        if not self._is_wide:
+            return super().total_variance
+        return (self.sample - self.mean).square().sum() / (len(self.sample) - 1)
+
+    @cached_property
+    def factor(self) -> Tensor:
+        if not self._is_wide:
+            return super().factor
+        self._triangular = False
+        root = (self.sample - self.mean).T / (len(self.sample) - 1) ** 0.5
+        return root @ _principal_axes(_symmetric_product(root, root))[1]
+
+    def projected(self, factor: Tensor) -> Tensor:
+        if not self._is_wide:
+            return super().projected(factor)
+        return self._scatter(block @ factor for block in self.centred_blocks())
+
+    def _scatter(self, blocks: Iterable[Tensor]) -> Tensor:
+        products = (_symmetric_product(block, block) for block in blocks)
+        return sum(products, next(products)) / (len(self.sample) - 1)
+
+
+def distance(model: Moments, reference: Moments) -> Tensor:
+    eigenvalues = torch.linalg.eigvalsh(model.projected(reference.factor))
+    return _distance(model, reference, eigenvalues[_above_rounding(eigenvalues)].sqrt())
+
+
+def estimate(model: SampleMoments, reference: SampleMoments) -> Estimate:
+    """The distance, with its influences by the delta method."""
+    eigenvalues, axes = _principal_axes(model.projected(reference.factor))
+    singular_values = eigenvalues.sqrt()
+    shift = model.mean - reference.mean
+    scale = shift.square().sum() + model.total_variance + reference.total_variance
+    means_rounding = torch.finfo(model.sample.dtype).eps * model.mean.norm()
+    return Estimate(
+        value=_distance(model, reference, singular_values),
+        model_influence=_influence(model, shift, reference.factor @ (axes / singular_values.sqrt())),
+        reference_influence=_influence(reference, -shift, reference.whitened(axes * singular_values.sqrt())),
+        rounding_error=_EPSILON**0.5 * scale + means_rounding**2,
+    )
+
+
+def _distance(model: Moments, reference: Moments, singular_values: Tensor) -> Tensor:
+    spread = model.total_variance + reference.total_variance - 2 * singular_values.sum()
+    return (model.mean - reference.mean).square().sum() + spread.clamp_min(0)
+
+
+def _influence(moments: SampleMoments, shift: Tensor, transport_root: Tensor) -> Tensor:
+    """2 shift·x + |x|² − |x T|² for each centred row x."""
+    root = transport_root.to(moments.sample.dtype)  # only the variance depends on this, the largest product
+    return torch.cat(
+        [
+            2 * block @ shift + block.square().sum(1) - (block.to(root.dtype) @ root).double().square().sum(1)
+            for block in moments.centred_blocks()
+        ]
+    )
+
+
+def _principal_axes(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    eigenvalues, axes = torch.linalg.eigh(matrix)
+    kept = _above_rounding(eigenvalues)
+    return eigenvalues[kept], axes[:, kept]
+
+
+def _above_rounding(ascending: Tensor) -> Tensor:
+    """A zero eigenvalue comes out near 1e-16 of the largest, and its root would be a visible 1e-8."""
+    return ascending > 8 * _EPSILON * ascending[-1:].clamp_min(0)
+
+
+def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ right, known to be symmetric, for little more than half the work."""
+    product = left.new_zeros(left.shape[1], left.shape[1])
+    for panel in row_blocks(left.shape[1], _PANEL):
+        product[panel, : panel.stop] = left[:, panel].T @ right[:, : panel.stop]
+        product[: panel.start, panel] = product[panel, : panel.start].T
+    return product

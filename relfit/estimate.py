@@ -1,0 +1,65 @@
+"""What every discrepancy returns, and the difference of two of them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from relfit.samples import Paired
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An estimate of one model's distance from the reference, with what is needed for its variance.
+
+    Tensors may have trailing axes, for many estimates at once.
+    """
+
+    value: Tensor
+    model_influence: Tensor | None  # (m, ...); None for a model that is given by its density
+    reference_influence: Tensor  # (l, ...)
+    second_order: Tensor | float = 0.0  # the variance of the model's own second-order term
+    # Density models' second-order terms all come from the reference sample, and largely cancel.
+    # For two of them, what remains is the squared distance between these vectors.
+    shared_second_order: Tensor | None = None
+    rounding_error: Tensor | float = 0.0  # how far floating-point error alone may move the value
+
+
+def influence_terms(p: Estimate, q: Estimate, paired: Paired) -> list[Tensor]:
+    """The influences on p.value − q.value, one tensor for each independent sample."""
+    reference = p.reference_influence - q.reference_influence
+    if p.model_influence is None or q.model_influence is None:
+        return [reference]
+    if paired is None:
+        return [p.model_influence, -q.model_influence, reference]
+    models = p.model_influence - q.model_influence
+    return [models, reference] if paired == "models" else [models + reference]
+
+
+def contrast(p: Estimate, q: Estimate, paired: Paired = None) -> tuple[Tensor, Tensor]:
+    """p.value − q.value, and its variance."""
+    first_order = torch.stack([term.var(0) / len(term) for term in influence_terms(p, q, paired)]).sum(0)
+    if paired is not None:
+        return p.value - q.value, first_order
+    second_order = p.second_order + q.second_order
+    if p.shared_second_order is not None and q.shared_second_order is not None:
+        second_order = second_order + (p.shared_second_order - q.shared_second_order).square().sum(0)
+    return p.value - q.value, combine_orders(first_order, second_order)
+
+
+def combine_orders(first_order: Tensor, second_order: Tensor | float) -> Tensor:
+    """Estimated influences count the second-order term twice. Take one out, but never go below it.
+
+    The floor is what keeps the tests valid when the models are equal, or equal to the reference.
+    """
+    return torch.maximum(first_order - second_order, torch.as_tensor(second_order).to(first_order))
+
+
+def power_criterion(p: Estimate, q: Estimate, paired: Paired, regularizer: float) -> Tensor:
+    """difference / (γ + √(n·variance)): the test's power grows with it."""
+    difference, variance = contrast(p, q, paired)
+    return regularized_ratio(difference, len(p.reference_influence) * variance, regularizer)
+
+
+def regularized_ratio(value: Tensor, variance: Tensor, regularizer: float) -> Tensor:
+    return value / (regularizer + variance.clamp_min(1e-200).sqrt())

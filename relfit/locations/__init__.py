@@ -1,0 +1,1 @@
+"""Choosing where to compare: greedy selection among candidates, and optimisation by gradient."""

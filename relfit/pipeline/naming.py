@@ -1,0 +1,38 @@
+"""What to call the sets."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from feature_extractors.files import PathLike
+
+
+def name_paths(paths: Sequence[PathLike]) -> list[str]:
+    """The shortest tail of each path that tells it from the others."""
+    # Not resolve(): a link's own name is the one that the user knows.
+    parts = [Path(os.path.abspath(path)).parts for path in paths]  # noqa: PTH100
+    names: list[str] = []
+    for own in parts:
+        length = 1
+        while any(other != own and other[-length:] == own[-length:] for other in parts):
+            length += 1
+        names.append(_unused(Path(*own[-length:]).as_posix(), names))
+    return names
+
+
+def name_source(source: Any, default: str, taken: Iterable[str] = ()) -> str:
+    return _unused(name_paths([source])[0] if isinstance(source, str | os.PathLike) else default, list(taken))
+
+
+def printable(text: object) -> str:
+    """File names may hold control characters and bytes that are not text. Show those as escapes."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    candidate, number = name, 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name} ({number})"
+    return candidate

@@ -1,0 +1,1 @@
+"""Results as people see them: in the terminal, in a browser, and as plots."""

@@ -1,0 +1,85 @@
+"""Self-contained HTML pages: no script, and nothing fetched from anywhere."""
+
+import base64
+import io
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import jinja2
+import numpy as np
+from markupsafe import Markup, escape
+from natsort import natsorted
+
+import relfit
+from feature_extractors.decode import to_pillow
+from feature_extractors.files import PathLike, atomic_write
+from relfit.pipeline.comparison import Comparison
+from relfit.pipeline.naming import printable
+from relfit.report import plots, wording
+from relfit.results import RelativeResult
+from relfit.training.history import Update
+
+_MOST_CLASSES = 30
+
+
+def comparison_page(comparison: Comparison) -> str:
+    return _render("comparison.html", comparison)
+
+
+def run_page(updates: Sequence[Update], comparison: Comparison | None, **facts: Any) -> str:
+    return _render("run.html", comparison, updates=updates, **facts)
+
+
+def publish(page: str, path: PathLike | None) -> str:
+    if path is not None:
+        with atomic_write(path) as file:
+            file.write(page.encode())
+    return page
+
+
+def framed(page: str) -> str:
+    """For a notebook, whose own styles the page's must not touch."""
+    return f'<iframe srcdoc="{escape(page)}" style="width:100%;height:720px;border:0" sandbox></iframe>'
+
+
+def _render(template: str, comparison: Comparison | None, **context: Any) -> str:
+    return _environment().get_template(template).render(comparison=comparison, **context)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("relfit.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: value if isinstance(value, Markup) or _is_printable(value) else printable(value),
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals |= {"plots": plots, "wording": wording, "version": relfit.__version__}
+    environment.filters |= {
+        "number": wording.number,
+        "pvalue": wording.pvalue,
+        "thousands": "{:,}".format,
+        "natural": natsorted,
+        "labelled": lambda tests: {wording.test_label(test): result for test, result in tests.items()},
+        "png": _png,
+        "strongest": _strongest,
+    }
+    return environment
+
+
+def _is_printable(value: object) -> bool:
+    return str(value).isprintable()
+
+
+def _png(picture: np.ndarray) -> str:
+    file = io.BytesIO()
+    to_pillow(picture).save(file, "PNG")
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def _strongest(classes: dict[str, RelativeResult]) -> dict[str, RelativeResult]:
+    labels = sorted(classes, key=lambda label: -abs(classes[label].statistic))[:_MOST_CLASSES]
+    return {label: classes[label] for label in natsorted(labels)}

@@ -1,0 +1,159 @@
+"""The report's plots, as SVG. They are drawn small, so that their text stays readable on a phone."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import ParamSpec
+
+import matplotlib
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from relfit.pipeline.exhibits import SampleMap
+from relfit.pipeline.naming import printable
+from relfit.results import Ranking, RelativeResult
+from relfit.training.history import Update
+
+Arguments = ParamSpec("Arguments")
+
+P_COLOUR, Q_COLOUR, NEUTRAL, INK = "#c2540f", "#1b68b3", "#7c8591", "#1d2430"
+P_TO_Q = LinearSegmentedColormap.from_list("p_to_q", [P_COLOUR, "#e2e4e8", Q_COLOUR])
+_COLOURS = {"p": P_COLOUR, "q": Q_COLOUR, None: NEUTRAL}
+_WIDTH = 5.4
+_STYLE = {
+    "font.size": 11,
+    "text.parse_math": False,  # names may hold dollar signs
+    "svg.fonttype": "none",
+    "svg.hashsalt": "relfit",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#b8bec7",
+    "legend.frameon": False,
+    "legend.fontsize": 10,
+    **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"], INK),
+    **dict.fromkeys(["xtick.color", "ytick.color"], "#b8bec7"),
+}
+
+
+def _as_data_uri(draw: Callable[Arguments, Axes]) -> Callable[Arguments, str]:
+    @wraps(draw)
+    def render(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> str:
+        svg = io.BytesIO()
+        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+            figure = draw(*arguments, **keywords).figure
+            assert isinstance(figure, Figure)
+            figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+        return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+    return render
+
+
+@_as_data_uri
+def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emphasised: str | None = None) -> Axes:
+    """Each difference in its own standard errors, because the tests' units differ."""
+    axes = _axes(1.1 + 0.32 * len(results))
+    reach = 0.0
+    for row, result in enumerate(results.values()):
+        low, high = (bound / result.stderr for bound in result.confidence_interval)
+        _interval(axes, row, result.statistic, low, high, _COLOURS[result.better])
+        reach = max(reach, -low, high)
+    _label_rows(axes, list(results), emphasised)
+    axes.set(xlim=(-1.08 * reach, 1.08 * reach), xlabel="difference, in standard errors")
+    axes.set_title(f"← {_short(pair[0], 14)} closer", loc="left", color=P_COLOUR, fontsize=11)
+    axes.set_title(f"{_short(pair[1], 14)} closer →", loc="right", color=Q_COLOUR, fontsize=11)
+    return axes
+
+
+@_as_data_uri
+def gaps(ranking: Ranking, order: Sequence[str]) -> Axes:
+    axes = _axes(0.9 + 0.3 * len(order))
+    for row, name in enumerate(order):
+        gap = ranking.gaps.get(name)
+        centre, (low, high) = (gap.difference, gap.confidence_interval) if gap else (0, (0, 0))
+        _interval(axes, row, centre, low, high, Q_COLOUR if name in ranking.best_set else NEUTRAL)
+    _label_rows(axes, order, ranking.order[0])
+    axes.set_xlabel("distance behind the best")
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    return axes
+
+
+@_as_data_uri
+def sample_map(points: SampleMap, pair: tuple[str, str]) -> Axes:
+    axes = _axes(4.9)
+    reach = max(3.0, float(np.quantile(np.abs(points.statistics), 0.95)))
+    for name, marker in zip(dict.fromkeys(points.set_names), "^so", strict=True):
+        own = np.array([origin == name for origin in points.set_names])
+        dots = axes.scatter(
+            *points.coordinates[own].T,
+            c=points.statistics[own],
+            s=20,
+            marker=marker,
+            cmap=P_TO_Q,
+            vmin=-reach,
+            vmax=reach,
+            lw=0,
+        )
+        axes.plot([], [], marker, color=NEUTRAL, label=f" {_short(name, 12)}")  # a leading "_" would hide it
+    axes.set_axis_off()
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, handletextpad=0)
+    bar = axes.figure.colorbar(dots, location="bottom", shrink=0.7, aspect=30, pad=0.02)
+    bar.set_ticks(
+        [-reach, 0, reach], labels=[f"{_short(pair[0], 12)} better", "neither", f"{_short(pair[1], 12)} better"]
+    )
+    bar.outline.set_visible(False)
+    return axes
+
+
+@_as_data_uri
+def training_curve(updates: Sequence[Update]) -> Axes:
+    axes = _axes(3.3)
+    steps, distances = [update.step for update in updates], [update.distance for update in updates]
+    axes.plot(steps, distances, color="#b8bec7", zorder=1)
+    axes.step(
+        steps, [u.best_distance for u in updates], where="post", color=Q_COLOUR, lw=1, ls=":", label="best so far"
+    )
+    for statuses, colour, marker in (
+        (["improved"], Q_COLOUR, "v"),
+        (["regressed"], P_COLOUR, "^"),
+        (["first", "unchanged"], NEUTRAL, "o"),
+    ):
+        if chosen := [(update.step, update.distance) for update in updates if update.status in statuses]:
+            axes.plot(*zip(*chosen, strict=True), marker, color=colour, label=statuses[-1])
+    axes.set(xlabel="step", ylabel="distance from the reference")
+    axes.set_yscale("log" if 0 < 30 * min(distances) < max(distances) else "linear")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.legend()
+    return axes
+
+
+def _axes(height: float) -> Axes:
+    return Figure(figsize=(_WIDTH, height), layout="constrained").subplots()
+
+
+def _interval(axes: Axes, row: int, centre: float, low: float, high: float, colour: str) -> None:
+    axes.plot([low, high], [row, row], color=colour, lw=3, alpha=0.55, solid_capstyle="round")
+    axes.plot(centre, row, "o", color=colour, markersize=6)
+
+
+def _label_rows(axes: Axes, names: Sequence[str], emphasised: str | None) -> None:
+    axes.axvline(0, color=INK, lw=0.8, zorder=0)
+    axes.set_yticks(range(len(names)), [_short(name, 20) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.spines.left.set_visible(False)
+    axes.tick_params(axis="y", length=0)
+    for name, text in zip(names, axes.get_yticklabels(), strict=True):
+        text.set_fontweight("bold" if name == emphasised else "normal")
+
+
+def _short(name: str, most: int) -> str:
+    """Cut in the middle: names that are alike tend to differ at one end."""
+    text = printable(name)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"

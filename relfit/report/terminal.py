@@ -1,0 +1,93 @@
+"""Plain text: a sentence first, then tables."""
+
+import io
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from relfit.pipeline.comparison import Comparison
+from relfit.pipeline.naming import printable
+from relfit.report import wording
+from relfit.scores.table import METRICS, Figure, Scores, label
+
+
+def comparison_text(comparison: Comparison) -> str:
+    p, q = comparison.pair
+    parts = [printable(f"{wording.verdict(comparison).removesuffix('.')} ({wording.evidence(comparison)}).")]
+    if len(comparison.models) > 2:
+        parts += [_ranking_table(comparison), printable(f"The runner-up, {p}, against the best, {q}:")]
+    rows = [
+        [
+            wording.test_label(test) + (" *" if test == comparison.decided_by else ""),
+            *(wording.number(comparison.distances[test][name]) for name in comparison.pair),
+            wording.number(result.difference),
+            wording.interval(result),
+            wording.pvalue(result.pvalue),
+            wording.winner(result, comparison.pair) or "no evidence",
+        ]
+        for test, result in comparison.tests.items()
+    ]
+    interval = f"{wording.level(comparison.alpha)} interval"
+    parts.append(_table(["Test", p, q, "Difference", interval, "p-value", "Closer"], rows))
+    notes = [f"* gives the verdict. Lower distances are better; the difference is {p} minus {q}."]
+    for name, gallery in comparison.exhibits.galleries.items():
+        if confirmed := sum(image.confirmed for image in gallery.images):
+            notes.append(f"{name} fits better around {confirmed} confirmed image{'s' * (confirmed > 1)}.")
+    return "\n\n".join([*parts, "\n".join(map(printable, notes))])
+
+
+def scores_text(scores: Scores) -> str:
+    columns = list(scores.models.items()) + ([("real against real", scores.baseline)] if scores.baseline else [])
+    rows = [
+        [label(metric, scores.extractor), *(text for _, row in columns for text in _figure_cells(row.get(metric)))]
+        for metric in METRICS
+        if any(metric in row for _, row in columns)
+    ]
+    figures = [figure for _, row in columns for figure in row.values()]
+    notes = [f"n: the set's samples / those of {scores.reference}. For a p-value, use `relfit compare`."]
+    if scores.baseline:
+        notes.append(f"real against real: one part of {scores.reference} against the rest, which is noise alone.")
+    if any(figure.stderr is not None or figure.std is not None for figure in figures):
+        notes.append("± is a standard error; sd is the spread over subsets, which is not.")
+    heading = f"Against {scores.reference}, on {scores.extractor or 'the given features'}:"
+    table = _table(["", *(text for name, _ in columns for text in (name, "n"))], rows)
+    return "\n\n".join([printable(heading), table, "\n".join(map(printable, notes))])
+
+
+def _ranking_table(comparison: Comparison) -> str:
+    ranking, rows = comparison.ranking, []
+    for name in ranking.order:
+        gap = ranking.gaps.get(name)
+        against_best = (
+            [wording.number(gap.difference), wording.interval(gap), wording.pvalue(gap.pvalue)] if gap else [""] * 3
+        )
+        distance = wording.number(comparison.distances[comparison.decided_by][name])
+        rows.append([name, distance, *against_best, "yes" if name in ranking.best_set else "no"])
+    interval = f"{wording.level(comparison.alpha)} interval"
+    return _table(["Model", "Distance", "Behind best", interval, "p-value", "Unbeaten"], rows)
+
+
+def _figure_cells(figure: Figure | None) -> tuple[str, str]:
+    if figure is None:
+        return "–", ""
+    spread = "" if figure.stderr is None else f" ± {figure.stderr:.2g}"
+    spread += "" if figure.std is None else f" (sd {figure.std:.2g})"
+    count = "?" if figure.count is None else f"{figure.count:,}"
+    return wording.number(figure.value) + spread, count + (
+        f"/{figure.reference_count:,}" if figure.reference_count else ""
+    )
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for position, header in enumerate(headers):
+        table.add_column(Text(printable(header)), justify="right" if position else "left")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    output = io.StringIO()
+    # Never wrapped or cut to the terminal's width, so that names and numbers survive a pipe.
+    Console(file=output, width=10_000, color_system=None, force_jupyter=False).print(table)
+    return "\n".join(line.rstrip() for line in output.getvalue().splitlines())

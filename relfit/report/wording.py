@@ -1,0 +1,60 @@
+"""The sentences and numbers that the terminal and the report share."""
+
+from relfit.pipeline.comparison import Comparison
+from relfit.results import RelativeResult
+
+
+def test_label(test: str) -> str:
+    return "Rel-" + test.removeprefix("rel-").upper()
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e7 else f"{value + 0.0:.4g}"
+
+
+def pvalue(value: float) -> str:
+    """The normal approximation says nothing reliable about the far tail, so that is not spelled out."""
+    if value < 1e-10:
+        return "< 1e-10"
+    return f"{value:.0e}" if value < 1e-4 else f"{value:.3g}" if 0.04 < value < 0.06 else f"{value:.2g}"
+
+
+def p_equals(value: float) -> str:
+    text = pvalue(value)
+    return f"p {text}" if text.startswith("<") else f"p = {text}"
+
+
+def interval(result: RelativeResult) -> str:
+    return "{} to {}".format(*map(number, result.confidence_interval))
+
+
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def winner(result: RelativeResult, pair: tuple[str, str]) -> str | None:
+    return None if result.better is None else pair[result.better == "q"]
+
+
+def verdict(comparison: Comparison) -> str:
+    """One plain sentence."""
+    real, ranking, best = comparison.reference.name, comparison.ranking, comparison.better
+    place = " at the test's locations" if comparison.decided_by == "rel-ume" else ""
+    if len(comparison.models) == 2:
+        if best is not None:
+            return f"{best} is closer to {real} than {ranking.order[1]} is{place}."
+        return "The data do not tell whether {} or {} is closer to {}.".format(*comparison.pair, real)
+    if best is not None:
+        return f"{best} is closer to {real} than every other model{place}."
+    contenders = [ranking.order[0], *(name for name, gap in ranking.gaps.items() if gap.better is None)]
+    if len(contenders) == len(ranking.order):
+        return f"The data do not tell which of the {len(contenders)} models is closest to {real}."
+    return f"The data do not tell which of {', '.join(contenders[:-1])} and {contenders[-1]} is closest to {real}."
+
+
+def evidence(comparison: Comparison) -> str:
+    """What the verdict rests on."""
+    test = test_label(comparison.decided_by)
+    if len(comparison.models) > 2:
+        return f"{test} on all pairs, family-wise α = {comparison.alpha:g}"
+    return f"{test}, {p_equals(comparison.tests[comparison.decided_by].pvalue)}"

@@ -1,0 +1,111 @@
+"""What the tests return."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from relfit.kernels import Kernel
+
+Alternative = Literal["two-sided", "greater", "less"]
+
+
+class Interval(NamedTuple):
+    low: float
+    high: float
+
+    def to_list(self) -> list[float | None]:
+        """For strict JSON, which has no infinity."""
+        return [bound if math.isfinite(bound) else None for bound in self]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Result:
+    statistic: float
+    pvalue: float
+    alpha: float
+    kernel: Kernel | None = field(default=None, repr=False)  # with its bandwidth, as the test used it
+    locations: np.ndarray | None = field(default=None, repr=False, compare=False)
+    warnings: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        optional = {} if self.locations is None else {"locations": self.locations.tolist()}
+        shared = {"statistic": self.statistic, "pvalue": self.pvalue, "alpha": self.alpha}
+        return shared | optional | {"warnings": list(self.warnings)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelativeResult(_Result):
+    """A test of which of two models is closer to the reference.
+
+    `difference` estimates D(P, R) − D(Q, R), so a positive one means that Q fits better. `statistic` is
+    `difference / stderr`. `confidence_interval` has level 1 − alpha, and is one-sided if the test is.
+    """
+
+    difference: float
+    stderr: float
+    confidence_interval: Interval
+    alternative: Alternative
+
+    @property
+    def better(self) -> Literal["p", "q"] | None:
+        """The model that fits better, or None where the data do not tell."""
+        if self.pvalue > self.alpha:
+            return None
+        direction = {"greater": 1, "less": -1}.get(self.alternative, self.difference)
+        return "q" if direction > 0 else "p"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "difference": self.difference,
+            "stderr": self.stderr,
+            "confidence_interval": self.confidence_interval.to_list(),
+            "better": self.better,
+            "alternative": self.alternative,
+        } | super().to_dict()
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitResult(_Result):
+    """A test of whether a model, or a second sample, has the data's distribution.
+
+    `discrepancy` is the unscaled squared discrepancy, and `statistic` is that scaled by the sample size.
+    """
+
+    discrepancy: float
+    count: int  # the rows that the test itself used, after any split or thinning
+
+    @property
+    def rejected(self) -> bool:
+        return self.pvalue <= self.alpha
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"discrepancy": self.discrepancy, "rejected": self.rejected, "count": self.count} | super().to_dict()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ranking:
+    """Models in order of their distance from the reference. All claims hold together at level alpha."""
+
+    order: list[str]  # best first
+    best_set: list[str]  # those that no other model beats
+    pairs: dict[tuple[str, str], RelativeResult] = field(repr=False)  # (worse, better), with adjusted p-values
+    metric: str
+    alpha: float
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def gaps(self) -> dict[str, RelativeResult]:
+        """Each other model against the best: `difference` is how much further it is from the reference."""
+        return {name: self.pairs[name, self.order[0]] for name in self.order[1:]}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "order": list(self.order),
+            "best_set": list(self.best_set),
+            "metric": self.metric,
+            "alpha": self.alpha,
+            "gaps": {name: gap.to_dict() for name, gap in self.gaps.items()},
+            "warnings": list(self.warnings),
+        }

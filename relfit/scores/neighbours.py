@@ -1,0 +1,58 @@
+"""Precision, recall, density and coverage, from nearest neighbours found in tiles."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from relfit.kernels import ROUNDING_STEPS
+from relfit.samples import Features, as_samples, check_positive_integer, isolated
+from relfit.tiles import tiles_between
+
+NEIGHBOURS = 5
+
+
+class PrecisionRecall(NamedTuple):
+    """Each point has a ball that reaches its k-th nearest neighbour in its own sample."""
+
+    precision: float  # the share of the model's samples inside some real ball
+    recall: float  # the share of real samples inside some ball of the model's
+    density: float  # how many real balls hold a model's sample, on average, over k
+    coverage: float  # the share of real balls that hold some sample of the model's
+
+
+@isolated()
+def precision_recall(x: Features, reference: Features, *, neighbours: int = NEIGHBOURS) -> PrecisionRecall:
+    """Fidelity and diversity of the sample `x`, as the prdc package defines them."""
+    check_positive_integer("neighbours", neighbours)
+    x, reference = as_samples({"x": x, "reference": reference}, min_count=neighbours + 1)
+    return overlap(x, reference, squared_radii(reference, neighbours), neighbours)
+
+
+def squared_radii(sample: Tensor, neighbours: int) -> Tensor:
+    nearest = sample.new_full((len(sample), neighbours), torch.inf)
+
+    def offer(rows: slice, squared: Tensor) -> None:
+        nearest[rows] = torch.cat([nearest[rows], squared], 1).topk(neighbours, largest=False).values
+
+    for rows, columns, tile in tiles_between(sample, sample, symmetric=True):
+        if rows == columns:
+            tile.squared_distances.fill_diagonal_(torch.inf)
+        else:
+            offer(columns, tile.squared_distances.T)
+        offer(rows, tile.squared_distances)
+    # A point exactly on a ball's surface is outside it, whichever way its distance was rounded.
+    return nearest[:, -1] * (1 - ROUNDING_STEPS * torch.finfo(sample.dtype).eps)
+
+
+def overlap(model: Tensor, reference: Tensor, reference_radii: Tensor, neighbours: int) -> PrecisionRecall:
+    model_radii = squared_radii(model, neighbours)
+    holding_balls = model.new_zeros(len(model), dtype=torch.int64)
+    covered, recalled = reference.new_zeros(2, len(reference), dtype=torch.bool)
+    for rows, columns, tile in tiles_between(model, reference):
+        in_real_ball = tile.squared_distances < reference_radii[columns]
+        holding_balls[rows] += in_real_ball.sum(1)
+        covered[columns] |= in_real_ball.any(0)
+        recalled[columns] |= (tile.squared_distances < model_radii[rows, None]).any(0)
+    shares = (holding_balls > 0, recalled, holding_balls.double() / neighbours, covered)
+    return PrecisionRecall(*(float(share.double().mean()) for share in shares))

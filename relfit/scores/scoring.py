@@ -1,0 +1,137 @@
+"""Sources in, a table of the usual figures out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from feature_extractors.errors import InputError
+from feature_extractors.files import PathLike
+from feature_extractors.job import check_same_extractor
+from feature_extractors.networks import load_extractor
+from feature_extractors.networks.inception_weights import HASH_PREFIX
+from feature_extractors.options import EmbedOptions
+from feature_extractors.pixel_values import ValueRange
+from feature_extractors.progress import Progress
+from relfit.pipeline.naming import name_source
+from relfit.ranking import check_models
+from relfit.samples import Rng, Shuffle, as_seed, isolated, warn
+from relfit.scores.inputs import ScoringInputs, holds_only_moments, load_inputs
+from relfit.scores.scorer import ScoredSet, Scorer
+from relfit.scores.table import METRICS, Figure, Scores
+
+_USUAL = tuple(metric for metric in METRICS if metric != "kid-subsets")
+_NEED_NO_REFERENCE_SAMPLES = {"fid", "fid-inf", "is"}
+
+
+def score(
+    models: Mapping[str, Any],
+    reference: Any,
+    *,
+    metrics: str | Sequence[str] | None = None,
+    extractor: Any = "auto",
+    weights: PathLike | None = None,
+    value_range: ValueRange | None = None,
+    rng: Rng = 0,
+    **options: Any,
+) -> Scores:
+    """The usual figures for each model, and for the reference against itself. They are not tests.
+
+    Args:
+        models, reference: Sources, as in `compare`. For FID, a file with `mu` and `sigma` will do.
+        metrics: Some of "fid", "fid-inf", "kid", "kid-subsets", "cmmd", "precision", "recall", "density",
+            "coverage" and "is". By default, all that the inputs allow but "kid-subsets".
+    """
+    check_models(models, least=1)
+    settings = EmbedOptions(extractor=extractor, weights=weights, value_range=value_range, **options)
+    sources = {str(name): source for name, source in models.items()}
+    scores = score_sources({name_source(reference, "reference", sources): reference} | sources, metrics, settings, rng)
+    warn(scores.warnings)
+    return scores
+
+
+@isolated()
+def score_sources(
+    sources: Mapping[str, Any], metrics: str | Sequence[str] | None, options: EmbedOptions, rng: Rng
+) -> Scores:
+    """The first source is the reference."""
+    reference, *models = sources
+    chosen, seed = _metric_names(metrics) if metrics else _USUAL, as_seed(rng)
+    for name in filter(lambda name: metrics and holds_only_moments(sources[name]), sources):
+        if impossible := set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid"}):
+            raise InputError(f"{name} holds only mu and sigma, but {', '.join(sorted(impossible))} needs samples.")
+    inputs = load_inputs(sources, options, need_samples=set(chosen) != {"fid"})
+    logits = _logits(inputs, options, required=bool(metrics)) if "is" in chosen else _no_logits
+    scorer = Scorer(inputs.sets[reference], chosen, logits, seed)
+    with Progress(options.progress).bar("Scoring", len(models) + 1, "sets", delay=1) as bar:
+        rows = {}
+        for name in models:
+            rows[name] = scorer.figures(inputs.sets[name])
+            bar.update()
+        baseline = _baseline(scorer, [inputs.sets[name] for name in models])
+        bar.update()
+
+    warnings = inputs.warnings + (_frechet_warnings(inputs, models) if {"fid", "fid-inf"} & set(chosen) else [])
+    if missing := [metric for metric in chosen if any(metric not in row for row in rows.values())]:
+        reasons = "They need more samples than some input has" + (", or a classifier" * ("is" in missing))
+        warnings += [f"Not computed for every model: {', '.join(missing)}. {reasons}."] * bool(
+            metrics or missing != ["is"]
+        )
+    return Scores(reference, rows, baseline, inputs.identity, seed, warnings + unpublished_weights_warnings(inputs))
+
+
+def unpublished_weights_warnings(inputs: ScoringInputs) -> list[str]:
+    identity = inputs.identity
+    if identity and identity.network.startswith("inception") and not str(identity.weights).startswith(HASH_PREFIX):
+        return ["These are not the published Inception weights, so the figures do not compare with published ones."]
+    return []
+
+
+def _metric_names(metrics: str | Sequence[str]) -> list[str]:
+    names = [
+        name.strip().lower().replace("_", "-") for name in (metrics.split(",") if isinstance(metrics, str) else metrics)
+    ]
+    if unknown := [name for name in names if name not in METRICS]:
+        raise InputError(f"Unknown metric {unknown[0]!r}. Choose from {', '.join(METRICS)}.")
+    return names
+
+
+def _no_logits(features: Tensor) -> None:
+    return None
+
+
+def _logits(inputs: ScoringInputs, options: EmbedOptions, *, required: bool) -> Callable[[Tensor], Tensor | None]:
+    """Stored features need the classifier's last layer. Inception's is fetched only if the score was asked for."""
+    extractor, identity = inputs.extractor, inputs.identity
+    if (
+        extractor is None
+        and identity
+        and identity.network in (("mnist", "inception") if required or options.weights else ("mnist",))
+    ):
+        recipe = identity.preprocessing if identity.network == "inception" else None
+        extractor = load_extractor(
+            replace(options, extractor=identity.network, recipe=recipe, precision=identity.precision)
+        )
+        if extractor.identity != identity and not required:
+            return _no_logits
+        check_same_extractor({"the feature file": identity, "the classifier": extractor.identity})
+    return extractor.logits if extractor else _no_logits
+
+
+def _baseline(scorer: Scorer, models: Sequence[ScoredSet]) -> dict[str, Figure]:
+    """As many real samples as the smallest model has, but at most half, against the other real ones."""
+    real = scorer.reference.sample
+    if real is None or len(real) < 4:
+        return {}
+    count = min(len(real) // 2, *(model.moments_count or len(real) for model in models))
+    part, rest = (ScoredSet.of_sample(real[rows]) for rows in np.split(Shuffle(scorer.seed).order(len(real)), [count]))
+    return replace(scorer, reference=rest).figures(part)
+
+
+def _frechet_warnings(inputs: ScoringInputs, models: Sequence[str]) -> list[str]:
+    warnings = inputs.frechet_warnings()
+    if len({inputs.sets[name].moments_count for name in models} - {None}) > 1:
+        warnings.append("The models differ in sample size, and the Fréchet distance favours the larger sample.")
+    return warnings

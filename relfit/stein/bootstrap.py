@@ -1,0 +1,34 @@
+"""Null distributions of degenerate Stein statistics. All resamples take one product with each tile."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relfit.stein.operator import Matrix
+from relfit.tiles import quadratic_forms
+
+
+def multinomial(matrix: Matrix, like: Tensor, resamples: int, rng: np.random.Generator) -> tuple[float, Tensor]:
+    """The U-statistic of independent rows, and draws from its null distribution."""
+    count = len(like)
+    weights = np.empty((resamples, count), np.int8)
+    for row in weights:
+        row[:] = np.bincount(rng.integers(count, size=count), minlength=count) - 1
+    forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), skip_diagonal=True)
+    return float(row_sums.sum()) / (count * (count - 1)), forms / count**2
+
+
+def wild(
+    matrix: Matrix, like: Tensor, resamples: int, flip_probability: float, rng: np.random.Generator
+) -> tuple[float, Tensor]:
+    """The V-statistic of a chain, and draws from its null distribution by signs that rarely flip."""
+    count = len(like)
+    weights = np.empty((resamples, count), np.int8)
+    for row in weights:
+        row[:] = 1 - 2 * (np.cumsum(rng.random(count) < flip_probability) % 2)
+    forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), skip_diagonal=False)
+    return float(row_sums.sum()) / count**2, forms / count**2
+
+
+def _as_columns(weights: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(weights.T.copy()).to(like.device)

@@ -1,0 +1,101 @@
+"""Does y, given x, follow this conditional density? Nothing is assumed about the distribution of x."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+from torch import Tensor
+
+from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
+from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, training_split
+from relfit.results import FitResult
+from relfit.samples import Features, Rng, Shuffle, as_generator, isolated
+from relfit.stein import bootstrap, finite_set
+from relfit.stein.goodness import check_resampling, conclude
+from relfit.stein.models import DensityModel, Scored, as_conditional_data, score
+from relfit.stein.operator import conditioned, localised, stein_matrix
+
+_MOST_TRAINING_ROWS = 1000  # training holds its whole Stein matrix, and that matrix's gradient
+_X_BANDWIDTH_FACTORS = (1, 1 / 2, 1 / 4)
+
+
+@isolated()
+def kcsd_test(
+    model: DensityModel,
+    x: Features,
+    y: Features,
+    *,
+    kernel_x: Kernel | None = None,
+    kernel_y: RadialKernel | None = None,
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    rng: Rng = 0,
+) -> FitResult:
+    """The kernel conditional Stein discrepancy test that each y was drawn from p(y|x).
+
+    `model` is a function from (x, y) to unnormalised log densities (n,), or a `Score`. The pairs must be
+    independent, and must not be those that the model was fitted on. Both kernels default to a Gaussian at
+    the median distance.
+    """
+    check_resampling(n_resamples, alpha)
+    x, y = as_conditional_data(x, y)
+    data, x = score(model, y, "model", x), x.double()
+    on_x = choose_kernel(kernel_x, [x], Gaussian().fitted)
+    matrix = conditioned(stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points)), x, on_x)
+    discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, as_generator(rng))
+    return conclude(discrepancy, null, len(x), alpha, on_x, None, data.warnings)
+
+
+@isolated()
+def fscd_test(
+    model: DensityModel,
+    x: Features,
+    y: Features,
+    *,
+    locations: int | Features = 5,
+    optimize: bool = True,
+    train_fraction: float = 0.3,
+    kernel_x: RadialKernel | None = None,
+    kernel_y: RadialKernel | None = None,
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    rng: Rng = 0,
+) -> FitResult:
+    """The finite set conditional discrepancy test: `kcsd_test`, looking only around a few values of x.
+
+    `locations` is an array (J, d_x), or a count. A count is optimised with both bandwidths on
+    `train_fraction` of the rows, and `.locations` then shows for which x the model fails; with
+    `optimize=False` it is drawn at random.
+    """
+    check_resampling(n_resamples, alpha)
+    x, y = as_conditional_data(x, y)
+    data, x, generator = score(model, y, "model", x), x.double(), as_generator(rng)
+    on_x, on_y = as_radial(kernel_x, "kernel_x"), as_radial(kernel_y, "kernel_y")
+    if (fixed := finite_set.fixed_locations(locations, optimize, x, generator)) is not None:
+        setting = Setting(fixed, [on_x.fitted(x), on_y.fitted(data.points)])
+    else:
+        shuffle = Shuffle(generator)
+        training, test = training_split("the data", len(x), train_fraction, shuffle, most=_MOST_TRAINING_ROWS)
+        setting = _fit(data[training], x[training], int(locations), on_x, on_y)
+        data, x = data[test], x[test]
+    on_x, on_y = setting.kernels
+    matrix = localised(stein_matrix(data, on_y), on_x.columns(x, setting.locations), y.shape[1])
+    discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, generator)
+    return conclude(discrepancy, null, len(x), alpha, on_x, setting.locations, data.warnings)
+
+
+def _fit(data: Scored, x: Tensor, count: int, kernel_x: RadialKernel, kernel_y: RadialKernel) -> Setting:
+    regularizer = finite_set.REGULARIZER * float(data.scores.square().mean())
+
+    @lru_cache(maxsize=1)  # screening tries many locations with one kernel on y
+    def off_diagonal(kernel: RadialKernel) -> Tensor:
+        return stein_matrix(data, kernel)(slice(None), slice(None)).fill_diagonal_(0) / data.points.shape[1]
+
+    def criterion(locations: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:
+        responses = kernels[0].columns(x, locations)
+        row_means = (responses * (off_diagonal(kernels[1]) @ responses)).mean(1) / (len(x) - 1)
+        return finite_set.criterion_of(row_means, regularizer)
+
+    on_y = kernel_y.fitted(data.points)
+    choices = [[on_x, on_y] for on_x in bandwidth_grid(kernel_x, [x], _X_BANDWIDTH_FACTORS)]
+    tunable = [kernel.bandwidth is None for kernel in (kernel_x, kernel_y)]
+    return climb(criterion, screened_starts(criterion, x, count, choices), x, tunable)

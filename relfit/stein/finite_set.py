@@ -1,0 +1,101 @@
+"""The finite set Stein discrepancy: its estimates, and the choice of its locations."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from relfit.estimate import Estimate, regularized_ratio
+from relfit.kernels import RadialKernel
+from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, training_split
+from relfit.samples import Features, Shuffle, as_locations, check_positive_integer
+from relfit.stein.models import Scored
+from relfit.stein.operator import stein_features
+
+REGULARIZER = 1e-3
+_BANDWIDTH_FACTORS = (2, 1, 1 / 2, 1 / 4)
+
+
+def row_means(features: Tensor) -> Tensor:
+    """For each row i, the mean of τ_i·τ_j over the other rows. Their mean is the U-statistic."""
+    return (features @ features.sum(0) - features.square().sum(1)) / (len(features) - 1)
+
+
+def criterion_of(means: Tensor, regularizer: float) -> Tensor:
+    """A U-statistic over the standard deviation of its influences, from its kernel's row means (n, ...)."""
+    return regularized_ratio(means.mean(0), 4 * means.var(0), regularizer)
+
+
+def estimates(models: Sequence[Scored], kernel: RadialKernel, locations: Tensor) -> list[Estimate]:
+    features = [stein_features(model, kernel, locations) for model in models]
+    centred = [each - each.mean(0) for each in features]
+    gram = torch.stack([torch.stack([_centred_product(a, b) for b in centred]) for a in centred])
+    return stein_estimates([row_means(each) for each in features], gram)
+
+
+def _centred_product(left: Tensor, right: Tensor) -> Tensor:
+    """The mean product of two doubly centred kernel matrices, which is a squared cross-covariance."""
+    if left.shape[1] > len(left):
+        return ((left @ left.T) * (right @ right.T)).mean()
+    return (left.T @ right / len(left)).square().sum()
+
+
+def stein_estimates(means: Sequence[Tensor], gram: Tensor) -> list[Estimate]:
+    """From each model's row means, and the mean products of the models' doubly centred kernel matrices."""
+    count = len(means[0])
+    eigenvalues, axes = torch.linalg.eigh(2 * gram / (count * (count - 1)))
+    coordinates = axes * eigenvalues.clamp_min(0).sqrt()
+    return [
+        # Scores computed in float32 by two routes differ by this much even for one model.
+        Estimate(each.mean(), None, 2 * each, shared_second_order=vector, rounding_error=1e-6 * each.abs().mean())
+        for each, vector in zip(means, coordinates, strict=True)
+    ]
+
+
+def random_locations(data: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+    """Draws from a Gaussian with the data's mean and covariance."""
+    mixture = torch.from_numpy(rng.standard_normal((count, len(data)))).to(data)
+    return data.mean(0) + mixture @ (data - data.mean(0)) / len(data) ** 0.5
+
+
+def fixed_locations(locations: int | Features, optimize: bool, data: Tensor, rng: np.random.Generator) -> Tensor | None:
+    """The given or random locations, or None if they are to be optimised."""
+    if not isinstance(locations, Integral):
+        one_dimensional = getattr(locations, "ndim", None) == 1 and data.shape[1] == 1
+        return as_locations(locations[:, None] if one_dimensional else locations, data)  # type: ignore[index]
+    check_positive_integer("locations", locations)
+    return None if optimize else random_locations(data, int(locations), rng)
+
+
+def settle(
+    models: Sequence[Scored],
+    locations: int | Features,
+    kernel: RadialKernel,
+    *,
+    optimize: bool,
+    train_fraction: float,
+    rng: np.random.Generator,
+    orient: Callable[[Tensor], Tensor] = lambda criterion: criterion,
+) -> tuple[Sequence[Scored], Setting]:
+    """The rows to test on, and the locations and kernel to test with.
+
+    For one model the criterion is that of its own discrepancy; for two, that of the first minus the second.
+    """
+    points = models[0].points
+    if (fixed := fixed_locations(locations, optimize, points, rng)) is not None:
+        return models, Setting(fixed, [kernel.fitted(points)])
+    training_rows, test_rows = training_split("the data", len(points), train_fraction, Shuffle(rng))
+    training = [model[training_rows] for model in models]
+    points = training[0].points
+    grid = bandwidth_grid(kernel, [points], _BANDWIDTH_FACTORS)
+    # In the units of a squared score, so that the data's scale does not matter.
+    regularizer = REGULARIZER * float(torch.stack([model.scores.square().mean() for model in training]).mean())
+
+    def criterion(at: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:
+        first, *second = (row_means(stein_features(model, kernels[0], at)) for model in training)
+        return orient(criterion_of(first - second[0] if second else first, regularizer))
+
+    starts = screened_starts(criterion, points, int(locations), [[choice] for choice in grid])
+    return [model[test_rows] for model in models], climb(criterion, starts, points, [kernel.bandwidth is None])

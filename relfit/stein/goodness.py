@@ -1,0 +1,168 @@
+"""Does this sample come from this density?"""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from scipy.special import ndtr
+from torch import Tensor
+
+from feature_extractors.embedding import check_count
+from feature_extractors.errors import InputError
+from relfit.inference import resampled_pvalue
+from relfit.kernels import Kernel, RadialKernel, as_radial
+from relfit.results import FitResult
+from relfit.samples import (
+    MIN_SAMPLES,
+    Features,
+    Rng,
+    as_generator,
+    check_alpha,
+    check_choice,
+    check_positive_integer,
+    isolated,
+    warn,
+)
+from relfit.stein import bootstrap as resampling
+from relfit.stein import finite_set
+from relfit.stein.chains import dependence_warnings, plan_for_chain
+from relfit.stein.models import DensityModel, Scored, as_data, score
+from relfit.stein.operator import stein_features, stein_matrix, stein_pairs
+
+
+@isolated()
+def ksd_test(
+    model: DensityModel,
+    x: Features,
+    *,
+    kernel: RadialKernel | None = None,
+    bootstrap: Literal["multinomial", "wild"] = "multinomial",
+    flip_probability: float | None = None,
+    linear: bool = False,
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    rng: Rng = 0,
+) -> FitResult:
+    """The kernel Stein discrepancy test of the null hypothesis that `x` was drawn from `model`.
+
+    It compares the shapes of densities, and is nearly blind to the weights of well-separated modes.
+
+    Args:
+        model: A torch distribution, a function from (n, d) to unnormalised log densities (n,), or a `Score`.
+        kernel: By default a Gaussian at the median distance.
+        bootstrap: "multinomial" for independent rows, or "wild" for an MCMC chain in its order.
+        flip_probability: Of the wild bootstrap's signs. If None, the chain is thinned and the probability
+            chosen to suit; if given, the chain is used as it is.
+        linear: Use n/2 disjoint pairs of independent rows and a normal null: linear time, and less power.
+
+    Example:
+        >>> import torch, relfit
+        >>> x = torch.randn(300, 1, generator=torch.Generator().manual_seed(0))
+        >>> relfit.ksd_test(torch.distributions.Normal(0.5, 1.0), x).rejected
+        True
+    """
+    check_resampling(n_resamples, alpha)
+    check_choice("bootstrap", bootstrap, ("multinomial", "wild"))
+    if bootstrap == "wild" and linear:
+        raise InputError('The linear-time test needs independent rows, so it cannot take bootstrap="wild".')
+    if flip_probability is not None and not (bootstrap == "wild" and 0 < flip_probability <= 0.5):
+        raise InputError(
+            f'flip_probability goes with bootstrap="wild", and lies in (0, 0.5]; got {flip_probability!r}.'
+        )
+    radial, generator = as_radial(kernel, "A Stein test"), as_generator(rng)
+    data = score(model, as_data(x, "x"), "model")
+    warnings = data.warnings + (dependence_warnings(data) if bootstrap == "multinomial" else ())
+    if bootstrap == "wild" and flip_probability is None:
+        plan = plan_for_chain(data)
+        data, flip_probability, warnings = (data[:: plan.thinning], plan.flip_probability, warnings + plan.warnings)
+    radial = radial.fitted(data.points)
+    if linear:
+        return _linear_test(data, radial, generator, alpha, warnings)
+    matrix = stein_matrix(data, radial)
+    if flip_probability is None:
+        discrepancy, null = resampling.multinomial(matrix, data.points, n_resamples, generator)
+    else:
+        discrepancy, null = resampling.wild(matrix, data.points, n_resamples, flip_probability, generator)
+    return conclude(discrepancy, null, len(data), alpha, radial, None, warnings)
+
+
+@isolated()
+def fssd_test(
+    model: DensityModel,
+    x: Features,
+    *,
+    locations: int | Features = 5,
+    optimize: bool = True,
+    train_fraction: float = 0.2,
+    kernel: RadialKernel | None = None,
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    rng: Rng = 0,
+) -> FitResult:
+    """The finite set Stein discrepancy test that independent rows `x` were drawn from `model`, in linear time.
+
+    `locations` is an array (J, d), or a count. A count is optimised on `train_fraction` of the rows, and
+    `.locations` then shows where the model fails; with `optimize=False` it is drawn at random.
+    """
+    check_resampling(n_resamples, alpha)
+    radial, generator = as_radial(kernel, "A Stein test"), as_generator(rng)
+    data = score(model, as_data(x, "x"), "model")
+    (test,), setting = finite_set.settle(
+        [data], locations, radial, optimize=optimize, train_fraction=train_fraction, rng=generator
+    )
+    features = stein_features(test, setting.kernels[0], setting.locations)
+    centred = features - features.mean(0)
+    gram = centred.T @ centred if centred.shape[1] <= len(centred) else centred @ centred.T
+    eigenvalues = torch.linalg.eigvalsh(gram / (len(test) - 1))
+    chi_squares = torch.from_numpy(generator.chisquare(1, (n_resamples, len(eigenvalues)))).to(eigenvalues)
+    null = (chi_squares - 1) @ eigenvalues / len(test)
+    discrepancy, warnings = (float(finite_set.row_means(features).mean()), data.warnings + dependence_warnings(data))
+    return conclude(discrepancy, null, len(test), alpha, setting.kernels[0], setting.locations, warnings)
+
+
+def check_resampling(n_resamples: int, alpha: float) -> None:
+    check_alpha(alpha)
+    check_positive_integer("n_resamples", n_resamples)
+
+
+def conclude(
+    discrepancy: float,
+    null: Tensor,
+    count: int,
+    alpha: float,
+    kernel: Kernel,
+    locations: Tensor | None,
+    warnings: tuple[str, ...],
+) -> FitResult:
+    warn(warnings)
+    return FitResult(
+        discrepancy=discrepancy,
+        statistic=count * discrepancy,
+        pvalue=resampled_pvalue(discrepancy, null),
+        alpha=float(alpha),
+        count=count,
+        kernel=kernel,
+        locations=None if locations is None else locations.numpy(force=True),
+        warnings=warnings,
+    )
+
+
+def _linear_test(
+    data: Scored, kernel: RadialKernel, rng: np.random.Generator, alpha: float, warnings: tuple[str, ...]
+) -> FitResult:
+    check_count("x", len(data), 2 * MIN_SAMPLES, " for the linear-time test")
+    left, right = rng.permutation(len(data))[: len(data) // 2 * 2].reshape(2, -1)
+    values = stein_pairs(data[left], data[right], kernel)
+    # Under the null the mean is zero, so the root mean square is the standard deviation. Unlike the centred
+    # one, it does not shrink in the samples that happen to lack a rare large value.
+    statistic = float(values.sum() / values.norm().clamp_min(1e-150))
+    warn(warnings)
+    return FitResult(
+        discrepancy=float(values.mean()),
+        statistic=statistic,
+        pvalue=float(ndtr(-statistic)),
+        alpha=float(alpha),
+        count=2 * len(values),
+        kernel=kernel,
+        warnings=warnings,
+    )

@@ -1,0 +1,169 @@
+"""From a density model and data to scores: the gradients of the log density at the data."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from feature_extractors.embedding import check_count
+from feature_extractors.errors import InputError
+from feature_extractors.isolation import evaluating
+from relfit.samples import MIN_SAMPLES, Features, as_tensor
+
+DensityModel = Any  # a Distribution, a log-density function, an object with `log_prob`, or a Score
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """A model given by the gradient of its log density.
+
+    `gradient` is a function from points (n, d) to gradients (n, d), or those gradients at the data. For a
+    conditional model it is a function of (x, y), and the gradient is with respect to y.
+    """
+
+    gradient: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """Points with a model's scores at them, both (n, d) in float64."""
+
+    points: Tensor
+    scores: Tensor
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Any) -> "Scored":
+        return Scored(self.points[rows], self.scores[rows], self.warnings)
+
+
+def is_density_model(model: object) -> bool:
+    return isinstance(model, Score) or callable(model) or hasattr(model, "log_prob")
+
+
+def as_data(values: Features, name: str) -> Tensor:
+    """Rows (n, d). A vector is n points in one dimension."""
+    data = as_tensor(values[:, None] if getattr(values, "ndim", None) == 1 else values, name)
+    check_count(name, len(data), MIN_SAMPLES)
+    return data
+
+
+def as_conditional_data(x: Features, y: Features) -> tuple[Tensor, Tensor]:
+    x, y = as_data(x, "x"), as_data(y, "y")
+    if len(x) != len(y):
+        raise InputError(f"x and y must have one row for each observation, but x has {len(x)} and y has {len(y)}.")
+    dtype = torch.promote_types(x.dtype, y.dtype)
+    return x.to(y.device, dtype), y.to(dtype)
+
+
+def score(model: DensityModel, points: Tensor, name: str, given: Tensor | None = None) -> Scored:
+    """The model's scores at `points`, conditional on the rows of `given` if there are any."""
+    if not is_density_model(model):
+        raise InputError(
+            f"{name} must be a torch distribution, a log-density function or relfit.Score(gradients); "
+            f"got {type(model).__name__}."
+        )
+    conditions = () if given is None else (given.clone(),)
+    warnings: tuple[str, ...] = ()
+    if isinstance(model, Score):
+        gradient = model.gradient
+        scores = _call(gradient, name, *conditions, points.clone()) if callable(gradient) else gradient
+    elif isinstance(model, Distribution):
+        warnings = _check_distribution(model, points, name, conditional=given is not None)
+        scores = _distribution_scores(model, points, name)
+    else:
+        function = model if given is not None and callable(model) else getattr(model, "log_prob", model)
+        scores = _differentiate(lambda at: _call(function, name, *conditions, at), points, name)
+    return Scored(points.double(), _checked_scores(scores, points, name), warnings)
+
+
+def _call(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
+    owner = getattr(function, "__self__", function)
+    # In training mode, batch norm would tie the rows together and dropout would add noise.
+    with evaluating(owner) if isinstance(owner, torch.nn.Module) else nullcontext(), torch.enable_grad():
+        try:
+            return function(*arguments)
+        except (RuntimeError, ValueError, TypeError, IndexError) as error:
+            shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
+            raise InputError(f"{name} failed on {arguments[-1].dtype} tensors of shape {shapes}: {error}") from error
+
+
+def _differentiate(
+    log_density: Callable[[Tensor], Any], points: Tensor, name: str, *, may_be_flat: bool = False
+) -> Tensor:
+    at = points.clone().requires_grad_()
+    with torch.enable_grad():
+        values = log_density(at)
+        if not isinstance(values, Tensor) or values.shape not in ((len(at),), (len(at), 1)):
+            got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+            raise InputError(f"{name} must return a tensor of shape ({len(at)},), one log density a row; got {got}.")
+        _require_rows(values.isfinite(), f"{name}: the log density is not finite", "Are they outside its support?")
+        # Unlike backward(), this leaves no gradient on the model's parameters.
+        (gradient,) = torch.autograd.grad(values.sum(), at, allow_unused=True) if values.requires_grad else (None,)
+    if gradient is None and not may_be_flat:
+        raise InputError(
+            f"{name}: its log density has no gradient with respect to the data. Write it with torch operations, "
+            "without detach() or no_grad(), or give the gradient with relfit.Score."
+        )
+    return torch.zeros_like(points) if gradient is None else gradient
+
+
+def _distribution_scores(model: Distribution, points: Tensor, name: str) -> Tensor:
+    def log_density(at: Tensor) -> Tensor:
+        try:
+            values = model.log_prob(at)
+        except RuntimeError:  # some distributions insist on their parameters' own float type
+            values = _call(model.log_prob, name, at.float() if at.dtype == torch.float64 else at.double())
+        return values.reshape(len(at), -1).sum(1)
+
+    return _differentiate(log_density, points, name, may_be_flat=True)
+
+
+def _check_distribution(model: Distribution, points: Tensor, name: str, *, conditional: bool) -> tuple[str, ...]:
+    try:
+        support = model.support or constraints.real
+    except NotImplementedError:
+        support = constraints.real
+    if support.is_discrete:
+        raise InputError(f"{name} is a discrete distribution. Stein tests need a density that can be differentiated.")
+    shape, (count, width) = (*model.batch_shape, *model.event_shape), points.shape
+    allowed: list[tuple[int, ...]] = [(width,), (1, width), *([()] if width == 1 else [])]
+    if shape not in allowed + ([(count, width)] if conditional else []):
+        raise InputError(f"{name} is a distribution over values of shape {shape}, but the data have {width} columns.")
+    inside = support.check(points[:, 0] if shape == () else points)
+    _require_rows(
+        inside, f"{name}: the data are outside the distribution's support", "The model cannot have made them."
+    )
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if isinstance(support, type(constraints.real)):
+        return ()
+    return (
+        f"{name} has a bounded support. Stein's identity fails unless the density falls to zero at the boundary, "
+        "and the test may then reject a right model. Transform model and data to an unbounded space.",
+    )
+
+
+def _checked_scores(scores: Any, points: Tensor, name: str) -> Tensor:
+    if isinstance(scores, np.ndarray):
+        scores = torch.from_numpy(scores.astype(np.float64))
+    if isinstance(scores, Tensor) and scores.ndim == 1:
+        scores = scores[:, None]
+    if not isinstance(scores, Tensor) or scores.shape != points.shape:
+        got = f"shape {tuple(scores.shape)}" if isinstance(scores, Tensor) else type(scores).__name__
+        raise InputError(f"{name}: the score must have the data's shape, {tuple(points.shape)}; got {got}.")
+    _require_rows(scores.isfinite(), f"{name}: the score is not finite", "Check the model there.")
+    return scores.detach().to(points.device, torch.float64, copy=True)
+
+
+def _require_rows(fine: Tensor, fault: str, advice: str) -> None:
+    bad = (~fine.reshape(len(fine), -1).all(1)).nonzero()
+    if len(bad):
+        raise InputError(f"{fault} at {len(bad):,} of {len(fine):,} rows; the first is row {int(bad[0])}. {advice}")

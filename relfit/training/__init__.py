@@ -1,0 +1,1 @@
+"""Comparing checkpoints while training runs."""

@@ -1,0 +1,50 @@
+"""What the monitor keeps of a checkpoint: its features, and the few pictures that a report could show."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from feature_extractors.embedding import Embedding
+from feature_extractors.identity import Identity
+from feature_extractors.team import Team
+from relfit.pipeline.exhibits import shown_rows, thumbnails
+from relfit.samples import Shuffle, as_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    step: int
+    features: Tensor  # on the CPU
+    pictures: dict[int, np.ndarray]
+    latents: str | None  # checkpoints with equal values here are paired
+
+    @classmethod
+    def gathered(cls, step: int, part: Embedding, latents: str | None, shuffle: Shuffle, team: Team) -> "Checkpoint":
+        """From each process's part of the samples."""
+        parts = team.gather(as_tensor(part.features, f"step {step}").to("cpu", copy=True))
+        start = sum(map(len, parts[: team.rank]))
+        own = [row - start for row in shown_rows(sum(map(len, parts)), shuffle) if 0 <= row - start < len(part)]
+        found = team.gather({start + row: picture for row, picture in thumbnails(part, own).items()})
+        return cls(step, torch.cat(parts), {row: picture for each in found for row, picture in each.items()}, latents)
+
+    def is_paired_with(self, other: "Checkpoint") -> bool:
+        return self.latents is not None and self.latents == other.latents and len(self.features) == len(other.features)
+
+    def as_embedding(self, identity: Identity | None) -> Embedding:
+        def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
+            return {row: self.pictures[row] for row in rows if row in self.pictures}
+
+        return Embedding(self.features, identity=identity, pictures=pictures)
+
+    def to_state(self) -> dict[str, Any]:
+        pictures = {row: torch.tensor(picture) for row, picture in self.pictures.items()}
+        return {"step": self.step, "features": self.features.clone(), "pictures": pictures, "latents": self.latents}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Checkpoint":
+        pictures = {row: picture.numpy(force=True) for row, picture in state["pictures"].items()}
+        return cls(state["step"], state["features"].to("cpu", copy=True), pictures, state["latents"])

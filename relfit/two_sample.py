@@ -1,0 +1,49 @@
+"""The permutation test of whether two samples come from one distribution."""
+
+import numpy as np
+import torch
+
+from relfit.inference import resampled_pvalue
+from relfit.kernels import Kernel, choose_kernel, default_kernel
+from relfit.results import FitResult
+from relfit.samples import Features, Rng, as_generator, as_samples, check_alpha, check_positive_integer, isolated
+from relfit.tiles import Points, Tile, quadratic_forms
+
+
+@isolated()
+def mmd_test(
+    x: Features, y: Features, *, kernel: Kernel | None = None, n_resamples: int = 999, alpha: float = 0.05, rng: Rng = 0
+) -> FitResult:
+    """Test whether two independent samples have the same distribution. The level is exact at any size.
+
+    `discrepancy` is the unbiased MMD². The default kernel is that of `rel_mmd`.
+    """
+    check_alpha(alpha)
+    check_positive_integer("n_resamples", n_resamples)
+    x, y = as_samples({"x": x, "y": y}, min_count=2)
+    pooled, m, n = torch.cat([x, y]), len(x), len(y)
+    fitted = choose_kernel(kernel, [pooled], default_kernel)  # blind to the labels, as a permutation test needs
+
+    in_x = np.tile(np.arange(m + n) < m, (1 + n_resamples, 1))  # the first row is the observed labelling
+    as_generator(rng).permuted(in_x[1:], axis=1, out=in_x[1:])
+    labels = torch.from_numpy(in_x.T.copy()).to(pooled.device)
+    centre = pooled.mean(0)
+    within_x, row_sums = quadratic_forms(
+        lambda rows, columns: fitted.evaluate(Tile(Points(pooled[rows], centre), Points(pooled[columns], centre))),
+        labels,
+        skip_diagonal=True,
+    )
+    from_x = torch.stack([row_sums[labelling].sum() for labelling in labels.T])
+    across, within_y = from_x - within_x, row_sums.sum() - 2 * from_x + within_x
+    values = within_x / (m * (m - 1)) + within_y / (n * (n - 1)) - 2 * across / (m * n)
+
+    discrepancy = float(values[0])
+    tie_width = 1e-12 * float(row_sums.abs().sum()) / min(m, n) ** 2
+    return FitResult(
+        discrepancy=discrepancy,
+        statistic=discrepancy * m * n / (m + n),
+        pvalue=resampled_pvalue(discrepancy, values[1:], tie_width),
+        alpha=float(alpha),
+        count=m + n,
+        kernel=fitted,
+    )
