@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -58,14 +59,13 @@ def check_features(features: np.ndarray | torch.Tensor, title: str) -> None:
     if features.ndim != 2 or 0 in features.shape:
         hint = " For one feature, use x[:, None]." if features.ndim == 1 else ""
         raise InputError(f"{title}: features must have the shape (n, d); got {tuple(features.shape)}.{hint}")
-    is_tensor = isinstance(features, torch.Tensor)
     if features.is_complex() if isinstance(features, torch.Tensor) else features.dtype.kind not in "fiub":
         raise InputError(f"{title}: features must be real numbers; got {features.dtype}.")
-    finite = torch.isfinite if is_tensor else np.isfinite
+    finite: Any = torch.isfinite if isinstance(features, torch.Tensor) else np.isfinite
     with np.errstate(all="ignore"):
-        if finite(features.sum()):  # type: ignore[operator]  # one pass, and no mask of the data's size
+        if finite(features.sum()):  # one pass, and no mask of the data's size
             return
-    bad_rows = [row for row, fine in enumerate(finite(features).all(1).tolist()) if not fine]  # type: ignore[operator]
+    bad_rows = [row for row, fine in enumerate(finite(features).all(1).tolist()) if not fine]
     if bad_rows:
         raise InputError(
             f"{title}: {len(bad_rows):,} of {len(features):,} rows hold NaN or infinite values; "

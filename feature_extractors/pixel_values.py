@@ -49,7 +49,8 @@ def settle_value_range(
     images: Iterable[np.ndarray], given: ValueRange | None, name: str, *, first_row: int = 0
 ) -> ValueRange | None:
     """One range for the whole source, checked against all its values. None if all are 8-bit already."""
-    low, high, kinds = math.inf, -math.inf, set()
+    low, high = math.inf, -math.inf
+    kinds: set[str] = set()
     for row, image in enumerate(images, first_row):
         if image.dtype in (np.uint8, np.bool_):
             continue

@@ -1,6 +1,6 @@
 """What every discrepancy returns, and the difference of two of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -23,6 +23,9 @@ class Estimate:
     # For two of them, what remains is the squared distance between these vectors.
     shared_second_order: Tensor | None = None
     rounding_error: Tensor | float = 0.0  # how far floating-point error alone may move the value
+
+    def on_cpu(self) -> "Estimate":
+        return replace(self, **{name: value.cpu() for name, value in vars(self).items() if isinstance(value, Tensor)})
 
 
 def influence_terms(p: Estimate, q: Estimate, paired: Paired) -> list[Tensor]:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import stdtrit
 from torch import Tensor
 
-from feature_extractors.embedding import check_count
 from feature_extractors.progress import SILENT, Progress
 from feature_extractors.team import ALONE, Team
 from relfit.discrepancies import frechet, ume
@@ -15,7 +14,7 @@ from relfit.discrepancies.mmd import Mmd
 from relfit.estimate import Estimate
 from relfit.kernels import Gaussian, Kernel, Polynomial, choose_kernel, default_kernel
 from relfit.results import RelativeResult
-from relfit.samples import MIN_SAMPLES, Paired, Shuffle
+from relfit.samples import Paired, Shuffle
 
 METRICS = ("mmd", "ume", "kid", "fid")
 UME_LOCATIONS = 40
@@ -78,8 +77,7 @@ class Bench:
             kernels["kid"] = Polynomial()
         measurements = self._mmd(kernels, distances) if kernels else {}
         if "ume" in metrics:
-            count = max(1, min(UME_LOCATIONS, len(self.reference) // 5, len(self.reference) - MIN_SAMPLES))
-            measurements["ume"] = self.ume_at_random(count, kernel)
+            measurements["ume"] = self.ume_at_random(min(UME_LOCATIONS, len(self.reference) // 5), kernel)
         if "fid" in metrics:
             measurements["fid"] = self._frechet()
         return {metric: measurements[metric] for metric in metrics}
@@ -91,7 +89,6 @@ class Bench:
 
     def ume_at_random(self, count: int, kernel: object) -> Measurement:
         """At `count` reference rows, which are then held out."""
-        check_count("reference", len(self.reference), count + MIN_SAMPLES, f" to hold out {count} locations")
         held_out, kept = np.split(self.shuffle.order(len(self.reference)), [count])
         locations = self.reference[held_out]
         fitted = choose_kernel(kernel, self._samples(), Gaussian().fitted)

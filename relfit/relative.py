@@ -2,6 +2,7 @@
 
 from numbers import Integral
 
+from feature_extractors.embedding import check_count
 from relfit.inference import check_test_options, relative_test
 from relfit.kernels import Kernel, as_radial
 from relfit.locations.gradient import training_split
@@ -9,6 +10,7 @@ from relfit.locations.ume_fit import fit_locations
 from relfit.measuring import Bench, Measurement
 from relfit.results import Alternative, RelativeResult
 from relfit.samples import (
+    MIN_SAMPLES,
     Features,
     Paired,
     Rng,
@@ -129,6 +131,7 @@ def rel_ume(
         return conclude(measurement, paired, alternative, alpha)
     check_positive_integer("locations", locations)
     if not optimize:
+        check_count("reference", len(bench.reference), int(locations) + MIN_SAMPLES, " to hold out the locations")
         return conclude(bench.ume_at_random(int(locations), kernel), paired, alternative, alpha)
 
     training, test = [], {}

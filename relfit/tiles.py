@@ -118,8 +118,8 @@ class BlockSums:
     def centred_mean_square(self) -> Tensor:
         """The mean square of the matrix after its row and column means are taken out."""
         mean_square = self.squares / (len(self.rows) * (len(self.columns) - self.skips_diagonal))
-        row_means, column_means = self.row_means(), self.column_means()
-        return (mean_square - row_means.square().mean() - column_means.var(correction=0)).clamp_min(0)
+        spreads = sum(means.var(correction=self.skips_diagonal) for means in (self.row_means(), self.column_means()))
+        return (mean_square - self.row_means().mean().square() - spreads).clamp_min(0)
 
 
 def quadratic_forms(

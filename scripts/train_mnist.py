@@ -31,7 +31,7 @@ def main() -> None:
 
     torch.manual_seed(0)
     images, labels = load_mnist(arguments.mnist, "train")
-    network = digit_classifier().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    network = digit_classifier().to(memory_format=torch.channels_last)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.02)
     steps = EPOCHS * -(-len(images) // BATCH_SIZE)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 8e-3, total_steps=steps)

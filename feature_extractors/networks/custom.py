@@ -119,7 +119,7 @@ class Exported(Extractor):
 def _uses_training_mode(node: torch.fx.Node) -> bool:
     schema = getattr(node.target, "_schema", None)
     names = [argument.name for argument in schema.arguments] if schema else []
-    arguments = dict(zip(names, node.args, strict=False)) | dict(node.kwargs)
+    arguments: dict[str, Any] = dict(zip(names, node.args, strict=False)) | dict(node.kwargs)
     return arguments.get("training") is True or (arguments.get("train") is True and arguments.get("p") != 0)
 
 

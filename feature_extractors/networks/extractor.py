@@ -66,7 +66,7 @@ class Extractor(ABC):
     def place(self, network: torch.nn.Module) -> torch.nn.Module:
         """Make one of our own networks ready to run: on the device, in the precision, channels last."""
         network.eval().requires_grad_(False).to(self.runtime.device, self.runtime.dtype)
-        return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return network.to(memory_format=torch.channels_last)
 
     def logits(self, features: Tensor) -> Tensor | None:
         """Class scores, if the network is a classifier."""

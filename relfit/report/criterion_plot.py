@@ -38,7 +38,7 @@ def _curve(ax: Axes, criterion: PowerCriterion, samples: dict[str, np.ndarray], 
     behind = ax.twinx()
     for name, sample in samples.items():
         colour = {"P": P_COLOUR, "Q": Q_COLOUR}.get(name, NEUTRAL)
-        behind.hist(sample[:, 0], 50, (low[0], high[0]), density=True, color=colour, alpha=0.25, label=name)
+        behind.hist(sample[:, 0], 50, range=(low[0], high[0]), density=True, color=colour, alpha=0.25, label=name)
     behind.set_yticks([])
     behind.legend(frameon=False)
     ax.plot(grid, criterion(grid), color=INK)
@@ -53,5 +53,6 @@ def _contours(ax: Axes, criterion: PowerCriterion, samples: dict[str, np.ndarray
     colours = P_TO_Q if criterion.relative else P_TO_Q.reversed()
     ax.figure.colorbar(ax.contourf(across, up, values, np.linspace(-reach, reach, 20), cmap=colours), format="%.2g")
     data = list(samples.values())[-1]
-    ax.scatter(*data[:: -(-len(data) // _MOST_DOTS)].T, s=3, color=INK, alpha=0.4, lw=0)
+    dots = data[:: -(-len(data) // _MOST_DOTS)]
+    ax.scatter(dots[:, 0], dots[:, 1], s=3, color=INK, alpha=0.4, lw=0)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))

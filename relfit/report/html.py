@@ -2,7 +2,6 @@
 
 import base64
 import io
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -18,7 +17,7 @@ from relfit.pipeline.comparison import Comparison
 from relfit.pipeline.naming import printable
 from relfit.report import plots, wording
 from relfit.results import RelativeResult
-from relfit.training.history import Update
+from relfit.training.run_state import RunState
 
 _MOST_CLASSES = 30
 
@@ -27,8 +26,8 @@ def comparison_page(comparison: Comparison) -> str:
     return _render("comparison.html", comparison)
 
 
-def run_page(updates: Sequence[Update], comparison: Comparison | None, **facts: Any) -> str:
-    return _render("run.html", comparison, updates=updates, **facts)
+def run_page(run: RunState, reference_count: int, comparison: Comparison | None) -> str:
+    return _render("run.html", comparison, run=run, updates=run.updates, reference_count=reference_count)
 
 
 def publish(page: str, path: PathLike | None) -> str:

@@ -91,7 +91,8 @@ def sample_map(points: SampleMap, pair: tuple[str, str]) -> Axes:
     for name, marker in zip(dict.fromkeys(points.set_names), "^so", strict=True):
         own = np.array([origin == name for origin in points.set_names])
         dots = axes.scatter(
-            *points.coordinates[own].T,
+            points.coordinates[own, 0],
+            points.coordinates[own, 1],
             c=points.statistics[own],
             s=20,
             marker=marker,

@@ -9,7 +9,8 @@ def test_label(test: str) -> str:
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e7 else f"{value + 0.0:.4g}"
+    """Four significant digits, but whole numbers in full."""
+    return f"{value:,.0f}" if 999.95 <= abs(value) < 1e7 else f"{value:#.4g}" if value else "0"
 
 
 def pvalue(value: float) -> str:

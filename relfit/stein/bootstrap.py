@@ -7,15 +7,21 @@ from torch import Tensor
 from relfit.stein.operator import Matrix
 from relfit.tiles import quadratic_forms
 
+# Below this, multinomial weights reject too often (up to 9% at α = 5%), so independent signs stand in for them.
+_FEW_ROWS = 200
+
 
 def multinomial(matrix: Matrix, like: Tensor, resamples: int, rng: np.random.Generator) -> tuple[float, Tensor]:
     """The U-statistic of independent rows, and draws from its null distribution."""
     count = len(like)
     weights = np.empty((resamples, count), np.int8)
     for row in weights:
-        row[:] = np.bincount(rng.integers(count, size=count), minlength=count) - 1
+        if count < _FEW_ROWS:
+            row[:] = 2 * rng.integers(2, size=count) - 1
+        else:
+            row[:] = np.bincount(rng.integers(count, size=count), minlength=count) - 1
     forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), skip_diagonal=True)
-    return float(row_sums.sum()) / (count * (count - 1)), forms / count**2
+    return float(row_sums.sum()) / (count * (count - 1)), forms / (count * (count - 1))
 
 
 def wild(

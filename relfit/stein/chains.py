@@ -9,8 +9,7 @@ from feature_extractors.errors import InputError
 from relfit.samples import MIN_SAMPLES
 from relfit.stein.models import Scored
 
-THINNED_CORRELATION = 0.5
-_DRAWS_PER_UNIT = 500
+_DRAWS_PER_UNIT = 250
 
 
 class ChainPlan(NamedTuple):
@@ -20,18 +19,23 @@ class ChainPlan(NamedTuple):
 
 
 def plan_for_chain(chain: Scored) -> ChainPlan:
-    """The rule of Chwialkowski, Strathmann and Gretton (2016): thin, then flip with probability 0.1/k,
-    for a k under 10 such that max(500 k, 100 d) draws remain."""
+    """The rule of Chwialkowski, Strathmann and Gretton (2016), with twice their thinning.
+
+    They thin to a lag-1 correlation of ½, and flip with probability 0.1/k for a k under 10 such that
+    max(500 k, 100 d) draws remain. At ½ the signs miss a fifth of the variance, and the test rejects too often.
+    """
     traces = _traces(chain)
-    thinning = 1
-    while _autocorrelation(traces, thinning) >= max(THINNED_CORRELATION, _noise_level(len(chain))):
-        thinning += 1 + thinning // 10
-        if len(chain) // thinning < MIN_SAMPLES:
+    lag = 1
+    while _autocorrelation(traces, lag) >= max(0.5, _noise_level(len(chain))):
+        lag += 1 + lag // 10
+        if len(chain) // (2 * lag) < MIN_SAMPLES:
             raise InputError(
-                f"The chain of {len(chain):,} draws is still correlated at lag {thinning:,}, so too few "
+                f"The chain of {len(chain):,} draws is still correlated at lag {lag:,}, so too few "
                 "independent draws remain to test it. Run it for longer."
             )
-    kept, needed = -(-len(chain) // thinning), max(_DRAWS_PER_UNIT, 100 * chain.points.shape[1])
+    # Doubled rather than searched for: a correlation of ¼ is hard to tell from noise.
+    thinning = 1 if _autocorrelation(traces, 1) < max(0.25, _noise_level(len(chain))) else 2 * lag
+    kept, needed = -(-len(chain) // thinning), max(_DRAWS_PER_UNIT, 50 * chain.points.shape[1])
     warnings = [
         f"Thinned by {thinning}, the chain has {kept:,} draws, and the wild bootstrap wants {needed:,}. "
         "Run the chain for longer."

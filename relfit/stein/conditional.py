@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from torch import Tensor
 
-from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
+from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, training_split
 from relfit.results import FitResult
 from relfit.samples import Features, Rng, Shuffle, as_generator, isolated
@@ -33,13 +33,13 @@ def kcsd_test(
     """The kernel conditional Stein discrepancy test that each y was drawn from p(y|x).
 
     `model` is a function from (x, y) to unnormalised log densities (n,), or a `Score`. The pairs must be
-    independent, and must not be those that the model was fitted on. Both kernels default to a Gaussian at
-    the median distance.
+    independent, and must not be those that the model was fitted on. By default `kernel_y` is a Gaussian at
+    the median distance, and `kernel_x` is the three Gaussians of `rel_mmd`.
     """
     check_resampling(n_resamples, alpha)
     x, y = as_conditional_data(x, y)
     data, x = score(model, y, "model", x), x.double()
-    on_x = choose_kernel(kernel_x, [x], Gaussian().fitted)
+    on_x = choose_kernel(kernel_x, [x], default_kernel)
     matrix = conditioned(stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points)), x, on_x)
     discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, as_generator(rng))
     return conclude(discrepancy, null, len(x), alpha, on_x, None, data.warnings)

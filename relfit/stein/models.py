@@ -79,7 +79,7 @@ def score(model: DensityModel, points: Tensor, name: str, given: Tensor | None =
         warnings = _check_distribution(model, points, name, conditional=given is not None)
         scores = _distribution_scores(model, points, name)
     else:
-        function = model if given is not None and callable(model) else getattr(model, "log_prob", model)
+        function: Any = model if given is not None and callable(model) else getattr(model, "log_prob", model)
         scores = _differentiate(lambda at: _call(function, name, *conditions, at), points, name)
     return Scored(points.double(), _checked_scores(scores, points, name), warnings)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from relfit.estimate import Estimate
 from relfit.inference import check_test_options
-from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
+from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.measuring import UME_LOCATIONS, Measurement
 from relfit.relative import conclude
 from relfit.results import Alternative, RelativeResult
@@ -89,7 +89,7 @@ def rel_kcsd(
     check_test_options(alternative, alpha)
     x, y = as_conditional_data(x, y)
     models, x = [score(p, y, "p", x), score(q, y, "q", x)], x.double()
-    on_x, on_y = (choose_kernel(kernel_x, [x], Gaussian().fitted), as_radial(kernel_y, "kernel_y").fitted(y.double()))
+    on_x, on_y = (choose_kernel(kernel_x, [x], default_kernel), as_radial(kernel_y, "kernel_y").fitted(y.double()))
     matrices = [conditioned(stein_matrix(model, on_y), x, on_x) for model in models]
     estimates = dict(zip("pq", _u_statistics(matrices, x), strict=True))
     warnings = models[0].warnings + models[1].warnings
@@ -132,6 +132,5 @@ def _u_statistics(matrices: Sequence[Matrix], like: Tensor) -> list[Estimate]:
         products += (1 if rows == columns else 2) * differences @ differences.T
     means = row_sums / (count - 1)
     relative = means - means[0]
-    totals = relative.mean(1)
-    gram = products / (count * (count - 1)) - 2 * relative @ relative.T / count + totals.outer(totals)
+    gram = products / (count * (count - 1)) - relative.mean(1).outer(relative.mean(1)) - 2 * relative.cov()
     return finite_set.stein_estimates(list(means), gram)

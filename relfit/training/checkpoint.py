@@ -38,7 +38,7 @@ class Checkpoint:
         def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
             return {row: self.pictures[row] for row in rows if row in self.pictures}
 
-        return Embedding(self.features, identity=identity, pictures=pictures)
+        return Embedding(self.features.numpy(), identity=identity, pictures=pictures)
 
     def to_state(self) -> dict[str, Any]:
         pictures = {row: torch.tensor(picture) for row, picture in self.pictures.items()}

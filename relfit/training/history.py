@@ -1,4 +1,4 @@
-"""What the monitor says of each checkpoint, and how it spends its α."""
+"""What the monitor says of each checkpoint."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
@@ -39,10 +39,3 @@ class Update:
     def __str__(self) -> str:
         test = "" if self.pvalue is None else f", p = {self.pvalue:.2g}; the best is step {self.best_step}"
         return f"step {self.step}: {self.status} (distance {self.distance:.4g}{test})"
-
-
-def share_of_alpha(alpha: float, test_number: int, planned_updates: int | None) -> float:
-    """Shares that sum to alpha: even ones over a planned run, else 1/2, 1/6, 1/12 and so on without end."""
-    if planned_updates is not None:
-        return alpha / max(1, planned_updates - 1)
-    return alpha / (test_number * (test_number + 1))

@@ -49,7 +49,7 @@ class RelfitCallback(Callback):
             if stage == "fit" and trainer.is_global_zero and self.monitor is None:
                 if self._report is not None:
                     check_writable(self._report)
-                options = {"device": trainer.strategy.root_device} | self._monitor_options
+                options: dict[str, Any] = {"device": trainer.strategy.root_device} | self._monitor_options
                 self.monitor = Monitor(self._reference, **options)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

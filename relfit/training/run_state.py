@@ -1,0 +1,98 @@
+"""Everything that a monitor must remember to resume a run, and its stored form."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from feature_extractors.errors import InputError
+from feature_extractors.identity import Identity
+from feature_extractors.job import check_same_extractor
+from feature_extractors.pixel_values import ValueRange
+from relfit.kernels import Gaussian, Kernel, Polynomial
+from relfit.training.checkpoint import Checkpoint
+from relfit.training.history import Update
+from relfit.training.sampling import Sampler
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Rules:
+    """All that a decision depends on besides the samples."""
+
+    metric: str
+    alpha: float
+    planned_updates: int | None
+    bandwidths: Sequence[float]  # from the reference alone, so that distances compare across steps
+    paired: bool
+
+    @property
+    def kernel(self) -> Kernel:
+        return Gaussian(self.bandwidths) if self.metric == "mmd" else Polynomial()
+
+    def threshold(self, test_number: int) -> float:
+        """Shares that sum to alpha: even ones over a planned run, else 1/2, 1/6, 1/12 and so on without end."""
+        if self.planned_updates is not None:
+            return self.alpha / max(1, self.planned_updates - 1)
+        return self.alpha / (test_number * (test_number + 1))
+
+
+@dataclass
+class RunState:
+    rules: Rules
+    sampler: Sampler
+    extractor: Identity | None
+    reference: Tensor  # its fingerprint
+    updates: list[Update] = field(default_factory=list)
+    best: Checkpoint | None = None
+    rival: Checkpoint | None = None  # the latest checkpoint or, if that is the best, the best before it
+    value_range: ValueRange | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "rules": asdict(self.rules),
+            "sampler": asdict(self.sampler),
+            "extractor": self.extractor and self.extractor.to_dict(),
+            "reference": self.reference.clone(),
+            "history": [update.to_dict() for update in self.updates],
+            "best": self.best and self.best.to_state(),
+            "rival": self.rival and self.rival.to_state(),
+            "value_range": self.value_range,
+            "warnings": list(self.warnings),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "RunState":
+        version = stored.get("format") if isinstance(stored, Mapping) else None
+        if version != FORMAT:
+            raise InputError(f"The monitor's state has format {version}, but this relfit reads format {FORMAT}.")
+        try:
+            return cls(
+                rules=Rules(**stored["rules"]),
+                sampler=Sampler(**stored["sampler"]),
+                extractor=stored["extractor"] and Identity(**stored["extractor"]),
+                reference=stored["reference"].cpu(),
+                updates=[Update(**fields) for fields in stored["history"]],
+                best=stored["best"] and Checkpoint.from_state(stored["best"]),
+                rival=stored["rival"] and Checkpoint.from_state(stored["rival"]),
+                value_range=stored["value_range"] and tuple(stored["value_range"]),
+                warnings=list(stored["warnings"]),
+            )
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"The monitor's state is incomplete or damaged ({error!r}).") from error
+
+    def check_can_resume(self, saved: "RunState") -> None:
+        check_same_extractor({"the saved state": saved.extractor, "this monitor": self.extractor})
+        own, theirs = self.reference, saved.reference
+        if theirs.shape != own.shape or theirs[0] != own[0] or (theirs - own).norm() > 1e-3 * own[1:].norm():
+            raise InputError("The saved state belongs to another reference set. Resume with the same real images.")
+
+
+def fingerprint(features: Tensor) -> Tensor:
+    """The count, means and spreads: the same in any row order, and nearly so on other hardware."""
+    return torch.cat([features.new_tensor([len(features)]), features.mean(0), features.std(0)]).double()

@@ -1,0 +1,16 @@
+from scripts import calibration
+from scripts.calibration import decisions, densities, samples
+from scripts.reporting import run_parts
+
+PARTS = {
+    "digits": samples.on_digits,
+    "photos": samples.on_photos,
+    "coverage": samples.coverage,
+    "optimised": samples.other_sample_tests,
+    "galleries": decisions.galleries,
+    "checkpoints": decisions.checkpoints,
+    "densities": densities.independent_rows,
+    "chains": densities.chains,
+}
+
+run_parts(calibration.__doc__, PARTS)

@@ -1,0 +1,104 @@
+"""What is built on the tests: galleries, rankings and the monitor."""
+
+from collections.abc import Iterator
+from itertools import permutations
+
+import numpy as np
+
+import relfit
+from feature_extractors.embedding import Embedding
+from scripts.calibration.samples import POOL
+from scripts.datasets import draw
+from scripts.reporting import Rate, Study, print_table
+
+
+def galleries(study: Study) -> None:
+    digits = study.data.digits
+    model = study.data.generated(17, POOL, 0)
+
+    def labelled(rows: np.ndarray) -> Embedding:
+        return Embedding(digits.features[rows], [f"{digits.labels[row]}/{row}" for row in rows])
+
+    def false_alarms() -> Iterator[list[object]]:
+        for name, pool, models, count in [
+            ("real", digits.features, 2, 50),
+            ("real", digits.features, 2, 500),
+            ("the LSGAN", model, 2, 500),
+            ("the LSGAN", model, 6, 500),
+        ]:
+            found = [
+                relfit.compare(
+                    {str(index): draw(pool, count, rng) for index in range(models)},
+                    labelled(rng.integers(len(digits.labels), size=count)),
+                    tests="rel-mmd" if models > 2 else "rel-ume",
+                    progress=False,
+                    rng=rng,
+                ).exhibits
+                for rng in study.trials(1000 if count < 100 else 400, "galleries", name, models, count)
+            ]
+            image = Rate.of(any(i.confirmed for g in each.galleries.values() for i in g.images) for each in found)
+            whole = Rate.of(any(g.pvalue <= 0.05 for g in each.galleries.values()) for each in found)
+            by_class = Rate.of(any(test.better for test in each.classes.values()) for each in found)
+            yield [f"{models} samples of {name}", count, len(found), image, whole, by_class]
+
+    headers = ["models", "n", "trials", "any image confirmed", "either set significant", "any class significant"]
+    print_table("Galleries between equal models, α = 5%", headers, false_alarms())
+
+    confirmed_counts, shares = [], []
+    for lacking in permutations(range(10), 2):
+        order = next(study.trials(1, "missing digits", lacking)).permutation(len(digits.labels)).reshape(2, -1)
+        rows = [part[digits.labels[part] != digit][:2000] for part, digit in zip(order, lacking, strict=True)]
+        p, q, real = map(labelled, [*rows, order[0][-2000:]])
+        found = relfit.compare({"p": p, "q": q}, real, tests="rel-ume", progress=False).exhibits.galleries
+        for name, digit in zip("qp", lacking, strict=True):
+            shown = [image.file.startswith(f"{digit}/") for image in found[name].images if image.confirmed]
+            confirmed_counts.append(len(shown))
+            shares.append(sum(shown) / max(1, len(shown)))
+    headers = ["galleries", "fewest confirmed", "lowest share of the digit", "mean share", "galleries under 90%"]
+    row = [
+        len(shares),
+        min(confirmed_counts),
+        f"{min(shares):.0%}",
+        f"{np.mean(shares):.1%}",
+        sum(s < 0.9 for s in shares),
+    ]
+    print_table("P lacks one digit and Q another: all 90 pairs, n = 2,000", headers, [row])
+
+
+def checkpoints(study: Study) -> None:
+    real = study.data.digits.features
+    pools = {"real": real, "the LSGAN": study.data.generated(17, POOL, 0)}
+
+    def loses_one(pool: np.ndarray, rng: np.random.Generator) -> bool:
+        ranking = relfit.rank({str(index): draw(pool, 200, rng) for index in range(6)}, draw(real, 200, rng))
+        return len(ranking.best_set) < 6
+
+    def raises_a_flag(pool: np.ndarray, planned: int | None, rng: np.random.Generator) -> bool:
+        monitor = relfit.Monitor(draw(real, 200, rng), planned_updates=planned, progress=False)
+        return any(monitor.update(draw(pool, 200, rng)).status in ("improved", "regressed") for _ in range(15))
+
+    rows = (
+        [
+            name,
+            Rate.of(loses_one(pool, rng) for rng in study.trials(1000, "rank", name)),
+            *(
+                Rate.of(raises_a_flag(pool, n, rng) for rng in study.trials(1000, "monitor", name, n))
+                for n in (None, 15)
+            ),
+        ]
+        for name, pool in pools.items()
+    )
+    headers = ["samples of", "best set of 6 loses one", "15 updates raise a flag", "the same, planned"]
+    print_table("Equal checkpoints, n = 200, α = 5%", headers, rows)
+
+    reference = real[-2000:]  # from the test set, which the LSGAN has not seen
+    monitor = relfit.Monitor(reference, extractor="mnist", value_range=(-1, 1), latent_shape=62, progress=False)
+    updates = {epoch: monitor.update(study.data.generator(epoch), step=epoch) for epoch in range(1, 18)}
+    ranking = relfit.rank(
+        {str(epoch): study.data.generated(epoch, 2000, 0) for epoch in updates}, reference, paired="models"
+    )
+    rows = (
+        [epoch, f"{update.distance:.4f}", update.status, "yes" if str(epoch) in ranking.best_set else "no"]
+        for epoch, update in updates.items()
+    )
+    print_table("The LSGAN's real checkpoints, n = 2,000", ["epoch", "MMD²", "monitor", "in the best set"], rows)

@@ -1,0 +1,49 @@
+import numpy as np
+from PIL import Image
+from scipy.stats import binom
+
+import relfit
+from feature_extractors.job import EmbeddingJob
+from feature_extractors.options import EmbedOptions
+
+SIDE = 8
+
+
+def noise_images(count, seed=0, side=SIDE, channels=3):
+    return np.random.default_rng(seed).integers(256, size=(count, side, side, channels), dtype=np.uint8)
+
+
+def write_images(folder, images, suffix=".png", first=0):
+    folder.mkdir(parents=True, exist_ok=True)
+    for index, image in enumerate(images, first):
+        Image.fromarray(image[..., 0] if image.shape[-1] == 1 else image).save(folder / f"{index:04}{suffix}")
+    return folder
+
+
+def embedding_of(source, **options):
+    options = {"extractor": f"pixels:{SIDE}", "progress": False} | options
+    return EmbeddingJob({"source": source}, EmbedOptions(**options)).run()["source"]
+
+
+def pixels_of(source, **options):
+    """The 8 × 8 RGB images that the product saw."""
+    features = relfit.embed(source, **{"extractor": f"pixels:{SIDE}", "progress": False} | options)
+    return (features * 255).round().astype(np.uint8).reshape(-1, 3, SIDE, SIDE).transpose(0, 2, 3, 1)
+
+
+class Counting:
+    """An extractor that counts the images that it is given."""
+
+    def __init__(self):
+        self.seen = 0
+
+    def __call__(self, images):
+        self.seen += len(images)
+        return images.mean((2, 3))
+
+
+def assert_holds_level(pvalues, alpha=0.05):
+    """Fails for a test with the right level once in a thousand seeds."""
+    pvalues = np.array(list(pvalues))
+    assert ((pvalues >= 0) & (pvalues <= 1)).all()
+    assert (pvalues <= alpha).sum() <= binom.ppf(0.999, len(pvalues), alpha)

@@ -1,0 +1,102 @@
+"""The report in headless Chromium."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+import relfit
+from tests.helpers import write_images
+
+PHONE = {"width": 360, "height": 740}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    executable = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if executable is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+        yield playwright.chromium.launch(executable_path=executable, args=flags)
+
+
+@pytest.fixture
+def visit(browser, tmp_path):
+    """Opens a report at phone width, and checks what must hold for every one."""
+    page, requests, errors = browser.new_page(viewport=PHONE), [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("console", lambda message: errors.append(message.text))
+
+    def open_report(result):
+        result.to_html(tmp_path / "report.html")
+        page.goto((tmp_path / "report.html").as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [page.url]
+        assert errors == []
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
+        assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+        return page
+
+    yield open_report
+    page.close()
+
+
+def test_two_models(visit, digit_folders):
+    comparison = relfit.compare({name: digit_folders / name for name in ("bad", "good")}, digit_folders / "real")
+    page = visit(comparison)
+    assert page.inner_text("h1") == "good is closer to real than bad is."
+    sections = page.eval_on_selector_all("section", "all => all.map(section => section.id)")
+    assert sections == ["tests", "gallery-q", "gallery-p", "map", "classes", "samples", "method", "reading"]
+    confirmed = [image for image in comparison.exhibits.galleries["good"].images if image.confirmed]
+    captions = page.locator("#gallery-q .confirmed").all_inner_texts()
+    assert len(captions) == len(confirmed) > 0
+    for caption, image in zip(captions, confirmed, strict=True):
+        assert all(text in caption for text in (f"bad makes {image.other_model_makes}", f"from {image.set_name}", "p "))
+    assert "No evidence that bad fits better" in page.inner_text("#gallery-p")
+    assert ["Unconfirmed" in text for text in page.locator("#gallery-p figure").all_inner_texts()] == [True] * 10
+    assert page.locator("#samples img").count() == 36
+
+
+def test_names_stay_text(visit, digits, tmp_path):
+    markup = '<img src=x onerror="alert(1)">{{7*7}}$\\frac$' + "long" * 20
+    real = write_images(tmp_path / "real" / "<b>猫\x07\udcff", digits.images[::25]).parent
+    write_images(real / "<i>$x^$", digits.images[1::25])
+    page = visit(relfit.compare({markup: digits.images[:100], "_b&amp;": digits.images[2::25]}, real))
+    assert markup in page.inner_text("h1")
+    assert "<b>猫\\x07\\udcff" in page.text_content("#classes")
+    assert page.locator("img[src=x], i, script").count() == 0
+
+
+def test_ranking_in_natural_order_on_bare_features(visit, rng):
+    models = {f"epoch{epoch}": rng.normal(2 / epoch, 1, (300, 4)) for epoch in (10, 1, 2)}
+    page = visit(relfit.compare(models, rng.normal(size=(300, 4))))
+    assert page.inner_text("h1") == "epoch10 is closer to reference than every other model."
+    assert page.locator("#ranking img").last.get_attribute("alt").endswith("epoch1, epoch2, epoch10")
+    assert page.locator("[id^=gallery] h2").all_inner_texts() == [
+        "Where epoch10 fits better",
+        "Where epoch2 fits better",
+    ]
+
+
+def test_a_training_run(visit, digits, rng):
+    real, *checkpoints = np.split(digits.images[rng.permutation(5000)[:1200]], 4)
+    monitor = relfit.Monitor(real)
+    for step, samples in enumerate([checkpoints[0] // 4, checkpoints[1], checkpoints[2] // 3]):
+        monitor.update(samples, step=100 * step)
+    resumed = relfit.Monitor(real)
+    resumed.load_state_dict(monitor.state_dict())
+    page = visit(resumed)
+    assert page.inner_text("h1") == "The best checkpoint is step 100."
+    assert page.locator("#run td:last-child").all_inner_texts() == ["first", "improved", "regressed"]
+    assert page.locator("figure img").count() == 20
+
+
+def test_a_notebook_shows_the_report_in_a_frame(browser, rng):
+    comparison = relfit.compare(
+        {"a": rng.normal(size=(30, 2)), "b": rng.normal(size=(30, 2))}, rng.normal(size=(30, 2))
+    )
+    page = browser.new_page()
+    page.set_content(comparison._repr_html_())
+    assert "do not tell" in page.frame_locator("iframe").locator("h1").inner_text()

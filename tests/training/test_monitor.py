@@ -1,0 +1,159 @@
+import copy
+import io
+import json
+import random
+
+import numpy as np
+import pytest
+import torch
+
+import relfit
+from relfit.demo import lsgan
+from relfit.demo.folders import CHECKPOINTS
+from tests.helpers import assert_holds_level, noise_images
+
+SHIFTS = [2, 1, 1, 0.3, 1.5, 0.3, 0.3]
+STATUSES = ["first", "improved", "unchanged", "improved", "regressed", "unchanged", "unchanged"]
+
+
+@pytest.fixture
+def real(rng):
+    return rng.normal(size=(400, 3))
+
+
+def shifted(shift):
+    return lambda count: torch.randn(count, 3) + shift
+
+
+def test_decisions(real, rng):
+    monitor = relfit.Monitor(real)
+    assert (monitor.best_step, monitor.should_stop(1)) == (None, False)
+    updates = [monitor.update(rng.normal(shift, 1, (400, 3)), step=10 * i) for i, shift in enumerate(SHIFTS)]
+    assert [update.status for update in updates] == STATUSES
+    assert [update.threshold for update in updates[1:4]] == pytest.approx([0.05 / 2, 0.05 / 6, 0.05 / 12])
+    assert (monitor.best_step, monitor.should_stop(3), monitor.should_stop(4)) == (30, True, False)
+    assert updates[-1].scalars()["relfit/best_distance"] == updates[3].distance
+    assert json.loads(json.dumps(monitor.history, allow_nan=False))[4]["status"] == "regressed"
+
+
+def test_an_update_is_the_relative_test(real, rng):
+    first, second = rng.normal(0.3, 1, (2, 200, 3))
+    monitor, buffer = relfit.Monitor(real, metric="kid", planned_updates=2), torch.tensor(first)
+    assert monitor.update(buffer).distance == pytest.approx(relfit.kid(first, real))
+    update = monitor.update(buffer.copy_(torch.tensor(second)))
+    assert (update.pvalue, update.threshold) == pytest.approx((relfit.rel_kid(first, second, real).pvalue, 0.05))
+    with pytest.warns(relfit.InputWarning, match="past its 2 planned"):
+        monitor.update(second)
+
+
+def test_equal_checkpoints_rarely_raise_a_flag(digits, rng):
+    model = digits.features[digits.labels != 3]
+
+    def stays_quiet():
+        monitor = relfit.Monitor(rng.choice(digits.features, 60), progress=False)
+        return all(monitor.update(rng.choice(model, 60)).status in ("first", "unchanged") for _ in range(15))
+
+    assert_holds_level(float(stays_quiet()) for _ in range(60))
+
+
+def test_a_sampling_function_is_paired_and_so_sees_more(real):
+    monitor = relfit.Monitor(real)
+    updates = [monitor.update(shifted(shift)) for shift in (0.5, 0.5, 0.49)]
+    assert [(u.status, u.paired) for u in updates[1:]] == [("unchanged", True), ("improved", True)]
+    assert updates[1].difference == 0
+
+
+def test_the_demos_checkpoints_show_progress(digits):
+    monitor = relfit.Monitor(digits.images[::10], latent_shape=lsgan.LATENT_SIZE, value_range=(-1, 1))
+    statuses = [monitor.update(lsgan.load_generator(CHECKPOINTS[name])).status for name in ("early", "late", "early")]
+    assert statuses == ["first", "improved", "regressed"]
+
+
+@pytest.mark.parametrize("stop", [0, 1, 4])
+def test_a_resumed_run_decides_as_an_unbroken_one(real, stop):
+    unbroken, before, after = relfit.Monitor(real, rng=5), relfit.Monitor(real, rng=5), relfit.Monitor(real.copy())
+    for monitor, shifts in [(unbroken, SHIFTS), (before, SHIFTS[:stop]), (after, SHIFTS[stop:])]:
+        if monitor is after:
+            torch.save(before.state_dict(), file := io.BytesIO())
+            after.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+        for shift in shifts:
+            monitor.update(shifted(shift))
+    assert after.history == unbroken.history
+
+
+def test_a_foreign_state_is_refused(real):
+    state = relfit.Monitor(real).state_dict()
+    for reference, stored, message in [
+        (real + 0.1, state, "another reference"),
+        (real, state | {"format": 2}, "format 2"),
+        (real, {"format": 1}, "incomplete"),
+    ]:
+        with pytest.raises(relfit.InputError, match=message):
+            relfit.Monitor(reference).load_state_dict(stored)
+
+
+@pytest.mark.parametrize("through_closure", [False, True])
+def test_training_is_left_untouched(digits, through_closure):
+    generator = lsgan.generator()
+    generator[5].eval()
+    generator(torch.randn(2, lsgan.LATENT_SIZE)).sum().backward()
+
+    def snapshot():
+        tensors = [*generator.state_dict().values(), *(p.grad for p in generator.parameters()), torch.get_rng_state()]
+        modes = [module.training for module in generator.modules()]
+        settings = torch.is_autocast_enabled("cpu"), torch.is_grad_enabled(), torch.get_float32_matmul_precision()
+        numpy_state = np.random.get_state()[1].tolist(), np.random.get_state()[2]  # noqa: NPY002
+        return [t.flatten()[:500].tolist() for t in tensors], modes, settings, random.getstate(), numpy_state
+
+    def closure(count):
+        return generator(torch.randn(count, lsgan.LATENT_SIZE) + 0 * random.random() * np.random.rand())  # noqa: NPY002
+
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu"):
+            before = copy.deepcopy(snapshot())
+            monitor = relfit.Monitor(
+                digits.images[::100], value_range=(-1, 1), latent_shape=None if through_closure else 62
+            )
+            monitor.update(closure if through_closure else generator)
+            assert snapshot() == before
+            assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"
+            assert generator[0](torch.randn(2, lsgan.LATENT_SIZE)).requires_grad
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_missing_weights_fail_at_set_up(real):
+    for reference, options in [(noise_images(30), {}), (real, {"extractor": "inception"})]:
+        with pytest.raises(relfit.InputError, match="Inception weights"):
+            relfit.Monitor(reference, **options)
+
+
+def test_a_bad_update_changes_nothing(real):
+    monitor = relfit.Monitor(real)
+    monitor.update(real + 1)
+    for samples, message in [
+        (real * np.nan, "step 1: 400 of 400 rows hold NaN"),
+        (real[:5], "too few samples"),
+        (real[:, :2], "number of features"),
+        (lambda count: torch.ones(3, 3), "asked for 100 samples"),
+        (torch.nn.Linear(2, 3), "latent_shape"),
+    ]:
+        with pytest.raises(relfit.InputError, match=message):
+            monitor.update(samples)
+    assert len(monitor.history) == 1
+
+
+def test_an_extractor_that_trains_along_is_refused():
+    network = torch.nn.Conv2d(3, 2, 8)
+    monitor = relfit.Monitor(noise_images(30), extractor=network)
+    torch.nn.init.ones_(network.bias)
+    with pytest.raises(relfit.InputError, match="different extractors"):
+        monitor.update(noise_images(30, 1))
+
+
+def test_a_change_of_inferred_range_is_called_out(digits):
+    monitor = relfit.Monitor(digits.images[:50])
+    monitor.update(digits.images[50:100] / 255)
+    with pytest.warns(relfit.InputWarning, match=r"read as \[0, 1\] before"):
+        monitor.update(digits.images[50:100] / 127.5 - 1)
