@@ -6,7 +6,9 @@ However it was stored, one picture gives one array.
 
 import hashlib
 import io
+import re
 import struct
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -23,6 +25,11 @@ SUFFIXES = frozenset(
 # A file's content picks the decoder, not its suffix. This list keeps out those that run other programs.
 _FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
 _ENDINGS = {"PNG": b"IEND\xaeB`\x82", "JPEG": b"\xff\xd9"}
+
+_PLAIN_PNG = re.compile(
+    rb"\x89PNG\r\n\x1a\n\0\0\0\rIHDR(?P<width>.{4})(?P<height>.{4})\x08(?P<colour>[\0\2])\0\0\0.{4}(?P<length>.{4})IDAT",
+    re.DOTALL,
+)
 
 
 class UnreadableImage(InputError):
@@ -51,7 +58,8 @@ def describe(picture: np.ndarray, *, jpeg: bool = False) -> Facts:
 
 def decode(data: bytes) -> np.ndarray:
     try:
-        return from_pillow(_open(data))
+        plain = _decode_plain_png(data)
+        return from_pillow(_open(data)) if plain is None else plain
     except Exception as error:  # damaged files raise a dozen types, which differ from decoder to decoder
         raise _unreadable(error) from error
 
@@ -103,6 +111,26 @@ def from_bytes_array(pixels: np.ndarray) -> np.ndarray:
 
 def to_pillow(picture: np.ndarray) -> Image.Image:
     return Image.fromarray(picture[..., 0] if picture.shape[2] == 1 else picture)
+
+
+def _decode_plain_png(data: bytes) -> np.ndarray | None:
+    """The PNG that samplers write: 8-bit grey or RGB in one chunk, and no metadata. None for any other file.
+
+    It goes straight to Pillow's decoder, because for a small image `Image.open` costs twice the decoding.
+    """
+    header = _PLAIN_PNG.match(data)
+    if header is None or not data.endswith(_ENDINGS["PNG"]):
+        return None
+    width, height, length = (int.from_bytes(header[name]) for name in ("width", "height", "length"))
+    end = header.end() + length
+    is_whole = end + 16 == len(data) and all(
+        zlib.crc32(data[start:stop]) == int.from_bytes(data[stop : stop + 4]) for start, stop in ((12, 29), (37, end))
+    )
+    if not (is_whole and 0 < width * height <= MAX_PIXELS):
+        return None
+    mode = "L" if header["colour"] == b"\0" else "RGB"
+    pixels = Image.frombytes(mode, (width, height), data[header.end() : end], "zip", mode).tobytes()
+    return _fewest_channels(np.frombuffer(pixels, np.uint8).reshape(height, width, -1))
 
 
 def _open(data: bytes) -> Image.Image:

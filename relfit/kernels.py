@@ -15,9 +15,9 @@ from relfit.samples import Features, as_samples, check_positive_integer
 from relfit.tiles import Points, Tile, row_blocks
 
 ROUNDING_STEPS = 32  # a generous count of the roundings in one kernel value
-_MEDIAN_SUBSAMPLE = 600
+_MEDIAN_SUBSAMPLE = 450
 _SORTED_AT_MOST = 50_000
-_BLOCK_VALUES = 2**19
+_BLOCK_VALUES = 2**21
 
 
 class Kernel(ABC):

@@ -89,7 +89,8 @@ class Bench:
 
     def ume_at_random(self, count: int, kernel: object) -> Measurement:
         """At `count` reference rows, which are then held out."""
-        held_out, kept = np.split(self.shuffle.order(len(self.reference)), [count])
+        held_out = self.shuffle.order(len(self.reference))[:count]
+        kept = np.delete(np.arange(len(self.reference)), held_out)
         locations = self.reference[held_out]
         fitted = choose_kernel(kernel, self._samples(), Gaussian().fitted)
         model_rows = kept if self.paired == "all" else slice(None)

@@ -7,8 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-CPU_TILE = 1024
+CPU_TILE = 640
 GPU_TILE = 4096
+_LARGE_PRODUCT = 2**24
 
 
 def tile_side(like: Tensor) -> int:
@@ -25,6 +26,17 @@ def tile_grid(rows: int, columns: int, side: int, *, symmetric: bool = False) ->
         for column_block in row_blocks(columns, side):
             if not symmetric or column_block.start >= row_block.start:
                 yield row_block, column_block
+
+
+def row_products(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right.T. On a CPU, large float32 ones go as a 1 × 1 convolution.
+
+    Torch gives convolutions to oneDNN and products to MKL, which on AMD processors runs at half the speed.
+    """
+    if left.device.type != "cpu" or left.dtype != torch.float32 or left.numel() * len(right) < _LARGE_PRODUCT:
+        return left @ right.T
+    image = left.contiguous()[None, :, None].permute(0, 3, 1, 2)  # channels last, without a copy
+    return torch.conv2d(image, right.contiguous()[:, :, None, None])[0, :, :, 0].T
 
 
 class Points:
@@ -53,7 +65,7 @@ class Tile:
     def __init__(self, left: Points, right: Points) -> None:
         self.left, self.right = left, right
         self.dimension = left.offsets.shape[1]
-        self._products = left.offsets @ right.offsets.T
+        self._products = row_products(left.offsets, right.offsets)
 
     @classmethod
     def between(cls, left: Tensor, right: Tensor) -> "Tile":

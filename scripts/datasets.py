@@ -65,9 +65,13 @@ class Datasets:
         images, labels = (torch.cat(column) for column in zip(*parts, strict=True))
         return Labelled(relfit.embed(images, progress=False), labels.numpy())
 
+    @property
+    def cifar_path(self) -> Path:
+        return _required(self.cifar, "--cifar")
+
     @cached_property
     def photos(self) -> Labelled:
-        archive = Zip(_required(self.cifar, "--cifar"))
+        archive = Zip(self.cifar_path)
         features = relfit.embed(archive, extractor=EfficientNetLite(), extractor_id="efficientnet-lite0", batch_size=16)
         return Labelled(features, np.array([name.split("/")[0] for name in archive.names]))
 

@@ -18,6 +18,9 @@ from feature_extractors.sources.base import (
     too_large,
 )
 
+# Without O_NONBLOCK, opening a named pipe would wait for ever.
+_READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+
 
 class Folder(ImageSource):
     def __init__(self, path: Path) -> None:
@@ -36,14 +39,21 @@ class Folder(ImageSource):
 
 
 def read_file(path: str) -> bytes | UnreadableImage:
+    """With bare system calls: for a small image, a file object costs as much as the reading."""
     try:
-        status = os.stat(path)  # noqa: PTH116 (a Path costs as much as reading a small image)
-        if not stat.S_ISREG(status.st_mode):
-            return UnreadableImage("it is not a regular file")
-        if status.st_size > MAX_FILE_BYTES:
-            return UnreadableImage(too_large(status.st_size))
-        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
-            return file.read()
+        descriptor = os.open(path, _READ_FLAGS)
+        try:
+            status = os.fstat(descriptor)
+            if not stat.S_ISREG(status.st_mode):
+                return UnreadableImage("it is not a regular file")
+            if status.st_size > MAX_FILE_BYTES:
+                return UnreadableImage(too_large(status.st_size))
+            data = b""
+            while len(data) < status.st_size and (block := os.read(descriptor, status.st_size - len(data))):
+                data += block
+            return data
+        finally:
+            os.close(descriptor)
     except OSError as error:
         return UnreadableImage(error.strerror or str(error))
 

@@ -5,17 +5,52 @@ matrix is symmetric, so the result is real whatever the ranks, and no matrix squ
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
 from relfit.estimate import Estimate
-from relfit.tiles import row_blocks
+from relfit.tiles import row_blocks, row_products
 
 _EPSILON = torch.finfo(torch.float64).eps
 _BLOCK_ROWS = 2048
 _PANEL = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """L (d, rank), with L Lᵀ a covariance. It is lower triangular, or else its columns are orthogonal."""
+
+    matrix: Tensor
+    triangular: bool
+
+    @classmethod
+    def of(cls, covariance: Tensor) -> "Factor":
+        lower, failed = torch.linalg.cholesky_ex(covariance)
+        if not failed and lower.diagonal().min() > 1e-5 * lower.diagonal().max():
+            return cls(lower, triangular=True)
+        variances, axes = _principal_axes(covariance)
+        return cls(axes * variances.sqrt(), triangular=False)
+
+    def whitened(self, directions: Tensor) -> Tensor:
+        """(L⁺)ᵀ directions."""
+        if self.triangular:
+            return torch.linalg.solve_triangular(self.matrix.T, directions, upper=True)
+        return self.matrix / self.matrix.square().sum(0) @ directions
+
+    def around(self, covariance: Tensor) -> Tensor:
+        """Lᵀ covariance L. Only its lower triangle is filled in, which is all that `eigh` reads."""
+        if not self.triangular:
+            return _symmetric_product(self.matrix, covariance @ self.matrix)
+        half = torch.zeros_like(covariance)
+        panels = [(panel, slice(panel.start, None)) for panel in row_blocks(len(half), _PANEL)]
+        for panel, below in panels:  # skipping L's zeros saves two thirds of the work
+            half[below, panel] = covariance[below, below] @ self.matrix[below, panel]
+        for panel, below in panels:  # in place: no later panel reads these rows
+            half[panel, : panel.stop] = self.matrix[below, panel].T @ half[below, : panel.stop]
+        return half
 
 
 class Moments:
@@ -29,25 +64,11 @@ class Moments:
         return self.covariance.trace()
 
     @cached_property
-    def factor(self) -> Tensor:
-        """L (d, rank), with L Lᵀ the covariance."""
-        lower, failed = torch.linalg.cholesky_ex(self.covariance)
-        self._triangular = not failed and bool(lower.diagonal().min() > 1e-5 * lower.diagonal().max())
-        if self._triangular:
-            return lower
-        variances, axes = _principal_axes(self.covariance)
-        return axes * variances.sqrt()
+    def factor(self) -> Factor:
+        return Factor.of(self.covariance)
 
-    def whitened(self, directions: Tensor) -> Tensor:
-        """(L⁺)ᵀ directions."""
-        factor = self.factor
-        if self._triangular:
-            return torch.linalg.solve_triangular(factor.T, directions, upper=True)
-        return factor / factor.square().sum(0) @ directions  # its columns are orthogonal
-
-    def projected(self, factor: Tensor) -> Tensor:
-        """factorᵀ Σ factor."""
-        return _symmetric_product(factor, self.covariance @ factor)
+    def projected(self, factor: Factor) -> Tensor:
+        return factor.around(self.covariance)
 
 
 class SampleMoments(Moments):
@@ -61,7 +82,7 @@ class SampleMoments(Moments):
 
     def centred_blocks(self) -> Iterator[Tensor]:
         for rows in row_blocks(len(self.sample), _BLOCK_ROWS):
-            yield self.sample[rows] - self.mean
+            yield self.sample[rows].to(torch.float64, copy=True).sub_(self.mean)
 
     @cached_property
     def covariance(self) -> Tensor:  # type: ignore[override]
@@ -74,21 +95,20 @@ class SampleMoments(Moments):
         return (self.sample - self.mean).square().sum() / (len(self.sample) - 1)
 
     @cached_property
-    def factor(self) -> Tensor:
+    def factor(self) -> Factor:
         if not self._is_wide:
-            return super().factor
-        self._triangular = False
+            return Factor.of(self.covariance)
         root = (self.sample - self.mean).T / (len(self.sample) - 1) ** 0.5
-        return root @ _principal_axes(_symmetric_product(root, root))[1]
+        return Factor(root @ _principal_axes(_symmetric_product(root, root))[1], triangular=False)
 
-    def projected(self, factor: Tensor) -> Tensor:
+    def projected(self, factor: Factor) -> Tensor:
         if not self._is_wide:
             return super().projected(factor)
-        return self._scatter(block @ factor for block in self.centred_blocks())
+        return self._scatter(block @ factor.matrix for block in self.centred_blocks())
 
     def _scatter(self, blocks: Iterable[Tensor]) -> Tensor:
         products = (_symmetric_product(block, block) for block in blocks)
-        return sum(products, next(products)) / (len(self.sample) - 1)
+        return reduce(Tensor.add_, products) / (len(self.sample) - 1)
 
 
 def distance(model: Moments, reference: Moments) -> Tensor:
@@ -105,8 +125,8 @@ def estimate(model: SampleMoments, reference: SampleMoments) -> Estimate:
     means_rounding = torch.finfo(model.sample.dtype).eps * model.mean.norm()
     return Estimate(
         value=_distance(model, reference, singular_values),
-        model_influence=_influence(model, shift, reference.factor @ (axes / singular_values.sqrt())),
-        reference_influence=_influence(reference, -shift, reference.whitened(axes * singular_values.sqrt())),
+        model_influence=_influence(model, shift, reference.factor.matrix @ (axes / singular_values.sqrt())),
+        reference_influence=_influence(reference, -shift, reference.factor.whitened(axes * singular_values.sqrt())),
         rounding_error=_EPSILON**0.5 * scale + means_rounding**2,
     )
 
@@ -118,13 +138,13 @@ def _distance(model: Moments, reference: Moments, singular_values: Tensor) -> Te
 
 def _influence(moments: SampleMoments, shift: Tensor, transport_root: Tensor) -> Tensor:
     """2 shift·x + |x|² − |x T|² for each centred row x."""
-    root = transport_root.to(moments.sample.dtype)  # only the variance depends on this, the largest product
-    return torch.cat(
-        [
-            2 * block @ shift + block.square().sum(1) - (block.to(root.dtype) @ root).double().square().sum(1)
-            for block in moments.centred_blocks()
-        ]
-    )
+    # Only the variance depends on this, the largest product, so the sample's own precision will do.
+    root = transport_root.T.to(moments.sample.dtype).contiguous()
+    parts = []
+    for block in moments.centred_blocks():
+        transported = row_products(block.to(root.dtype), root).norm(dim=1, dtype=torch.float64)
+        parts.append(2 * (block @ shift) + block.norm(dim=1).square() - transported.square())
+    return torch.cat(parts)
 
 
 def _principal_axes(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,9 +16,9 @@ class Responses:
     def __init__(self, columns: Tensor) -> None:
         self.count, self.location_count = len(columns), columns.shape[-1]
         self.precision = ROUNDING_STEPS * torch.finfo(columns.dtype).eps
-        scaled = columns.double() / math.sqrt(self.location_count)
+        scaled = columns.to(torch.float64, copy=True).div_(math.sqrt(self.location_count))
         self.mean = scaled.mean(0)
-        self.centred = scaled - self.mean
+        self.centred = scaled.sub_(self.mean)
 
     @classmethod
     def one_by_one(cls, columns: Tensor) -> "Responses":

@@ -20,7 +20,7 @@ def stein_matrix(data: Scored, kernel: RadialKernel) -> Matrix:
 
     def tile(rows: slice, columns: slice) -> Tensor:
         squared = Tile.between(points[rows], points[columns]).squared_distances
-        drift = forward[rows] @ backward[columns].T - own[rows, None] - own[columns]
+        drift = (forward[rows] @ backward[columns].T).sub_(own[rows, None]).sub_(own[columns])
         return _stein_kernel(kernel, squared, scores[rows] @ scores[columns].T, drift, points.shape[1])
 
     return tile
@@ -36,7 +36,7 @@ def stein_pairs(left: Scored, right: Scored, kernel: RadialKernel) -> Tensor:
 def _stein_kernel(kernel: RadialKernel, squared: Tensor, score_products: Tensor, drift: Tensor, width: int) -> Tensor:
     """`drift` is (s′ − s)·(t − t′)."""
     value, slope, curvature = kernel.derivatives(squared)
-    return value * score_products + 2 * slope * (drift - width) - 4 * curvature * squared
+    return (value * score_products).addcmul_(slope, drift - width, value=2).addcmul_(curvature, squared, value=-4)
 
 
 def stein_features(data: Scored, kernel: RadialKernel, locations: Tensor) -> Tensor:

@@ -166,3 +166,16 @@ def test_an_image_past_the_pixel_limit_is_refused_by_its_header(side):
     data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
     with pytest.raises(decode.UnreadableImage, match="limit of 134,217,728"):
         decode.decode(bytes(data))
+
+
+@given(
+    arrays(np.uint8, st.tuples(st.integers(1, 9), st.integers(1, 9), st.sampled_from([1, 3]))),
+    st.floats(0, 1, exclude_max=True),
+)
+def test_the_plain_png_shortcut_equals_pillow_and_takes_no_damaged_file(pixels, position):
+    data = bytearray(encoded(decode.to_pillow(pixels), "PNG"))
+    np.testing.assert_array_equal(
+        decode._decode_plain_png(bytes(data)), decode.from_pillow(Image.open(io.BytesIO(data)))
+    )
+    data[int(position * (len(data) - 12))] ^= 1
+    assert decode._decode_plain_png(bytes(data)) is None

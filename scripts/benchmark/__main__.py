@@ -1,0 +1,19 @@
+from scripts import benchmark
+from scripts.benchmark import embedding, statistics
+from scripts.reporting import run_parts
+
+PARTS = {
+    "inception": embedding.inception,
+    "precision": embedding.effect_of_bfloat16,
+    "mnist": embedding.mnist_folder,
+    "scaling": embedding.scaling,
+    "cache": embedding.warm_cache,
+    "fid": statistics.fid_from_moments,
+    "tests": statistics.relative_tests,
+    "greedy": statistics.greedy_selection,
+    "compare": statistics.whole_comparison,
+    "stein": statistics.stein,
+    "memory": statistics.memory,
+}
+
+run_parts(benchmark.__doc__, PARTS)

@@ -1,0 +1,156 @@
+"""From image files to features."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
+from unittest import mock
+
+import numpy as np
+from PIL import Image
+
+import relfit
+from feature_extractors.networks import load_extractor
+from feature_extractors.options import EmbedOptions
+from feature_extractors.sources.archives import Zip
+from relfit.demo import lsgan
+from relfit.demo.folders import CHECKPOINTS
+from scripts import peers
+from scripts.benchmark.timing import print_ratios, run_python, side_by_side
+from scripts.reporting import Study, print_table
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    with TemporaryDirectory() as name, mock.patch.dict(os.environ, RELFIT_CACHE=f"{name}/cache"):
+        yield Path(name)
+
+
+def write_digits(folder: Path, count: int) -> list[Path]:
+    """Distinct 28 × 28 PNG files, from the demo's generator."""
+    folder.mkdir()
+    images = (lsgan.sample(lsgan.load_generator(CHECKPOINTS["late"]), count, 0)[:, 0] * 127.5 + 128).byte().numpy()
+    paths = [folder / f"{index:06}.png" for index in range(count)]
+    for image, path in zip(images, paths, strict=True):
+        Image.fromarray(image).save(path)
+    return paths
+
+
+def inception(study: Study) -> None:
+    from pytorch_fid.fid_score import get_activations
+    from torch_fidelity.datasets import ImagesPathDataset
+    from torch_fidelity.utils import get_featuresdict_from_dataset
+
+    with scratch_folder() as scratch:
+        weights, files = peers.write_seeded_weights(scratch / "weights.pth"), write_digits(scratch / "images", 200)
+        first, second = peers.pytorch_fid_network(weights), peers.torch_fidelity_network(weights)
+        ours = {
+            precision: partial(
+                relfit.embed,
+                scratch / "images",
+                extractor=load_extractor(
+                    EmbedOptions(extractor="inception", weights=weights, precision=precision, device="cpu")
+                ),
+                cache=False,
+                progress=False,
+            )
+            for precision in ("float32", "bfloat16")
+        }
+        # Their command lines' defaults.
+        pytorch_fid = partial(get_activations, files, first, 50, 2048, "cpu", min(8, os.cpu_count() or 1))
+        torch_fidelity = partial(
+            get_featuresdict_from_dataset, ImagesPathDataset(files), second, 64, False, False, False
+        )
+        expected = pytorch_fid()
+        errors = [np.linalg.norm(embed() - expected) / np.linalg.norm(expected) for embed in ours.values()]
+        *own_times, first_time, second_time = side_by_side(*ours.values(), pytorch_fid, torch_fidelity)
+    for precision, seconds, error in zip(ours, own_times, errors, strict=True):
+        rows = [("pytorch-fid", seconds, first_time), ("torch-fidelity", seconds, second_time)]
+        print_ratios(f"Inception on 200 files, {precision}; relative error {error:.1e}", rows)
+
+
+def effect_of_bfloat16(study: Study) -> None:
+    archive, rng = Zip(study.data.cifar_path), np.random.default_rng(0)
+    order = rng.permutation(len(archive))
+    cats = np.array([archive.names[row].startswith("cat/") for row in order])
+    # Two samples of everything, and one with half as many cats.
+    rows = [
+        order[:300],
+        order[300:600],
+        order[600:][~cats[600:] | (rng.random(len(order) - 600) < 0.5)][:300],
+        order[-300:],
+    ]
+    sets = [list(archive.pictures(each.tolist()).values()) for each in rows]
+    with scratch_folder() as scratch:
+        embed = partial(
+            relfit.embed, extractor="inception", weights=peers.write_seeded_weights(scratch / "weights.pth")
+        )
+        features = {
+            precision: [embed(images, precision=precision) for images in sets] for precision in ("float32", "bfloat16")
+        }
+    table = []
+    for name, p in (("equal models", 1), ("P has half the cats", 2)):
+        for precision, f in features.items():
+            tests = relfit.compare({"p": f[p], "q": f[0]}, f[3], progress=False).tests
+            table.append([name, precision, *(f"{test.statistic:.3f}" for test in tests.values())])
+    print_table("The tests' statistics by precision: CIFAR-10, n = 300, seeded Inception", ["", "", *tests], table)
+
+
+def mnist_folder(study: Study) -> None:
+    with scratch_folder() as scratch:
+        files = write_digits(scratch / "images", 50_000)
+
+        def cold() -> None:
+            os.environ["RELFIT_CACHE"] = mkdtemp(dir=scratch)
+            relfit.embed(scratch / "images", progress=False)
+
+        def decode_only() -> None:
+            for file in files:
+                with Image.open(file) as image:
+                    np.asarray(image)
+
+        ours, theirs = side_by_side(cold, decode_only, rounds=5)
+    print_ratios(
+        "MNIST CNN on 50,000 PNG files, filling an empty cache", [("decoding alone, in a Pillow loop", ours, theirs)]
+    )
+
+
+def scaling(study: Study) -> None:
+    rows = []
+    with scratch_folder() as scratch:
+        files = write_digits(scratch / "all", 100_000)
+        for count in (100, 10_000, 30_000, 100_000):
+            folder = Path(mkdtemp(dir=scratch))
+            for file in files[:count]:
+                (folder / file.name).hardlink_to(file)
+            command = ["-m", "relfit", "embed", folder, "-o", scratch / "features.npz", "--extractor", "pixels:16"]
+            seconds, peak = run_python(*command, environment={"RELFIT_CACHE": mkdtemp(dir=scratch)})
+            features = count * 768 * 4 / 1e6
+            rows.append(
+                [f"{count:,}", f"{seconds:.1f} s", f"{peak:.0f} MB", f"{features:.0f} MB", f"{peak - features:.0f} MB"]
+            )
+    print_table(
+        "`relfit embed`, cold, 768 features an image", ["images", "time", "peak memory", "features", "the rest"], rows
+    )
+
+
+def warm_cache(study: Study) -> None:
+    with scratch_folder() as scratch:
+        weights = peers.write_seeded_weights(scratch / "weights.pth")
+        write_digits(scratch / "images", 5000)
+        command = [
+            "embed",
+            scratch / "images",
+            "-o",
+            scratch / "f.npz",
+            "--extractor",
+            "inception",
+            "--weights",
+            weights,
+        ]
+        cold, *warm_runs = (run_python("-m", "relfit", *command)[0] for _ in range(4))
+    warm = float(np.median(warm_runs))
+    title = "`relfit embed` with Inception on 5,000 images, start-up included"
+    print_table(title, ["cold", "warm", "share"], [[f"{cold:.0f} s", f"{warm:.1f} s", f"{warm / cold:.1%}"]])

@@ -1,0 +1,169 @@
+"""From features to results."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import relfit
+from relfit.discrepancies import frechet, ume
+from relfit.estimate import influence_terms
+from relfit.locations.greedy import Candidates
+from scripts import peers
+from scripts.benchmark.embedding import scratch_folder
+from scripts.benchmark.timing import print_ratios, run_python, side_by_side
+from scripts.reporting import Study, print_table
+
+WIDTH = 2048
+
+
+def three_samples(count: int, width: int = WIDTH) -> list[Tensor]:
+    """Non-negative float32 features with a few dominant directions, as a network's have."""
+    rng = torch.Generator().manual_seed(0)
+    mixing = torch.randn(32, width, generator=rng) / 8
+    return [
+        torch.randn(count, width, generator=rng)
+        .mul_(0.5)
+        .addmm_(torch.randn(count, 32, generator=rng) + shift, mixing)
+        .relu_()
+        for shift in (0.2, 0.1, 0)
+    ]
+
+
+def fid_from_moments(study: Study) -> None:
+    from torch_fidelity.metric_fid import fid_features_to_statistics, fid_statistics_to_metric
+
+    a, b = (fid_features_to_statistics(sample.double()) for sample in three_samples(5000)[1:])
+
+    def ours() -> float:
+        return float(
+            frechet.distance(*(frechet.Moments(torch.tensor(s["mu"]), torch.tensor(s["sigma"])) for s in (a, b)))
+        )
+
+    def torch_fidelity() -> float:
+        return fid_statistics_to_metric(a, b, False)["frechet_inception_distance"]
+
+    np.testing.assert_allclose(ours(), torch_fidelity(), rtol=1e-8)
+    pytorch_fid = partial(peers.pytorch_fid_distance, a["mu"], a["sigma"], b["mu"], b["sigma"])
+    own, first, second = side_by_side(ours, pytorch_fid, torch_fidelity)
+    print_ratios("FID from moments", [("pytorch-fid", own, first), ("torch-fidelity", own, second)])
+
+
+def relative_tests(study: Study) -> None:
+    p, q, reference = three_samples(4000)
+    at_random = partial(relfit.rel_ume, locations=40, optimize=False)
+    mmd, products, ume_time = side_by_side(
+        lambda: relfit.rel_mmd(p, q, reference),
+        lambda: (p @ q.T, p @ reference.T, q @ reference.T),
+        lambda: at_random(p, q, reference),
+        rounds=7,
+    )
+    print_ratios("Rel-MMD with its variance, n = 4,000", [("three float32 n × n × d products", mmd, products)])
+    print_ratios("Rel-UME, J = 40, n = 4,000", [("our Rel-MMD", ume_time, mmd)])
+
+    rows = []
+    for count in (10_000, 100_000, 1_000_000):
+        (seconds,) = side_by_side(partial(at_random, *three_samples(count, 64)))
+        rows.append([f"{count:,}", f"{seconds:.3g} s", f"{seconds / count * 1e6:.1f} µs"])
+    print_table("Rel-UME, J = 40, d = 64", ["n", "time", "a row"], rows)
+
+
+def greedy_selection(study: Study) -> None:
+    """Both search all 1,000 candidates at every step, with one bandwidth."""
+    samples, pool = three_samples(2000), three_samples(1000)[2] + 0.01
+    kernel = relfit.Gaussian().fitted(*samples)
+
+    def columns_at(locations: Tensor) -> list[Tensor]:
+        return [kernel.columns(sample, locations) for sample in samples]
+
+    def criterion(columns: list[Tensor]) -> float:
+        p, q = ume.estimates([ume.Responses(each) for each in columns])
+        return float((p.value - q.value) / sum(t.var() / len(t) for t in influence_terms(p, q, None)) ** 0.5)
+
+    def ours() -> list[int]:
+        return Candidates.of(columns_at(pool), None).choose(10, 1, shortlist=None)[0]
+
+    def from_features() -> None:
+        for step in range(10):
+            for candidate in range(0, len(pool), 20):
+                criterion(columns_at(pool[[*chosen[:step], candidate]]))
+
+    def from_stored_columns() -> None:
+        columns = columns_at(pool)
+        for step in range(10):
+            others = set(range(len(pool))) - set(chosen[:step])
+            best = max(others, key=lambda candidate: criterion([c[:, [*chosen[:step], candidate]] for c in columns]))
+            np.testing.assert_equal(best, chosen[step])
+
+    chosen = ours()
+    own, sampled, stored = side_by_side(ours, from_features, from_stored_columns)
+    rows = [
+        ("recomputing the criterion (timed on every 20th candidate, × 20)", own, 20 * sampled),
+        ("the same, but with the kernel columns stored", own, stored),
+    ]
+    print_ratios("Greedy selection, 10 of 1,000 candidates, n = 2,000", rows)
+
+
+def whole_comparison(study: Study) -> None:
+    from torch_fidelity.metric_fid import fid_features_to_statistics, fid_statistics_to_metric
+    from torch_fidelity.metric_kid import kid_features_to_metric
+
+    p, q, reference = three_samples(10_000)
+
+    def torch_fidelity() -> None:
+        real = fid_features_to_statistics(reference)
+        for model in (p, q):
+            fid_statistics_to_metric(fid_features_to_statistics(model), real, False)
+            kid_features_to_metric(model, reference, verbose=False)
+
+    ours, theirs = side_by_side(lambda: relfit.compare({"p": p, "q": q}, reference, progress=False), torch_fidelity)
+    print_ratios(
+        "`compare` on features, n = 10,000: four tests and galleries", [("torch-fidelity's FID and KID", ours, theirs)]
+    )
+
+
+def stein(study: Study) -> None:
+    count, width, resamples, bandwidth = 2000, 50, 500, 10.0
+    rng = np.random.default_rng(0)
+    x = rng.normal(0.05, 1, (count, width))
+
+    def ours() -> float:
+        return relfit.ksd_test(
+            relfit.Score(-x), x, kernel=relfit.Gaussian(bandwidth), n_resamples=resamples
+        ).discrepancy
+
+    def plain_loops() -> float:
+        squared, drift = np.zeros((2, count, count))
+        for column, scores in zip(x.T, -x.T, strict=True):
+            gaps = column[:, None] - column
+            squared += gaps**2
+            drift += (scores[:, None] - scores) * gaps
+        stein_kernel = np.exp(-squared / 2 / bandwidth**2) * (
+            x @ x.T + (drift + width - squared / bandwidth**2) / bandwidth**2
+        )
+        np.fill_diagonal(stein_kernel, 0)
+        for weights in rng.multinomial(count, np.full(count, 1 / count), resamples) - 1.0:
+            weights @ stein_kernel @ weights
+        return stein_kernel.sum() / (count * (count - 1))
+
+    np.testing.assert_allclose(ours(), plain_loops(), rtol=1e-9)
+    own, plain = side_by_side(ours, plain_loops, rounds=5)
+    print_ratios("KSD, n = 2,000, d = 50, 500 resamples", [("NumPy loops over dimensions and resamples", own, plain)])
+
+
+def memory(study: Study) -> None:
+    ksd = "import relfit, torch; relfit.ksd_test(relfit.Score(torch.neg), torch.randn(50_000, 50), n_resamples=500)"
+    with scratch_folder() as scratch:
+        paths = [scratch / f"{name}.npy" for name in ("reference", "p", "q")]
+        for path, sample in zip(paths, reversed(three_samples(50_000)), strict=True):
+            np.save(path, sample.numpy())
+        runs = {
+            "`import torch` alone": run_python("-c", "import torch"),
+            "KSD, d = 50, 500 resamples": run_python("-c", ksd),
+            "`relfit compare --report` on features": run_python(
+                "-m", "relfit", "compare", *paths, "--report", scratch / "r.html"
+            ),
+        }
+    rows = ([name, f"{seconds:.0f} s", f"{peak / 1000:.2f} GB"] for name, (seconds, peak) in runs.items())
+    print_table("Whole processes at n = 50,000", ["", "time", "peak memory"], rows)
