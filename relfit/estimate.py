@@ -7,6 +7,8 @@ from torch import Tensor
 
 from relfit.samples import Paired
 
+_EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -19,6 +21,8 @@ class Estimate:
     model_influence: Tensor | None  # (m, ...); None for a model that is given by its density
     reference_influence: Tensor  # (l, ...)
     second_order: Tensor | float = 0.0  # the variance of the model's own second-order term
+    # A squared distance is estimated more precisely when it is small. This is d(variance) / d(value).
+    variance_slope: Tensor | float = 0.0
     # Density models' second-order terms all come from the reference sample, and largely cancel.
     # For two of them, what remains is the squared distance between these vectors.
     shared_second_order: Tensor | None = None
@@ -50,6 +54,28 @@ def contrast(p: Estimate, q: Estimate, paired: Paired = None) -> tuple[Tensor, T
     return p.value - q.value, combine_orders(first_order, second_order)
 
 
+def variance_at_null(p: Estimate, q: Estimate, paired: Paired) -> tuple[float, float]:
+    """The difference, and its variance as it would be if the true difference were zero, should that be larger.
+
+    A small sample that is close to the reference by luck also seems precise by luck. Between samples of
+    one size these errors cancel; otherwise the plain variance names the smaller sample far too often.
+    """
+    difference, variance = map(float, contrast(p, q, paired))
+    if paired is not None or p.model_influence is None:
+        return difference, variance
+    terms = influence_terms(p, q, paired)
+    parts = [float(term.var()) / len(term) for term in terms]
+    # Follow the estimated variance back along its regression on the estimated difference.
+    skew = sum(float(((term - term.mean()) ** 3).mean()) / len(term) ** 2 for term in terms)
+    covariance = skew + float(p.variance_slope) * parts[0] - float(q.variance_slope) * parts[1]
+    reach = _EXTRAPOLATION_REACH * variance**0.5
+    extrapolated = -covariance / (sum(parts) or 1) * min(max(difference, -reach), reach)
+    # A small sample may hold none of the heavy tail that the larger one shows.
+    small, large = sorted(terms[:2], key=len)
+    unseen = float(large.var() - small.var()) * (1 / len(small) - 1 / len(large))
+    return difference, variance + max(extrapolated, unseen, 0)
+
+
 def combine_orders(first_order: Tensor, second_order: Tensor | float) -> Tensor:
     """Estimated influences count the second-order term twice. Take one out, but never go below it.
 
@@ -64,5 +90,5 @@ def power_criterion(p: Estimate, q: Estimate, paired: Paired, regularizer: float
     return regularized_ratio(difference, len(p.reference_influence) * variance, regularizer)
 
 
-def regularized_ratio(value: Tensor, variance: Tensor, regularizer: float) -> Tensor:
+def regularized_ratio(value: Tensor, variance: Tensor, regularizer: float | Tensor) -> Tensor:
     return value / (regularizer + variance.clamp_min(1e-200).sqrt())

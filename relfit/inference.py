@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from feature_extractors.errors import InputError
-from relfit.estimate import Estimate, contrast
+from relfit.estimate import Estimate, variance_at_null
 from relfit.results import Alternative, Interval, Ranking, RelativeResult
 from relfit.samples import Paired, check_alpha, check_choice
 
@@ -24,7 +24,7 @@ def relative_test(
     p: Estimate, q: Estimate, *, paired: Paired = None, alternative: Alternative = "two-sided", alpha: float = 0.05
 ) -> RelativeResult:
     """Test D(P, R) = D(Q, R) from two estimates on one reference sample."""
-    difference, variance = map(float, contrast(p, q, paired))
+    difference, variance = variance_at_null(p, q, paired)
     if not math.isfinite(difference + variance):
         raise InputError("The discrepancy overflowed. Scale the features down, or pass them as float64.")
     stderr = math.sqrt(variance)

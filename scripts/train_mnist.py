@@ -13,6 +13,7 @@ from scripts.mnist_files import load_mnist
 
 EPOCHS = 14
 BATCH_SIZE = 128
+LABEL_SMOOTHING = 0.02  # bounds the outputs, so that a digit forms one cluster rather than a ray
 REQUIRED_ACCURACY = 0.99
 
 
@@ -37,7 +38,9 @@ def main() -> None:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 8e-3, total_steps=steps)
     for epoch in range(1, EPOCHS + 1):
         for rows in torch.randperm(len(images)).split(BATCH_SIZE):
-            loss = functional.cross_entropy(network(jitter(images[rows] / 255)), labels[rows])
+            loss = functional.cross_entropy(
+                network(jitter(images[rows] / 255)), labels[rows], label_smoothing=LABEL_SMOOTHING
+            )
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()

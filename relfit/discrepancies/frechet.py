@@ -123,11 +123,15 @@ def estimate(model: SampleMoments, reference: SampleMoments) -> Estimate:
     shift = model.mean - reference.mean
     scale = shift.square().sum() + model.total_variance + reference.total_variance
     means_rounding = torch.finfo(model.sample.dtype).eps * model.mean.norm()
+    value = _distance(model, reference, singular_values)
+    influence = _influence(model, shift, reference.factor.matrix @ (axes / singular_values.sqrt()))
+    rounding_error = _EPSILON**0.5 * scale + means_rounding**2
     return Estimate(
-        value=_distance(model, reference, singular_values),
-        model_influence=_influence(model, shift, reference.factor.matrix @ (axes / singular_values.sqrt())),
+        value=value,
+        model_influence=influence,
         reference_influence=_influence(reference, -shift, reference.factor.whitened(axes * singular_values.sqrt())),
-        rounding_error=_EPSILON**0.5 * scale + means_rounding**2,
+        variance_slope=influence.var() / len(influence) / (value + rounding_error).clamp_min(1e-300),
+        rounding_error=rounding_error,
     )
 
 

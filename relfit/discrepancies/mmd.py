@@ -8,7 +8,9 @@ from torch import Tensor
 from feature_extractors.team import ALONE, Team
 from relfit.estimate import Estimate
 from relfit.kernels import Kernel
-from relfit.tiles import BlockSums, tiles_between
+from relfit.tiles import BlockSums, Tile, tiles_between
+
+_SLOPE_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,10 @@ class Mmd:
     def estimates(self, model: Tensor, reference: Tensor, *, paired_rows: bool = False) -> list[Estimate]:
         """Without the reference's own term, which cancels between two models."""
         own, cross = self.own_sums(model), self.cross_sums(model, reference, paired_rows=paired_rows)
-        rounding = [max(kernel.rounding_error(model), kernel.rounding_error(reference)) for kernel in self.kernels]
-        return [estimate(*parts) for parts in zip(own, cross, rounding, strict=True)]
+        return [
+            _refined(estimate(*sums), kernel, model, reference)
+            for kernel, *sums in zip(self.kernels, own, cross, strict=True)
+        ]
 
     def own_sums(self, sample: Tensor) -> list[BlockSums]:
         return self._sums(sample, sample, symmetric=True, skip_diagonal=True)
@@ -45,14 +49,29 @@ class Mmd:
         return sums
 
 
-def estimate(own: BlockSums, cross: BlockSums, rounding_error: float = 0.0) -> Estimate:
+def estimate(own: BlockSums, cross: BlockSums) -> Estimate:
     model_count, reference_count = len(cross.rows), len(cross.columns)
     return Estimate(
         value=own.row_means().mean() - 2 * cross.row_means().mean(),
         model_influence=2 * (own.row_means() - cross.row_means()),
         reference_influence=-2 * cross.column_means(),
         second_order=_second_order(own) + 4 * cross.centred_mean_square() / (model_count * reference_count),
-        rounding_error=rounding_error,
+    )
+
+
+def _refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -> Estimate:
+    """With what a test needs besides. The slope is 4/m times the kernel's eigenvalue along the influences."""
+    assert plain.model_influence is not None
+    stride = -(-len(model) // _SLOPE_ROWS)
+    rows = plain.model_influence.argsort()[stride // 2 :: stride]
+    influence = plain.model_influence[rows] - plain.model_influence[rows].mean()
+    values = kernel.evaluate(Tile.between(model[rows], model[rows])).double()
+    centred = (values - values.mean(0) - values.mean(1, keepdim=True) + values.mean()).fill_diagonal_(0)
+    eigenvalue = influence @ centred @ influence / (len(rows) * influence.square().sum()).clamp_min(1e-300)
+    return replace(
+        plain,
+        variance_slope=4 * eigenvalue.clamp_min(0) / len(model),
+        rounding_error=max(kernel.rounding_error(model), kernel.rounding_error(reference)),
     )
 
 

@@ -42,12 +42,14 @@ def estimate(model: Responses, reference: Responses, *, paired_rows: bool = Fals
         bias = bias - 2 * _trace(_covariance(model.centred, reference.centred)) / model.count
     own = model.covariance.square().sum((-2, -1)) / model.count**2
     cross = (model.covariance * reference.covariance).sum((-2, -1)) / (model.count * reference.count)
+    spread = (model.covariance * witness[..., None, :]).sum(-1)
     witness_error = model.precision * (model.mean.abs() + reference.mean.abs()).detach()
     return Estimate(
         value=witness.square().sum(-1) - bias,
         model_influence=model.along(2 * witness),
         reference_influence=reference.along(-2 * witness),
         second_order=2 * own + 4 * cross,
+        variance_slope=4 * spread.square().sum(-1) / (spread * witness).sum(-1).clamp_min(1e-300) / model.count,
         rounding_error=(witness_error * (2 * witness.detach().abs() + witness_error)).sum(-1),
     )
 

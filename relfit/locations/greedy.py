@@ -17,6 +17,7 @@ class Candidates:
 
     differences: Tensor  # (candidates,)
     influences: Tensor  # (rows of all samples, candidates), scaled so that a squared norm is a variance
+    noise: Tensor  # (candidates,): each difference's standard error if all three samples were alike
 
     @classmethod
     def of(cls, columns: Sequence[Tensor], paired: Paired) -> "Candidates":
@@ -24,29 +25,36 @@ class Candidates:
         responses = [ume.Responses.one_by_one(sample_columns) for sample_columns in columns]
         p, q = ume.estimates(responses, paired_rows=paired == "all")
         terms = [term / (len(term) * (len(term) - 1)) ** 0.5 for term in influence_terms(p, q, paired)]
-        return cls(p.value - q.value, torch.cat(terms))
+        return cls(p.value - q.value, torch.cat(terms), torch.as_tensor(p.second_order + q.second_order).sqrt())
 
-    def choose(
-        self, count: int, sign: int, *, shortlist: int | None, regularizer: float = 0.0
-    ) -> tuple[list[int], float]:
-        """The chosen candidates, and their statistic. `sign` is 1 to favour Q and −1 to favour P.
+    def strengths(self, regularizer: float | Tensor = 0.0) -> Tensor:
+        """Each candidate's statistic on its own; positive where Q fits better."""
+        return regularized_ratio(self.differences, self.influences.square().sum(0), regularizer)
+
+    def choose(self, count: int, sign: int, *, shortlist: int | None, regularizer: float | Tensor = 0.0) -> list[int]:
+        """The candidates whose joint statistic is largest. `sign` is 1 to favour Q and −1 to favour P.
 
         Left alone, the search picks locations that cancel variance and show nothing. A `shortlist`
-        restricts it to that many candidates, the strongest on their own.
+        restricts it to that many candidates, the strongest on their own. `regularizer` is added to each
+        candidate's standard error.
         """
-        differences, influences = sign * self.differences, self.influences
-        variances = influences.square().sum(0)
-        eligible = torch.arange(len(differences), device=differences.device)
-        if shortlist is not None and shortlist < len(differences):
-            eligible = regularized_ratio(differences, variances, regularizer).topk(shortlist).indices
-            differences, variances, influences = (differences[eligible], variances[eligible], influences[:, eligible])
+        eligible = torch.arange(len(self.differences), device=self.differences.device)
+        influences = self.influences
+        if shortlist is not None and shortlist < len(eligible):
+            eligible = (sign * self.strengths(regularizer)).topk(shortlist).indices
+            influences = influences[:, eligible]
+        differences, variances = sign * self.differences[eligible], influences.square().sum(0)
+        regularizers = (torch.zeros_like(self.differences) + regularizer)[eligible]
 
         chosen: list[int] = []
-        set_influence, statistic = torch.zeros_like(influences[:, 0]), 0.0
-        for size in range(1, min(count, len(eligible)) + 1):
-            set_variances = set_influence.square().sum() + 2 * (set_influence @ influences) + variances
-            statistics = regularized_ratio(differences[chosen].sum() + differences, set_variances, size * regularizer)
+        set_influence = torch.zeros_like(influences[:, 0])
+        for _ in range(min(count, len(eligible))):
+            statistics = regularized_ratio(
+                differences[chosen].sum() + differences,
+                set_influence.square().sum() + 2 * (set_influence @ influences) + variances,
+                regularizers[chosen].sum() + regularizers,
+            )
             statistics[chosen] = -torch.inf
             chosen.append(int(statistics.argmax()))
-            set_influence, statistic = set_influence + influences[:, chosen[-1]], float(statistics.max())
-        return eligible[chosen].tolist(), statistic
+            set_influence += influences[:, chosen[-1]]
+        return eligible[chosen].tolist()

@@ -32,7 +32,10 @@ Side = Literal["p", "q"]
 
 TRAIN_FRACTION = 0.3
 MOST_TRAINING_ROWS = 3000
-_BANDWIDTH_FACTORS = (0.18, 0.25, 0.35, 0.7)
+_BANDWIDTH_FACTORS = (0.25, 0.35, 0.5, 0.7)
+# Among a thousand candidates some look strong by luck. Their gaps are of the size of the noise, so adding
+# this many times the noise to each standard error demotes them, and hardly touches a real gap.
+_DAMPING = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,8 +113,12 @@ def select(
     trials: dict[Side, list[tuple[list[int], float, RadialKernel]]] = {side: [] for side in sides}
     for choice in bandwidth_grid(kernel, training, _BANDWIDTH_FACTORS):
         candidates = Candidates.of([choice.of_squared_distances(squared) for squared in distances], paired)
+        regularizer = _DAMPING * candidates.noise
         for side in sides:
-            trials[side].append((*candidates.choose(count, 1 if side == "q" else -1, shortlist=2 * count), choice))
+            sign = 1 if side == "q" else -1
+            chosen = candidates.choose(count, sign, shortlist=2 * count, regularizer=regularizer)
+            # Each image must hold up alone. The set's own statistic would favour bandwidths too narrow for that.
+            trials[side].append((chosen, sign * float(candidates.strengths()[chosen].mean()), choice))
 
     selections = {}
     for side in sides:

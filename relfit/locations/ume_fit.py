@@ -28,7 +28,7 @@ def fit_locations(
         candidates = Candidates.of([choice.columns(sample, pool) for sample in training], paired)
         for sign in signs:
             regularizer = REGULARIZER / len(training[-1]) ** 0.5
-            chosen, _ = candidates.choose(count, sign, shortlist=4 * count, regularizer=regularizer)
+            chosen = candidates.choose(count, sign, shortlist=4 * count, regularizer=regularizer)
             starts.append(Setting(pool[chosen], [choice]))
 
     def criterion(locations: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:

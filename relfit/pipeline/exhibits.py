@@ -12,7 +12,6 @@ from torch import Tensor
 from feature_extractors.decode import from_pillow, to_pillow
 from feature_extractors.embedding import Embedding
 from relfit.discrepancies import ume
-from relfit.estimate import regularized_ratio
 from relfit.inference import as_family, holm, relative_test
 from relfit.kernels import Gaussian, Kernel
 from relfit.locations.greedy import Candidates
@@ -71,7 +70,8 @@ class Exhibits:
 
 
 def candidate_rows(count: int, shuffle: Shuffle) -> np.ndarray:
-    return shuffle.order(count)[: min(count // 10, _MOST_CANDIDATES)]
+    """Rows of the training split, and so held out from the tests that confirm them."""
+    return shuffle.split(count, TRAIN_FRACTION, _MOST_CANDIDATES)[0]
 
 
 def shown_rows(count: int, shuffle: Shuffle) -> list[int]:
@@ -99,14 +99,10 @@ def find_exhibits(
         strips = {name: list(thumbnails(sets[name], rows).values()) for name, rows in strip_rows.items()}
         return Exhibits({name: Gallery() for name in names[:2]}, strips)
 
-    held_out = [candidate_rows(len(sample), shuffle) for sample in samples]
-    origins = [(name, int(row)) for name, rows in zip(names, held_out, strict=True) for row in rows]
-    pool = torch.cat([sample[rows] for sample, rows in zip(samples, held_out, strict=True)])
-    splits = []
-    for sample, rows in zip(samples, held_out, strict=True):
-        rest = shuffle.order(len(sample))[len(rows) :]
-        cut = min(round(TRAIN_FRACTION * len(rest)), MOST_TRAINING_ROWS)
-        splits.append((rest[:cut], rest[cut:]))
+    candidates = [candidate_rows(len(sample), shuffle) for sample in samples]
+    origins = [(name, int(row)) for name, rows in zip(names, candidates, strict=True) for row in rows]
+    pool = torch.cat([sample[rows] for sample, rows in zip(samples, candidates, strict=True)])
+    splits = [shuffle.split(len(sample), TRAIN_FRACTION, MOST_TRAINING_ROWS) for sample in samples]
     sides: list[Side] = ["p", "q"]
     found = select(samples, splits, pool, sides, count=GALLERY_SIZE, kernel=Gaussian(), paired=paired, alpha=alpha)
 
@@ -135,8 +131,7 @@ def find_exhibits(
 
 
 def _map(pool: Tensor, set_names: list[str], samples: Sequence[Tensor], kernel: Kernel, paired: Paired) -> SampleMap:
-    candidates = Candidates.of([kernel.columns(sample, pool) for sample in samples], paired)
-    statistics = regularized_ratio(candidates.differences, candidates.influences.square().sum(0), 1e-12)
+    statistics = Candidates.of([kernel.columns(sample, pool) for sample in samples], paired).strengths(1e-12)
     centred = (pool - pool.mean(0)).double()
     variances, axes = torch.linalg.eigh(centred @ centred.T)
     variances = variances.clamp_min(0)

@@ -82,7 +82,7 @@ def greedy_selection(study: Study) -> None:
         return float((p.value - q.value) / sum(t.var() / len(t) for t in influence_terms(p, q, None)) ** 0.5)
 
     def ours() -> list[int]:
-        return Candidates.of(columns_at(pool), None).choose(10, 1, shortlist=None)[0]
+        return Candidates.of(columns_at(pool), None).choose(10, 1, shortlist=None)
 
     def from_features() -> None:
         for step in range(10):

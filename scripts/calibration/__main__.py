@@ -5,6 +5,7 @@ from scripts.reporting import run_parts
 PARTS = {
     "digits": samples.on_digits,
     "photos": samples.on_photos,
+    "unequal": samples.very_unequal_sizes,
     "coverage": samples.coverage,
     "optimised": samples.other_sample_tests,
     "galleries": decisions.galleries,

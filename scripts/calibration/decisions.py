@@ -34,7 +34,7 @@ def galleries(study: Study) -> None:
                     progress=False,
                     rng=rng,
                 ).exhibits
-                for rng in study.trials(1000 if count < 100 else 400, "galleries", name, models, count)
+                for rng in study.trials(1000 if count < 100 else 300, "galleries", name, models, count)
             ]
             image = Rate.of(any(i.confirmed for g in each.galleries.values() for i in g.images) for each in found)
             whole = Rate.of(any(g.pvalue <= 0.05 for g in each.galleries.values()) for each in found)

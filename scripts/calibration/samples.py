@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 
 import relfit
 from relfit.demo import lsgan
+from relfit.estimate import contrast
 from relfit.inference import relative_test
 from relfit.kernels import default_kernel
 from relfit.measuring import Bench, Measurement
@@ -95,7 +97,7 @@ def digit_nulls(study: Study) -> list[Null]:
 
 
 def on_digits(study: Study) -> None:
-    trials = {20: 1000, 50: 1000, 200: 1000, 2000: 200}
+    trials = {20: 1000, 50: 1000, 200: 1000, 2000: 150}
     _level_table("MNIST and an LSGAN, d = 10", study, digit_nulls(study), trials)
 
 
@@ -103,7 +105,7 @@ def on_photos(study: Study) -> None:
     photos = study.data.photos
     model = photos.without("automobile")
     partner = np.where(np.random.default_rng(0).random((len(model), 1)) < 0.5, model, model[::-1])
-    trials = {20: 1000, 50: 1000, 200: 500, 2000: 25}
+    trials = {20: 1000, 50: 1000, 200: 300, 2000: 20}
     _level_table("CIFAR-10 through EfficientNet-Lite0, d = 1,280", study, nulls(photos, model, partner, model), trials)
 
 
@@ -155,7 +157,7 @@ def other_sample_tests(study: Study) -> None:
 
     def rows() -> Iterator[list[object]]:
         for count, null in [(50, cases[0]), (50, cases[1]), (250, cases[3]), (250, cases[4])]:
-            rngs = list(study.trials(1000, "optimised", null.name, count))
+            rngs = list(study.trials(300, "optimised", null.name, count))
             pvalues = (relfit.rel_ume(*null.draw(count, rng), paired=null.paired, rng=rng).pvalue for rng in rngs)
             yield [null.name, count, len(rngs), "ume, optimised", *at_each_level(pvalues)]
         for count, null in [(20, cases[0]), (200, cases[2])]:
@@ -191,14 +193,32 @@ def coverage(study: Study) -> None:
                 "kid": relfit.rel_kid,
                 "fid": relfit.rel_fid,
             }
-            for count in (50, 200):
+            for sizes in ((50, 50, 50), (200, 200, 200), (200, 40, 200)):
                 shares = []
                 for test in tests.values():
-                    results = [test(*from_pools(*pools, count, rng)) for rng in study.trials(1000, name, count)]
+                    rngs = study.trials(1000 if fixed[0].shape[1] < 100 else 300, name, sizes)
+                    results = [test(*(draw(*each, rng) for each in zip(pools, sizes, strict=True))) for rng in rngs]
                     truth = np.mean([result.difference for result in results])
-                    shares.append(
-                        Rate.of(low <= truth <= high for low, high in (r.confidence_interval for r in results))
-                    )
-                yield [name, count, *shares]
+                    intervals = (result.confidence_interval for result in results)
+                    shares.append(Rate.of(low <= truth <= high for low, high in intervals))
+                yield [name, ", ".join(map(str, sizes)), *shares]
 
-    print_table("Coverage of the 95% intervals", ["models", "n", "mmd", "ume", "kid", "fid"], rows())
+    print_table("Coverage of the 95% intervals", ["models", "sizes", "mmd", "ume", "kid", "fid"], rows())
+
+
+def very_unequal_sizes(study: Study) -> None:
+    """The hardest case: one dimension, and a one-sided test of whether the smaller sample is better."""
+
+    def trial(metric: str, rng: Generator) -> tuple[float, float]:
+        p, q, reference = (torch.tensor(rng.normal(mean, 1, (n, 1))) for mean, n in ((0.5, 300), (-0.5, 30), (0, 300)))
+        of_p, of_q = Bench({"p": p, "q": q}, reference, None, Shuffle(rng)).measure([metric])[metric].estimates.values()
+        difference, variance = contrast(of_p, of_q)
+        return ndtr(-float(difference / variance.sqrt())), relative_test(of_p, of_q, alternative="greater").pvalue
+
+    def rows() -> Iterator[list[object]]:
+        for metric in ("mmd", "kid"):
+            plain, ours = zip(*(trial(metric, rng) for rng in study.trials(1000, "unequal", metric)), strict=True)
+            yield [metric, Rate.of(pvalue <= 0.05 for pvalue in plain), *at_each_level(ours)]
+
+    headers = ["test", "with the plain variance, α = 5%", *LEVEL_HEADERS]
+    print_table("N(0.5, 1) with 300 rows and N(−0.5, 1) with 30, against N(0, 1)", headers, rows())

@@ -8,7 +8,9 @@ from scipy.spatial.distance import cdist, pdist
 
 import relfit
 from relfit import tiles
-from relfit.discrepancies import frechet
+from relfit.discrepancies import frechet, ume
+from relfit.discrepancies.mmd import Mmd
+from relfit.estimate import contrast
 from relfit.inference import holm
 
 KERNELS = [
@@ -45,9 +47,22 @@ def test_rel_mmd_in_uneven_tiles(samples, kernel, dense, tile, monkeypatch):
     p, q, z = samples
     (value_p, a_p, b_p, w_p), (value_q, a_q, b_q, w_q) = dense_mmd(dense, p, z), dense_mmd(dense, q, z)
     first_order = sum(term.var(ddof=1) / len(term) for term in (a_p, a_q, b_p - b_q))
+    estimates = [Mmd([kernel]).estimates(torch.tensor(model), torch.tensor(z))[0] for model in (p, q)]
+    expected = value_p - value_q, max(first_order - w_p - w_q, w_p + w_q)
+    assert tuple(map(float, contrast(*estimates))) == pytest.approx(expected, rel=1e-9)
     result = relfit.rel_mmd(p, q, z, kernel=kernel)
-    assert result.difference == pytest.approx(value_p - value_q, rel=1e-10)
-    assert result.stderr**2 == pytest.approx(max(first_order - w_p - w_q, w_p + w_q), rel=1e-9)
+    assert result.difference == pytest.approx(expected[0], rel=1e-10)
+    assert result.stderr**2 >= expected[1] * (1 - 1e-9)
+
+
+def test_the_variance_slope_in_one_dimension(rng):
+    """The squared mean δ² has variance 4σ²δ²/m, whose slope is 4σ²/m."""
+    x, z = torch.tensor(rng.normal(1, 2, (2000, 1))), torch.tensor(rng.normal(size=(100, 1)))
+    (by_tiles,) = Mmd([relfit.Polynomial(1, 1.0, 0.0)]).estimates(x, z)
+    at_locations = ume.estimate(ume.Responses(x), ume.Responses(z))
+    assert [float(e.variance_slope) for e in (by_tiles, at_locations)] == pytest.approx(
+        [4 * float(x.var()) / 2000] * 2, rel=0.1
+    )
 
 
 def test_paired_models_use_the_variance_of_the_differences(samples):

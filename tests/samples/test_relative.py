@@ -71,6 +71,15 @@ def test_level_on_real_digits(test, model, sizes, digits, rng):
     assert_holds_level(test(*map(rng.choice, pools, sizes), rng=rng).pvalue for _ in range(200))
 
 
+@pytest.mark.parametrize(
+    "test", [relfit.rel_mmd, relfit.rel_kid, partial(relfit.rel_ume, locations=np.array([[-1.0], [1]]))]
+)
+def test_a_small_sample_does_not_win_by_luck(test, rng):
+    """With the plain variance, each of these rejects well over a tenth of the time."""
+    draws = ([rng.normal(mean, 1, (n, 1)) for mean, n in ((0.5, 300), (-0.5, 30), (0, 300))] for _ in range(250))
+    assert_holds_level(test(*samples, alternative="greater").pvalue for samples in draws)
+
+
 def test_level_with_optimised_locations_on_sorted_rows(digits, rng):
     def trial():
         return relfit.rel_ume(*(digits.features[np.sort(rng.choice(5000, 100))] for _ in range(3)), locations=2).pvalue

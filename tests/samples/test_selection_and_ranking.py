@@ -21,9 +21,7 @@ def test_greedy_steps_equal_recomputing_the_criterion(paired, rng):
     expected = []
     for _ in range(5):
         expected.append(max(set(range(25)) - set(expected), key=lambda index: statistic([*expected, index])))
-    chosen, value = Candidates.of(columns, paired).choose(5, 1, shortlist=None)
-    assert chosen == expected
-    assert value == pytest.approx(float(statistic(expected)))
+    assert Candidates.of(columns, paired).choose(5, 1, shortlist=None) == expected
 
 
 @pytest.mark.parametrize("lacking", [(3, 6), (1, 0), (4, 9), (8, 5), (2, 7)])

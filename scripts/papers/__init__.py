@@ -1,0 +1,1 @@
+"""The papers' experiments, each beside the paper's own figures where its text gives them."""
