@@ -15,6 +15,11 @@ class Identity:
     preprocessing: str
     precision: str
 
+    @property
+    def is_inception(self) -> bool:
+        """At any of its layers."""
+        return self.network.partition(":")[0] == "inception"
+
     def to_dict(self) -> dict[str, str | None]:
         return asdict(self)
 

@@ -101,7 +101,7 @@ class EmbeddingJob:
             return load_extractor(options)
         if recorded := self._recorded_extractor():
             name, identity = recorded
-            recipe = identity.preprocessing if identity.network.startswith("inception") else None
+            recipe = identity.preprocessing if identity.is_inception else None
             options = replace(options, recipe=options.recipe or recipe)
             choice, reason = identity.network, f"{name} was made with it"
         elif usual or options.recipe:

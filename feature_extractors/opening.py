@@ -19,7 +19,7 @@ from feature_extractors.pixel_values import ValueRange
 from feature_extractors.sources.archives import Tar, Zip, naming_damage
 from feature_extractors.sources.base import ImageSource, has_image_suffix
 from feature_extractors.sources.batches import Batch, StoredArray, idx_array, npy_array
-from feature_extractors.sources.datasets import Indexed, Spooled, item_array, stream_rows
+from feature_extractors.sources.datasets import Indexed, Spooled, first_item, stream_rows
 from feature_extractors.sources.folder import Folder
 from feature_extractors.tensor_files import load_tensor_file
 
@@ -43,7 +43,7 @@ def open_source(source: Any, title: str, value_range: ValueRange | None = None) 
             f"{title}: cannot take images from {type(source).__name__}. "
             "Give a path, an array or tensor, a Dataset or a DataLoader."
         )
-    if _is_indexed(source) and len(source) > 0 and item_array(source[0], title).ndim in (2, 3):
+    if _is_indexed(source) and len(source) > 0 and first_item(source, title).ndim in (2, 3):
         return Indexed(source, title, value_range)
     items = (source[row] for row in range(len(source))) if _is_indexed(source) else source
     rows = stream_rows(items, title)

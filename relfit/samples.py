@@ -79,6 +79,13 @@ def check_positive_integer(name: str, value: object) -> None:
         raise InputError(f"{name} must be a whole number of at least 1; got {value!r}.")
 
 
+def check_resampling(n_resamples: int, alpha: float) -> None:
+    check_alpha(alpha)
+    check_positive_integer("n_resamples", n_resamples)
+    if alpha < 1 / (1 + n_resamples):
+        warn([f"With {n_resamples} resamples no p-value can reach alpha = {alpha:g}. Raise n_resamples."])
+
+
 def check_pairing(paired: Paired, model_counts: Mapping[str, int], reference_count: int) -> None:
     check_choice("paired", paired, (None, "models", "all"))
     counts = {**model_counts, "the reference": reference_count} if paired == "all" else model_counts

@@ -6,7 +6,14 @@ import torch
 from relfit.inference import resampled_pvalue
 from relfit.kernels import Kernel, choose_kernel, default_kernel
 from relfit.results import FitResult
-from relfit.samples import Features, Rng, as_generator, as_samples, check_alpha, check_positive_integer, isolated
+from relfit.samples import (
+    Features,
+    Rng,
+    as_generator,
+    as_samples,
+    check_resampling,
+    isolated,
+)
 from relfit.tiles import Points, Tile, quadratic_forms
 
 
@@ -18,8 +25,7 @@ def mmd_test(
 
     `discrepancy` is the unbiased MMD². The default kernel is that of `rel_mmd`.
     """
-    check_alpha(alpha)
-    check_positive_integer("n_resamples", n_resamples)
+    check_resampling(n_resamples, alpha)
     x, y = as_samples({"x": x, "y": y}, min_count=2)
     pooled, m, n = torch.cat([x, y]), len(x), len(y)
     fitted = choose_kernel(kernel, [pooled], default_kernel)  # blind to the labels, as a permutation test needs

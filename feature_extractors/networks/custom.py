@@ -16,7 +16,7 @@ from feature_extractors.isolation import evaluating
 from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_grey, as_rgb, resize_smoothly
 from feature_extractors.networks.weights import hash_file, hash_module
 
-USERS_OWN = ("custom:", "unnamed:", "exported")  # network names that are not enough to load the network
+USERS_OWN = ("custom:", "unnamed:", "exported:")  # network names that are not enough to load the network
 
 
 class Custom(Extractor):
@@ -81,7 +81,7 @@ class Exported(Extractor):
                 f"(n, channels, height, width): {str(error).splitlines()[0]}"
             ) from error
         self._batch_bounds = self._bounds(batch)
-        self.identity = Identity("exported", digest, "RGB in [0, 1]", runtime.precision)
+        self.identity = Identity(f"exported:{path.stem}", digest, "RGB in [0, 1]", runtime.precision)
 
     def preprocess(self, images: Tensor) -> Tensor:
         height, width = (

@@ -30,12 +30,13 @@ class Indexed(ArraySource):
 
     def __init__(self, items: Any, title: str, value_range: ValueRange | None) -> None:
         self._items = items
-        eight_bit = item_array(items[0], title).dtype == np.uint8 and not isinstance(items, list | tuple)
+        eight_bit = first_item(items, title).dtype == np.uint8 and not isinstance(items, list | tuple)
         super().__init__(title, len(items), value_range, eight_bit=eight_bit)
 
     def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
-        for row in rows:
-            yield item_array(self._items[row], f"{self.title}, item {row}")
+        with own_random_state():  # a Dataset's transforms may draw from the global generators
+            for row in rows:
+                yield item_array(self._items[row], f"{self.title}, item {row}")
 
 
 class Spooled(ArraySource):
@@ -77,6 +78,11 @@ def stream_rows(stream: Iterable[Any], title: str) -> Iterator[np.ndarray]:
                 yield from array
             else:
                 yield array
+
+
+def first_item(items: Any, title: str) -> np.ndarray:
+    with own_random_state():
+        return item_array(items[0], title)
 
 
 def item_array(item: Any, title: str) -> np.ndarray:

@@ -73,8 +73,5 @@ def fid(
         mean, covariance = first.moments.mean.numpy(force=True), first.moments.covariance.numpy(force=True)
         save_moments(StoredMoments(mean, covariance, first.moments_count, inputs.identity), output)
         return
-    is_fid = inputs.identity is None or inputs.identity.network.startswith("inception")
-    print(
-        "FID: " if is_fid else f"{label('fid', inputs.identity)}: ",
-        float(frechet.distance(others[0].moments, first.moments)),
-    )
+    name = "FID" if inputs.identity is None or inputs.identity.is_inception else label("fid", inputs.identity)
+    print(f"{name}: ", float(frechet.distance(others[0].moments, first.moments)))

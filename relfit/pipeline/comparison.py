@@ -57,7 +57,7 @@ class Comparison:
     @property
     def better(self) -> str | None:
         """The model that is closer to the reference than every other, or None where the data do not tell."""
-        return self.ranking.order[0] if all(gap.better for gap in self.ranking.gaps.values()) else None
+        return self.ranking.order[0] if len(self.ranking.best_set) == 1 else None
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""

@@ -49,7 +49,8 @@ def scores_text(scores: Scores) -> str:
     figures = [figure for _, row in columns for figure in row.values()]
     notes = [f"n: the set's samples / those of {scores.reference}. For a p-value, use `relfit compare`."]
     if scores.baseline:
-        notes.append(f"real against real: one part of {scores.reference} against the rest, which is noise alone.")
+        notes.append(f"real against real: one part of {scores.reference} against the rest, so noise and bias alone.")
+        notes.append("The Fréchet distance and CMMD are biased upwards, the more so the smaller n is.")
     if any(figure.stderr is not None or figure.std is not None for figure in figures):
         notes.append("± is a standard error; sd is the spread over subsets, which is not.")
     heading = f"Against {scores.reference}, on {scores.extractor or 'the given features'}:"

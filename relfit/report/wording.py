@@ -47,7 +47,7 @@ def verdict(comparison: Comparison) -> str:
         return "The data do not tell whether {} or {} is closer to {}.".format(*comparison.pair, real)
     if best is not None:
         return f"{best} is closer to {real} than every other model{place}."
-    contenders = [ranking.order[0], *(name for name, gap in ranking.gaps.items() if gap.better is None)]
+    contenders = ranking.best_set
     if len(contenders) == len(ranking.order):
         return f"The data do not tell which of the {len(contenders)} models is closest to {real}."
     return f"The data do not tell which of {', '.join(contenders[:-1])} and {contenders[-1]} is closest to {real}."

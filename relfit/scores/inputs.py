@@ -61,6 +61,9 @@ def load_inputs(
             sets[name] = ScoredSet.of_sample(samples[name])
     warnings = audit(embeddings, next(iter(sources)))
     warnings += [f"{name} holds both moments and images: FID uses its mu and sigma, not its images." for name in mixed]
+    if job.identity and not job.identity.is_inception:
+        foreign = (name for name, moments in stored.items() if moments.identity is None)
+        warnings += [f"{name} records no extractor; its moments must come from {job.identity} too." for name in foreign]
     return ScoringInputs(sets, job.identity, job.extractor, warnings)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from feature_extractors.errors import InputError
 from feature_extractors.files import PathLike
+from feature_extractors.identity import Identity
 from feature_extractors.job import check_same_extractor
 from feature_extractors.networks import load_extractor
 from feature_extractors.networks.inception_weights import HASH_PREFIX
@@ -59,8 +60,9 @@ def score_sources(
     """The first source is the reference."""
     reference, *models = sources
     chosen, seed = _metric_names(metrics) if metrics else _USUAL, as_seed(rng)
-    for name in filter(lambda name: metrics and holds_only_moments(sources[name]), sources):
-        if impossible := set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid"}):
+    for name, source in sources.items():
+        impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid"})
+        if metrics and impossible and holds_only_moments(source):
             raise InputError(f"{name} holds only mu and sigma, but {', '.join(sorted(impossible))} needs samples.")
     inputs = load_inputs(sources, options, need_samples=set(chosen) != {"fid"})
     logits = _logits(inputs, options, required=bool(metrics)) if "is" in chosen else _no_logits
@@ -73,26 +75,26 @@ def score_sources(
         baseline = _baseline(scorer, [inputs.sets[name] for name in models])
         bar.update()
 
-    warnings = inputs.warnings + (_frechet_warnings(inputs, models) if {"fid", "fid-inf"} & set(chosen) else [])
-    if missing := [metric for metric in chosen if any(metric not in row for row in rows.values())]:
-        reasons = "They need more samples than some input has" + (", or a classifier" * ("is" in missing))
-        warnings += [f"Not computed for every model: {', '.join(missing)}. {reasons}."] * bool(
-            metrics or missing != ["is"]
-        )
-    return Scores(reference, rows, baseline, inputs.identity, seed, warnings + unpublished_weights_warnings(inputs))
+    warnings = [*inputs.warnings, *_weights_warnings(inputs.identity)]
+    if {"fid", "fid-inf"} & set(chosen):
+        warnings += _frechet_warnings(inputs, models)
+    missing = [metric for metric in chosen if any(metric not in row for row in rows.values())]
+    if "is" in missing and metrics:
+        warnings.append("The Inception Score needs samples and a classifier: the inception or the mnist extractor.")
+    if missing := [metric for metric in missing if metric != "is"]:
+        warnings.append(f"Some input has too few samples, or only moments, for: {', '.join(missing)}.")
+    return Scores(reference, rows, baseline, inputs.identity, seed, warnings)
 
 
-def unpublished_weights_warnings(inputs: ScoringInputs) -> list[str]:
-    identity = inputs.identity
-    if identity and identity.network.startswith("inception") and not str(identity.weights).startswith(HASH_PREFIX):
+def _weights_warnings(identity: Identity | None) -> list[str]:
+    if identity and identity.is_inception and not str(identity.weights).startswith(HASH_PREFIX):
         return ["These are not the published Inception weights, so the figures do not compare with published ones."]
     return []
 
 
 def _metric_names(metrics: str | Sequence[str]) -> list[str]:
-    names = [
-        name.strip().lower().replace("_", "-") for name in (metrics.split(",") if isinstance(metrics, str) else metrics)
-    ]
+    given = metrics.split(",") if isinstance(metrics, str) else metrics
+    names = [name.strip().lower().replace("_", "-") for name in given]
     if unknown := [name for name in names if name not in METRICS]:
         raise InputError(f"Unknown metric {unknown[0]!r}. Choose from {', '.join(METRICS)}.")
     return names
@@ -104,20 +106,19 @@ def _no_logits(features: Tensor) -> None:
 
 def _logits(inputs: ScoringInputs, options: EmbedOptions, *, required: bool) -> Callable[[Tensor], Tensor | None]:
     """Stored features need the classifier's last layer. Inception's is fetched only if the score was asked for."""
-    extractor, identity = inputs.extractor, inputs.identity
-    if (
-        extractor is None
-        and identity
-        and identity.network in (("mnist", "inception") if required or options.weights else ("mnist",))
-    ):
-        recipe = identity.preprocessing if identity.network == "inception" else None
-        extractor = load_extractor(
-            replace(options, extractor=identity.network, recipe=recipe, precision=identity.precision)
-        )
-        if extractor.identity != identity and not required:
-            return _no_logits
-        check_same_extractor({"the feature file": identity, "the classifier": extractor.identity})
-    return extractor.logits if extractor else _no_logits
+    identity = inputs.identity
+    if inputs.extractor is not None:
+        return inputs.extractor.logits
+    loadable = ("mnist", "inception") if required or options.weights else ("mnist",)
+    if identity is None or identity.network not in loadable:
+        return _no_logits
+    recipe = identity.preprocessing if identity.is_inception else None
+    classifier = load_extractor(
+        replace(options, extractor=identity.network, recipe=recipe, precision=identity.precision)
+    )
+    if required:
+        check_same_extractor({"the feature file": identity, "the classifier": classifier.identity})
+    return classifier.logits if classifier.identity == identity else _no_logits
 
 
 def _baseline(scorer: Scorer, models: Sequence[ScoredSet]) -> dict[str, Figure]:

@@ -14,10 +14,11 @@ _NAMES = {
     "fid": ("inception", "FID", "FD"),
     "fid-inf": ("inception", "FID∞", "FD∞"),
     "kid": ("inception", "KID", "KD"),
-    "kid-subsets": ("inception", "KID, subsets", "KD, subsets"),
+    "kid-subsets": ("inception", "Subset KID", "Subset KD"),
     "cmmd": ("clip", "CMMD", "MMD"),
     "is": ("inception", "Inception Score", "Classifier score"),
 }
+_SPELLINGS = {"dinov2": "DINOv2", "clip": "CLIP"}
 
 
 def label(metric: str, extractor: Identity | None) -> str:
@@ -28,8 +29,7 @@ def label(metric: str, extractor: Identity | None) -> str:
         return general
     if extractor.network == network:
         return famous
-    head, comma, tail = general.partition(",")
-    return f"{head}-{ {'dinov2': 'DINOv2', 'clip': 'CLIP'}.get(extractor.network, extractor.network) }{comma}{tail}"
+    return f"{general}-{_SPELLINGS.get(extractor.network, extractor.network)}"
 
 
 @dataclass(frozen=True)

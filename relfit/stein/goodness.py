@@ -17,9 +17,8 @@ from relfit.samples import (
     Features,
     Rng,
     as_generator,
-    check_alpha,
     check_choice,
-    check_positive_integer,
+    check_resampling,
     isolated,
     warn,
 )
@@ -118,11 +117,6 @@ def fssd_test(
     null = (chi_squares - 1) @ eigenvalues / len(test)
     discrepancy, warnings = (float(finite_set.row_means(features).mean()), data.warnings + dependence_warnings(data))
     return conclude(discrepancy, null, len(test), alpha, setting.kernels[0], setting.locations, warnings)
-
-
-def check_resampling(n_resamples: int, alpha: float) -> None:
-    check_alpha(alpha)
-    check_positive_integer("n_resamples", n_resamples)
 
 
 def conclude(

@@ -162,7 +162,9 @@ class Monitor:
             run.rival, run.best, self._best_estimate = run.best, checkpoint, estimate
         else:
             run.rival = checkpoint
-        self._note(audit(sets, "reference") + self._drift_warnings(sets[name].value_range))
+        # Under one name at every step, so that a lasting flaw is reported once.
+        flaws = audit({"reference": self._reference, "the checkpoint": sets[name]}, "reference")
+        self._note(flaws + self._drift_warnings(sets[name].value_range))
         return update
 
     def state_dict(self) -> dict[str, Any]:

@@ -169,7 +169,7 @@ def other_sample_tests(study: Study) -> None:
 
 
 def coverage(study: Study) -> None:
-    """The truth is the mean difference over all trials: three estimators are unbiased, and FID's target is that mean."""
+    """The truth is the mean over all trials: three estimators are unbiased, and FID's target is that mean."""
     photos = study.data.photos
     problems = {
         "LSGAN epochs 3 and 17, d = 10": (

@@ -125,6 +125,16 @@ def test_python_objects(form):
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_a_datasets_random_transforms_leave_the_global_generator_alone():
+    class Jittered(TensorDataset):
+        def __getitem__(self, row):
+            return IMAGES[row] / 255 + 1e-4 * torch.rand(()).item()
+
+    state = torch.get_rng_state()
+    np.testing.assert_array_equal(pixels_of(Jittered(torch.arange(7))), IMAGES)
+    assert torch.equal(state, torch.get_rng_state())
+
+
 def test_a_shuffled_loaders_pictures_match_its_features():
     embedding = embedding_of(DataLoader(TensorDataset(torch.tensor(IMAGES)), batch_size=2, shuffle=True))
     for row, picture in embedding.pictures([1, 5]).items():

@@ -166,8 +166,8 @@ def test_sets_are_named_by_their_shortest_telling_tail():
 
 
 def test_help_needs_no_torch():
-    program = "import sys; from relfit.cli import app; app(['compare', '--help'], standalone_mode=False); sys.exit('torch' in sys.modules)"
-    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    program = "import sys; sys.modules['torch'] = None; from relfit.cli import main; main()"
+    run = subprocess.run([sys.executable, "-c", program, "compare", "--help"], capture_output=True, text=True)
     assert (run.returncode, "decide-by" in run.stdout) == (0, True)
 
 

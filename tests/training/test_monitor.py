@@ -123,6 +123,16 @@ def test_training_is_left_untouched(digits, through_closure):
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.filterwarnings("ignore:Using `torch.compile")
+def test_a_compiled_generator_is_sampled_in_eval_mode_too(real):
+    generator = torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.BatchNorm1d(3))
+    compiled = torch.compile(generator, backend="eager")
+    compiled(torch.randn(100, 2))
+    monitor = relfit.Monitor(real, latent_shape=2)
+    assert monitor.update(lambda latents: compiled(latents)).distance == monitor.update(generator).distance
+    assert (generator[1].num_batches_tracked, generator[1].training) == (1, True)
+
+
 def test_missing_weights_fail_at_set_up(real):
     for reference, options in [(noise_images(30), {}), (real, {"extractor": "inception"})]:
         with pytest.raises(relfit.InputError, match="Inception weights"):

@@ -1,0 +1,62 @@
+"""Files that released versions wrote. They must keep opening, so never regenerate them: add new ones beside them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import relfit
+from feature_extractors.feature_files import load_moments
+from feature_extractors.opening import open_source
+from tests.helpers import embedding_of
+
+STORED = Path(__file__).parents[1] / "stored" / "format1"
+
+
+@pytest.fixture
+def fresh():
+    return embedding_of(STORED / "images.zip", extractor="pixels:2", cache=False)
+
+
+def test_feature_file(fresh):
+    stored = open_source(STORED / "features.npz", "stored")
+    assert (stored.names, stored.identity, stored.facts.tolist()) == (fresh.names, fresh.identity, fresh.facts.tolist())
+    np.testing.assert_allclose(stored.features, fresh.features, atol=1e-6)
+    assert list(stored.pictures([3])) == [3]
+
+
+def test_moments(fresh):
+    stored = load_moments(STORED / "moments.npz")
+    assert (stored.count, stored.identity) == (len(fresh), fresh.identity)
+    np.testing.assert_allclose(stored.covariance, np.cov(fresh.features.T), atol=1e-6)
+
+
+def test_cache(fresh, cache_folder):
+    cache_folder.mkdir()
+    shutil.copy(STORED / "features.sqlite", cache_folder)
+    cached = embedding_of(STORED / "images.zip", extractor="pixels:2")
+    assert (cached.embedded, cached.warnings, cached.facts.tolist()) == (0, [], fresh.facts.tolist())
+    np.testing.assert_allclose(cached.features, fresh.features, atol=1e-6)
+
+
+def test_monitor_state(fresh):
+    monitor = relfit.Monitor(STORED / "features.npz")
+    monitor.load_state_dict(torch.load(STORED / "monitor.pt", weights_only=True))
+    assert [row["status"] for row in monitor.history] == ["first", "improved"]
+    assert (monitor.update(fresh.features + 1).status, monitor.best_step) == ("regressed", 1)
+
+
+def keys_of(value, path=()):
+    if isinstance(value, dict):
+        return {key for name, item in value.items() for key in {(*path, name)} | keys_of(item, (*path, name))}
+    return {key for item in value for key in keys_of(item, path)} if isinstance(value, list) else set()
+
+
+@pytest.mark.parametrize("function", [relfit.compare, relfit.score])
+def test_json_keeps_its_keys(function, fresh):
+    models = {name: fresh.features + shift for name, shift in [("a", 0.01), ("b", 0.1), ("c", 1)]}
+    stored = json.loads((STORED / f"{function.__name__}.json").read_text())
+    assert keys_of(stored) <= keys_of(function(models, STORED / "features.npz").to_dict())
