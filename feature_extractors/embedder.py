@@ -80,13 +80,13 @@ class _Run:
                 self._share.warnings = self._cache.warnings
             workers = self._decoding_threads()
             decoders = stack.enter_context(ThreadPoolExecutor(workers)) if workers > 1 else None
-            reader = stack.enter_context(ThreadPoolExecutor(1))
             progress = Progress(self._options.progress)
             bar = stack.enter_context(progress.bar(f"Embedding {self._source.title}", len(self._rows), "images"))
             steps = self._steps(decoders, window=2 * workers)
-            upcoming = reader.submit(next, steps, None)
-            while (step := upcoming.result()) is not None:
-                upcoming = reader.submit(next, steps, None)  # decoded while the network runs
+            # A fast network loses more by sharing Python's lock with a decoding thread than the overlap gains.
+            if decoders or not self._extractor.fast:
+                steps = _one_ahead(steps, stack.enter_context(ThreadPoolExecutor(1)))
+            for step in steps:
                 self._keep(step.cached)
                 self._embed(step.ready)
                 bar.update(len(step.cached) + len(step.ready))
@@ -187,6 +187,14 @@ class _Run:
             elif share.features is not None:
                 for column in (share.facts, share.features):
                     column[row // self._team.size] = column[first // self._team.size]
+
+
+def _one_ahead(steps: Iterator[_Step], thread: ThreadPoolExecutor) -> Iterator[_Step]:
+    """Have the next step read and decoded while the network runs."""
+    upcoming = thread.submit(next, steps, None)
+    while (step := upcoming.result()) is not None:
+        upcoming = thread.submit(next, steps, None)
+        yield step
 
 
 def _content_key(payload: Payload) -> bytes:

@@ -17,7 +17,7 @@ from relfit.tiles import Points, Tile, row_blocks
 ROUNDING_STEPS = 32  # a generous count of the roundings in one kernel value
 _MEDIAN_SUBSAMPLE = 450
 _SORTED_AT_MOST = 50_000
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES = 2**20
 
 
 class Kernel(ABC):
@@ -155,9 +155,11 @@ class Polynomial(Kernel):
     def rounding_error(self, sample: Tensor) -> float:
         rows, gamma = sample[:: -(-len(sample) // 256)].double(), self.gamma or 1 / sample.shape[1]
         base = gamma * rows.square().sum(1).mean() + self.coef
-        # Only the product of the centred rows is rounded in the sample's own precision.
+        # Only products with a centred row are rounded in the sample's own precision.
         spread = gamma * rows.var(0, correction=0).sum()
-        base_error = torch.finfo(sample.dtype).eps * spread + torch.finfo(torch.float64).eps * base
+        base_error = (
+            torch.finfo(sample.dtype).eps * (spread * (base - self.coef)).sqrt() + torch.finfo(torch.float64).eps * base
+        )
         return float(ROUNDING_STEPS * base_error * self.degree * base ** (self.degree - 1))
 
 
@@ -196,8 +198,11 @@ def _spread_rows(sample: Tensor, count: int) -> Tensor:
     if len(sample) <= count:
         return sample
     rng = np.random.default_rng(0)
-    direction = torch.from_numpy(rng.standard_normal(sample.shape[1])).to(sample)
     if len(sample) > _SORTED_AT_MOST:
         sample = sample[rng.choice(len(sample), _SORTED_AT_MOST, replace=False)]
     ranks = ((np.arange(count) + 0.5) * len(sample) / count).astype(int)
-    return sample[(sample @ direction).argsort()[ranks]]
+    middle = sample[:, max(0, sample.shape[1] // 2 - 32) :][
+        :, :64
+    ]  # enough to order the rows, without reading them all
+    direction = torch.from_numpy(rng.standard_normal(middle.shape[1])).to(sample)
+    return sample[(middle @ direction).argsort()[ranks]]

@@ -55,8 +55,7 @@ class Points:
     @cached_property
     def along_centre(self) -> Tensor:
         """(x − c)·c + |c|²/2, so that x·y is the offsets' product plus this for each side."""
-        centre = self.centre.double()
-        return self.offsets.double() @ centre + centre.square().sum() / 2
+        return (self.offsets @ self.centre).double() + self.centre.double().square().sum() / 2
 
 
 class Tile:
@@ -80,7 +79,11 @@ class Tile:
     @cached_property
     def dot_products(self) -> Tensor:
         """x·y about the origin, in float64."""
-        return (self._products + self.left.along_centre[:, None]).add_(self.right.along_centre)
+        return (
+            self._products.to(torch.float64, copy=True)
+            .add_(self.left.along_centre[:, None])
+            .add_(self.right.along_centre)
+        )
 
 
 def tiles_between(
@@ -135,9 +138,12 @@ class BlockSums:
 
 
 def quadratic_forms(
-    matrix: Callable[[slice, slice], Tensor], weights: Tensor, *, skip_diagonal: bool
+    matrix: Callable[[slice, slice], Tensor], weights: Tensor, dtype: torch.dtype, *, skip_diagonal: bool
 ) -> tuple[Tensor, Tensor]:
-    """wᵀ M w for each column w of `weights` (n, resamples), and M's row sums. M is symmetric, given by tiles."""
+    """wᵀ M w for each column w of `weights` (n, resamples), and M's row sums. M is symmetric, given by tiles.
+
+    `dtype` is that of the products with the weights, which are most of the work. Tiles add up in float64.
+    """
     forms, row_sums = (weights.new_zeros(length, dtype=torch.float64) for length in reversed(weights.shape))
     for rows, columns in tile_grid(len(weights), len(weights), tile_side(weights) // 2, symmetric=True):
         values = matrix(rows, columns).double()
@@ -146,5 +152,6 @@ def quadratic_forms(
         elif skip_diagonal:
             values.fill_diagonal_(0)
         row_sums[rows] += values.sum(1)
-        forms += (1 if rows == columns else 2) * (values @ weights[columns].double()).mul_(weights[rows]).sum(0)
+        weighted = row_products(values.to(dtype), weights[columns].T.to(dtype)).mul_(weights[rows])
+        forms += (1 if rows == columns else 2) * weighted.sum(0).double()
     return forms, row_sums

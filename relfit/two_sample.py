@@ -32,11 +32,12 @@ def mmd_test(
 
     in_x = np.tile(np.arange(m + n) < m, (1 + n_resamples, 1))  # the first row is the observed labelling
     as_generator(rng).permuted(in_x[1:], axis=1, out=in_x[1:])
-    labels = torch.from_numpy(in_x.T.copy()).to(pooled.device)
+    labels = torch.from_numpy(in_x).to(pooled.device).T
     centre = pooled.mean(0)
     within_x, row_sums = quadratic_forms(
         lambda rows, columns: fitted.evaluate(Tile(Points(pooled[rows], centre), Points(pooled[columns], centre))),
         labels,
+        torch.float64,  # the three sums below nearly cancel, and ties must be recognised
         skip_diagonal=True,
     )
     from_x = torch.stack([row_sums[labelling].sum() for labelling in labels.T])

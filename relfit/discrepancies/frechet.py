@@ -5,9 +5,11 @@ matrix is symmetric, so the result is real whatever the ranks, and no matrix squ
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -16,7 +18,8 @@ from relfit.tiles import row_blocks, row_products
 
 _EPSILON = torch.finfo(torch.float64).eps
 _BLOCK_ROWS = 2048
-_PANEL = 256
+_PANEL = 128
+_LARGE_MATRIX = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,8 @@ class Factor:
 class Moments:
     """A mean and a covariance, in float64."""
 
+    is_wide = False  # from no more rows than features
+
     def __init__(self, mean: Tensor, covariance: Tensor) -> None:
         self.mean, self.covariance = mean.double(), covariance.double()
 
@@ -76,7 +81,7 @@ class SampleMoments(Moments):
 
     def __init__(self, sample: Tensor) -> None:
         self.sample = sample
-        self._is_wide = len(sample) <= sample.shape[1]
+        self.is_wide = len(sample) <= sample.shape[1]
         blocks = row_blocks(len(sample), _BLOCK_ROWS)
         self.mean = torch.stack([sample[rows].double().sum(0) for rows in blocks]).sum(0) / len(sample)
 
@@ -90,19 +95,19 @@ class SampleMoments(Moments):
 
     @property
     def total_variance(self) -> Tensor:
-        if not self._is_wide:
+        if not self.is_wide:
             return super().total_variance
         return (self.sample - self.mean).square().sum() / (len(self.sample) - 1)
 
     @cached_property
     def factor(self) -> Factor:
-        if not self._is_wide:
+        if not self.is_wide:
             return Factor.of(self.covariance)
         root = (self.sample - self.mean).T / (len(self.sample) - 1) ** 0.5
         return Factor(root @ _principal_axes(_symmetric_product(root, root))[1], triangular=False)
 
     def projected(self, factor: Factor) -> Tensor:
-        if not self._is_wide:
+        if not self.is_wide:
             return super().projected(factor)
         return self._scatter(block @ factor.matrix for block in self.centred_blocks())
 
@@ -112,7 +117,7 @@ class SampleMoments(Moments):
 
 
 def distance(model: Moments, reference: Moments) -> Tensor:
-    eigenvalues = torch.linalg.eigvalsh(model.projected(reference.factor))
+    eigenvalues = _product_eigenvalues(model, reference)
     return _distance(model, reference, eigenvalues[_above_rounding(eigenvalues)].sqrt())
 
 
@@ -135,6 +140,15 @@ def estimate(model: SampleMoments, reference: SampleMoments) -> Estimate:
     )
 
 
+def _product_eigenvalues(model: Moments, reference: Moments) -> Tensor:
+    """Of Σ_P Σ_R. On a CPU, one LAPACK routine that torch does not offer takes all the steps, and is faster."""
+    if model.mean.device.type == "cpu" and not (model.is_wide or reference.is_wide):
+        matrices = (moments.covariance.numpy().T for moments in (model, reference))
+        with suppress(scipy.linalg.LinAlgError):  # Σ_R is singular
+            return torch.from_numpy(scipy.linalg.eigvalsh(*matrices, type=2, driver="gv", check_finite=False))
+    return torch.linalg.eigvalsh(model.projected(reference.factor))
+
+
 def _distance(model: Moments, reference: Moments, singular_values: Tensor) -> Tensor:
     spread = model.total_variance + reference.total_variance - 2 * singular_values.sum()
     return (model.mean - reference.mean).square().sum() + spread.clamp_min(0)
@@ -152,7 +166,10 @@ def _influence(moments: SampleMoments, shift: Tensor, transport_root: Tensor) ->
 
 
 def _principal_axes(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    eigenvalues, axes = torch.linalg.eigh(matrix)
+    if matrix.device.type == "cpu" and len(matrix) >= _LARGE_MATRIX:  # SciPy's LAPACK is a third faster there
+        eigenvalues, axes = map(torch.from_numpy, scipy.linalg.eigh(matrix.numpy(), driver="evd", check_finite=False))
+    else:
+        eigenvalues, axes = torch.linalg.eigh(matrix)
     kept = _above_rounding(eigenvalues)
     return eigenvalues[kept], axes[:, kept]
 

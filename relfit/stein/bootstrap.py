@@ -20,7 +20,7 @@ def multinomial(matrix: Matrix, like: Tensor, resamples: int, rng: np.random.Gen
             row[:] = 2 * rng.integers(2, size=count) - 1
         else:
             row[:] = np.bincount(rng.integers(count, size=count), minlength=count) - 1
-    forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), skip_diagonal=True)
+    forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), torch.float32, skip_diagonal=True)
     return float(row_sums.sum()) / (count * (count - 1)), forms / (count * (count - 1))
 
 
@@ -32,9 +32,9 @@ def wild(
     weights = np.empty((resamples, count), np.int8)
     for row in weights:
         row[:] = 1 - 2 * (np.cumsum(rng.random(count) < flip_probability) % 2)
-    forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), skip_diagonal=False)
+    forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), torch.float32, skip_diagonal=False)
     return float(row_sums.sum()) / count**2, forms / count**2
 
 
 def _as_columns(weights: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(weights.T.copy()).to(like.device)
+    return torch.from_numpy(weights).to(like.device).T

@@ -10,6 +10,7 @@ from relfit.samples import MIN_SAMPLES
 from relfit.stein.models import Scored
 
 _DRAWS_PER_UNIT = 250
+_ENOUGH_TO_NOTICE = 1000  # rows, for a lag-1 correlation of 0.15
 
 
 class ChainPlan(NamedTuple):
@@ -45,8 +46,9 @@ def plan_for_chain(chain: Scored) -> ChainPlan:
 
 
 def dependence_warnings(data: Scored) -> tuple[str, ...]:
-    correlation = _autocorrelation(_traces(data), 1)
-    if correlation < max(0.15, _noise_level(len(data))):
+    stretch = data[-_ENOUGH_TO_NOTICE:]
+    correlation = _autocorrelation(_traces(stretch), 1)
+    if correlation < max(0.15, _noise_level(len(stretch))):
         return ()
     return (
         f"Successive rows are correlated (lag-1 autocorrelation {correlation:.2f}), but this test assumes "

@@ -77,10 +77,10 @@ def effect_of_bfloat16(study: Study) -> None:
     cats = np.array([archive.names[row].startswith("cat/") for row in order])
     # Two samples of everything, and one with half as many cats.
     rows = [
-        order[:300],
-        order[300:600],
-        order[600:][~cats[600:] | (rng.random(len(order) - 600) < 0.5)][:300],
-        order[-300:],
+        order[:100],
+        order[100:200],
+        order[200:][~cats[200:] | (rng.random(len(order) - 200) < 0.5)][:100],
+        order[-100:],
     ]
     sets = [list(archive.pictures(each.tolist()).values()) for each in rows]
     with scratch_folder() as scratch:
@@ -95,7 +95,7 @@ def effect_of_bfloat16(study: Study) -> None:
         for precision, f in features.items():
             tests = relfit.compare({"p": f[p], "q": f[0]}, f[3], progress=False).tests
             table.append([name, precision, *(f"{test.statistic:.3f}" for test in tests.values())])
-    print_table("The tests' statistics by precision: CIFAR-10, n = 300, seeded Inception", ["", "", *tests], table)
+    print_table("The tests' statistics by precision: CIFAR-10, n = 100, seeded Inception", ["", "", *tests], table)
 
 
 def mnist_folder(study: Study) -> None:
@@ -150,7 +150,8 @@ def warm_cache(study: Study) -> None:
             "--weights",
             weights,
         ]
+        command += ["--precision", "bfloat16"]  # the quicker cold run, and so the harder comparison
         cold, *warm_runs = (run_python("-m", "relfit", *command)[0] for _ in range(4))
     warm = float(np.median(warm_runs))
-    title = "`relfit embed` with Inception on 5,000 images, start-up included"
+    title = "`relfit embed` with Inception in bfloat16 on 5,000 images, start-up included"
     print_table(title, ["cold", "warm", "share"], [[f"{cold:.0f} s", f"{warm:.1f} s", f"{warm / cold:.1%}"]])

@@ -38,7 +38,9 @@ def fid_from_moments(study: Study) -> None:
 
     def ours() -> float:
         return float(
-            frechet.distance(*(frechet.Moments(torch.tensor(s["mu"]), torch.tensor(s["sigma"])) for s in (a, b)))
+            frechet.distance(
+                *(frechet.Moments(torch.from_numpy(s["mu"]), torch.from_numpy(s["sigma"])) for s in (a, b))
+            )
         )
 
     def torch_fidelity() -> float:
@@ -97,7 +99,7 @@ def greedy_selection(study: Study) -> None:
             np.testing.assert_equal(best, chosen[step])
 
     chosen = ours()
-    own, sampled, stored = side_by_side(ours, from_features, from_stored_columns)
+    own, sampled, stored = side_by_side(ours, from_features, from_stored_columns, rounds=2)
     rows = [
         ("recomputing the criterion (timed on every 20th candidate, × 20)", own, 20 * sampled),
         ("the same, but with the kernel columns stored", own, stored),
@@ -117,7 +119,9 @@ def whole_comparison(study: Study) -> None:
             fid_statistics_to_metric(fid_features_to_statistics(model), real, False)
             kid_features_to_metric(model, reference, verbose=False)
 
-    ours, theirs = side_by_side(lambda: relfit.compare({"p": p, "q": q}, reference, progress=False), torch_fidelity)
+    ours, theirs = side_by_side(
+        lambda: relfit.compare({"p": p, "q": q}, reference, progress=False), torch_fidelity, rounds=2
+    )
     print_ratios(
         "`compare` on features, n = 10,000: four tests and galleries", [("torch-fidelity's FID and KID", ours, theirs)]
     )

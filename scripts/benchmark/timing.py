@@ -23,6 +23,7 @@ def side_by_side(*contenders: Callable[[], object], rounds: int = 3) -> list[flo
     times: list[list[float]] = [[] for _ in contenders]
     for _ in range(rounds):
         for contender, own in zip(contenders, times, strict=True):
+            time.sleep(0.5)  # NumPy's and torch's idle threads spin for a while, at the other's expense
             start = time.perf_counter()
             contender()
             own.append(time.perf_counter() - start)

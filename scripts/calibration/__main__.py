@@ -5,6 +5,8 @@ from scripts.reporting import run_parts
 PARTS = {
     "digits": samples.on_digits,
     "photos": samples.on_photos,
+    "many-photos": samples.on_many_photos,
+    "one-model": samples.one_model_at_length,
     "unequal": samples.very_unequal_sizes,
     "coverage": samples.coverage,
     "optimised": samples.other_sample_tests,

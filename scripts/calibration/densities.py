@@ -58,7 +58,9 @@ def independent_rows(study: Study) -> None:
     def rows() -> Iterator[list[object]]:
         for name, (test, sizes) in TESTS.items():
             for count in sizes:
-                pvalues = [test(count, rng).pvalue for rng in study.trials(1000, name, count)]
+                pvalues = [
+                    test(count, rng).pvalue for rng in study.trials(300 if "optimised" in name else 1000, name, count)
+                ]
                 yield [name, count, len(pvalues), *at_each_level(pvalues)]
 
     title = "Stein tests: a right Gaussian, the linear Gaussian model, and two equally wrong models"

@@ -23,6 +23,7 @@ from scripts.reporting import Rate, Study, print_table
 Generator = np.random.Generator
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 POOL = 30_000
+_PHOTOS = "CIFAR-10 through EfficientNet-Lite0, d = 1,280"
 
 
 @dataclass(frozen=True)
@@ -101,12 +102,25 @@ def on_digits(study: Study) -> None:
     _level_table("MNIST and an LSGAN, d = 10", study, digit_nulls(study), trials)
 
 
-def on_photos(study: Study) -> None:
+def one_model_at_length(study: Study) -> None:
+    """The cell of `on_digits` that is closest to real use, with fresh seeds and enough trials to resolve α = 1%."""
+    _level_table("Two samples of the LSGAN, d = 10", study, digit_nulls(study)[1:2], {2000: 1000})
+
+
+def photo_nulls(study: Study) -> list[Null]:
     photos = study.data.photos
     model = photos.without("automobile")
     partner = np.where(np.random.default_rng(0).random((len(model), 1)) < 0.5, model, model[::-1])
-    trials = {20: 1000, 50: 1000, 200: 300, 2000: 20}
-    _level_table("CIFAR-10 through EfficientNet-Lite0, d = 1,280", study, nulls(photos, model, partner, model), trials)
+    return nulls(photos, model, partner, model)
+
+
+def on_photos(study: Study) -> None:
+    _level_table(_PHOTOS, study, photo_nulls(study), {20: 1000, 50: 1000, 200: 300})
+
+
+def on_many_photos(study: Study) -> None:
+    """A trial takes seconds here, so the default effort can show only a gross excess."""
+    _level_table(_PHOTOS, study, photo_nulls(study)[:3], {2000: 20})
 
 
 def run_all(null: Null, count: int, rng: Generator) -> tuple[dict[str, float], bool]:

@@ -96,7 +96,7 @@ def five_problems(study: Study) -> None:
 
     def rows() -> Iterator[list[object]]:
         for problem, in_paper in PAPER_TABLE.items():
-            outcomes = zip(*(trial(problem, rng) for rng in study.trials(100, problem)), strict=True)
+            outcomes = zip(*(trial(problem, rng) for rng in study.trials(50, problem)), strict=True)
             yield [", ".join(problem), *(f"{100 * Rate.of(each).share:.0f}" for each in outcomes), in_paper]
 
     headers = ["P, Q, R", "UME 10", "UME 20", "UME 40", "MMD", "KID", "Rel-FID", "lower FID", "the paper (no Rel-FID)"]

@@ -76,7 +76,7 @@ def student_t(study: Study) -> None:
             relfit.ksd_test(
                 ShiftedGaussian(0, 1), student_t_chain(count, freedom, rng)[::thinning], rng=rng, **options
             ).rejected
-            for rng in study.trials(100, name, freedom)
+            for rng in study.trials(50, name, freedom)
         )
 
     rows = ([name, *(rate(name, freedom) for freedom in degrees)] for name in settings)

@@ -13,7 +13,7 @@ from scripts.papers.figures import save
 from scripts.problems import Blobs, Rbm, ShiftedGaussian
 from scripts.reporting import Rate, Study, print_table
 
-TRIALS = 60
+TRIALS = 50
 
 
 def criteria(study: Study) -> None:
