@@ -3,6 +3,8 @@
 from relfit.pipeline.comparison import Comparison
 from relfit.results import RelativeResult
 
+_MOST_NAMED = 4
+
 
 def test_label(test: str) -> str:
     return "Rel-" + test.removeprefix("rel-").upper()
@@ -48,8 +50,8 @@ def verdict(comparison: Comparison) -> str:
     if best is not None:
         return f"{best} is closer to {real} than every other model{place}."
     contenders = ranking.best_set
-    if len(contenders) == len(ranking.order):
-        return f"The data do not tell which of the {len(contenders)} models is closest to {real}."
+    if len(contenders) > _MOST_NAMED:
+        return f"The data do not tell which of {len(contenders)} unbeaten models is closest to {real}."
     return f"The data do not tell which of {', '.join(contenders[:-1])} and {contenders[-1]} is closest to {real}."
 
 
