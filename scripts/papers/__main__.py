@@ -11,6 +11,7 @@ PARTS = {
     "table1": images.five_problems,
     "epochs": images.two_epochs,
     "conditional": stein.conditional,
+    "one-location": stein.one_location,
     "dimensions": stein.increasing_dimensions,
     "student-t": stein.student_t,
 }

@@ -11,7 +11,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import relfit
-from feature_extractors.sources.archives import Zip
 from scripts.datasets import Labelled, draw
 from scripts.papers.figures import save
 from scripts.reporting import Rate, Study, print_table
@@ -44,16 +43,12 @@ def informative_photos(study: Study) -> None:
     )
     order, labels = np.argsort(values), photos.labels[pool]
 
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    histogram, *strips = figure.subplots(3, 1, height_ratios=[3, 1, 1])
+    figure = Figure(figsize=(7, 3), layout="constrained")
+    histogram = figure.subplots()
     for name in np.unique(labels):
         histogram.hist(values[labels == name], np.linspace(values.min(), values.max(), 60), alpha=0.6, label=name)
     histogram.set_xlabel("power criterion at one held-out image")
     histogram.legend()
-    pictures = Zip(study.data.cifar_path).pictures
-    for ax, title, chosen in zip(strips, ("lowest", "highest"), (order[:15], order[-15:]), strict=True):
-        ax.imshow(np.hstack(list(pictures(pool[chosen].tolist()).values())))
-        ax.set(xticks=[], yticks=[], ylabel=title)
     save(figure, "cifar.png")
 
     table = [

@@ -18,6 +18,7 @@ def conditional(study: Study) -> None:
     cells: list[tuple[str, Any, int, str]] = [
         ("linear (null)", LinearGaussian(), 300, ""),
         ("heteroscedastic", Heteroscedastic(), 100, "58%"),
+        ("heteroscedastic", Heteroscedastic(), 200, ""),
         ("heteroscedastic", Heteroscedastic(), 300, ""),
         ("quadratic", Quadratic(), 500, "75%"),
         ("quadratic", Quadratic(), 1000, "97%"),
@@ -35,6 +36,19 @@ def conditional(study: Study) -> None:
 
     headers = ["problem", "n", "KCSD", "the authors' KCSD", "FSCD, random", "FSCD, optimised"]
     print_table("Conditional tests, J = 5: rejection rates", headers, (row(*cell) for cell in cells))
+
+
+def one_location(study: Study) -> None:
+    """Five random locations nearly cover the heteroscedastic problem's space. One shows what optimising gains."""
+    problem = Heteroscedastic()
+
+    def rate(count: int, optimize: bool) -> Rate:
+        options: dict[str, Any] = {"locations": 1, "optimize": optimize, "n_resamples": RESAMPLES}
+        rngs = study.trials(200, "one location", count)
+        return Rate.of(relfit.fscd_test(problem, *problem.sample(count, r), rng=r, **options).rejected for r in rngs)
+
+    rows = ([count, rate(count, False), rate(count, True)] for count in (100, 200, 300))
+    print_table("FSCD with J = 1 on the heteroscedastic problem", ["n", "random", "optimised"], rows)
 
 
 def increasing_dimensions(study: Study) -> None:
