@@ -19,6 +19,7 @@ from relfit.stein.operator import Matrix, conditioned, stein_matrix
 from relfit.tiles import tile_grid, tile_side
 
 DENSITY_METRICS = ("ksd", "fssd")
+_TRUSTED_ROWS = 50
 _ORIENTATIONS = {"greater": torch.positive, "less": torch.negative, "two-sided": torch.abs}
 
 
@@ -69,7 +70,7 @@ def rel_fssd(
         orient=_ORIENTATIONS[alternative],
     )
     estimates = dict(zip("pq", finite_set.estimates(test, fitted, at), strict=True))
-    return conclude(Measurement(estimates, fitted, at, warnings=warnings), None, alternative, alpha)
+    return conclude(_measurement(estimates, fitted, at, warnings), None, alternative, alpha)
 
 
 @isolated()
@@ -93,7 +94,7 @@ def rel_kcsd(
     matrices = [conditioned(stein_matrix(model, on_y), x, on_x) for model in models]
     estimates = dict(zip("pq", _u_statistics(matrices, x), strict=True))
     warnings = models[0].warnings + models[1].warnings
-    return conclude(Measurement(estimates, on_x, warnings=warnings), None, alternative, alpha)
+    return conclude(_measurement(estimates, on_x, None, warnings), None, alternative, alpha)
 
 
 def measure_densities(
@@ -108,7 +109,19 @@ def measure_densities(
     else:
         locations = finite_set.random_locations(points, UME_LOCATIONS, as_generator(rng))
         estimates = finite_set.estimates(scored, fitted, locations)
-    return Measurement(dict(zip(models, estimates, strict=True)), fitted, locations, warnings=warnings)
+    return _measurement(dict(zip(models, estimates, strict=True)), fitted, locations, warnings)
+
+
+def _measurement(
+    estimates: dict[str, Estimate], kernel: Kernel, locations: Tensor | None, warnings: tuple[str, ...]
+) -> Measurement:
+    count = len(next(iter(estimates.values())).reference_influence)
+    if count < _TRUSTED_ROWS:
+        warnings += (
+            f"Only {count} rows were tested. Under {_TRUSTED_ROWS}, relative Stein tests reject a little too often: "
+            "about 7% of the time at α = 5%.",
+        )
+    return Measurement(estimates, kernel, locations, warnings=warnings)
 
 
 def _score_all(models: Mapping[str, DensityModel], reference: Features) -> tuple[list[Scored], tuple[str, ...]]:

@@ -13,6 +13,7 @@ PARTS = {
     "galleries": decisions.galleries,
     "checkpoints": decisions.checkpoints,
     "densities": densities.independent_rows,
+    "random-fscd": densities.random_fscd_at_length,
     "chains": densities.chains,
 }
 

@@ -67,6 +67,13 @@ def independent_rows(study: Study) -> None:
     print_table(title, ["test", "n", "trials", *LEVEL_HEADERS], rows())
 
 
+def random_fscd_at_length(study: Study) -> None:
+    """Two cells of `independent_rows` again, with fresh seeds and enough trials to tell an excess from chance."""
+    test, _ = TESTS["fscd, random"]
+    rows = ([n, *at_each_level(test(n, rng).pvalue for rng in study.trials(3000, "fresh", n))] for n in (50, 200))
+    print_table("FSCD at random locations, on the linear Gaussian model", ["n", *LEVEL_HEADERS], rows)
+
+
 def chains(study: Study) -> None:
     samplers: dict[str, Callable[[Generator], np.ndarray]] = {
         "AR(1), correlation 0.45, 600 draws": lambda rng: autoregressive_chain(600, 0.45, rng),

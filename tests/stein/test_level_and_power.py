@@ -60,6 +60,12 @@ def test_ranking_densities(metric, rng):
         assert ranking.gaps["0.55"].stderr == pytest.approx(relfit.rel_ksd(models["0.55"], models["0.5"], x).stderr)
 
 
+def test_relative_tests_warn_on_few_rows(rng):
+    with pytest.warns(relfit.InputWarning, match="Only 49 rows"):
+        relfit.rel_ksd(NORMAL, ShiftedGaussian(1, 1), rng.normal(size=49))
+    assert not relfit.rel_ksd(NORMAL, ShiftedGaussian(1, 1), rng.normal(size=50)).warnings
+
+
 def test_conditional_tests_find_the_fault(rng):
     problem = Heteroscedastic()
     x, y = problem.sample(600, rng)
