@@ -46,7 +46,7 @@ def informative_photos(study: Study) -> None:
     figure = Figure(figsize=(7, 3), layout="constrained")
     histogram = figure.subplots()
     for name in np.unique(labels):
-        histogram.hist(values[labels == name], np.linspace(values.min(), values.max(), 60), alpha=0.6, label=name)
+        histogram.hist(values[labels == name], 59, range=(values.min(), values.max()), alpha=0.6, label=name)
     histogram.set_xlabel("power criterion at one held-out image")
     histogram.legend()
     save(figure, "cifar.png")
