@@ -12,7 +12,7 @@ from relfit.inference import holm, relative_test
 from relfit.kernels import RadialKernel, as_radial
 from relfit.locations.gradient import bandwidth_grid, training_split
 from relfit.locations.greedy import Candidates
-from relfit.results import Alternative
+from relfit.results import Alternative, RelativeResult
 from relfit.samples import (
     Features,
     Paired,
@@ -126,11 +126,11 @@ def select(
         held_out = [
             best_kernel.columns(sample, pool[indices])[rows] for sample, (_, rows) in zip(samples, splits, strict=True)
         ]
-        raw_pvalues = [_pvalue([c[:, [j]] for c in held_out], side, paired) for j in range(len(indices))]
+        raw_pvalues = [_pvalue([c[:, [j]] for c in held_out], side, paired, alpha) for j in range(len(indices))]
         witness = held_out[0 if side == "q" else 1].mean(0) - held_out[2].mean(0)
         selections[side] = Selection(
             indices=indices,
-            pvalue=_pvalue(held_out, side, paired),
+            pvalue=_pvalue(held_out, side, paired, alpha),
             pvalues=holm(raw_pvalues),
             raw_pvalues=raw_pvalues,
             other_model_makes=["too many" if excess > 0 else "too few" for excess in witness],
@@ -142,7 +142,13 @@ def select(
     return selections
 
 
-def _pvalue(columns: Sequence[Tensor], side: Side, paired: Paired) -> float:
+def rel_ume_of_columns(
+    columns: Sequence[Tensor], paired: Paired, alpha: float, alternative: Alternative = "two-sided"
+) -> RelativeResult:
+    """From the kernel columns of P, Q and the reference at some locations."""
     p, q = ume.estimates([ume.Responses(sample_columns) for sample_columns in columns], paired_rows=paired == "all")
-    alternative: Alternative = "greater" if side == "q" else "less"
-    return relative_test(p, q, paired=paired, alternative=alternative).pvalue
+    return relative_test(p, q, paired=paired, alternative=alternative, alpha=alpha)
+
+
+def _pvalue(columns: Sequence[Tensor], side: Side, paired: Paired, alpha: float) -> float:
+    return rel_ume_of_columns(columns, paired, alpha, "greater" if side == "q" else "less").pvalue

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from feature_extractors.decode import from_pillow, to_pillow
 from feature_extractors.embedding import Embedding
-from relfit.discrepancies import ume
-from relfit.inference import as_family, holm, relative_test
+from relfit.inference import as_family, holm
 from relfit.kernels import Gaussian, Kernel
 from relfit.locations.greedy import Candidates
-from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, Side, select
+from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, Side, rel_ume_of_columns, select
 from relfit.measuring import UME_LOCATIONS
 from relfit.results import RelativeResult
 from relfit.samples import MIN_SAMPLES, Paired, Shuffle
@@ -169,9 +168,8 @@ def _test_classes(
     members: dict[str, list[int]] = {}
     for position, row in enumerate(held_out):
         members.setdefault(labels[row], []).append(position)
-    results = []
-    for positions in members.values():
-        responses = [ume.Responses(each[:, positions[:UME_LOCATIONS]]) for each in columns]
-        p, q = ume.estimates(responses, paired_rows=paired == "all")
-        results.append(relative_test(p, q, paired=paired, alpha=alpha))
+    results = [
+        rel_ume_of_columns([each[:, positions[:UME_LOCATIONS]] for each in columns], paired, alpha)
+        for positions in members.values()
+    ]
     return dict(zip(members, as_family(results), strict=True))
