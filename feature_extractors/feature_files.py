@@ -78,14 +78,21 @@ def save_moments(moments: StoredMoments, path: PathLike) -> None:
     _save(path, moments.identity, mu=moments.mean, sigma=moments.covariance, count=moments.count or 0)
 
 
-def load_moments(source: object) -> StoredMoments | None:
-    """The `mu` and `sigma` of an `.npz` file, or None if the source is anything else."""
+def arrays_beside_moments(source: object) -> set[str] | None:
+    """The other arrays' names in an `.npz` file with `mu` and `sigma`, or None if the source is anything else."""
     if not isinstance(source, str | os.PathLike):
         return None
     path = Path(source).expanduser()
-    members = npz_members(path) if path.suffix.lower() == ".npz" and path.is_file() else []
-    if not {"mu", "sigma"} <= set(members):
+    members = set(npz_members(path)) if path.suffix.lower() == ".npz" and path.is_file() else set()
+    return members - {"mu", "sigma"} if {"mu", "sigma"} <= members else None
+
+
+def load_moments(source: Any) -> StoredMoments | None:
+    """The `mu` and `sigma` of an `.npz` file, or None if the source is anything else."""
+    members = arrays_beside_moments(source)
+    if members is None:
         return None
+    path = Path(source).expanduser()
     mean, covariance = (npy_array(path, key).load() for key in ("mu", "sigma"))
     if mean.ndim != 1 or covariance.shape != mean.shape * 2:
         raise InputError(f"{path}: mu has shape {mean.shape} and sigma {covariance.shape}; expected (d,) and (d, d).")

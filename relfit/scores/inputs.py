@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from feature_extractors.audit import audit
-from feature_extractors.feature_files import StoredMoments, load_moments, npz_members
+from feature_extractors.feature_files import StoredMoments, arrays_beside_moments, load_moments
 from feature_extractors.identity import Identity
 from feature_extractors.job import EmbeddingJob
 from feature_extractors.networks import Extractor
@@ -34,7 +33,8 @@ class ScoringInputs:
 
 
 def holds_only_moments(source: Any) -> bool:
-    return load_moments(source) is not None and not set(ARRAY_KEYS) & set(npz_members(Path(source).expanduser()))
+    others = arrays_beside_moments(source)
+    return others is not None and others.isdisjoint(ARRAY_KEYS)
 
 
 def load_inputs(
