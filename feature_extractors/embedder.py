@@ -156,10 +156,11 @@ class _Run:
         if not batch:
             return
         features = self._extractor([ready.pixels for ready in batch]).astype("<f4", copy=False)
-        for position in np.flatnonzero(~np.isfinite(features).all(1))[:1]:
+        finite = np.isfinite(features).all(1)
+        if not finite.all():
             raise InputError(
                 f"{self._extractor.identity} gave NaN or infinite features for "
-                f"{self._source.locate(batch[position].row)}. Check its weights and precision."
+                f"{self._source.locate(batch[finite.argmin()].row)}. Check its weights and precision."
             )
         records = [ready.facts + row.tobytes() for ready, row in zip(batch, features, strict=True)]
         self._keep({ready.row: record for ready, record in zip(batch, records, strict=True)})

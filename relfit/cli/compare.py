@@ -45,9 +45,8 @@ def compare(
     plan = Plan.checked(tests, decide_by, "all" if paired_reference else "models" if paired else None, alpha, seed)
     paths = [reference, *models]
     with shared.team_of_processes(options, single_process) as team:
-        with team.together():
-            if report and team.leads:
-                shared.check_output(report, paths)
+        if report:
+            shared.check_output(report, paths, team)
         comparison = compare_sources(dict(zip(name_paths(paths), paths, strict=True)), plan, options, team)
     if team.leads:
         shared.show(comparison, json)

@@ -28,9 +28,7 @@ def embed(
     from feature_extractors.job import EmbeddingJob
 
     with shared.team_of_processes(options, single_process) as team:
-        with team.together():
-            if team.leads:
-                shared.check_output(output, [source])
+        shared.check_output(output, [source], team)
         sets = EmbeddingJob({name_source(source, "source"): source}, options, team=team).run()
     if team.leads:
         (embedding,) = sets.values()

@@ -89,10 +89,13 @@ def team_of_processes(options: "EmbedOptions", single_process: bool) -> Abstract
     return nullcontext(ALONE) if single_process else join_launched_team(options.device)
 
 
-def check_output(output: Path, inputs: Iterable[Path | None]) -> None:
-    check_writable(output)
-    if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
-        raise InputError(f"Cannot write {output}: it is also an input.")
+def check_output(output: Path, inputs: Iterable[Path], team: "Team") -> None:
+    """The process that will write checks, and all stop if it cannot."""
+    with team.together():
+        if team.leads:
+            check_writable(output)
+            if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
+                raise InputError(f"Cannot write {output}: it is also an input.")
 
 
 def show(result: Any, as_json: bool) -> None:
