@@ -5,8 +5,8 @@ from numbers import Integral
 from typing import Any
 
 from feature_extractors.errors import InputError
-from feature_extractors.files import PathLike
-from feature_extractors.pixel_values import ValueRange, check_value_range
+from feature_extractors.images.pixel_values import ValueRange, check_value_range
+from feature_extractors.storage.atomic import PathLike
 
 
 @dataclass(frozen=True, kw_only=True)

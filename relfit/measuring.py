@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import stdtrit
 from torch import Tensor
 
-from feature_extractors.progress import SILENT, Progress
-from feature_extractors.team import ALONE, Team
+from feature_extractors.runtime.processes import ALONE, Processes
+from feature_extractors.runtime.progress import SILENT, Progress
 from relfit.discrepancies import frechet, ume
 from relfit.discrepancies.mmd import Mmd
 from relfit.estimate import Estimate
@@ -63,7 +63,7 @@ class Bench:
     reference: Tensor
     paired: Paired
     shuffle: Shuffle
-    team: Team = ALONE
+    processes: Processes = ALONE
     progress: Progress = SILENT
 
     def measure(
@@ -111,9 +111,9 @@ class Bench:
     def _mmd(self, kernels: Mapping[str, Kernel], distances: bool) -> dict[str, Measurement]:
         pairs = sum(len(model) * (len(model) + len(self.reference)) for model in self.models.values())
         pairs += distances * len(self.reference) ** 2
-        with self.progress.bar("Kernel sums", pairs // self.team.size, "pairs", delay=1) as bar:
+        with self.progress.bar("Kernel sums", pairs // self.processes.size, "pairs", delay=1) as bar:
             bar.unit_scale = True
-            mmd = Mmd(list(kernels.values()), self.team, bar.update)
+            mmd = Mmd(list(kernels.values()), self.processes, bar.update)
             estimates = {
                 name: mmd.estimates(model, self.reference, paired_rows=self.paired == "all")
                 for name, model in self.models.items()

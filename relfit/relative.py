@@ -2,7 +2,7 @@
 
 from numbers import Integral
 
-from feature_extractors.embedding import check_count
+from feature_extractors.feature_set import check_count
 from relfit.inference import check_test_options, relative_test
 from relfit.kernels import Kernel, as_radial
 from relfit.locations.gradient import training_split

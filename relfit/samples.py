@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors.embedding import check_count, check_features, check_same_width
 from feature_extractors.errors import InputError, InputWarning
-from feature_extractors.isolation import full_precision
+from feature_extractors.feature_set import check_count, check_features, check_same_width
+from feature_extractors.runtime.torch_state import full_precision
 
 Features = Any  # a NumPy array or a tensor of shape (n, d)
 Rng = int | np.random.Generator | np.random.RandomState | torch.Generator | None

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from feature_extractors.sources.batches import idx_array
+from feature_extractors.storage.array_files import idx_array
 
 
 def load_mnist(folder: Path, part: str) -> tuple[Tensor, Tensor]:

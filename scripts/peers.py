@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from feature_extractors.isolation import own_random_state
+from feature_extractors.runtime.torch_state import own_random_state
 
 
 def write_seeded_weights(path: Path) -> Path:

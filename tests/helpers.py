@@ -3,7 +3,7 @@ from PIL import Image
 from scipy.stats import binom
 
 import relfit
-from feature_extractors.job import EmbeddingJob
+from feature_extractors.extraction.loading import EmbeddingJob
 from feature_extractors.options import EmbedOptions
 
 SIDE = 8

@@ -12,9 +12,10 @@ from feature_extractors.networks.mnist import Mnist
 from feature_extractors.networks.pixels import DEFAULT_SIDE, Pixels
 from feature_extractors.networks.timm_networks import Clip, Dinov2, Timm
 from feature_extractors.options import EmbedOptions
-from feature_extractors.progress import Progress
+from feature_extractors.runtime.devices import choose_device
+from feature_extractors.runtime.progress import Progress
 
-__all__ = ["Extractor", "choose_device", "load_extractor"]
+__all__ = ["Extractor", "load_extractor"]
 
 _CHOICES = "auto, inception, inception:DIMS, mnist, pixels, pixels:SIDE, dinov2, clip, timm:NAME, or a .pt2 file"
 
@@ -48,17 +49,6 @@ def load_extractor(options: EmbedOptions) -> Extractor:
     if weights is not None:
         raise InputError(f"The extractor {extractor.identity.network} takes no weights file, but got {weights}.")
     return extractor
-
-
-def choose_device(requested: str | torch.device | None) -> torch.device:
-    if requested is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        device = torch.device(requested)
-        torch.empty(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f"The device {requested!r} cannot be used: {str(error).splitlines()[0]}") from error
-    return device
 
 
 def _without_weights_file(options: EmbedOptions, runtime: Runtime, family: str, variant: str) -> Extractor:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
-from feature_extractors.isolation import evaluating
 from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_grey, as_rgb, resize_smoothly
 from feature_extractors.networks.weights import hash_file, hash_module
+from feature_extractors.runtime.torch_state import evaluating
 
 USERS_OWN = ("custom:", "unnamed:", "exported:")  # network names that are not enough to load the network
 

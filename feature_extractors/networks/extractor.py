@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
-from feature_extractors.isolation import full_precision, own_random_state
+from feature_extractors.runtime.torch_state import full_precision, own_random_state
 
 Network = Callable[[Tensor], Tensor]
 

@@ -13,7 +13,7 @@ from feature_extractors.networks import inception_weights
 from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_rgb
 from feature_extractors.networks.recipes import RECIPES
 from feature_extractors.networks.weights import hash_file, load_weights, wrong_weights
-from feature_extractors.progress import SILENT, Progress
+from feature_extractors.runtime.progress import SILENT, Progress
 
 POOL3_DIMS = 2048
 BLOCK_OF_DIMS = {64: 0, 192: 1, 768: 2, POOL3_DIMS: 3}

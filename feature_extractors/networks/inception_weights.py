@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from feature_extractors.errors import InputError
-from feature_extractors.progress import Progress
+from feature_extractors.runtime.progress import Progress
 
 HASH_PREFIX = "6726825d"
 FILE_NAMES = ("pt_inception-2015-12-05-6726825d.pth", "weights-inception-2015-12-05-6726825d.pth")

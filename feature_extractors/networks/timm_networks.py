@@ -10,12 +10,12 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from feature_extractors.decode import to_pillow
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
-from feature_extractors.isolation import own_random_state
+from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.extractor import Extractor, Network, Runtime
 from feature_extractors.networks.weights import hash_file, hash_module, load_weights, wrong_weights
+from feature_extractors.runtime.torch_state import own_random_state
 
 
 class _TimmExtractor(Extractor):

@@ -1,17 +1,14 @@
 """Image files inside zip and tar archives, read in place."""
 
-import lzma
 import posixpath
 import tarfile
 import zipfile
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
-from feature_extractors.decode import UnreadableImage
 from feature_extractors.errors import InputError
+from feature_extractors.images.decode import UnreadableImage
 from feature_extractors.sources.base import (
     MAX_FILE_BYTES,
     ImageSource,
@@ -21,31 +18,9 @@ from feature_extractors.sources.base import (
     no_images,
     too_large,
 )
+from feature_extractors.storage.damage import DAMAGE, naming_damage
 
 Member = TypeVar("Member")
-
-# RuntimeError covers encrypted members and unknown compression methods.
-_DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    tarfile.TarError,
-    zlib.error,
-    lzma.LZMAError,
-)
-
-
-@contextmanager
-def naming_damage(title: object) -> Iterator[None]:
-    """Turn whatever reading a damaged file raises into an error that names the file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{title}: cannot be read; it may be damaged or cut short ({error}).") from error
 
 
 class Zip(ImageSource):
@@ -62,7 +37,7 @@ class Zip(ImageSource):
                 try:
                     with archive.open(self._members[row]) as member:
                         payload = member.read(self._members[row].file_size)  # bounded, should the size lie
-                except _DAMAGE as error:
+                except DAMAGE as error:
                     payload = UnreadableImage(str(error))
                 yield row, payload
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from feature_extractors.decode import SUFFIXES, UnreadableImage, decode
 from feature_extractors.errors import InputError
-from feature_extractors.pixel_values import ValueRange, has_channels_first, settle_value_range, to_picture
+from feature_extractors.images.decode import SUFFIXES, UnreadableImage, decode
+from feature_extractors.images.pixel_values import ValueRange, has_channels_first, settle_value_range, to_picture
 
 MAX_FILE_BYTES = 2**29  # 512 MiB, for an image file or an archive member
 

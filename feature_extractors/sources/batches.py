@@ -1,69 +1,18 @@
 """Batches of images of one shape: arrays, tensors, and `.npy`, `.npz` and IDX files."""
 
-import gzip
 import math
-import struct
-import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 
 from feature_extractors.errors import InputError
-from feature_extractors.pixel_values import ValueRange, has_channels_first
-from feature_extractors.sources.archives import naming_damage
+from feature_extractors.feature_set import to_numpy
+from feature_extractors.images.pixel_values import ValueRange, has_channels_first
 from feature_extractors.sources.base import ArraySource
+from feature_extractors.storage.array_files import StoredArray
 
 _BLOCK_BYTES = 2**24
-_IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
-
-
-def to_numpy(values: Any) -> np.ndarray:
-    if isinstance(values, torch.Tensor):
-        narrow_float = values.is_floating_point() and values.element_size() < 4
-        return (values.float() if narrow_float else values).numpy(force=True)
-    return np.asarray(values)
-
-
-@dataclass(frozen=True)
-class StoredArray:
-    """An array in a file, read a row at a time. A memory map would not do: files may be compressed."""
-
-    title: str
-    open: Callable[[], AbstractContextManager[IO[bytes]]]
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    fortran_order: bool = False
-
-    def rows(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
-        if self.fortran_order:  # each row is spread over the whole file
-            whole = self.load()
-            yield from (whole[row] for row in rows)
-            return
-        row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
-        with naming_damage(self.title), self.open() as file:
-            for row in rows:
-                if file.tell() != (start := self.offset + row * row_bytes):
-                    file.seek(start)
-                yield np.frombuffer(_read_exactly(file, row_bytes), self.dtype).reshape(self.shape[1:])
-
-    def load(self) -> np.ndarray:
-        with naming_damage(self.title), self.open() as file:
-            file.seek(self.offset)
-            flat = np.frombuffer(_read_exactly(file, math.prod(self.shape) * self.dtype.itemsize), self.dtype)
-            return flat.reshape(self.shape, order="F" if self.fortran_order else "C")
-
-    def check_is_whole(self) -> None:
-        with naming_damage(self.title), self.open() as file:
-            file.seek(self.offset + math.prod(self.shape) * self.dtype.itemsize - 1)
-            _read_exactly(file, 1)
-            file.read(1)  # reaching the end makes gzip verify its checksum
 
 
 class Batch(ArraySource):
@@ -85,60 +34,3 @@ class Batch(ArraySource):
         block = max(1, _BLOCK_BYTES // (4 * math.prod(self._images.shape[1:])))
         for start in range(0, len(rows), block):
             yield from to_numpy(self._images[list(rows[start : start + block])])
-
-
-def npy_array(path: Path, member: str | None = None) -> StoredArray:
-    """A `.npy` file, or the array called `member` in an `.npz` file."""
-    opener = partial(_open_npy, path.resolve(), member)
-    with naming_damage(path), opener() as file:
-        formats = np.lib.format
-        read_header = (
-            formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
-        )
-        try:
-            shape, fortran_order, dtype = read_header(file)
-        except Exception as error:  # NumPy parses the header as Python source, with that many ways to fail
-            raise ValueError(f"its header is not valid: {error}") from error
-        if dtype.hasobject:
-            raise InputError(f"{path}: holds pickled Python objects, which are never loaded. Save a numeric array.")
-        if any(length < 0 for length in shape):
-            raise ValueError(f"its header gives the shape {shape}")
-        return StoredArray(str(path), opener, file.tell(), shape, dtype, fortran_order)
-
-
-def idx_array(path: Path) -> StoredArray | None:
-    """An IDX file, as MNIST comes, gzipped or not. None if the file is something else."""
-    opener = partial(_open_maybe_gzipped, path.resolve())
-    with naming_damage(path), opener() as file:
-        magic = file.read(4)
-        if len(magic) < 4 or magic[:2] != b"\0\0" or magic[2] not in _IDX_TYPES:
-            return None
-        shape = struct.unpack(f">{magic[3]}I", _read_exactly(file, 4 * magic[3]))
-        return StoredArray(str(path), opener, file.tell(), shape, np.dtype(_IDX_TYPES[magic[2]]))
-
-
-@contextmanager
-def _open_npy(path: Path, member: str | None) -> Iterator[IO[bytes]]:
-    if member is None:
-        with path.open("rb") as file:
-            yield file
-    else:
-        with zipfile.ZipFile(path) as archive, archive.open(f"{member}.npy") as stored:
-            yield stored
-
-
-def _open_maybe_gzipped(path: Path) -> Any:
-    with path.open("rb") as file:
-        gzipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if gzipped else path.open("rb")
-
-
-def _read_exactly(file: IO[bytes], size: int) -> bytearray:
-    """In blocks, so that a header that lies about the size cannot claim that much memory."""
-    data = bytearray()
-    while len(data) < size:
-        block = file.read(min(size - len(data), _BLOCK_BYTES))
-        if not block:
-            raise EOFError("the data end early")
-        data += block
-    return data

@@ -13,12 +13,12 @@ import torch
 from PIL import Image
 from torch.utils.data import DataLoader, Dataset
 
-from feature_extractors.decode import UnreadableImage, from_pillow
 from feature_extractors.errors import InputError
-from feature_extractors.isolation import own_random_state
-from feature_extractors.pixel_values import ValueRange, settle_value_range, to_picture
+from feature_extractors.feature_set import to_numpy
+from feature_extractors.images.decode import UnreadableImage, from_pillow
+from feature_extractors.images.pixel_values import ValueRange, settle_value_range, to_picture
+from feature_extractors.runtime.torch_state import own_random_state
 from feature_extractors.sources.base import ArraySource, payload_picture
-from feature_extractors.sources.batches import to_numpy
 from feature_extractors.sources.folder import read_file
 
 _IMAGE_KEYS = ("image", "images", "img", "pixel_values")

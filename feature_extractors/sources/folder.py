@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from feature_extractors.decode import UnreadableImage
 from feature_extractors.errors import InputError
+from feature_extractors.images.decode import UnreadableImage
 from feature_extractors.sources.base import (
     MAX_FILE_BYTES,
     ImageSource,

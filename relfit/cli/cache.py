@@ -2,7 +2,7 @@
 
 import typer
 
-from feature_extractors import cache
+from feature_extractors.storage import cache
 
 app = typer.Typer(no_args_is_help=True, help="Look at or empty the feature cache.")
 

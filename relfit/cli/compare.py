@@ -44,11 +44,11 @@ def compare(
 
     plan = Plan.checked(tests, decide_by, "all" if paired_reference else "models" if paired else None, alpha, seed)
     paths = [reference, *models]
-    with shared.team_of_processes(options, single_process) as team:
+    with shared.launched_processes(options, single_process) as processes:
         if report:
-            shared.check_output(report, paths, team)
-        comparison = compare_sources(dict(zip(name_paths(paths), paths, strict=True)), plan, options, team)
-    if team.leads:
+            shared.check_output(report, paths, processes)
+        comparison = compare_sources(dict(zip(name_paths(paths), paths, strict=True)), plan, options, processes)
+    if processes.is_main:
         shared.show(comparison, json)
         if report:
             comparison.to_html(report)

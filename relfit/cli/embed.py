@@ -23,15 +23,15 @@ def embed(
     """Save a set's features, which the other commands accept in place of the images."""
     if output.suffix.lower() != ".npz":
         raise InputError(f"Cannot write {output}: a feature file's name must end in .npz.")
-    from feature_extractors.audit import audit
-    from feature_extractors.feature_files import save_embedding
-    from feature_extractors.job import EmbeddingJob
+    from feature_extractors.extraction.audit import audit
+    from feature_extractors.extraction.loading import EmbeddingJob
+    from feature_extractors.storage.feature_files import save_features
 
-    with shared.team_of_processes(options, single_process) as team:
-        shared.check_output(output, [source], team)
-        sets = EmbeddingJob({name_source(source, "source"): source}, options, team=team).run()
-    if team.leads:
+    with shared.launched_processes(options, single_process) as processes:
+        shared.check_output(output, [source], processes)
+        sets = EmbeddingJob({name_source(source, "source"): source}, options, processes=processes).run()
+    if processes.is_main:
         (embedding,) = sets.values()
-        save_embedding(embedding, output)
+        save_features(embedding, output)
         shared.show_warnings(audit(sets))
         print(printable("Wrote {:,} rows of {:,} features to {}".format(*embedding.features.shape, output)))

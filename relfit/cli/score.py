@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from feature_extractors.errors import InputError
-from feature_extractors.files import check_writable
+from feature_extractors.storage.atomic import check_writable
 from relfit.cli import shared
 from relfit.pipeline.naming import name_paths
 
@@ -51,7 +51,7 @@ def fid(
         raise InputError(f"--dims must be 64, 192, 768 or 2048; got {dims}.")
     if dims and options.extractor not in ("auto", "inception"):
         raise InputError(f"--dims picks a layer of Inception, but the extractor is {options.extractor}.")
-    from feature_extractors.feature_files import StoredMoments, save_moments
+    from feature_extractors.storage.feature_files import StoredMoments, save_moments
     from relfit.discrepancies import frechet
     from relfit.scores.inputs import load_inputs
     from relfit.scores.table import label

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from feature_extractors.errors import InputError
-from feature_extractors.files import check_writable
+from feature_extractors.storage.atomic import check_writable
 from relfit.pipeline.naming import printable
 
 if TYPE_CHECKING:
     from feature_extractors.options import EmbedOptions
-    from feature_extractors.team import Team
+    from feature_extractors.runtime.processes import Processes
 
 Seed = Annotated[int, typer.Option(min=0, help="Seeds every shuffle and split.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
@@ -83,16 +83,16 @@ def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def team_of_processes(options: "EmbedOptions", single_process: bool) -> AbstractContextManager["Team"]:
-    from feature_extractors.team import ALONE, join_launched_team
+def launched_processes(options: "EmbedOptions", single_process: bool) -> AbstractContextManager["Processes"]:
+    from feature_extractors.runtime.processes import ALONE, join_launched_processes
 
-    return nullcontext(ALONE) if single_process else join_launched_team(options.device)
+    return nullcontext(ALONE) if single_process else join_launched_processes(options.device)
 
 
-def check_output(output: Path, inputs: Iterable[Path], team: "Team") -> None:
+def check_output(output: Path, inputs: Iterable[Path], processes: "Processes") -> None:
     """The process that will write checks, and all stop if it cannot."""
-    with team.together():
-        if team.leads:
+    with processes.together():
+        if processes.is_main:
             check_writable(output)
             if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
                 raise InputError(f"Cannot write {output}: it is also an input.")

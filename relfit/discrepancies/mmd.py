@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from feature_extractors.team import ALONE, Team
+from feature_extractors.runtime.processes import ALONE, Processes
 from relfit.estimate import Estimate
 from relfit.kernels import Kernel
 from relfit.tiles import BlockSums, Tile, tiles_between
@@ -18,7 +18,7 @@ class Mmd:
     """The MMD under several kernels at once: they share the matrix products, which are most of the cost."""
 
     kernels: Sequence[Kernel]
-    team: Team = ALONE
+    processes: Processes = ALONE
     on_pairs: Callable[[int], object] = lambda count: None  # told of progress
 
     def estimates(self, model: Tensor, reference: Tensor, *, paired_rows: bool = False) -> list[Estimate]:
@@ -37,15 +37,15 @@ class Mmd:
 
     def _sums(self, left: Tensor, right: Tensor, *, symmetric: bool, skip_diagonal: bool) -> list[BlockSums]:
         sums = [BlockSums.zeros(left, right, symmetric=symmetric, skip_diagonal=skip_diagonal) for _ in self.kernels]
-        share = slice(self.team.rank, None, self.team.size)
+        share = slice(self.processes.rank, None, self.processes.size)
         for rows, columns, tile in tiles_between(left, right, symmetric=symmetric, share=share):
             for kernel, block in zip(self.kernels, sums, strict=True):
                 block.add(rows, columns, kernel.evaluate(tile))
             mirrored = symmetric and rows != columns
             self.on_pairs((rows.stop - rows.start) * (columns.stop - columns.start) * (2 if mirrored else 1))
         for block in sums:
-            block.rows, block.squares = self.team.add_up(block.rows), self.team.add_up(block.squares)
-            block.columns = block.rows if symmetric else self.team.add_up(block.columns)
+            block.rows, block.squares = self.processes.add_up(block.rows), self.processes.add_up(block.squares)
+            block.columns = block.rows if symmetric else self.processes.add_up(block.columns)
         return sums
 
 

@@ -8,8 +8,8 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from feature_extractors.embedding import check_count
 from feature_extractors.errors import InputError
+from feature_extractors.feature_set import check_count
 from relfit.kernels import RadialKernel
 from relfit.samples import MIN_SAMPLES, Shuffle
 

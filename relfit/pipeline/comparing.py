@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from feature_extractors.audit import audit
-from feature_extractors.embedding import Embedding
 from feature_extractors.errors import InputError
-from feature_extractors.files import PathLike
-from feature_extractors.job import EmbeddingJob
+from feature_extractors.extraction.audit import audit
+from feature_extractors.extraction.loading import EmbeddingJob
+from feature_extractors.feature_set import FeatureSet
+from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.options import EmbedOptions
-from feature_extractors.pixel_values import ValueRange
-from feature_extractors.progress import Progress
-from feature_extractors.team import ALONE, Team
+from feature_extractors.runtime.processes import ALONE, Processes
+from feature_extractors.runtime.progress import Progress
+from feature_extractors.storage.atomic import PathLike
 from relfit.inference import rank_estimates, swapped
 from relfit.measuring import METRICS, Bench
 from relfit.pipeline.comparison import Comparison, SetSummary
@@ -82,18 +82,20 @@ def compare(
     return comparison
 
 
-def compare_sources(sources: Mapping[str, Any], plan: Plan, options: EmbedOptions, team: Team = ALONE) -> Comparison:
+def compare_sources(
+    sources: Mapping[str, Any], plan: Plan, options: EmbedOptions, processes: Processes = ALONE
+) -> Comparison:
     """The first source is the reference."""
-    job = EmbeddingJob(sources, options, min_count=MIN_SAMPLES, team=team)
+    job = EmbeddingJob(sources, options, min_count=MIN_SAMPLES, processes=processes)
     counts = {name: len(opened) + len(getattr(opened, "skipped", ())) for name, opened in job.sets.items()}
     reference_count = counts.pop(next(iter(counts)))
     check_pairing(plan.paired, counts, reference_count)
-    return compare_embeddings(job.run(), plan, options, team)
+    return compare_embeddings(job.run(), plan, options, processes)
 
 
 @isolated()
 def compare_embeddings(
-    sets: Mapping[str, Embedding], plan: Plan, options: EmbedOptions, team: Team = ALONE
+    sets: Mapping[str, FeatureSet], plan: Plan, options: EmbedOptions, processes: Processes = ALONE
 ) -> Comparison:
     """The first set is the reference."""
     reference, *models = sets
@@ -102,8 +104,10 @@ def compare_embeddings(
         sets, pairing_warnings = align(sets, list(sets) if plan.paired == "all" else models)
         warnings += pairing_warnings
     samples, shuffle = on_device(sets, options.device), Shuffle(plan.seed)
-    progress = Progress(options.progress and team.leads)
-    bench = Bench({name: samples[name] for name in models}, samples[reference], plan.paired, shuffle, team, progress)
+    progress = Progress(options.progress and processes.is_main)
+    bench = Bench(
+        {name: samples[name] for name in models}, samples[reference], plan.paired, shuffle, processes, progress
+    )
     measured = dict(
         zip(plan.tests, bench.measure([TESTS[t] for t in plan.tests], distances=True).values(), strict=True)
     )

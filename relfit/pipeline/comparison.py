@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import relfit
-from feature_extractors.embedding import Embedding
-from feature_extractors.files import PathLike
+from feature_extractors.feature_set import FeatureSet
 from feature_extractors.identity import Identity
-from feature_extractors.pixel_values import ValueRange
+from feature_extractors.images.pixel_values import ValueRange
+from feature_extractors.storage.atomic import PathLike
 from relfit.pipeline.exhibits import Exhibits
 from relfit.results import Ranking, RelativeResult
 from relfit.samples import Paired
@@ -23,7 +23,7 @@ class SetSummary:
     value_range: ValueRange | None = None
 
     @classmethod
-    def of(cls, name: str, embedding: Embedding) -> "SetSummary":
+    def of(cls, name: str, embedding: FeatureSet) -> "SetSummary":
         return cls(name, len(embedding), len(embedding.skipped), embedding.value_range)
 
     def to_dict(self) -> dict[str, Any]:

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from feature_extractors.audit import audit
-from feature_extractors.embedding import Embedding
-from feature_extractors.files import PathLike
-from feature_extractors.job import EmbeddingJob
-from feature_extractors.networks import choose_device
+from feature_extractors.extraction.audit import audit
+from feature_extractors.extraction.loading import EmbeddingJob
+from feature_extractors.feature_set import FeatureSet, to_numpy
+from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.options import EmbedOptions
-from feature_extractors.pixel_values import ValueRange
-from feature_extractors.sources.batches import to_numpy
+from feature_extractors.runtime.devices import choose_device
+from feature_extractors.storage.atomic import PathLike
 from relfit.pipeline.naming import name_source
 from relfit.samples import MIN_SAMPLES, as_samples, warn
 
@@ -42,7 +41,7 @@ def embed(
     return to_numpy(sets[name].features)
 
 
-def on_device(sets: Mapping[str, Embedding], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:
+def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:
     """The features as tensors on `device`. With none named, tensors stay put and arrays go to a GPU, if any."""
     samples = as_samples({name: embedding.features for name, embedding in sets.items()}, min_count=min_count)
     if device is not None or not any(isinstance(embedding.features, Tensor) for embedding in sets.values()):

@@ -9,8 +9,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from feature_extractors.decode import from_pillow, to_pillow
-from feature_extractors.embedding import Embedding
+from feature_extractors.feature_set import FeatureSet
+from feature_extractors.images.decode import from_pillow, to_pillow
 from relfit.inference import as_family, holm
 from relfit.kernels import Gaussian, Kernel
 from relfit.locations.greedy import Candidates
@@ -78,7 +78,7 @@ def shown_rows(count: int, shuffle: Shuffle) -> list[int]:
     return shuffle.order(count)[: max(STRIP_SIZE, len(candidate_rows(count, shuffle)))].tolist()
 
 
-def thumbnails(embedding: Embedding, rows: Sequence[int]) -> dict[int, np.ndarray]:
+def thumbnails(embedding: FeatureSet, rows: Sequence[int]) -> dict[int, np.ndarray]:
     small = {}
     for start in range(0, len(rows), 32):  # a few at a time: the originals may be large
         for row, picture in embedding.pictures(rows[start : start + 32]).items():
@@ -89,7 +89,7 @@ def thumbnails(embedding: Embedding, rows: Sequence[int]) -> dict[int, np.ndarra
 
 
 def find_exhibits(
-    sets: Mapping[str, Embedding], samples: Sequence[Tensor], paired: Paired, alpha: float, shuffle: Shuffle
+    sets: Mapping[str, FeatureSet], samples: Sequence[Tensor], paired: Paired, alpha: float, shuffle: Shuffle
 ) -> Exhibits:
     """`sets` and `samples` are P, Q and the reference, in that order."""
     names = list(sets)
@@ -150,7 +150,7 @@ def _class_labels(files: Sequence[str] | None) -> list[str]:
 
 
 def _test_classes(
-    reference: Embedding, samples: Sequence[Tensor], paired: Paired, alpha: float, shuffle: Shuffle
+    reference: FeatureSet, samples: Sequence[Tensor], paired: Paired, alpha: float, shuffle: Shuffle
 ) -> dict[str, RelativeResult]:
     """Rel-UME with held-out reference images of one class as the locations, for each class."""
     labels = _class_labels(reference.names)

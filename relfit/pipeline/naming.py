@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from feature_extractors.files import PathLike
+from feature_extractors.storage.atomic import PathLike
 
 
 def name_paths(paths: Sequence[PathLike]) -> list[str]:

@@ -6,10 +6,10 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
-from feature_extractors.embedding import Embedding
+from feature_extractors.feature_set import FeatureSet
 
 
-def align(sets: Mapping[str, Embedding], paired: Sequence[str]) -> tuple[dict[str, Embedding], list[str]]:
+def align(sets: Mapping[str, FeatureSet], paired: Sequence[str]) -> tuple[dict[str, FeatureSet], list[str]]:
     """Drop the partners of skipped images from the `paired` sets. Returns all the sets, and warnings."""
     aligned, warnings = dict(sets), []
     if any(sets[name].skipped for name in paired):

@@ -11,8 +11,8 @@ from markupsafe import Markup, escape
 from natsort import natsorted
 
 import relfit
-from feature_extractors.decode import to_pillow
-from feature_extractors.files import PathLike, atomic_write
+from feature_extractors.images.decode import to_pillow
+from feature_extractors.storage.atomic import PathLike, atomic_write
 from relfit.pipeline.comparison import Comparison
 from relfit.pipeline.naming import printable
 from relfit.report import plots, wording

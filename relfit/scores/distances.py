@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from feature_extractors.embedding import check_count
+from feature_extractors.feature_set import check_count
 from relfit.discrepancies import frechet, mmd
 from relfit.estimate import combine_orders
 from relfit.kernels import Gaussian, Kernel, Polynomial

@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from feature_extractors.audit import audit
-from feature_extractors.feature_files import StoredMoments, arrays_beside_moments, load_moments
+from feature_extractors.extraction.audit import audit
+from feature_extractors.extraction.loading import EmbeddingJob
 from feature_extractors.identity import Identity
-from feature_extractors.job import EmbeddingJob
 from feature_extractors.networks import Extractor
 from feature_extractors.networks.inception import BLOCK_OF_DIMS
-from feature_extractors.opening import ARRAY_KEYS
 from feature_extractors.options import EmbedOptions
+from feature_extractors.sources.detection import ARRAY_KEYS
+from feature_extractors.storage.feature_files import StoredMoments, arrays_beside_moments, load_moments
 from relfit.discrepancies.frechet import Moments
 from relfit.measuring import few_samples_for_frechet
 from relfit.pipeline.embedding import on_device

@@ -8,14 +8,14 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors.errors import InputError
-from feature_extractors.files import PathLike
+from feature_extractors.extraction.loading import check_same_extractor
 from feature_extractors.identity import Identity
-from feature_extractors.job import check_same_extractor
+from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.networks import load_extractor
 from feature_extractors.networks.inception_weights import HASH_PREFIX
 from feature_extractors.options import EmbedOptions
-from feature_extractors.pixel_values import ValueRange
-from feature_extractors.progress import Progress
+from feature_extractors.runtime.progress import Progress
+from feature_extractors.storage.atomic import PathLike
 from relfit.pipeline.naming import name_source
 from relfit.ranking import check_models
 from relfit.samples import Rng, Shuffle, as_seed, isolated, warn

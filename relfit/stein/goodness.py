@@ -7,8 +7,8 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from feature_extractors.embedding import check_count
 from feature_extractors.errors import InputError
+from feature_extractors.feature_set import check_count
 from relfit.inference import resampled_pvalue
 from relfit.kernels import Kernel, RadialKernel, as_radial
 from relfit.results import FitResult

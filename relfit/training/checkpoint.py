@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors.embedding import Embedding
+from feature_extractors.feature_set import FeatureSet
 from feature_extractors.identity import Identity
-from feature_extractors.team import Team
+from feature_extractors.runtime.processes import Processes
 from relfit.pipeline.exhibits import shown_rows, thumbnails
 from relfit.samples import Shuffle, as_tensor
 
@@ -23,22 +23,24 @@ class Checkpoint:
     latents: str | None  # checkpoints with equal values here are paired
 
     @classmethod
-    def gathered(cls, step: int, part: Embedding, latents: str | None, shuffle: Shuffle, team: Team) -> "Checkpoint":
+    def gathered(
+        cls, step: int, part: FeatureSet, latents: str | None, shuffle: Shuffle, processes: Processes
+    ) -> "Checkpoint":
         """From each process's part of the samples."""
-        parts = team.gather(as_tensor(part.features, f"step {step}").to("cpu", copy=True))
-        start = sum(map(len, parts[: team.rank]))
+        parts = processes.gather(as_tensor(part.features, f"step {step}").to("cpu", copy=True))
+        start = sum(map(len, parts[: processes.rank]))
         own = [row - start for row in shown_rows(sum(map(len, parts)), shuffle) if 0 <= row - start < len(part)]
-        found = team.gather({start + row: picture for row, picture in thumbnails(part, own).items()})
+        found = processes.gather({start + row: picture for row, picture in thumbnails(part, own).items()})
         return cls(step, torch.cat(parts), {row: picture for each in found for row, picture in each.items()}, latents)
 
     def is_paired_with(self, other: "Checkpoint") -> bool:
         return self.latents is not None and self.latents == other.latents and len(self.features) == len(other.features)
 
-    def as_embedding(self, identity: Identity | None) -> Embedding:
+    def as_embedding(self, identity: Identity | None) -> FeatureSet:
         def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
             return {row: self.pictures[row] for row in rows if row in self.pictures}
 
-        return Embedding(self.features.numpy(), identity=identity, pictures=pictures)
+        return FeatureSet(self.features.numpy(), identity=identity, pictures=pictures)
 
     def to_state(self) -> dict[str, Any]:
         pictures = {row: torch.tensor(picture) for row, picture in self.pictures.items()}

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from feature_extractors.files import PathLike, check_writable
-from feature_extractors.team import Team
+from feature_extractors.runtime.processes import Processes
+from feature_extractors.storage.atomic import PathLike, check_writable
 from relfit.samples import check_positive_integer
 from relfit.training.monitor import Monitor
 
@@ -45,7 +45,7 @@ class RelfitCallback(Callback):
         self.monitor: Monitor | None = None  # on the first process, once fitting has been set up
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        with Team.of_process_group().together():
+        with Processes.of_process_group().together():
             if stage == "fit" and trainer.is_global_zero and self.monitor is None:
                 if self._report is not None:
                     check_writable(self._report)
@@ -74,11 +74,11 @@ class RelfitCallback(Callback):
     def _evaluate(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.current_epoch % self._every_n_epochs:
             return
-        team, scalars = Team.of_process_group(), {}
-        with team.together():
+        processes, scalars = Processes.of_process_group(), {}
+        with processes.together():
             if self.monitor is not None:
                 sample = module if self._sample is None else partial(self._sample, module)
                 scalars = self.monitor.update(sample, step=trainer.global_step).scalars()
         # Equal on every process, so that all agree on when to save and when to stop.
-        for key, value in team.gather(scalars)[0].items():
+        for key, value in processes.gather(scalars)[0].items():
             module.log(key, torch.tensor(value, device=module.device), on_epoch=True, reduce_fx="max", sync_dist=True)

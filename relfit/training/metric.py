@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from feature_extractors.errors import InputError
-from feature_extractors.files import PathLike
-from feature_extractors.job import EmbeddingJob
+from feature_extractors.extraction.loading import EmbeddingJob
+from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
-from feature_extractors.pixel_values import ValueRange
+from feature_extractors.storage.atomic import PathLike
 from relfit.inference import check_test_options
 from relfit.relative import rel_fid, rel_kid, rel_mmd, rel_ume
 from relfit.results import Alternative

@@ -7,14 +7,14 @@ from typing import Any, SupportsIndex
 import numpy as np
 import torch
 
-from feature_extractors.audit import audit
-from feature_extractors.embedding import check_count
 from feature_extractors.errors import InputError
-from feature_extractors.files import PathLike
-from feature_extractors.job import EmbeddingJob
+from feature_extractors.extraction.audit import audit
+from feature_extractors.extraction.loading import EmbeddingJob
+from feature_extractors.feature_set import check_count
+from feature_extractors.images.pixel_values import ValueRange, format_range
 from feature_extractors.options import EmbedOptions
-from feature_extractors.pixel_values import ValueRange, format_range
-from feature_extractors.team import ALONE, Team
+from feature_extractors.runtime.processes import ALONE, Processes
+from feature_extractors.storage.atomic import PathLike
 from relfit.discrepancies.mmd import Mmd
 from relfit.estimate import Estimate
 from relfit.inference import relative_test
@@ -145,15 +145,15 @@ class Monitor:
         step = len(run.updates) if step is None else step
         if not isinstance(step, SupportsIndex):
             raise InputError(f"step must be a whole number; got {step!r}.")
-        team, name = Team.of_process_group() if self._distributed else ALONE, f"step {int(step)}"
+        processes, name = Processes.of_process_group() if self._distributed else ALONE, f"step {int(step)}"
         latents = "the monitor's" if callable(samples) else "the user's" if run.rules.paired else None
         try:
-            with team.together():
-                source = run.sampler.rows(samples, self._options.device, team) if callable(samples) else samples
+            with processes.together():
+                source = run.sampler.rows(samples, self._options.device, processes) if callable(samples) else samples
                 sets = EmbeddingJob({"reference": self._reference, name: source}, self._options).run()
-            checkpoint = Checkpoint.gathered(int(step), sets[name], latents, Shuffle(run.sampler.seed), team)
+            checkpoint = Checkpoint.gathered(int(step), sets[name], latents, Shuffle(run.sampler.seed), processes)
             estimate = self._estimate(checkpoint)
-            update = team.gather(self._judge(checkpoint, estimate))[0]
+            update = processes.gather(self._judge(checkpoint, estimate))[0]
         finally:
             self._free_device_memory()
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from feature_extractors.errors import InputError
+from feature_extractors.extraction.loading import check_same_extractor
 from feature_extractors.identity import Identity
-from feature_extractors.job import check_same_extractor
-from feature_extractors.pixel_values import ValueRange
+from feature_extractors.images.pixel_values import ValueRange
 from relfit.kernels import Gaussian, Kernel, Polynomial
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update

@@ -12,10 +12,10 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from feature_extractors.errors import InputError
-from feature_extractors.isolation import own_random_state
-from feature_extractors.networks import choose_device
+from feature_extractors.runtime.devices import choose_device
+from feature_extractors.runtime.processes import Processes
+from feature_extractors.runtime.torch_state import own_random_state
 from feature_extractors.sources.datasets import item_array
-from feature_extractors.team import Team
 from relfit.tiles import row_blocks
 
 
@@ -28,12 +28,12 @@ class Sampler:
     latent_shape: Sequence[int] | None
     seed: int
 
-    def rows(self, sample: Callable[[Any], Any], device: Any, team: Team) -> Iterator[np.ndarray]:
+    def rows(self, sample: Callable[[Any], Any], device: Any, processes: Processes) -> Iterator[np.ndarray]:
         """One array for each image or feature vector, a batch at a time."""
         if self.latent_shape is None and isinstance(sample, torch.nn.Module):
             raise InputError("To sample from a module, tell the monitor its input: Monitor(..., latent_shape=(128,)).")
         batches = row_blocks(self.count, self.batch_size)
-        for index in team.share(len(batches)):
+        for index in processes.share(len(batches)):
             size = batches[index].stop - batches[index].start
             seed = int(np.random.default_rng([self.seed, index]).integers(2**32))
             with own_random_state(seed), torch.no_grad(), _modules_untouched(sample):

@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 import relfit
-from feature_extractors.embedding import Embedding
+from feature_extractors.feature_set import FeatureSet
 from scripts.calibration.samples import POOL
 from scripts.datasets import draw
 from scripts.reporting import Rate, Study, print_table
@@ -16,8 +16,8 @@ def galleries(study: Study) -> None:
     digits = study.data.digits
     model = study.data.generated(17, POOL, 0)
 
-    def labelled(rows: np.ndarray) -> Embedding:
-        return Embedding(digits.features[rows], [f"{digits.labels[row]}/{row}" for row in rows])
+    def labelled(rows: np.ndarray) -> FeatureSet:
+        return FeatureSet(digits.features[rows], [f"{digits.labels[row]}/{row}" for row in rows])
 
     def false_alarms() -> Iterator[list[object]]:
         for name, pool, models, count in [

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import relfit
-from feature_extractors import cache
+from feature_extractors.storage import cache
 from tests.helpers import Counting, embedding_of, noise_images, pixels_of, write_images
 
 IMAGES = noise_images(40)

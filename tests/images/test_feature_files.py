@@ -7,8 +7,8 @@ import safetensors.torch
 import torch
 
 import relfit
-from feature_extractors.files import atomic_write
-from feature_extractors.opening import open_source
+from feature_extractors.sources.detection import open_source
+from feature_extractors.storage.atomic import atomic_write
 from tests.helpers import noise_images, write_images
 
 FEATURES = np.arange(60, dtype=np.float32).reshape(20, 3)

@@ -12,7 +12,7 @@ from PIL import Image, ImageFile
 from torch.utils.data import DataLoader
 
 import relfit
-from feature_extractors import decode
+from feature_extractors.images import decode
 from tests.helpers import Counting, embedding_of, noise_images, pixels_of, write_images
 
 COLOUR = noise_images(1)[0]

@@ -15,8 +15,8 @@ from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
 
 import relfit
-from feature_extractors.opening import open_source
 from feature_extractors.sources import archives
+from feature_extractors.sources.detection import open_source
 from tests.helpers import embedding_of, noise_images, pixels_of, write_images
 
 IMAGES = noise_images(7)

@@ -13,7 +13,7 @@ import relfit
 from feature_extractors.networks import inception_weights as finder
 from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
-from feature_extractors.progress import SILENT, Progress
+from feature_extractors.runtime.progress import SILENT, Progress
 from scripts.peers import pytorch_fid_distance, pytorch_fid_network, torch_fidelity_network
 from tests.helpers import embedding_of, noise_images, write_images
 

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import relfit
-from feature_extractors.feature_files import load_moments
-from feature_extractors.opening import open_source
+from feature_extractors.sources.detection import open_source
+from feature_extractors.storage.feature_files import load_moments
 from tests.helpers import embedding_of
 
 STORED = Path(__file__).parents[1] / "stored" / "format1"

@@ -8,30 +8,30 @@ import torch
 import torch.distributed as dist
 
 import relfit
-from feature_extractors.team import Team
+from feature_extractors.runtime.processes import Processes
 from tests.training import tiny_gan
 
 
 def check_lightning(folder):
     trainer, monitor, best = tiny_gan.fit(folder, validate=True, devices=2, strategy="ddp_find_unused_parameters_true")
-    assert len(set(Team.of_process_group().gather((trainer.current_epoch, best.best_model_path)))) == 1
+    assert len(set(Processes.of_process_group().gather((trainer.current_epoch, best.best_model_path)))) == 1
     assert trainer.current_epoch < 40
     if trainer.is_global_zero:
         assert torch.load(best.best_model_path, weights_only=True)["global_step"] == monitor.best_step
 
 
-def check_metric(team):
+def check_metric(processes):
     p, q, real = torch.randn(3, 101, 3, generator=torch.Generator().manual_seed(0))
     metric = relfit.RelativeFit(paired="models")
-    metric.update(*(sample[team.rank :: 2] for sample in (p, q + 0.3, real)))
+    metric.update(*(sample[processes.rank :: 2] for sample in (p, q + 0.3, real)))
     expected = relfit.rel_mmd(p, q + 0.3, real, paired="models")
     assert metric.compute()["statistic"] == pytest.approx(expected.statistic, rel=1e-4)
 
 
-def check_monitor(team):
+def check_monitor(processes):
     generator = torch.nn.parallel.DistributedDataParallel(tiny_gan.TinyGan().generator)
     options = {"latent_shape": 4, "sample_count": 250, "progress": False}
-    if team.leads:
+    if processes.is_main:
         relfit.Monitor(tiny_gan.REAL, **options).update(lambda latents: generator(latents))
     generator(torch.randn(8, 4)).sum().backward()
 
@@ -44,7 +44,7 @@ def check_monitor(team):
 
 if __name__ == "__main__":
     check_lightning(Path(sys.argv[1]))
-    check_metric(Team.of_process_group())
-    check_monitor(Team.of_process_group())
+    check_metric(Processes.of_process_group())
+    check_monitor(Processes.of_process_group())
     print("all checks passed")
     dist.destroy_process_group()

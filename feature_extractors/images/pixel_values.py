@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from feature_extractors.decode import MAX_PIXELS, from_bytes_array
 from feature_extractors.errors import InputError
+from feature_extractors.images.decode import MAX_PIXELS, from_bytes_array
 
 ValueRange = tuple[float, float]
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from feature_extractors.decode import FACTS_DTYPE, describe
-from feature_extractors.embedding import Embedding, check_features
 from feature_extractors.errors import InputError
-from feature_extractors.files import PathLike, atomic_write
+from feature_extractors.feature_set import FeatureSet, check_features, to_numpy
 from feature_extractors.identity import Identity
-from feature_extractors.sources.archives import naming_damage
-from feature_extractors.sources.base import ImageSource
-from feature_extractors.sources.batches import npy_array, to_numpy
+from feature_extractors.images.decode import FACTS_DTYPE, describe
+from feature_extractors.storage.array_files import npy_array, npz_members
+from feature_extractors.storage.atomic import PathLike, atomic_write
+from feature_extractors.storage.damage import naming_damage
 
 FORMAT = 1
+
+# From a source's path, its value range and some names, to the pictures that it has under those names.
+PicturesByName = Callable[[Path, Any, Sequence[str]], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class StoredMoments:
     identity: Identity | None = None  # nor this
 
 
-def save_embedding(embedding: Embedding, path: PathLike) -> None:
+def save_features(embedding: FeatureSet, path: PathLike) -> None:
     arrays: dict[str, Any] = {"features": to_numpy(embedding.features)}
     if embedding.names is not None:
         arrays["names"] = np.array(embedding.names, dtype=str)
@@ -42,8 +43,8 @@ def save_embedding(embedding: Embedding, path: PathLike) -> None:
     _save(path, embedding.identity, source=json.dumps(source), **arrays)
 
 
-def load_embedding(path: Path, open_images: Callable[[Path, Any], object]) -> Embedding:
-    """Read what `save_embedding` wrote. `open_images` opens the source, should its pictures be asked for."""
+def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
+    """Read what `save_features` wrote. `find_pictures` reads the source, should its pictures be asked for."""
     members = npz_members(path)
     identity = _load_identity(path)
     features = npy_array(path, "features").load()
@@ -60,18 +61,24 @@ def load_embedding(path: Path, open_images: Callable[[Path, Any], object]) -> Em
     value_range = tuple(source["value_range"]) if source.get("value_range") else None
 
     def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
+        if names is None or facts is None:
+            return {}
         for origin in origins:
             try:
-                images = open_images(origin, value_range)
-                if isinstance(images, ImageSource) and names is not None and facts is not None:
-                    return _unchanged_pictures(images, rows, names, facts)
+                found = find_pictures(origin, value_range, [names[row] for row in rows])
             except InputError:
                 continue
+            # A file may have been overwritten since; showing it beside the old features would mislead.
+            return {
+                row: picture
+                for row in rows
+                if (picture := found.get(names[row])) is not None and describe(picture).digest == facts["digest"][row]
+            }
         return {}
 
     skipped = {int(row): name for row, name in source.get("skipped", {}).items()}
     origin = next((origin.resolve() for origin in origins if origin.exists()), origins[-1] if origins else None)
-    return Embedding(features, names, identity, facts, origin, value_range, skipped, pictures)
+    return FeatureSet(features, names, identity, facts, origin, value_range, skipped, pictures)
 
 
 def save_moments(moments: StoredMoments, path: PathLike) -> None:
@@ -104,11 +111,6 @@ def load_moments(source: Any) -> StoredMoments | None:
     return StoredMoments(mean, covariance, count or None, _load_identity(path))
 
 
-def npz_members(path: Path) -> list[str]:
-    with naming_damage(path), zipfile.ZipFile(path) as archive:
-        return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-
-
 def _save(path: PathLike, identity: Identity | None, **arrays: Any) -> None:
     with atomic_write(path) as file:
         np.savez(file, format=FORMAT, extractor=json.dumps(identity and identity.to_dict()), **arrays)
@@ -132,17 +134,3 @@ def _relative(origin: Path, path: PathLike) -> str:
         return os.path.relpath(origin, Path(path).expanduser().resolve().parent)
     except ValueError:  # another drive
         return str(origin)
-
-
-def _unchanged_pictures(
-    images: ImageSource, rows: Sequence[int], names: Sequence[str], facts: np.ndarray
-) -> dict[int, np.ndarray]:
-    """A file may have been overwritten since; showing it beside the old features would mislead."""
-    row_of_name = {name: row for row, name in enumerate(images.names)}
-    located = {row: row_of_name[names[row]] for row in rows if names[row] in row_of_name}
-    found = images.pictures(list(located.values()))
-    return {
-        row: found[there]
-        for row, there in located.items()
-        if there in found and describe(found[there]).digest == int(facts["digest"][row])
-    }

@@ -7,11 +7,10 @@ from itertools import combinations
 
 import numpy as np
 
-from feature_extractors.embedding import Embedding
-from feature_extractors.sources.batches import to_numpy
+from feature_extractors.feature_set import FeatureSet, to_numpy
 
 
-def audit(sets: Mapping[str, Embedding], reference: str | None = None) -> list[str]:
+def audit(sets: Mapping[str, FeatureSet], reference: str | None = None) -> list[str]:
     warnings = [warning for embedding in sets.values() for warning in embedding.warnings]
     warnings += _skipped(sets)
     warnings += _repeats(sets, reference)
@@ -23,14 +22,14 @@ def audit(sets: Mapping[str, Embedding], reference: str | None = None) -> list[s
     return list(dict.fromkeys(warnings))
 
 
-def _skipped(sets: Mapping[str, Embedding]) -> Iterator[str]:
+def _skipped(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
     for name, embedding in sets.items():
         if files := list(embedding.skipped.values()):
             listing = ", ".join(files[:5]) + (", …" if len(files) > 5 else "")
             yield f"{name}: skipped {len(files):,} unreadable image{'s' * (len(files) > 1)} ({listing})."
 
 
-def _repeats(sets: Mapping[str, Embedding], reference: str | None) -> Iterator[str]:
+def _repeats(sets: Mapping[str, FeatureSet], reference: str | None) -> Iterator[str]:
     by_pixels = all(embedding.facts is not None for embedding in sets.values())
     distinct = {name: np.unique(_digests(embedding, by_pixels)) for name, embedding in sets.items()}
     for name, embedding in sets.items():
@@ -51,7 +50,7 @@ def _repeats(sets: Mapping[str, Embedding], reference: str | None) -> Iterator[s
             )
 
 
-def _digests(embedding: Embedding, by_pixels: bool) -> np.ndarray:
+def _digests(embedding: FeatureSet, by_pixels: bool) -> np.ndarray:
     if by_pixels and embedding.facts is not None:
         return embedding.facts["digest"]
     rows = np.ascontiguousarray(to_numpy(embedding.features))
@@ -86,7 +85,7 @@ def _usual_size(facts: np.ndarray) -> str:
     return f"mixed sizes around {2 ** round(np.log2(side))} pixels"
 
 
-def _value_ranges(sets: Mapping[str, Embedding]) -> Iterator[str]:
+def _value_ranges(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
     ranges = {name: embedding.value_range for name, embedding in sets.items() if embedding.value_range}
     if {(0, 1), (-1, 1)} <= set(ranges.values()):
         listing = ", ".join(f"{name} [{low:g}, {high:g}]" for name, (low, high) in ranges.items())
@@ -96,7 +95,7 @@ def _value_ranges(sets: Mapping[str, Embedding]) -> Iterator[str]:
         )
 
 
-def _provenance(sets: Mapping[str, Embedding]) -> Iterator[str]:
+def _provenance(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
     unknown = [name for name, embedding in sets.items() if embedding.identity is None]
     known = next((embedding.identity for embedding in sets.values() if embedding.identity), None)
     if unknown and known:

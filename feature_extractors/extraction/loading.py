@@ -5,20 +5,20 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
-from feature_extractors import decode
-from feature_extractors.embedder import embed_images, unreadable_error
-from feature_extractors.embedding import Embedding, check_count, check_same_width
 from feature_extractors.errors import InputError
-from feature_extractors.feature_files import StoredMoments
+from feature_extractors.extraction.streaming import embed_images, unreadable_error
+from feature_extractors.feature_set import FeatureSet, check_count, check_same_width
 from feature_extractors.identity import Identity
+from feature_extractors.images import decode
+from feature_extractors.images.pixel_values import format_range
 from feature_extractors.networks import Extractor, load_extractor
 from feature_extractors.networks.custom import USERS_OWN
-from feature_extractors.opening import open_source
 from feature_extractors.options import EmbedOptions
-from feature_extractors.pixel_values import format_range
-from feature_extractors.progress import Progress
+from feature_extractors.runtime.processes import ALONE, Processes
+from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource
-from feature_extractors.team import ALONE, Team
+from feature_extractors.sources.detection import open_source
+from feature_extractors.storage.feature_files import StoredMoments
 
 _GLANCE = 16  # images of each set that decide "auto"
 
@@ -43,17 +43,17 @@ class EmbeddingJob:
         options: EmbedOptions,
         *,
         min_count: int = 1,
-        team: Team = ALONE,
+        processes: Processes = ALONE,
         moments: Mapping[str, StoredMoments] | None = None,
         usual_extractor: str | None = None,
         more_to_come: bool = False,
     ) -> None:
-        self._options = replace(options, progress=options.progress and team.leads)
-        self._min_count, self._team, self._progress = min_count, team, Progress(self._options.progress)
-        with team.together(), decode.strict_decoding():
+        self._options = replace(options, progress=options.progress and processes.is_main)
+        self._min_count, self._processes, self._progress = min_count, processes, Progress(self._options.progress)
+        with processes.together(), decode.strict_decoding():
             self.sets = {name: self._open(name, source) for name, source in sources.items()}
             self._images = {name: item for name, item in self.sets.items() if isinstance(item, ImageSource)}
-            self._stored = {name: item for name, item in self.sets.items() if isinstance(item, Embedding)}
+            self._stored = {name: item for name, item in self.sets.items() if isinstance(item, FeatureSet)}
             self._given = {name: _Given(item.identity, item.features.shape[1]) for name, item in self._stored.items()}
             self._given |= {
                 f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in (moments or {}).items()
@@ -62,7 +62,7 @@ class EmbeddingJob:
             needed = self._images or (more_to_come and is_known)
             self.extractor = self._load_extractor(usual_extractor) if needed else None
             self._check_agreement()
-        if len(set(team.gather(tuple(map(len, self.sets.values()))))) > 1:
+        if len(set(processes.gather(tuple(map(len, self.sets.values()))))) > 1:
             raise InputError("The processes see different numbers of images. Is a folder still being written?")
 
     @property
@@ -71,21 +71,21 @@ class EmbeddingJob:
         recorded = (given.identity for given in self._given.values() if given.identity)
         return self.extractor.identity if self.extractor else next(recorded, None)
 
-    def run(self) -> dict[str, Embedding]:
+    def run(self) -> dict[str, FeatureSet]:
         done = dict(self._stored)
         if self.extractor is not None:
             if not (self.extractor.fast or self._options.skip_unreadable):
-                with self._team.together(), decode.strict_decoding():
+                with self._processes.together(), decode.strict_decoding():
                     for source in self._images.values():
                         self._look_over(source)
             for name, source in self._images.items():
                 done[name] = self._embed(name, source, self.extractor)
         return {name: done[name] for name in self.sets}
 
-    def _open(self, name: str, source: Any) -> ImageSource | Embedding:
+    def _open(self, name: str, source: Any) -> ImageSource | FeatureSet:
         opened = open_source(source, name, self._options.value_range)
         check_count(name, len(opened), self._min_count)
-        if isinstance(opened, Embedding):
+        if isinstance(opened, FeatureSet):
             self._progress.say(f"{name}: {len(opened):,} rows of {opened.features.shape[1]:,} features.")
         elif opened.value_range is None:
             self._progress.say(f"{name}: found {len(opened):,} images.")
@@ -138,7 +138,7 @@ class EmbeddingJob:
 
     def _look_over(self, source: ImageSource) -> None:
         """Find a broken file in seconds, rather than after the hours that the files before it take."""
-        rows = self._team.share(len(source))
+        rows = self._processes.share(len(source))
         with self._progress.bar(f"Checking {source.title}", len(rows), "images", delay=2) as bar:
             for row, payload in source.read(rows):
                 if not isinstance(payload, bytes | decode.UnreadableImage):
@@ -151,8 +151,8 @@ class EmbeddingJob:
                     raise unreadable_error(source, row, error) from error
                 bar.update()
 
-    def _embed(self, name: str, source: ImageSource, extractor: Extractor) -> Embedding:
-        embedding = embed_images(source, extractor, self._options, self._team)
+    def _embed(self, name: str, source: ImageSource, extractor: Extractor) -> FeatureSet:
+        embedding = embed_images(source, extractor, self._options, self._processes)
         check_count(name, len(embedding), self._min_count)
         if reused := len(embedding) - embedding.embedded:
             self._progress.say(f"{name}: embedded {embedding.embedded:,} images; {reused:,} were cached or repeats.")

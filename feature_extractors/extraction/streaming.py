@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feature_extractors import decode
-from feature_extractors.cache import Cache
-from feature_extractors.decode import FACTS_DTYPE, UnreadableImage
-from feature_extractors.embedding import Embedding
 from feature_extractors.errors import InputError
+from feature_extractors.feature_set import FeatureSet
+from feature_extractors.images import decode
+from feature_extractors.images.decode import FACTS_DTYPE, UnreadableImage
 from feature_extractors.networks import Extractor
 from feature_extractors.options import EmbedOptions
-from feature_extractors.progress import Progress
+from feature_extractors.runtime.processes import ALONE, Processes
+from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture
-from feature_extractors.team import ALONE, Team
+from feature_extractors.storage.cache import Cache
 
 _LOOKUP_ROWS = 256
 _HELD_BYTES = 2**26  # of files or pixels in one step, so that large images do not multiply by the batch size
@@ -58,16 +58,18 @@ def unreadable_error(source: ImageSource, row: int, cause: Exception) -> InputEr
     return InputError(f"Cannot read {source.locate(row)}: {cause}. Remove it, or pass --skip-unreadable.")
 
 
-def embed_images(source: ImageSource, extractor: Extractor, options: EmbedOptions, team: Team = ALONE) -> Embedding:
-    with team.together(), decode.strict_decoding():
-        share = _Run(source, extractor, options, team).finish()
-    return _assemble(team.gather(share), source, extractor)
+def embed_images(
+    source: ImageSource, extractor: Extractor, options: EmbedOptions, processes: Processes = ALONE
+) -> FeatureSet:
+    with processes.together(), decode.strict_decoding():
+        share = _Run(source, extractor, options, processes).finish()
+    return _assemble(processes.gather(share), source, extractor)
 
 
 class _Run:
-    def __init__(self, source: ImageSource, extractor: Extractor, options: EmbedOptions, team: Team) -> None:
-        self._source, self._extractor, self._options, self._team = source, extractor, options, team
-        self._rows = team.share(len(source))
+    def __init__(self, source: ImageSource, extractor: Extractor, options: EmbedOptions, processes: Processes) -> None:
+        self._source, self._extractor, self._options, self._processes = source, extractor, options, processes
+        self._rows = processes.share(len(source))
         self._share = _Share(np.zeros(len(self._rows), FACTS_DTYPE))
         self._cache: Cache | None = None
         self._first_with_key: dict[bytes, int] = {}
@@ -90,7 +92,7 @@ class _Run:
                 self._keep(step.cached)
                 self._embed(step.ready)
                 bar.update(len(step.cached) + len(step.ready))
-                self._team.stop_if_another_failed()
+                self._processes.stop_if_another_failed()
             self._fill_in_copies()
             bar.update(len(self._rows) - bar.n)
         return self._share
@@ -177,7 +179,7 @@ class _Run:
         if widths != {self._share.features.shape[1]}:
             raise self._extractor.varying_width_error()
         table = np.frombuffer(b"".join(records.values()), [("facts", FACTS_DTYPE), ("features", "<f4", (*widths,))])
-        places = np.fromiter(records, int) // self._team.size
+        places = np.fromiter(records, int) // self._processes.size
         self._share.facts[places], self._share.features[places] = table["facts"], table["features"]
 
     def _fill_in_copies(self) -> None:
@@ -187,7 +189,7 @@ class _Run:
                 share.skipped[row] = self._source.names[row]
             elif share.features is not None:
                 for column in (share.facts, share.features):
-                    column[row // self._team.size] = column[first // self._team.size]
+                    column[row // self._processes.size] = column[first // self._processes.size]
 
 
 def _one_ahead(steps: Iterator[_Step], thread: ThreadPoolExecutor) -> Iterator[_Step]:
@@ -216,11 +218,11 @@ def _chunks(items: Iterable[tuple[int, Payload]]) -> Iterator[list[tuple[int, Pa
         yield chunk
 
 
-def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extractor) -> Embedding:
+def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extractor) -> FeatureSet:
     skipped = dict(sorted(item for share in shares for item in share.skipped.items()))
     if len(skipped) == len(source):
         raise InputError(f"{source.title}: none of its {len(source):,} images can be read.")
-    whole = Embedding(
+    whole = FeatureSet(
         _interleave([share.features for share in shares], len(source)),
         source.names,
         extractor.identity,
@@ -237,7 +239,7 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
 
 
 def _interleave(parts: Sequence[np.ndarray | None], count: int) -> np.ndarray:
-    """Undo `Team.share`. A process that had nothing readable has no part."""
+    """Undo `Processes.share`. A process that had nothing readable has no part."""
     model = next(part for part in parts if part is not None)
     if len(parts) == 1:
         return model

@@ -10,9 +10,16 @@ import torch
 
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
-from feature_extractors.pixel_values import ValueRange
+from feature_extractors.images.pixel_values import ValueRange
 
 PictureFinder = Callable[[Sequence[int]], dict[int, np.ndarray]]
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        narrow_float = values.is_floating_point() and values.element_size() < 4
+        return (values.float() if narrow_float else values).numpy(force=True)
+    return np.asarray(values)
 
 
 def no_pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
@@ -20,7 +27,7 @@ def no_pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Embedding:
+class FeatureSet:
     features: np.ndarray | torch.Tensor  # (n, d)
     names: Sequence[str] | None = None  # None for features that came without any
     identity: Identity | None = None

@@ -17,27 +17,27 @@ _FAILURE_KEY = "relfit/failure"
 _PATIENCE = timedelta(hours=12)  # one process may find its share cached while another embeds all of its own
 
 
-class _TeammateFailed(Exception):
+class _AnotherFailed(Exception):
     pass
 
 
 @dataclass(frozen=True)
-class Team:
-    """A process's place among those that share the work. The default is a team of one."""
+class Processes:
+    """A process's place among those that share the work. By default it works alone."""
 
     rank: int = 0
     size: int = 1
     store: Any = None
 
     @classmethod
-    def of_process_group(cls) -> "Team":
+    def of_process_group(cls) -> "Processes":
         """The caller's own process group, if it has one."""
         if dist.is_available() and dist.is_initialized():
             return cls(dist.get_rank(), dist.get_world_size())
         return cls()
 
     @property
-    def leads(self) -> bool:
+    def is_main(self) -> bool:
         return self.rank == 0
 
     def share(self, count: int) -> range:
@@ -61,7 +61,7 @@ class Team:
     def stop_if_another_failed(self) -> None:
         """Call between steps of long work inside `together`, so that a failure does not wait for it."""
         if self.store is not None and self.store.check([_FAILURE_KEY]):
-            raise _TeammateFailed
+            raise _AnotherFailed
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -71,7 +71,7 @@ class Team:
             return
         try:
             yield
-        except _TeammateFailed:
+        except _AnotherFailed:
             pass
         except Exception as error:
             if self.store is not None:
@@ -85,11 +85,11 @@ class Team:
                 raise InputError(message) if was_bad_input else RuntimeError(f"Rank {rank} failed: {message}")
 
 
-ALONE = Team()
+ALONE = Processes()
 
 
 @contextmanager
-def join_launched_team(device: str | None) -> Iterator[Team]:
+def join_launched_processes(device: str | None) -> Iterator[Processes]:
     """Join the other processes if `torchrun` started this one: over NCCL on GPUs, gloo on CPUs."""
     if int(os.environ.get("WORLD_SIZE", "1")) < 2 or not {"RANK", "MASTER_ADDR"} <= os.environ.keys():
         yield ALONE
@@ -102,6 +102,6 @@ def join_launched_team(device: str | None) -> Iterator[Team]:
     backend = "nccl" if on_gpu else "gloo"
     dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=_PATIENCE)
     try:
-        yield Team(rank, size, store)
+        yield Processes(rank, size, store)
     finally:
         dist.destroy_process_group()

@@ -12,25 +12,27 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset
 
-from feature_extractors.embedding import Embedding, check_features
 from feature_extractors.errors import InputError
-from feature_extractors.feature_files import load_embedding, npz_members
-from feature_extractors.pixel_values import ValueRange
-from feature_extractors.sources.archives import Tar, Zip, naming_damage
+from feature_extractors.feature_set import FeatureSet, check_features
+from feature_extractors.images.pixel_values import ValueRange
+from feature_extractors.sources.archives import Tar, Zip
 from feature_extractors.sources.base import ImageSource, has_image_suffix
-from feature_extractors.sources.batches import Batch, StoredArray, idx_array, npy_array
+from feature_extractors.sources.batches import Batch
 from feature_extractors.sources.datasets import Indexed, Spooled, first_item, stream_rows
 from feature_extractors.sources.folder import Folder
-from feature_extractors.tensor_files import load_tensor_file
+from feature_extractors.storage.array_files import StoredArray, idx_array, npy_array, npz_members
+from feature_extractors.storage.damage import naming_damage
+from feature_extractors.storage.feature_files import load_features
+from feature_extractors.storage.tensor_files import load_tensor_file
 
 # Ours, clean-fid's, dgm-eval's, then what diffusion code and others call a batch of images.
 ARRAY_KEYS = ("features", "feats", "reps", "arr_0", "images", "samples")
 _TAR_SUFFIXES = (".tar", ".tgz", ".tbz2", ".txz")
 
 
-def open_source(source: Any, title: str, value_range: ValueRange | None = None) -> ImageSource | Embedding:
+def open_source(source: Any, title: str, value_range: ValueRange | None = None) -> ImageSource | FeatureSet:
     """Images still to be embedded, or features as they are. `title` names a source that is not a path."""
-    if isinstance(source, ImageSource | Embedding):
+    if isinstance(source, ImageSource | FeatureSet):
         return source
     if isinstance(source, str | os.PathLike):
         if not os.fspath(source):
@@ -63,7 +65,7 @@ def _is_indexed(source: Any) -> bool:
     return not streamed and hasattr(source, "__getitem__") and hasattr(source, "__len__")
 
 
-def _open_path(path: Path, value_range: ValueRange | None) -> ImageSource | Embedding:
+def _open_path(path: Path, value_range: ValueRange | None) -> ImageSource | FeatureSet:
     with naming_damage(path):
         if path.is_dir():
             return Folder(path)
@@ -75,14 +77,14 @@ def _open_path(path: Path, value_range: ValueRange | None) -> ImageSource | Embe
     return opened
 
 
-def _open_file(path: Path, value_range: ValueRange | None) -> ImageSource | Embedding:
+def _open_file(path: Path, value_range: ValueRange | None) -> ImageSource | FeatureSet:
     suffix, title = path.suffix.lower(), str(path)
     if suffix == ".npy":
         return _open_array(npy_array(path), title, value_range)
     if suffix == ".npz":
         members = npz_members(path)
         if {"format", "features"} <= set(members):
-            return load_embedding(path, _open_path)
+            return load_features(path, _pictures_by_name)
         return _open_array(npy_array(path, _choose_key(members, path)), title, value_range)
     if suffix in (".pt", ".pth", ".safetensors"):
         stored = load_tensor_file(path)
@@ -111,6 +113,15 @@ def _open_file(path: Path, value_range: ValueRange | None) -> ImageSource | Embe
     )
 
 
+def _pictures_by_name(path: Path, value_range: ValueRange | None, names: Sequence[str]) -> dict[str, np.ndarray]:
+    images = _open_path(path, value_range)
+    if not isinstance(images, ImageSource):
+        raise InputError(f"{path} holds no images.")
+    row_of_name = {name: row for row, name in enumerate(images.names)}
+    found = images.pictures([row_of_name[name] for name in names if name in row_of_name])
+    return {images.names[row]: picture for row, picture in found.items()}
+
+
 def _choose_key(keys: Sequence[str], path: Path) -> str:
     known = next((key for key in ARRAY_KEYS if key in keys), None)
     if known is not None:
@@ -128,11 +139,11 @@ def _choose_key(keys: Sequence[str], path: Path) -> str:
 
 def _open_array(
     array: np.ndarray | torch.Tensor | StoredArray, title: str, value_range: ValueRange | None
-) -> ImageSource | Embedding:
+) -> ImageSource | FeatureSet:
     if len(array.shape) > 2:
         return Batch(array, title, value_range)
     features = array.load() if isinstance(array, StoredArray) else array
     if isinstance(features, torch.Tensor):
         features = features.detach()
     check_features(features, title)
-    return Embedding(features)
+    return FeatureSet(features)

@@ -1,0 +1,1 @@
+"""Files and arrays to 8-bit pictures."""
