@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from feature_extractors.errors import InputError
-from relfit.samples import Features, as_samples, check_positive_integer
-from relfit.tiles import Points, Tile, row_blocks
+from relfit.core.tiles import Points, Tile, row_blocks
+from relfit.core.validation import Features, as_samples, check_positive_integer
 
 ROUNDING_STEPS = 32  # a generous count of the roundings in one kernel value
 _MEDIAN_SUBSAMPLE = 450

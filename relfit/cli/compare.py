@@ -7,7 +7,7 @@ import typer
 
 from feature_extractors.errors import InputError
 from relfit.cli import shared
-from relfit.pipeline.naming import name_paths
+from relfit.core.naming import name_paths
 
 if TYPE_CHECKING:
     from feature_extractors.options import EmbedOptions
@@ -40,7 +40,7 @@ def compare(
     """Test which model is closest to the reference, and find the images where each fits better."""
     if len(models) < 2:
         raise InputError("compare needs a reference and at least two models. For one model, use `relfit score`.")
-    from relfit.pipeline.comparing import Plan, compare_sources
+    from relfit.workflows.compare import Plan, compare_sources
 
     plan = Plan.checked(tests, decide_by, "all" if paired_reference else "models" if paired else None, alpha, seed)
     paths = [reference, *models]

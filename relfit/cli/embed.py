@@ -7,7 +7,7 @@ import typer
 
 from feature_extractors.errors import InputError
 from relfit.cli import shared
-from relfit.pipeline.naming import name_source, printable
+from relfit.core.naming import name_source, printable
 
 if TYPE_CHECKING:
     from feature_extractors.options import EmbedOptions

@@ -9,7 +9,7 @@ import typer
 from feature_extractors.errors import InputError
 from feature_extractors.storage.atomic import check_writable
 from relfit.cli import shared
-from relfit.pipeline.naming import name_paths
+from relfit.core.naming import name_paths
 
 if TYPE_CHECKING:
     from feature_extractors.options import EmbedOptions
@@ -31,7 +31,7 @@ def score(
     seed: shared.Seed = 0,
 ) -> None:
     """The figures that papers report, beside a real-against-real baseline."""
-    from relfit.scores.scoring import score_sources
+    from relfit.workflows.score import score_sources
 
     paths = [reference, *models]
     shared.show(score_sources(dict(zip(name_paths(paths), paths, strict=True)), metrics, options, seed), json)
@@ -53,8 +53,8 @@ def fid(
         raise InputError(f"--dims picks a layer of Inception, but the extractor is {options.extractor}.")
     from feature_extractors.storage.feature_files import StoredMoments, save_moments
     from relfit.discrepancies import frechet
-    from relfit.scores.inputs import load_inputs
-    from relfit.scores.table import label
+    from relfit.workflows.score_inputs import load_inputs
+    from relfit.workflows.score_result import label
 
     output = paths[1] if paths[1].suffix == ".npz" else Path(f"{paths[1]}.npz")
     if save_stats:

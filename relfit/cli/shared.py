@@ -13,7 +13,7 @@ import typer
 
 from feature_extractors.errors import InputError
 from feature_extractors.storage.atomic import check_writable
-from relfit.pipeline.naming import printable
+from relfit.core.naming import printable
 
 if TYPE_CHECKING:
     from feature_extractors.options import EmbedOptions

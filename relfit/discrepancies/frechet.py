@@ -13,8 +13,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from relfit.estimate import Estimate
-from relfit.tiles import row_blocks, row_products
+from relfit.core.estimate import Estimate
+from relfit.core.tiles import row_blocks, row_products
 
 _EPSILON = torch.finfo(torch.float64).eps
 _BLOCK_ROWS = 2048

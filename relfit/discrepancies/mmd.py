@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from feature_extractors.runtime.processes import ALONE, Processes
-from relfit.estimate import Estimate
+from relfit.core.estimate import Estimate
+from relfit.core.tiles import BlockSums, Tile, tiles_between
 from relfit.kernels import Kernel
-from relfit.tiles import BlockSums, Tile, tiles_between
 
 _SLOPE_ROWS = 256
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from relfit.estimate import Estimate
+from relfit.core.estimate import Estimate
 from relfit.kernels import ROUNDING_STEPS
 
 

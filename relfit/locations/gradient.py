@@ -10,8 +10,8 @@ from torch import Tensor
 
 from feature_extractors.errors import InputError
 from feature_extractors.feature_set import check_count
+from relfit.core.validation import MIN_SAMPLES, Shuffle
 from relfit.kernels import RadialKernel
-from relfit.samples import MIN_SAMPLES, Shuffle
 
 # From locations (J, d) and kernels to a number that grows with the test's power.
 Criterion = Callable[[Tensor, Sequence[RadialKernel]], Tensor]

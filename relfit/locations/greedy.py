@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from relfit.core.estimate import influence_terms, regularized_ratio
+from relfit.core.validation import Paired
 from relfit.discrepancies import ume
-from relfit.estimate import influence_terms, regularized_ratio
-from relfit.samples import Paired
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,10 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
-from relfit.discrepancies import ume
-from relfit.inference import holm, relative_test
-from relfit.kernels import RadialKernel, as_radial
-from relfit.locations.gradient import bandwidth_grid, training_split
-from relfit.locations.greedy import Candidates
-from relfit.results import Alternative, RelativeResult
-from relfit.samples import (
+from relfit.core.inference import holm, relative_test
+from relfit.core.results import Alternative, RelativeResult
+from relfit.core.tiles import Tile
+from relfit.core.validation import (
     Features,
     Paired,
     Rng,
@@ -26,7 +23,10 @@ from relfit.samples import (
     check_positive_integer,
     isolated,
 )
-from relfit.tiles import Tile
+from relfit.discrepancies import ume
+from relfit.kernels import RadialKernel, as_radial
+from relfit.locations.gradient import bandwidth_grid, training_split
+from relfit.locations.greedy import Candidates
 
 Side = Literal["p", "q"]
 

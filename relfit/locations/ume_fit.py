@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from relfit.core.estimate import power_criterion
+from relfit.core.validation import Paired
 from relfit.discrepancies import ume
-from relfit.estimate import power_criterion
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb
 from relfit.locations.greedy import Candidates
-from relfit.samples import Paired
 
 BANDWIDTH_FACTORS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 REGULARIZER = 1e-4

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from feature_extractors.errors import InputError
-from relfit.power_criteria import PowerCriterion
 from relfit.report.plots import INK, NEUTRAL, P_COLOUR, P_TO_Q, Q_COLOUR
+from relfit.stats.power_criteria import PowerCriterion
 
 _MOST_DOTS = 1000
 

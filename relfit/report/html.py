@@ -13,11 +13,11 @@ from natsort import natsorted
 import relfit
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.storage.atomic import PathLike, atomic_write
-from relfit.pipeline.comparison import Comparison
-from relfit.pipeline.naming import printable
+from relfit.core.naming import printable
+from relfit.core.results import RelativeResult
 from relfit.report import plots, wording
-from relfit.results import RelativeResult
 from relfit.training.run_state import RunState
+from relfit.workflows.compare_result import Comparison
 
 _MOST_CLASSES = 30
 

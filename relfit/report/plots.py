@@ -15,9 +15,9 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from relfit.pipeline.exhibits import SampleMap
-from relfit.pipeline.naming import printable
-from relfit.results import Ranking, RelativeResult
+from relfit.core.naming import printable
+from relfit.core.results import Ranking, RelativeResult
+from relfit.exhibits.galleries import SampleMap
 from relfit.training.history import Update
 
 Arguments = ParamSpec("Arguments")

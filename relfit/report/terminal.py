@@ -8,10 +8,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from relfit.pipeline.comparison import Comparison
-from relfit.pipeline.naming import printable
+from relfit.core.naming import printable
 from relfit.report import wording
-from relfit.scores.table import METRICS, Figure, Scores, label
+from relfit.workflows.compare_result import Comparison
+from relfit.workflows.score_result import METRICS, Figure, Scores, label
 
 
 def comparison_text(comparison: Comparison) -> str:

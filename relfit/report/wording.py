@@ -1,7 +1,7 @@
 """The sentences and numbers that the terminal and the report share."""
 
-from relfit.pipeline.comparison import Comparison
-from relfit.results import RelativeResult
+from relfit.core.results import RelativeResult
+from relfit.workflows.compare_result import Comparison
 
 _MOST_NAMED = 4
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors.errors import InputError
-from relfit.samples import MIN_SAMPLES
+from relfit.core.validation import MIN_SAMPLES
 from relfit.stein.models import Scored
 
 _DRAWS_PER_UNIT = 250

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relfit.estimate import Estimate, regularized_ratio
+from relfit.core.estimate import Estimate, regularized_ratio
+from relfit.core.validation import Features, Shuffle, as_locations, check_positive_integer
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, training_split
-from relfit.samples import Features, Shuffle, as_locations, check_positive_integer
 from relfit.stein.models import Scored
 from relfit.stein.operator import stein_features
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from relfit.core.tiles import Tile
 from relfit.kernels import Kernel, RadialKernel
 from relfit.stein.models import Scored
-from relfit.tiles import Tile
 
 Matrix = Callable[[slice, slice], Tensor]  # a symmetric n × n matrix, by tiles
 

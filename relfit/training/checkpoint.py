@@ -11,8 +11,8 @@ from torch import Tensor
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.identity import Identity
 from feature_extractors.runtime.processes import Processes
-from relfit.pipeline.exhibits import shown_rows, thumbnails
-from relfit.samples import Shuffle, as_tensor
+from relfit.core.validation import Shuffle, as_tensor
+from relfit.exhibits.galleries import shown_rows, thumbnails
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import torch
 
 from feature_extractors.runtime.processes import Processes
 from feature_extractors.storage.atomic import PathLike, check_writable
-from relfit.samples import check_positive_integer
+from relfit.core.validation import check_positive_integer
 from relfit.training.monitor import Monitor
 
 try:

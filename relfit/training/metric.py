@@ -12,10 +12,10 @@ from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.storage.atomic import PathLike
-from relfit.inference import check_test_options
-from relfit.relative import rel_fid, rel_kid, rel_mmd, rel_ume
-from relfit.results import Alternative
-from relfit.samples import Paired, Rng, as_seed, as_tensor, check_choice
+from relfit.core.inference import check_test_options
+from relfit.core.results import Alternative
+from relfit.core.validation import Paired, Rng, as_seed, as_tensor, check_choice
+from relfit.stats.relative import rel_fid, rel_kid, rel_mmd, rel_ume
 
 try:
     from torchmetrics import Metric

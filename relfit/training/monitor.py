@@ -15,13 +15,9 @@ from feature_extractors.images.pixel_values import ValueRange, format_range
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.storage.atomic import PathLike
-from relfit.discrepancies.mmd import Mmd
-from relfit.estimate import Estimate
-from relfit.inference import relative_test
-from relfit.kernels import default_kernel
-from relfit.pipeline.comparing import Plan, compare_embeddings
-from relfit.pipeline.embedding import on_device
-from relfit.samples import (
+from relfit.core.estimate import Estimate
+from relfit.core.inference import relative_test
+from relfit.core.validation import (
     MIN_SAMPLES,
     Paired,
     Rng,
@@ -34,10 +30,14 @@ from relfit.samples import (
     isolated,
     warn,
 )
+from relfit.discrepancies.mmd import Mmd
+from relfit.kernels import default_kernel
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Status, Update
 from relfit.training.run_state import Rules, RunState, fingerprint
 from relfit.training.sampling import Sampler
+from relfit.workflows.compare import Plan, compare_embeddings
+from relfit.workflows.embed import on_device
 
 _USUAL_SAMPLE_COUNT = 5000
 _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}

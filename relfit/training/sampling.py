@@ -16,7 +16,7 @@ from feature_extractors.runtime.devices import choose_device
 from feature_extractors.runtime.processes import Processes
 from feature_extractors.runtime.torch_state import own_random_state
 from feature_extractors.sources.datasets import item_array
-from relfit.tiles import row_blocks
+from relfit.core.tiles import row_blocks
 
 
 @dataclass(frozen=True)

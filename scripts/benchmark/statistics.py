@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 import relfit
+from relfit.core.estimate import influence_terms
 from relfit.discrepancies import frechet, ume
-from relfit.estimate import influence_terms
 from relfit.locations.greedy import Candidates
 from scripts import peers
 from scripts.benchmark.embedding import scratch_folder

@@ -9,13 +9,13 @@ import torch
 from scipy.special import ndtr
 
 import relfit
+from relfit.core.estimate import contrast
+from relfit.core.inference import relative_test
+from relfit.core.results import RelativeResult
+from relfit.core.validation import MIN_SAMPLES, Paired, Shuffle
 from relfit.demo import lsgan
-from relfit.estimate import contrast
-from relfit.inference import relative_test
+from relfit.discrepancies.measurement import Bench, Measurement
 from relfit.kernels import default_kernel
-from relfit.measuring import Bench, Measurement
-from relfit.results import RelativeResult
-from relfit.samples import MIN_SAMPLES, Paired, Shuffle
 from scripts.calibration.levels import LEVEL_HEADERS, at_each_level
 from scripts.datasets import Labelled, digit_features, draw
 from scripts.reporting import Rate, Study, print_table

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import relfit
-from relfit.pipeline.naming import name_paths
+from relfit.core.naming import name_paths
 from tests.helpers import Counting, noise_images, write_images
 
 

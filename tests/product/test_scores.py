@@ -11,8 +11,8 @@ from torch_fidelity.metric_kid import kid_features_to_metric
 
 import relfit
 from feature_extractors.identity import Identity
-from relfit import tiles
-from relfit.scores.table import label
+from relfit.core import tiles
+from relfit.workflows.score_result import label
 from scripts.peers import pytorch_fid_distance
 
 

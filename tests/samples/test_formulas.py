@@ -7,11 +7,11 @@ from scipy import linalg, stats
 from scipy.spatial.distance import cdist, pdist
 
 import relfit
-from relfit import tiles
+from relfit.core import tiles
+from relfit.core.estimate import contrast
+from relfit.core.inference import holm
 from relfit.discrepancies import frechet, ume
 from relfit.discrepancies.mmd import Mmd
-from relfit.estimate import contrast
-from relfit.inference import holm
 
 KERNELS = [
     (relfit.Gaussian(1.3), lambda x, y: np.exp(-cdist(x, y, "sqeuclidean") / 2 / 1.3**2)),

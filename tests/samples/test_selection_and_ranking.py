@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import relfit
+from relfit.core.estimate import influence_terms
 from relfit.discrepancies import ume
-from relfit.estimate import influence_terms
 from relfit.locations.greedy import Candidates
 from tests.helpers import assert_holds_level
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import relfit
-from relfit import tiles
+from relfit.core import tiles
 from relfit.stein.models import Scored
 from relfit.stein.operator import stein_features, stein_matrix, stein_pairs
 

@@ -13,8 +13,8 @@ from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.devices import choose_device
 from feature_extractors.storage.atomic import PathLike
-from relfit.pipeline.naming import name_source
-from relfit.samples import MIN_SAMPLES, as_samples, warn
+from relfit.core.naming import name_source
+from relfit.core.validation import MIN_SAMPLES, as_samples, warn
 
 
 def embed(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from relfit.samples import Paired
+from relfit.core.validation import Paired
 
 _EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use
 

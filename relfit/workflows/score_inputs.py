@@ -15,9 +15,9 @@ from feature_extractors.options import EmbedOptions
 from feature_extractors.sources.detection import ARRAY_KEYS
 from feature_extractors.storage.feature_files import StoredMoments, arrays_beside_moments, load_moments
 from relfit.discrepancies.frechet import Moments
-from relfit.measuring import few_samples_for_frechet
-from relfit.pipeline.embedding import on_device
-from relfit.scores.scorer import ScoredSet
+from relfit.discrepancies.measurement import few_samples_for_frechet
+from relfit.metrics.scorer import ScoredSet
+from relfit.workflows.embed import on_device
 
 
 @dataclass(frozen=True)

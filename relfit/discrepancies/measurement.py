@@ -9,12 +9,12 @@ from torch import Tensor
 
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import SILENT, Progress
+from relfit.core.estimate import Estimate
+from relfit.core.results import RelativeResult
+from relfit.core.validation import Paired, Shuffle
 from relfit.discrepancies import frechet, ume
 from relfit.discrepancies.mmd import Mmd
-from relfit.estimate import Estimate
 from relfit.kernels import Gaussian, Kernel, Polynomial, choose_kernel, default_kernel
-from relfit.results import RelativeResult
-from relfit.samples import Paired, Shuffle
 
 METRICS = ("mmd", "ume", "kid", "fid")
 UME_LOCATIONS = 40

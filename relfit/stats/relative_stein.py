@@ -5,18 +5,18 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from relfit.estimate import Estimate
-from relfit.inference import check_test_options
+from relfit.core.estimate import Estimate
+from relfit.core.inference import check_test_options
+from relfit.core.results import Alternative, RelativeResult
+from relfit.core.tiles import tile_grid, tile_side
+from relfit.core.validation import Features, Rng, as_generator, isolated
+from relfit.discrepancies.measurement import UME_LOCATIONS, Measurement
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
-from relfit.measuring import UME_LOCATIONS, Measurement
-from relfit.relative import conclude
-from relfit.results import Alternative, RelativeResult
-from relfit.samples import Features, Rng, as_generator, isolated
+from relfit.stats.relative import conclude
 from relfit.stein import finite_set
 from relfit.stein.chains import dependence_warnings
 from relfit.stein.models import DensityModel, Scored, as_conditional_data, as_data, score
 from relfit.stein.operator import Matrix, conditioned, stein_matrix
-from relfit.tiles import tile_grid, tile_side
 
 DENSITY_METRICS = ("ksd", "fssd")
 _TRUSTED_ROWS = 50

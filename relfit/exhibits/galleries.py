@@ -11,13 +11,13 @@ from torch import Tensor
 
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.decode import from_pillow, to_pillow
-from relfit.inference import as_family, holm
+from relfit.core.inference import as_family, holm
+from relfit.core.results import RelativeResult
+from relfit.core.validation import MIN_SAMPLES, Paired, Shuffle
+from relfit.discrepancies.measurement import UME_LOCATIONS
 from relfit.kernels import Gaussian, Kernel
 from relfit.locations.greedy import Candidates
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, Side, rel_ume_of_columns, select
-from relfit.measuring import UME_LOCATIONS
-from relfit.results import RelativeResult
-from relfit.samples import MIN_SAMPLES, Paired, Shuffle
 
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10

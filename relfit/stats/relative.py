@@ -3,13 +3,9 @@
 from numbers import Integral
 
 from feature_extractors.feature_set import check_count
-from relfit.inference import check_test_options, relative_test
-from relfit.kernels import Kernel, as_radial
-from relfit.locations.gradient import training_split
-from relfit.locations.ume_fit import fit_locations
-from relfit.measuring import Bench, Measurement
-from relfit.results import Alternative, RelativeResult
-from relfit.samples import (
+from relfit.core.inference import check_test_options, relative_test
+from relfit.core.results import Alternative, RelativeResult
+from relfit.core.validation import (
     MIN_SAMPLES,
     Features,
     Paired,
@@ -22,6 +18,10 @@ from relfit.samples import (
     isolated,
     warn,
 )
+from relfit.discrepancies.measurement import Bench, Measurement
+from relfit.kernels import Kernel, as_radial
+from relfit.locations.gradient import training_split
+from relfit.locations.ume_fit import fit_locations
 
 SIGNS = {"greater": [1], "less": [-1], "two-sided": [1, -1]}
 

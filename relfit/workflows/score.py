@@ -16,12 +16,12 @@ from feature_extractors.networks.inception_weights import HASH_PREFIX
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.storage.atomic import PathLike
-from relfit.pipeline.naming import name_source
-from relfit.ranking import check_models
-from relfit.samples import Rng, Shuffle, as_seed, isolated, warn
-from relfit.scores.inputs import ScoringInputs, holds_only_moments, load_inputs
-from relfit.scores.scorer import ScoredSet, Scorer
-from relfit.scores.table import METRICS, Figure, Scores
+from relfit.core.naming import name_source
+from relfit.core.validation import Rng, Shuffle, as_seed, isolated, warn
+from relfit.metrics.scorer import ScoredSet, Scorer
+from relfit.stats.ranking import check_models
+from relfit.workflows.score_inputs import ScoringInputs, holds_only_moments, load_inputs
+from relfit.workflows.score_result import METRICS, Figure, Scores
 
 _USUAL = tuple(metric for metric in METRICS if metric != "kid-subsets")
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "fid-inf", "is"}

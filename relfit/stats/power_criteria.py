@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relfit.core.estimate import power_criterion
+from relfit.core.tiles import row_blocks, tile_grid, tile_side
+from relfit.core.validation import Features, Paired, as_locations, as_samples, check_pairing, isolated
 from relfit.discrepancies import ume
-from relfit.estimate import power_criterion
 from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
-from relfit.samples import Features, Paired, as_locations, as_samples, check_pairing, isolated
 from relfit.stein import finite_set
 from relfit.stein.models import DensityModel, as_conditional_data, as_data, score
 from relfit.stein.operator import stein_features, stein_matrix
-from relfit.tiles import row_blocks, tile_grid, tile_side
 
 _BLOCK_VALUES = 2**22
 

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from feature_extractors.errors import InputError
 from feature_extractors.feature_set import check_count
-from relfit.inference import resampled_pvalue
-from relfit.kernels import Kernel, RadialKernel, as_radial
-from relfit.results import FitResult
-from relfit.samples import (
+from relfit.core.inference import resampled_pvalue
+from relfit.core.results import FitResult
+from relfit.core.validation import (
     MIN_SAMPLES,
     Features,
     Rng,
@@ -22,6 +21,7 @@ from relfit.samples import (
     isolated,
     warn,
 )
+from relfit.kernels import Kernel, RadialKernel, as_radial
 from relfit.stein import bootstrap as resampling
 from relfit.stein import finite_set
 from relfit.stein.chains import dependence_warnings, plan_for_chain

@@ -5,11 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from feature_extractors.errors import InputError
-from relfit.inference import rank_estimates
-from relfit.kernels import Kernel
-from relfit.measuring import METRICS, Bench, Measurement
-from relfit.results import Ranking
-from relfit.samples import (
+from relfit.core.inference import rank_estimates
+from relfit.core.results import Ranking
+from relfit.core.validation import (
     Features,
     Paired,
     Rng,
@@ -21,8 +19,10 @@ from relfit.samples import (
     isolated,
     warn,
 )
+from relfit.discrepancies.measurement import METRICS, Bench, Measurement
+from relfit.kernels import Kernel
+from relfit.stats.relative_stein import DENSITY_METRICS, measure_densities
 from relfit.stein.models import is_density_model
-from relfit.stein.relative import DENSITY_METRICS, measure_densities
 
 
 @isolated()

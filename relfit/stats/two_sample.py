@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from relfit.inference import resampled_pvalue
-from relfit.kernels import Kernel, choose_kernel, default_kernel
-from relfit.results import FitResult
-from relfit.samples import (
+from relfit.core.inference import resampled_pvalue
+from relfit.core.results import FitResult
+from relfit.core.tiles import Points, Tile, quadratic_forms
+from relfit.core.validation import (
     Features,
     Rng,
     as_generator,
@@ -14,7 +14,7 @@ from relfit.samples import (
     check_resampling,
     isolated,
 )
-from relfit.tiles import Points, Tile, quadratic_forms
+from relfit.kernels import Kernel, choose_kernel, default_kernel
 
 
 @isolated()

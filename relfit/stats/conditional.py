@@ -5,12 +5,12 @@ from functools import lru_cache
 
 from torch import Tensor
 
+from relfit.core.results import FitResult
+from relfit.core.validation import Features, Rng, Shuffle, as_generator, check_resampling, isolated
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, training_split
-from relfit.results import FitResult
-from relfit.samples import Features, Rng, Shuffle, as_generator, check_resampling, isolated
+from relfit.stats.goodness import conclude
 from relfit.stein import bootstrap, finite_set
-from relfit.stein.goodness import conclude
 from relfit.stein.models import DensityModel, Scored, as_conditional_data, score
 from relfit.stein.operator import conditioned, localised, stein_matrix
 

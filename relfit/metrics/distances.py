@@ -6,11 +6,19 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors.feature_set import check_count
+from relfit.core.estimate import combine_orders
+from relfit.core.tiles import BlockSums
+from relfit.core.validation import (
+    MIN_SAMPLES,
+    Features,
+    Rng,
+    as_generator,
+    as_samples,
+    check_positive_integer,
+    isolated,
+)
 from relfit.discrepancies import frechet, mmd
-from relfit.estimate import combine_orders
 from relfit.kernels import Gaussian, Kernel, Polynomial
-from relfit.samples import MIN_SAMPLES, Features, Rng, as_generator, as_samples, check_positive_integer, isolated
-from relfit.tiles import BlockSums
 
 KID_KERNEL = Polynomial()
 CMMD_KERNEL = Gaussian(10.0)

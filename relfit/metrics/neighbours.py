@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from relfit.core.tiles import tiles_between
+from relfit.core.validation import Features, as_samples, check_positive_integer, isolated
 from relfit.kernels import ROUNDING_STEPS
-from relfit.samples import Features, as_samples, check_positive_integer, isolated
-from relfit.tiles import tiles_between
 
 NEIGHBOURS = 5
 

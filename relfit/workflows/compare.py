@@ -7,21 +7,31 @@ from typing import Any
 from feature_extractors.errors import InputError
 from feature_extractors.extraction.audit import audit
 from feature_extractors.extraction.loading import EmbeddingJob
+from feature_extractors.extraction.pairing import align
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.storage.atomic import PathLike
-from relfit.inference import rank_estimates, swapped
-from relfit.measuring import METRICS, Bench
-from relfit.pipeline.comparison import Comparison, SetSummary
-from relfit.pipeline.embedding import on_device
-from relfit.pipeline.exhibits import MIN_GALLERY_SAMPLES, find_exhibits
-from relfit.pipeline.naming import name_source
-from relfit.pipeline.pairing import align
-from relfit.ranking import check_models
-from relfit.samples import MIN_SAMPLES, Paired, Rng, Shuffle, as_seed, check_alpha, check_pairing, isolated, warn
+from relfit.core.inference import rank_estimates, swapped
+from relfit.core.naming import name_source
+from relfit.core.validation import (
+    MIN_SAMPLES,
+    Paired,
+    Rng,
+    Shuffle,
+    as_seed,
+    check_alpha,
+    check_pairing,
+    isolated,
+    warn,
+)
+from relfit.discrepancies.measurement import METRICS, Bench
+from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, find_exhibits
+from relfit.stats.ranking import check_models
+from relfit.workflows.compare_result import Comparison, SetSummary
+from relfit.workflows.embed import on_device
 
 TESTS = {f"rel-{metric}": metric for metric in METRICS}
 

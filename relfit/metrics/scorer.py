@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
+from relfit.core.tiles import BlockSums
+from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import frechet
 from relfit.discrepancies.mmd import Mmd
-from relfit.samples import MIN_SAMPLES
-from relfit.scores import distances, neighbours
-from relfit.scores.inception_score import inception_score
-from relfit.scores.table import METRICS, Figure
-from relfit.tiles import BlockSums
+from relfit.metrics import distances, neighbours
+from relfit.metrics.inception_score import inception_score
+from relfit.workflows.score_result import METRICS, Figure
 
 _KERNELS = {"kid": distances.KID_KERNEL, "cmmd": distances.CMMD_KERNEL}
 

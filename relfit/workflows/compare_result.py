@@ -8,9 +8,9 @@ from feature_extractors.feature_set import FeatureSet
 from feature_extractors.identity import Identity
 from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.storage.atomic import PathLike
-from relfit.pipeline.exhibits import Exhibits
-from relfit.results import Ranking, RelativeResult
-from relfit.samples import Paired
+from relfit.core.results import Ranking, RelativeResult
+from relfit.core.validation import Paired
+from relfit.exhibits.galleries import Exhibits
 
 FORMAT = 1
 

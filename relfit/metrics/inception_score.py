@@ -3,8 +3,8 @@
 import numpy as np
 from torch.special import entr
 
-from relfit.samples import Features, Rng, Shuffle, as_samples, check_positive_integer, isolated
-from relfit.scores.distances import WithSpread
+from relfit.core.validation import Features, Rng, Shuffle, as_samples, check_positive_integer, isolated
+from relfit.metrics.distances import WithSpread
 
 
 @isolated()

@@ -1,0 +1,1 @@
+"""What every test stands on: checks, splits, tiles, estimates, inference and results."""

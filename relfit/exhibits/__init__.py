@@ -1,0 +1,1 @@
+"""Where models go wrong, in a form that can be shown."""

@@ -1,0 +1,1 @@
+"""Arrays in, a result out: every public test."""

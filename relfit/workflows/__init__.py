@@ -1,0 +1,1 @@
+"""Sources in, a result out: what Python, the command line, the demo and the monitor all call."""
