@@ -13,6 +13,7 @@ lint: .venv/installed-test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # The stem names the extra to install.
 .venv/installed-%: pyproject.toml

@@ -49,7 +49,7 @@ class FeatureSet:
         """Each row's place in the source, which differs after a skipped image."""
         return np.delete(np.arange(len(self) + len(self.skipped)), list(self.skipped))
 
-    def take(self, rows: np.ndarray) -> "Embedding":
+    def take(self, rows: np.ndarray) -> "FeatureSet":
         """These rows alone."""
 
         def pictures(wanted: Sequence[int]) -> dict[int, np.ndarray]:
@@ -89,3 +89,9 @@ def check_same_width(widths: Mapping[str, int]) -> None:
 def check_count(name: str, count: int, least: int, purpose: str = "") -> None:
     if count < least:
         raise InputError(f"{name}: too few samples. It has {count}, and at least {least} are needed{purpose}.")
+
+
+def check_pair_counts(counts: Mapping[str, int], reference: str | None) -> None:
+    if len(set(counts.values())) > 1:
+        listing = ", ".join(f"{'the reference' if name == reference else name} has {n:,}" for name, n in counts.items())
+        raise InputError(f"Paired sets must have one row for each latent or prompt, but {listing}.")

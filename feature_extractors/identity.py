@@ -1,6 +1,10 @@
 """What makes two sets of features comparable."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from itertools import combinations
+
+from feature_extractors.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -26,3 +30,13 @@ class Identity:
     def __str__(self) -> str:
         weights = f", weights {self.weights[:8]}" if self.weights else ""
         return f"{self.network} ({self.preprocessing}, {self.precision}{weights})"
+
+
+def check_same_extractor(identities: Mapping[str, Identity | None]) -> None:
+    known = [(name, identity) for name, identity in identities.items() if identity is not None]
+    for (name, identity), (other_name, other) in combinations(known, 2):
+        if identity != other:
+            raise InputError(
+                f"Features from different extractors cannot be compared: {name} has {identity}, "
+                f"but {other_name} has {other}. Embed all sets with the same options."
+            )

@@ -2,11 +2,25 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, TypedDict
 
 from feature_extractors.errors import InputError
 from feature_extractors.images.pixel_values import ValueRange, check_value_range
 from feature_extractors.storage.atomic import PathLike
+
+
+class EmbedKeywords(TypedDict, total=False):
+    """The options that functions take as further keywords. `EmbedOptions` has their meanings and defaults."""
+
+    recipe: str | None
+    extractor_id: str | None
+    device: Any
+    precision: str
+    batch_size: int | None
+    workers: int | None
+    cache: bool
+    skip_unreadable: bool
+    progress: bool
 
 
 @dataclass(frozen=True, kw_only=True)

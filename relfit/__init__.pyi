@@ -8,7 +8,6 @@ from .kernels import Gaussian as Gaussian
 from .kernels import Kernel as Kernel
 from .kernels import Polynomial as Polynomial
 from .locations.selection import Selection as Selection
-from .locations.selection import select_locations as select_locations
 from .metrics.distances import cmmd as cmmd
 from .metrics.distances import fid as fid
 from .metrics.distances import fid_infinity as fid_infinity
@@ -34,6 +33,7 @@ from .stats.relative import rel_ume as rel_ume
 from .stats.relative_stein import rel_fssd as rel_fssd
 from .stats.relative_stein import rel_kcsd as rel_kcsd
 from .stats.relative_stein import rel_ksd as rel_ksd
+from .stats.selection import select_locations as select_locations
 from .stats.two_sample import mmd_test as mmd_test
 from .stein.models import Score as Score
 from .training.history import Update as Update

@@ -3,7 +3,7 @@ from PIL import Image
 from scipy.stats import binom
 
 import relfit
-from feature_extractors.extraction.loading import EmbeddingJob
+from feature_extractors.extraction.loading import extract
 from feature_extractors.options import EmbedOptions
 
 SIDE = 8
@@ -22,7 +22,7 @@ def write_images(folder, images, suffix=".png", first=0):
 
 def embedding_of(source, **options):
     options = {"extractor": f"pixels:{SIDE}", "progress": False} | options
-    return EmbeddingJob({"source": source}, EmbedOptions(**options)).run()["source"]
+    return extract({"source": source}, EmbedOptions(**options)).sets["source"]
 
 
 def pixels_of(source, **options):

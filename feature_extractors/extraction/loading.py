@@ -1,14 +1,16 @@
-"""Several sets through one extractor, with everything checked before the first image is embedded."""
+"""The one way from sources to features: open, check, embed and audit."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from itertools import combinations
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from feature_extractors.errors import InputError
+from feature_extractors.extraction.audit import audit
+from feature_extractors.extraction.pairing import align
 from feature_extractors.extraction.streaming import embed_images, unreadable_error
-from feature_extractors.feature_set import FeatureSet, check_count, check_same_width
-from feature_extractors.identity import Identity
+from feature_extractors.feature_set import FeatureSet, check_count, check_pair_counts, check_same_width
+from feature_extractors.identity import Identity, check_same_extractor
 from feature_extractors.images import decode
 from feature_extractors.images.pixel_values import format_range
 from feature_extractors.networks import Extractor, load_extractor
@@ -28,25 +30,62 @@ class _Given(NamedTuple):
     width: int
 
 
-class EmbeddingJob:
-    """Creating a job opens and checks the sources; `run` does the long work.
+@dataclass(frozen=True)
+class Extraction:
+    sets: dict[str, FeatureSet]
+    reference: str | None
+    extractor: Extractor | None  # None if all the sources were features already
+    identity: Identity | None  # of all the features, as far as it is known
+    paired_warnings: Sequence[str] = ()
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        return [*audit(self.sets, self.reference), *self.paired_warnings]
+
+
+def extract(
+    sources: Mapping[str, Any],
+    options: EmbedOptions,
+    *,
+    reference: str | None = None,
+    paired: Sequence[str] = (),
+    min_count: int = 1,
+    processes: Processes = ALONE,
+    moments: Mapping[str, StoredMoments] | None = None,
+    usual_extractor: str | None = None,
+    more_to_come: bool = False,
+) -> Extraction:
+    """The features of several sets from one extractor. All are checked before the first image is embedded.
 
     Args:
+        reference: Which of the sources holds the real data, if one does.
+        paired: The sources whose rows i belong together.
         moments: Stored moments that the features will be compared with, and so must agree with.
         usual_extractor: What "auto" means when no stored features settle it; by default the images decide.
-        more_to_come: Load the extractor even if these sources are all features, provided it is known.
+        more_to_come: Load the extractor and its weights even if these sources need neither, provided it is known.
     """
+    opened = _OpenedSets(sources, options, min_count, processes, moments or {}, usual_extractor, more_to_come)
+    check_pair_counts(
+        {name: len(opened.sets[name]) + len(getattr(opened.sets[name], "skipped", ())) for name in paired}, reference
+    )
+    if more_to_come and opened.extractor is not None:
+        opened.extractor.check_loads()
+    sets, paired_warnings = align(opened.embed(), paired)
+    return Extraction(sets, reference, opened.extractor, opened.identity, paired_warnings)
+
+
+class _OpenedSets:
+    """Sources that have been checked, with the extractor that they need. `embed` does the long work."""
 
     def __init__(
         self,
         sources: Mapping[str, Any],
         options: EmbedOptions,
-        *,
-        min_count: int = 1,
-        processes: Processes = ALONE,
-        moments: Mapping[str, StoredMoments] | None = None,
-        usual_extractor: str | None = None,
-        more_to_come: bool = False,
+        min_count: int,
+        processes: Processes,
+        moments: Mapping[str, StoredMoments],
+        usual_extractor: str | None,
+        more_to_come: bool,
     ) -> None:
         self._options = replace(options, progress=options.progress and processes.is_main)
         self._min_count, self._processes, self._progress = min_count, processes, Progress(self._options.progress)
@@ -55,9 +94,7 @@ class EmbeddingJob:
             self._images = {name: item for name, item in self.sets.items() if isinstance(item, ImageSource)}
             self._stored = {name: item for name, item in self.sets.items() if isinstance(item, FeatureSet)}
             self._given = {name: _Given(item.identity, item.features.shape[1]) for name, item in self._stored.items()}
-            self._given |= {
-                f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in (moments or {}).items()
-            }
+            self._given |= {f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in moments.items()}
             is_known = not _is_auto(options.extractor) or self._recorded_extractor() is not None
             needed = self._images or (more_to_come and is_known)
             self.extractor = self._load_extractor(usual_extractor) if needed else None
@@ -71,7 +108,7 @@ class EmbeddingJob:
         recorded = (given.identity for given in self._given.values() if given.identity)
         return self.extractor.identity if self.extractor else next(recorded, None)
 
-    def run(self) -> dict[str, FeatureSet]:
+    def embed(self) -> dict[str, FeatureSet]:
         done = dict(self._stored)
         if self.extractor is not None:
             if not (self.extractor.fast or self._options.skip_unreadable):
@@ -157,16 +194,6 @@ class EmbeddingJob:
         if reused := len(embedding) - embedding.embedded:
             self._progress.say(f"{name}: embedded {embedding.embedded:,} images; {reused:,} were cached or repeats.")
         return replace(embedding, warnings=[*extractor.warnings, *embedding.warnings])
-
-
-def check_same_extractor(identities: Mapping[str, Identity | None]) -> None:
-    known = [(name, identity) for name, identity in identities.items() if identity is not None]
-    for (name, identity), (other_name, other) in combinations(known, 2):
-        if identity != other:
-            raise InputError(
-                f"Features from different extractors cannot be compared: {name} has {identity}, "
-                f"but {other_name} has {other}. Embed all sets with the same options."
-            )
 
 
 def _is_auto(extractor: object) -> bool:

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import torch
-
 from feature_extractors.errors import InputError
 from feature_extractors.networks.custom import Custom, Exported
 from feature_extractors.networks.extractor import PRECISIONS, Extractor, Runtime

@@ -123,7 +123,7 @@ class Cache:
             self.warnings.append(message)
 
 
-def count_rows() -> list[tuple[Identity, int]]:
+def count_cached_images() -> list[tuple[Identity, int]]:
     """How many images each extractor has in the cache."""
     if not cache_file().exists():
         return []
@@ -137,7 +137,7 @@ def count_rows() -> list[tuple[Identity, int]]:
         ) from error
 
 
-def clear() -> int:
+def clear_cache() -> int:
     """Delete the cache's own files and nothing else. Returns the bytes freed."""
     freed = 0
     for file in (cache_file(), Path(f"{cache_file()}-journal")):

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 import relfit
-from feature_extractors.errors import InputError
-from relfit.cli import cache, compare, embed, score
+from feature_extractors import InputError
+from relfit.cli import cache, compare, embed, fid, score
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (compare.compare, score.score, embed.embed, score.fid, compare.demo):
+for command in (compare.compare, score.score, embed.embed, fid.fid, compare.demo):
     app.command()(command)
 app.add_typer(cache.app, name="cache")
 

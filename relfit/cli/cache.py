@@ -2,7 +2,7 @@
 
 import typer
 
-from feature_extractors.storage import cache
+from feature_extractors import cache_file, clear_cache, count_cached_images
 
 app = typer.Typer(no_args_is_help=True, help="Look at or empty the feature cache.")
 
@@ -10,7 +10,7 @@ app = typer.Typer(no_args_is_help=True, help="Look at or empty the feature cache
 @app.command()
 def info() -> None:
     """Show where the cache is and what it holds."""
-    rows, file = cache.count_rows(), cache.cache_file()
+    rows, file = count_cached_images(), cache_file()
     size = file.stat().st_size if file.exists() else 0
     print(f"{file}: {sum(count for _, count in rows):,} images, {size / 1e6:,.1f} MB")
     for identity, count in rows:
@@ -20,4 +20,4 @@ def info() -> None:
 @app.command()
 def clear() -> None:
     """Delete all cached features."""
-    print(f"Cleared {cache.cache_file()}, freeing {cache.clear() / 1e6:,.1f} MB.")
+    print(f"Cleared {cache_file()}, freeing {clear_cache() / 1e6:,.1f} MB.")

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feature_extractors.errors import InputError
+from feature_extractors import InputError
 from relfit.cli import shared
-from relfit.core.naming import name_paths
+from relfit.discrepancies.table import TESTS
 
 if TYPE_CHECKING:
-    from feature_extractors.options import EmbedOptions
+    from feature_extractors import EmbedOptions
+
+_LINEAR = " and ".join(test for test, each in TESTS.items() if each.linear_time)
 
 
 @shared.with_embedding_flags
@@ -29,10 +31,11 @@ def compare(
     ] = False,
     tests: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help="Some of rel-mmd, rel-ume, rel-kid, rel-fid. rel-ume is linear in n."),
+        typer.Option(metavar="A,B", help=f"Some of {', '.join(TESTS)}. {_LINEAR} is linear in n."),
     ] = None,
     decide_by: Annotated[
-        str | None, typer.Option(metavar="TEST", help="The test that gives the verdict; by default rel-mmd.")
+        str | None,
+        typer.Option(metavar="TEST", help=f"The test that gives the verdict; by default {next(iter(TESTS))}."),
     ] = None,
     seed: shared.Seed = 0,
     single_process: shared.SingleProcess = False,
@@ -42,12 +45,12 @@ def compare(
         raise InputError("compare needs a reference and at least two models. For one model, use `relfit score`.")
     from relfit.workflows.compare import Plan, compare_sources
 
-    plan = Plan.checked(tests, decide_by, "all" if paired_reference else "models" if paired else None, alpha, seed)
-    paths = [reference, *models]
+    plan = Plan.checked(tests, decide_by, alpha, seed)
+    sources = shared.sets_of_paths(reference, models, "all" if paired_reference else "models" if paired else None)
     with shared.launched_processes(options, single_process) as processes:
         if report:
-            shared.check_output(report, paths, processes)
-        comparison = compare_sources(dict(zip(name_paths(paths), paths, strict=True)), plan, options, processes)
+            shared.check_output(report, sources.all, processes)
+        comparison = compare_sources(sources, plan, options, processes)
     if processes.is_main:
         shared.show(comparison, json)
         if report:

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feature_extractors.errors import InputError
+from feature_extractors import InputError
 from relfit.cli import shared
-from relfit.core.naming import name_source, printable
+from relfit.core.naming import printable
 
 if TYPE_CHECKING:
-    from feature_extractors.options import EmbedOptions
+    from feature_extractors import EmbedOptions
 
 
 @shared.with_embedding_flags
@@ -23,15 +23,13 @@ def embed(
     """Save a set's features, which the other commands accept in place of the images."""
     if output.suffix.lower() != ".npz":
         raise InputError(f"Cannot write {output}: a feature file's name must end in .npz.")
-    from feature_extractors.extraction.audit import audit
-    from feature_extractors.extraction.loading import EmbeddingJob
-    from feature_extractors.storage.feature_files import save_features
+    from feature_extractors import save_features
+    from relfit.workflows.embed import embed_source
 
     with shared.launched_processes(options, single_process) as processes:
         shared.check_output(output, [source], processes)
-        sets = EmbeddingJob({name_source(source, "source"): source}, options, processes=processes).run()
+        embedded, warnings = embed_source(source, options, processes)
     if processes.is_main:
-        (embedding,) = sets.values()
-        save_features(embedding, output)
-        shared.show_warnings(audit(sets))
-        print(printable("Wrote {:,} rows of {:,} features to {}".format(*embedding.features.shape, output)))
+        save_features(embedded, output)
+        shared.show_warnings(warnings)
+        print(printable("Wrote {:,} rows of {:,} features to {}".format(*embedded.features.shape, output)))

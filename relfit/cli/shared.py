@@ -3,7 +3,7 @@
 import inspect
 import json
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from pathlib import Path
@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from feature_extractors.errors import InputError
-from feature_extractors.storage.atomic import check_writable
-from relfit.core.naming import printable
+from feature_extractors import InputError, check_writable
+from relfit.core.naming import name_paths, printable
 
 if TYPE_CHECKING:
-    from feature_extractors.options import EmbedOptions
-    from feature_extractors.runtime.processes import Processes
+    from feature_extractors import EmbedOptions, Processes
+    from relfit.core.sets import Paired, Sets
 
 Seed = Annotated[int, typer.Option(min=0, help="Seeds every shuffle and split.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
@@ -50,7 +49,7 @@ def _embed_options(
     skip_unreadable: Annotated[bool, _flag("--skip-unreadable", help="Skip and count broken images.")] = False,
     quiet: Annotated[bool, _flag("--quiet", help="No progress. Warnings are still shown.")] = False,
 ) -> "EmbedOptions":
-    from feature_extractors.options import EmbedOptions
+    from feature_extractors import EmbedOptions
 
     return EmbedOptions(
         extractor=extractor,
@@ -84,9 +83,16 @@ def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def launched_processes(options: "EmbedOptions", single_process: bool) -> AbstractContextManager["Processes"]:
-    from feature_extractors.runtime.processes import ALONE, join_launched_processes
+    from feature_extractors import ALONE, join_launched_processes
 
     return nullcontext(ALONE) if single_process else join_launched_processes(options.device)
+
+
+def sets_of_paths(reference: Path, models: Sequence[Path], paired: "Paired" = None) -> "Sets[Path]":
+    from relfit.core.sets import Sets
+
+    reference_name, *names = name_paths([reference, *models])
+    return Sets(dict(zip(names, models, strict=True)), reference, paired, reference_name)
 
 
 def check_output(output: Path, inputs: Iterable[Path], processes: "Processes") -> None:

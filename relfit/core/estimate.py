@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from relfit.core.validation import Paired
+from relfit.core.sets import Paired
 
 _EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use
 
@@ -58,7 +58,13 @@ def variance_at_null(p: Estimate, q: Estimate, paired: Paired) -> tuple[float, f
     """The difference, and its variance as it would be if the true difference were zero, should that be larger.
 
     A small sample that is close to the reference by luck also seems precise by luck. Between samples of
-    one size these errors cancel; otherwise the plain variance names the smaller sample far too often.
+    one size these errors cancel; otherwise the plain variance names the smaller sample far too often. With the
+    influences t_s of each sample s, of n_s rows, and v_s = var(t_s) / n_s, the plain variance gains
+
+        max(0, −d · cov(variance, difference) / Σ v_s, (var t_large − var t_small) (1/n_small − 1/n_large))
+        cov(variance, difference) = Σ mean((t_s − mean t_s)³) / n_s² + slope_P v_P − slope_Q v_Q
+
+    where d is the difference, cut off at six standard errors, and "small" and "large" are the two models.
     """
     difference, variance = map(float, contrast(p, q, paired))
     if paired is not None or p.model_influence is None:

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from feature_extractors.errors import InputError
+from feature_extractors import InputError
 from relfit.core.estimate import Estimate, variance_at_null
 from relfit.core.results import Alternative, Interval, Ranking, RelativeResult
-from relfit.core.validation import Paired, check_alpha, check_choice
+from relfit.core.sets import Paired
+from relfit.core.validation import check_alpha, check_choice
 
 
 def check_test_options(alternative: Alternative, alpha: float) -> None:

@@ -1,11 +1,11 @@
 """What to call the sets."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from feature_extractors.storage.atomic import PathLike
+from feature_extractors import PathLike
 
 
 def name_paths(paths: Sequence[PathLike]) -> list[str]:
@@ -17,12 +17,12 @@ def name_paths(paths: Sequence[PathLike]) -> list[str]:
         length = 1
         while any(other != own and other[-length:] == own[-length:] for other in parts):
             length += 1
-        names.append(_unused(Path(*own[-length:]).as_posix(), names))
+        names.append(unused_name(Path(*own[-length:]).as_posix(), names))
     return names
 
 
 def name_source(source: Any, default: str, taken: Iterable[str] = ()) -> str:
-    return _unused(name_paths([source])[0] if isinstance(source, str | os.PathLike) else default, list(taken))
+    return unused_name(name_paths([source])[0] if isinstance(source, str | os.PathLike) else default, list(taken))
 
 
 def printable(text: object) -> str:
@@ -30,7 +30,7 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
-def _unused(name: str, taken: Sequence[str]) -> str:
+def unused_name(name: str, taken: Collection[str]) -> str:
     candidate, number = name, 1
     while candidate in taken:
         number += 1

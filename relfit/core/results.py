@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from relfit.kernels import Kernel
+if TYPE_CHECKING:
+    from relfit.kernels import Kernel
 
 Alternative = Literal["two-sided", "greater", "less"]
 
@@ -25,7 +26,7 @@ class _Result:
     statistic: float
     pvalue: float
     alpha: float
-    kernel: Kernel | None = field(default=None, repr=False)  # with its bandwidth, as the test used it
+    kernel: "Kernel | None" = field(default=None, repr=False)  # with its bandwidth, as the test used it
     locations: np.ndarray | None = field(default=None, repr=False, compare=False)
     warnings: tuple[str, ...] = ()
 

@@ -1,8 +1,7 @@
 """Pairs of rows a tile at a time, so that memory never grows with n²."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -86,72 +85,22 @@ class Tile:
         )
 
 
-def tiles_between(
-    left: Tensor, right: Tensor, *, symmetric: bool = False, share: slice = slice(None)
-) -> Iterator[tuple[slice, slice, Tile]]:
-    """The tiles of two samples. `share` picks some of them, for one of several processes."""
+def tile_maker(left: Tensor, right: Tensor) -> Callable[[slice, slice], Tile]:
+    """Gives the tile of any rows and columns. It keeps the last rows, since tiles are walked row by row."""
     centre = right.mean(0)
-    left_rows, left_points = None, None
-    for rows, columns in list(tile_grid(len(left), len(right), tile_side(left), symmetric=symmetric))[share]:
-        if left_points is None or rows != left_rows:
-            left_rows, left_points = rows, Points(left[rows], centre)
-        on_diagonal = symmetric and rows == columns
-        yield rows, columns, Tile(left_points, left_points if on_diagonal else Points(right[columns], centre))
+
+    @lru_cache(maxsize=1)
+    def left_points(start: int, stop: int) -> Points:
+        return Points(left[start:stop], centre)
+
+    def tile(rows: slice, columns: slice) -> Tile:
+        points = left_points(rows.start, rows.stop)
+        return Tile(points, points if left is right and rows == columns else Points(right[columns], centre))
+
+    return tile
 
 
-@dataclass
-class BlockSums:
-    """All that a U-statistic and its variance need of a kernel matrix, in float64."""
-
-    rows: Tensor
-    columns: Tensor
-    squares: Tensor
-    symmetric: bool
-    skips_diagonal: bool
-
-    @classmethod
-    def zeros(cls, left: Tensor, right: Tensor, *, symmetric: bool, skip_diagonal: bool) -> "BlockSums":
-        rows, columns, squares = (left.new_zeros(n, dtype=torch.float64) for n in (len(left), len(right), ()))
-        return cls(rows, rows if symmetric else columns, squares, symmetric, skip_diagonal)
-
-    def add(self, rows: slice, columns: slice, values: Tensor) -> None:
-        values = values.double()
-        if self.skips_diagonal and rows == columns:
-            values.fill_diagonal_(0)
-        mirrored = self.symmetric and rows != columns
-        self.rows[rows] += values.sum(1)
-        if mirrored or not self.symmetric:
-            self.columns[columns] += values.sum(0)
-        self.squares += (2 if mirrored else 1) * torch.dot(values.flatten(), values.flatten())
-
-    def row_means(self) -> Tensor:
-        return self.rows / (len(self.columns) - self.skips_diagonal)
-
-    def column_means(self) -> Tensor:
-        return self.columns / (len(self.rows) - self.skips_diagonal)
-
-    def centred_mean_square(self) -> Tensor:
-        """The mean square of the matrix after its row and column means are taken out."""
-        mean_square = self.squares / (len(self.rows) * (len(self.columns) - self.skips_diagonal))
-        spreads = sum(means.var(correction=self.skips_diagonal) for means in (self.row_means(), self.column_means()))
-        return (mean_square - self.row_means().mean().square() - spreads).clamp_min(0)
-
-
-def quadratic_forms(
-    matrix: Callable[[slice, slice], Tensor], weights: Tensor, dtype: torch.dtype, *, skip_diagonal: bool
-) -> tuple[Tensor, Tensor]:
-    """wᵀ M w for each column w of `weights` (n, resamples), and M's row sums. M is symmetric, given by tiles.
-
-    `dtype` is that of the products with the weights, which are most of the work. Tiles add up in float64.
-    """
-    forms, row_sums = (weights.new_zeros(length, dtype=torch.float64) for length in reversed(weights.shape))
-    for rows, columns in tile_grid(len(weights), len(weights), tile_side(weights) // 2, symmetric=True):
-        values = matrix(rows, columns).double()
-        if rows != columns:
-            row_sums[columns] += values.sum(0)
-        elif skip_diagonal:
-            values.fill_diagonal_(0)
-        row_sums[rows] += values.sum(1)
-        weighted = row_products(values.to(dtype), weights[columns].T.to(dtype)).mul_(weights[rows])
-        forms += (1 if rows == columns else 2) * weighted.sum(0).double()
-    return forms, row_sums
+def tiles_between(left: Tensor, right: Tensor, *, symmetric: bool = False) -> Iterator[tuple[slice, slice, Tile]]:
+    tile = tile_maker(left, right)
+    for rows, columns in tile_grid(len(left), len(right), tile_side(left), symmetric=symmetric):
+        yield rows, columns, tile(rows, columns)

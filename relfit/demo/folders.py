@@ -4,9 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feature_extractors.errors import InputError
-from feature_extractors.images.decode import to_pillow
-from feature_extractors.images.pixel_values import to_picture
+from feature_extractors import InputError, to_picture, to_pillow
 from relfit.demo import lsgan
 
 COUNT = 2000

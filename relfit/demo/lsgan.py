@@ -6,7 +6,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from feature_extractors.runtime.torch_state import own_random_state
+from feature_extractors import own_random_state
 
 LATENT_SIZE = 62
 

@@ -1,1 +1,1 @@
-"""Features in, an `Estimate` out. No files, no printing."""
+"""Samples in, an `Estimate` for each model out. No files, no printing."""

@@ -4,7 +4,7 @@ With L Lᵀ = Σ_R, the trace of (Σ_P Σ_R)^½ is the sum of the roots of the e
 matrix is symmetric, so the result is real whatever the ranks, and no matrix square root is needed.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 
 from relfit.core.estimate import Estimate
+from relfit.core.sets import Samples
 from relfit.core.tiles import row_blocks, row_products
+from relfit.discrepancies.measurement import Measurement, MeasureOptions
 
 _EPSILON = torch.finfo(torch.float64).eps
 _BLOCK_ROWS = 2048
@@ -138,6 +140,37 @@ def estimate(model: SampleMoments, reference: SampleMoments) -> Estimate:
         variance_slope=influence.var() / len(influence) / (value + rounding_error).clamp_min(1e-300),
         rounding_error=rounding_error,
     )
+
+
+def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
+    count = min(map(len, samples.models.values()))
+    reference, estimates = SampleMoments(samples.reference), {}
+    with options.progress.bar("Fréchet distances", len(samples.models), "models", delay=1) as bar:
+        for name, model in samples.models.items():
+            cut = model if len(model) == count else model[options.shuffle.order(len(model))[:count]]
+            estimates[name] = estimate(SampleMoments(cut), reference)
+            bar.update()
+    warnings = few_samples_for_frechet(min(count, len(samples.reference)), samples.reference.shape[1])
+    if any(len(model) > count for model in samples.models.values()):
+        warnings.append(
+            f"Rel-FID used {count:,} random samples of each model: FID's bias depends on the sample size, "
+            "so unequal sizes would favour the larger sample."
+        )
+    if samples.paired == "all":
+        warnings.append(
+            "With a paired reference, Rel-FID favours the model whose samples follow their partners more "
+            "closely, even if its distribution is no better. Rel-MMD and Rel-KID do not."
+        )
+    return [Measurement(estimates, samples.paired, warnings=tuple(warnings))]
+
+
+def few_samples_for_frechet(count: int, width: int) -> list[str]:
+    if count > width:
+        return []
+    return [
+        f"FID has n = {count:,} samples for d = {width:,} features. With n ≤ d the covariance is singular and "
+        "FID is mostly bias, which favours a model with less variety. Prefer KID or MMD."
+    ]
 
 
 def _product_eigenvalues(model: Moments, reference: Moments) -> Tensor:

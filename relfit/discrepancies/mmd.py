@@ -1,14 +1,29 @@
-"""The squared maximum mean discrepancy. With the cubic kernel it is KID."""
+"""The squared maximum mean discrepancy (MMD). With the cubic kernel it is the kernel Inception distance (KID).
+
+For a model's rows x₁…x_m and the reference's z₁…z_l, let μ_P(t) and μ_R(t) be the means of k(x_i, t) and of
+k(z_k, t), leaving out t itself. Then
+
+    MMD² = mean μ_P(x_i) − 2 mean μ_R(x_i) + mean μ_R(z_k)
+    a_i  = 2 (μ_P(x_i) − μ_R(x_i))                the influence of x_i
+    b_k  = 2 (μ_R(z_k) − μ_P(z_k))                the influence of z_k
+    w    = 2 ζ_xx / (m (m − 1)) + 4 ζ_xz / (m l)  the second-order variance
+
+where ζ is the mean square of a kernel matrix less its row and column means. The terms in μ_R(z_k) are the same
+for every model, so a relative test leaves them out and never forms the reference's own matrix.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from feature_extractors.runtime.processes import ALONE, Processes
+from feature_extractors import ALONE, Processes
 from relfit.core.estimate import Estimate
-from relfit.core.tiles import BlockSums, Tile, tiles_between
-from relfit.kernels import Kernel
+from relfit.core.sets import Samples
+from relfit.core.tile_sums import BlockSums, sum_tiles
+from relfit.core.tiles import Tile, tile_maker
+from relfit.discrepancies.measurement import Measurement, MeasureOptions
+from relfit.kernels import Kernel, Polynomial, choose_kernel, default_kernel
 
 _SLOPE_ROWS = 256
 
@@ -30,23 +45,54 @@ class Mmd:
         ]
 
     def own_sums(self, sample: Tensor) -> list[BlockSums]:
-        return self._sums(sample, sample, symmetric=True, skip_diagonal=True)
+        return self._sums(sample, None, skip_diagonal=True)
 
     def cross_sums(self, model: Tensor, reference: Tensor, *, paired_rows: bool = False) -> list[BlockSums]:
-        return self._sums(model, reference, symmetric=False, skip_diagonal=paired_rows)
+        return self._sums(model, reference, skip_diagonal=paired_rows)
 
-    def _sums(self, left: Tensor, right: Tensor, *, symmetric: bool, skip_diagonal: bool) -> list[BlockSums]:
-        sums = [BlockSums.zeros(left, right, symmetric=symmetric, skip_diagonal=skip_diagonal) for _ in self.kernels]
-        share = slice(self.processes.rank, None, self.processes.size)
-        for rows, columns, tile in tiles_between(left, right, symmetric=symmetric, share=share):
-            for kernel, block in zip(self.kernels, sums, strict=True):
-                block.add(rows, columns, kernel.evaluate(tile))
-            mirrored = symmetric and rows != columns
-            self.on_pairs((rows.stop - rows.start) * (columns.stop - columns.start) * (2 if mirrored else 1))
-        for block in sums:
-            block.rows, block.squares = self.processes.add_up(block.rows), self.processes.add_up(block.squares)
-            block.columns = block.rows if symmetric else self.processes.add_up(block.columns)
-        return sums
+    def _sums(self, left: Tensor, right: Tensor | None, *, skip_diagonal: bool) -> list[BlockSums]:
+        tile_at = tile_maker(left, left if right is None else right)
+
+        def kernel_values(rows: slice, columns: slice) -> list[Tensor]:
+            tile = tile_at(rows, columns)
+            return [kernel.evaluate(tile) for kernel in self.kernels]
+
+        return sum_tiles(
+            kernel_values,
+            len(self.kernels),
+            left,
+            right,
+            skip_diagonal=skip_diagonal,
+            visit=lambda block: self.on_pairs(block.copies * block.values[0].numel()),
+            processes=self.processes,
+        )
+
+
+def kernel_of(metric: str, samples: Sequence[Tensor], given: object = None) -> Kernel:
+    return Polynomial() if metric == "kid" else choose_kernel(given, samples, default_kernel)
+
+
+def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
+    kernels, reference = [kernel_of(metric, samples.all, options.kernel) for metric in metrics], samples.reference
+    pairs = sum(len(model) * (len(model) + len(reference)) for model in samples.models.values())
+    pairs += options.whole_distances * len(reference) ** 2
+    with options.progress.bar("Kernel sums", pairs // options.processes.size, "pairs", delay=1) as bar:
+        bar.unit_scale = True
+        mmd = Mmd(kernels, options.processes, bar.update)
+        estimates = {
+            name: mmd.estimates(model, reference, paired_rows=samples.paired == "all")
+            for name, model in samples.models.items()
+        }
+        own = mmd.own_sums(reference) if options.whole_distances else None
+    return [
+        Measurement(
+            {name: each[index] for name, each in estimates.items()},
+            samples.paired,
+            kernel,
+            offset=float(own[index].row_means().mean()) if own else 0.0,
+        )
+        for index, kernel in enumerate(kernels)
+    ]
 
 
 def estimate(own: BlockSums, cross: BlockSums) -> Estimate:

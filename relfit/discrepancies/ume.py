@@ -1,13 +1,29 @@
-"""The unnormalised mean embedding statistic: the witness function's mean square at a few locations."""
+"""The unnormalised mean embedding statistic (UME): how much two samples differ around a few locations.
+
+A row's responses at the locations v₁…v_J are ψ(t) = (k(t, v₁), …, k(t, v_J)) / √J. With their means μ and
+covariances C in the model's m rows and the reference's l, the witness δ = μ_P − μ_R gives
+
+    UME² = |δ|² − tr C_P / m − tr C_R / l            the traces remove the bias of |δ|²
+    a_i  = 2 δ·ψ(x_i),   b_k = −2 δ·ψ(z_k)           the influences
+    w    = 2 |C_P|² / m² + 4 tr(C_P C_R) / (m l)     the second-order variance
+
+Rows that are paired with the reference's put 2 tr C_PR / m back into the value.
+"""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from relfit.core.estimate import Estimate
-from relfit.kernels import ROUNDING_STEPS
+from relfit.core.sets import Samples, Sets
+from relfit.core.splits import Shuffle
+from relfit.discrepancies.measurement import Measurement, MeasureOptions
+from relfit.kernels import ROUNDING_STEPS, Gaussian, choose_kernel
+
+RANDOM_LOCATIONS = 40
 
 
 class Responses:
@@ -54,9 +70,35 @@ def estimate(model: Responses, reference: Responses, *, paired_rows: bool = Fals
     )
 
 
-def estimates(responses: list[Responses], *, paired_rows: bool = False) -> list[Estimate]:
-    """One for each model. The reference's responses come last."""
-    return [estimate(model, responses[-1], paired_rows=paired_rows) for model in responses[:-1]]
+def estimates(responses: Sets[Responses]) -> dict[str, Estimate]:
+    paired_rows = responses.paired == "all"
+    return {
+        name: estimate(each, responses.reference, paired_rows=paired_rows) for name, each in responses.models.items()
+    }
+
+
+def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
+    count = min(RANDOM_LOCATIONS, len(samples.reference) // 5)
+    return [measure_at_random(samples, count, options.kernel, options.shuffle)]
+
+
+def measure_at(samples: Samples, locations: Tensor, kernel: object) -> Measurement:
+    fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
+    responses = samples.map(lambda sample: Responses(fitted.columns(sample, locations)))
+    return Measurement(estimates(responses), samples.paired, fitted, locations)
+
+
+def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
+    """At `count` reference rows, which are then held out."""
+    held_out = shuffle.order(len(samples.reference))[:count]
+    locations = samples.reference[held_out]
+    fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
+    columns = samples.map(lambda sample: fitted.columns(sample, locations))
+    responses = columns.without_reference_rows(held_out).map(Responses)
+    by_location = {
+        name: count * (model.mean - responses.reference.mean).square() for name, model in responses.models.items()
+    }
+    return Measurement(estimates(responses), samples.paired, fitted, locations, values_by_location=by_location)
 
 
 def _covariance(left: Tensor, right: Tensor) -> Tensor:

@@ -8,15 +8,14 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from feature_extractors.errors import InputError
-from feature_extractors.feature_set import check_count
-from relfit.core.validation import MIN_SAMPLES, Shuffle
+from relfit.core.results import Alternative
 from relfit.kernels import RadialKernel
 
 # From locations (J, d) and kernels to a number that grows with the test's power.
 Criterion = Callable[[Tensor, Sequence[RadialKernel]], Tensor]
 
-_MIN_TRAINING_ROWS = 10
+SIGNS = {"greater": [1], "less": [-1], "two-sided": [1, -1]}  # of the differences that each alternative looks for
+
 _ITERATIONS = 30
 _BANDWIDTH_FREEDOM = np.log(2.0)  # each way, from a start on a grid with this spacing
 _SCREENED = 40
@@ -27,14 +26,9 @@ class Setting(NamedTuple):
     kernels: Sequence[RadialKernel]
 
 
-def training_split(
-    name: str, count: int, fraction: float, shuffle: Shuffle, *, most: int = 5000
-) -> tuple[np.ndarray, np.ndarray]:
-    if not 0 < fraction < 1:
-        raise InputError(f"train_fraction must lie between 0 and 1; got {fraction!r}.")
-    least = int(np.ceil(max(_MIN_TRAINING_ROWS / fraction, MIN_SAMPLES / (1 - fraction))))
-    check_count(name, count, least, " to choose locations on one part and test on the other")
-    return shuffle.split(count, fraction, most)
+def towards(alternative: Alternative, criterion: Tensor) -> Tensor:
+    """A criterion that is positive where Q fits better, turned to grow with this test's power."""
+    return torch.stack([sign * criterion for sign in SIGNS[alternative]]).max()
 
 
 def bandwidth_grid(kernel: RadialKernel, samples: Sequence[Tensor], factors: Sequence[float]) -> list[RadialKernel]:

@@ -1,13 +1,12 @@
 """Greedy selection of the locations at which one model fits better."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from relfit.core.estimate import influence_terms, regularized_ratio
-from relfit.core.validation import Paired
+from relfit.core.sets import Samples
 from relfit.discrepancies import ume
 
 
@@ -20,11 +19,10 @@ class Candidates:
     noise: Tensor  # (candidates,): each difference's standard error if all three samples were alike
 
     @classmethod
-    def of(cls, columns: Sequence[Tensor], paired: Paired) -> "Candidates":
+    def of(cls, columns: Samples) -> "Candidates":
         """From the kernel columns of P, Q and the reference."""
-        responses = [ume.Responses.one_by_one(sample_columns) for sample_columns in columns]
-        p, q = ume.estimates(responses, paired_rows=paired == "all")
-        terms = [term / (len(term) * (len(term) - 1)) ** 0.5 for term in influence_terms(p, q, paired)]
+        p, q = ume.estimates(columns.map(ume.Responses.one_by_one)).values()
+        terms = [term / (len(term) * (len(term) - 1)) ** 0.5 for term in influence_terms(p, q, columns.paired)]
         return cls(p.value - q.value, torch.cat(terms), torch.as_tensor(p.second_order + q.second_order).sqrt())
 
     def strengths(self, regularizer: float | Tensor = 0.0) -> Tensor:

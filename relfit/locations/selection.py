@@ -9,23 +9,12 @@ from torch import Tensor
 
 from relfit.core.inference import holm, relative_test
 from relfit.core.results import Alternative, RelativeResult
+from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle, split_samples
 from relfit.core.tiles import Tile
-from relfit.core.validation import (
-    Features,
-    Paired,
-    Rng,
-    Shuffle,
-    as_locations,
-    as_samples,
-    check_alpha,
-    check_choice,
-    check_pairing,
-    check_positive_integer,
-    isolated,
-)
 from relfit.discrepancies import ume
-from relfit.kernels import RadialKernel, as_radial
-from relfit.locations.gradient import bandwidth_grid, training_split
+from relfit.kernels import RadialKernel
+from relfit.locations.gradient import bandwidth_grid
 from relfit.locations.greedy import Candidates
 
 Side = Literal["p", "q"]
@@ -62,57 +51,22 @@ class Selection:
         return {key: getattr(self, key) for key in keys}
 
 
-@isolated()
-def select_locations(
-    p: Features,
-    q: Features,
-    reference: Features,
-    candidates: Features,
-    *,
-    count: int = 10,
-    favor: Side = "q",
-    kernel: RadialKernel | None = None,
-    paired: Paired = None,
-    alpha: float = 0.05,
-    rng: Rng = 0,
-) -> Selection:
-    """Find the `count` candidates around which the model `favor` fits better than the other.
-
-    30% of the rows choose the locations and the bandwidth, and the rest test them. The null hypothesis of
-    each test is that the favoured model is no better there. Candidates must not be rows of the three
-    samples. Draw them from both models as well as the reference: what a model invents is not in the data.
-    """
-    samples = as_samples({"p": p, "q": q, "reference": reference})
-    check_pairing(paired, {"p": len(samples[0]), "q": len(samples[1])}, len(samples[2]))
-    check_choice("favor", favor, ("p", "q"))
-    check_positive_integer("count", count)
-    check_alpha(alpha)
-    pool, shuffle = as_locations(candidates, samples[0], "candidates"), Shuffle(rng)
-    splits = [
-        training_split(name, len(sample), TRAIN_FRACTION, shuffle, most=MOST_TRAINING_ROWS)
-        for name, sample in zip(("p", "q", "reference"), samples, strict=True)
-    ]
-    radial = as_radial(kernel, "select_locations")
-    return select(samples, splits, pool, [favor], count=count, kernel=radial, paired=paired, alpha=alpha)[favor]
-
-
 def select(
-    samples: Sequence[Tensor],
-    splits: Sequence[tuple[np.ndarray, np.ndarray]],
+    samples: Samples,
     pool: Tensor,
     sides: Sequence[Side],
+    shuffle: Shuffle,
     *,
     count: int,
     kernel: RadialKernel,
-    paired: Paired,
     alpha: float,
 ) -> Mapping[Side, Selection]:
     """Both directions share the candidates' distances, which are most of the work."""
-    training = [sample[rows] for sample, (rows, _) in zip(samples, splits, strict=True)]
-    distances = [Tile.between(sample, pool).squared_distances for sample in training]
+    training, test = split_samples(samples, TRAIN_FRACTION, shuffle, most=MOST_TRAINING_ROWS)
+    distances = training.map(lambda sample: Tile.between(sample, pool).squared_distances)
     trials: dict[Side, list[tuple[list[int], float, RadialKernel]]] = {side: [] for side in sides}
-    for choice in bandwidth_grid(kernel, training, _BANDWIDTH_FACTORS):
-        candidates = Candidates.of([choice.of_squared_distances(squared) for squared in distances], paired)
+    for choice in bandwidth_grid(kernel, training.all, _BANDWIDTH_FACTORS):
+        candidates = Candidates.of(distances.map(choice.of_squared_distances))
         regularizer = _DAMPING * candidates.noise
         for side in sides:
             sign = 1 if side == "q" else -1
@@ -123,32 +77,33 @@ def select(
     selections = {}
     for side in sides:
         indices, _, best_kernel = max(trials[side], key=lambda trial: trial[1])
-        held_out = [
-            best_kernel.columns(sample, pool[indices])[rows] for sample, (_, rows) in zip(samples, splits, strict=True)
-        ]
-        raw_pvalues = [_pvalue([c[:, [j]] for c in held_out], side, paired, alpha) for j in range(len(indices))]
-        witness = held_out[0 if side == "q" else 1].mean(0) - held_out[2].mean(0)
-        selections[side] = Selection(
-            indices=indices,
-            pvalue=_pvalue(held_out, side, paired, alpha),
-            pvalues=holm(raw_pvalues),
-            raw_pvalues=raw_pvalues,
-            other_model_makes=["too many" if excess > 0 else "too few" for excess in witness],
-            favor=side,
-            alpha=float(alpha),
-            kernel=best_kernel,
-            locations=pool[indices].numpy(force=True),
-        )
+        selections[side] = _confirm(test, pool, indices, best_kernel, side, alpha)
     return selections
 
 
 def rel_ume_of_columns(
-    columns: Sequence[Tensor], paired: Paired, alpha: float, alternative: Alternative = "two-sided"
+    columns: Samples, chosen: Sequence[int], alpha: float, alternative: Alternative = "two-sided"
 ) -> RelativeResult:
-    """From the kernel columns of P, Q and the reference at some locations."""
-    p, q = ume.estimates([ume.Responses(sample_columns) for sample_columns in columns], paired_rows=paired == "all")
-    return relative_test(p, q, paired=paired, alternative=alternative, alpha=alpha)
+    """From the kernel columns of P, Q and the reference, at the `chosen` ones of their locations."""
+    p, q = ume.estimates(columns.map(lambda each: ume.Responses(each[:, list(chosen)]))).values()
+    return relative_test(p, q, paired=columns.paired, alternative=alternative, alpha=alpha)
 
 
-def _pvalue(columns: Sequence[Tensor], side: Side, paired: Paired, alpha: float) -> float:
-    return rel_ume_of_columns(columns, paired, alpha, "greater" if side == "q" else "less").pvalue
+def _confirm(
+    test: Samples, pool: Tensor, indices: list[int], kernel: RadialKernel, side: Side, alpha: float
+) -> Selection:
+    columns = test.map(lambda sample: kernel.columns(sample, pool[indices]))
+    alternative: Alternative = "greater" if side == "q" else "less"
+    raw_pvalues = [rel_ume_of_columns(columns, [j], alpha, alternative).pvalue for j in range(len(indices))]
+    witness = columns.all[0 if side == "q" else 1].mean(0) - columns.reference.mean(0)
+    return Selection(
+        indices=indices,
+        pvalue=rel_ume_of_columns(columns, range(len(indices)), alpha, alternative).pvalue,
+        pvalues=holm(raw_pvalues),
+        raw_pvalues=raw_pvalues,
+        other_model_makes=["too many" if excess > 0 else "too few" for excess in witness],
+        favor=side,
+        alpha=float(alpha),
+        kernel=kernel,
+        locations=pool[indices].numpy(force=True),
+    )

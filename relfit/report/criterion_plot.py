@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from feature_extractors.errors import InputError
+from feature_extractors import InputError
 from relfit.report.plots import INK, NEUTRAL, P_COLOUR, P_TO_Q, Q_COLOUR
 from relfit.stats.power_criteria import PowerCriterion
 

@@ -11,8 +11,7 @@ from markupsafe import Markup, escape
 from natsort import natsorted
 
 import relfit
-from feature_extractors.images.decode import to_pillow
-from feature_extractors.storage.atomic import PathLike, atomic_write
+from feature_extractors import PathLike, atomic_write, to_pillow
 from relfit.core.naming import printable
 from relfit.core.results import RelativeResult
 from relfit.report import plots, wording

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from relfit.core.naming import printable
 from relfit.core.results import Ranking, RelativeResult
-from relfit.exhibits.galleries import SampleMap
+from relfit.exhibits.sample_map import SampleMap
 from relfit.training.history import Update
 
 Arguments = ParamSpec("Arguments")

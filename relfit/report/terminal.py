@@ -9,9 +9,10 @@ from rich.table import Table
 from rich.text import Text
 
 from relfit.core.naming import printable
+from relfit.metrics.table import METRICS, MetricValue, label
 from relfit.report import wording
 from relfit.workflows.compare_result import Comparison
-from relfit.workflows.score_result import METRICS, Figure, Scores, label
+from relfit.workflows.score_result import Scores
 
 
 def comparison_text(comparison: Comparison) -> str:
@@ -71,7 +72,7 @@ def _ranking_table(comparison: Comparison) -> str:
     return _table(["Model", "Distance", "Behind best", interval, "p-value", "Unbeaten"], rows)
 
 
-def _figure_cells(figure: Figure | None) -> tuple[str, str]:
+def _figure_cells(figure: MetricValue | None) -> tuple[str, str]:
     if figure is None:
         return "–", ""
     spread = "" if figure.stderr is None else f" ± {figure.stderr:.2g}"

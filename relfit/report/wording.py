@@ -1,13 +1,19 @@
 """The sentences and numbers that the terminal and the report share."""
 
 from relfit.core.results import RelativeResult
+from relfit.discrepancies.table import DISCREPANCIES, find_test
 from relfit.workflows.compare_result import Comparison
 
 _MOST_NAMED = 4
 
 
 def test_label(test: str) -> str:
-    return "Rel-" + test.removeprefix("rel-").upper()
+    return find_test(test).label
+
+
+def what_tests_see() -> str:
+    *others, last = (f"{each.label} {each.sees}" for each in DISCREPANCIES.values())
+    return f"{', '.join(others)}, and {last}."
 
 
 def number(value: float) -> str:
@@ -42,7 +48,7 @@ def winner(result: RelativeResult, pair: tuple[str, str]) -> str | None:
 def verdict(comparison: Comparison) -> str:
     """One plain sentence."""
     real, ranking, best = comparison.reference.name, comparison.ranking, comparison.better
-    place = " at the test's locations" if comparison.decided_by == "rel-ume" else ""
+    place = " at the test's locations" if find_test(comparison.decided_by).local else ""
     if len(comparison.models) == 2:
         if best is not None:
             return f"{best} is closer to {real} than {ranking.order[1]} is{place}."

@@ -5,10 +5,13 @@ from functools import lru_cache
 
 from torch import Tensor
 
+from relfit.core.arrays import Features
+from relfit.core.caller import isolated
 from relfit.core.results import FitResult
-from relfit.core.validation import Features, Rng, Shuffle, as_generator, check_resampling, isolated
+from relfit.core.splits import Rng, Shuffle, as_generator, training_split
+from relfit.core.validation import check_resampling
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
-from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, training_split
+from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts
 from relfit.stats.goodness import conclude
 from relfit.stein import bootstrap, finite_set
 from relfit.stein.models import DensityModel, Scored, as_conditional_data, score

@@ -7,20 +7,13 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from feature_extractors.errors import InputError
-from feature_extractors.feature_set import check_count
+from feature_extractors import InputError, check_count
+from relfit.core.arrays import Features
+from relfit.core.caller import isolated, warn
 from relfit.core.inference import resampled_pvalue
 from relfit.core.results import FitResult
-from relfit.core.validation import (
-    MIN_SAMPLES,
-    Features,
-    Rng,
-    as_generator,
-    check_choice,
-    check_resampling,
-    isolated,
-    warn,
-)
+from relfit.core.splits import Rng, as_generator
+from relfit.core.validation import MIN_SAMPLES, check_choice, check_resampling
 from relfit.kernels import Kernel, RadialKernel, as_radial
 from relfit.stein import bootstrap as resampling
 from relfit.stein import finite_set

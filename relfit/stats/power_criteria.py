@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from relfit.core.arrays import Features, as_locations
+from relfit.core.caller import isolated
 from relfit.core.estimate import power_criterion
-from relfit.core.tiles import row_blocks, tile_grid, tile_side
-from relfit.core.validation import Features, Paired, as_locations, as_samples, check_pairing, isolated
+from relfit.core.sets import Paired, two_models
+from relfit.core.tile_sums import off_diagonal_product
+from relfit.core.tiles import row_blocks
 from relfit.discrepancies import ume
 from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
 from relfit.stein import finite_set
@@ -53,16 +56,15 @@ def rel_ume_criterion(
 
     `regularizer` is added to the standard deviation, so that the criterion fades far from the data.
     """
-    samples = as_samples({"p": p, "q": q, "reference": reference})
-    check_pairing(paired, {"p": len(samples[0]), "q": len(samples[1])}, len(samples[2]))
-    fitted = choose_kernel(kernel, samples, Gaussian().fitted)
+    samples = two_models(p, q, reference, paired)
+    fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
 
     def evaluate(locations: Tensor) -> Tensor:
-        responses = [ume.Responses.one_by_one(fitted.columns(sample, locations)) for sample in samples]
-        of_p, of_q = ume.estimates(responses, paired_rows=paired == "all")
+        responses = samples.map(lambda sample: ume.Responses.one_by_one(fitted.columns(sample, locations)))
+        of_p, of_q = ume.estimates(responses).values()
         return power_criterion(of_p, of_q, paired, regularizer)
 
-    return PowerCriterion("Rel-UME", True, dict(zip(("P", "Q", "data"), samples, strict=True)), evaluate)
+    return PowerCriterion("Rel-UME", True, dict(zip(("P", "Q", "data"), samples.all, strict=True)), evaluate)
 
 
 @isolated()
@@ -106,10 +108,7 @@ def fscd_criterion(
 
     def evaluate(locations: Tensor) -> Tensor:
         responses = on_x.columns(x, locations)
-        weighted = torch.zeros_like(responses)
-        for rows, columns in tile_grid(len(x), len(x), tile_side(x) // 2):
-            tile = matrix(rows, columns)
-            weighted[rows] += (tile.fill_diagonal_(0) if rows == columns else tile) @ responses[columns]
+        weighted = off_diagonal_product(matrix, responses)
         return finite_set.criterion_of(responses * weighted / ((len(x) - 1) * y.shape[1]), regularizer)
 
     return PowerCriterion("FSCD", False, {"x": x}, evaluate)

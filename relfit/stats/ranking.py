@@ -4,24 +4,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from feature_extractors.errors import InputError
-from relfit.core.inference import rank_estimates
+from feature_extractors import InputError
+from relfit.core.arrays import Features
+from relfit.core.caller import isolated, warn
+from relfit.core.naming import unused_name
 from relfit.core.results import Ranking
-from relfit.core.validation import (
-    Features,
-    Paired,
-    Rng,
-    Shuffle,
-    as_samples,
-    check_alpha,
-    check_choice,
-    check_pairing,
-    isolated,
-    warn,
-)
-from relfit.discrepancies.measurement import METRICS, Bench, Measurement
+from relfit.core.sets import Paired, Sets, check_models, checked_samples
+from relfit.core.splits import Rng, Shuffle
+from relfit.core.validation import check_alpha, check_choice
+from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Kernel
-from relfit.stats.relative_stein import DENSITY_METRICS, measure_densities
+from relfit.stein.measurement import DENSITY_METRICS, measure_densities
 from relfit.stein.models import is_density_model
 
 
@@ -57,25 +51,14 @@ def rank(
         check_choice("paired, for density models,", paired, (None,))
         measurement = measure_densities(models, reference, metric, kernel, rng)
     else:
-        check_choice("metric", metric, METRICS)
-        if kernel is not None and metric in ("kid", "fid"):
-            raise InputError(f"The metric {metric!r} takes no kernel. Use 'mmd' or 'ume' with it.")
-        *samples, reference = as_samples({f"model {name}": m for name, m in models.items()} | {"reference": reference})
-        named = dict(zip(models, samples, strict=True))
-        check_pairing(paired, {name: len(sample) for name, sample in named.items()}, len(reference))
-        measurement = Bench(named, reference, paired, Shuffle(rng)).measure([metric], kernel)[metric]
-    ranking = rank_measurement(measurement, metric, paired, alpha)
+        check_choice("metric", metric, list(DISCREPANCIES))
+        if kernel is not None and not DISCREPANCIES[metric].takes_kernel:
+            others = " or ".join(repr(name) for name, each in DISCREPANCIES.items() if each.takes_kernel)
+            raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
+        samples = checked_samples(Sets(models, reference, paired, unused_name("reference", models)))
+        measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel))[metric]
+    ranking = measurement.ranking(metric, alpha)
+    warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)
+    ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)))
     warn(ranking.warnings)
     return ranking
-
-
-def rank_measurement(measurement: Measurement, metric: str, paired: Paired, alpha: float) -> Ranking:
-    ranking = rank_estimates(measurement.estimates, metric=metric, paired=paired, alpha=alpha)
-    warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)
-    return replace(ranking, warnings=tuple(dict.fromkeys(warnings)))
-
-
-def check_models(models: object, least: int = 2) -> None:
-    if not isinstance(models, Mapping) or len(models) < least:
-        got = f"{len(models)}" if isinstance(models, Mapping) else f"a {type(models).__name__}"
-        raise InputError(f'Give a dict of at least {least} named models, as in {{"a": …, "b": …}}; got {got}.')

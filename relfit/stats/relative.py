@@ -2,28 +2,18 @@
 
 from numbers import Integral
 
-from feature_extractors.feature_set import check_count
-from relfit.core.inference import check_test_options, relative_test
+from feature_extractors import check_count
+from relfit.core.arrays import Features, as_locations
+from relfit.core.caller import isolated
+from relfit.core.inference import check_test_options
 from relfit.core.results import Alternative, RelativeResult
-from relfit.core.validation import (
-    MIN_SAMPLES,
-    Features,
-    Paired,
-    Rng,
-    Shuffle,
-    as_locations,
-    as_samples,
-    check_pairing,
-    check_positive_integer,
-    isolated,
-    warn,
-)
-from relfit.discrepancies.measurement import Bench, Measurement
+from relfit.core.sets import Paired, Samples, two_models
+from relfit.core.splits import Rng, Shuffle, split_samples
+from relfit.core.validation import MIN_SAMPLES, check_positive_integer
+from relfit.discrepancies import ume
+from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.kernels import Kernel, as_radial
-from relfit.locations.gradient import training_split
 from relfit.locations.ume_fit import fit_locations
-
-SIGNS = {"greater": [1], "less": [-1], "two-sided": [1, -1]}
 
 
 @isolated()
@@ -57,8 +47,7 @@ def rel_mmd(
         >>> relfit.rel_mmd(p + 0.5, q + 0.1, data).better
         'q'
     """
-    bench = _bench(p, q, reference, paired, alternative, alpha, rng)
-    return conclude(bench.measure(["mmd"], kernel)["mmd"], paired, alternative, alpha)
+    return _test("mmd", two_models(p, q, reference, paired), kernel, alternative, alpha, rng)
 
 
 @isolated()
@@ -73,8 +62,7 @@ def rel_kid(
     rng: Rng = 0,
 ) -> RelativeResult:
     """Test KID(P, R) = KID(Q, R): `rel_mmd` with the kernel (x·y/d + 1)³, on the whole samples."""
-    bench = _bench(p, q, reference, paired, alternative, alpha, rng)
-    return conclude(bench.measure(["kid"])["kid"], paired, alternative, alpha)
+    return _test("kid", two_models(p, q, reference, paired), None, alternative, alpha, rng)
 
 
 @isolated()
@@ -93,8 +81,7 @@ def rel_fid(
     FID's bias depends on the sample size, so the larger model sample is cut at random to the size of the
     smaller, with a warning. The bias also depends on the model, and is part of the hypothesis.
     """
-    bench = _bench(p, q, reference, paired, alternative, alpha, rng)
-    return conclude(bench.measure(["fid"])["fid"], paired, alternative, alpha)
+    return _test("fid", two_models(p, q, reference, paired), None, alternative, alpha, rng)
 
 
 @isolated()
@@ -125,37 +112,21 @@ def rel_ume(
 
     The other arguments are those of `rel_mmd`.
     """
-    bench = _bench(p, q, reference, paired, alternative, alpha, rng)
+    check_test_options(alternative, alpha)
+    samples, shuffle = two_models(p, q, reference, paired), Shuffle(rng)
     if not isinstance(locations, Integral):
-        measurement = bench.ume_at(as_locations(locations, bench.reference), kernel)
-        return conclude(measurement, paired, alternative, alpha)
+        return ume.measure_at(samples, as_locations(locations, samples.reference), kernel).test(alternative, alpha)
     check_positive_integer("locations", locations)
     if not optimize:
-        check_count("reference", len(bench.reference), int(locations) + MIN_SAMPLES, " to hold out the locations")
-        return conclude(bench.ume_at_random(int(locations), kernel), paired, alternative, alpha)
-
-    training, test = [], {}
-    for name, sample in {**bench.models, "reference": bench.reference}.items():
-        training_rows, test_rows = training_split(name, len(sample), train_fraction, bench.shuffle)
-        training.append(sample[training_rows])
-        test[name] = sample[test_rows]
-    radial = as_radial(kernel, "Optimising locations")
-    fitted = fit_locations(training, int(locations), radial, paired, SIGNS[alternative])
-    test_bench = Bench({"p": test["p"], "q": test["q"]}, test["reference"], paired, bench.shuffle)
-    return conclude(test_bench.ume_at(fitted.locations, fitted.kernels[0]), paired, alternative, alpha)
+        check_count("reference", len(samples.reference), int(locations) + MIN_SAMPLES, " to hold out the locations")
+        return ume.measure_at_random(samples, int(locations), kernel, shuffle).test(alternative, alpha)
+    training, test = split_samples(samples, train_fraction, shuffle)
+    fitted = fit_locations(training, int(locations), as_radial(kernel, "Optimising locations"), alternative)
+    return ume.measure_at(test, fitted.locations, fitted.kernels[0]).test(alternative, alpha)
 
 
-def _bench(
-    p: Features, q: Features, reference: Features, paired: Paired, alternative: Alternative, alpha: float, rng: Rng
-) -> Bench:
+def _test(
+    metric: str, samples: Samples, kernel: Kernel | None, alternative: Alternative, alpha: float, rng: Rng
+) -> RelativeResult:
     check_test_options(alternative, alpha)
-    p, q, reference = as_samples({"p": p, "q": q, "reference": reference})
-    check_pairing(paired, {"p": len(p), "q": len(q)}, len(reference))
-    return Bench({"p": p, "q": q}, reference, paired, Shuffle(rng))
-
-
-def conclude(measurement: Measurement, paired: Paired, alternative: Alternative, alpha: float) -> RelativeResult:
-    p, q = measurement.estimates.values()
-    result = measurement.annotate(relative_test(p, q, paired=paired, alternative=alternative, alpha=alpha), "p", "q")
-    warn(result.warnings)
-    return result
+    return measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel))[metric].test(alternative, alpha)

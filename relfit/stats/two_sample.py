@@ -3,17 +3,14 @@
 import numpy as np
 import torch
 
+from relfit.core.arrays import Features, as_samples
+from relfit.core.caller import isolated
 from relfit.core.inference import resampled_pvalue
 from relfit.core.results import FitResult
-from relfit.core.tiles import Points, Tile, quadratic_forms
-from relfit.core.validation import (
-    Features,
-    Rng,
-    as_generator,
-    as_samples,
-    check_resampling,
-    isolated,
-)
+from relfit.core.splits import Rng, as_generator
+from relfit.core.tile_sums import quadratic_forms
+from relfit.core.tiles import Points, Tile
+from relfit.core.validation import check_resampling
 from relfit.kernels import Kernel, choose_kernel, default_kernel
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from feature_extractors.errors import InputError
+from feature_extractors import InputError
 from relfit.core.validation import MIN_SAMPLES
 from relfit.stein.models import Scored
 

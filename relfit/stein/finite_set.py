@@ -1,16 +1,19 @@
 """The finite set Stein discrepancy: its estimates, and the choice of its locations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from relfit.core.arrays import Features, as_locations
 from relfit.core.estimate import Estimate, regularized_ratio
-from relfit.core.validation import Features, Shuffle, as_locations, check_positive_integer
+from relfit.core.results import Alternative
+from relfit.core.splits import Shuffle, training_split
+from relfit.core.validation import check_positive_integer
 from relfit.kernels import RadialKernel
-from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, training_split
+from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, towards
 from relfit.stein.models import Scored
 from relfit.stein.operator import stein_features
 
@@ -77,7 +80,7 @@ def settle(
     optimize: bool,
     train_fraction: float,
     rng: np.random.Generator,
-    orient: Callable[[Tensor], Tensor] = lambda criterion: criterion,
+    alternative: Alternative = "greater",
 ) -> tuple[Sequence[Scored], Setting]:
     """The rows to test on, and the locations and kernel to test with.
 
@@ -95,7 +98,7 @@ def settle(
 
     def criterion(at: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:
         first, *second = (row_means(stein_features(model, kernels[0], at)) for model in training)
-        return orient(criterion_of(first - second[0] if second else first, regularizer))
+        return towards(alternative, criterion_of(first - second[0] if second else first, regularizer))
 
     starts = screened_starts(criterion, points, int(locations), [[choice] for choice in grid])
     return [model[test_rows] for model in models], climb(criterion, starts, points, [kernel.bandwidth is None])

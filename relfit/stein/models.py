@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from feature_extractors.errors import InputError
-from feature_extractors.feature_set import check_count
-from feature_extractors.runtime.torch_state import evaluating
-from relfit.core.validation import MIN_SAMPLES, Features, as_tensor
+from feature_extractors import InputError, check_count, evaluating
+from relfit.core.arrays import Features, as_tensor
+from relfit.core.validation import MIN_SAMPLES
 
 DensityModel = Any  # a Distribution, a log-density function, an object with `log_prob`, or a Score
 

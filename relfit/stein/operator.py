@@ -1,15 +1,12 @@
 """Stein's operator applied to a radial kernel k = f(|t − t′|²). Under the model, all of this has mean zero."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from relfit.core.tile_sums import Matrix
 from relfit.core.tiles import Tile
 from relfit.kernels import Kernel, RadialKernel
 from relfit.stein.models import Scored
-
-Matrix = Callable[[slice, slice], Tensor]  # a symmetric n × n matrix, by tiles
 
 
 def stein_matrix(data: Scored, kernel: RadialKernel) -> Matrix:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors.feature_set import FeatureSet
-from feature_extractors.identity import Identity
-from feature_extractors.runtime.processes import Processes
-from relfit.core.validation import Shuffle, as_tensor
-from relfit.exhibits.galleries import shown_rows, thumbnails
+from feature_extractors import FeatureSet, Identity, Processes
+from relfit.core.arrays import as_tensor
+from relfit.core.splits import Shuffle
+from relfit.exhibits.collection import shown_rows
+from relfit.exhibits.pictures import thumbnails
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Checkpoint:
     def is_paired_with(self, other: "Checkpoint") -> bool:
         return self.latents is not None and self.latents == other.latents and len(self.features) == len(other.features)
 
-    def as_embedding(self, identity: Identity | None) -> FeatureSet:
+    def as_feature_set(self, identity: Identity | None) -> FeatureSet:
         def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
             return {row: self.pictures[row] for row in rows if row in self.pictures}
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 
-from feature_extractors.runtime.processes import Processes
-from feature_extractors.storage.atomic import PathLike, check_writable
+from feature_extractors import PathLike, Processes, check_writable
+from relfit.core.keywords import refuse_unknown
 from relfit.core.validation import check_positive_integer
-from relfit.training.monitor import Monitor
+from relfit.training.monitor import Monitor, MonitorKeywords
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
@@ -37,8 +37,9 @@ class RelfitCallback(Callback):
         sample: Callable[[Any, Any], Any] | None = None,
         every_n_epochs: int = 1,
         report: PathLike | None = None,
-        **monitor_options: Any,
+        **monitor_options: Unpack[MonitorKeywords],
     ) -> None:
+        refuse_unknown(RelfitCallback, monitor_options, MonitorKeywords.__annotations__)
         check_positive_integer("every_n_epochs", every_n_epochs)
         self._reference, self._monitor_options = reference, monitor_options
         self._sample, self._every_n_epochs, self._report = sample, every_n_epochs, report
@@ -49,7 +50,7 @@ class RelfitCallback(Callback):
             if stage == "fit" and trainer.is_global_zero and self.monitor is None:
                 if self._report is not None:
                     check_writable(self._report)
-                options: dict[str, Any] = {"device": trainer.strategy.root_device} | self._monitor_options
+                options: dict[str, Any] = {"device": trainer.strategy.root_device, **self._monitor_options}
                 self.monitor = Monitor(self._reference, **options)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

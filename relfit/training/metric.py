@@ -3,19 +3,30 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors.errors import InputError
-from feature_extractors.extraction.loading import EmbeddingJob
-from feature_extractors.images.pixel_values import ValueRange
-from feature_extractors.networks import load_extractor
-from feature_extractors.options import EmbedOptions
-from feature_extractors.storage.atomic import PathLike
+from feature_extractors import (
+    FACTS_DTYPE,
+    EmbedOptions,
+    FeatureSet,
+    InputError,
+    PathLike,
+    ValueRange,
+    extract,
+    load_extractor,
+)
+from relfit.core.arrays import as_tensor
+from relfit.core.caller import warn
 from relfit.core.inference import check_test_options
+from relfit.core.keywords import refuse_unknown
 from relfit.core.results import Alternative
-from relfit.core.validation import Paired, Rng, as_seed, as_tensor, check_choice
-from relfit.stats.relative import rel_fid, rel_kid, rel_mmd, rel_ume
+from relfit.core.sets import Paired
+from relfit.core.splits import Rng, as_seed
+from relfit.core.validation import check_choice
+from relfit.discrepancies.table import DISCREPANCIES
+from relfit.stats import relative
 
 try:
     from torchmetrics import Metric
@@ -23,8 +34,16 @@ try:
 except ImportError as error:
     raise ImportError("RelativeFit needs torchmetrics. Install it with: pip install torchmetrics") from error
 
-_TESTS: dict[str, Any] = {"mmd": rel_mmd, "ume": rel_ume, "kid": rel_kid, "fid": rel_fid}
 _SETS = ("p", "q", "reference")
+_TORCHMETRICS_OPTIONS = (
+    "compute_on_cpu",
+    "compute_with_cache",
+    "dist_sync_fn",
+    "dist_sync_on_step",
+    "distributed_available_fn",
+    "process_group",
+    "sync_on_compute",
+)
 
 
 class RelativeFit(Metric):
@@ -49,8 +68,12 @@ class RelativeFit(Metric):
         rng: Rng = 0,
         **metric_options: Any,
     ) -> None:
-        super().__init__(**metric_options)
-        check_choice("metric", metric, list(_TESTS))
+        try:
+            super().__init__(**metric_options)
+        except ValueError:  # torchmetrics knows best what it takes, but suggests nothing
+            refuse_unknown(RelativeFit, metric_options, _TORCHMETRICS_OPTIONS)
+            raise
+        check_choice("metric", metric, list(DISCREPANCIES))
         check_choice("paired", paired, (None, "models", "all"))
         check_test_options(alternative, 0.05)
         self._metric, self._test_options = (metric, {"paired": paired, "alternative": alternative, "rng": as_seed(rng)})
@@ -63,15 +86,20 @@ class RelativeFit(Metric):
             self._options = replace(self._options, extractor=loaded)
         for name in _SETS:
             self.add_state(name, default=[], dist_reduce_fx="cat")
+            self.add_state(f"{name}_facts", default=[], dist_reduce_fx="cat")
+        self._last_batches: dict[str, FeatureSet] = {}  # without their rows: only what is known of their origin
 
     def update(self, p: Any = None, q: Any = None, reference: Any = None) -> None:
         """Add a batch of images or features to any of the three sets."""
         batches = {name: batch for name, batch in zip(_SETS, (p, q, reference), strict=True) if batch is not None}
-        job = EmbeddingJob(batches, self._options)
-        for name, embedding in job.run().items():
-            getattr(self, name).append(as_tensor(embedding.features, name).to(self.device, copy=True))
-        if job.extractor is not None:
-            self._options = replace(self._options, extractor=job.extractor)
+        extraction = extract(batches, self._options)
+        for name, batch in extraction.sets.items():
+            facts = np.zeros(len(batch), FACTS_DTYPE) if batch.facts is None else batch.facts
+            getattr(self, name).append(as_tensor(batch.features, name).to(self.device, copy=True))
+            getattr(self, f"{name}_facts").append(torch.tensor(facts.view(np.uint8), device=self.device))
+            self._last_batches[name] = FeatureSet(np.empty(0), identity=batch.identity, warnings=batch.warnings)
+        if extraction.extractor is not None:
+            self._options = replace(self._options, extractor=extraction.extractor)
 
     def forward(self, *arguments: Any, **keywords: Any) -> None:
         """The same as `update`: a test of one batch would mean little."""
@@ -80,6 +108,17 @@ class RelativeFit(Metric):
     def compute(self) -> dict[str, Tensor]:
         if empty := [name for name in _SETS if len(getattr(self, name)) == 0]:
             raise InputError(f"No samples were added for {' and '.join(empty)}.")
-        result = _TESTS[self._metric](*(dim_zero_cat(getattr(self, name)) for name in _SETS), **self._test_options)
+        whole = {name: self._collected(name) for name in _SETS}
+        extraction = extract(whole, self._options, reference="reference")
+        warn(extraction.warnings)
+        result = getattr(relative, f"rel_{self._metric}")(
+            *(each.features for each in whole.values()), **self._test_options
+        )
         keys = ("difference", "stderr", "statistic", "pvalue")
         return {key: torch.tensor(getattr(result, key), dtype=torch.float64) for key in keys}
+
+    def _collected(self, name: str) -> FeatureSet:
+        features = dim_zero_cat(getattr(self, name))
+        facts = dim_zero_cat(getattr(self, f"{name}_facts")).numpy(force=True).view(FACTS_DTYPE)
+        known = self._last_batches.get(name, FeatureSet(features))
+        return replace(known, features=features, facts=facts if facts["width"].all() else None)

@@ -2,45 +2,59 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, SupportsIndex
+from typing import Any, SupportsIndex, Unpack
 
 import numpy as np
 import torch
 
-from feature_extractors.errors import InputError
-from feature_extractors.extraction.audit import audit
-from feature_extractors.extraction.loading import EmbeddingJob
-from feature_extractors.feature_set import check_count
-from feature_extractors.images.pixel_values import ValueRange, format_range
-from feature_extractors.options import EmbedOptions
-from feature_extractors.runtime.processes import ALONE, Processes
-from feature_extractors.storage.atomic import PathLike
+from feature_extractors import (
+    ALONE,
+    EmbedKeywords,
+    InputError,
+    PathLike,
+    Processes,
+    ValueRange,
+    check_count,
+    extract,
+    format_range,
+)
+from relfit.core.arrays import as_tensor
+from relfit.core.caller import isolated, warn
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
-from relfit.core.validation import (
-    MIN_SAMPLES,
-    Paired,
-    Rng,
-    Shuffle,
-    as_seed,
-    as_tensor,
-    check_alpha,
-    check_choice,
-    check_positive_integer,
-    isolated,
-    warn,
-)
+from relfit.core.keywords import embed_options
+from relfit.core.sets import Sets
+from relfit.core.splits import Rng, Shuffle, as_seed
+from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice, check_positive_integer
 from relfit.discrepancies.mmd import Mmd
+from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import default_kernel
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Status, Update
-from relfit.training.run_state import Rules, RunState, fingerprint
-from relfit.training.sampling import Sampler
-from relfit.workflows.compare import Plan, compare_embeddings
-from relfit.workflows.embed import on_device
+from relfit.training.run_state import DecisionRules, RunState, fingerprint
+from relfit.training.sampling import FixedSampling
+from relfit.workflows.compare import Plan, compare_sources
+from relfit.workflows.loading import on_device
 
 _USUAL_SAMPLE_COUNT = 5000
 _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}
+
+
+class MonitorKeywords(EmbedKeywords, total=False):
+    """The options of `Monitor`, for the adapters that pass them on."""
+
+    extractor: Any
+    weights: PathLike | None
+    value_range: ValueRange | None
+    metric: str
+    alpha: float
+    planned_updates: int | None
+    latent_shape: int | Sequence[int] | None
+    sample_count: int | None
+    sample_batch_size: int
+    paired: bool
+    distributed: bool
+    rng: Rng
 
 
 class Monitor:
@@ -85,9 +99,10 @@ class Monitor:
         paired: bool = False,
         distributed: bool = False,
         rng: Rng = 0,
-        **options: Any,
+        **options: Unpack[EmbedKeywords],
     ) -> None:
-        check_choice("metric", metric, ("mmd", "kid"))
+        settings = embed_options(Monitor, options, extractor=extractor, weights=weights, value_range=value_range)
+        check_choice("metric", metric, [name for name, each in DISCREPANCIES.items() if each.monitors])
         check_alpha(alpha)
         check_positive_integer("sample_batch_size", sample_batch_size)
         if planned_updates is not None:
@@ -96,33 +111,30 @@ class Monitor:
             check_positive_integer("sample_count", sample_count)
             check_count("sample_count", sample_count, MIN_SAMPLES)
         seed = as_seed(rng)
-        settings = EmbedOptions(extractor=extractor, weights=weights, value_range=value_range, **options)
-        job = EmbeddingJob({"reference": reference}, settings, min_count=MIN_SAMPLES, more_to_come=True)
-        if job.extractor is not None:
-            job.extractor.check_loads()
-        embedding = job.run()["reference"]
+        loaded = extract({"reference": reference}, settings, min_count=MIN_SAMPLES, more_to_come=True)
+        embedding = loaded.sets["reference"]
         with isolated():
             features = as_tensor(embedding.features, "reference").to("cpu", copy=True)
             bandwidths = default_kernel(features).bandwidth
         self._reference = replace(embedding, features=features.numpy())
-        self._extractor, self._distributed = job.extractor, distributed
+        self._extractor, self._distributed = loaded.extractor, distributed
         # A user's own network is looked at anew each time, so that a change in its weights is noticed.
-        reused = extractor if callable(extractor) or job.extractor is None else job.extractor
+        reused = extractor if callable(extractor) or loaded.extractor is None else loaded.extractor
         self._options = replace(settings, extractor=reused, cache=False, progress=options.get("progress", False))
 
         shape = None if latent_shape is None else tuple(np.atleast_1d(latent_shape).tolist())
         count = sample_count or min(len(features), _USUAL_SAMPLE_COUNT)
         self._run = RunState(
-            Rules(metric, float(alpha), planned_updates and int(planned_updates), bandwidths, bool(paired)),
-            Sampler(int(count), int(sample_batch_size), shape, seed),
-            job.identity,
+            DecisionRules(metric, float(alpha), planned_updates and int(planned_updates), bandwidths, bool(paired)),
+            FixedSampling(int(count), int(sample_batch_size), shape, seed),
+            loaded.identity,
             fingerprint(features),
         )
         # Both follow from the state, and are computed again after resuming.
         self._best_estimate: Estimate | None = None
         self._reference_term: float | None = None
         self._free_device_memory()
-        self._note(audit({"reference": embedding}))
+        self._note(loaded.warnings)
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -150,8 +162,10 @@ class Monitor:
         try:
             with processes.together():
                 source = run.sampler.rows(samples, self._options.device, processes) if callable(samples) else samples
-                sets = EmbeddingJob({"reference": self._reference, name: source}, self._options).run()
-            checkpoint = Checkpoint.gathered(int(step), sets[name], latents, Shuffle(run.sampler.seed), processes)
+                loaded = extract({"reference": self._reference, name: source}, self._options, reference="reference")
+            checkpoint = Checkpoint.gathered(
+                int(step), loaded.sets[name], latents, Shuffle(run.sampler.seed), processes
+            )
             estimate = self._estimate(checkpoint)
             update = processes.gather(self._judge(checkpoint, estimate))[0]
         finally:
@@ -163,8 +177,8 @@ class Monitor:
         else:
             run.rival = checkpoint
         # Under one name at every step, so that a lasting flaw is reported once.
-        flaws = audit({"reference": self._reference, "the checkpoint": sets[name]}, "reference")
-        self._note(flaws + self._drift_warnings(sets[name].value_range))
+        flaws = [warning.replace(name, "the checkpoint") for warning in loaded.warnings]
+        self._note(flaws + self._drift_warnings(loaded.sets[name].value_range))
         return update
 
     def state_dict(self) -> dict[str, Any]:
@@ -185,20 +199,19 @@ class Monitor:
         if run.best is None:
             raise InputError("There is nothing to report before the first update.")
         if run.rival is not None:
-            sets = {
-                "reference": self._reference,
-                f"step {run.rival.step}": run.rival.as_embedding(run.extractor),
-                f"step {run.best.step} (best)": run.best.as_embedding(run.extractor),
+            models = {
+                f"step {run.rival.step}": run.rival.as_feature_set(run.extractor),
+                f"step {run.best.step} (best)": run.best.as_feature_set(run.extractor),
             }
-            paired: Paired = "models" if run.best.is_paired_with(run.rival) else None
-            plan = Plan.checked("rel-ume", None, paired, run.rules.alpha, run.sampler.seed)
-            comparison = compare_embeddings(sets, plan, self._options)
+            sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
+            plan = Plan.checked("rel-ume", None, run.rules.alpha, run.sampler.seed)
+            comparison = compare_sources(sets, plan, replace(self._options, extractor="auto", progress=False))
         return html.publish(html.run_page(run, len(self._reference), comparison), path)
 
     @isolated()
     def _estimate(self, checkpoint: Checkpoint) -> Estimate:
         """Computed on a GPU if there is one, and kept on the CPU."""
-        sets = {f"step {checkpoint.step}": checkpoint.as_embedding(None), "reference": self._reference}
+        sets = {f"step {checkpoint.step}": checkpoint.as_feature_set(None), "reference": self._reference}
         model, reference = on_device(sets, self._options.device).values()
         mmd = Mmd([self._run.rules.kernel])
         if self._reference_term is None:

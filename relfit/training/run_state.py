@@ -7,20 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from feature_extractors.errors import InputError
-from feature_extractors.extraction.loading import check_same_extractor
-from feature_extractors.identity import Identity
-from feature_extractors.images.pixel_values import ValueRange
-from relfit.kernels import Gaussian, Kernel, Polynomial
+from feature_extractors import Identity, InputError, ValueRange, check_same_extractor
+from relfit.discrepancies.mmd import kernel_of
+from relfit.kernels import Gaussian, Kernel
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
-from relfit.training.sampling import Sampler
+from relfit.training.sampling import FixedSampling
 
 FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Rules:
+class DecisionRules:
     """All that a decision depends on besides the samples."""
 
     metric: str
@@ -31,7 +29,7 @@ class Rules:
 
     @property
     def kernel(self) -> Kernel:
-        return Gaussian(self.bandwidths) if self.metric == "mmd" else Polynomial()
+        return kernel_of(self.metric, [], Gaussian(self.bandwidths))
 
     def threshold(self, test_number: int) -> float:
         """Shares that sum to alpha: even ones over a planned run, else 1/2, 1/6, 1/12 and so on without end."""
@@ -42,8 +40,8 @@ class Rules:
 
 @dataclass
 class RunState:
-    rules: Rules
-    sampler: Sampler
+    rules: DecisionRules
+    sampler: FixedSampling
     extractor: Identity | None
     reference: Tensor  # its fingerprint
     updates: list[Update] = field(default_factory=list)
@@ -73,8 +71,8 @@ class RunState:
             raise InputError(f"The monitor's state has format {version}, but this relfit reads format {FORMAT}.")
         try:
             return cls(
-                rules=Rules(**stored["rules"]),
-                sampler=Sampler(**stored["sampler"]),
+                rules=DecisionRules(**stored["rules"]),
+                sampler=FixedSampling(**stored["sampler"]),
                 extractor=stored["extractor"] and Identity(**stored["extractor"]),
                 reference=stored["reference"].cpu(),
                 updates=[Update(**fields) for fields in stored["history"]],

@@ -11,16 +11,12 @@ import torch
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
-from feature_extractors.errors import InputError
-from feature_extractors.runtime.devices import choose_device
-from feature_extractors.runtime.processes import Processes
-from feature_extractors.runtime.torch_state import own_random_state
-from feature_extractors.sources.datasets import item_array
+from feature_extractors import InputError, Processes, choose_device, item_array, own_random_state
 from relfit.core.tiles import row_blocks
 
 
 @dataclass(frozen=True)
-class Sampler:
+class FixedSampling:
     """Calls a sampling function with the same randomness every time, which pairs the checkpoints' samples."""
 
     count: int

@@ -2,38 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
-from feature_extractors.errors import InputError
-from feature_extractors.extraction.audit import audit
-from feature_extractors.extraction.loading import EmbeddingJob
-from feature_extractors.extraction.pairing import align
-from feature_extractors.feature_set import FeatureSet
-from feature_extractors.images.pixel_values import ValueRange
-from feature_extractors.options import EmbedOptions
-from feature_extractors.runtime.processes import ALONE, Processes
-from feature_extractors.runtime.progress import Progress
-from feature_extractors.storage.atomic import PathLike
-from relfit.core.inference import rank_estimates, swapped
-from relfit.core.naming import name_source
-from relfit.core.validation import (
-    MIN_SAMPLES,
-    Paired,
-    Rng,
-    Shuffle,
-    as_seed,
-    check_alpha,
-    check_pairing,
-    isolated,
-    warn,
-)
-from relfit.discrepancies.measurement import METRICS, Bench
-from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, find_exhibits
-from relfit.stats.ranking import check_models
+from feature_extractors import ALONE, EmbedKeywords, EmbedOptions, InputError, PathLike, Processes, Progress, ValueRange
+from relfit.core.caller import isolated, warn
+from relfit.core.inference import swapped
+from relfit.core.keywords import embed_options
+from relfit.core.results import Ranking, RelativeResult
+from relfit.core.sets import Paired, Sets, check_models
+from relfit.core.splits import Rng, Shuffle, as_seed
+from relfit.core.validation import check_alpha
+from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.table import TESTS, find_test
+from relfit.exhibits.collection import find_exhibits
+from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
 from relfit.workflows.compare_result import Comparison, SetSummary
-from relfit.workflows.embed import on_device
-
-TESTS = {f"rel-{metric}": metric for metric in METRICS}
+from relfit.workflows.loading import load, name_sources, on_device
 
 
 @dataclass(frozen=True)
@@ -42,21 +26,18 @@ class Plan:
 
     tests: Sequence[str]
     decide_by: str
-    paired: Paired
     alpha: float
     seed: int
 
     @classmethod
-    def checked(
-        cls, tests: str | Sequence[str] | None, decide_by: str | None, paired: Paired, alpha: float, rng: Rng
-    ) -> "Plan":
+    def checked(cls, tests: str | Sequence[str] | None, decide_by: str | None, alpha: float, rng: Rng) -> "Plan":
         check_alpha(alpha)
-        asked = {_test_name(name) for name in (tests.split(",") if isinstance(tests, str) else tests or TESTS)}
+        asked = {find_test(name).test for name in (tests.split(",") if isinstance(tests, str) else tests or TESTS)}
         chosen = [name for name in TESTS if name in asked]
-        decide_by = chosen[0] if decide_by is None else _test_name(decide_by)
+        decide_by = chosen[0] if decide_by is None else find_test(decide_by).test
         if decide_by not in chosen:
             raise InputError(f"{decide_by} is to decide, but it is not among the tests ({', '.join(chosen)}).")
-        return cls(chosen, decide_by, paired, float(alpha), as_seed(rng))
+        return cls(chosen, decide_by, float(alpha), as_seed(rng))
 
 
 def compare(
@@ -71,7 +52,7 @@ def compare(
     paired: Paired = None,
     alpha: float = 0.05,
     rng: Rng = 0,
-    **options: Any,
+    **options: Unpack[EmbedKeywords],
 ) -> Comparison:
     """Which of two or more models is closest to the reference, and around which images?
 
@@ -84,79 +65,48 @@ def compare(
         extractor, weights, value_range, **options: As in `embed`.
     """
     check_models(models)
-    plan = Plan.checked(tests, decide_by, paired, alpha, rng)
-    settings = EmbedOptions(extractor=extractor, weights=weights, value_range=value_range, **options)
-    sources = {str(name): source for name, source in models.items()}
-    comparison = compare_sources({name_source(reference, "reference", sources): reference} | sources, plan, settings)
+    settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
+    plan = Plan.checked(tests, decide_by, alpha, rng)
+    comparison = compare_sources(name_sources(models, reference, paired), plan, settings)
     warn(comparison.warnings)
     return comparison
 
 
-def compare_sources(
-    sources: Mapping[str, Any], plan: Plan, options: EmbedOptions, processes: Processes = ALONE
-) -> Comparison:
-    """The first source is the reference."""
-    job = EmbeddingJob(sources, options, min_count=MIN_SAMPLES, processes=processes)
-    counts = {name: len(opened) + len(getattr(opened, "skipped", ())) for name, opened in job.sets.items()}
-    reference_count = counts.pop(next(iter(counts)))
-    check_pairing(plan.paired, counts, reference_count)
-    return compare_embeddings(job.run(), plan, options, processes)
+def compare_sources(sources: Sets[Any], plan: Plan, options: EmbedOptions, processes: Processes = ALONE) -> Comparison:
+    sets, extraction = load(sources, options, processes)
+    with isolated():
+        samples, shuffle = sets.holding(on_device(sets.named, options.device)), Shuffle(plan.seed)
+        progress = Progress(options.progress and processes.is_main)
+        how = MeasureOptions(shuffle, whole_distances=True, processes=processes, progress=progress)
+        by_metric = measure(samples, [TESTS[test].name for test in plan.tests], how)
+        measured = dict(zip(plan.tests, by_metric.values(), strict=True))
+        rankings = {test: each.ranking(TESTS[test].name, plan.alpha) for test, each in measured.items()}
+        ranking = rankings[plan.decide_by]
+        p, q = sets.models if len(sets.models) == 2 else (ranking.order[1], ranking.order[0])
+        results = {test: each.annotate(_pair_result(rankings[test], p, q), p, q) for test, each in measured.items()}
+        shown = sets.of_models([p, q])
+        exhibits = find_exhibits(shown, samples.of_models([p, q]), plan.alpha, shuffle)
 
-
-@isolated()
-def compare_embeddings(
-    sets: Mapping[str, FeatureSet], plan: Plan, options: EmbedOptions, processes: Processes = ALONE
-) -> Comparison:
-    """The first set is the reference."""
-    reference, *models = sets
-    warnings = audit(sets, reference)
-    if plan.paired:
-        sets, pairing_warnings = align(sets, list(sets) if plan.paired == "all" else models)
-        warnings += pairing_warnings
-    samples, shuffle = on_device(sets, options.device), Shuffle(plan.seed)
-    progress = Progress(options.progress and processes.is_main)
-    bench = Bench(
-        {name: samples[name] for name in models}, samples[reference], plan.paired, shuffle, processes, progress
-    )
-    measured = dict(
-        zip(plan.tests, bench.measure([TESTS[t] for t in plan.tests], distances=True).values(), strict=True)
-    )
-
-    rankings = {
-        test: rank_estimates(measurement.estimates, metric=TESTS[test], paired=plan.paired, alpha=plan.alpha)
-        for test, measurement in measured.items()
-    }
-    ranking = rankings[plan.decide_by]
-    p, q = models if len(models) == 2 else (ranking.order[1], ranking.order[0])
-    results = {}
-    for test, measurement in measured.items():
-        pairs = rankings[test].pairs
-        results[test] = measurement.annotate(pairs[p, q] if (p, q) in pairs else swapped(pairs[q, p]), p, q)
-        warnings += results[test].warnings
-
-    shown = {name: sets[name] for name in (p, q, reference)}
-    if min(map(len, shown.values())) < MIN_GALLERY_SAMPLES:
+    warnings = [*extraction.warnings, *(warning for result in results.values() for warning in result.warnings)]
+    if min(map(len, shown.all)) < MIN_GALLERY_SAMPLES:
         warnings.append(f"No images were picked: galleries need {MIN_GALLERY_SAMPLES} samples in each set.")
     return Comparison(
-        reference=SetSummary.of(reference, sets[reference]),
-        models=[SetSummary.of(name, sets[name]) for name in models],
+        reference=SetSummary.of(sets.reference_name, sets.reference),
+        models=[SetSummary.of(name, each) for name, each in sets.models.items()],
         pair=(p, q),
         decided_by=plan.decide_by,
         tests=results,
-        distances={test: {name: each.distance(name) for name in models} for test, each in measured.items()},
+        distances={test: {name: each.distance(name) for name in sets.models} for test, each in measured.items()},
         ranking=ranking,
-        exhibits=find_exhibits(shown, [samples[name] for name in shown], plan.paired, plan.alpha, shuffle),
-        extractor=next((embedding.identity for embedding in sets.values() if embedding.identity), None),
-        feature_count=samples[reference].shape[1],
-        paired=plan.paired,
+        exhibits=exhibits,
+        extractor=extraction.identity,
+        feature_count=samples.reference.shape[1],
+        paired=sets.paired,
         alpha=plan.alpha,
         seed=plan.seed,
         warnings=warnings,
     )
 
 
-def _test_name(name: str) -> str:
-    full = "rel-" + str(name).strip().lower().replace("_", "-").removeprefix("rel-")
-    if full not in TESTS:
-        raise InputError(f"Unknown test {name!r}. Choose from {', '.join(TESTS)}.")
-    return full
+def _pair_result(ranking: Ranking, p: str, q: str) -> RelativeResult:
+    return ranking.pairs[p, q] if (p, q) in ranking.pairs else swapped(ranking.pairs[q, p])

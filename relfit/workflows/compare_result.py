@@ -4,13 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import relfit
-from feature_extractors.feature_set import FeatureSet
-from feature_extractors.identity import Identity
-from feature_extractors.images.pixel_values import ValueRange
-from feature_extractors.storage.atomic import PathLike
+from feature_extractors import FeatureSet, Identity, PathLike, ValueRange
 from relfit.core.results import Ranking, RelativeResult
-from relfit.core.validation import Paired
-from relfit.exhibits.galleries import Exhibits
+from relfit.core.sets import Paired
+from relfit.exhibits.collection import Exhibits
 
 FORMAT = 1
 

@@ -1,20 +1,23 @@
-"""Embedding, as the Python API offers it and as the tests need it."""
+"""One source in, its features out."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
-from torch import Tensor
 
-from feature_extractors.extraction.audit import audit
-from feature_extractors.extraction.loading import EmbeddingJob
-from feature_extractors.feature_set import FeatureSet, to_numpy
-from feature_extractors.images.pixel_values import ValueRange
-from feature_extractors.options import EmbedOptions
-from feature_extractors.runtime.devices import choose_device
-from feature_extractors.storage.atomic import PathLike
+from feature_extractors import (
+    ALONE,
+    EmbedKeywords,
+    EmbedOptions,
+    FeatureSet,
+    PathLike,
+    Processes,
+    ValueRange,
+    extract,
+    to_numpy,
+)
+from relfit.core.caller import warn
+from relfit.core.keywords import embed_options
 from relfit.core.naming import name_source
-from relfit.core.validation import MIN_SAMPLES, as_samples, warn
 
 
 def embed(
@@ -23,7 +26,7 @@ def embed(
     extractor: Any = "auto",
     weights: PathLike | None = None,
     value_range: ValueRange | None = None,
-    **options: Any,
+    **options: Unpack[EmbedKeywords],
 ) -> np.ndarray:
     """The features of a set of images, (n, d). Files are taken in sorted path order.
 
@@ -34,17 +37,13 @@ def embed(
         value_range: Black and white of float images. If None, it is inferred once for the whole source.
         **options: The other fields of `feature_extractors.options.EmbedOptions`.
     """
+    settings = embed_options(embed, options, extractor=extractor, weights=weights, value_range=value_range)
+    features, warnings = embed_source(source, settings)
+    warn(warnings)
+    return to_numpy(features.features)
+
+
+def embed_source(source: Any, options: EmbedOptions, processes: Processes = ALONE) -> tuple[FeatureSet, list[str]]:
     name = name_source(source, "source")
-    settings = EmbedOptions(extractor=extractor, weights=weights, value_range=value_range, **options)
-    sets = EmbeddingJob({name: source}, settings).run()
-    warn(audit(sets))
-    return to_numpy(sets[name].features)
-
-
-def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:
-    """The features as tensors on `device`. With none named, tensors stay put and arrays go to a GPU, if any."""
-    samples = as_samples({name: embedding.features for name, embedding in sets.items()}, min_count=min_count)
-    if device is not None or not any(isinstance(embedding.features, Tensor) for embedding in sets.values()):
-        target = choose_device(device)
-        samples = [sample.to("cpu" if target.type == "mps" else target) for sample in samples]
-    return dict(zip(sets, samples, strict=True))
+    extraction = extract({name: source}, options, processes=processes)
+    return extraction.sets[name], extraction.warnings

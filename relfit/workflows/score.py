@@ -2,26 +2,32 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from torch import Tensor
 
-from feature_extractors.errors import InputError
-from feature_extractors.extraction.loading import check_same_extractor
-from feature_extractors.identity import Identity
-from feature_extractors.images.pixel_values import ValueRange
-from feature_extractors.networks import load_extractor
-from feature_extractors.networks.inception_weights import HASH_PREFIX
-from feature_extractors.options import EmbedOptions
-from feature_extractors.runtime.progress import Progress
-from feature_extractors.storage.atomic import PathLike
-from relfit.core.naming import name_source
-from relfit.core.validation import Rng, Shuffle, as_seed, isolated, warn
+from feature_extractors import (
+    HASH_PREFIX,
+    EmbedKeywords,
+    EmbedOptions,
+    Identity,
+    InputError,
+    PathLike,
+    Progress,
+    ValueRange,
+    check_same_extractor,
+    load_extractor,
+)
+from relfit.core.caller import isolated, warn
+from relfit.core.keywords import embed_options
+from relfit.core.sets import Sets, check_models
+from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.metrics.scorer import ScoredSet, Scorer
-from relfit.stats.ranking import check_models
+from relfit.metrics.table import METRICS, MetricValue
+from relfit.workflows.loading import name_sources
 from relfit.workflows.score_inputs import ScoringInputs, holds_only_moments, load_inputs
-from relfit.workflows.score_result import METRICS, Figure, Scores
+from relfit.workflows.score_result import Scores
 
 _USUAL = tuple(metric for metric in METRICS if metric != "kid-subsets")
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "fid-inf", "is"}
@@ -36,7 +42,7 @@ def score(
     weights: PathLike | None = None,
     value_range: ValueRange | None = None,
     rng: Rng = 0,
-    **options: Any,
+    **options: Unpack[EmbedKeywords],
 ) -> Scores:
     """The usual figures for each model, and for the reference against itself. They are not tests.
 
@@ -46,21 +52,17 @@ def score(
             "coverage" and "is". By default, all that the inputs allow but "kid-subsets".
     """
     check_models(models, least=1)
-    settings = EmbedOptions(extractor=extractor, weights=weights, value_range=value_range, **options)
-    sources = {str(name): source for name, source in models.items()}
-    scores = score_sources({name_source(reference, "reference", sources): reference} | sources, metrics, settings, rng)
+    settings = embed_options(score, options, extractor=extractor, weights=weights, value_range=value_range)
+    scores = score_sources(name_sources(models, reference), metrics, settings, rng)
     warn(scores.warnings)
     return scores
 
 
 @isolated()
-def score_sources(
-    sources: Mapping[str, Any], metrics: str | Sequence[str] | None, options: EmbedOptions, rng: Rng
-) -> Scores:
-    """The first source is the reference."""
-    reference, *models = sources
+def score_sources(sources: Sets[Any], metrics: str | Sequence[str] | None, options: EmbedOptions, rng: Rng) -> Scores:
+    reference, models = sources.reference_name, list(sources.models)
     chosen, seed = _metric_names(metrics) if metrics else _USUAL, as_seed(rng)
-    for name, source in sources.items():
+    for name, source in sources.named.items():
         impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid"})
         if metrics and impossible and holds_only_moments(source):
             raise InputError(f"{name} holds only mu and sigma, but {', '.join(sorted(impossible))} needs samples.")
@@ -121,7 +123,7 @@ def _logits(inputs: ScoringInputs, options: EmbedOptions, *, required: bool) -> 
     return classifier.logits if classifier.identity == identity else _no_logits
 
 
-def _baseline(scorer: Scorer, models: Sequence[ScoredSet]) -> dict[str, Figure]:
+def _baseline(scorer: Scorer, models: Sequence[ScoredSet]) -> dict[str, MetricValue]:
     """As many real samples as the smallest model has, but at most half, against the other real ones."""
     real = scorer.reference.sample
     if real is None or len(real) < 4:

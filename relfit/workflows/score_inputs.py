@@ -6,18 +6,21 @@ from typing import Any
 
 import torch
 
-from feature_extractors.extraction.audit import audit
-from feature_extractors.extraction.loading import EmbeddingJob
-from feature_extractors.identity import Identity
-from feature_extractors.networks import Extractor
-from feature_extractors.networks.inception import BLOCK_OF_DIMS
-from feature_extractors.options import EmbedOptions
-from feature_extractors.sources.detection import ARRAY_KEYS
-from feature_extractors.storage.feature_files import StoredMoments, arrays_beside_moments, load_moments
-from relfit.discrepancies.frechet import Moments
-from relfit.discrepancies.measurement import few_samples_for_frechet
+from feature_extractors import (
+    ARRAY_KEYS,
+    BLOCK_OF_DIMS,
+    EmbedOptions,
+    Extractor,
+    Identity,
+    StoredMoments,
+    arrays_beside_moments,
+    extract,
+    load_moments,
+)
+from relfit.core.sets import Sets
+from relfit.discrepancies.frechet import Moments, few_samples_for_frechet
 from relfit.metrics.scorer import ScoredSet
-from relfit.workflows.embed import on_device
+from relfit.workflows.loading import on_device
 
 
 @dataclass(frozen=True)
@@ -38,33 +41,36 @@ def holds_only_moments(source: Any) -> bool:
 
 
 def load_inputs(
-    sources: Mapping[str, Any], options: EmbedOptions, *, need_samples: bool, usual_extractor: str | None = None
+    sets: Sets[Any], options: EmbedOptions, *, need_samples: bool, usual_extractor: str | None = None
 ) -> ScoringInputs:
-    """The first source is the reference."""
+    sources = {sets.reference_name: sets.reference, **sets.models}
     stored = {name: moments for name, source in sources.items() if (moments := load_moments(source))}
     mixed = [name for name in stored if not holds_only_moments(sources[name])]
     to_embed = {name: s for name, s in sources.items() if name not in stored or (need_samples and name in mixed)}
     usual_extractor = usual_extractor or _extractor_behind(stored)
-    job = EmbeddingJob(to_embed, options, min_count=2, moments=stored, usual_extractor=usual_extractor)
-    embeddings = job.run()
-    samples = on_device(embeddings, options.device, min_count=2) if embeddings else {}
+    extraction = extract(
+        to_embed, options, reference=sets.reference_name, min_count=2, moments=stored, usual_extractor=usual_extractor
+    )
+    samples = on_device(extraction.sets, options.device, min_count=2) if to_embed else {}
     device = next(iter(samples.values())).device if samples else torch.device("cpu")
 
-    sets = {}
+    scored = {}
     for name in sources:
         if moments := stored.get(name):
             mean, covariance = (
                 torch.tensor(m.astype(float), device=device) for m in (moments.mean, moments.covariance)
             )
-            sets[name] = ScoredSet(Moments(mean, covariance), moments.count, samples.get(name))
+            scored[name] = ScoredSet(Moments(mean, covariance), moments.count, samples.get(name))
         else:
-            sets[name] = ScoredSet.of_sample(samples[name])
-    warnings = audit(embeddings, next(iter(sources)))
+            scored[name] = ScoredSet.of_sample(samples[name])
+    warnings = list(extraction.warnings)
     warnings += [f"{name} holds both moments and images: FID uses its mu and sigma, not its images." for name in mixed]
-    if job.identity and not job.identity.is_inception:
+    if extraction.identity and not extraction.identity.is_inception:
         foreign = (name for name, moments in stored.items() if moments.identity is None)
-        warnings += [f"{name} records no extractor; its moments must come from {job.identity} too." for name in foreign]
-    return ScoringInputs(sets, job.identity, job.extractor, warnings)
+        warnings += [
+            f"{name} records no extractor; its moments must come from {extraction.identity} too." for name in foreign
+        ]
+    return ScoringInputs(scored, extraction.identity, extraction.extractor, warnings)
 
 
 def _extractor_behind(stored: Mapping[str, StoredMoments]) -> str | None:

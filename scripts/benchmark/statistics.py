@@ -8,6 +8,7 @@ from torch import Tensor
 
 import relfit
 from relfit.core.estimate import influence_terms
+from relfit.core.sets import Samples, Sets
 from relfit.discrepancies import frechet, ume
 from relfit.locations.greedy import Candidates
 from scripts import peers
@@ -75,27 +76,31 @@ def greedy_selection(study: Study) -> None:
     """Both search all 1,000 candidates at every step, with one bandwidth."""
     samples, pool = three_samples(2000), three_samples(1000)[2] + 0.01
     kernel = relfit.Gaussian().fitted(*samples)
+    sets = Sets({"p": samples[0], "q": samples[1]}, samples[2])
 
-    def columns_at(locations: Tensor) -> list[Tensor]:
-        return [kernel.columns(sample, locations) for sample in samples]
+    def columns_at(locations: Tensor) -> Samples:
+        return sets.map(lambda sample: kernel.columns(sample, locations))
 
-    def criterion(columns: list[Tensor]) -> float:
-        p, q = ume.estimates([ume.Responses(each) for each in columns])
+    def criterion(columns: Samples) -> float:
+        p, q = ume.estimates(columns.map(ume.Responses)).values()
         return float((p.value - q.value) / sum(t.var() / len(t) for t in influence_terms(p, q, None)) ** 0.5)
 
     def ours() -> list[int]:
-        return Candidates.of(columns_at(pool), None).choose(10, 1, shortlist=None)
+        return Candidates.of(columns_at(pool)).choose(10, 1, shortlist=None)
 
     def from_features() -> None:
         for step in range(10):
             for candidate in range(0, len(pool), 20):
                 criterion(columns_at(pool[[*chosen[:step], candidate]]))
 
+    def stored_at(columns: Samples, indices: list[int]) -> Samples:
+        return columns.map(lambda each: each[:, indices])
+
     def from_stored_columns() -> None:
         columns = columns_at(pool)
         for step in range(10):
             others = set(range(len(pool))) - set(chosen[:step])
-            best = max(others, key=lambda candidate: criterion([c[:, [*chosen[:step], candidate]] for c in columns]))
+            best = max(others, key=lambda candidate: criterion(stored_at(columns, [*chosen[:step], candidate])))
             np.testing.assert_equal(best, chosen[step])
 
     chosen = ours()

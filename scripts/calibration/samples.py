@@ -12,9 +12,12 @@ import relfit
 from relfit.core.estimate import contrast
 from relfit.core.inference import relative_test
 from relfit.core.results import RelativeResult
-from relfit.core.validation import MIN_SAMPLES, Paired, Shuffle
+from relfit.core.sets import Paired, Sets
+from relfit.core.splits import Shuffle
+from relfit.core.validation import MIN_SAMPLES
 from relfit.demo import lsgan
-from relfit.discrepancies.measurement import Bench, Measurement
+from relfit.discrepancies import ume
+from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from relfit.kernels import default_kernel
 from scripts.calibration.levels import LEVEL_HEADERS, at_each_level
 from scripts.datasets import Labelled, digit_features, draw
@@ -126,12 +129,12 @@ def on_many_photos(study: Study) -> None:
 def run_all(null: Null, count: int, rng: Generator) -> tuple[dict[str, float], bool]:
     """The p-values of `relfit compare`'s four tests, and whether the two FIDs differ."""
     p, q, reference = (torch.from_numpy(np.ascontiguousarray(sample)) for sample in null.draw(count, rng))
-    bench = Bench({"p": p, "q": q}, reference, null.paired, Shuffle(rng))
-    measured = bench.measure(["mmd", "kid", "fid", "ume"])
+    samples = Sets({"p": p, "q": q}, reference, null.paired)
+    measured = measure(samples, ["mmd", "kid", "fid", "ume"], MeasureOptions(Shuffle(rng)))
     if null.mirrored:
         half = null.sample(20, rng)[2]
         locations = torch.from_numpy(np.concatenate([half, mirror(half)]))
-        measured["ume, given"] = bench.ume_at(locations, None)
+        measured["ume, given"] = ume.measure_at(samples, locations, None)
     results = {
         name: each.annotate(relative_test(*each.estimates.values(), paired=null.paired), "p", "q")
         for name, each in measured.items()
@@ -225,7 +228,9 @@ def very_unequal_sizes(study: Study) -> None:
 
     def trial(metric: str, rng: Generator) -> tuple[float, float]:
         p, q, reference = (torch.tensor(rng.normal(mean, 1, (n, 1))) for mean, n in ((0.5, 300), (-0.5, 30), (0, 300)))
-        of_p, of_q = Bench({"p": p, "q": q}, reference, None, Shuffle(rng)).measure([metric])[metric].estimates.values()
+        of_p, of_q = measure(Sets({"p": p, "q": q}, reference), [metric], MeasureOptions(Shuffle(rng)))[
+            metric
+        ].estimates.values()
         difference, variance = contrast(of_p, of_q)
         return ndtr(-float(difference / variance.sqrt())), relative_test(of_p, of_q, alternative="greater").pvalue
 

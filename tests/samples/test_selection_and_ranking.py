@@ -4,6 +4,7 @@ import torch
 
 import relfit
 from relfit.core.estimate import influence_terms
+from relfit.core.sets import two_models
 from relfit.discrepancies import ume
 from relfit.locations.greedy import Candidates
 from tests.helpers import assert_holds_level
@@ -12,16 +13,16 @@ from tests.helpers import assert_holds_level
 @pytest.mark.parametrize("paired", [None, "models", "all"])
 def test_greedy_steps_equal_recomputing_the_criterion(paired, rng):
     pool = rng.normal(size=(25, 2))
-    columns = [relfit.Gaussian(1)(rng.normal(shift, 1, (80, 2)), pool) for shift in (0.8, -0.3, 0)]
+    columns = two_models(*(relfit.Gaussian(1)(rng.normal(shift, 1, (80, 2)), pool) for shift in (0.8, -0.3, 0)), paired)
 
     def statistic(chosen):
-        p, q = ume.estimates([ume.Responses(c[:, chosen]) for c in columns], paired_rows=paired == "all")
+        p, q = ume.estimates(columns.map(lambda c: ume.Responses(c[:, chosen]))).values()
         return (p.value - q.value) / sum(term.var() / len(term) for term in influence_terms(p, q, paired)).sqrt()
 
     expected = []
     for _ in range(5):
         expected.append(max(set(range(25)) - set(expected), key=lambda index: statistic([*expected, index])))
-    assert Candidates.of(columns, paired).choose(5, 1, shortlist=None) == expected
+    assert Candidates.of(columns).choose(5, 1, shortlist=None) == expected
 
 
 @pytest.mark.parametrize("lacking", [(3, 6), (1, 0), (4, 9), (8, 5), (2, 7)])

@@ -1,0 +1,43 @@
+"""`relfit fid`, which stands in for `python -m pytorch_fid`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feature_extractors import InputError, check_writable
+from relfit.cli import shared
+
+if TYPE_CHECKING:
+    from feature_extractors import EmbedOptions
+
+
+@shared.with_embedding_flags
+def fid(
+    options: "EmbedOptions",
+    paths: Annotated[tuple[Path, Path], typer.Argument(metavar="PATH PATH", help="Images, or .npz statistics files.")],
+    dims: Annotated[int | None, typer.Option(help="Inception's layer: 64, 192, 768 or 2048 (default).")] = None,
+    save_stats: Annotated[
+        bool, typer.Option("--save-stats", help="Write the first path's statistics to the second.")
+    ] = False,
+) -> None:
+    """FID, with the flags, statistics files and output line of pytorch-fid."""
+    if dims not in (None, 64, 192, 768, 2048):
+        raise InputError(f"--dims must be 64, 192, 768 or 2048; got {dims}.")
+    if dims and options.extractor not in ("auto", "inception"):
+        raise InputError(f"--dims picks a layer of Inception, but the extractor is {options.extractor}.")
+    from relfit.workflows.fid import fid_of_sources, save_statistics
+
+    options = replace(options, extractor=f"inception:{dims}") if dims else options
+    if not save_stats:
+        result = fid_of_sources(shared.sets_of_paths(paths[0], paths[1:]), options)
+        shared.show_warnings(result.warnings)
+        print(f"{result.label}: ", result.value)
+        return
+    output = paths[1] if paths[1].suffix == ".npz" else Path(f"{paths[1]}.npz")
+    if paths[1].exists() or output.exists():
+        raise InputError(f"Cannot write {output}: it exists already.")
+    check_writable(output)
+    print(f"Saving statistics for {paths[0]}")
+    shared.show_warnings(save_statistics(shared.sets_of_paths(paths[0], []), options, output))

@@ -1,0 +1,48 @@
+"""From whatever a caller passes as features to checked tensors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from feature_extractors import InputError, check_count, check_features, check_same_width
+from relfit.core.validation import MIN_SAMPLES
+
+Features = Any  # a NumPy array or a tensor of shape (n, d)
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """Checked features in float32, or in float64 if they came with that much precision."""
+    if not isinstance(values, Tensor):
+        try:
+            values = np.asarray(values)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"{name}: cannot be read as an array of shape (n, d): {error}") from error
+    check_features(values, name)
+    if isinstance(values, np.ndarray):
+        narrow = values.dtype.itemsize <= (4 if values.dtype.kind == "f" else 2)
+        return torch.from_numpy(np.require(values, np.float32 if narrow else np.float64, ["C", "W"]))
+    tensor = values.detach().clone() if values.is_inference() else values.detach()
+    if tensor.device.type == "mps":  # it has no float64, which every sum here needs
+        tensor = tensor.cpu()
+    narrow = tensor.element_size() <= (4 if tensor.is_floating_point() else 2)
+    return tensor.to(torch.float32 if narrow else torch.float64)
+
+
+def as_samples(named: Mapping[str, Any], *, min_count: int = MIN_SAMPLES) -> list[Tensor]:
+    """Samples of one width, brought to one float type and one device: a GPU, if any is on one."""
+    samples = {name: as_tensor(values, name) for name, values in named.items()}
+    check_same_width({name: sample.shape[1] for name, sample in samples.items()})
+    for name, sample in samples.items():
+        check_count(name, len(sample), min_count)
+    dtype = torch.float64 if any(sample.dtype == torch.float64 for sample in samples.values()) else torch.float32
+    device = max((sample.device for sample in samples.values()), key=lambda device: device.type != "cpu")
+    return [sample.to(device, dtype) for sample in samples.values()]
+
+
+def as_locations(values: Any, like: Tensor, name: str = "locations") -> Tensor:
+    locations = as_tensor(values, name)
+    check_same_width({name: locations.shape[1], "the data": like.shape[1]})
+    return locations.to(like)

@@ -1,0 +1,26 @@
+"""Working inside someone else's program: its torch modes must not reach us, and our warnings must point at it."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+
+from feature_extractors import InputWarning, full_precision
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Decorates public functions, which may be called inside autocast or inference mode."""
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
+        yield
+
+
+def warn(messages: Sequence[str]) -> None:
+    """Blame the user's line, however deep in the package the trouble was found."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("relfit", "contextlib"):
+        level, frame = level + 1, frame.f_back
+    for message in messages:
+        warnings.warn(message, InputWarning, stacklevel=level)

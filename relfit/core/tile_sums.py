@@ -1,0 +1,128 @@
+"""Sums over matrices that are too large to hold. `sum_tiles` is the one loop that makes them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from feature_extractors import ALONE, Processes
+from relfit.core.tiles import row_products, tile_grid, tile_side
+
+Matrix = Callable[[slice, slice], Tensor]  # from rows and columns to a new tensor of those entries
+
+
+class Block(NamedTuple):
+    """One tile of each of several matrices, in float64, with any skipped diagonal at zero."""
+
+    rows: slice
+    columns: slice
+    values: Sequence[Tensor]
+    mirrored: bool  # it stands for its transpose too, which is never visited
+
+    @property
+    def copies(self) -> int:
+        return 2 if self.mirrored else 1
+
+
+@dataclass
+class BlockSums:
+    """All that a U-statistic and its variance need of a kernel matrix, in float64."""
+
+    rows: Tensor
+    columns: Tensor
+    squares: Tensor
+    skips_diagonal: bool
+
+    def row_means(self) -> Tensor:
+        return self.rows / (len(self.columns) - self.skips_diagonal)
+
+    def column_means(self) -> Tensor:
+        return self.columns / (len(self.rows) - self.skips_diagonal)
+
+    def centred_mean_square(self) -> Tensor:
+        """The mean square of the matrix after its row and column means are taken out."""
+        mean_square = self.squares / (len(self.rows) * (len(self.columns) - self.skips_diagonal))
+        spreads = sum(means.var(correction=self.skips_diagonal) for means in (self.row_means(), self.column_means()))
+        return (mean_square - self.row_means().mean().square() - spreads).clamp_min(0)
+
+
+def sum_tiles(
+    matrices: Callable[[slice, slice], Iterable[Tensor]],
+    count: int,
+    left: Tensor,
+    right: Tensor | None = None,
+    *,
+    skip_diagonal: bool,
+    side: int | None = None,
+    visit: Callable[[Block], object] = lambda block: None,
+    processes: Processes = ALONE,
+) -> list[BlockSums]:
+    """The sums of `count` matrices, which have a row for each row of `left` and a column for each of `right`.
+
+    Without `right` they are symmetric, and only the tiles on and above the diagonal are computed. `visit` sees
+    each block once, for sums of the caller's own. The `processes` share the tiles, and all get the whole sums.
+    """
+    symmetric, height = right is None, len(left)
+    width = height if right is None else len(right)
+    row_sums, column_sums, squares = (left.new_zeros(count, *n, dtype=torch.float64) for n in ([height], [width], []))
+    grid = list(tile_grid(height, width, side or tile_side(left), symmetric=symmetric))
+    for index in processes.share(len(grid)):
+        rows, columns = grid[index]
+        block = Block(rows, columns, [tile.double() for tile in matrices(rows, columns)], symmetric and rows != columns)
+        for matrix, values in enumerate(block.values):
+            if skip_diagonal and rows == columns:
+                values.fill_diagonal_(0)
+            row_sums[matrix, rows] += values.sum(1)
+            if block.mirrored or not symmetric:
+                (row_sums if symmetric else column_sums)[matrix, columns] += values.sum(0)
+            squares[matrix] += block.copies * torch.dot(values.flatten(), values.flatten())
+        visit(block)
+    row_sums, squares = processes.add_up(row_sums), processes.add_up(squares)
+    column_sums = row_sums if symmetric else processes.add_up(column_sums)
+    return [BlockSums(*sums, skip_diagonal) for sums in zip(row_sums, column_sums, squares, strict=True)]
+
+
+def sum_symmetric(
+    matrices: Sequence[Matrix], like: Tensor, visit: Callable[[Block], object], *, skip_diagonal: bool = True
+) -> list[BlockSums]:
+    """In smaller tiles, for matrices whose every tile takes several float64 temporaries."""
+    return sum_tiles(
+        lambda rows, columns: [matrix(rows, columns) for matrix in matrices],
+        len(matrices),
+        like,
+        skip_diagonal=skip_diagonal,
+        side=tile_side(like) // 2,
+        visit=visit,
+    )
+
+
+def quadratic_forms(
+    matrix: Matrix, weights: Tensor, dtype: torch.dtype, *, skip_diagonal: bool
+) -> tuple[Tensor, Tensor]:
+    """wᵀ M w for each column w of `weights` (n, resamples), and the row sums of the symmetric M.
+
+    `dtype` is that of the products with the weights, which are most of the work. Tiles add up in float64.
+    """
+    forms = weights.new_zeros(weights.shape[1], dtype=torch.float64)
+
+    def add(block: Block) -> None:
+        weighted = row_products(block.values[0].to(dtype), weights[block.columns].T.to(dtype))
+        forms.add_(weighted.mul_(weights[block.rows]).sum(0).double(), alpha=block.copies)
+
+    (sums,) = sum_symmetric([matrix], weights, add, skip_diagonal=skip_diagonal)
+    return forms, sums.rows
+
+
+def off_diagonal_product(matrix: Matrix, vectors: Tensor) -> Tensor:
+    """M @ vectors, for a symmetric M with its diagonal left out."""
+    product = torch.zeros_like(vectors)
+
+    def add(block: Block) -> None:
+        product[block.rows] += block.values[0] @ vectors[block.columns]
+        if block.mirrored:
+            product[block.columns] += block.values[0].T @ vectors[block.rows]
+
+    sum_symmetric([matrix], vectors, add)
+    return product

@@ -1,0 +1,47 @@
+"""The one list of the discrepancies between samples. It imports no torch, because the help reads it too."""
+
+from dataclasses import dataclass
+
+from feature_extractors import InputError
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    name: str  # as `metric=` takes it; the public test is `rel_<name>`
+    module: str  # of this package, with a function `measure`. Discrepancies of one module share their work.
+    sees: str  # completes a sentence that begins with the label
+    takes_kernel: bool = False
+    linear_time: bool = False
+    local: bool = False  # its verdict holds at the test's locations only
+    monitors: bool = False  # its values compare between checkpoints that are measured one at a time
+
+    @property
+    def test(self) -> str:
+        return f"rel-{self.name}"
+
+    @property
+    def label(self) -> str:
+        return f"Rel-{self.name.upper()}"
+
+
+# Of the tests that `compare` runs, the first in this order decides.
+DISCREPANCIES = {
+    each.name: each
+    for each in (
+        Discrepancy("mmd", "mmd", "compares whole distributions", takes_kernel=True, monitors=True),
+        Discrepancy(
+            "ume", "ume", "looks around a few random reference images", takes_kernel=True, linear_time=True, local=True
+        ),
+        Discrepancy("kid", "mmd", "compares three moments", monitors=True),
+        Discrepancy("fid", "frechet", "compares two moments"),
+    )
+}
+TESTS = {each.test: each for each in DISCREPANCIES.values()}
+
+
+def find_test(name: str) -> Discrepancy:
+    """By any of "rel-mmd", "rel_mmd" and "MMD"."""
+    test = "rel-" + str(name).strip().lower().replace("_", "-").removeprefix("rel-")
+    if test not in TESTS:
+        raise InputError(f"Unknown test {name!r}. Choose from {', '.join(TESTS)}.")
+    return TESTS[test]

@@ -1,0 +1,28 @@
+"""The small pictures that reports show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image
+
+from feature_extractors import FeatureSet, from_pillow, to_pillow
+from relfit.core.splits import Shuffle
+
+STRIP_SIZE = 12
+_THUMBNAIL_SIDE = 128
+
+
+def thumbnails(feature_set: FeatureSet, rows: Sequence[int]) -> dict[int, np.ndarray]:
+    small = {}
+    for start in range(0, len(rows), 32):  # a few at a time: the originals may be large
+        for row, picture in feature_set.pictures(rows[start : start + 32]).items():
+            image = to_pillow(picture)
+            image.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE), Image.Resampling.LANCZOS)
+            small[row] = from_pillow(image)
+    return small
+
+
+def random_strip(feature_set: FeatureSet, shuffle: Shuffle) -> list[np.ndarray]:
+    rows = shuffle.order(len(feature_set))[:STRIP_SIZE].tolist()
+    found = thumbnails(feature_set, rows)
+    return [found[row] for row in rows if row in found]
