@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 import relfit
 from feature_extractors.runtime.processes import Processes
-from tests.training import tiny_gan
+from tests.relfit.training import tiny_gan
 
 
 def check_lightning(folder):

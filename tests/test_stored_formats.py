@@ -13,7 +13,7 @@ from feature_extractors.sources.detection import open_source
 from feature_extractors.storage.feature_files import load_moments
 from tests.helpers import embedding_of
 
-STORED = Path(__file__).parents[1] / "stored" / "format1"
+STORED = Path(__file__).parent / "stored" / "format1"
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import relfit
-from tests.training import tiny_gan
+from tests.relfit.training import tiny_gan
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

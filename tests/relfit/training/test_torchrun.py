@@ -28,7 +28,7 @@ def torchrun(processes, module, *arguments):
     return subprocess.run(
         [sys.executable, *launcher, "-m", module, *map(str, arguments)],
         env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
         capture_output=True,
         text=True,
         timeout=200,
@@ -68,5 +68,5 @@ def test_a_bad_file_on_one_rank_ends_all(digits, tmp_path):
 
 
 def test_lightning_torchmetrics_and_the_monitor_in_two_processes(tmp_path):
-    run = torchrun(2, "tests.training.two_processes", tmp_path)
+    run = torchrun(2, "tests.relfit.training.two_processes", tmp_path)
     assert (run.returncode, run.stdout.count("all checks passed")) == (0, 2), run.stderr
