@@ -35,33 +35,131 @@ class WithSpread(NamedTuple):
 
 @isolated()
 def fid(x: Features, y: Features) -> float:
-    """The Fréchet distance between Gaussians fitted to the samples: real and non-negative at any n."""
+    """The Fréchet distance between Gaussians fitted to two samples. On Inception's features it is FID.
+
+    It sees only means and covariances, and is biased upwards, the more so the smaller the samples are. To choose
+    between two models, use `rel_fid`.
+
+    Args:
+        x, y: Features of shape (n, d). The sizes may differ.
+
+    Returns:
+        |μ_x − μ_y|² + tr(Σ_x + Σ_y − 2 (Σ_x Σ_y)^½), which is real and non-negative at any n.
+
+    Source:
+        Heusel et al., "GANs Trained by a Two Time-Scale Update Rule Converge to a Local Nash Equilibrium", 2017.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, y = numpy.random.default_rng(0).normal(size=(2, 1000, 4))
+        >>> round(relfit.fid(x, x + 1), 6)
+        4.0
+    """
     smaller, larger = sorted(_pair(x, y), key=len)  # the one that is factored sets the eigenproblem's size
     return float(frechet.distance(frechet.SampleMoments(larger), frechet.SampleMoments(smaller)))
 
 
 @isolated()
 def fid_infinity(x: Features, reference: Features, *, rng: Rng = 0) -> float:
-    """FID extrapolated in 1/n to an infinite sample `x`. The reference's own share of the bias stays."""
+    """FID extrapolated to an infinite sample `x`, by a line in 1/n through 15 random subsets.
+
+    The reference is taken as fixed, so its own share of the bias stays.
+
+    Args:
+        x, reference: Features of shape (n, d). `x` needs at least 20 rows.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        The line's value at 1/n = 0, which can be negative.
+
+    Source:
+        Chong and Forsyth, "Effectively Unbiased FID and Inception Score and Where to Find Them", 2020.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, y = numpy.random.default_rng(0).normal(size=(2, 1000, 4))
+        >>> round(relfit.fid_infinity(x + 1, y))
+        4
+    """
     x, reference = _pair(x, reference)
     return extrapolated_distance(x, frechet.SampleMoments(reference), as_generator(rng))
 
 
 @isolated()
 def kid(x: Features, y: Features) -> float:
-    """The unbiased MMD² with the kernel (x·y/d + 1)³, on the whole samples."""
+    """The kernel Inception distance: the unbiased MMD² with the kernel (x·y/d + 1)³, on the whole samples.
+
+    It is unbiased if the rows are independent. To choose between two models, use `rel_kid`.
+
+    Args:
+        x, y: Features of shape (n, d). The sizes may differ.
+
+    Returns:
+        The estimate, which can be slightly negative for samples that are alike.
+
+    Source:
+        Bińkowski et al., "Demystifying MMD GANs", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, y = numpy.random.default_rng(0).normal(size=(2, 1000, 4))
+        >>> abs(relfit.kid(x, y)) < 0.05 < relfit.kid(x + 1, y)
+        True
+    """
     return kid_of(*_sums(KID_KERNEL, *_pair(x, y))).value
 
 
 @isolated()
 def kid_with_stderr(x: Features, y: Features) -> WithError:
-    """KID, and how much it would vary if both samples were drawn again."""
+    """The kernel Inception distance, and how much it would vary if both samples were drawn again.
+
+    The rows must be independent draws.
+
+    Args:
+        x, y: Features of shape (n, d). The sizes may differ.
+
+    Returns:
+        The `value`, as `kid` gives it, and its `stderr`.
+
+    Source:
+        Bińkowski et al., "Demystifying MMD GANs", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, y = numpy.random.default_rng(0).normal(size=(2, 1000, 4))
+        >>> value, stderr = relfit.kid_with_stderr(x + 1, y)
+        >>> value > 10 * stderr
+        True
+    """
     return kid_of(*_sums(KID_KERNEL, *_pair(x, y)))
 
 
 @isolated()
 def kid_subsets(x: Features, y: Features, *, subsets: int = 100, subset_size: int = 1000, rng: Rng = 0) -> WithSpread:
-    """KID over random subsets, as other tools print it. A subset is at most the smaller sample."""
+    """The kernel Inception distance over random subsets, as other tools print it.
+
+    The spread over subsets is not a standard error: it is 0 when a subset is the whole sample. `kid_with_stderr`
+    gives one.
+
+    Args:
+        x, y: Features of shape (n, d). The sizes may differ.
+        subsets: How many to draw.
+        subset_size: The rows of each, or those of the smaller sample if it has fewer.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        The `mean` and the `std` over the subsets.
+
+    Source:
+        Bińkowski et al., "Demystifying MMD GANs", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, y = numpy.random.default_rng(0).normal(size=(2, 1000, 4))
+        >>> mean, std = relfit.kid_subsets(x + 1, y, subsets=10, subset_size=200)
+        >>> abs(mean - relfit.kid(x + 1, y)) < std
+        True
+    """
     check_positive_integer("subsets", subsets)
     check_positive_integer("subset_size", subset_size)
     check_count("subset_size", subset_size, 2)
@@ -73,7 +171,25 @@ def kid_subsets(x: Features, y: Features, *, subsets: int = 100, subset_size: in
 
 @isolated()
 def cmmd(x: Features, y: Features) -> float:
-    """1000 × the biased MMD² at bandwidth 10. It is CMMD on the `clip` extractor's unit-length features."""
+    """The MMD between CLIP embeddings (CMMD): 1000 × the biased MMD² under a Gaussian of bandwidth 10.
+
+    That bandwidth assumes the `clip` extractor's features, which have unit length.
+
+    Args:
+        x, y: Features of shape (n, d). The sizes may differ.
+
+    Returns:
+        The scaled distance, which is never negative.
+
+    Source:
+        Jayasumana et al., "Rethinking FID: Towards a Better Evaluation Metric for Image Generation", 2024.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, y = numpy.random.default_rng(0).normal(size=(2, 1000, 4))
+        >>> relfit.cmmd(x, y) < relfit.cmmd(x + 1, y)
+        True
+    """
     return cmmd_of(*_sums(CMMD_KERNEL, *_pair(x, y)))
 
 

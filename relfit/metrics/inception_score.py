@@ -12,9 +12,26 @@ from relfit.metrics.distances import WithSpread
 
 @isolated()
 def inception_score(logits: Features, *, splits: int = 10, rng: Rng = 0) -> WithSpread:
-    """exp of the mutual information between an image and its predicted class, over shuffled splits.
+    """The Inception Score: exp of the mutual information between an image and its predicted class.
 
-    `logits` is (n, classes). `relfit.score` derives it from the cached features.
+    It never looks at real data, and means little unless the classifier knows the images' classes. `relfit.score`
+    derives it from the cached features.
+
+    Args:
+        logits: A classifier's outputs, (n, classes).
+        splits: The shuffled rows are scored in this many parts.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        The `mean` and the `std` over the parts.
+
+    Source:
+        Salimans et al., "Improved Techniques for Training GANs", 2016.
+
+    Example:
+        >>> import numpy, relfit
+        >>> round(relfit.inception_score(50 * numpy.eye(4).repeat(25, 0), splits=1).mean, 3)
+        4.0
     """
     check_positive_integer("splits", splits)
     (logits,) = as_samples({"logits": logits}, min_count=splits)

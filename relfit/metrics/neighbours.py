@@ -25,7 +25,28 @@ class PrecisionRecall(NamedTuple):
 
 @isolated()
 def precision_recall(x: Features, reference: Features, *, neighbours: int = NEIGHBOURS) -> PrecisionRecall:
-    """Fidelity and diversity of the sample `x`, as the prdc package defines them."""
+    """The fidelity and the diversity of a sample, from nearest neighbours, as the prdc package defines them.
+
+    All four figures move with the sample sizes, so compare them only at equal sizes.
+
+    Args:
+        x, reference: The model's features and the real ones, (n, d).
+        neighbours: Each row's ball reaches this many other rows of its own sample.
+
+    Returns:
+        `precision` and `density`, which fall if the model invents, and `recall` and `coverage`, which fall if it
+        omits.
+
+    Source:
+        Naeem et al., "Reliable Fidelity and Diversity Metrics for Generative Models", 2020.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, y = numpy.random.default_rng(0).normal(size=(2, 1000, 4))
+        >>> narrow = relfit.precision_recall(0.3 * x, y)
+        >>> narrow.precision > 0.9 > 0.5 > narrow.recall
+        True
+    """
     check_positive_integer("neighbours", neighbours)
     x, reference = as_samples({"x": x, "reference": reference}, min_count=neighbours + 1)
     return overlap(x, reference, squared_radii(reference, neighbours), neighbours)

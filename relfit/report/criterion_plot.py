@@ -13,7 +13,23 @@ _MOST_DOTS = 1000
 
 
 def plot_criterion(criterion: PowerCriterion, *, ax: Axes | None = None) -> Axes:
-    """Show where a model fails, or where each of two fits better. Draws on `ax`, or on a new figure."""
+    """Show where a model fails, or where each of two fits better, over data in one or two dimensions.
+
+    Args:
+        criterion: From `rel_ume_criterion`, `rel_fssd_criterion` or `fscd_criterion`.
+        ax: The matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> from matplotlib.figure import Figure
+        >>> criterion = relfit.rel_ume_criterion(p[:, :1] + 1, q[:, :1], data[:, :1])
+        >>> relfit.plot_criterion(criterion, ax=Figure().subplots()).get_xlabel()
+        'location'
+    """
     samples = {name: sample.numpy(force=True) for name, sample in criterion.samples.items()}
     pooled = np.concatenate(list(samples.values()))
     if pooled.shape[1] > 2:

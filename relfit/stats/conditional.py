@@ -33,11 +33,34 @@ def kcsd_test(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> FitResult:
-    """The kernel conditional Stein discrepancy test that each y was drawn from p(y|x).
+    """Test a conditional density, by the kernel conditional Stein discrepancy (KCSD).
 
-    `model` is a function from (x, y) to unnormalised log densities (n,), or a `Score`. The pairs must be
-    independent, and must not be those that the model was fitted on. By default `kernel_y` is a Gaussian at
-    the median distance, and `kernel_x` is the three Gaussians of `rel_mmd`.
+    The null hypothesis is that each y was drawn from p(y|x); nothing is assumed about x. The pairs must be
+    independent, and must not be those that the model was fitted on.
+
+    Args:
+        model: A function from (x, y) to unnormalised log densities (n,), or a `Score`.
+        x, y: The observations, (n, d_x) and (n, d_y). A vector counts as one column.
+        kernel_x: By default the three Gaussians of `rel_mmd`.
+        kernel_y: A radial kernel; by default a Gaussian at the median distance.
+        n_resamples: How many draws from the null distribution give the p-value.
+        alpha: The level of `rejected`.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `FitResult`.
+
+    Source:
+        Jitkrittum, Kanagawa and Schölkopf, "Testing Goodness of Fit of Conditional Density Models with Kernels",
+        2020.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, noise = numpy.random.default_rng(0).normal(size=(2, 300, 1))
+        >>> def line(slope):
+        ...     return lambda x, y: -(y - slope * x).square().sum(1) / 2
+        >>> relfit.kcsd_test(line(1.0), x, 2 * x + noise).rejected
+        True
     """
     check_resampling(n_resamples, alpha)
     x, y = as_conditional_data(x, y)
@@ -63,11 +86,38 @@ def fscd_test(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> FitResult:
-    """The finite set conditional discrepancy test: `kcsd_test`, looking only around a few values of x.
+    """Test a conditional density around a few values of x, by the finite set conditional discrepancy (FSCD).
 
-    `locations` is an array (J, d_x), or a count. A count is optimised with both bandwidths on
-    `train_fraction` of the rows, and `.locations` then shows for which x the model fails; with
-    `optimize=False` it is drawn at random.
+    The null hypothesis is that each y was drawn from p(y|x); nothing is assumed about x. The pairs must be
+    independent, and must not be those that the model was fitted on.
+
+    Args:
+        model: A function from (x, y) to unnormalised log densities (n,), or a `Score`.
+        x, y: The observations, (n, d_x) and (n, d_y). A vector counts as one column.
+        locations: An array (J, d_x) that is independent of the data, or how many to choose.
+        optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
+            rest. If false, they are drawn at random.
+        train_fraction: The share of the rows that the fitting takes.
+        kernel_x, kernel_y: Radial kernels; by default Gaussians, at the median distance unless they are optimised.
+        n_resamples: How many draws from the null distribution give the p-value.
+        alpha: The level of `rejected`.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `FitResult`. Optimised `locations` show for which x the model fails.
+
+    Source:
+        Jitkrittum, Kanagawa and Schölkopf, "Testing Goodness of Fit of Conditional Density Models with Kernels",
+        2020.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, noise = numpy.random.default_rng(0).normal(size=(2, 300, 1))
+        >>> def line(slope):
+        ...     return lambda x, y: -(y - slope * x).square().sum(1) / 2
+        >>> result = relfit.fscd_test(line(1.0), x, x + 2 * (x > 0) + noise, locations=1)
+        >>> result.rejected, bool(result.locations[0, 0] > 0)
+        (True, True)
     """
     check_resampling(n_resamples, alpha)
     x, y = as_conditional_data(x, y)

@@ -35,22 +35,36 @@ def ksd_test(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> FitResult:
-    """The kernel Stein discrepancy test of the null hypothesis that `x` was drawn from `model`.
+    """Test whether a sample was drawn from a density, by the kernel Stein discrepancy (KSD).
 
-    It compares the shapes of densities, and is nearly blind to the weights of well-separated modes.
+    The null hypothesis is that `x` comes from `model`, which needs no normalising constant and must not have been
+    fitted to `x`. The test compares the shapes of densities, and is nearly blind to the weights of well-separated
+    modes.
 
     Args:
-        model: A torch distribution, a function from (n, d) to unnormalised log densities (n,), or a `Score`.
-        kernel: By default a Gaussian at the median distance.
+        model: A torch distribution, a function from (n, d) to unnormalised log densities (n,), an object with
+            `log_prob`, or a `Score`.
+        x: The data, (n, d). A vector is n points in one dimension.
+        kernel: A radial kernel; by default a Gaussian at the median distance.
         bootstrap: "multinomial" for independent rows, or "wild" for an MCMC chain in its order.
-        flip_probability: Of the wild bootstrap's signs. If None, the chain is thinned and the probability
-            chosen to suit; if given, the chain is used as it is.
+        flip_probability: Of the wild bootstrap's signs. If None, the chain is thinned and the probability chosen to
+            suit; if given, the chain is used as it is.
         linear: Use n/2 disjoint pairs of independent rows and a normal null: linear time, and less power.
+        n_resamples: How many draws from the null distribution give the p-value.
+        alpha: The level of `rejected`.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `FitResult`, whose `count` is the number of rows that remained after thinning.
+
+    Source:
+        Chwialkowski, Strathmann and Gretton, "A Kernel Test of Goodness of Fit", 2016.
 
     Example:
-        >>> import torch, relfit
-        >>> x = torch.randn(300, 1, generator=torch.Generator().manual_seed(0))
-        >>> relfit.ksd_test(torch.distributions.Normal(0.5, 1.0), x).rejected
+        >>> import numpy, relfit
+        >>> from torch.distributions import Normal
+        >>> data = numpy.random.default_rng(0).normal(size=500)
+        >>> relfit.ksd_test(Normal(0.5, 1.0), data).rejected
         True
     """
     check_resampling(n_resamples, alpha)
@@ -91,10 +105,38 @@ def fssd_test(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> FitResult:
-    """The finite set Stein discrepancy test that independent rows `x` were drawn from `model`, in linear time.
+    """Test whether a sample was drawn from a density, by the finite set Stein discrepancy (FSSD), in linear time.
 
-    `locations` is an array (J, d), or a count. A count is optimised on `train_fraction` of the rows, and
-    `.locations` then shows where the model fails; with `optimize=False` it is drawn at random.
+    The null hypothesis is that the rows of `x` are independent draws from `model`, which must not have been fitted to
+    them. The test looks only around a few locations.
+
+    Args:
+        model: A torch distribution, a function from (n, d) to unnormalised log densities (n,), an object with
+            `log_prob`, or a `Score`.
+        x: The data, (n, d).
+        locations: An array (J, d) that is independent of the data, or how many to choose.
+        optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
+            rest. If false, they are drawn at random.
+        train_fraction: The share of the rows that the fitting takes.
+        kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
+            fixed.
+        n_resamples: How many draws from the null distribution give the p-value.
+        alpha: The level of `rejected`.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `FitResult`. Optimised `locations` show where the model fails.
+
+    Source:
+        Jitkrittum et al., "A Linear-Time Kernel Goodness-of-Fit Test", 2017.
+
+    Example:
+        >>> import numpy, relfit
+        >>> from torch.distributions import Normal
+        >>> data = numpy.random.default_rng(0).normal(size=500)
+        >>> result = relfit.fssd_test(Normal(0.5, 1.0), data, locations=1)
+        >>> result.rejected, result.count
+        (True, 400)
     """
     check_resampling(n_resamples, alpha)
     radial, generator = as_radial(kernel, "A Stein test"), as_generator(rng)

@@ -52,9 +52,30 @@ def rel_ume_criterion(
     paired: Paired = None,
     regularizer: float = 1e-3,
 ) -> PowerCriterion:
-    """Where each of two samples has the more nearly right probability mass.
+    """Map where each of two samples has the more nearly right probability mass.
 
-    `regularizer` is added to the standard deviation, so that the criterion fades far from the data.
+    The value at a location is Rel-UME's difference there over its standard deviation, positive where Q fits better.
+    It is a picture and tests nothing.
+
+    Args:
+        p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
+        kernel: By default a Gaussian at the median distance.
+        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
+            too.
+        regularizer: Added to the standard deviation, so that the criterion fades far from the data.
+
+    Returns:
+        A `PowerCriterion`, to call on locations or to pass to `plot_criterion`.
+
+    Source:
+        Jitkrittum et al., "Informative Features for Model Comparison", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> p[:150] += 6  # P invents a cluster
+        >>> bool(relfit.rel_ume_criterion(p, q, data)([[6.0] * 4])[0] > 0)
+        True
     """
     samples = two_models(p, q, reference, paired)
     fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
@@ -76,7 +97,31 @@ def rel_fssd_criterion(
     kernel: RadialKernel | None = None,
     regularizer: float = 1e-3,
 ) -> PowerCriterion:
-    """Where each of two densities has the more nearly right shape."""
+    """Map where each of two densities has the more nearly right shape.
+
+    The value at a location is Rel-FSSD's difference there over its standard deviation, positive where Q fits better.
+    It is a picture and tests nothing.
+
+    Args:
+        p, q: The two models, each as `model` in `ksd_test`.
+        reference: The data, (n, d).
+        kernel: A radial kernel; by default a Gaussian at the median distance.
+        regularizer: Added to the standard deviation, so that the criterion fades far from the data.
+
+    Returns:
+        A `PowerCriterion`, to call on locations or to pass to `plot_criterion`.
+
+    Source:
+        Jitkrittum et al., "Informative Features for Model Comparison", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> from torch.distributions import Normal
+        >>> data = numpy.random.default_rng(0).normal(size=500)
+        >>> criterion = relfit.rel_fssd_criterion(Normal(1.0, 1.0), Normal(0.0, 1.0), data)
+        >>> bool(criterion([[0.0]])[0] > 0)
+        True
+    """
     data = as_data(reference, "reference")
     models = score(p, data, "p"), score(q, data, "q")
     fitted = as_radial(kernel, "A Stein test").fitted(models[0].points)
@@ -100,7 +145,34 @@ def fscd_criterion(
     kernel_y: RadialKernel | None = None,
     regularizer: float = 1e-3,
 ) -> PowerCriterion:
-    """For which x a conditional density fits badly."""
+    """Map for which x a conditional density fits badly.
+
+    The value at a location is the finite set conditional discrepancy there over its standard deviation. It is a
+    picture and tests nothing.
+
+    Args:
+        model: A function from (x, y) to unnormalised log densities (n,), or a `Score`.
+        x, y: The observations, (n, d_x) and (n, d_y). A vector counts as one column.
+        kernel_x: By default a Gaussian at the median distance.
+        kernel_y: A radial kernel; by default a Gaussian at the median distance.
+        regularizer: Added to the standard deviation, so that the criterion fades far from the data.
+
+    Returns:
+        A `PowerCriterion`, to call on locations or to pass to `plot_criterion`.
+
+    Source:
+        Jitkrittum, Kanagawa and Schölkopf, "Testing Goodness of Fit of Conditional Density Models with Kernels",
+        2020.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, noise = numpy.random.default_rng(0).normal(size=(2, 300, 1))
+        >>> def line(slope):
+        ...     return lambda x, y: -(y - slope * x).square().sum(1) / 2
+        >>> fine, faulty = relfit.fscd_criterion(line(1.0), x, x + 2 * (x > 0) + noise)([[-2.0], [1.0]])
+        >>> bool(faulty > fine)
+        True
+    """
     x, y = as_conditional_data(x, y)
     data, x = score(model, y, "model", x), x.double()
     on_x = choose_kernel(kernel_x, [x], Gaussian().fitted)

@@ -32,13 +32,32 @@ def rank(
 ) -> Ranking:
     """Order models by their distance from the reference, and find those that no other beats.
 
-    Every pair is tested, with Holm's correction: the chance that any truly best model is missing from
-    `best_set` is at most alpha. Each model is measured once, so the cost is linear in their number.
+    Every pair is tested for equal distances, with Holm's correction: the chance that any truly best model is missing
+    from `best_set` is at most alpha. Each model is measured once, so the cost is linear in their number. Rows must be
+    independent draws, apart from declared pairs, and the models must not have been trained on the reference.
 
     Args:
-        models: Names with features (n, d), or names with density models.
-        metric: "mmd", "kid", "fid" or "ume" for samples. "ksd" or "fssd" for densities, for which "mmd"
-            means its Stein form, "ksd".
+        models: Names with features (n, d), or names with density models as in `ksd_test`.
+        reference: The data, (n, d).
+        metric: "mmd", "kid", "fid" or "ume" for samples. "ksd" or "fssd" for densities, for which "mmd" means its
+            Stein form, "ksd".
+        kernel: For all but "kid" and "fid"; by default that of the single test.
+        paired: "models" if row i of all the models shares a latent or a prompt; "all" if the reference's does too.
+        alpha: The chance of any false claim among all the pairs.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `Ranking`, with the `order`, the `best_set`, and each model's gap to the best.
+
+    Source:
+        Holm, "A Simple Sequentially Rejective Multiple Test Procedure", 1979.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> ranking = relfit.rank({"far": p + 1, "near": q}, data)
+        >>> ranking.order, ranking.best_set
+        (['near', 'far'], ['near'])
     """
     check_models(models)
     check_alpha(alpha)

@@ -28,18 +28,27 @@ def rel_mmd(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> RelativeResult:
-    """Test which of two samples is closer to the reference in maximum mean discrepancy.
+    """Test which of two samples is closer to the reference in maximum mean discrepancy (MMD).
 
-    The null hypothesis is MMD²(P, R) = MMD²(Q, R). Rows must be independent draws. The time is quadratic.
+    The null hypothesis is MMD²(P, R) = MMD²(Q, R). With enough rows the MMD sees any difference between two
+    distributions. Rows must be independent draws, apart from declared pairs, and the models must not have been
+    trained on the reference. The time is quadratic in n, and the memory linear.
 
     Args:
-        p, q, reference: Features of shape (n, d). The three sizes may differ.
+        p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
         kernel: By default, the average of Gaussians at 1, ½ and ¼ of the median distance.
-        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
-            shares it too.
-        alternative: "greater" tests only whether Q fits better, "less" only whether P does.
+        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
+            too.
+        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
-        rng: A seed or a generator, for the tests that split or subsample.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `RelativeResult`, whose `difference` is positive if Q fits better.
+
+    Source:
+        Bounliphone et al., "A Test of Relative Similarity for Model Selection in Generative Models", 2015. The
+        variance here also holds when the models are equal.
 
     Example:
         >>> import numpy, relfit
@@ -61,7 +70,32 @@ def rel_kid(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> RelativeResult:
-    """Test KID(P, R) = KID(Q, R): `rel_mmd` with the kernel (x·y/d + 1)³, on the whole samples."""
+    """Test which of two samples has the smaller kernel Inception distance (KID) from the reference.
+
+    The null hypothesis is KID(P, R) = KID(Q, R). This is `rel_mmd` with the kernel (x·y/d + 1)³, on the whole
+    samples, so it sees their first three moments. Rows must be independent draws, apart from declared pairs, and the
+    models must not have been trained on the reference.
+
+    Args:
+        p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
+        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
+            too.
+        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
+        alpha: The level of `better` and of the confidence interval.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `RelativeResult`, whose `difference` is positive if Q fits better.
+
+    Source:
+        Bińkowski et al., "Demystifying MMD GANs", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> relfit.rel_kid(p + 0.5, q + 0.1, data).better
+        'q'
+    """
     return _test("kid", two_models(p, q, reference, paired), None, alternative, alpha, rng)
 
 
@@ -76,10 +110,33 @@ def rel_fid(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> RelativeResult:
-    """Test whether two models have the same expected FID at this sample size. Arguments as in `rel_mmd`.
+    """Test which of two samples has the smaller Fréchet distance (FID) from the reference.
 
-    FID's bias depends on the sample size, so the larger model sample is cut at random to the size of the
-    smaller, with a warning. The bias also depends on the model, and is part of the hypothesis.
+    The null hypothesis is that the two have the same expected FID at this sample size. FID's bias depends on that
+    size, so the larger model sample is cut at random to the size of the smaller, with a warning. The bias also
+    depends on the model, and is part of the hypothesis. Rows must be independent draws, apart from declared pairs,
+    and the models must not have been trained on the reference.
+
+    Args:
+        p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
+        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
+            too.
+        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
+        alpha: The level of `better` and of the confidence interval.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `RelativeResult`, whose `difference` is positive if Q fits better.
+
+    Source:
+        Heusel et al., "GANs Trained by a Two Time-Scale Update Rule Converge to a Local Nash Equilibrium", 2017. The
+        standard error comes from the delta method.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> relfit.rel_fid(p + 0.5, q + 0.1, data).better
+        'q'
     """
     return _test("fid", two_models(p, q, reference, paired), None, alternative, alpha, rng)
 
@@ -101,16 +158,37 @@ def rel_ume(
 ) -> RelativeResult:
     """Test which of two samples is closer to the reference around a few locations, in linear time.
 
-    The null hypothesis is that the two fit equally well *at these locations*. Two models that are equally
-    good overall may each be better somewhere, and optimised locations will find such a place.
+    The distance is the unnormalised mean embedding statistic (UME). The null hypothesis is that the two fit equally
+    well *at these locations*. Two models that are equally good overall may each be better somewhere, and optimised
+    locations will find such a place. Rows must be independent draws, apart from declared pairs, and the models must
+    not have been trained on the reference.
 
     Args:
-        locations: An array (J, d) that is independent of the samples, or a count.
-        optimize: With a count, fit locations and bandwidth on `train_fraction` of the rows and test on the
-            rest. If false, hold out that many random reference rows as the locations.
-        kernel: By default a Gaussian, at the median distance unless optimised. A given bandwidth stays fixed.
+        p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
+        locations: An array (J, d) that is independent of the data, or how many to choose.
+        optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
+            rest. If false, that many random reference rows are held out as the locations.
+        train_fraction: The share of the rows that the fitting takes.
+        kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
+            fixed.
+        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
+            too.
+        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
+        alpha: The level of `better` and of the confidence interval.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
 
-    The other arguments are those of `rel_mmd`.
+    Returns:
+        A `RelativeResult`, whose `difference` is positive if Q fits better. Its `locations` say where.
+
+    Source:
+        Jitkrittum et al., "Informative Features for Model Comparison", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> result = relfit.rel_ume(p + 1, q, data, locations=2)
+        >>> result.better, result.locations.shape
+        ('q', (2, 4))
     """
     check_test_options(alternative, alpha)
     samples, shuffle = two_models(p, q, reference, paired), Shuffle(rng)

@@ -23,7 +23,33 @@ def rel_ksd(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> RelativeResult:
-    """Test KSD²(P, R) = KSD²(Q, R) on independent rows of R. Models are as in `ksd_test`."""
+    """Test which of two densities is closer to the data in kernel Stein discrepancy (KSD).
+
+    The null hypothesis is KSD²(P, R) = KSD²(Q, R). No sample from either model is needed. The rows must be
+    independent, and neither model may have been fitted to them.
+
+    Args:
+        p, q: The two models, each as `model` in `ksd_test`.
+        reference: The data, (n, d).
+        kernel: A radial kernel; by default a Gaussian at the median distance.
+        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
+        alpha: The level of `better` and of the confidence interval.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `RelativeResult`, whose `difference` is positive if Q fits better.
+
+    Source:
+        Chwialkowski, Strathmann and Gretton, "A Kernel Test of Goodness of Fit", 2016. The relative test is that of
+        `rel_mmd`.
+
+    Example:
+        >>> import numpy, relfit
+        >>> from torch.distributions import Normal
+        >>> data = numpy.random.default_rng(0).normal(size=500)
+        >>> relfit.rel_ksd(Normal(1.0, 1.0), Normal(0.2, 1.0), data).better
+        'q'
+    """
     check_test_options(alternative, alpha)
     return measure_densities({"p": p, "q": q}, reference, "ksd", kernel, rng).test(alternative, alpha)
 
@@ -42,9 +68,37 @@ def rel_fssd(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> RelativeResult:
-    """Test whether two densities fit equally well *at a few locations*, in linear time.
+    """Test which of two densities is closer to the data around a few locations, in linear time.
 
-    `locations` is as in `fssd_test`. Two models that are equally good overall may each be better somewhere.
+    The distance is the finite set Stein discrepancy (FSSD). The null hypothesis is that the two fit equally well *at
+    these locations*. Two models that are equally good overall may each be better somewhere. The rows must be
+    independent, and neither model may have been fitted to them.
+
+    Args:
+        p, q: The two models, each as `model` in `ksd_test`.
+        reference: The data, (n, d).
+        locations: An array (J, d) that is independent of the data, or how many to choose.
+        optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
+            rest. If false, they are drawn at random.
+        train_fraction: The share of the rows that the fitting takes.
+        kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
+            fixed.
+        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
+        alpha: The level of `better` and of the confidence interval.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `RelativeResult`, whose `difference` is positive if Q fits better. Its `locations` say where.
+
+    Source:
+        Jitkrittum et al., "Informative Features for Model Comparison", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> from torch.distributions import Normal
+        >>> data = numpy.random.default_rng(0).normal(size=500)
+        >>> relfit.rel_fssd(Normal(1.0, 1.0), Normal(0.2, 1.0), data, locations=1).better
+        'q'
     """
     check_test_options(alternative, alpha)
     radial = as_radial(kernel, "A Stein test")
@@ -75,7 +129,35 @@ def rel_kcsd(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> RelativeResult:
-    """Test whether two conditional densities have the same KCSD from the data. Models are as in `kcsd_test`."""
+    """Test which of two conditional densities is closer to the data.
+
+    The null hypothesis is that the two have the same kernel conditional Stein discrepancy (KCSD). The rows must be
+    independent, and neither model may have been fitted to them.
+
+    Args:
+        p, q: The two models, each as `model` in `kcsd_test`.
+        x, y: The observations, (n, d_x) and (n, d_y). A vector counts as one column.
+        kernel_x: By default the three Gaussians of `rel_mmd`.
+        kernel_y: A radial kernel; by default a Gaussian at the median distance.
+        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
+        alpha: The level of `better` and of the confidence interval.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `RelativeResult`, whose `difference` is positive if Q fits better.
+
+    Source:
+        Jitkrittum, Kanagawa and Schölkopf, "Testing Goodness of Fit of Conditional Density Models with Kernels",
+        2020. The relative test is that of `rel_mmd`.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, noise = numpy.random.default_rng(0).normal(size=(2, 300, 1))
+        >>> def line(slope):
+        ...     return lambda x, y: -(y - slope * x).square().sum(1) / 2
+        >>> relfit.rel_kcsd(line(1.0), line(1.8), x, 2 * x + noise).better
+        'q'
+    """
     check_test_options(alternative, alpha)
     x, y = as_conditional_data(x, y)
     models, x = [score(p, y, "p", x), score(q, y, "q", x)], x.double()

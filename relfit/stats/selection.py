@@ -23,7 +23,38 @@ def select_locations(
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> Selection:
-    """Find."""
+    """Find the candidates around which the model `favor` fits better than the other.
+
+    30% of the rows choose the locations and the bandwidth, and the rest test them. The null hypothesis of each test
+    is that the favoured model is no better there. Rows must be independent draws, apart from declared pairs, and the
+    models must not have been trained on the reference.
+
+    Args:
+        p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
+        candidates: Features (c, d), which must not be rows of the three samples. Draw them from both models as well
+            as the reference: what a model invents is not in the data.
+        count: How many to choose.
+        favor: "p" or "q".
+        kernel: A radial kernel; by default a Gaussian whose bandwidth is chosen too.
+        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
+            too.
+        alpha: The chance that any location is confirmed falsely.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `Selection`, with the chosen `indices`, their held-out `pvalues`, and which are `confirmed`.
+
+    Source:
+        Jitkrittum et al., "Informative Features for Model Comparison", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> p[:150] += 6  # P invents a cluster
+        >>> found = relfit.select_locations(p, q, data, [[0.0] * 4, [6.0] * 4], count=1)
+        >>> found.indices, found.confirmed, found.other_model_makes
+        ([1], [True], ['too many'])
+    """
     samples = two_models(p, q, reference, paired)
     check_choice("favor", favor, ("p", "q"))
     check_positive_integer("count", count)

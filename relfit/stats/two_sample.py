@@ -18,9 +18,29 @@ from relfit.kernels import Kernel, choose_kernel, default_kernel
 def mmd_test(
     x: Features, y: Features, *, kernel: Kernel | None = None, n_resamples: int = 999, alpha: float = 0.05, rng: Rng = 0
 ) -> FitResult:
-    """Test whether two independent samples have the same distribution. The level is exact at any size.
+    """Test whether two samples have the same distribution, by their maximum mean discrepancy (MMD).
 
-    `discrepancy` is the unbiased MMD². The default kernel is that of `rel_mmd`.
+    The null hypothesis is that all rows are independent draws from one distribution. The p-value comes from permuting
+    the rows between the samples, so the level is exact at any size.
+
+    Args:
+        x, y: Features of shape (n, d). The sizes may differ.
+        kernel: By default that of `rel_mmd`.
+        n_resamples: How many draws from the null distribution give the p-value.
+        alpha: The level of `rejected`.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+
+    Returns:
+        A `FitResult`, whose `discrepancy` is the unbiased MMD².
+
+    Source:
+        Gretton et al., "A Kernel Two-Sample Test", 2012.
+
+    Example:
+        >>> import numpy, relfit
+        >>> x, y = numpy.random.default_rng(0).normal(size=(2, 1000, 4))
+        >>> relfit.mmd_test(x[:100] + 0.5, y[:100]).rejected
+        True
     """
     check_resampling(n_resamples, alpha)
     x, y = as_samples({"x": x, "y": y}, min_count=2)

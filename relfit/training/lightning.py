@@ -24,10 +24,18 @@ class RelfitCallback(Callback):
     significant improvement. It runs after each validation if the trainer validates, else after each epoch.
 
     Args:
+        reference: Real images or their features.
         sample: Called with the LightningModule and the latents (or, without `latent_shape`, the batch
             size). By default the module itself is called with the latents.
+        every_n_epochs: How often to judge the model.
         report: Where to write the run's HTML report when training ends.
         **monitor_options: As in `Monitor`.
+
+    Example:
+        >>> import torch, relfit
+        >>> from lightning.pytorch.callbacks import EarlyStopping
+        >>> held_out = torch.randn(500, 2)
+        >>> callbacks = [relfit.RelfitCallback(held_out, latent_shape=8), EarlyStopping("relfit/best_distance")]
     """
 
     def __init__(

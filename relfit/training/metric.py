@@ -49,8 +49,23 @@ _TORCHMETRICS_OPTIONS = (
 class RelativeFit(Metric):
     """Collects batches of two models' samples and of real ones, and tests which model is closer.
 
-    `compute` returns the tensors "difference" (positive if Q fits better), "stderr", "statistic" and
-    "pvalue". A single batch cannot tell its range, so float images are taken to be in `value_range`.
+    `compute` returns the tensors "difference" (positive if Q fits better), "stderr", "statistic" and "pvalue", and
+    raises the warnings that `compare` would.
+
+    Args:
+        metric: "mmd", "ume", "kid" or "fid": the test is `rel_mmd` and so on, with its defaults and assumptions.
+        extractor, weights: As in `embed`.
+        value_range: Black and white of float images, which a single batch cannot tell.
+        paired, alternative, rng: As in `rel_mmd`.
+        **metric_options: Those of every torchmetrics `Metric`.
+
+    Example:
+        >>> import torch, relfit
+        >>> metric = relfit.RelativeFit()
+        >>> for p, q, real in torch.randn(5, 3, 100, 4, generator=torch.Generator().manual_seed(0)):
+        ...     metric.update(p=p + 0.5, q=q, reference=real)
+        >>> bool(metric.compute()["pvalue"] < 0.05)
+        True
     """
 
     is_differentiable = False

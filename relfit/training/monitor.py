@@ -64,15 +64,18 @@ class Monitor:
 
     Args:
         reference: Real images or their features. They are embedded once, here.
-        metric: "mmd" or "kid".
+        metric: "mmd" or "kid". The test is `rel_mmd` or `rel_kid`, with its assumptions.
+        alpha: The chance of any false flag in a whole run.
         planned_updates: If given, α is spent evenly over that many updates. Otherwise the t-th test gets
             α / (t (t + 1)), so that the run may go on for ever.
         latent_shape: If given, a sampling function gets fixed standard normal latents (batch, *latent_shape).
             Otherwise it gets the batch size, and draws from global generators that are seeded for it.
         sample_count: How many samples to draw; by default as many as the reference has, up to 5,000.
+        sample_batch_size: How many to draw at a time.
         paired: Whether samples that you draw yourself come from the same latents at every update.
         distributed: Whether all processes of the default group call `update` together, each with its own
             part of the samples. If false, no collective call is ever made.
+        rng: Seeds the latents and the report's splits.
         extractor, weights, value_range, **options: As in `embed`.
 
     Example:

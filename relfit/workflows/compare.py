@@ -54,15 +54,35 @@ def compare(
     rng: Rng = 0,
     **options: Unpack[EmbedKeywords],
 ) -> Comparison:
-    """Which of two or more models is closest to the reference, and around which images?
+    """Test which of two or more models is closest to the reference, and find the images where each fits better.
+
+    For each pair of models, the null hypothesis is that they are equally far from the reference in the extractor's
+    features. Rows must be independent draws, apart from declared pairs, and the models must not have been trained on
+    the reference.
 
     Args:
-        models: Names with sources. A source is a path, an array or tensor of images or of features, a
-            Dataset or a DataLoader.
+        models: Names with sources. A source is a path, an array or tensor of images or of features, a Dataset or a
+            DataLoader.
+        reference: The source of real images.
         tests: Some of "rel-mmd", "rel-ume", "rel-kid" and "rel-fid"; by default all.
         decide_by: The one test that gives the verdict; by default the first of those four that runs.
         paired: As in `rel_mmd`.
+        alpha: How often equally good models may get a winner.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
+
+    Returns:
+        A `Comparison`. Print it for a summary; `better` is the winner's name or None, and `to_html` writes the
+        report.
+
+    Source:
+        Jitkrittum et al., "Informative Features for Model Comparison", 2018.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> relfit.compare({"early": p + 0.5, "late": q}, data, progress=False).better
+        'late'
     """
     check_models(models)
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)

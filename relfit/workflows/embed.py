@@ -28,14 +28,31 @@ def embed(
     value_range: ValueRange | None = None,
     **options: Unpack[EmbedKeywords],
 ) -> np.ndarray:
-    """The features of a set of images, (n, d). Files are taken in sorted path order.
+    """The features of a set of images. Files are taken in sorted path order, and their features are cached.
 
     Args:
         source: A folder, an archive, an array file, an array or tensor, a Dataset or a DataLoader.
         extractor: A name, or a module or function that takes RGB floats in [0, 1], (n, 3, height, width).
         weights: A weights file for a named extractor.
         value_range: Black and white of float images. If None, it is inferred once for the whole source.
-        **options: The other fields of `feature_extractors.options.EmbedOptions`.
+        recipe: Inception's resizing: "pytorch-fid" (the default), "torch-fidelity" or "clean-fid".
+        extractor_id: A name for your own extractor, which lets its features be cached.
+        device: Where the network runs; by default a GPU, if there is one.
+        precision: Of the network: "float32", "bfloat16" or "float16".
+        batch_size: By default, what suits the device.
+        workers: Threads that decode images.
+        cache: Whether to read and write the feature cache.
+        skip_unreadable: Skip and count broken images, rather than refuse them.
+        progress: Whether to show progress on stderr.
+
+    Returns:
+        A float32 array (n, d).
+
+    Example:
+        >>> import numpy, relfit
+        >>> images = numpy.random.default_rng(0).random((5, 3, 16, 16))
+        >>> relfit.embed(images, extractor="pixels:2", cache=False, progress=False).shape
+        (5, 12)
     """
     settings = embed_options(embed, options, extractor=extractor, weights=weights, value_range=value_range)
     features, warnings = embed_source(source, settings)

@@ -44,12 +44,29 @@ def score(
     rng: Rng = 0,
     **options: Unpack[EmbedKeywords],
 ) -> Scores:
-    """The usual figures for each model, and for the reference against itself. They are not tests.
+    """The figures that papers report, for each model and for the reference against itself.
+
+    They are not tests, and most of them move with the sample size. To choose between models, use `compare`.
 
     Args:
         models, reference: Sources, as in `compare`. For FID, a file with `mu` and `sigma` will do.
-        metrics: Some of "fid", "fid-inf", "kid", "kid-subsets", "cmmd", "precision", "recall", "density",
-            "coverage" and "is". By default, all that the inputs allow but "kid-subsets".
+        metrics: Some of "fid", "fid-inf", "kid", "kid-subsets", "cmmd", "precision", "recall", "density", "coverage"
+            and "is". By default, all that the inputs allow but "kid-subsets".
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+        extractor, weights, value_range, **options: As in `embed`.
+
+    Returns:
+        `Scores`, in which `scores["name"]["fid"].value` is one figure.
+
+    Source:
+        Each figure's own function names its paper.
+
+    Example:
+        >>> import numpy, relfit
+        >>> p, q, data = numpy.random.default_rng(0).normal(size=(3, 500, 4))
+        >>> scores = relfit.score({"shifted": p + 1}, data, metrics="fid", progress=False)
+        >>> round(scores["shifted"]["fid"].value)
+        4
     """
     check_models(models, least=1)
     settings = embed_options(score, options, extractor=extractor, weights=weights, value_range=value_range)

@@ -44,3 +44,14 @@ def test_the_metric_accumulates_images_and_resets(digits):
         metric.compute()
     with pytest.raises(relfit.InputError, match="far outside"):
         metric.update(q=digits.images[:30] / 127.5 - 1)
+
+
+def test_the_metric_audits_across_its_batches(digits):
+    metric = relfit.RelativeFit()
+    for start in (0, 30):
+        metric.update(p=digits.images[:30], q=digits.images[100 + start :][:30], reference=digits.images[start:][:30])
+    with pytest.warns(relfit.InputWarning) as caught:
+        metric.compute()
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "p: 30 of 60 samples are exact duplicates" in said
+    assert "p shares 30 identical samples with the reference" in said
