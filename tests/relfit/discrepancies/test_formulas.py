@@ -65,6 +65,13 @@ def test_the_variance_slope_in_one_dimension(rng):
     )
 
 
+def test_the_variance_slope_of_fid(rng):
+    """Between equal spreads in one dimension, FID is the squared mean too."""
+    x, z = torch.tensor(rng.normal(1, 2, (2000, 1))), torch.tensor(rng.normal(0, 2, (2000, 1)))
+    estimate = frechet.estimate(frechet.SampleMoments(x), frechet.SampleMoments(z))
+    assert float(estimate.variance_slope) == pytest.approx(4 * float(x.var()) / 2000, rel=0.02)
+
+
 def test_paired_models_use_the_variance_of_the_differences(samples):
     p, q, z = samples[0], samples[0] * 0.9 + 0.1 * samples[1][:53], samples[2]
     kernel, dense = KERNELS[0]

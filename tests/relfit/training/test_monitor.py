@@ -167,3 +167,18 @@ def test_a_change_of_inferred_range_is_called_out(digits):
     monitor.update(digits.images[50:100] / 255)
     with pytest.warns(relfit.InputWarning, match=r"read as \[0, 1\] before"):
         monitor.update(digits.images[50:100] / 127.5 - 1)
+
+
+@pytest.mark.parametrize(("planned", "thresholds"), [(5, [0.05] * 4), (None, [0.1, 0.2 / 6, 0.2 / 12, 0.01])])
+def test_alpha_is_shared_among_the_tests_of_a_run(real, planned, thresholds):
+    monitor = relfit.Monitor(real, alpha=0.2, planned_updates=planned)
+    assert [monitor.update(real + 1).threshold for _ in range(5)][1:] == pytest.approx(thresholds)
+
+
+def test_a_flag_needs_the_share_of_alpha_and_not_the_whole(real, rng):
+    first, second = rng.normal(0.5, 1, (200, 3)), rng.normal(0.3, 1, (200, 3))
+    pvalue = relfit.rel_kid(first, second, real).pvalue
+    for planned, status in [(2, "improved"), (3, "unchanged")]:
+        monitor = relfit.Monitor(real, metric="kid", alpha=1.5 * pvalue, planned_updates=planned)
+        monitor.update(first)
+        assert monitor.update(second).status == status

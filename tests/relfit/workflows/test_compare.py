@@ -178,3 +178,14 @@ def test_every_public_name_loads():
 def test_the_demo_does_not_overwrite_a_users_folder(tmp_path, cli):
     (tmp_path / "real").mkdir()
     assert "the demo did not make it" in cli("demo", "--out", tmp_path, code=2).err
+
+
+@pytest.mark.parametrize(("flags", "paired"), [([], None), (["--paired"], "models"), (["--paired-reference"], "all")])
+def test_the_pairing_flags_reach_the_test(flags, paired, tmp_path, cli, rng):
+    real = rng.normal(size=(60, 2))
+    sets = {"real": real, "p": real + rng.normal(0.3, 0.3, (60, 2)), "q": real + rng.normal(0, 0.3, (60, 2))}
+    for name, features in sets.items():
+        np.save(tmp_path / name, features)
+    result = json.loads(cli("compare", *(tmp_path / f"{name}.npy" for name in sets), "--json", *flags).out)
+    expected = relfit.rel_mmd(sets["p"], sets["q"], real, paired=paired).statistic
+    assert (result["paired"], result["tests"]["rel-mmd"]["statistic"]) == (paired, pytest.approx(expected))
