@@ -10,7 +10,9 @@ import relfit
 from relfit.core import tiles
 from relfit.core.estimate import contrast
 from relfit.core.inference import holm
+from relfit.core.results import RelativeResult
 from relfit.discrepancies import frechet, ume
+from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.mmd import Mmd
 
 KERNELS = [
@@ -161,3 +163,47 @@ def test_mmd_test_agrees_with_scipys_exact_permutation_test(rng):
 
 def test_holm():
     assert holm([0.01, 0.04, 0.03, 0.005, 0.9]) == pytest.approx([0.04, 0.09, 0.09, 0.025, 0.9])
+
+
+def test_the_second_order_variance_of_ume(samples):
+    x, _, z = samples
+    own, other = np.cov(x.T) / 4, np.cov(z.T) / 4
+    estimate = ume.estimate(ume.Responses(torch.tensor(x)), ume.Responses(torch.tensor(z)))
+    assert float(estimate.second_order) == pytest.approx(2 * (own**2).sum() / 53**2 + 4 * np.trace(own @ other) / 3180)
+
+
+def test_kids_own_standard_error_has_the_terms_of_both_samples(rng):
+    x, z, dense = rng.normal(size=(40, 30)), rng.normal(size=(50, 30)), KERNELS[3][1]
+    (_, a, _, w_x), (_, b, _, w_z) = dense_mmd(dense, x, z), dense_mmd(dense, z, x)
+    cross = dense(x, z) - dense(x, z).mean(0) - dense(x, z).mean(1, keepdims=True) + dense(x, z).mean()
+    second_order = w_x + w_z - 4 * (cross**2).mean() / cross.size  # each of the two has the cross term
+    expected = max(a.var(ddof=1) / 40 + b.var(ddof=1) / 50 - second_order, second_order)
+    assert relfit.kid_with_stderr(x, z).stderr ** 2 == pytest.approx(expected)
+
+
+def test_mmd_test_counts_ties_and_takes_its_kernel_from_both_samples(rng):
+    assert relfit.mmd_test(np.ones((5, 1)), np.ones((7, 1))).pvalue == 1
+    x, y = rng.normal(size=(20, 2)), rng.normal(0, 5, (20, 2))
+    assert relfit.mmd_test(x, y).kernel.bandwidth[0] == pytest.approx(np.median(pdist(np.concatenate([x, y]))))
+
+
+def test_rel_fid_cuts_a_sorted_sample_at_random(rng):
+    p, q, real = rng.normal(size=(1000, 1)), rng.normal(size=(200, 1)), rng.normal(size=(500, 1))
+    assert abs(relfit.rel_fid(np.sort(p, 0), q, real).difference) < 0.1
+
+
+@pytest.mark.parametrize(("difference", "warned"), [(3.1, True), (3.3, False)])
+def test_a_result_at_random_locations_must_pass_students_t(difference, warned):
+    """Four locations whose mean has a standard error of 1. With three degrees of freedom the quantile is 3.18."""
+    spread = torch.tensor([-1.0, -1, 1, 1]) * 3**0.5
+    measurement = Measurement({}, values_by_location={"p": spread, "q": 0 * spread})
+    result = RelativeResult(
+        difference=difference,
+        stderr=0,
+        statistic=9,
+        pvalue=0,
+        alpha=0.05,
+        confidence_interval=None,
+        alternative="two-sided",
+    )
+    assert bool(measurement.annotate(result, "p", "q").warnings) == warned

@@ -76,3 +76,15 @@ def test_rel_fssd_is_the_u_statistic_of_the_features_products(location_count, rn
     second_order = 2 * np.mean(centred**2) / (n * (n - 1))
     result = relfit.rel_fssd(*map(relfit.Score, scores), x, locations=locations, kernel=kernel)
     assert result.stderr**2 == pytest.approx(max(4 * means.var(ddof=1) / n - second_order, second_order))
+
+
+def test_the_linear_test_divides_by_the_root_mean_square():
+    """Equal rows give equal pair values, whose centred spread would be zero."""
+    assert relfit.ksd_test(relfit.Score(torch.neg), np.ones(50), linear=True).statistic == pytest.approx(5)
+
+
+def test_a_chain_that_is_slow_only_in_its_spread_is_thinned(rng):
+    chain = torch.tensor(autoregressive_chain(5000, 0.95, rng)).reshape(-1, 1) * torch.tensor(
+        rng.choice([-1, 1], (5000, 1))
+    )
+    assert plan_for_chain(Scored(chain, -chain)).thinning >= 8

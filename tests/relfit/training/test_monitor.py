@@ -182,3 +182,9 @@ def test_a_flag_needs_the_share_of_alpha_and_not_the_whole(real, rng):
         monitor = relfit.Monitor(real, metric="kid", alpha=1.5 * pvalue, planned_updates=planned)
         monitor.update(first)
         assert monitor.update(second).status == status
+
+
+def test_the_monitors_latents_are_not_paired_with_the_users(real):
+    monitor = relfit.Monitor(real, paired=True)
+    monitor.update(shifted(0))
+    assert [monitor.update(samples).paired for samples in (real + 1, shifted(1))] == [False, True]

@@ -189,3 +189,16 @@ def test_the_pairing_flags_reach_the_test(flags, paired, tmp_path, cli, rng):
     result = json.loads(cli("compare", *(tmp_path / f"{name}.npy" for name in sets), "--json", *flags).out)
     expected = relfit.rel_mmd(sets["p"], sets["q"], real, paired=paired).statistic
     assert (result["paired"], result["tests"]["rel-mmd"]["statistic"]) == (paired, pytest.approx(expected))
+
+
+def test_the_interval_follows_the_order_of_the_models(rng):
+    good, bad, real = rng.normal(size=(3, 40, 2))
+    test = relfit.compare({"good": good, "bad": bad + 2}, real, tests="rel-mmd").tests["rel-mmd"]
+    assert test.confidence_interval == pytest.approx(relfit.rel_mmd(good, bad + 2, real).confidence_interval)
+
+
+def test_the_chosen_test_decides(rng):
+    """Two spikes have the data's mean and variance, and not its shape."""
+    models = {"spikes": rng.choice([-1.0, 1], (1000, 1)), "wide": rng.normal(0, 1.3, (1000, 1))}
+    real = rng.normal(size=(1000, 1))
+    assert [relfit.compare(models, real, decide_by=test).better for test in ("mmd", "fid")] == ["wide", "spikes"]
