@@ -1,5 +1,6 @@
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .extraction.audit import row_digests as row_digests
 from .extraction.loading import Extraction as Extraction
 from .extraction.loading import extract as extract
 from .feature_set import FeatureSet as FeatureSet

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,16 @@ class FeatureSet:
 
     def name(self, row: int) -> str:
         return str(row) if self.names is None else self.names[row]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Each row's class: the first folder in which the paths differ. Empty unless every image is in one."""
+        folders = [file.split("/")[:-1] for file in self.names or ()]
+        for depth in range(min(map(len, folders), default=0)):
+            labels = [parts[depth] for parts in folders]
+            if len(set(labels)) > 1:
+                return labels
+        return []
 
     def source_rows(self) -> np.ndarray:
         """Each row's place in the source, which differs after a skipped image."""

@@ -3,6 +3,8 @@ from .core.results import Ranking as Ranking
 from .core.results import RelativeResult as RelativeResult
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .exhibits.findings import Finding as Finding
+from .exhibits.memorisation import Memorisation as Memorisation
 from .kernels import IMQ as IMQ
 from .kernels import Gaussian as Gaussian
 from .kernels import Kernel as Kernel
@@ -42,6 +44,8 @@ from .training.metric import RelativeFit as RelativeFit
 from .training.monitor import Monitor as Monitor
 from .workflows.compare import compare as compare
 from .workflows.compare_result import Comparison as Comparison
+from .workflows.diagnose import diagnose as diagnose
+from .workflows.diagnose_result import Diagnosis as Diagnosis
 from .workflows.embed import embed as embed
 from .workflows.score import score as score
 from .workflows.score_result import Scores as Scores

@@ -26,6 +26,7 @@ def test_the_demo_and_the_examples(tmp_path, cli, monkeypatch):
     assert demo.stdout.startswith("late is closer to real than early is"), demo.stderr
     monkeypatch.chdir(tmp_path / "relfit-demo")
     assert "makes too many" in Path("report.html").read_text()
+    assert "Too few like these" in Path("diagnosis.html").read_text()
     for page in PAGES:
         for command in commands(page):
             assert cli(*command).out

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
@@ -10,10 +10,10 @@ import numpy as np
 from feature_extractors.feature_set import FeatureSet, to_numpy
 
 
-def audit(sets: Mapping[str, FeatureSet], reference: str | None = None) -> list[str]:
+def audit(sets: Mapping[str, FeatureSet], reference: str | None = None, train: str | None = None) -> list[str]:
     warnings = [warning for embedding in sets.values() for warning in embedding.warnings]
     warnings += _skipped(sets)
-    warnings += _repeats(sets, reference)
+    warnings += _repeats(sets, reference, train)
     described = {name: embedding.facts for name, embedding in sets.items() if embedding.facts is not None}
     warnings += _compression(described)
     warnings += _resolution(described)
@@ -29,18 +29,22 @@ def _skipped(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
             yield f"{name}: skipped {len(files):,} unreadable image{'s' * (len(files) > 1)} ({listing})."
 
 
-def _repeats(sets: Mapping[str, FeatureSet], reference: str | None) -> Iterator[str]:
-    by_pixels = all(embedding.facts is not None for embedding in sets.values())
-    distinct = {name: np.unique(_digests(embedding, by_pixels)) for name, embedding in sets.items()}
+def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str | None) -> Iterator[str]:
+    distinct = dict(zip(sets, map(np.unique, row_digests(sets.values())), strict=True))
     for name, embedding in sets.items():
-        if repeats := len(embedding) - len(distinct[name]):
+        if name != train and (repeats := len(embedding) - len(distinct[name])):
             yield (
                 f"{name}: {repeats:,} of {len(embedding):,} samples are exact duplicates of others. Unless the "
                 "source really repeats itself, copies count as new evidence and make p-values too small."
             )
     for first, second in combinations(sets, 2):
         shared = len(np.intersect1d(distinct[first], distinct[second], assume_unique=True))
-        if shared == len(distinct[first]) == len(distinct[second]):
+        if shared and train in (first, second):
+            other = second if first == train else first
+            yield f"{other} shares {shared:,} identical sample{'s' * (shared > 1)} with the training set" + (
+                ", so it is not held out, and flatters a model that copies." if other == reference else "."
+            )
+        elif shared == len(distinct[first]) == len(distinct[second]):
             yield f"{first} and {second} hold the same samples: one set seems to have been given twice."
         elif shared and reference in (first, second):
             model = second if first == reference else first
@@ -48,6 +52,12 @@ def _repeats(sets: Mapping[str, FeatureSet], reference: str | None) -> Iterator[
                 f"{model} shares {shared:,} identical sample{'s' * (shared > 1)} with the reference, which "
                 "flatters it. Use reference images that the model has not seen."
             )
+
+
+def row_digests(sets: Collection[FeatureSet]) -> list[np.ndarray]:
+    """A number for each row, equal for equal rows: from their pixels if all are known, else from their features."""
+    by_pixels = all(each.facts is not None for each in sets)
+    return [_digests(each, by_pixels) for each in sets]
 
 
 def _digests(embedding: FeatureSet, by_pixels: bool) -> np.ndarray:

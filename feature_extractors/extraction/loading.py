@@ -34,13 +34,14 @@ class _Given(NamedTuple):
 class Extraction:
     sets: dict[str, FeatureSet]
     reference: str | None
+    train: str | None
     extractor: Extractor | None  # None if all the sources were features already
     identity: Identity | None  # of all the features, as far as it is known
     paired_warnings: Sequence[str] = ()
 
     @cached_property
     def warnings(self) -> list[str]:
-        return [*audit(self.sets, self.reference), *self.paired_warnings]
+        return [*audit(self.sets, self.reference, self.train), *self.paired_warnings]
 
 
 def extract(
@@ -48,6 +49,7 @@ def extract(
     options: EmbedOptions,
     *,
     reference: str | None = None,
+    train: str | None = None,
     paired: Sequence[str] = (),
     min_count: int = 1,
     processes: Processes = ALONE,
@@ -58,7 +60,7 @@ def extract(
     """The features of several sets from one extractor. All are checked before the first image is embedded.
 
     Args:
-        reference: Which of the sources holds the real data, if one does.
+        reference, train: Which of the sources hold the held-out real data and the training set, if any do.
         paired: The sources whose rows i belong together.
         moments: Stored moments that the features will be compared with, and so must agree with.
         usual_extractor: What "auto" means when no stored features settle it; by default the images decide.
@@ -71,7 +73,7 @@ def extract(
     if more_to_come and opened.extractor is not None:
         opened.extractor.check_loads()
     sets, paired_warnings = align(opened.embed(), paired)
-    return Extraction(sets, reference, opened.extractor, opened.identity, paired_warnings)
+    return Extraction(sets, reference, train, opened.extractor, opened.identity, paired_warnings)
 
 
 class _OpenedSets:

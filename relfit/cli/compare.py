@@ -1,4 +1,4 @@
-"""`relfit compare` and `relfit demo`."""
+"""`relfit compare`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,9 +18,10 @@ _LINEAR = " and ".join(test for test, each in TESTS.items() if each.linear_time)
 @shared.with_embedding_flags
 def compare(
     options: "EmbedOptions",
-    reference: Annotated[Path, typer.Argument(help="Real images: a folder, an archive, an array or a feature file.")],
+    reference: shared.Reference,
     models: Annotated[list[Path], typer.Argument(help="Two or more models' samples. Three or more are ranked.")],
-    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with galleries.")] = None,
+    report: shared.Report = None,
+    train: shared.Train = None,
     json: shared.Json = False,
     alpha: Annotated[float, typer.Option(help="How often equally good models may get a winner.")] = 0.05,
     paired: Annotated[
@@ -42,28 +43,15 @@ def compare(
 ) -> None:
     """Test which model is closest to the reference, and find the images where each fits better."""
     if len(models) < 2:
-        raise InputError("compare needs a reference and at least two models. For one model, use `relfit score`.")
+        raise InputError(
+            "compare needs a reference and at least two models. For one model, use `relfit diagnose` or `relfit score`."
+        )
     from relfit.workflows.compare import Plan, compare_sources
 
     plan = Plan.checked(tests, decide_by, alpha, seed)
     sources = shared.sets_of_paths(reference, models, "all" if paired_reference else "models" if paired else None)
     with shared.launched_processes(options, single_process) as processes:
-        if report:
-            shared.check_output(report, sources.all, processes)
-        comparison = compare_sources(sources, plan, options, processes)
+        shared.check_output(report, [*sources.all, train], processes)
+        comparison = compare_sources(sources, plan, options, processes, train)
     if processes.is_main:
-        shared.show(comparison, json)
-        if report:
-            comparison.to_html(report)
-            shared.say(f"Report: {report}")
-
-
-def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the images and the report go.")] = Path("relfit-demo"),
-) -> None:
-    """Compare two checkpoints of a small GAN with real digits. Works offline."""
-    from relfit.demo.folders import write_folders
-
-    real, *models = write_folders(out)
-    shared.say(f"Running: relfit compare {real} {' '.join(map(str, models))} --report {out / 'report.html'}")
-    compare(reference=real, models=models, report=out / "report.html")
+        shared.show(comparison, json, report)

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 Seed = Annotated[int, typer.Option(min=0, help="Seeds every shuffle and split.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Reference = Annotated[Path, typer.Argument(help="Real images: a folder, an archive, an array or a feature file.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with images.")]
+Train = Annotated[Path | None, typer.Option(metavar="PATH", help="The training images, to test for copies of them.")]
 SingleProcess = Annotated[
     bool, typer.Option("--single-process", help="Work alone, even with torchrun's variables in the environment.")
 ]
@@ -95,18 +98,21 @@ def sets_of_paths(reference: Path, models: Sequence[Path], paired: "Paired" = No
     return Sets(dict(zip(names, models, strict=True)), reference, paired, reference_name)
 
 
-def check_output(output: Path, inputs: Iterable[Path], processes: "Processes") -> None:
+def check_output(output: Path | None, inputs: Iterable[Path | None], processes: "Processes") -> None:
     """The process that will write checks, and all stop if it cannot."""
     with processes.together():
-        if processes.is_main:
+        if output and processes.is_main:
             check_writable(output)
-            if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
+            if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
                 raise InputError(f"Cannot write {output}: it is also an input.")
 
 
-def show(result: Any, as_json: bool) -> None:
+def show(result: Any, as_json: bool, report: Path | None = None) -> None:
     show_warnings(result.warnings)
     print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result, flush=True)
+    if report:
+        result.to_html(report)
+        say(f"Report: {report}")
 
 
 def show_warnings(warnings: Iterable[str]) -> None:

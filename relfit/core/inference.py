@@ -46,25 +46,32 @@ def relative_test(
     )
 
 
-def holm(pvalues: Sequence[float]) -> list[float]:
-    """Adjusted p-values: taking those under alpha makes any false claim with probability at most alpha."""
-    order = np.argsort(pvalues, kind="stable")
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(np.asarray(pvalues)[order] * np.arange(len(order), 0, -1))
+def holm(pvalues: Sequence[float], weights: Sequence[float] | np.ndarray | None = None) -> list[float]:
+    """Adjusted p-values: taking those under alpha makes any false claim with probability at most alpha.
+
+    The `weights` give some tests more of alpha than others. They must be fixed without seeing the tested rows.
+    """
+    shares = np.ones(len(pvalues)) if weights is None else np.asarray(weights, float)
+    scaled = np.asarray(pvalues) / shares
+    order, adjusted = np.argsort(scaled, kind="stable"), np.empty(len(pvalues))
+    adjusted[order] = np.maximum.accumulate(scaled[order] * shares[order][::-1].cumsum()[::-1])
     return np.minimum(adjusted, 1).tolist()
 
 
-def as_family(results: Sequence[RelativeResult]) -> list[RelativeResult]:
-    """The same tests with Holm's p-values, and Bonferroni's intervals, which cover all at once."""
+def as_family(results: Sequence[RelativeResult], families: int = 1) -> list[RelativeResult]:
+    """The same tests with Holm's p-values, and Bonferroni's intervals, which cover all at once.
+
+    `families` is the number of such families among which this one was picked.
+    """
     return [
         replace(
             result,
             pvalue=pvalue,
             confidence_interval=_interval(
-                result.difference, result.stderr, result.alternative, result.alpha / len(results)
+                result.difference, result.stderr, result.alternative, result.alpha / len(results) / families
             ),
         )
-        for result, pvalue in zip(results, holm([result.pvalue for result in results]), strict=True)
+        for result, pvalue in zip(results, holm([families * result.pvalue for result in results]), strict=True)
     ]
 
 

@@ -40,6 +40,10 @@ class Shuffle:
     def order(self, count: int) -> np.ndarray:
         return np.random.default_rng([self._seed, count]).permutation(count)
 
+    def generator(self) -> np.random.Generator:
+        """For draws that are not the order of one set. Each call starts the same stream again."""
+        return np.random.default_rng([self._seed, 0, 1])
+
     def split(self, count: int, fraction: float, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Training rows and test rows. Training gains little past `most`, so the rest goes to the test."""
         training, test = np.split(self.order(count), [min(round(fraction * count), most)])

@@ -15,7 +15,7 @@ _MARKER = ".relfit-demo"
 def write_folders(out: Path) -> list[Path]:
     """Returns the folders: real digits in class sub-folders, then each checkpoint's samples."""
     folders = [out / name for name in ("real", *CHECKPOINTS)]
-    taken = [path for path in (*folders, out / "report.html") if path.exists()]
+    taken = [path for path in (*folders, out / "report.html", out / "diagnosis.html") if path.exists()]
     if taken and not (out / _MARKER).exists():
         raise InputError(f"{taken[0]} exists, and the demo did not make it. Choose another folder with --out.")
     digits, labels = real_digits()

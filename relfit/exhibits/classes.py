@@ -18,18 +18,8 @@ _MOST_LOCATIONS = 4000
 _MOST_ROWS = 10_000
 
 
-def class_labels(files: Sequence[str] | None) -> list[str]:
-    """The first folder in which the paths differ, if every image is in one."""
-    folders = [file.split("/")[:-1] for file in files or ()]
-    for depth in range(min(map(len, folders), default=0)):
-        labels = [parts[depth] for parts in folders]
-        if len(set(labels)) > 1:
-            return labels
-    return []
-
-
 def compare_classes(
-    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle
+    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle, possible_pairs: int = 1
 ) -> dict[str, RelativeResult]:
     """Rel-UME with held-out reference images of one class as the locations, for each class."""
     if not labels:
@@ -44,4 +34,4 @@ def compare_classes(
     for position, row in enumerate(shuffle.order(len(labels))[:count]):
         members.setdefault(labels[row], []).append(position)
     results = [rel_ume_of_columns(columns, positions[:RANDOM_LOCATIONS], alpha) for positions in members.values()]
-    return dict(zip(members, as_family(results), strict=True))
+    return dict(zip(members, as_family(results, possible_pairs), strict=True))

@@ -1,40 +1,39 @@
 """The images around which each of two models fits better."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from itertools import permutations
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from feature_extractors import FeatureSet
-from relfit.core.inference import holm
+from relfit.core.estimate import Estimate
+from relfit.core.inference import holm, relative_test
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle
-from relfit.exhibits.pictures import thumbnails
-from relfit.kernels import Gaussian, Kernel
-from relfit.locations.selection import TRAIN_FRACTION, select
+from relfit.core.splits import Shuffle, split_samples
+from relfit.exhibits.pictures import SetImage, thumbnails
+from relfit.kernels import ROUNDING_STEPS, Kernel
+from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
+from relfit.locations.variety import pick_varied
 
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10
+_PLAINLY_REAL = 5  # standard errors
 _MOST_CANDIDATES = 333  # from each of the three sets
 
 
 @dataclass(frozen=True, eq=False)
-class Example:
-    set_name: str
-    file: str
-    row: int
+class Example(SetImage):
     pvalue: float  # held out, and adjusted for the images of both galleries
     confirmed: bool
     other_model_makes: str  # "too few" or "too many"
-    picture: np.ndarray | None = field(repr=False)
 
-    @property
-    def source(self) -> str:
-        return f"{self.set_name}/{self.file}"
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {key: getattr(self, key) for key in ("pvalue", "confirmed", "other_model_makes")}
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,9 @@ class Gallery:
 
     pvalue: float = 1.0  # of the set, doubled because there are two galleries
     images: Sequence[Example] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"pvalue": self.pvalue, "images": [image.to_dict() for image in self.images]}
 
 
 def candidate_rows(count: int, shuffle: Shuffle) -> np.ndarray:
@@ -64,24 +66,65 @@ class Pool(NamedTuple):
 
 
 def find_galleries(
-    sets: Sets[FeatureSet], samples: Samples, pool: Pool, alpha: float, shuffle: Shuffle
+    sets: Sets[FeatureSet], samples: Samples, pool: Pool, alpha: float, shuffle: Shuffle, possible_pairs: int = 1
 ) -> tuple[dict[str, Gallery], Kernel]:
     """Each model's gallery, and the kernel of the stronger one."""
-    found = select(samples, pool.features, ["p", "q"], shuffle, count=GALLERY_SIZE, kernel=Gaussian(), alpha=alpha)
-    chosen = [pool.origins[index] for selection in found.values() for index in selection.indices]
-    pictures = {
-        name: thumbnails(each, [row for origin, row in chosen if origin == name]) for name, each in sets.named.items()
-    }
-    faults = [fault for selection in found.values() for fault in selection.other_model_makes]
-    pvalues = holm([pvalue for selection in found.values() for pvalue in selection.raw_pvalues])
-    examples = (
-        Example(name, sets.named[name].name(row), row, pvalue, pvalue <= alpha, fault, pictures[name].get(row))
-        for (name, row), pvalue, fault in zip(chosen, pvalues, faults, strict=True)
-    )
-    galleries = {
-        name: Gallery(
-            min(1.0, 2 * selection.pvalue), sorted(islice(examples, len(selection.indices)), key=lambda e: e.pvalue)
+    training, test = split_samples(samples, TRAIN_FRACTION, shuffle, most=MOST_TRAINING_ROWS)
+    picks = pick_varied(training, pool.features, GALLERY_SIZE)
+    whole, alone = {}, []
+    for worse, better in reversed(list(permutations(samples.models))):
+        indices, too_many, _, kernel = picks[better]
+        columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=pool.features[indices]))
+        whole[better] = 2 * possible_pairs * rel_ume_of_columns(columns, range(len(indices)), alpha, "greater").pvalue
+        alone += [possible_pairs * location_pvalue(columns, j, 1 if many else -1) for j, many in enumerate(too_many)]
+    adjusted = iter(holm(alone, np.concatenate([pick_weights(each.strengths) for each in picks.values()])))
+
+    galleries = {}
+    for name, each in picks.items():
+        origins = [pool.origins[index] for index in each.indices]
+        pictures = {
+            key: thumbnails(sets.named[key], [row for origin, row in origins if origin == key]) for key in sets.named
+        }
+        examples = [
+            Example(
+                key,
+                sets.named[key].name(row),
+                row,
+                pictures[key].get(row),
+                pvalue,
+                pvalue <= alpha,
+                "too many" if many else "too few",
+            )
+            for (key, row), many, pvalue in zip(origins, each.too_many, adjusted, strict=False)
+        ]
+        galleries[name] = Gallery(min(1.0, whole[name]), sorted(examples, key=lambda example: example.pvalue))
+    return galleries, picks[min(whole, key=whole.__getitem__)].kernel
+
+
+def pick_weights(strengths: Sequence[float]) -> np.ndarray:
+    """Most of alpha goes to the picks that looked real on the training rows."""
+    return np.exp(2 * np.minimum(strengths, _PLAINLY_REAL))
+
+
+def location_pvalue(columns: Samples, index: int, sign: int) -> float:
+    """Against P being further off than Q at one location, in the direction `sign` that the training rows gave.
+
+    With the witnesses δ = μ − μ_R, Rel-UME's δ_P² > δ_Q² then says sign δ_P > δ_Q and sign δ_P > −δ_Q. Testing these
+    two linear claims has more power than testing the squares, and needs no correction, because both must hold.
+    """
+    p, q, reference = (each[:, index].double() for each in columns.all)
+
+    def witness(model: Tensor, factor: int) -> Estimate:
+        rounding_error = ROUNDING_STEPS * torch.finfo(columns.reference.dtype).eps * (model.mean() + reference.mean())
+        return Estimate(
+            factor * (model.mean() - reference.mean()),
+            factor * model,
+            -factor * reference,
+            rounding_error=rounding_error,
         )
-        for name, selection in zip(sets.models, found.values(), strict=True)
-    }
-    return galleries, min(found.values(), key=lambda selection: selection.pvalue).kernel
+
+    tests = (
+        relative_test(witness(p, sign), witness(q, factor), paired=columns.paired, alternative="greater")
+        for factor in (1, -1)
+    )
+    return max(test.pvalue for test in tests)

@@ -1,6 +1,8 @@
 """The small pictures that reports show."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -10,6 +12,30 @@ from relfit.core.splits import Shuffle
 
 STRIP_SIZE = 12
 _THUMBNAIL_SIDE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class SetImage:
+    """One row of a set, with its picture if that is wanted and can be found."""
+
+    set_name: str
+    file: str
+    row: int
+    picture: np.ndarray | None = field(repr=False)
+
+    @property
+    def source(self) -> str:
+        return f"{self.set_name}/{self.file}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"source": self.source, "set": self.set_name, "row": self.row}
+
+
+def set_images(
+    name: str, feature_set: FeatureSet, rows: Sequence[int], most_pictures: int | None = None
+) -> list[SetImage]:
+    pictures = thumbnails(feature_set, rows[:most_pictures])
+    return [SetImage(name, feature_set.name(row), row, pictures.get(row)) for row in rows]
 
 
 def thumbnails(feature_set: FeatureSet, rows: Sequence[int]) -> dict[int, np.ndarray]:

@@ -22,8 +22,7 @@ class SampleMap:
 def map_samples(pool: Tensor, set_names: list[str], samples: Samples, kernel: Kernel) -> SampleMap:
     statistics = Candidates.of(samples.map(lambda sample: kernel.columns(sample, pool))).strengths(1e-12)
     centred = (pool - pool.mean(0)).double()
-    variances, axes = torch.linalg.eigh(centred @ centred.T)
-    variances = variances.clamp_min(0)
-    coordinates = (axes[:, -2:] * variances[-2:].sqrt()).flip(1)
-    shown = float(variances[-2:].sum() / variances.sum().clamp_min(1e-300))
+    variances, axes = torch.linalg.eigh(centred.T @ centred)
+    coordinates = centred @ axes[:, -2:].flip(1)
+    shown = float(variances[-2:].clamp_min(0).sum() / variances.sum().clamp_min(1e-300))
     return SampleMap(coordinates.numpy(force=True), set_names, statistics.numpy(force=True), shown)

@@ -1,6 +1,6 @@
 """Informative locations: chosen on one part of the data, and confirmed on the rest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -24,7 +24,7 @@ MOST_TRAINING_ROWS = 3000
 _BANDWIDTH_FACTORS = (0.25, 0.35, 0.5, 0.7)
 # Among a thousand candidates some look strong by luck. Their gaps are of the size of the noise, so adding
 # this many times the noise to each standard error demotes them, and hardly touches a real gap.
-_DAMPING = 8
+DAMPING = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,31 +54,23 @@ class Selection:
 def select(
     samples: Samples,
     pool: Tensor,
-    sides: Sequence[Side],
+    side: Side,
     shuffle: Shuffle,
     *,
     count: int,
     kernel: RadialKernel,
     alpha: float,
-) -> Mapping[Side, Selection]:
-    """Both directions share the candidates' distances, which are most of the work."""
+) -> Selection:
     training, test = split_samples(samples, TRAIN_FRACTION, shuffle, most=MOST_TRAINING_ROWS)
     distances = training.map(lambda sample: Tile.between(sample, pool).squared_distances)
-    trials: dict[Side, list[tuple[list[int], float, RadialKernel]]] = {side: [] for side in sides}
+    sign, trials = 1 if side == "q" else -1, []
     for choice in bandwidth_grid(kernel, training.all, _BANDWIDTH_FACTORS):
         candidates = Candidates.of(distances.map(choice.of_squared_distances))
-        regularizer = _DAMPING * candidates.noise
-        for side in sides:
-            sign = 1 if side == "q" else -1
-            chosen = candidates.choose(count, sign, shortlist=2 * count, regularizer=regularizer)
-            # Each image must hold up alone. The set's own statistic would favour bandwidths too narrow for that.
-            trials[side].append((chosen, sign * float(candidates.strengths()[chosen].mean()), choice))
-
-    selections = {}
-    for side in sides:
-        indices, _, best_kernel = max(trials[side], key=lambda trial: trial[1])
-        selections[side] = _confirm(test, pool, indices, best_kernel, side, alpha)
-    return selections
+        chosen = candidates.choose(count, sign, shortlist=2 * count, regularizer=DAMPING * candidates.noise)
+        # Each image must hold up alone. The set's own statistic would favour bandwidths too narrow for that.
+        trials.append((sign * float(candidates.strengths()[chosen].mean()), chosen, choice))
+    _, indices, best_kernel = max(trials, key=lambda trial: trial[0])
+    return _confirm(test, pool, indices, best_kernel, side, alpha)
 
 
 def rel_ume_of_columns(

@@ -1,5 +1,6 @@
 """Precision, recall, density and coverage, from nearest neighbours found in tiles."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -79,3 +80,33 @@ def overlap(model: Tensor, reference: Tensor, reference_radii: Tensor, neighbour
         recalled[columns] |= (tile.squared_distances < model_radii[rows, None]).any(0)
     shares = (holding_balls > 0, recalled, holding_balls.double() / neighbours, covered)
     return PrecisionRecall(*(float(share.double().mean()) for share in shares))
+
+
+class Nearest(NamedTuple):
+    squared_distances: Tensor
+    rows: Tensor
+
+
+def nearest_rows(
+    left: Tensor, right: Tensor | None = None, on_pairs: Callable[[int], object] = int
+) -> tuple[Nearest, Nearest]:
+    """Each left row's nearest right row, and each right row's nearest left one. Without `right`, among the others."""
+
+    def unknown(sample: Tensor) -> Nearest:
+        return Nearest(sample.new_full((len(sample),), torch.inf), sample.new_zeros(len(sample), dtype=torch.int64))
+
+    def offer(best: Nearest, own: slice, others: slice, closest: tuple[Tensor, Tensor]) -> None:
+        closer = closest[0] < best.squared_distances[own]
+        best.rows[own] = torch.where(closer, closest[1] + others.start, best.rows[own])
+        best.squared_distances[own] = torch.minimum(closest[0], best.squared_distances[own])
+
+    of_left = unknown(left)
+    of_right = of_left if right is None else unknown(right)
+    for rows, columns, tile in tiles_between(left, left if right is None else right, symmetric=right is None):
+        squared = tile.squared_distances
+        if right is None and rows == columns:
+            squared.fill_diagonal_(torch.inf)
+        offer(of_left, rows, columns, squared.min(1))
+        offer(of_right, columns, rows, squared.min(0))
+        on_pairs(squared.numel())
+    return of_left, of_right

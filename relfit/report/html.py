@@ -14,19 +14,27 @@ import relfit
 from feature_extractors import PathLike, atomic_write, to_pillow
 from relfit.core.naming import printable
 from relfit.core.results import RelativeResult
-from relfit.report import plots, wording
+from relfit.exhibits.collection import Exhibits
+from relfit.exhibits.memorisation import PAIRS_SHOWN
+from relfit.exhibits.shares import Shares
+from relfit.report import fault_wording, plots, wording
 from relfit.training.run_state import RunState
 from relfit.workflows.compare_result import Comparison
+from relfit.workflows.diagnose_result import Diagnosis
 
 _MOST_CLASSES = 30
 
 
 def comparison_page(comparison: Comparison) -> str:
-    return _render("comparison.html", comparison)
+    return _render("comparison.html", comparison=comparison)
 
 
-def run_page(run: RunState, reference_count: int, comparison: Comparison | None) -> str:
-    return _render("run.html", comparison, run=run, updates=run.updates, reference_count=reference_count)
+def diagnosis_page(diagnosis: Diagnosis) -> str:
+    return _render("diagnosis.html", diagnosis=diagnosis)
+
+
+def run_page(run: RunState, reference_count: int, exhibits: Exhibits | None) -> str:
+    return _render("run.html", exhibits=exhibits, run=run, updates=run.updates, reference_count=reference_count)
 
 
 def publish(page: str, path: PathLike | None) -> str:
@@ -41,8 +49,8 @@ def framed(page: str) -> str:
     return f'<iframe srcdoc="{escape(page)}" style="width:100%;height:720px;border:0" sandbox></iframe>'
 
 
-def _render(template: str, comparison: Comparison | None, **context: Any) -> str:
-    return _environment().get_template(template).render(comparison=comparison, **context)
+def _render(template: str, **context: Any) -> str:
+    return _environment().get_template(template).render(**context)
 
 
 @cache
@@ -55,7 +63,13 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals |= {"plots": plots, "wording": wording, "version": relfit.__version__}
+    environment.globals |= {
+        "plots": plots,
+        "wording": wording,
+        "fault_wording": fault_wording,
+        "version": relfit.__version__,
+        "pairs_shown": PAIRS_SHOWN,
+    }
     environment.filters |= {
         "number": wording.number,
         "pvalue": wording.pvalue,
@@ -64,6 +78,7 @@ def _environment() -> jinja2.Environment:
         "labelled": lambda tests: {wording.test_label(test): result for test, result in tests.items()},
         "png": _png,
         "strongest": _strongest,
+        "most_unequal": _most_unequal,
     }
     return environment
 
@@ -81,3 +96,10 @@ def _png(picture: np.ndarray) -> str:
 def _strongest(classes: dict[str, RelativeResult]) -> dict[str, RelativeResult]:
     labels = sorted(classes, key=lambda label: -abs(classes[label].statistic))[:_MOST_CLASSES]
     return {label: classes[label] for label in natsorted(labels)}
+
+
+def _most_unequal(classes: dict[str, Shares]) -> dict[str, Shares]:
+    def weakness(label: str) -> tuple[float, float]:
+        return classes[label].pvalue, -abs(classes[label].model_share - classes[label].reference_share)
+
+    return {label: classes[label] for label in natsorted(sorted(classes, key=weakness)[:_MOST_CLASSES])}

@@ -13,11 +13,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from relfit.core.naming import printable
 from relfit.core.results import Ranking, RelativeResult
 from relfit.exhibits.sample_map import SampleMap
+from relfit.exhibits.shares import Shares
 from relfit.training.history import Update
 
 Arguments = ParamSpec("Arguments")
@@ -85,6 +86,26 @@ def gaps(ranking: Ranking, order: Sequence[str]) -> Axes:
 
 
 @_as_data_uri
+def shares(found: Mapping[str, Shares], model: str) -> Axes:
+    return draw_shares(_axes(1.2 + 0.34 * len(found)), found, model)
+
+
+def draw_shares(axes: Axes, found: Mapping[str, Shares], model: str) -> Axes:
+    """The model's share beside the real one, in colour where the difference is confirmed."""
+    for row, each in enumerate(found.values()):
+        _interval(axes, row - 0.17, each.reference_share, *each.reference_interval, INK)
+        _interval(axes, row + 0.17, each.model_share, *each.model_interval, P_COLOUR if each.confirmed else "#b8bec7")
+    _label_rows(axes, list(found), None)
+    for colour, label in ((INK, "real"), (P_COLOUR, f" {_short(model, 20)}")):
+        axes.plot([], [], "o", color=colour, label=label)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, handletextpad=0)
+    axes.set_xlabel("share of the samples")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return axes
+
+
+@_as_data_uri
 def sample_map(points: SampleMap, pair: tuple[str, str]) -> Axes:
     axes = _axes(4.9)
     reach = max(3.0, float(np.quantile(np.abs(points.statistics), 0.95)))
@@ -139,7 +160,7 @@ def _axes(height: float) -> Axes:
     return Figure(figsize=(_WIDTH, height), layout="constrained").subplots()
 
 
-def _interval(axes: Axes, row: int, centre: float, low: float, high: float, colour: str) -> None:
+def _interval(axes: Axes, row: float, centre: float, low: float, high: float, colour: str) -> None:
     axes.plot([low, high], [row, row], color=colour, lw=3, alpha=0.55, solid_capstyle="round")
     axes.plot(centre, row, "o", color=colour, markersize=6)
 

@@ -9,15 +9,22 @@ from rich.table import Table
 from rich.text import Text
 
 from relfit.core.naming import printable
+from relfit.exhibits.findings import Finding
+from relfit.exhibits.memorisation import Memorisation
 from relfit.metrics.table import METRICS, MetricValue, label
-from relfit.report import wording
+from relfit.report import fault_wording, wording
 from relfit.workflows.compare_result import Comparison
+from relfit.workflows.diagnose_result import Diagnosis
 from relfit.workflows.score_result import Scores
+
+_EXAMPLES = 2
+_COPIES = 5
 
 
 def comparison_text(comparison: Comparison) -> str:
     p, q = comparison.pair
-    parts = [printable(f"{wording.verdict(comparison).removesuffix('.')} ({wording.evidence(comparison)}).")]
+    verdict = f"{wording.verdict(comparison).removesuffix('.')} ({wording.evidence(comparison)})."
+    parts = [printable(f"{verdict} {wording.copier_caveat(comparison)}".strip())]
     if len(comparison.models) > 2:
         parts += [_ranking_table(comparison), printable(f"The runner-up, {p}, against the best, {q}:")]
     rows = [
@@ -36,8 +43,29 @@ def comparison_text(comparison: Comparison) -> str:
     notes = [f"* gives the verdict. Lower distances are better; the difference is {p} minus {q}."]
     for name, gallery in comparison.exhibits.galleries.items():
         if confirmed := sum(image.confirmed for image in gallery.images):
-            notes.append(f"{name} fits better around {confirmed} confirmed image{'s' * (confirmed > 1)}.")
-    return "\n\n".join([*parts, "\n".join(map(printable, notes))])
+            notes.append(f"{name} fits better around {wording.counted(confirmed, 'confirmed image')}.")
+    parts.append(_lines([*notes, *wording.flagged_classes(comparison)]))
+    parts += [_findings(name, comparison.findings[name]) for name in comparison.ranking.order]
+    parts += [_copies(name, result) for name, result in (comparison.memorisation or {}).items()]
+    return "\n\n".join([*parts, *_legend(any(comparison.findings.values()), comparison.alpha)])
+
+
+def diagnosis_text(diagnosis: Diagnosis) -> str:
+    name, verdict = diagnosis.model.name, fault_wording.diagnosis_verdict(diagnosis).removesuffix(".")
+    parts = [
+        printable(f"{verdict} ({fault_wording.diagnosis_evidence(diagnosis)})."),
+        _findings(name, diagnosis.findings),
+    ]
+    flagged = diagnosis.classes.flagged if diagnosis.classes else {}
+    if diagnosis.classes:
+        judge = f"as sorted by a classifier that gets {diagnosis.classes.accuracy:.0%} of real images right"
+        rows = [
+            f"- {each.kind.capitalize()} of {label}: {fault_wording.shares(each)}." for label, each in flagged.items()
+        ]
+        parts.append(_lines([f"Classes, {judge}:", *(rows or ["- No evidence of too few or too many of any."])]))
+    if diagnosis.memorisation:
+        parts.append(_copies(name, diagnosis.memorisation))
+    return "\n\n".join([*parts, *_legend(bool(diagnosis.findings or flagged), diagnosis.alpha)])
 
 
 def scores_text(scores: Scores) -> str:
@@ -56,7 +84,30 @@ def scores_text(scores: Scores) -> str:
         notes.append("± is a standard error; sd is the spread over subsets, which is not.")
     heading = f"Against {scores.reference}, on {scores.extractor or 'the given features'}:"
     table = _table(["", *(text for name, _ in columns for text in (name, "n"))], rows)
-    return "\n\n".join([printable(heading), table, "\n".join(map(printable, notes))])
+    return "\n\n".join([printable(heading), table, _lines(notes)])
+
+
+def _findings(name: str, findings: Sequence[Finding]) -> str:
+    lines = [f"What {name} gets wrong:" if findings else fault_wording.no_findings(name)]
+    for finding in findings:
+        examples = ", ".join(image.source for image in finding.images[:_EXAMPLES])
+        lines.append(f"- {fault_wording.finding_title(finding)}: {examples}")
+        lines.append(f"  {fault_wording.shares(finding)}; {wording.p_equals(finding.pvalue)}.")
+    return _lines(lines)
+
+
+def _copies(name: str, result: Memorisation) -> str:
+    pairs = [f"- {copy.sample.source} resembles {copy.original.source}" for copy in result.copies[:_COPIES]]
+    more = [f"- and {len(result.copies) - _COPIES:,} more, which the JSON lists"] * (len(result.copies) > _COPIES)
+    return _lines([fault_wording.memorisation(name, result), *pairs, *more])
+
+
+def _legend(has_shares: bool, alpha: float) -> list[str]:
+    return [f"Shares are of held-out samples, with {wording.level(alpha)} intervals."] * has_shares
+
+
+def _lines(lines: Iterable[str]) -> str:
+    return "\n".join(map(printable, lines))
 
 
 def _ranking_table(comparison: Comparison) -> str:

@@ -1,10 +1,15 @@
 """The sentences and numbers that the terminal and the report share."""
 
+from collections.abc import Sequence
+
+from natsort import natsorted
+
 from relfit.core.results import RelativeResult
 from relfit.discrepancies.table import DISCREPANCIES, find_test
 from relfit.workflows.compare_result import Comparison
 
 _MOST_NAMED = 4
+_MOST_CLASSES = 12
 
 
 def test_label(test: str) -> str:
@@ -45,6 +50,22 @@ def winner(result: RelativeResult, pair: tuple[str, str]) -> str | None:
     return None if result.better is None else pair[result.better == "q"]
 
 
+def listing(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def copier_caveat(comparison: Comparison) -> str:
+    """Follows the verdict, which a copier does not deserve."""
+    copiers = comparison.copiers
+    if not copiers:
+        return ""
+    return f"But {listing(copiers)} {'copies its' if len(copiers) == 1 else 'copy their'} training set."
+
+
 def verdict(comparison: Comparison) -> str:
     """One plain sentence."""
     real, ranking, best = comparison.reference.name, comparison.ranking, comparison.better
@@ -58,7 +79,7 @@ def verdict(comparison: Comparison) -> str:
     contenders = ranking.best_set
     if len(contenders) > _MOST_NAMED:
         return f"The data do not tell which of {len(contenders)} unbeaten models is closest to {real}."
-    return f"The data do not tell which of {', '.join(contenders[:-1])} and {contenders[-1]} is closest to {real}."
+    return f"The data do not tell which of {listing(contenders)} is closest to {real}."
 
 
 def evidence(comparison: Comparison) -> str:
@@ -67,3 +88,24 @@ def evidence(comparison: Comparison) -> str:
     if len(comparison.models) > 2:
         return f"{test} on all pairs, family-wise α = {comparison.alpha:g}"
     return f"{test}, {p_equals(comparison.tests[comparison.decided_by].pvalue)}"
+
+
+def flagged_classes(comparison: Comparison) -> list[str]:
+    """A sentence for each model of the pair that fits some classes better."""
+    won = {
+        name: natsorted(
+            label for label, test in comparison.exhibits.classes.items() if winner(test, comparison.pair) == name
+        )
+        for name in comparison.pair
+    }
+    return [
+        f"{name} fits the class{'es' * (len(labels) > 1)} {_some(labels)} better than {other} does."
+        for (name, labels), other in zip(won.items(), reversed(comparison.pair), strict=True)
+        if labels
+    ]
+
+
+def _some(labels: Sequence[str]) -> str:
+    return listing(
+        labels if len(labels) <= _MOST_CLASSES else [*labels[:_MOST_CLASSES], f"{len(labels) - _MOST_CLASSES:,} more"]
+    )

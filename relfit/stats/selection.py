@@ -60,4 +60,4 @@ def select_locations(
     check_positive_integer("count", count)
     check_alpha(alpha)
     pool, radial = as_locations(candidates, samples.reference, "candidates"), as_radial(kernel, "select_locations")
-    return select(samples, pool, [favor], Shuffle(rng), count=count, kernel=radial, alpha=alpha)[favor]
+    return select(samples, pool, favor, Shuffle(rng), count=count, kernel=radial, alpha=alpha)

@@ -28,12 +28,12 @@ from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice, check_positive_integer
 from relfit.discrepancies.mmd import Mmd
 from relfit.discrepancies.table import DISCREPANCIES
+from relfit.exhibits.collection import find_exhibits
 from relfit.kernels import default_kernel
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Status, Update
 from relfit.training.run_state import DecisionRules, RunState, fingerprint
 from relfit.training.sampling import FixedSampling
-from relfit.workflows.compare import Plan, compare_sources
 from relfit.workflows.loading import on_device
 
 _USUAL_SAMPLE_COUNT = 5000
@@ -198,7 +198,7 @@ class Monitor:
         """A report of the run with its curve and galleries, also written to `path` if that is given."""
         from relfit.report import html
 
-        run, comparison = self._run, None
+        run, exhibits = self._run, None
         if run.best is None:
             raise InputError("There is nothing to report before the first update.")
         if run.rival is not None:
@@ -207,9 +207,10 @@ class Monitor:
                 f"step {run.best.step} (best)": run.best.as_feature_set(run.extractor),
             }
             sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
-            plan = Plan.checked("rel-ume", None, run.rules.alpha, run.sampler.seed)
-            comparison = compare_sources(sets, plan, replace(self._options, extractor="auto", progress=False))
-        return html.publish(html.run_page(run, len(self._reference), comparison), path)
+            with isolated():
+                samples = sets.holding(on_device(sets.named, self._options.device))
+                exhibits = find_exhibits(sets, samples, run.rules.alpha, Shuffle(run.sampler.seed))
+        return html.publish(html.run_page(run, len(self._reference), exhibits), path)
 
     @isolated()
     def _estimate(self, checkpoint: Checkpoint) -> Estimate:

@@ -15,9 +15,10 @@ from relfit.core.validation import check_alpha
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.discrepancies.table import TESTS, find_test
 from relfit.exhibits.collection import find_exhibits
+from relfit.exhibits.findings import find_faults
 from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
 from relfit.workflows.compare_result import Comparison, SetSummary
-from relfit.workflows.loading import load, name_sources, on_device
+from relfit.workflows.loading import check_for_copies, load, name_sources
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def compare(
     models: Mapping[str, Any],
     reference: Any,
     *,
+    train: Any = None,
     extractor: Any = "auto",
     weights: PathLike | None = None,
     value_range: ValueRange | None = None,
@@ -64,6 +66,7 @@ def compare(
         models: Names with sources. A source is a path, an array or tensor of images or of features, a Dataset or a
             DataLoader.
         reference: The source of real images.
+        train: The source of the models' training images. With it, each model is tested for copying them.
         tests: Some of "rel-mmd", "rel-ume", "rel-kid" and "rel-fid"; by default all.
         decide_by: The one test that gives the verdict; by default the first of those four that runs.
         paired: As in `rel_mmd`.
@@ -87,16 +90,19 @@ def compare(
     check_models(models)
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
     plan = Plan.checked(tests, decide_by, alpha, rng)
-    comparison = compare_sources(name_sources(models, reference, paired), plan, settings)
+    comparison = compare_sources(name_sources(models, reference, paired), plan, settings, train=train)
     warn(comparison.warnings)
     return comparison
 
 
-def compare_sources(sources: Sets[Any], plan: Plan, options: EmbedOptions, processes: Processes = ALONE) -> Comparison:
-    sets, extraction = load(sources, options, processes)
+def compare_sources(
+    sources: Sets[Any], plan: Plan, options: EmbedOptions, processes: Processes = ALONE, train: Any = None
+) -> Comparison:
+    loaded = load(sources, options, processes, train)
+    sets, samples, shuffle = loaded.sets, loaded.samples, Shuffle(plan.seed)
     with isolated():
-        samples, shuffle = sets.holding(on_device(sets.named, options.device)), Shuffle(plan.seed)
         progress = Progress(options.progress and processes.is_main)
+        memorisation, copy_warnings = check_for_copies(loaded, plan.alpha, shuffle, progress)
         how = MeasureOptions(shuffle, whole_distances=True, processes=processes, progress=progress)
         by_metric = measure(samples, [TESTS[test].name for test in plan.tests], how)
         measured = dict(zip(plan.tests, by_metric.values(), strict=True))
@@ -105,11 +111,18 @@ def compare_sources(sources: Sets[Any], plan: Plan, options: EmbedOptions, proce
         p, q = sets.models if len(sets.models) == 2 else (ranking.order[1], ranking.order[0])
         results = {test: each.annotate(_pair_result(rankings[test], p, q), p, q) for test, each in measured.items()}
         shown = sets.of_models([p, q])
-        exhibits = find_exhibits(shown, samples.of_models([p, q]), plan.alpha, shuffle)
+        exhibits = find_exhibits(shown, samples.of_models([p, q]), plan.alpha, shuffle, len(ranking.pairs))
+        findings = find_faults(sets, samples, plan.alpha, shuffle)
 
-    warnings = [*extraction.warnings, *(warning for result in results.values() for warning in result.warnings)]
-    if min(map(len, shown.all)) < MIN_GALLERY_SAMPLES:
-        warnings.append(f"No images were picked: galleries need {MIN_GALLERY_SAMPLES} samples in each set.")
+    warnings = [
+        *copy_warnings,
+        *loaded.warnings,
+        *(warning for result in results.values() for warning in result.warnings),
+    ]
+    if min(map(len, sets.all)) < MIN_GALLERY_SAMPLES:
+        warnings.append(
+            f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} samples in each set."
+        )
     return Comparison(
         reference=SetSummary.of(sets.reference_name, sets.reference),
         models=[SetSummary.of(name, each) for name, each in sets.models.items()],
@@ -119,7 +132,10 @@ def compare_sources(sources: Sets[Any], plan: Plan, options: EmbedOptions, proce
         distances={test: {name: each.distance(name) for name in sets.models} for test, each in measured.items()},
         ranking=ranking,
         exhibits=exhibits,
-        extractor=extraction.identity,
+        findings=findings,
+        memorisation=memorisation,
+        train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
+        extractor=loaded.identity,
         feature_count=samples.reference.shape[1],
         paired=sets.paired,
         alpha=plan.alpha,

@@ -4,28 +4,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import relfit
-from feature_extractors import FeatureSet, Identity, PathLike, ValueRange
+from feature_extractors import Identity, PathLike
 from relfit.core.results import Ranking, RelativeResult
 from relfit.core.sets import Paired
 from relfit.exhibits.collection import Exhibits
+from relfit.exhibits.findings import Finding
+from relfit.exhibits.memorisation import Memorisation
+from relfit.workflows.summary import SetSummary
 
 FORMAT = 1
-
-
-@dataclass(frozen=True)
-class SetSummary:
-    name: str
-    count: int
-    skipped: int = 0
-    value_range: ValueRange | None = None
-
-    @classmethod
-    def of(cls, name: str, embedding: FeatureSet) -> "SetSummary":
-        return cls(name, len(embedding), len(embedding.skipped), embedding.value_range)
-
-    def to_dict(self) -> dict[str, Any]:
-        notes = {"skipped": self.skipped, "value_range": self.value_range and list(self.value_range)}
-        return {"name": self.name, "count": self.count} | {key: value for key, value in notes.items() if value}
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,11 +37,18 @@ class Comparison:
     alpha: float
     seed: int
     warnings: list[str] = field(default_factory=list)
+    findings: dict[str, list[Finding]] = field(default_factory=dict)  # by model: the confirmed ones
+    memorisation: dict[str, Memorisation] | None = None  # by model, if the training set was given
+    train: SetSummary | None = None
 
     @property
     def better(self) -> str | None:
         """The model that is closer to the reference than every other, or None where the data do not tell."""
         return self.ranking.order[0] if len(self.ranking.best_set) == 1 else None
+
+    @property
+    def copiers(self) -> list[str]:
+        return [name for name, result in (self.memorisation or {}).items() if result.rejected]
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
@@ -63,29 +57,17 @@ class Comparison:
             "version": relfit.__version__,
             "reference": self.reference.to_dict(),
             "models": [model.to_dict() for model in self.models],
-            "verdict": {"better": self.better, "test": self.decided_by},
+            "verdict": {"better": self.better, "test": self.decided_by}
+            | ({"copiers": self.copiers} if self.train else {}),
             "pair": dict(zip("pq", self.pair, strict=True)),
             "tests": {
                 name: _without_locations(test) | {"distances": dict(self.distances[name])}
                 for name, test in self.tests.items()
             },
-            "examples": {
-                name: {
-                    "pvalue": gallery.pvalue,
-                    "images": [
-                        {
-                            "source": image.source,
-                            "set": image.set_name,
-                            "row": image.row,
-                            "pvalue": image.pvalue,
-                            "confirmed": image.confirmed,
-                            "other_model_makes": image.other_model_makes,
-                        }
-                        for image in gallery.images
-                    ],
-                }
-                for name, gallery in self.exhibits.galleries.items()
-            },
+            "examples": {name: gallery.to_dict() for name, gallery in self.exhibits.galleries.items()},
+            "findings": {name: [finding.to_dict() for finding in found] for name, found in self.findings.items()},
+            "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
+            "train": self.train and self.train.to_dict(),
             "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},
             "alpha": self.alpha,
             "seed": self.seed,

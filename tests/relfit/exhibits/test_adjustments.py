@@ -1,15 +1,20 @@
 """Every p-value that a report shows comes from held-out rows, and is adjusted for the others beside it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+import torch
+from scipy.stats import norm
 
 import relfit
 from feature_extractors import FeatureSet
 from relfit.core.inference import holm
-from relfit.core.sets import two_models
-from relfit.core.splits import Shuffle
+from relfit.core.sets import Sets, two_models
+from relfit.core.splits import Shuffle, split_samples
 from relfit.exhibits.classes import compare_classes
-from relfit.exhibits.galleries import Pool, find_galleries
+from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue
+from relfit.locations.variety import pick_varied
 
 
 @pytest.fixture
@@ -17,17 +22,48 @@ def samples(rng):
     return rng.normal((0.6, 0), 1, (300, 2)), rng.normal((0, 0.5), 1, (300, 2)), rng.normal(size=(300, 2))
 
 
-def test_galleries(samples):
+@pytest.mark.parametrize("pairs", [1, 3])
+def test_galleries(samples, pairs):
     checked = two_models(*samples, None)
-    pool = Pool.drawn(checked, Shuffle(0))
+    pool, (training, test) = Pool.drawn(checked, Shuffle(0)), split_samples(checked, 0.3, Shuffle(0))
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
-    galleries, _ = find_galleries(checked.map(FeatureSet), checked, pool, 0.05, Shuffle(0))
-    alone = [relfit.select_locations(*samples, pool.features, favor=side) for side in "pq"]
-    adjusted = np.reshape(holm([pvalue for each in alone for pvalue in each.raw_pvalues]), (2, 10))
-    for gallery, selection, pvalues in zip(galleries.values(), alone, adjusted, strict=True):
-        assert gallery.pvalue == pytest.approx(2 * selection.pvalue)
+    galleries, _ = find_galleries(checked.map(FeatureSet), checked, pool, 0.05, Shuffle(0), pairs)
+    picks, raw = pick_varied(training, pool.features, 10), []
+    for better, worse in ("pq", "qp"):
+        indices, too_many, _, kernel = picks[better]
+        ordered, locations = test.of_models([worse, better]), pool.features[indices]
+        whole = relfit.rel_ume(*ordered.all, locations=locations, kernel=kernel, alternative="greater")
+        assert galleries[better].pvalue == pytest.approx(2 * pairs * whole.pvalue)
+        columns = ordered.map(partial(kernel.columns, locations=locations))
+        raw += [pairs * location_pvalue(columns, j, 1 if many else -1) for j, many in enumerate(too_many)]
+    weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5))
+    for gallery, pvalues in zip(galleries.values(), np.reshape(holm(raw, weights), (2, 10)), strict=True):
         assert [image.pvalue for image in gallery.images] == pytest.approx(sorted(pvalues))
         assert [image.confirmed for image in gallery.images] == [pvalue <= 0.05 for pvalue in sorted(pvalues)]
+
+
+@pytest.mark.parametrize(("of_p", "of_q", "statistic"), [(9, 5, 4 / 2**0.5), (9, -5, 4 / 6**0.5), (-9, 0, -9 / 2**0.5)])
+def test_one_image_needs_p_further_off_than_q_on_either_side(of_p, of_q, statistic):
+    """Each mean has a standard error of 1."""
+    unit = torch.tensor([[-1.0], [1]], dtype=torch.float64)
+    columns = Sets({"p": of_p + unit, "q": of_q + unit}, unit)
+    assert location_pvalue(columns, 0, 1) == pytest.approx(norm.sf(statistic))
+
+
+def test_weighted_holm():
+    """The heavy test goes first and needs 3/4 of alpha; the light one then has all of it."""
+    assert holm([0.02, 0.03], [1, 3]) == pytest.approx([0.04, 0.04])
+    assert holm([0.001, 0.03], [1, 3]) == pytest.approx([0.004, 0.03])
+
+
+def test_the_top_two_of_three_are_adjusted_for_the_three_pairs(samples):
+    p, q, real = samples
+    reference = FeatureSet(real, [f"{'right' if x > 0 else 'left'}/{row}" for row, x in enumerate(real[:, 0])])
+    three = relfit.compare({"p": p, "q": q, "far": p + 9}, reference, tests="mmd")
+    two = relfit.compare({name: {"p": p, "q": q}[name] for name in three.pair}, reference, tests="mmd")
+    for kind in ("galleries", "classes"):
+        adjusted, plain = ([each.pvalue for each in getattr(c.exhibits, kind).values()] for c in (three, two))
+        assert adjusted == pytest.approx(np.minimum(1, 3 * np.array(plain)))
 
 
 @pytest.mark.parametrize("paired", [None, "all"])

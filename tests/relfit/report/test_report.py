@@ -47,15 +47,27 @@ def test_two_models(visit, digit_folders):
     comparison = relfit.compare({name: digit_folders / name for name in ("bad", "good")}, digit_folders / "real")
     page = visit(comparison)
     assert page.inner_text("h1") == "good is closer to real than bad is."
-    sections = page.eval_on_selector_all("section", "all => all.map(section => section.id)")
-    assert sections == ["tests", "gallery-q", "gallery-p", "map", "classes", "samples", "method", "reading"]
+    sections = page.eval_on_selector_all("section", "all => all.map(section => section.id || section.className)")
+    assert sections == [
+        "tests",
+        "findings",
+        "findings",
+        "gallery-q",
+        "gallery-p",
+        "map",
+        "classes",
+        "samples",
+        "method",
+        "reading",
+    ]
     confirmed = [image for image in comparison.exhibits.galleries["good"].images if image.confirmed]
     captions = page.locator("#gallery-q .confirmed").all_inner_texts()
     assert len(captions) == len(confirmed) > 0
     for caption, image in zip(captions, confirmed, strict=True):
         assert all(text in caption for text in (f"bad makes {image.other_model_makes}", f"from {image.set_name}", "p "))
     assert "No evidence that bad fits better" in page.inner_text("#gallery-p")
-    assert ["Unconfirmed" in text for text in page.locator("#gallery-p figure").all_inner_texts()] == [True] * 10
+    assert ["Unconfirmed" in text for text in page.locator("#gallery-p figure").all_text_contents()] == [True] * 10
+    assert not page.locator("#gallery-p figure").first.is_visible()
     assert page.locator("#samples img").count() == 36
 
 
@@ -100,3 +112,17 @@ def test_a_notebook_shows_the_report_in_a_frame(browser, rng):
     page = browser.new_page()
     page.set_content(comparison._repr_html_())
     assert "do not tell" in page.frame_locator("iframe").locator("h1").inner_text()
+
+
+def test_a_diagnosis_with_copies(visit, digits, digit_folders):
+    train = digits.images[7::25]
+    diagnosis = relfit.diagnose(train[:100], digit_folders / "real", train=train)
+    page = visit(diagnosis)
+    assert page.inner_text("h1") == "model differs from real, and it copies its training set."
+    sources = page.eval_on_selector_all(
+        ".pairs figure", "all => all.map(pair => [...pair.querySelectorAll('img')].map(i => i.src))"
+    )
+    assert [sample == original for sample, original in sources] == [True] * 12
+    assert page.locator(".finding").count() == len(diagnosis.findings) > 0
+    assert page.locator(".finding img").count() == sum(len(finding.images) for finding in diagnosis.findings)
+    assert "Too few of 9" in page.inner_text("#classes")

@@ -1,0 +1,88 @@
+"""Findings: what a model makes too few or too many of, found on some rows and confirmed on the others."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from feature_extractors import FeatureSet
+from relfit.core.sets import Samples, Sets
+from relfit.core.splits import Shuffle
+from relfit.exhibits.pictures import SetImage, set_images
+from relfit.exhibits.shares import Count, Kind, Shares, share_pvalue
+from relfit.locations.geometry import Geometry
+from relfit.locations.regions import assign, find_regions
+
+MIN_FINDING_SAMPLES = 50
+SEARCH_FRACTION = 0.4
+MOST_SEARCH_ROWS = 2500  # of each set
+IMAGES_SHOWN = 10
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Finding(Shares):
+    """One fault of one model. Its images are the reference's for "too few", and the model's for "too many"."""
+
+    images: Sequence[SetImage]
+    mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"mostly": self.mostly, "images": [image.to_dict() for image in self.images]}
+
+
+def find_faults(sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle) -> dict[str, list[Finding]]:
+    """Each model's confirmed findings, strongest first. The chance of any false one, of any model, is at most alpha."""
+    return {name: _faults_of(name, sets, samples, alpha, shuffle) for name in samples.models}
+
+
+def rank_weights(count: int) -> np.ndarray:
+    """Shares of alpha in proportion to 1, ½, ⅓ and so on: what a search finds first is the likeliest to be real."""
+    weights = 1 / np.arange(1, count + 1)
+    return weights / weights.sum()
+
+
+def _faults_of(model: str, sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle) -> list[Finding]:
+    pair = samples.of_models([model]).named
+    if min(map(len, pair.values())) < MIN_FINDING_SAMPLES:
+        return []
+    rows = {name: shuffle.split(len(sample), SEARCH_FRACTION, MOST_SEARCH_ROWS) for name, sample in pair.items()}
+    geometry = Geometry.fitted(*(sample[rows[name][0]] for name, sample in pair.items()))
+    points = {name: geometry(sample) for name, sample in pair.items()}
+    searched, tested = ([points[name][rows[name][part]] for name in pair] for part in (0, 1))
+    regions = find_regions(searched[0], searched[1], shuffle.generator())
+    owners = [assign(each, regions) for each in tested]
+
+    findings = []
+    for index, (region, weight) in enumerate(zip(regions, rank_weights(len(regions)), strict=True)):
+        kind: Kind = "too many" if region.too_many else "too few"
+        in_model, in_reference = (Count(int((each == index).sum()), len(each)) for each in owners)
+        explained = int((owners[0] < index).sum()), int((owners[1] < index).sum())
+        pvalue = share_pvalue(kind, in_model, in_reference, explained) * len(samples.models) / weight
+        if pvalue > alpha:
+            continue
+        side, name = (0, model) if region.too_many else (1, sets.reference_name)
+        inside = owners[side] == index
+        nearest = (tested[side][inside] @ region.centres[0]).argsort(descending=True, stable=True).numpy(force=True)
+        members = rows[name][1][inside][nearest].tolist()
+        findings.append(
+            Finding(
+                kind=kind,
+                pvalue=float(pvalue),
+                model_count=in_model,
+                reference_count=in_reference,
+                alpha=alpha,
+                images=set_images(name, sets.named[name], members[:IMAGES_SHOWN]),
+                mostly=_majority(sets.named[name].labels, members),
+            )
+        )
+    return sorted(findings, key=lambda finding: finding.pvalue)
+
+
+def _majority(labels: Sequence[str], rows: Sequence[int]) -> str | None:
+    """The class of over half of the rows, unless it has nearly that share of its whole set."""
+    if not labels:
+        return None
+    ((label, count),) = Counter(labels[row] for row in rows).most_common(1)
+    return label if count / len(rows) > max(0.5, 0.25 + labels.count(label) / len(labels)) else None

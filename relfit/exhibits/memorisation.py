@@ -1,0 +1,203 @@
+"""Whether a model copies its training set.
+
+Pool the training set with the held-out reference. Each pooled row's closeness is its distance to the nearest of
+the model's samples over its distance to the nearest other pooled row, which never sees which set a row is from.
+A model that copies nothing, however good or bad, is then as close to held-out rows as to training rows, so in
+order of closeness the two kinds are shuffled at random. A copier puts training rows first.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import hypergeom
+from torch import Tensor
+
+from feature_extractors import FeatureSet, InputError, Progress, row_digests
+from relfit.core.sets import Samples, Sets
+from relfit.core.splits import Shuffle
+from relfit.core.tiles import row_blocks
+from relfit.core.validation import MIN_SAMPLES
+from relfit.exhibits.pictures import SetImage, set_images
+from relfit.metrics.neighbours import nearest_rows
+from relfit.stats.two_sample import mmd_test
+
+PAIRS_SHOWN = 12
+_STOPS = (1, 2, 4, 8, 16, 32, 64)  # the test counts the training rows before each of these held-out rows
+_FALSE_SHARE = 0.05  # of a list that runs past the first held-out row
+_ROWS_FOR_SPLIT_CHECK = 1000
+_SPLIT_LEVEL = 0.005
+_MANY_COPIES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Copy:
+    sample: SetImage
+    original: SetImage
+    closeness: float  # their distance, over that from the original to its nearest other real image
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = {"row": self.sample.row, "train_row": self.original.row}
+        return rows | {"source": self.sample.source, "train_source": self.original.source, "closeness": self.closeness}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Memorisation:
+    pvalue: float  # adjusted for the number of models
+    alpha: float
+    copies: Sequence[Copy]  # the closest first; empty unless the test rejects
+    expected_false: float  # how many of those are expected to be close by chance
+    fewest_detectable: int  # copies of fewer training images than this cannot be told from chance
+
+    @property
+    def rejected(self) -> bool:
+        return self.pvalue <= self.alpha
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {key: getattr(self, key) for key in ("pvalue", "rejected", "expected_false", "fewest_detectable")}
+        return figures | {"copies": [copy.to_dict() for copy in self.copies]}
+
+
+class TrainingSet(NamedTuple):
+    name: str
+    features: FeatureSet
+    sample: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class RealPool:
+    """The distinct real rows, shuffled so that ties favour neither set."""
+
+    points: Tensor
+    train: TrainingSet
+    train_rows: np.ndarray  # each one's row in the training set, or −1 if it is held out
+    spacing: Tensor  # the squared distance to the nearest other one
+
+
+def find_copies(
+    sets: Sets[FeatureSet], samples: Samples, train: TrainingSet, alpha: float, shuffle: Shuffle, progress: Progress
+) -> tuple[dict[str, Memorisation], list[str]]:
+    """Each model's result, and warnings. The chance of accusing any model falsely is at most alpha."""
+    real_count = len(train.sample) + len(samples.reference)
+    pairs = real_count * (real_count // 2 + sum(map(len, samples.models.values())))
+    with progress.bar("Looking for copies", pairs, "pairs", delay=1) as bar:
+        bar.unit_scale = True
+        pool = pooled(sets, samples, train, shuffle, bar.update)
+        results = {name: copies_of(name, sets, samples, pool, alpha, bar.update) for name in samples.models}
+    return results, _warnings(results, pool, train.name, sets.reference_name, shuffle)
+
+
+def pooled(
+    sets: Sets[FeatureSet],
+    samples: Samples,
+    train: TrainingSet,
+    shuffle: Shuffle,
+    on_pairs: Callable[[int], object] = int,
+) -> RealPool:
+    training, held_out = _distinct_rows(sets, train)
+    order = shuffle.generator().permutation(len(training) + len(held_out))
+    points, train_rows = train.sample.new_empty(len(order), train.sample.shape[1]), np.full(len(order), -1)
+    for block in row_blocks(len(training), 4096):  # the training set may be large: no second copy of it
+        points[order[block]], train_rows[order[block]] = train.sample[training[block]], training[block]
+    points[order[len(training) :]] = samples.reference[held_out]
+    spacing = nearest_rows(points, on_pairs=on_pairs)[0].squared_distances
+    return RealPool(points, train, train_rows, spacing.double().clamp_min(1e-300))
+
+
+def copying_pvalue(is_training: np.ndarray) -> float:
+    """From the pooled rows' kinds, the closest first. It has Bonferroni's correction for the stops."""
+    held_out = np.flatnonzero(~is_training)
+    stops = _stops(is_training)
+    chances = hypergeom.cdf(stops - 1, len(is_training), len(held_out), held_out[stops - 1])
+    return min(1.0, len(stops) * float(chances.min()))
+
+
+def listed_rows(is_training: np.ndarray) -> tuple[int, float]:
+    """How many of the closest rows to list, and how many of their training rows are there by chance.
+
+    Each held-out row among them, and the one that ends the list, stands for training rows that are as close by chance.
+    """
+    by_chance = (np.cumsum(~is_training) + 1) * is_training.sum() / ((~is_training).sum() + 1)
+    trusted = is_training & ((by_chance <= _FALSE_SHARE * np.cumsum(is_training)) | (by_chance == by_chance.min()))
+    count = int(np.flatnonzero(trusted).max(initial=-1)) + 1
+    return count, float(by_chance[count - 1]) if count else 0.0
+
+
+def _stops(is_training: np.ndarray) -> np.ndarray:
+    return np.array([stop for stop in _STOPS if stop <= (~is_training).sum()])
+
+
+def _distinct_rows(sets: Sets[FeatureSet], train: TrainingSet) -> tuple[np.ndarray, np.ndarray]:
+    """A repeat would count twice, and hide its twin's copies. A row in both sets was trained on."""
+    of_train, of_reference = row_digests([train.features, sets.reference])
+    training, held_out = (np.sort(np.unique(each, return_index=True)[1]) for each in (of_train, of_reference))
+    held_out = held_out[~np.isin(of_reference[held_out], of_train)]
+    if len(held_out) < MIN_SAMPLES:
+        raise InputError(
+            f"{sets.reference_name} has only {len(held_out)} distinct images that are not in {train.name}. Copies "
+            "are told from chance by real images that the model has not seen: give those as the reference."
+        )
+    return training, held_out
+
+
+def copies_of(
+    name: str,
+    sets: Sets[FeatureSet],
+    samples: Samples,
+    pool: RealPool,
+    alpha: float,
+    on_pairs: Callable[[int], object] = int,
+) -> Memorisation:
+    of_pool, of_samples = nearest_rows(pool.points, samples.models[name], on_pairs)
+    closeness = (of_pool.squared_distances / pool.spacing).sqrt().numpy(force=True)
+    order = np.argsort(closeness, kind="stable")
+    is_training = pool.train_rows[order] >= 0
+    pvalue = min(1.0, len(sets.models) * copying_pvalue(is_training))
+    count, expected_false = listed_rows(is_training) if pvalue <= alpha else (0, 0.0)
+
+    # From the samples' side, so that all the copies of one original are listed.
+    own = (of_samples.squared_distances / pool.spacing[of_samples.rows]).sqrt().numpy(force=True)
+    originals = pool.train_rows[of_samples.rows.numpy(force=True)]
+    limit = min(closeness[order[count - 1]], 1) if count else -1
+    rows = np.argsort(own, kind="stable")
+    rows = rows[(own[rows] <= limit) & (originals[rows] >= 0)]
+    images = set_images(name, sets.models[name], rows.tolist(), PAIRS_SHOWN)
+    sources = set_images(pool.train.name, pool.train.features, originals[rows].tolist(), PAIRS_SHOWN)
+
+    # The p-value that so many training rows in front would have, for each number of them.
+    runs = np.arange(1, is_training.sum() + 1)
+    chances = np.cumprod((runs[::-1]) / (len(order) + 1 - runs)) * len(_stops(is_training)) * len(sets.models)
+    return Memorisation(
+        pvalue=pvalue,
+        alpha=alpha,
+        copies=[Copy(*each) for each in zip(images, sources, own[rows].tolist(), strict=True)],
+        expected_false=min(expected_false, len(rows)),
+        fewest_detectable=1 + int((chances > alpha).sum()),
+    )
+
+
+def _warnings(
+    results: Mapping[str, Memorisation], pool: RealPool, train: str, reference: str, shuffle: Shuffle
+) -> list[str]:
+    warnings = [
+        f"{name} copies its training set: its samples are closer to {train} than to {reference}. Distances "
+        "reward a copier as if it had made those images itself."
+        for name, result in results.items()
+        if result.rejected
+    ]
+    parts = (np.flatnonzero(side)[:_ROWS_FOR_SPLIT_CHECK] for side in (pool.train_rows >= 0, pool.train_rows < 0))
+    if (
+        mmd_test(*(pool.points[rows] for rows in parts), n_resamples=399, rng=shuffle.generator()).pvalue
+        <= _SPLIT_LEVEL
+    ):
+        warnings.append(
+            f"{train} and {reference} plainly differ, so they are not a random split of one data set. The test for "
+            f"copies assumes that they are: a model that merely resembles {train} more may be accused."
+        )
+    if (fewest := next(iter(results.values())).fewest_detectable) > _MANY_COPIES:
+        warnings.append(
+            f"{reference} is so much smaller than {train} that copies of fewer than {fewest:,} training images "
+            "cannot be told from chance. A larger reference would find fewer."
+        )
+    return warnings

@@ -1,0 +1,77 @@
+"""Whether a model has its share of some kind of image, by counting held-out rows."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from scipy.special import betaincinv
+from scipy.stats import hypergeom
+
+from relfit.core.results import Interval
+
+Kind = Literal["too few", "too many"]
+
+
+class Count(NamedTuple):
+    hits: int
+    total: int
+
+    @property
+    def share(self) -> float:
+        return self.hits / self.total
+
+    def interval(self, alpha: float) -> Interval:
+        """Clopper and Pearson's."""
+        misses = self.total - self.hits
+        low = betaincinv(self.hits, misses + 1, alpha / 2) if self.hits else 0
+        return Interval(float(low), float(betaincinv(self.hits + 1, misses, 1 - alpha / 2) if misses else 1))
+
+
+def excess_pvalue(larger: Count, smaller: Count) -> float:
+    """Fisher's exact test of equal shares, against the first being larger."""
+    hits = larger.hits + smaller.hits
+    return float(hypergeom.sf(larger.hits - 1, larger.total + smaller.total, larger.total, hits)) if hits else 1.0
+
+
+def share_pvalue(kind: Kind, model: Count, reference: Count, explained: tuple[int, int]) -> float:
+    """The share must be off among all rows, and also among those that no stronger fault has `explained`.
+
+    The first makes the stated shares differ. The second keeps a missing class from coming back as too many of
+    everything else. `explained` counts those rows in the model and in the reference.
+    """
+    rest = Count(model.hits, model.total - explained[0]), Count(reference.hits, reference.total - explained[1])
+    return max(excess_pvalue(*(pair if kind == "too many" else pair[::-1])) for pair in [(model, reference), rest])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Shares:
+    """How much of the model's samples, and of the real ones, are of some kind. The intervals have level 1 − alpha."""
+
+    kind: Kind
+    pvalue: float  # adjusted for all the others that were tested beside it
+    model_count: Count
+    reference_count: Count
+    alpha: float
+
+    @property
+    def confirmed(self) -> bool:
+        return self.pvalue <= self.alpha
+
+    @property
+    def model_share(self) -> float:
+        return self.model_count.share
+
+    @property
+    def reference_share(self) -> float:
+        return self.reference_count.share
+
+    @property
+    def model_interval(self) -> Interval:
+        return self.model_count.interval(self.alpha)
+
+    @property
+    def reference_interval(self) -> Interval:
+        return self.reference_count.interval(self.alpha)
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {key: getattr(self, key) for key in ("kind", "pvalue", "model_share", "reference_share")}
+        return figures | {key: getattr(self, key).to_list() for key in ("model_interval", "reference_interval")}

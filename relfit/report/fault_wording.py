@@ -1,0 +1,60 @@
+"""The sentences about one model's faults, which the terminal and the report share."""
+
+from relfit.core.results import Interval
+from relfit.exhibits.findings import Finding
+from relfit.exhibits.memorisation import Memorisation
+from relfit.exhibits.shares import Shares
+from relfit.report.wording import counted, p_equals
+from relfit.workflows.diagnose_result import Diagnosis
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.1f}" if share == 0 or share >= 0.001 else f"{100 * share:.1g}"
+
+
+def share_with_interval(share: float, interval: Interval) -> str:
+    return f"{percent(share)}% ({percent(interval.low)}–{percent(interval.high)})"
+
+
+def shares(found: Shares) -> str:
+    made = share_with_interval(found.model_share, found.model_interval)
+    real = share_with_interval(found.reference_share, found.reference_interval)
+    return f"{made} of its samples, {real} of the real ones"
+
+
+def finding_title(finding: Finding) -> str:
+    return f"{finding.kind.capitalize()} like these" + (f" (mostly {finding.mostly})" if finding.mostly else "")
+
+
+def diagnosis_verdict(diagnosis: Diagnosis) -> str:
+    model, real = diagnosis.model.name, diagnosis.reference.name
+    copies = diagnosis.memorisation is not None and diagnosis.memorisation.rejected
+    if diagnosis.test.rejected:
+        return f"{model} differs from {real}{', and it copies its training set' * copies}."
+    if diagnosis.findings or (diagnosis.classes and diagnosis.classes.flagged):
+        return f"{model} differs from {real} in some kinds of image{', and it copies its training set' * copies}."
+    if copies:
+        return f"{model} copies its training set, though the data show no difference between it and {real}."
+    return f"The data show no difference between {model} and {real}."
+
+
+def diagnosis_evidence(diagnosis: Diagnosis) -> str:
+    return f"overall MMD test, {p_equals(diagnosis.test.pvalue)}"
+
+
+def no_findings(name: str) -> str:
+    return f"No fault of {name} was confirmed."
+
+
+def memorisation(name: str, result: Memorisation) -> str:
+    if not result.rejected:
+        return (
+            f"No evidence that {name} copies its training set ({p_equals(result.pvalue)}). Copies of fewer than "
+            f"{result.fewest_detectable:,} training images could not have been found."
+        )
+    found = f"{name} copies its training set ({p_equals(result.pvalue)})"
+    if not result.copies:
+        return f"{found}, though no single sample stands out as a copy."
+    chance = round(result.expected_false)
+    luck = f"about {chance:,} of them" if chance else "probably none of them"
+    return f"{found}: {counted(len(result.copies), 'suspected sample')}, {luck} close by chance."

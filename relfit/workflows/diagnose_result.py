@@ -1,0 +1,72 @@
+"""The result of diagnosing one model, and its JSON form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import relfit
+from feature_extractors import Identity, PathLike
+from relfit.core.results import FitResult
+from relfit.exhibits.class_shares import ClassShares
+from relfit.exhibits.findings import Finding
+from relfit.exhibits.memorisation import Memorisation
+from relfit.workflows.summary import SetSummary
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Diagnosis:
+    """Print it for a summary, call `to_html` for the report, or leave it as a notebook cell's last value."""
+
+    reference: SetSummary
+    model: SetSummary
+    train: SetSummary | None
+    test: FitResult  # of whether the model differs from the reference at all
+    findings: list[Finding]  # the confirmed ones, strongest first
+    classes: ClassShares | None  # if the reference has classes
+    memorisation: Memorisation | None  # if the training set was given
+    strips: dict[str, list[np.ndarray]]
+    extractor: Identity | None
+    feature_count: int
+    alpha: float
+    seed: int
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON; docs/formats.md describes it."""
+        shares = self.classes.shares if self.classes else {}
+        return {
+            "format": FORMAT,
+            "version": relfit.__version__,
+            "reference": self.reference.to_dict(),
+            "model": self.model.to_dict(),
+            "train": self.train and self.train.to_dict(),
+            "test": self.test.to_dict(),
+            "findings": [finding.to_dict() for finding in self.findings],
+            "classes": {label: each.to_dict() | {"confirmed": each.confirmed} for label, each in shares.items()},
+            "classifier_accuracy": self.classes and self.classes.accuracy,
+            "memorisation": self.memorisation and self.memorisation.to_dict(),
+            "alpha": self.alpha,
+            "seed": self.seed,
+            "extractor": self.extractor and self.extractor.to_dict(),
+            "feature_count": self.feature_count,
+            "warnings": list(self.warnings),
+        }
+
+    def to_html(self, path: PathLike | None = None) -> str:
+        """The report as one self-contained page, also written to `path` if that is given."""
+        from relfit.report import html
+
+        return html.publish(html.diagnosis_page(self), path)
+
+    def _repr_html_(self) -> str:
+        from relfit.report import html
+
+        return html.framed(self.to_html())
+
+    def __repr__(self) -> str:
+        from relfit.report import terminal
+
+        return terminal.diagnosis_text(self)

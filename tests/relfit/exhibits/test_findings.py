@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+import torch
+from scipy.stats import binomtest, chi2_contingency, fisher_exact
+
+import relfit
+from feature_extractors import FeatureSet
+from relfit.core.sets import Sets, checked_samples
+from relfit.core.splits import Shuffle
+from relfit.exhibits.class_shares import compare_counts, find_class_shares
+from relfit.exhibits.findings import find_faults
+from relfit.exhibits.shares import Count, share_pvalue
+from relfit.locations.geometry import Geometry
+from relfit.locations.regions import assign, find_regions, scan_statistic
+from tests.helpers import assert_holds_level
+
+
+def findings_of(models, reference):
+    sets = Sets(models, reference).map(lambda each: each if isinstance(each, FeatureSet) else FeatureSet(each))
+    return find_faults(sets, checked_samples(sets.map(lambda each: each.features)), 0.05, Shuffle(0))
+
+
+@pytest.fixture
+def split_digits(digits, rng):
+    """2,000 labelled real digits, and a model that keeps these shares of some digits."""
+
+    def split(kept):
+        real, rest = np.split(rng.permutation(5000), [2000])
+        made = rest[rng.random(3000) < np.array([kept.get(digit, 1) for digit in range(10)])[digits.labels[rest]]]
+        return [FeatureSet(digits.features[rows], [f"{digits.labels[r]}/{r}" for r in rows]) for rows in (made, real)]
+
+    return split
+
+
+@pytest.mark.parametrize("kept", [{3: 0}, {3: 0.1, 5: 0.1, 7: 0.2}, dict.fromkeys(range(5), 0)])
+def test_each_fault_is_one_finding_and_the_rest_is_not_too_many(split_digits, kept):
+    model, real = split_digits(kept)
+    found = findings_of({"model": model}, real)["model"]
+    assert sorted((finding.kind, finding.mostly) for finding in found) == [("too few", str(digit)) for digit in kept]
+    for finding in found:
+        assert {(image.set_name, image.file[0]) for image in finding.images} == {("reference", finding.mostly)}
+        assert {image.row for image in finding.images} <= set(Shuffle(0).order(2000)[800:])
+
+
+@pytest.mark.parametrize("width", [1, 2, 300])
+def test_an_invented_cluster_is_too_many_with_its_share(width, rng):
+    model, real = rng.normal(size=(2, 1000, width))
+    model[:100] += 6
+    (finding,) = findings_of({"model": model}, real)["model"]
+    assert (finding.kind, finding.mostly, finding.model_count.total) == ("too many", None, 600)
+    assert all(image.set_name == "model" and image.row < 100 for image in finding.images)
+    assert finding.model_interval.low < 0.1 < finding.model_interval.high
+    assert finding.reference_share < 0.02
+
+
+def test_a_pvalue_is_fishers_on_held_out_rows_adjusted_for_regions_and_models(rng):
+    model, real = torch.tensor(rng.normal(size=(2, 500, 8)))
+    model[:50] += 5
+    search, test = np.split(Shuffle(0).order(500), [200])
+    geometry = Geometry.fitted(model[search], real[search])
+    regions = find_regions(geometry(model)[search], geometry(real)[search], Shuffle(0).generator())
+    inside = [int((assign(geometry(each)[test], regions) == 0).sum()) for each in (model, real)]
+    raw = fisher_exact([inside, [300 - count for count in inside]], "greater").pvalue
+    expected = raw * sum(1 / rank for rank in range(1, len(regions) + 1))
+    for count in (1, 3):
+        (finding,) = findings_of(dict.fromkeys("abc"[:count], model), real)["a"]
+        assert finding.pvalue == pytest.approx(count * expected, rel=1e-6, abs=0)
+
+
+def test_two_real_samples_have_no_findings(digits, rng):
+    trials = (findings_of({"a": rng.choice(digits.features, 100)}, rng.choice(digits.features, 250)) for _ in range(60))
+    assert_holds_level(float(not found["a"]) for found in trials)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_features_scale_changes_nothing(scale, rng):
+    sample = torch.tensor(rng.normal(size=(100, 5))).float()
+    plain, scaled = (Geometry.fitted(each)(each) for each in (sample, scale * sample))
+    torch.testing.assert_close(scaled @ scaled.T, plain @ plain.T, atol=1e-4, rtol=0)
+
+
+def test_the_geometry_damps_each_component_by_the_root_of_its_spread(rng):
+    sample = torch.tensor(rng.normal(size=(5000, 2)) * [16, 1])
+    lengths = Geometry.fitted(sample).axes.norm(dim=1)
+    assert float(lengths[1] / lengths[0]) == pytest.approx(4, rel=0.03)
+
+
+def test_the_scan_statistic_is_the_root_of_the_g_test():
+    expected = chi2_contingency([[3, 27], [97, 73]], correction=False, lambda_="log-likelihood").statistic
+    assert float(scan_statistic(*torch.tensor([3, 30, 100]), 200)) == pytest.approx(-(expected**0.5), rel=1e-4)
+
+
+@pytest.mark.parametrize("hits", [0, 7, 40])
+def test_intervals_are_clopper_and_pearsons(hits):
+    assert Count(hits, 40).interval(0.1) == pytest.approx(binomtest(hits, 40).proportion_ci(0.9))
+
+
+def test_a_share_must_be_off_both_with_and_without_what_is_explained():
+    assert share_pvalue("too many", Count(200, 1000), Count(100, 1000), (0, 0)) < 1e-9
+    assert share_pvalue("too many", Count(200, 1000), Count(100, 1000), (0, 500)) > 0.4
+    assert share_pvalue("too many", Count(100, 1000), Count(100, 1000), (500, 0)) > 0.4
+
+
+def test_a_missing_class_does_not_make_the_others_too_many():
+    shares = compare_counts(np.array([0, 1500, 1500]), np.array([1000, 1000, 1000]), alpha=0.05)
+    assert [(each.kind, each.confirmed) for each in shares] == [("too few", True)] + [("too many", False)] * 2
+
+
+def test_classes_get_two_sided_tests_and_holms_correction():
+    shares = compare_counts(np.array([20, 40, 40]), np.array([40, 30, 30]), alpha=0.05)
+    assert shares[0].pvalue == pytest.approx(3 * 2 * fisher_exact([[20, 80], [40, 60]], "less").pvalue)
+
+
+def test_the_classes_of_unlabelled_samples(split_digits):
+    model, real = split_digits({4: 0.3})
+    found = find_class_shares(
+        checked_samples(Sets({"m": model.features}, real.features)), real.labels, 0.05, Shuffle(0)
+    )
+    assert {label: each.kind for label, each in found.flagged.items()} == {"4": "too few"}
+    assert (found.shares["4"].reference_count.total, found.accuracy > 0.97) == (1200, True)
+
+
+def test_a_gallery_shows_several_faults_and_keeps_room_for_too_few(digits, rng):
+    real, good, rest = np.split(rng.permutation(5000), [1700, 3300])
+    made = digits.features[rest[digits.labels[rest] != 6]]
+    invented = 8 * rng.normal(size=(4, 10)).repeat(200, 0) + 0.1 * rng.normal(size=(800, 10))
+    models = {"bad": np.concatenate([invented, made]), "good": digits.features[good]}
+    gallery = relfit.compare(models, digits.features[real], tests="ume").exhibits.galleries["good"]
+    confirmed = [image for image in gallery.images if image.confirmed]
+    assert len({image.row // 200 for image in confirmed if image.set_name == "bad" and image.row < 800}) >= 2
+    assert any(image.other_model_makes == "too few" for image in confirmed)

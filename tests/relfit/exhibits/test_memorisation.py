@@ -1,0 +1,97 @@
+import math
+from itertools import combinations
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+import relfit
+from feature_extractors import FeatureSet
+from feature_extractors.runtime.progress import SILENT
+from relfit.core import tiles
+from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
+from relfit.exhibits.memorisation import TrainingSet, copying_pvalue, find_copies, listed_rows
+from relfit.metrics.neighbours import nearest_rows
+from tests.helpers import assert_holds_level
+
+
+def copies(models, real, train):
+    sets, training = Sets(models, real), TrainingSet("train", FeatureSet(train), torch.tensor(train))
+    return find_copies(sets.map(FeatureSet), sets.map(torch.tensor), training, 0.05, Shuffle(0), SILENT)
+
+
+@pytest.fixture
+def three(rng):
+    """A model that copies the first 30 training rows in reverse, the reference, and the training set."""
+    model, real, train = rng.normal(size=(3, 400, 20))
+    model[:30] = train[29::-1] + 0.1 * rng.normal(size=(30, 20))
+    return model, real, train
+
+
+def test_nearest_rows_in_uneven_tiles(rng, monkeypatch):
+    monkeypatch.setattr(tiles, "CPU_TILE", 7)
+    x, y = rng.normal(size=(23, 3)), rng.normal(size=(31, 3))
+    across, within = cdist(x, y, "sqeuclidean"), cdist(x, x, "sqeuclidean") + np.diag([np.inf] * 23)
+    found = [*nearest_rows(torch.tensor(x), torch.tensor(y)), nearest_rows(torch.tensor(x))[0]]
+    for nearest, dense in zip(found, (across, across.T, within), strict=True):
+        assert nearest.rows.tolist() == dense.argmin(1).tolist()
+        np.testing.assert_allclose(nearest.squared_distances, dense.min(1))
+
+
+def test_the_pvalue_of_training_rows_in_front():
+    is_training = np.r_[np.ones(12), np.tile([0, 1], 88), np.zeros(12)].astype(bool)
+    assert copying_pvalue(is_training) == pytest.approx(7 * math.comb(100, 12) / math.comb(200, 12))
+
+
+def test_the_pvalue_is_valid_over_every_order():
+    orders = [~np.isin(np.arange(14), held_out) for held_out in combinations(range(14), 4)]
+    pvalues = np.array([copying_pvalue(order) for order in orders])
+    assert pvalues.min() < 0.01
+    assert all((pvalues <= level).mean() <= level for level in np.unique(pvalues))
+
+
+@pytest.mark.parametrize(("front", "listed", "by_chance"), [(10, 10, 1), (60, 64, 3)])
+def test_the_list_stops_before_chance_would_fill_it(front, listed, by_chance):
+    """Training rows, then the two kinds in turn."""
+    is_training = np.r_[np.ones(front), np.tile([0, 1], 100), np.zeros(front - 1)].astype(bool)
+    assert listed_rows(is_training) == (listed, by_chance)
+
+
+def test_copies_are_listed_with_their_originals_and_adjusted_for_the_models(three):
+    model, real, train = three
+    (alone, _), (both, warnings) = copies({"a": model}, real, train), copies({"a": model, "b": model[30:]}, real, train)
+    pairs = {(copy.sample.row, copy.original.row) for copy in alone["a"].copies}
+    assert pairs >= {(row, 29 - row) for row in range(30)}
+    assert len(pairs) <= 33
+    assert both["a"].pvalue == pytest.approx(2 * alone["a"].pvalue, abs=0)
+    assert (both["b"].rejected, both["b"].copies, alone["a"].fewest_detectable) == (False, [], 8)
+    assert [warning.split(":")[0] for warning in warnings] == ["a copies its training set"]
+
+
+def test_an_image_that_is_repeated_in_the_training_set_counts_once(three):
+    model, real, train = three
+    assert copies({"a": model}, real, np.concatenate([train, train[:30]]))[0]["a"].rejected
+    model[:30] = train[0]
+    assert not copies({"a": model}, real, np.concatenate([train, train[:1].repeat(50, 0)]))[0]["a"].rejected
+
+
+@pytest.mark.parametrize("spread", [0, 0.5])
+def test_a_shrunken_model_is_not_accused(spread, rng):
+    def pvalue():
+        model, real, train = (rng.normal(size=(count, 4)) for count in (60, 40, 80))
+        return copies({"a": spread * model}, real, train)[0]["a"].pvalue
+
+    assert_holds_level(pvalue() for _ in range(100))
+
+
+def test_sets_that_cannot_show_copies_are_called_out(three, rng):
+    model, real, train = three
+    assert "not a random split" in copies({"a": model}, real + 0.5, train)[1][-1]
+    fewest = next(k for k in range(400) if 5 * math.comb(400, k) / math.comb(421, k) <= 0.05)
+    assert f"copies of fewer than {fewest} training images" in copies({"a": model[30:]}, real[:21], train)[1][-1]
+    with pytest.raises(relfit.InputError, match="only 0 distinct images that are not in train"):
+        relfit.diagnose(model, train[:100], train=train)
+    with pytest.warns(relfit.InputWarning, match="reference shares 50 identical samples with the training set"):
+        relfit.diagnose(model[30:], np.concatenate([real, train[:50]]), train=train)
