@@ -1,16 +1,20 @@
 """Real data and GAN samples as features, for the studies. The feature cache makes repeated runs quick."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image, ImageFilter
 from torch import Tensor
 from torch.nn import functional
 
 import relfit
+from feature_extractors.feature_set import FeatureSet
 from feature_extractors.sources.archives import Zip
 from relfit.demo import lsgan
 from scripts.mnist_files import load_mnist
@@ -42,8 +46,65 @@ class Labelled:
     def of(self, *labels: object) -> np.ndarray:
         return self.features[np.isin(self.labels, np.array(labels))]
 
+    def named(self, rows: np.ndarray) -> FeatureSet:
+        """These rows, as if from a folder with a sub-folder for each class."""
+        return FeatureSet(self.features[rows], [f"{self.labels[row]}/{row}" for row in rows])
+
     def without(self, label: object) -> np.ndarray:
         return self.features[self.labels != label]
+
+
+class ZipPart(Zip):
+    """Some of an archive's images."""
+
+    def __init__(self, path: Path, rows: Sequence[int] | np.ndarray) -> None:
+        super().__init__(path)
+        self.names, self._members = [self.names[row] for row in rows], [self._members[row] for row in rows]
+
+
+@dataclass(frozen=True)
+class Cifake:
+    """CIFAKE's 10,000 real images through one network, with spoiled versions of some. Its other 10,000 are samples."""
+
+    network: str
+    path: Path
+    options: dict[str, Any]
+
+    @cached_property
+    def real(self) -> Labelled:
+        """Shuffled, so that row i of `noisy` and of `blurred` is made from row i here."""
+        part = ZipPart(self.path, self._order)
+        return Labelled(self.embed(part), np.array([name.split("/")[1] for name in part.names]))
+
+    @cached_property
+    def noisy(self) -> np.ndarray:
+        """With Gaussian noise of σ = 6 in 255."""
+        pixels = self._pixels(1000)
+        return self.embed(
+            (pixels + np.random.default_rng(1).normal(0, 6, pixels.shape)).round().clip(0, 255).astype("u1")
+        )
+
+    @cached_property
+    def blurred(self) -> np.ndarray:
+        """With a Gaussian blur of half a pixel."""
+        blur = ImageFilter.GaussianBlur(0.5)
+        return self.embed(np.stack([np.asarray(Image.fromarray(image).filter(blur)) for image in self._pixels(2000)]))
+
+    @cached_property
+    def stable_diffusion(self) -> Labelled:
+        part = ZipPart(self.path, 10_000 + self._order[:2000])
+        return Labelled(self.embed(part), np.array([name.split("/")[1] for name in part.names]))
+
+    def embed(self, source: Any) -> np.ndarray:
+        return relfit.embed(source, **self.options)
+
+    @property
+    def _order(self) -> np.ndarray:
+        return np.random.default_rng(0).permutation(10_000)
+
+    def _pixels(self, count: int) -> np.ndarray:
+        pictures = Zip(self.path).pictures(self._order[:count].tolist())
+        return np.stack([np.broadcast_to(pictures[row], (32, 32, 3)) for row in self._order[:count]])
 
 
 @dataclass(frozen=True)
@@ -51,12 +112,16 @@ class Datasets:
     mnist: Path | None
     cifar: Path | None
     runs: Path | None
+    cifake: Path | None = None
+    inception: Path | None = None
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument("--mnist", type=Path, help="folder with MNIST's four IDX files")
         parser.add_argument("--cifar", type=Path, help="zip of CIFAR-10 images in airplane/, automobile/ and cat/")
         parser.add_argument("--runs", type=Path, help="folder of scripts.train_lsgan's output folders")
+        parser.add_argument("--cifake", type=Path, help="zip of CIFAKE's test split, in real/ and stable-diffusion/")
+        parser.add_argument("--inception", type=Path, help="the FID Inception's weights, at least up to the 768 layer")
 
     @cached_property
     def digits(self) -> Labelled:
@@ -74,6 +139,17 @@ class Datasets:
         archive = Zip(self.cifar_path)
         features = relfit.embed(archive, extractor=EfficientNetLite(), extractor_id="efficientnet-lite0", batch_size=16)
         return Labelled(features, np.array([name.split("/")[0] for name in archive.names]))
+
+    @cached_property
+    def cifakes(self) -> list["Cifake"]:
+        """Through each network that is at hand: Inception needs --inception."""
+        archive = _required(self.cifake, "--cifake")
+        efficientnet = {"extractor": EfficientNetLite(), "extractor_id": "efficientnet-lite0", "batch_size": 16}
+        inception = {"extractor": "inception:768", "weights": self.inception}
+        return [
+            Cifake("EfficientNet", archive, efficientnet),
+            *[Cifake("Inception-768", archive, inception)] * bool(self.inception),
+        ]
 
     def generator(self, epoch: int, run: str = "lsgan") -> torch.nn.Module:
         return lsgan.load_generator(_required(self.runs, "--runs") / run / f"epoch{epoch}.safetensors")

@@ -69,6 +69,9 @@ def run_parts(description: str | None, parts: Mapping[str, Callable[[Study], Non
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", relfit.InputWarning)
-    study = Study(Datasets(arguments.mnist, arguments.cifar, arguments.runs), arguments.effort)
+    study = Study(
+        Datasets(arguments.mnist, arguments.cifar, arguments.runs, arguments.cifake, arguments.inception),
+        arguments.effort,
+    )
     for name in arguments.parts or parts:
         parts[name](study)

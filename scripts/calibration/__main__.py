@@ -1,5 +1,5 @@
 from scripts import calibration
-from scripts.calibration import decisions, densities, samples
+from scripts.calibration import copies, decisions, densities, faults, samples
 from scripts.reporting import run_parts
 
 PARTS = {
@@ -11,6 +11,11 @@ PARTS = {
     "coverage": samples.coverage,
     "optimised": samples.other_sample_tests,
     "galleries": decisions.galleries,
+    "missing-classes": faults.missing_classes,
+    "several-faults": faults.several_faults,
+    "false-findings": faults.false_findings,
+    "stable-diffusion": faults.stable_diffusion,
+    "copies": copies.copies,
     "checkpoints": decisions.checkpoints,
     "densities": densities.independent_rows,
     "random-fscd": densities.random_fscd_at_length,

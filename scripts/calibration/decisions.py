@@ -6,7 +6,6 @@ from itertools import permutations
 import numpy as np
 
 import relfit
-from feature_extractors.feature_set import FeatureSet
 from scripts.calibration.samples import POOL
 from scripts.datasets import draw
 from scripts.reporting import Rate, Study, print_table
@@ -15,9 +14,6 @@ from scripts.reporting import Rate, Study, print_table
 def galleries(study: Study) -> None:
     digits = study.data.digits
     model = study.data.generated(17, POOL, 0)
-
-    def labelled(rows: np.ndarray) -> FeatureSet:
-        return FeatureSet(digits.features[rows], [f"{digits.labels[row]}/{row}" for row in rows])
 
     def false_alarms() -> Iterator[list[object]]:
         for name, pool, models, count in [
@@ -29,7 +25,7 @@ def galleries(study: Study) -> None:
             found = [
                 relfit.compare(
                     {str(index): draw(pool, count, rng) for index in range(models)},
-                    labelled(rng.integers(len(digits.labels), size=count)),
+                    digits.named(rng.integers(len(digits.labels), size=count)),
                     tests="rel-mmd" if models > 2 else "rel-ume",
                     progress=False,
                     rng=rng,
@@ -48,7 +44,7 @@ def galleries(study: Study) -> None:
     for lacking in permutations(range(10), 2):
         order = next(study.trials(1, "missing digits", lacking)).permutation(len(digits.labels)).reshape(2, -1)
         rows = [part[digits.labels[part] != digit][:2000] for part, digit in zip(order, lacking, strict=True)]
-        p, q, real = map(labelled, [*rows, order[0][-2000:]])
+        p, q, real = map(digits.named, [*rows, order[0][-2000:]])
         found = relfit.compare({"p": p, "q": q}, real, tests="rel-ume", progress=False).exhibits.galleries
         for name, digit in zip("qp", lacking, strict=True):
             shown = [image.file.startswith(f"{digit}/") for image in found[name].images if image.confirmed]

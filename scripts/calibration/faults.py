@@ -1,0 +1,137 @@
+"""Findings and galleries: whether they show the faults that were put in, and no others."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+import relfit
+from feature_extractors.feature_set import FeatureSet
+from relfit.core.sets import Sets, checked_samples, two_models
+from relfit.core.splits import Shuffle
+from relfit.exhibits.class_shares import find_class_shares
+from relfit.exhibits.findings import Finding, find_faults
+from relfit.exhibits.pictures import SetImage
+from relfit.report import plots
+from scripts.datasets import Cifake, Labelled
+from scripts.papers.figures import save
+from scripts.reporting import Rate, Study, print_table
+
+Generator = np.random.Generator
+
+
+def findings_of(model: FeatureSet, reference: FeatureSet, rng: Generator) -> list[Finding]:
+    """What `diagnose` reports, without the time that its other parts take."""
+    sets = Sets({"model": model}, reference)
+    return find_faults(sets, sets.map(lambda each: torch.as_tensor(each.features)), 0.05, Shuffle(rng))["model"]
+
+
+def shows(images: Sequence[SetImage], label: object) -> bool:
+    """Whether at least half of the images are of this class."""
+    return bool(images) and 2 * sum(image.file.startswith(f"{label}/") for image in images) >= len(images)
+
+
+def missing_classes(study: Study) -> None:
+    def outcomes(real: Labelled, label: str, rng: Generator) -> tuple[bool, bool, bool, int]:
+        reference, whole, rest = np.split(rng.permutation(len(real.labels)), [2000, 4000])
+        lacking, reference_set = real.named(rest[real.labels[rest] != label][:2000]), real.named(reference)
+        comparison = relfit.compare(
+            {"lacking": lacking, "whole": real.named(whole)}, reference_set, tests="rel-ume", rng=rng, progress=False
+        )
+        found = comparison.findings["lacking"]
+        right = [finding for finding in found if finding.kind == "too few" and shows(finding.images, label)]
+        gallery = [image for image in comparison.exhibits.galleries["whole"].images if image.confirmed]
+        samples = two_models(lacking.features, lacking.features, reference_set.features, None).of_models("p")
+        classes = find_class_shares(samples, reference_set.labels, 0.05, Shuffle(rng))
+        flagged = classes is not None and label in classes.flagged and classes.flagged[label].kind == "too few"
+        return bool(right), shows(gallery, label), flagged, len(found) - bool(right)
+
+    def rows() -> Iterator[list[object]]:
+        for data in study.data.cifakes:
+            labels = np.unique(data.real.labels).tolist()
+            runs = np.array(
+                [[outcomes(data.real, label, rng) for rng in study.trials(5, "missing", label)] for label in labels]
+            )
+            yield [data.network, *(", ".join(map(str, counts)) for counts in runs.sum(0).T)]
+
+    headers = ["network", "shown in a finding", "shown in the gallery", "class flagged", "other findings"]
+    print_table("Each of ten classes removed in turn, n = 2,000: counts of 10, in five repeats", headers, rows())
+
+
+def several_faults(study: Study) -> None:
+    digits, kept = study.data.digits, {3: 0.1, 5: 0.25, 7: 0.4}
+    chances = np.array([kept.get(digit, 1) for digit in range(10)])[digits.labels]
+
+    def three_digits(rng: Generator) -> tuple[bool, bool]:
+        reference, rest = np.split(rng.permutation(len(chances)), [5000])
+        found = findings_of(
+            digits.named(rest[rng.random(len(rest)) < chances[rest]][:5000]), digits.named(reference), rng
+        )
+        separate = all(
+            any(f.kind == "too few" and f.mostly == str(d) and shows(f.images, d) for f in found) for d in kept
+        )
+        return separate, separate and len(found) == 3
+
+    def faint_noise(data: Cifake, rng: Generator) -> tuple[bool, bool]:
+        reference, clean = np.split(
+            len(data.noisy) + rng.permutation(len(data.real.labels) - len(data.noisy))[:3700], [2000]
+        )
+        features = np.concatenate([data.real.features[clean], rng.permutation(data.noisy)[:300]])
+        model = Labelled(features, np.repeat(["clean", "noisy"], [1700, 300])).named(np.arange(2000))
+        found = findings_of(model, data.real.named(reference), rng)
+        noticed = any(finding.kind == "too many" and shows(finding.images, "noisy") for finding in found)
+        return noticed, noticed and len(found) == 1
+
+    problems: dict[str, Callable[[Generator], tuple[bool, bool]]] = {
+        "digits 3, 5 and 7 cut to 10, 25 and 40%, n = 5,000": three_digits
+    }
+    problems |= {
+        f"15% faintly noisy, {data.network}, n = 2,000": partial(faint_noise, data) for data in study.data.cifakes
+    }
+    rows = (
+        [name, *map(Rate.of, zip(*map(trial, study.trials(40, name)), strict=True))] for name, trial in problems.items()
+    )
+    print_table(
+        "Faults found, in 40 trials", ["model", "each fault has its own finding", "and there is no other"], rows
+    )
+
+
+def false_findings(study: Study) -> None:
+    def trial(real: Labelled, sizes: tuple[int, int], rng: Generator) -> tuple[bool, bool]:
+        model, reference = map(real.named, np.split(rng.permutation(len(real.labels))[: sum(sizes)], [sizes[0]]))
+        samples = checked_samples(Sets({"model": model.features}, reference.features))
+        classes = find_class_shares(samples, reference.labels, 0.05, Shuffle(rng))
+        return bool(findings_of(model, reference, rng)), bool(classes and classes.flagged)
+
+    pools = {"digits": study.data.digits} | {data.network: data.real for data in study.data.cifakes}
+    rows = (
+        [
+            name,
+            *sizes,
+            *map(Rate.of, zip(*(trial(real, sizes, rng) for rng in study.trials(500, name, sizes)), strict=True)),
+        ]
+        for name, real in pools.items()
+        for sizes in [(1000, 1000), (200, 1000), (1000, 200)]
+    )
+    print_table(
+        "Two real samples, 500 trials, α = 5%",
+        ["features", "model", "reference", "any finding", "any class flagged"],
+        rows,
+    )
+
+
+def stable_diffusion(study: Study) -> None:
+    """With the last of the networks."""
+    data = study.data.cifakes[-1]
+    model, reference = data.stable_diffusion.named(np.arange(2000)), data.real.named(np.arange(10_000))
+    diagnosis = relfit.diagnose(model, reference, progress=False)
+    print(f"\n### Stable Diffusion against CIFAR-10, {data.network}\n\n{diagnosis}")
+    assert diagnosis.classes is not None
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    titles = {f"{n}. {f.kind}" + (f": {f.mostly}" if f.mostly else ""): f for n, f in enumerate(diagnosis.findings, 1)}
+    left, right = figure.subplots(1, 2)
+    plots.draw_shares(left, titles, "Stable Diffusion")
+    plots.draw_shares(right, diagnosis.classes.shares, "Stable Diffusion")
+    save(figure, "stable-diffusion.png")
