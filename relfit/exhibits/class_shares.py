@@ -7,6 +7,7 @@ both, which keeps the test exact, but they pull the shares towards each other.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,27 +33,36 @@ class ClassShares:
         confirmed = {label: each for label, each in self.shares.items() if each.confirmed}
         return dict(sorted(confirmed.items(), key=lambda item: item[1].pvalue))
 
+    def to_dict(self) -> dict[str, Any]:
+        shares = {label: each.to_dict() | {"confirmed": each.confirmed} for label, each in self.shares.items()}
+        return {"accuracy": self.accuracy, "shares": shares}
 
-def find_class_shares(samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle) -> ClassShares | None:
-    """Of the one model. None without labels, or with too few rows to learn two classes from."""
-    (model,) = samples.models.values()
-    if not labels or min(len(model), len(labels)) < MIN_FINDING_SAMPLES:
-        return None
+
+def find_class_shares(
+    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle
+) -> dict[str, ClassShares]:
+    """By model, adjusted for their number. Empty without labels, or with too few rows to learn two classes from."""
+    if not labels or min(map(len, samples.all)) < MIN_FINDING_SAMPLES:
+        return {}
     training, test = shuffle.split(len(labels), SEARCH_FRACTION, 4 * MOST_SEARCH_ROWS)
     classes, numbers = np.unique(np.array(labels)[training], return_inverse=True)
     if len(classes) < 2:
-        return None
+        return {}
     geometry = Geometry.fitted(samples.reference[training[:MOST_SEARCH_ROWS]])
     real = geometry(samples.reference)
     classify = _linear_discriminant(real[training], torch.from_numpy(numbers).to(real.device), len(classes))
-    # A paired model's other rows resemble the classifier's training rows, and would be sorted better.
-    made, held_out = classify(geometry(model[test] if samples.paired == "all" else model)), classify(real[test])
-    shares = compare_counts(*(np.bincount(each, minlength=len(classes)) for each in (made, held_out)), alpha=alpha)
-    accuracy = float(np.mean(classes[held_out] == np.array(labels)[test]))
-    return ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
+    held_out = classify(real[test])
+    accuracy, found = float(np.mean(classes[held_out] == np.array(labels)[test])), {}
+    for name, model in samples.models.items():
+        # A paired model's other rows resemble the classifier's training rows, and would be sorted better.
+        made = classify(geometry(model[test] if samples.paired == "all" else model))
+        counts = (np.bincount(each, minlength=len(classes)) for each in (made, held_out))
+        shares = compare_counts(*counts, alpha=alpha, models=len(samples.models))
+        found[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
+    return found
 
 
-def compare_counts(model: np.ndarray, reference: np.ndarray, *, alpha: float) -> list[Shares]:
+def compare_counts(model: np.ndarray, reference: np.ndarray, *, alpha: float, models: int = 1) -> list[Shares]:
     """Two-sided tests with Holm's correction. Each confirmed class is set aside before the next is tested."""
     counts = [
         (Count(int(a), int(model.sum())), Count(int(b), int(reference.sum())))
@@ -64,7 +74,7 @@ def compare_counts(model: np.ndarray, reference: np.ndarray, *, alpha: float) ->
     for rank, index in enumerate(np.argsort(alone, kind="stable")):
         made, real = counts[index]
         among_the_rest = 2 * share_pvalue(kinds[index], made, real, explained) * (len(counts) - rank)
-        pvalue = min(1.0, max(adjusted[index], among_the_rest))
+        pvalue = min(1.0, models * max(adjusted[index], among_the_rest))
         found[index] = Shares(kind=kinds[index], pvalue=pvalue, model_count=made, reference_count=real, alpha=alpha)
         if pvalue <= alpha:
             explained = explained[0] + made.hits, explained[1] + real.hits

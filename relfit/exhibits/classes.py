@@ -11,6 +11,7 @@ from relfit.core.splits import Shuffle
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies.ume import RANDOM_LOCATIONS
 from relfit.kernels import Gaussian
+from relfit.locations.geometry import Geometry
 from relfit.locations.selection import rel_ume_of_columns
 
 _BANDWIDTH = 0.35  # of the median distance: the median itself spans several classes
@@ -27,7 +28,8 @@ def compare_classes(
     # Held out at random, not by class, or the remaining reference would have other class proportions.
     count = min(len(labels) // 5, RANDOM_LOCATIONS * len(set(labels)), _MOST_LOCATIONS, len(labels) - MIN_SAMPLES)
     shuffled = samples.map(lambda sample: sample[shuffle.order(len(sample))[: count + _MOST_ROWS]])
-    locations, kernel = shuffled.reference[:count], Gaussian().fitted(*samples.all).scaled(_BANDWIDTH)
+    shuffled = shuffled.map(Geometry.fitted(shuffled.reference[:count]))
+    locations, kernel = shuffled.reference[:count], Gaussian().fitted(*shuffled.all).scaled(_BANDWIDTH)
     tested = shuffled.without_reference_rows(np.arange(count))
     columns = tested.map(lambda sample: kernel.columns(sample[:_MOST_ROWS], locations))
     members: dict[str, list[int]] = {}

@@ -25,7 +25,7 @@ from relfit.stats.two_sample import mmd_test
 
 PAIRS_SHOWN = 12
 _STOPS = (1, 2, 4, 8, 16, 32, 64)  # the test counts the training rows before each of these held-out rows
-_FALSE_SHARE = 0.05  # of a list that runs past the first held-out row
+_FALSE_SHARE = 0.05  # of the listed copies
 _ROWS_FOR_SPLIT_CHECK = 1000
 _SPLIT_LEVEL = 0.005
 _MANY_COPIES = 50
@@ -118,8 +118,12 @@ def listed_rows(is_training: np.ndarray) -> tuple[int, float]:
 
     Each held-out row among them, and the one that ends the list, stands for training rows that are as close by chance.
     """
-    by_chance = (np.cumsum(~is_training) + 1) * is_training.sum() / ((~is_training).sum() + 1)
-    trusted = is_training & ((by_chance <= _FALSE_SHARE * np.cumsum(is_training)) | (by_chance == by_chance.min()))
+    odds = is_training.sum() / ((~is_training).sum() + 1)
+    by_chance = (np.cumsum(~is_training) + 1) * odds
+    # The run before the first held-out row ends in a geometric number of such rows, so cutting it short drops them.
+    run = int(is_training.argmin())
+    by_chance[:run] *= (odds / (odds + 1)) ** np.arange(run)[::-1]
+    trusted = is_training & (by_chance <= _FALSE_SHARE * np.cumsum(is_training))
     count = int(np.flatnonzero(trusted).max(initial=-1)) + 1
     return count, float(by_chance[count - 1]) if count else 0.0
 

@@ -1,6 +1,9 @@
 """The sentences about one model's faults, which the terminal and the report share."""
 
+import math
+
 from relfit.core.results import Interval
+from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
@@ -28,14 +31,20 @@ def finding_title(finding: Finding) -> str:
 
 def diagnosis_verdict(diagnosis: Diagnosis) -> str:
     model, real = diagnosis.model.name, diagnosis.reference.name
-    copies = diagnosis.memorisation is not None and diagnosis.memorisation.rejected
     if diagnosis.test.rejected:
-        return f"{model} differs from {real}{', and it copies its training set' * copies}."
+        return f"{model} differs from {real}."
     if diagnosis.findings or (diagnosis.classes and diagnosis.classes.flagged):
-        return f"{model} differs from {real} in some kinds of image{', and it copies its training set' * copies}."
-    if copies:
-        return f"{model} copies its training set, though the data show no difference between it and {real}."
+        return f"{model} differs from {real} in some kinds of image, though the overall test does not see it."
     return f"The data show no difference between {model} and {real}."
+
+
+def diagnosis_caveat(diagnosis: Diagnosis) -> str:
+    copies = diagnosis.memorisation is not None and diagnosis.memorisation.rejected
+    return f"{diagnosis.model.name} copies its training set." if copies else ""
+
+
+def classifier(classes: ClassShares) -> str:
+    return f"as sorted by a classifier that gets {math.floor(100 * classes.accuracy)}% of real images right"
 
 
 def diagnosis_evidence(diagnosis: Diagnosis) -> str:

@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from relfit.core.naming import printable
+from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.metrics.table import METRICS, MetricValue, label
@@ -45,27 +46,23 @@ def comparison_text(comparison: Comparison) -> str:
         if confirmed := sum(image.confirmed for image in gallery.images):
             notes.append(f"{name} fits better around {wording.counted(confirmed, 'confirmed image')}.")
     parts.append(_lines([*notes, *wording.flagged_classes(comparison)]))
-    parts += [_findings(name, comparison.findings[name]) for name in comparison.ranking.order]
+    parts += [
+        _findings(name, comparison.findings[name], comparison.class_shares.get(name))
+        for name in comparison.ranking.order
+    ]
     parts += [_copies(name, result) for name, result in (comparison.memorisation or {}).items()]
-    return "\n\n".join([*parts, *_legend(any(comparison.findings.values()), comparison.alpha)])
+    return "\n\n".join(
+        [*parts, *_legend(comparison.findings.values(), comparison.class_shares.values(), comparison.alpha)]
+    )
 
 
 def diagnosis_text(diagnosis: Diagnosis) -> str:
     name, verdict = diagnosis.model.name, fault_wording.diagnosis_verdict(diagnosis).removesuffix(".")
-    parts = [
-        printable(f"{verdict} ({fault_wording.diagnosis_evidence(diagnosis)})."),
-        _findings(name, diagnosis.findings),
-    ]
-    flagged = diagnosis.classes.flagged if diagnosis.classes else {}
-    if diagnosis.classes:
-        judge = f"as sorted by a classifier that gets {diagnosis.classes.accuracy:.0%} of real images right"
-        rows = [
-            f"- {each.kind.capitalize()} of {label}: {fault_wording.shares(each)}." for label, each in flagged.items()
-        ]
-        parts.append(_lines([f"Classes, {judge}:", *(rows or ["- No evidence of too few or too many of any."])]))
+    heading = f"{verdict} ({fault_wording.diagnosis_evidence(diagnosis)}). {fault_wording.diagnosis_caveat(diagnosis)}"
+    parts = [printable(heading.strip()), _findings(name, diagnosis.findings, diagnosis.classes)]
     if diagnosis.memorisation:
         parts.append(_copies(name, diagnosis.memorisation))
-    return "\n\n".join([*parts, *_legend(bool(diagnosis.findings or flagged), diagnosis.alpha)])
+    return "\n\n".join([*parts, *_legend([diagnosis.findings], [diagnosis.classes], diagnosis.alpha)])
 
 
 def scores_text(scores: Scores) -> str:
@@ -87,12 +84,17 @@ def scores_text(scores: Scores) -> str:
     return "\n\n".join([printable(heading), table, _lines(notes)])
 
 
-def _findings(name: str, findings: Sequence[Finding]) -> str:
-    lines = [f"What {name} gets wrong:" if findings else fault_wording.no_findings(name)]
+def _findings(name: str, findings: Sequence[Finding], classes: ClassShares | None) -> str:
+    flagged = classes.flagged if classes else {}
+    lines = [f"What {name} gets wrong:" if findings or flagged else fault_wording.no_findings(name)]
     for finding in findings:
         examples = ", ".join(image.source for image in finding.images[:_EXAMPLES])
         lines.append(f"- {fault_wording.finding_title(finding)}: {examples}")
         lines.append(f"  {fault_wording.shares(finding)}; {wording.p_equals(finding.pvalue)}.")
+    lines += [
+        f"- {each.kind.capitalize()} of the class {label}: {fault_wording.shares(each)}."
+        for label, each in flagged.items()
+    ]
     return _lines(lines)
 
 
@@ -102,8 +104,11 @@ def _copies(name: str, result: Memorisation) -> str:
     return _lines([fault_wording.memorisation(name, result), *pairs, *more])
 
 
-def _legend(has_shares: bool, alpha: float) -> list[str]:
-    return [f"Shares are of held-out samples, with {wording.level(alpha)} intervals."] * has_shares
+def _legend(findings: Iterable[Sequence[Finding]], classes: Iterable[ClassShares | None], alpha: float) -> list[str]:
+    flagged = next((each for each in classes if each and each.flagged), None)
+    notes = [f"Shares are of held-out samples, with {wording.level(alpha)} intervals."] * bool(any(findings) or flagged)
+    notes += [f"Classes are {fault_wording.classifier(flagged)}."] if flagged else []
+    return [_lines(notes)] if notes else []
 
 
 def _lines(lines: Iterable[str]) -> str:

@@ -63,7 +63,8 @@ def copier_caveat(comparison: Comparison) -> str:
     copiers = comparison.copiers
     if not copiers:
         return ""
-    return f"But {listing(copiers)} {'copies its' if len(copiers) == 1 else 'copy their'} training set."
+    but = "But " if set(copiers) & set(comparison.ranking.best_set) else ""
+    return f"{but}{listing(copiers)} {'copies its' if len(copiers) == 1 else 'copy their'} training set."
 
 
 def verdict(comparison: Comparison) -> str:

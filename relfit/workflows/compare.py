@@ -14,6 +14,7 @@ from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import check_alpha
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.discrepancies.table import TESTS, find_test
+from relfit.exhibits.class_shares import find_class_shares
 from relfit.exhibits.collection import find_exhibits
 from relfit.exhibits.findings import find_faults
 from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
@@ -113,6 +114,7 @@ def compare_sources(
         shown = sets.of_models([p, q])
         exhibits = find_exhibits(shown, samples.of_models([p, q]), plan.alpha, shuffle, len(ranking.pairs))
         findings = find_faults(sets, samples, plan.alpha, shuffle)
+        class_shares = find_class_shares(samples, sets.reference.labels, plan.alpha, shuffle)
 
     warnings = [
         *copy_warnings,
@@ -133,6 +135,7 @@ def compare_sources(
         ranking=ranking,
         exhibits=exhibits,
         findings=findings,
+        class_shares=class_shares,
         memorisation=memorisation,
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
         extractor=loaded.identity,

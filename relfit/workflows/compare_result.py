@@ -7,6 +7,7 @@ import relfit
 from feature_extractors import Identity, PathLike
 from relfit.core.results import Ranking, RelativeResult
 from relfit.core.sets import Paired
+from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.collection import Exhibits
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
@@ -38,6 +39,7 @@ class Comparison:
     seed: int
     warnings: list[str] = field(default_factory=list)
     findings: dict[str, list[Finding]] = field(default_factory=dict)  # by model: the confirmed ones
+    class_shares: dict[str, ClassShares] = field(default_factory=dict)  # by model, if the reference has classes
     memorisation: dict[str, Memorisation] | None = None  # by model, if the training set was given
     train: SetSummary | None = None
 
@@ -66,6 +68,7 @@ class Comparison:
             },
             "examples": {name: gallery.to_dict() for name, gallery in self.exhibits.galleries.items()},
             "findings": {name: [finding.to_dict() for finding in found] for name, found in self.findings.items()},
+            "class_shares": {name: each.to_dict() for name, each in self.class_shares.items()},
             "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
             "train": self.train and self.train.to_dict(),
             "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},

@@ -85,7 +85,7 @@ def diagnose_sources(
         permuted = (sample[np.sort(shuffle.order(len(sample))[:_MOST_PERMUTED_ROWS])] for sample in samples.all)
         test = mmd_test(*permuted, n_resamples=max(999, math.ceil(2 / alpha)), alpha=alpha, rng=seed)
         findings = find_faults(sets, samples, alpha, shuffle)[name]
-        classes = find_class_shares(samples, sets.reference.labels, alpha, shuffle)
+        classes = find_class_shares(samples, sets.reference.labels, alpha, shuffle).get(name)
     warnings += loaded.warnings
     if min(map(len, sets.all)) < MIN_FINDING_SAMPLES:
         warnings.append(f"No faults were looked for: findings need {MIN_FINDING_SAMPLES} samples in each set.")

@@ -36,7 +36,6 @@ class Diagnosis:
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
-        shares = self.classes.shares if self.classes else {}
         return {
             "format": FORMAT,
             "version": relfit.__version__,
@@ -45,8 +44,7 @@ class Diagnosis:
             "train": self.train and self.train.to_dict(),
             "test": self.test.to_dict(),
             "findings": [finding.to_dict() for finding in self.findings],
-            "classes": {label: each.to_dict() | {"confirmed": each.confirmed} for label, each in shares.items()},
-            "classifier_accuracy": self.classes and self.classes.accuracy,
+            "class_shares": self.classes and self.classes.to_dict(),
             "memorisation": self.memorisation and self.memorisation.to_dict(),
             "alpha": self.alpha,
             "seed": self.seed,

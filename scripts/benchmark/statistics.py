@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 import relfit
+from feature_extractors.feature_set import FeatureSet
 from relfit.core.estimate import influence_terms
-from relfit.core.sets import Samples, Sets
+from relfit.core.sets import Samples, Sets, two_models
+from relfit.core.splits import Shuffle
 from relfit.discrepancies import frechet, ume
+from relfit.exhibits.findings import find_faults
 from relfit.locations.greedy import Candidates
 from scripts import peers
 from scripts.benchmark.embedding import scratch_folder
@@ -124,12 +127,16 @@ def whole_comparison(study: Study) -> None:
             fid_statistics_to_metric(fid_features_to_statistics(model), real, False)
             kid_features_to_metric(model, reference, verbose=False)
 
-    ours, theirs = side_by_side(
-        lambda: relfit.compare({"p": p, "q": q}, reference, progress=False), torch_fidelity, rounds=2
+    samples = two_models(p, q, reference, None)
+    ours, theirs, findings = side_by_side(
+        lambda: relfit.compare({"p": p, "q": q}, reference, progress=False),
+        torch_fidelity,
+        lambda: find_faults(samples.map(FeatureSet), samples, 0.05, Shuffle(0)),
+        rounds=2,
     )
-    print_ratios(
-        "`compare` on features, n = 10,000: four tests and galleries", [("torch-fidelity's FID and KID", ours, theirs)]
-    )
+    title = "`compare` on features, n = 10,000: four tests, galleries and findings"
+    print_ratios(title, [("torch-fidelity's FID and KID", ours, theirs)])
+    print(f"\nThe findings take {findings:.2g} s, and so add {findings / (ours - findings):.0%} to the rest.")
 
 
 def stein(study: Study) -> None:
@@ -167,7 +174,11 @@ def memory(study: Study) -> None:
         paths = [scratch / f"{name}.npy" for name in ("reference", "p", "q")]
         for path, sample in zip(paths, reversed(three_samples(50_000)), strict=True):
             np.save(path, sample.numpy())
+        for name, sample in zip(("held-out", "model"), three_samples(5000)[1:], strict=True):
+            np.save(scratch / name, sample.numpy() + 0.01)
+        copies = ["diagnose", scratch / "held-out.npy", scratch / "model.npy", "--train", paths[0]]
         runs = {
+            "`relfit diagnose --train`, 5,000 samples": run_python("-m", "relfit", *copies),
             "`import torch` alone": run_python("-c", "import torch"),
             "KSD, d = 50, 500 resamples": run_python("-c", ksd),
             "`relfit compare --report` on features": run_python(

@@ -52,7 +52,7 @@ def copies(study: Study) -> None:
         cells = [
             (copier, 1000, 100),
             (copier, 4000, 40),
-            (perfect, 1000, 500),
+            (perfect, 1000, 200),
             (blurry, 1000, 500),
             (shrunken, 1000, 500),
             (blurry, 4000, 100),

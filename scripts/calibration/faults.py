@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import relfit
 from feature_extractors.feature_set import FeatureSet
-from relfit.core.sets import Sets, checked_samples, two_models
+from relfit.core.sets import Sets, checked_samples
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
 from relfit.exhibits.findings import Finding, find_faults
@@ -43,9 +43,8 @@ def missing_classes(study: Study) -> None:
         found = comparison.findings["lacking"]
         right = [finding for finding in found if finding.kind == "too few" and shows(finding.images, label)]
         gallery = [image for image in comparison.exhibits.galleries["whole"].images if image.confirmed]
-        samples = two_models(lacking.features, lacking.features, reference_set.features, None).of_models("p")
-        classes = find_class_shares(samples, reference_set.labels, 0.05, Shuffle(rng))
-        flagged = classes is not None and label in classes.flagged and classes.flagged[label].kind == "too few"
+        classes = comparison.class_shares["lacking"].flagged
+        flagged = label in classes and classes[label].kind == "too few"
         return bool(right), shows(gallery, label), flagged, len(found) - bool(right)
 
     def rows() -> Iterator[list[object]]:
@@ -102,7 +101,7 @@ def false_findings(study: Study) -> None:
     def trial(real: Labelled, sizes: tuple[int, int], rng: Generator) -> tuple[bool, bool]:
         model, reference = map(real.named, np.split(rng.permutation(len(real.labels))[: sum(sizes)], [sizes[0]]))
         samples = checked_samples(Sets({"model": model.features}, reference.features))
-        classes = find_class_shares(samples, reference.labels, 0.05, Shuffle(rng))
+        classes = find_class_shares(samples, reference.labels, 0.05, Shuffle(rng)).get("model")
         return bool(findings_of(model, reference, rng)), bool(classes and classes.flagged)
 
     pools = {"digits": study.data.digits} | {data.network: data.real for data in study.data.cifakes}

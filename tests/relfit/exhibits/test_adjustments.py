@@ -14,6 +14,7 @@ from relfit.core.sets import Sets, two_models
 from relfit.core.splits import Shuffle, split_samples
 from relfit.exhibits.classes import compare_classes
 from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue
+from relfit.locations.geometry import Geometry
 from relfit.locations.variety import pick_varied
 
 
@@ -71,8 +72,10 @@ def test_classes(samples, paired):
     checked, labels = two_models(*samples, paired), np.where(samples[2][:, 0] > 0, "right", "left")
     found = compare_classes(checked, labels.tolist(), 0.05, Shuffle(0))
     held_out, rest = np.split(Shuffle(0).order(300), [60])
+    points = checked.map(Geometry.fitted(checked.reference[held_out]))
+    samples = points.all
     p, q = (sample[rest] if paired else sample for sample in samples[:2])
-    options = {"kernel": relfit.Gaussian().fitted(*checked.all).scaled(0.35), "paired": paired}
+    options = {"kernel": relfit.Gaussian().fitted(*samples).scaled(0.35), "paired": paired}
     alone = [
         relfit.rel_ume(p, q, samples[2][rest], locations=samples[2][held_out[labels[held_out] == label]], **options)
         for label in found

@@ -107,8 +107,8 @@ def test_a_missing_class_does_not_make_the_others_too_many():
 
 
 def test_classes_get_two_sided_tests_and_holms_correction():
-    shares = compare_counts(np.array([20, 40, 40]), np.array([40, 30, 30]), alpha=0.05)
-    assert shares[0].pvalue == pytest.approx(3 * 2 * fisher_exact([[20, 80], [40, 60]], "less").pvalue)
+    shares = compare_counts(np.array([20, 40, 40]), np.array([40, 30, 30]), alpha=0.05, models=5)
+    assert shares[0].pvalue == pytest.approx(5 * 3 * 2 * fisher_exact([[20, 80], [40, 60]], "less").pvalue)
 
 
 def test_the_classes_of_unlabelled_samples(split_digits):
@@ -116,8 +116,8 @@ def test_the_classes_of_unlabelled_samples(split_digits):
     found = find_class_shares(
         checked_samples(Sets({"m": model.features}, real.features)), real.labels, 0.05, Shuffle(0)
     )
-    assert {label: each.kind for label, each in found.flagged.items()} == {"4": "too few"}
-    assert (found.shares["4"].reference_count.total, found.accuracy > 0.97) == (1200, True)
+    assert {label: each.kind for label, each in found["m"].flagged.items()} == {"4": "too few"}
+    assert (found["m"].shares["4"].reference_count.total, found["m"].accuracy > 0.97) == (1200, True)
 
 
 def test_a_gallery_shows_several_faults_and_keeps_room_for_too_few(digits, rng):

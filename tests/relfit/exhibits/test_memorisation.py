@@ -52,7 +52,7 @@ def test_the_pvalue_is_valid_over_every_order():
     assert all((pvalues <= level).mean() <= level for level in np.unique(pvalues))
 
 
-@pytest.mark.parametrize(("front", "listed", "by_chance"), [(10, 10, 1), (60, 64, 3)])
+@pytest.mark.parametrize(("front", "listed", "by_chance"), [(10, 8, 0.25), (21, 21, 1), (60, 64, 3)])
 def test_the_list_stops_before_chance_would_fill_it(front, listed, by_chance):
     """Training rows, then the two kinds in turn."""
     is_training = np.r_[np.ones(front), np.tile([0, 1], 100), np.zeros(front - 1)].astype(bool)

@@ -118,11 +118,11 @@ def test_a_diagnosis_with_copies(visit, digits, digit_folders):
     train = digits.images[7::25]
     diagnosis = relfit.diagnose(train[:100], digit_folders / "real", train=train)
     page = visit(diagnosis)
-    assert page.inner_text("h1") == "model differs from real, and it copies its training set."
+    assert page.inner_text("h1") == "model differs from real. model copies its training set."
     sources = page.eval_on_selector_all(
         ".pairs figure", "all => all.map(pair => [...pair.querySelectorAll('img')].map(i => i.src))"
     )
     assert [sample == original for sample, original in sources] == [True] * 12
     assert page.locator(".finding").count() == len(diagnosis.findings) > 0
     assert page.locator(".finding img").count() == sum(len(finding.images) for finding in diagnosis.findings)
-    assert "Too few of 9" in page.inner_text("#classes")
+    assert "Too few of the class 9" in page.inner_text("#classes")

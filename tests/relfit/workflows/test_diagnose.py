@@ -23,10 +23,10 @@ def test_the_command_the_json_and_python_agree(digit_folders, cli):
     assert (result["format"], result["test"]["rejected"], result["memorisation"]) == (1, True, None)
     assert result["findings"] == sorted(result["findings"], key=lambda finding: finding["pvalue"])
     assert all((digit_folders / image["source"]).is_file() for image in result["findings"][0]["images"])
-    assert {label for label, each in result["classes"].items() if each["confirmed"]} == set("56789")
+    assert {label for label, each in result["class_shares"]["shares"].items() if each["confirmed"]} == set("56789")
     text = cli("diagnose", real, bad).out
     assert text.startswith("bad differs from real (overall MMD test, p = 0.001).")
-    assert all(part in text for part in ("- Too few like these", "- Too few of 7: 0.", "of the real ones"))
+    assert all(part in text for part in ("- Too few like these", "- Too few of the class 7: 0.", "of the real ones"))
 
 
 def test_a_good_model_gets_no_blame(digit_folders, cli):
@@ -53,7 +53,15 @@ def test_every_model_of_a_ranking_gets_findings_in_the_terminal(digit_folders, d
     np.save(tmp_path / "more.npy", digits.images[3::17])
     folders = [digit_folders / name for name in ("real", "bad", "good")]
     text = cli("compare", *folders, tmp_path / "more.npy", "--tests", "mmd").out
-    assert all(part in text for part in ("What bad gets wrong:\n- Too", "No fault of good", "No fault of more.npy"))
+    assert all(
+        part in text
+        for part in (
+            "What bad gets wrong:\n- Too",
+            "- Too few of the class 7",
+            "No fault of good",
+            "No fault of more.npy",
+        )
+    )
     assert "good fits the classes " in cli("compare", *folders, "--tests", "mmd").out
 
 
@@ -61,9 +69,9 @@ def test_a_copiers_verdict_says_so_everywhere(copier_folders, tmp_path, cli):
     real, copier, honest, train = copier_folders
     flags = ["--train", train, "--extractor", "pixels:8"]
     output = cli("compare", real, copier, honest, *flags, "--report", tmp_path / "report.html")
-    assert output.out.splitlines()[0].endswith("But copier copies its training set.")
+    assert output.out.splitlines()[0].endswith("copier copies its training set.")
     assert "warning: copier copies its training set" in output.err
-    assert "But copier copies its training set.</h1>" in (tmp_path / "report.html").read_text()
+    assert "copier copies its training set.</h1>" in (tmp_path / "report.html").read_text()
     result = json.loads(cli("compare", real, copier, honest, *flags, "--json").out)
     assert (result["verdict"]["copiers"], result["memorisation"]["honest"]["copies"]) == (["copier"], [])
     first = json.loads(cli("diagnose", real, copier, *flags, "--json").out)["memorisation"]["copies"][0]
@@ -73,3 +81,10 @@ def test_a_copiers_verdict_says_so_everywhere(copier_folders, tmp_path, cli):
 def test_the_training_set_is_checked_before_any_embedding(copier_folders, cache_folder, cli):
     output = cli("diagnose", *copier_folders[:2], "--train", "nowhere", "--extractor", "pixels:8", code=2)
     assert ("nowhere: no such file" in output.err, cache_folder.exists()) == (True, False)
+
+
+def test_a_copier_that_ties_is_not_left_to_look_as_good(rng):
+    real, honest, train = rng.normal(size=(3, 100, 10))
+    text = str(relfit.compare({"honest": honest, "copier": train + 0.01}, real, train=train))
+    assert text.startswith("The data do not tell")
+    assert text.splitlines()[0].endswith("But copier copies its training set.")
