@@ -7,3 +7,19 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """The work went on, but something about the input may make its result misleading."""
+
+
+class Remark(str):
+    """The text of a warning that is worth knowing, but cannot change a verdict. Reports keep it out of the way."""
+
+
+def weighed(text: str, *, serious: bool) -> str:
+    return text if serious else Remark(text)
+
+
+class UnreadableImage(InputError):
+    """One image cannot be read. The message gives the cause; the caller knows the name."""
+
+
+class UnknownRange(UnreadableImage):
+    """The image is sound, but it needs another `value_range`."""

@@ -1,5 +1,6 @@
 """A set's features, with what is known of the images behind them."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,18 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from feature_extractors.arrays import Columns, as_array, column_order, columns_of, table_values
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
 from feature_extractors.images.pixel_values import ValueRange
+from feature_extractors.images.tone import Tone
+
+_STORAGE_FOLDER = re.compile(r"\d{5,}|(shard|part|rank|batch|chunk)[-_]?\d+")
 
 PictureFinder = Callable[[Sequence[int]], dict[int, np.ndarray]]
-
-
-def to_numpy(values: Any) -> np.ndarray:
-    if isinstance(values, torch.Tensor):
-        narrow_float = values.is_floating_point() and values.element_size() < 4
-        return (values.float() if narrow_float else values).numpy(force=True)
-    return np.asarray(values)
 
 
 def no_pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
@@ -38,7 +36,13 @@ class FeatureSet:
     skipped: dict[int, str] = field(default_factory=dict)  # unreadable images, by their row in the source
     pictures: PictureFinder = no_pictures  # the images of some rows, as far as they can be found
     embedded: int = 0  # how many went through the network in this run
-    warnings: Sequence[str] = ()
+    warnings: Sequence[str] = ()  # about this run, such as its cache
+    doubts: Sequence[str] = ()  # about how the source was read; a feature file keeps them
+    classes: Sequence[str] | None = None  # each row's, if the source knows better than the folders in `names`
+    columns: Columns | None = None  # of a table
+    tone: Tone | None = None
+    range_inferred: bool = False
+    keeps_order: bool = False  # the rows are in an order that the user gave, and not merely in that of their names
 
     def __len__(self) -> int:
         return len(self.features)
@@ -47,14 +51,10 @@ class FeatureSet:
         return str(row) if self.names is None else self.names[row]
 
     @cached_property
-    def labels(self) -> list[str]:
-        """Each row's class: the first folder in which the paths differ. Empty unless every image is in one."""
-        folders = [file.split("/")[:-1] for file in self.names or ()]
-        for depth in range(min(map(len, folders), default=0)):
-            labels = [parts[depth] for parts in folders]
-            if len(set(labels)) > 1:
-                return labels
-        return []
+    def labels(self) -> Sequence[str]:
+        """Each row's class. Empty unless there are several."""
+        labels = folder_labels(self.names or ()) if self.classes is None else self.classes
+        return labels if len(set(labels)) > 1 else []
 
     def source_rows(self) -> np.ndarray:
         """Each row's place in the source, which differs after a skipped image."""
@@ -69,7 +69,37 @@ class FeatureSet:
 
         names = [self.name(row) for row in rows]
         facts = None if self.facts is None else self.facts[rows]
-        return replace(self, features=self.features[rows], names=names, facts=facts, pictures=pictures)
+        classes = self.classes and [self.classes[row] for row in rows]
+        return replace(self, features=self.features[rows], names=names, facts=facts, pictures=pictures, classes=classes)
+
+
+def features_of(values: Any, title: str) -> FeatureSet:
+    """From an array, a tensor or a table."""
+    columns = columns_of(values)
+    features = as_array(values) if columns is None else table_values(values, title)
+    features = features.detach() if isinstance(features, torch.Tensor) else features
+    check_features(features, title)
+    return FeatureSet(features, columns=columns)
+
+
+def same_columns(sets: Mapping[str, FeatureSet]) -> dict[str, FeatureSet]:
+    """Every table with its columns in the order of the first one's."""
+    aligned = dict(sets)
+    tables = [(name, each.columns) for name, each in sets.items() if each.columns is not None]
+    for name, columns in tables[1:]:
+        order = column_order(columns, tables[0][1], name, tables[0][0])
+        aligned[name] = replace(sets[name], features=sets[name].features[:, order], columns=tables[0][1])
+    return aligned
+
+
+def folder_labels(names: Sequence[str]) -> list[str]:
+    """The first folder in which the paths differ, if every image is in one, and it is not just for storage."""
+    folders = [name.split("/")[:-1] for name in names]
+    for depth in range(min(map(len, folders), default=0)):
+        labels = [parts[depth] for parts in folders]
+        if len(set(labels)) > 1 and not all(map(_STORAGE_FOLDER.fullmatch, set(labels))):
+            return labels
+    return []
 
 
 def check_features(features: np.ndarray | torch.Tensor, title: str) -> None:

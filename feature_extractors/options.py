@@ -1,5 +1,6 @@
 """The options of embedding, the same in every function and command that takes images."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypedDict
@@ -7,6 +8,9 @@ from typing import Any, TypedDict
 from feature_extractors.errors import InputError
 from feature_extractors.images.pixel_values import ValueRange, check_value_range
 from feature_extractors.storage.atomic import PathLike
+
+ValueRanges = ValueRange | Mapping[str, ValueRange | None]
+OTHER_SETS = "*"  # as a name in `value_range`
 
 
 class EmbedKeywords(TypedDict, total=False):
@@ -29,7 +33,7 @@ class EmbedOptions:
     weights: PathLike | None = None
     recipe: str | None = None  # Inception's preprocessing; pytorch-fid's unless given
     extractor_id: str | None = None  # names a user's own callable, which lets its features be cached
-    value_range: ValueRange | None = None  # black and white of float images; inferred unless given
+    value_range: ValueRanges | None = None  # black and white, of all the sets or by name; inferred unless given
     device: Any = None
     precision: str = "float32"
     batch_size: int | None = None
@@ -39,7 +43,11 @@ class EmbedOptions:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "value_range", check_value_range(self.value_range))
+        given = self.value_range
+        by_name = (
+            {str(key): check_value_range(each) for key, each in given.items()} if isinstance(given, Mapping) else None
+        )
+        object.__setattr__(self, "value_range", check_value_range(given) if by_name is None else by_name)
         for name, value, least in (("batch_size", self.batch_size, 1), ("workers", self.workers, 0)):
             if value is not None and not (isinstance(value, Integral) and value >= least):
                 raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")

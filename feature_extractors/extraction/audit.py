@@ -1,41 +1,58 @@
 """Warnings about sets of images that would make a comparison unfair."""
 
 import hashlib
-from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
+import torch
 
-from feature_extractors.feature_set import FeatureSet, to_numpy
+from feature_extractors.arrays import scale_warnings, to_numpy
+from feature_extractors.errors import weighed
+from feature_extractors.extraction.audit_files import stray_warnings
+from feature_extractors.extraction.audit_pixels import format_warnings, tone_warnings
+from feature_extractors.feature_set import FeatureSet
+from feature_extractors.images.smoothness import flattened_shape
+
+_NOTICEABLE = 0.01  # a share of a set
+_SERIOUS_INFLATION = 1.1  # which would turn a level of 5% into 6%
+# The digit classifier's mean confidence is 0.98 on digits, about 0.7 on a poor generator's, and 0.5 on Fashion-MNIST.
+_CONFIDENT_OF_REAL_DIGITS = 0.85
+_CONFIDENT_OF_ANY_DIGITS = 0.6
 
 
 def audit(sets: Mapping[str, FeatureSet], reference: str | None = None, train: str | None = None) -> list[str]:
-    warnings = [warning for embedding in sets.values() for warning in embedding.warnings]
+    warnings = [warning for each in sets.values() for warning in (*each.doubts, *each.warnings)]
+    described = {name: each.facts for name, each in sets.items() if each.facts is not None}
+    warnings += tone_warnings(sets, reference)
     warnings += _skipped(sets)
     warnings += _repeats(sets, reference, train)
-    described = {name: embedding.facts for name, embedding in sets.items() if embedding.facts is not None}
-    warnings += _compression(described)
-    warnings += _resolution(described)
-    warnings += _value_ranges(sets)
+    warnings += format_warnings(described)
+    warnings += (warning for name, each in sets.items() for warning in stray_warnings(name, each))
     warnings += _provenance(sets)
+    if sets:
+        name = reference if reference in sets else next(iter(sets))
+        warnings += _unsuited_features(str(name), sets[str(name)], is_reference=name == reference)
     return list(dict.fromkeys(warnings))
 
 
 def _skipped(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
-    for name, embedding in sets.items():
-        if files := list(embedding.skipped.values()):
+    for name, feature_set in sets.items():
+        if files := list(feature_set.skipped.values()):
             listing = ", ".join(files[:5]) + (", …" if len(files) > 5 else "")
-            yield f"{name}: skipped {len(files):,} unreadable image{'s' * (len(files) > 1)} ({listing})."
+            text = f"{name}: skipped {len(files):,} unreadable image{'s' * (len(files) > 1)} ({listing})."
+            yield weighed(text, serious=len(files) >= _NOTICEABLE * len(feature_set))
 
 
 def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str | None) -> Iterator[str]:
-    distinct = dict(zip(sets, map(np.unique, row_digests(sets.values())), strict=True))
-    for name, embedding in sets.items():
-        if name != train and (repeats := len(embedding) - len(distinct[name])):
-            yield (
-                f"{name}: {repeats:,} of {len(embedding):,} samples are exact duplicates of others. Unless the "
-                "source really repeats itself, copies count as new evidence and make p-values too small."
+    digests = dict(zip(sets, row_digests(sets.values()), strict=True))
+    distinct = {name: np.unique(each) for name, each in digests.items()}
+    for name, feature_set in sets.items():
+        if name != train and (repeats := len(feature_set) - len(distinct[name])):
+            yield weighed(
+                f"{name}: {repeats:,} of {len(feature_set):,} samples are exact duplicates of others. Unless the "
+                "source really repeats itself, copies count as new evidence and make p-values too small.",
+                serious=_inflation(digests[name]) >= _SERIOUS_INFLATION,
             )
     for first, second in combinations(sets, 2):
         shared = len(np.intersect1d(distinct[first], distinct[second], assume_unique=True))
@@ -48,10 +65,16 @@ def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str |
             yield f"{first} and {second} hold the same samples: one set seems to have been given twice."
         elif shared and reference in (first, second):
             model = second if first == reference else first
-            yield (
+            yield weighed(
                 f"{model} shares {shared:,} identical sample{'s' * (shared > 1)} with the reference, which "
-                "flatters it. Use reference images that the model has not seen."
+                "flatters it. Use reference images that the model has not seen.",
+                serious=shared >= _NOTICEABLE * len(sets[model]),
             )
+
+
+def _inflation(digests: np.ndarray) -> float:
+    """By how much the copies multiply the variance of a mean."""
+    return float(np.square(np.unique(digests, return_counts=True)[1]).sum() / len(digests))
 
 
 def row_digests(sets: Collection[FeatureSet]) -> list[np.ndarray]:
@@ -60,56 +83,38 @@ def row_digests(sets: Collection[FeatureSet]) -> list[np.ndarray]:
     return [_digests(each, by_pixels) for each in sets]
 
 
-def _digests(embedding: FeatureSet, by_pixels: bool) -> np.ndarray:
-    if by_pixels and embedding.facts is not None:
-        return embedding.facts["digest"]
-    rows = np.ascontiguousarray(to_numpy(embedding.features))
+def _digests(feature_set: FeatureSet, by_pixels: bool) -> np.ndarray:
+    if by_pixels and feature_set.facts is not None:
+        return feature_set.facts["digest"]
+    rows = np.ascontiguousarray(to_numpy(feature_set.features))
     return np.frombuffer(b"".join(hashlib.sha1(row, usedforsecurity=False).digest()[:8] for row in rows), "<u8")
 
 
-def _compression(facts: Mapping[str, np.ndarray]) -> Iterator[str]:
-    shares = {name: float(table["jpeg"].mean()) for name, table in facts.items()}
-    if shares and max(shares.values()) - min(shares.values()) > 0.05:
-        listing = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
-        yield (
-            f"The sets differ in how much of them is JPEG ({listing}). Networks see compression artefacts, "
-            "so the file format may decide the result. Save all sets the same way."
-        )
-
-
-def _resolution(facts: Mapping[str, np.ndarray]) -> Iterator[str]:
-    sizes = {name: _usual_size(table) for name, table in facts.items()}
-    if len(set(sizes.values())) > 1:
-        listing = ", ".join(f"{name} {size}" for name, size in sizes.items())
-        yield (
-            f"The sets differ in resolution ({listing}). Resizing leaves traces in the features, "
-            "so bring all sets to one size in the same way."
-        )
-
-
-def _usual_size(facts: np.ndarray) -> str:
-    (((width, height), count),) = Counter(facts[["width", "height"]].tolist()).most_common(1)
-    if count > len(facts) / 2:
-        return f"{width} × {height}"
-    side = np.median(np.minimum(facts["width"], facts["height"]))
-    return f"mixed sizes around {2 ** round(np.log2(side))} pixels"
-
-
-def _value_ranges(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
-    ranges = {name: embedding.value_range for name, embedding in sets.items() if embedding.value_range}
-    if {(0, 1), (-1, 1)} <= set(ranges.values()):
-        listing = ", ".join(f"{name} [{low:g}, {high:g}]" for name, (low, high) in ranges.items())
-        yield (
-            f"Pixel values were read in different ranges ({listing}). A pale model in [-1, 1] can pass for "
-            "[0, 1]; if that happened, give value_range."
-        )
-
-
 def _provenance(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
-    unknown = [name for name, embedding in sets.items() if embedding.identity is None]
-    known = next((embedding.identity for embedding in sets.values() if embedding.identity), None)
+    unknown = [name for name, feature_set in sets.items() if feature_set.identity is None]
+    known = next((feature_set.identity for feature_set in sets.values() if feature_set.identity), None)
     if unknown and known:
         yield (
             f"No extractor is recorded for {', '.join(unknown)}. The comparison holds only if those features "
             f"come from {known} too."
         )
+
+
+def _unsuited_features(name: str, feature_set: FeatureSet, *, is_reference: bool) -> Iterator[str]:
+    if feature_set.columns is not None:
+        yield from scale_warnings(feature_set.features, feature_set.columns)
+    elif feature_set.identity is None:
+        if shape := flattened_shape(to_numpy(feature_set.features[:: -(-len(feature_set) // 64)])):
+            side, channels = shape
+            yield (
+                f"{name} was taken for features, but its rows look like the pixels of {side} × {side} "
+                f"{'grey' if channels == 1 else 'colour'} images. Reshape them, so that a network sees them."
+            )
+    elif feature_set.identity.network == "mnist":
+        confidence = float(torch.as_tensor(feature_set.features).float().softmax(1).amax(1).mean())
+        if confidence < (_CONFIDENT_OF_REAL_DIGITS if is_reference else _CONFIDENT_OF_ANY_DIGITS):
+            yield (
+                f"The images of {name} do not look like MNIST's digits, but the features are a digit classifier's, "
+                f"whose confidence in them is only {confidence:.0%}. It may be blind to the models' faults: "
+                "choose another with --extractor, such as inception or pixels."
+            )

@@ -1,25 +1,31 @@
 """The one way from sources to features: open, check, embed and audit."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from feature_extractors.errors import InputError
+import numpy as np
+
+from feature_extractors.errors import InputError, UnreadableImage
 from feature_extractors.extraction.audit import audit
-from feature_extractors.extraction.pairing import align
+from feature_extractors.extraction.audit_files import spread_shards
+from feature_extractors.extraction.pairing import align, unlike_pairs
+from feature_extractors.extraction.ranges import ranges_by_set
 from feature_extractors.extraction.streaming import embed_images, unreadable_error
-from feature_extractors.feature_set import FeatureSet, check_count, check_pair_counts, check_same_width
+from feature_extractors.feature_set import FeatureSet, check_count, check_pair_counts, check_same_width, same_columns
 from feature_extractors.identity import Identity, check_same_extractor
 from feature_extractors.images import decode
-from feature_extractors.images.pixel_values import format_range
-from feature_extractors.networks import Extractor, load_extractor
+from feature_extractors.images.pixel_values import GivenRange, format_range
+from feature_extractors.networks import Extractor, load_extractor, parse_choice
 from feature_extractors.networks.custom import USERS_OWN
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource
 from feature_extractors.sources.detection import open_source
+from feature_extractors.sources.rescaled import Rescaled
 from feature_extractors.storage.feature_files import StoredMoments
 
 _GLANCE = 16  # images of each set that decide "auto"
@@ -37,11 +43,16 @@ class Extraction:
     train: str | None
     extractor: Extractor | None  # None if all the sources were features already
     identity: Identity | None  # of all the features, as far as it is known
-    paired_warnings: Sequence[str] = ()
+    paired: Sequence[str]
+    other_warnings: Sequence[str]
 
     @cached_property
     def warnings(self) -> list[str]:
-        return [*audit(self.sets, self.reference, self.train), *self.paired_warnings]
+        return [
+            *self.other_warnings,
+            *audit(self.sets, self.reference, self.train),
+            *unlike_pairs({name: self.sets[name] for name in self.paired}),
+        ]
 
 
 def extract(
@@ -65,15 +76,19 @@ def extract(
         moments: Stored moments that the features will be compared with, and so must agree with.
         usual_extractor: What "auto" means when no stored features settle it; by default the images decide.
         more_to_come: Load the extractor and its weights even if these sources need neither, provided it is known.
+            A single `value_range` then describes the sets to come, rather than the reference.
     """
-    opened = _OpenedSets(sources, options, min_count, processes, moments or {}, usual_extractor, more_to_come)
+    roles = {"reference": reference, "train": train}
+    ranges = ranges_by_set(sources, options.value_range, roles, reference if more_to_come else None)
+    opened = _OpenedSets(sources, ranges, options, min_count, processes, moments or {}, usual_extractor, more_to_come)
     check_pair_counts(
         {name: len(opened.sets[name]) + len(getattr(opened.sets[name], "skipped", ())) for name in paired}, reference
     )
     if more_to_come and opened.extractor is not None:
         opened.extractor.check_loads()
+    early = spread_shards(sources, reference) + ([] if more_to_come else opened.unused_extractor())
     sets, paired_warnings = align(opened.embed(), paired)
-    return Extraction(sets, reference, train, opened.extractor, opened.identity, paired_warnings)
+    return Extraction(sets, reference, train, opened.extractor, opened.identity, paired, early + paired_warnings)
 
 
 class _OpenedSets:
@@ -82,6 +97,7 @@ class _OpenedSets:
     def __init__(
         self,
         sources: Mapping[str, Any],
+        ranges: Mapping[str, GivenRange | None],
         options: EmbedOptions,
         min_count: int,
         processes: Processes,
@@ -92,11 +108,14 @@ class _OpenedSets:
         self._options = replace(options, progress=options.progress and processes.is_main)
         self._min_count, self._processes, self._progress = min_count, processes, Progress(self._options.progress)
         with processes.together(), decode.strict_decoding():
-            self.sets = {name: self._open(name, source) for name, source in sources.items()}
+            self.sets = {name: self._open(name, source, ranges[name]) for name, source in sources.items()}
             self._images = {name: item for name, item in self.sets.items() if isinstance(item, ImageSource)}
-            self._stored = {name: item for name, item in self.sets.items() if isinstance(item, FeatureSet)}
+            self._stored = same_columns(
+                {name: item for name, item in self.sets.items() if isinstance(item, FeatureSet)}
+            )
             self._given = {name: _Given(item.identity, item.features.shape[1]) for name, item in self._stored.items()}
-            self._given |= {f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in moments.items()}
+            self._moments = {f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in moments.items()}
+            self._given |= self._moments
             is_known = not _is_auto(options.extractor) or self._recorded_extractor() is not None
             needed = self._images or (more_to_come and is_known)
             self.extractor = self._load_extractor(usual_extractor) if needed else None
@@ -110,6 +129,16 @@ class _OpenedSets:
         recorded = (given.identity for given in self._given.values() if given.identity)
         return self.extractor.identity if self.extractor else next(recorded, None)
 
+    def unused_extractor(self) -> list[str]:
+        asked = self._options.extractor
+        if _is_auto(asked) or self._images or not self._stored or self.identity:
+            return []
+        name = asked if isinstance(asked, str | os.PathLike) else "that you gave"
+        return [
+            f"The extractor {name} was not used, because every set has two axes and was taken for features. "
+            "Images need the shape (n, height, width), or (n, channels, height, width)."
+        ]
+
     def embed(self) -> dict[str, FeatureSet]:
         done = dict(self._stored)
         if self.extractor is not None:
@@ -121,15 +150,15 @@ class _OpenedSets:
                 done[name] = self._embed(name, source, self.extractor)
         return {name: done[name] for name in self.sets}
 
-    def _open(self, name: str, source: Any) -> ImageSource | FeatureSet:
-        opened = open_source(source, name, self._options.value_range)
+    def _open(self, name: str, source: Any, value_range: GivenRange | None) -> ImageSource | FeatureSet:
+        opened = open_source(source, name, value_range)
         check_count(name, len(opened), self._min_count)
         if isinstance(opened, FeatureSet):
             self._progress.say(f"{name}: {len(opened):,} rows of {opened.features.shape[1]:,} features.")
         elif opened.value_range is None:
             self._progress.say(f"{name}: found {len(opened):,} images.")
         else:
-            how = "as given" if self._options.value_range else "inferred"
+            how = "inferred" if opened.range_inferred else "as given"
             values = f"pixel values in {format_range(opened.value_range)} ({how})"
             self._progress.say(f"{name}: found {len(opened):,} images, with {values}.")
         return opened
@@ -168,10 +197,15 @@ class _OpenedSets:
                 for picture in source.first_pictures(1):
                     widths[name] = self.extractor([self.extractor.prepare(picture)]).shape[1]
             identities |= dict.fromkeys(self._images or ["the extractor"], self.extractor.identity)
-        elif isinstance(asked, str) and not _is_auto(asked) and (recorded := self._recorded_extractor()):
-            name, identity = recorded
-            if identity.network.partition(":")[0] != asked.partition(":")[0]:
-                raise InputError(f"{name} holds features from {identity}, but {asked} was asked for.")
+        elif isinstance(asked, str | os.PathLike) and not _is_auto(asked):
+            choice = parse_choice(asked)
+            for name, (identity, width) in self._given.items():
+                if identity and not identity.network.startswith(USERS_OWN) and not choice.made(identity):
+                    raise InputError(f"{name} holds features from {identity}, but {asked} was asked for.")
+                if choice.width not in (None, width) and name in self._moments:
+                    raise InputError(
+                        f"{name} has {width} features, but {asked} was asked for, which has {choice.width}."
+                    )
         check_same_extractor(identities)
         check_same_width(widths)
 
@@ -180,13 +214,14 @@ class _OpenedSets:
         rows = self._processes.share(len(source))
         with self._progress.bar(f"Checking {source.title}", len(rows), "images", delay=2) as bar:
             for row, payload in source.read(rows):
-                if not isinstance(payload, bytes | decode.UnreadableImage):
+                if isinstance(payload, np.ndarray) and not isinstance(source, Rescaled):
                     return  # arrays were checked when they were opened
                 try:
-                    if isinstance(payload, decode.UnreadableImage):
+                    if isinstance(payload, UnreadableImage):
                         raise payload
-                    decode.check(payload)
-                except decode.UnreadableImage as error:
+                    if isinstance(payload, bytes):
+                        decode.check(payload)
+                except UnreadableImage as error:
                     raise unreadable_error(source, row, error) from error
                 bar.update()
 

@@ -1,6 +1,5 @@
 """One source through one network: read, look up, decode, embed and store, in bounded memory."""
 
-import hashlib
 import os
 import struct
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import InputError, UnknownRange, UnreadableImage, weighed
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images import decode
-from feature_extractors.images.decode import FACTS_DTYPE, UnreadableImage
+from feature_extractors.images.decode import FACTS_DTYPE
+from feature_extractors.images.headers import has_further_pages, is_lossy
+from feature_extractors.images.tone import GLANCE, Tone
 from feature_extractors.networks import Extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
@@ -51,11 +52,17 @@ class _Share:
     features: np.ndarray | None = None  # allocated when the first record tells their width
     skipped: dict[int, str] = field(default_factory=dict)
     embedded: int = 0
+    lossy: list[int] = field(default_factory=list)  # rows
+    with_further_pages: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def unreadable_error(source: ImageSource, row: int, cause: Exception) -> InputError:
-    return InputError(f"Cannot read {source.locate(row)}: {cause}. Remove it, or pass --skip-unreadable.")
+    needs_range = isinstance(cause, UnknownRange)
+    advice = (
+        "Give the set's value_range (--value-range LOW HIGH)" if needs_range else "Remove it, or pass --skip-unreadable"
+    )
+    return InputError(f"Cannot read {source.locate(row)}: {cause}. {advice}.")
 
 
 def embed_images(
@@ -125,6 +132,9 @@ class _Run:
         found = self._cache.look_up(keys) if self._cache else {}
         missing = []
         for (row, payload), key in zip(chunk, keys, strict=True):
+            if isinstance(payload, bytes):
+                self._share.lossy += [row] * is_lossy(payload)
+                self._share.with_further_pages += [row] * has_further_pages(payload)
             if key in found:
                 step.cached[row] = found[key]
             elif key and (first := self._first_with_key.setdefault(key, row)) != row:
@@ -147,11 +157,11 @@ class _Run:
         try:
             picture = payload_picture(payload)
         except UnreadableImage as error:
-            if not self._options.skip_unreadable:
+            if not self._options.skip_unreadable or isinstance(error, UnknownRange):
                 raise unreadable_error(self._source, row, error) from error
             self._share.skipped[row] = self._source.names[row]
             return None
-        facts = decode.describe(picture, jpeg=isinstance(payload, bytes) and decode.is_jpeg(payload))
+        facts = decode.describe(picture)
         return _Ready(row, key, _FACTS.pack(*facts), self._extractor.prepare(picture))
 
     def _embed(self, batch: list[_Ready]) -> None:
@@ -203,7 +213,7 @@ def _one_ahead(steps: Iterator[_Step], thread: ThreadPoolExecutor) -> Iterator[_
 def _content_key(payload: Payload) -> bytes:
     if isinstance(payload, UnreadableImage):
         return b""
-    return hashlib.sha256(payload).digest() if isinstance(payload, bytes) else decode.hash_picture(payload)
+    return decode.content_key(payload) if isinstance(payload, bytes) else decode.hash_picture(payload)
 
 
 def _chunks(items: Iterable[tuple[int, Payload]]) -> Iterator[list[tuple[int, Payload]]]:
@@ -222,16 +232,30 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
     skipped = dict(sorted(item for share in shares for item in share.skipped.items()))
     if len(skipped) == len(source):
         raise InputError(f"{source.title}: none of its {len(source):,} images can be read.")
+    facts = _interleave([share.facts for share in shares], len(source))
+    facts["jpeg"][[row for share in shares for row in share.lossy]] = True
+    doubts = list(source.warnings)
+    if paged := sorted(row for share in shares for row in share.with_further_pages):
+        text = (
+            f"{source.title}: only the first page or frame was read of {len(paged):,} file{'s' * (len(paged) > 1)} "
+            f"with several (such as {source.names[paged[0]]}). If each is a sample, save them apart."
+        )
+        doubts.append(weighed(text, serious=len(paged) >= len(source) / 100))
     whole = FeatureSet(
         _interleave([share.features for share in shares], len(source)),
         source.names,
         extractor.identity,
-        _interleave([share.facts for share in shares], len(source)),
+        facts,
         source.path,
         source.value_range,
         pictures=source.pictures,
         embedded=sum(share.embedded for share in shares),
         warnings=list(dict.fromkeys(warning for share in shares for warning in share.warnings)),
+        doubts=doubts,
+        classes=source.classes,
+        tone=Tone.of(picture for _, picture in source.readable_pictures(source.first_rows(GLANCE))),
+        range_inferred=source.range_inferred,
+        keeps_order=source.keeps_order,
     )
     if not skipped:
         return whole

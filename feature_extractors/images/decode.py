@@ -16,24 +16,22 @@ from typing import NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps, UnidentifiedImageError
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import UnknownRange, UnreadableImage
+from feature_extractors.images.headers import FORMATS, is_deep_png, is_eight_bit_tiff, is_tiff
+from feature_extractors.images.tiff import tiff_values
 
 MAX_PIXELS = 2**27  # 134 megapixels
 SUFFIXES = frozenset(
     {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm", ".pgm", ".avif"}
 )
-# A file's content picks the decoder, not its suffix. This list keeps out those that run other programs.
-_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
 _ENDINGS = {"PNG": b"IEND\xaeB`\x82", "JPEG": b"\xff\xd9"}
+_METADATA_CHUNKS = (b"tEXt", b"zTXt", b"iTXt", b"iCCP")
+_GREY_WITH_ALPHA = 4  # a PNG colour type
 
 _PLAIN_PNG = re.compile(
     rb"\x89PNG\r\n\x1a\n\0\0\0\rIHDR(?P<width>.{4})(?P<height>.{4})\x08(?P<colour>[\0\2])\0\0\0.{4}(?P<length>.{4})IDAT",
     re.DOTALL,
 )
-
-
-class UnreadableImage(InputError):
-    """One image cannot be read. The message gives the cause; the caller knows the name."""
 
 
 class Facts(NamedTuple):
@@ -42,7 +40,7 @@ class Facts(NamedTuple):
     digest: int  # 64 bits of a hash of the pixels
     width: int
     height: int
-    jpeg: bool
+    jpeg: bool  # or in any other lossy format
 
 
 FACTS_DTYPE = np.dtype([("digest", "<u8"), ("width", "<u4"), ("height", "<u4"), ("jpeg", "?")])
@@ -52,28 +50,43 @@ def hash_picture(picture: np.ndarray) -> bytes:
     return hashlib.sha256(struct.pack("<3I", *picture.shape) + picture.tobytes()).digest()
 
 
-def describe(picture: np.ndarray, *, jpeg: bool = False) -> Facts:
-    return Facts(int.from_bytes(hash_picture(picture)[:8]), picture.shape[1], picture.shape[0], jpeg)
+def describe(picture: np.ndarray) -> Facts:
+    return Facts(int.from_bytes(hash_picture(picture)[:8]), picture.shape[1], picture.shape[0], False)
+
+
+def content_key(data: bytes) -> bytes:
+    """A file's key in the cache. Deep TIFFs have their own, since a cache may hold Pillow's misreading of one."""
+    salt = b"tifffile" if is_tiff(data) and not is_eight_bit_tiff(data) else b""
+    return hashlib.sha256(salt + data if salt else data).digest()
 
 
 def decode(data: bytes) -> np.ndarray:
+    values = stored_values(data, whole_depth=False)
+    return from_bytes_array(values if values.dtype == np.uint8 else _to_eight_bits(values))
+
+
+def stored_values(data: bytes, *, whole_depth: bool = True) -> np.ndarray:
+    """The pixels in the file's own type, upright, as (height, width, 1, 3 or 4)."""
     try:
-        plain = _decode_plain_png(data)
-        return from_pillow(_open(data)) if plain is None else plain
+        if (plain := _decode_plain_png(data)) is not None:
+            return plain
+        if is_tiff(data) and not is_eight_bit_tiff(data) and (values := tiff_values(data, MAX_PIXELS)) is not None:
+            return values
+        if whole_depth and is_deep_png(data) and _open(data).mode in ("RGB", "RGBA") and data[25] != _GREY_WITH_ALPHA:
+            return _deep_colour_png(data)
+        return pillow_values(_open(data))
+    except UnreadableImage:
+        raise
     except Exception as error:  # damaged files raise a dozen types, which differ from decoder to decoder
         raise _unreadable(error) from error
-
-
-def is_jpeg(data: bytes) -> bool:
-    return data.startswith(b"\xff\xd8")
 
 
 def check(data: bytes) -> None:
     """Raise for a file that is no image, is too large or is cut short. Decodes only the doubtful ones."""
     try:
         ending = _ENDINGS.get(_open(data).format or "")
-    except Exception as error:
-        raise _unreadable(error) from error
+    except Exception:  # decoding names the fault, or finds another reader
+        ending = None
     if ending is None or not data.endswith(ending):
         decode(data)
 
@@ -88,13 +101,14 @@ def strict_decoding() -> Iterator[None]:
         ImageFile.LOAD_TRUNCATED_IMAGES = tolerant
 
 
-def from_pillow(image: Image.Image) -> np.ndarray:
-    """The first frame, turned as its EXIF data say, in 8 bits, laid over white where it is transparent."""
-    image.load()
-    if (image.info or image.format == "TIFF") and image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
-        image = ImageOps.exif_transpose(image)
+def pillow_values(image: Image.Image) -> np.ndarray:
+    """The first frame, turned as its EXIF data say. In 8 bits it is laid over white where it is transparent."""
+    file_format, image = image.format, _upright(image)
     if image.mode[0] in "IF":
-        image = _to_eight_bits(image)
+        values = np.array(image, np.uint16 if file_format == "PPM" and image.mode == "I" else None)[..., None]
+        if "transparency" in image.info:
+            values[values == image.info["transparency"]] = 65535
+        return values
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     if image.mode not in ("L", "RGB"):
@@ -105,7 +119,7 @@ def from_pillow(image: Image.Image) -> np.ndarray:
 def from_bytes_array(pixels: np.ndarray) -> np.ndarray:
     """The picture in a uint8 array (height, width) or (height, width, 1, 3 or 4)."""
     if pixels.ndim == 3 and pixels.shape[2] == 4:
-        return from_pillow(Image.fromarray(np.ascontiguousarray(pixels)))
+        return pillow_values(Image.fromarray(np.ascontiguousarray(pixels)))
     return _fewest_channels(pixels)
 
 
@@ -133,8 +147,49 @@ def _decode_plain_png(data: bytes) -> np.ndarray | None:
     return _fewest_channels(np.frombuffer(pixels, np.uint8).reshape(height, width, -1))
 
 
-def _open(data: bytes) -> Image.Image:
-    image = Image.open(io.BytesIO(data), formats=_FORMATS)
+def _upright(image: Image.Image) -> Image.Image:
+    image.load()
+    if (image.info or image.format == "TIFF") and image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
+        return ImageOps.exif_transpose(image)
+    return image
+
+
+def _deep_colour_png(data: bytes) -> np.ndarray:
+    """Pillow keeps the high byte of 16-bit colour. Told that the bytes are in the other order, it keeps the low one."""
+    high, low = _open(data), _open(data)
+    low.tile = [tile._replace(args=str(tile.args).replace(";16B", ";16L")) for tile in low.tile]
+    return np.asarray(_upright(high)).astype(np.uint16) << 8 | np.asarray(_upright(low))
+
+
+def _without_metadata(png: bytes) -> bytes:
+    """Pillow refuses text and colour profiles that unpack to over a megabyte, and a picture needs neither."""
+    kept, start = [png[:8]], 8
+    while start < len(png):
+        end = start + 12 + int.from_bytes(png[start : start + 4])
+        if png[start + 4 : start + 8] not in _METADATA_CHUNKS or _may_turn(png[start:end]):
+            kept.append(png[start:end])
+        start = end
+    return b"".join(kept)
+
+
+def _may_turn(chunk: bytes) -> bool:
+    """EXIF data can come as text."""
+    return len(chunk) < 2**16 and (b"tiff:Orientation" in chunk or b"Raw profile type exif" in chunk)
+
+
+def _to_eight_bits(values: np.ndarray) -> np.ndarray:
+    """Where no range was given, and the type alone has to tell it."""
+    low, high = values.min(), values.max()
+    if values.dtype.kind == "f" and 0 <= low <= high <= 1:
+        return (values * 255 + 0.5).astype(np.uint8)
+    sixteen_bits = values.dtype.str[1:] == "u2" or (low >= 0 and high <= 65535 and not 0 < high < 256)
+    if values.dtype.kind in "iu" and sixteen_bits:
+        return (values >> 8).astype(np.uint8)  # the high byte, because that is what Pillow keeps of 16-bit colour
+    raise UnknownRange(f"its {values.dtype.name} pixels span [{low:g}, {high:g}], which does not tell black and white")
+
+
+def _open(data: bytes) -> ImageFile.ImageFile:
+    image = Image.open(io.BytesIO(_without_metadata(data) if data.startswith(b"\x89PNG") else data), formats=FORMATS)
     if image.width * image.height > MAX_PIXELS:
         raise Image.DecompressionBombError
     return image
@@ -146,22 +201,6 @@ def _unreadable(error: Exception) -> UnreadableImage:
     if isinstance(error, UnidentifiedImageError):
         return UnreadableImage("its content is not an image")
     return UnreadableImage(str(error) or type(error).__name__)
-
-
-def _to_eight_bits(image: Image.Image) -> Image.Image:
-    values = np.asarray(image)
-    low, high = values.min(), values.max()
-    if image.mode == "F":
-        if not 0 <= low <= high <= 1:
-            raise UnreadableImage(f"its float pixels span [{low:g}, {high:g}], and must lie in [0, 1]")
-        return Image.fromarray((values * 255 + 0.5).astype(np.uint8))
-    if image.mode == "I" and image.format != "PPM" and (low < 0 or high > 65535 or 0 < high < 256):
-        raise UnreadableImage(f"its 32-bit pixels span [{low}, {high}], which does not tell their scale")
-    # The high byte, because that is what Pillow keeps of 16-bit colour.
-    grey = (values >> 8).astype(np.uint8)
-    if "transparency" in image.info:
-        grey[values == image.info["transparency"]] = 255
-    return Image.fromarray(grey)
 
 
 def _fewest_channels(pixels: np.ndarray) -> np.ndarray:

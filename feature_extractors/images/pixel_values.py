@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,17 @@ _USUAL_RANGES: tuple[ValueRange, ...] = ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))
 _OVERSHOOT = 0.25  # of the range's width: unclamped samplers stray a little, and are clipped
 _DIMMEST_WHITE = 16  # floats that stay below this are standardised data, not dark images in [0, 255]
 _CHANNEL_COUNTS = (1, 3, 4)
+
+
+class GivenRange(NamedTuple):
+    """A range from the user, and how firmly it belongs to one set.
+
+    "own" always holds. "shared" was given for all the sets, so whole numbers that plainly are not in it, such as
+    ordinary 8-bit pictures, are passed over. "fallback" describes other sets, so floats that tell their own are too.
+    """
+
+    bounds: ValueRange
+    scope: Literal["own", "shared", "fallback"]
 
 
 def check_value_range(value_range: object) -> ValueRange | None:
@@ -46,7 +58,7 @@ def has_channels_first(shape: tuple[int, ...], name: str) -> bool:
 
 
 def settle_value_range(
-    images: Iterable[np.ndarray], given: ValueRange | None, name: str, *, first_row: int = 0
+    images: Iterable[np.ndarray], given: GivenRange | None, name: str, *, first_row: int = 0
 ) -> ValueRange | None:
     """One range for the whole source, checked against all its values. None if all are 8-bit already."""
     low, high = math.inf, -math.inf
@@ -63,14 +75,14 @@ def settle_value_range(
         kinds.add("16-bit" if image.dtype.str[1:] == "u2" else image.dtype.kind)
     if not kinds:
         return None
-    if given is not None:
-        if not _fits(low, high, given):
+    inferred = _infer(low, high, kinds)
+    if given is not None and not (inferred and _gives_way(given, "f" in kinds, fits(low, high, given.bounds))):
+        if not fits(low, high, given.bounds):
             raise InputError(
                 f"{name}: pixel values span [{low:.4g}, {high:.4g}], far outside value_range "
-                f"{format_range(given)}. Correct the range, or clamp the images."
+                f"{format_range(given.bounds)}. Correct the range, or clamp the images."
             )
-        return given
-    inferred = _infer(low, high, kinds)
+        return given.bounds
     if inferred is None:
         raise InputError(
             f"{name}: pixel values span [{low:.4g}, {high:.4g}], which does not look like [0, 1], [-1, 1] or "
@@ -80,29 +92,43 @@ def settle_value_range(
 
 
 def to_picture(image: np.ndarray, value_range: ValueRange | None, name: str) -> np.ndarray:
-    """Round to 8 bits as `torchvision.utils.save_image` does, so that saving as PNG changes nothing."""
     if has_channels_first(image.shape, name):
         image = image.transpose(1, 2, 0)
     if image.dtype == np.bool_:
         image = image * np.uint8(255)
-    elif image.dtype.kind == "u" and value_range == (0, 65535):
-        image = (image >> 8).astype(np.uint8)  # as for 16-bit files
     elif image.dtype != np.uint8:
         if value_range is None:
             raise InputError(f"{name}: mixes 8-bit images with {image.dtype} ones. Give them all one type.")
-        low, high = value_range
-        unit = (image.astype(np.promote_types(image.dtype, np.float32)) - low) / (high - low)
-        image = (unit * 255 + 0.5).clip(0, 255).astype(np.uint8)
+        image = to_bytes(image, value_range)
     return from_bytes_array(image)
+
+
+def to_bytes(image: np.ndarray, value_range: ValueRange) -> np.ndarray:
+    """Round to 8 bits as `torchvision.utils.save_image` does, so that saving as PNG changes nothing."""
+    if image.dtype.kind == "u" and value_range == (0, 65535):
+        return (np.minimum(image, np.uint16(65535)) >> 8).astype(np.uint8)  # as for 16-bit files
+    low, high = value_range
+    unit = (image.astype(np.promote_types(image.dtype, np.float32)) - low) / (high - low)
+    return (unit * 255 + 0.5).clip(0, 255).astype(np.uint8)
+
+
+def has_transparency(image: np.ndarray, value_range: ValueRange | None, name: str) -> bool:
+    """Whether it has a fourth channel that would hide some of the picture."""
+    planes = image if has_channels_first(image.shape, name) else np.moveaxis(image, -1, 0)
+    return image.ndim == 3 and len(planes) == 4 and bool(planes[3].min() < (value_range or (0, 255))[1])
 
 
 def format_range(value_range: ValueRange) -> str:
     return "[{:g}, {:g}]".format(*value_range)
 
 
-def _fits(low: float, high: float, value_range: ValueRange) -> bool:
+def fits(low: float, high: float, value_range: ValueRange) -> bool:
     margin = _OVERSHOOT * (value_range[1] - value_range[0])
     return value_range[0] - margin <= low and high <= value_range[1] + margin
+
+
+def _gives_way(given: GivenRange, floats: bool, values_fit: bool) -> bool:
+    return given.scope == "fallback" if floats else given.scope != "own" and not values_fit
 
 
 def _infer(low: float, high: float, kinds: set[str]) -> ValueRange | None:
@@ -111,6 +137,6 @@ def _infer(low: float, high: float, kinds: set[str]) -> ValueRange | None:
     if "f" not in kinds:
         return (0.0, 255.0) if low >= 0 and high <= 255 and high != 1 else None
     for value_range in _USUAL_RANGES:
-        if _fits(low, high, value_range) and (value_range[1] == 1 or high >= _DIMMEST_WHITE):
+        if fits(low, high, value_range) and (value_range[1] == 1 or high >= _DIMMEST_WHITE):
             return value_range
     return None

@@ -1,8 +1,12 @@
 """The networks, and how a name or a callable becomes one."""
 
+import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from feature_extractors.errors import InputError
+from feature_extractors.identity import Identity
 from feature_extractors.networks.custom import Custom, Exported
 from feature_extractors.networks.extractor import PRECISIONS, Extractor, Runtime
 from feature_extractors.networks.inception import POOL3_DIMS, Inception
@@ -13,48 +17,73 @@ from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.devices import choose_device
 from feature_extractors.runtime.progress import Progress
 
-__all__ = ["Extractor", "load_extractor"]
+__all__ = ["Extractor", "load_extractor", "parse_choice"]
 
-_CHOICES = "auto, inception, inception:DIMS, mnist, pixels, pixels:SIDE, dinov2, clip, timm:NAME, or a .pt2 file"
+
+class Choice(NamedTuple):
+    """What a name for an extractor means, as far as can be told without loading anything."""
+
+    family: str
+    variant: str = ""
+
+    @property
+    def width(self) -> int | None:
+        """Of the features, where the name settles it."""
+        return int(self.variant) if self.family == "inception" and self.variant else {"mnist": 10}.get(self.family)
+
+    def made(self, identity: Identity) -> bool:
+        family, _, variant = identity.network.partition(":")
+        usual = {"inception": str(POOL3_DIMS), "pixels": str(DEFAULT_SIDE)}.get(family, "")
+        return family == self.family and self.variant in ("", variant or usual)
+
+
+class _Family(NamedTuple):
+    usage: str
+    variant: str  # a regular expression for what may follow the colon
+    build: Callable[[Runtime, Path | None, str, EmbedOptions], Extractor]
+
+
+def _inception(runtime: Runtime, weights: Path | None, dims: str, options: EmbedOptions) -> Extractor:
+    recipe = options.recipe or "pytorch-fid"
+    return Inception(runtime, weights, recipe, int(dims or POOL3_DIMS), Progress(options.progress))
+
+
+_FAMILIES = {
+    "inception": _Family("inception, inception:DIMS", r"\d*", _inception),
+    "mnist": _Family("mnist", "", lambda runtime, weights, *_: Mnist(runtime, weights)),
+    "pixels": _Family(
+        "pixels, pixels:SIDE", r"(0*[1-9]\d*)?", lambda runtime, _, side, __: Pixels(runtime, int(side or DEFAULT_SIDE))
+    ),
+    "dinov2": _Family("dinov2", "", lambda runtime, weights, *_: Dinov2(runtime, weights)),
+    "clip": _Family("clip", "", lambda runtime, weights, *_: Clip(runtime, weights)),
+    "timm": _Family("timm:NAME", ".+", lambda runtime, weights, name, _: Timm(runtime, weights, name)),
+}
+
+
+def parse_choice(name: object) -> Choice:
+    family, _, variant = str(name).partition(":")
+    if family in _FAMILIES and re.fullmatch(_FAMILIES[family].variant, variant):
+        return Choice(family, variant)
+    if Path(str(name)).suffix == ".pt2" or Path(str(name)).is_file():
+        return Choice("exported")
+    choices = ", ".join(each.usage for each in _FAMILIES.values())
+    raise InputError(f"Unknown extractor {str(name)!r}. Choose from auto, {choices}, or a .pt2 file.")
 
 
 def load_extractor(options: EmbedOptions) -> Extractor:
     """The extractor that `options.extractor` names. "auto" has to be settled first, since it needs the images."""
-    choice = options.extractor
-    if isinstance(choice, Extractor):
-        return choice
+    asked = options.extractor
+    if isinstance(asked, Extractor):
+        return asked
     if options.precision not in PRECISIONS:
         raise InputError(f"Unknown precision {options.precision!r}. Choose from {', '.join(PRECISIONS)}.")
     runtime = Runtime(choose_device(options.device), options.precision, options.batch_size)
     weights = Path(options.weights).expanduser() if options.weights is not None else None
-    family, _, variant = ("custom", "", "") if callable(choice) else str(choice).partition(":")
+    family, variant = Choice("custom") if callable(asked) else parse_choice(asked)
     if options.recipe is not None and family != "inception":
         raise InputError(f"A recipe is Inception's preprocessing, but the extractor is {family}.")
-
-    match family, variant:
-        case "inception", dims if dims.isdecimal() or not dims:
-            recipe = options.recipe or "pytorch-fid"
-            return Inception(runtime, weights, recipe, int(dims or POOL3_DIMS), Progress(options.progress))
-        case "mnist", "":
-            return Mnist(runtime, weights)
-        case "dinov2", "":
-            return Dinov2(runtime, weights)
-        case "clip", "":
-            return Clip(runtime, weights)
-        case "timm", architecture if architecture:
-            return Timm(runtime, weights, architecture)
-    extractor = _without_weights_file(options, runtime, family, variant)
-    if weights is not None:
-        raise InputError(f"The extractor {extractor.identity.network} takes no weights file, but got {weights}.")
-    return extractor
-
-
-def _without_weights_file(options: EmbedOptions, runtime: Runtime, family: str, variant: str) -> Extractor:
-    choice = options.extractor
-    if callable(choice):
-        return Custom(runtime, choice, options.extractor_id)
-    if family == "pixels" and (not variant or (variant.isdecimal() and int(variant) > 0)):
-        return Pixels(runtime, int(variant or DEFAULT_SIDE))
-    if Path(str(choice)).suffix == ".pt2" or Path(str(choice)).is_file():
-        return Exported(runtime, Path(str(choice)))
-    raise InputError(f"Unknown extractor {str(choice)!r}. Choose from {_CHOICES}.")
+    if weights is not None and family in ("custom", "exported", "pixels"):
+        raise InputError(f"The extractor {family} takes no weights file, but got {weights}.")
+    if family in _FAMILIES:
+        return _FAMILIES[family].build(runtime, weights, variant, options)
+    return Custom(runtime, asked, options.extractor_id) if callable(asked) else Exported(runtime, Path(asked))

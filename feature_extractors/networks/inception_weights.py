@@ -2,6 +2,7 @@
 
 import http.client
 import os
+import sys
 from pathlib import Path
 
 import torch
@@ -28,7 +29,9 @@ def published_weights(progress: Progress) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # Writes to a temporary name, and renames it only if the hash is right.
-        torch.hub.download_url_to_file(url, str(target), hash_prefix=HASH_PREFIX, progress=progress.shown)
+        torch.hub.download_url_to_file(
+            url, str(target), hash_prefix=HASH_PREFIX, progress=progress.shown and sys.stderr.isatty()
+        )
     except (OSError, RuntimeError, ValueError, http.client.HTTPException) as error:
         raise InputError(
             f"The Inception weights could not be downloaded ({error}).\n"

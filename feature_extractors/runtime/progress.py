@@ -1,9 +1,23 @@
 """Progress bars and remarks, on stderr."""
 
+import io
 import sys
 from dataclasses import dataclass
 
 from tqdm.auto import tqdm
+
+
+class _Lines(io.StringIO):
+    """Stderr for a log file, which gets each state of a bar as a line, and no carriage returns."""
+
+    _last = ""
+
+    def write(self, text: str) -> int:
+        line = text.replace("\x1b[A", "").strip()
+        if line and line != self._last:
+            print(line, file=sys.stderr, flush=True)
+            self._last = line
+        return len(text)
 
 
 @dataclass(frozen=True)
@@ -23,7 +37,8 @@ class Progress:
             delay=delay,
             disable=not self.shown,
             mininterval=0.1 if sys.stderr.isatty() else 10,  # log files keep every refresh
-            dynamic_ncols=True,
+            dynamic_ncols=sys.stderr.isatty(),
+            file=None if sys.stderr.isatty() else _Lines(),
         )
 
 

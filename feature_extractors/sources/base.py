@@ -1,14 +1,24 @@
 """What every source of images offers."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from feature_extractors.errors import InputError
-from feature_extractors.images.decode import SUFFIXES, UnreadableImage, decode
-from feature_extractors.images.pixel_values import ValueRange, has_channels_first, settle_value_range, to_picture
+from feature_extractors.errors import UnreadableImage
+from feature_extractors.images.decode import SUFFIXES, decode
+from feature_extractors.images.pixel_values import (
+    GivenRange,
+    ValueRange,
+    has_channels_first,
+    has_transparency,
+    settle_value_range,
+    to_picture,
+)
+from feature_extractors.images.tone import GLANCE
 
 MAX_FILE_BYTES = 2**29  # 512 MiB, for an image file or an archive member
 
@@ -23,6 +33,10 @@ class ImageSource(ABC):
     names: Sequence[str]  # one for each row
     path: Path | None = None
     value_range: ValueRange | None = None  # how its numbers became 8 bits, if they were not
+    range_inferred = False
+    classes: Sequence[str] | None = None  # each row's, if it knows better than the folders in `names`
+    keeps_order = False  # its rows are in an order that the user gave
+    warnings: Sequence[str] = ()
 
     @abstractmethod
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
@@ -36,26 +50,32 @@ class ImageSource(ABC):
 
     def pictures(self, rows: Sequence[int]) -> dict[int, np.ndarray]:
         """Those of the rows that can be read."""
-        found = {}
-        for row, payload in self.read(sorted(set(rows))):
-            try:
-                found[row] = payload_picture(payload)
-            except UnreadableImage:
-                continue
-        return found
+        return dict(self.readable_pictures(sorted(set(rows))))
+
+    def readable_pictures(self, rows: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+        for row, payload in self.read(rows):
+            with suppress(UnreadableImage):
+                yield row, payload_picture(payload)
 
     def first_pictures(self, count: int) -> list[np.ndarray]:
-        return list(self.pictures(range(min(count, len(self)))).values())
+        return list(self.pictures(self.first_rows(count)).values())
+
+    def first_rows(self, count: int) -> Sequence[int]:
+        """Those that are quickest to read, in ascending order."""
+        return range(min(count, len(self)))
 
 
 class ArraySource(ImageSource):
     """Images that arrive as numbers, whose range has to be settled for the source as a whole."""
 
-    def __init__(self, title: str, count: int, value_range: ValueRange | None, *, eight_bit: bool) -> None:
+    def __init__(self, title: str, count: int, value_range: GivenRange | None, *, eight_bit: bool) -> None:
         self.title = title
         self.names = row_names(count)
+        self.keeps_order = True
         if not eight_bit:
             self.value_range = settle_value_range(self._checked_arrays(), value_range, title)
+            self.range_inferred = value_range is None or value_range.bounds != self.value_range
+        self._check_channels()
 
     @abstractmethod
     def arrays(self, rows: Sequence[int]) -> Iterable[np.ndarray]:
@@ -65,10 +85,30 @@ class ArraySource(ImageSource):
         for row, array in zip(rows, self.arrays(rows), strict=True):
             yield row, to_picture(array, self.value_range, self.title)
 
+    def _check_channels(self) -> None:
+        if any(has_transparency(array, self.value_range, self.title) for array in self.arrays(self.first_rows(GLANCE))):
+            self.warnings = [*self.warnings, opacity_warning(self.title)]
+
     def _checked_arrays(self) -> Iterator[np.ndarray]:
         for array in self.arrays(range(len(self))):
             has_channels_first(array.shape, self.title)
             yield array
+
+
+def opacity_warning(title: str) -> str:
+    return (
+        f"{title}: the fourth channel was read as opacity, and the images were laid over white. If it is "
+        "another band, or if these are latents, choose three channels or decode them."
+    )
+
+
+def rows_by_part(rows: Sequence[int], sizes: Sequence[int]) -> Iterator[tuple[int, int, list[int]]]:
+    """For each part that has any of the ascending `rows`: its index, its first row, and those rows within it."""
+    start = 0
+    for index, size in enumerate(sizes):
+        if own := [row - start for row in rows[bisect_left(rows, start) : bisect_left(rows, start + size)]]:
+            yield index, start, own
+        start += size
 
 
 def row_names(count: int) -> list[str]:
@@ -93,8 +133,3 @@ def has_image_suffix(name: str) -> bool:
 
 def too_large(size: int) -> str:
     return f"it has {size:,} bytes, more than the limit of {MAX_FILE_BYTES:,}"
-
-
-def no_images(title: str) -> InputError:
-    suffixes = " ".join(sorted(SUFFIXES))
-    return InputError(f"{title}: no images found. Looked in all sub-folders, except hidden ones, for {suffixes}")

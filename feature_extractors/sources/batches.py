@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from feature_extractors.arrays import to_numpy
 from feature_extractors.errors import InputError
-from feature_extractors.feature_set import to_numpy
-from feature_extractors.images.pixel_values import ValueRange, has_channels_first
+from feature_extractors.images.pixel_values import GivenRange, has_channels_first
 from feature_extractors.sources.base import ArraySource
 from feature_extractors.storage.array_files import StoredArray
 
@@ -17,7 +17,7 @@ _BLOCK_BYTES = 2**24
 
 class Batch(ArraySource):
     def __init__(
-        self, images: np.ndarray | torch.Tensor | StoredArray, title: str, value_range: ValueRange | None
+        self, images: np.ndarray | torch.Tensor | StoredArray, title: str, value_range: GivenRange | None
     ) -> None:
         has_channels_first(tuple(images.shape[1:]), title)
         if images.shape[0] == 0:

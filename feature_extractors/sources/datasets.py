@@ -1,42 +1,63 @@
-"""Images from Python objects: Datasets, lists, DataLoaders and other iterables."""
+"""Images or features from Python objects: Datasets, lists, DataLoaders and other iterables."""
 
 import io
-import os
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import nullcontext, suppress
+from itertools import chain, islice
+from numbers import Number
+from typing import Any, cast
 
 import numpy as np
-import torch
-from PIL import Image
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from feature_extractors.errors import InputError
-from feature_extractors.feature_set import to_numpy
-from feature_extractors.images.decode import UnreadableImage, from_pillow
-from feature_extractors.images.pixel_values import ValueRange, settle_value_range, to_picture
+from feature_extractors.errors import InputError, Remark
+from feature_extractors.feature_set import FeatureSet, check_features
+from feature_extractors.images.pixel_values import GivenRange, has_transparency, settle_value_range, to_picture
+from feature_extractors.images.smoothness import is_grey_image
+from feature_extractors.images.tone import GLANCE
 from feature_extractors.runtime.torch_state import own_random_state
-from feature_extractors.sources.base import ArraySource, payload_picture
-from feature_extractors.sources.folder import read_file
+from feature_extractors.sources.base import ArraySource, ImageSource, opacity_warning
+from feature_extractors.sources.items import batch_rows, content, field_of, is_like_things, is_pair, sample_array
 
-_IMAGE_KEYS = ("image", "images", "img", "pixel_values")
 _SPOOL_IN_MEMORY = 2**24
+_DECIDING_ITEMS = 8
+
+
+def open_iterable(source: Any, title: str, value_range: GivenRange | None) -> ImageSource | FeatureSet:
+    if _is_indexed(source) and len(source) > 0 and _holds_single_images(source, title):
+        return Indexed(source, title, value_range)
+    warnings: list[str] = []
+    rows = _stream_rows(source, title, warnings)
+    first = next(rows, None)
+    if first is None:
+        raise InputError(f"{title}: yields no images.")
+    if first.ndim > 1:
+        spooled = Spooled(chain([first], rows), title, value_range)
+        spooled.warnings = [*spooled.warnings, *warnings]
+        return spooled
+    vectors = [first.copy(), *(each.copy() for each in rows)]  # the stream may reuse its buffer
+    if len({vector.shape for vector in vectors}) > 1:
+        raise InputError(f"{title}: its feature vectors differ in length.")
+    check_features(features := np.stack(vectors), title)
+    return FeatureSet(features, doubts=warnings)
 
 
 class Indexed(ArraySource):
     """A map-style Dataset or a list, read in place."""
 
-    def __init__(self, items: Any, title: str, value_range: ValueRange | None) -> None:
+    def __init__(self, items: Any, title: str, value_range: GivenRange | None) -> None:
         self._items = items
-        eight_bit = first_item(items, title).dtype == np.uint8 and not isinstance(items, list | tuple)
+        with own_random_state():
+            first = sample_array(items[0], title)
+        eight_bit = first.dtype == np.uint8 and not isinstance(items, list | tuple)
         super().__init__(title, len(items), value_range, eight_bit=eight_bit)
 
     def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         with own_random_state():  # a Dataset's transforms may draw from the global generators
             for row in rows:
-                yield item_array(self._items[row], f"{self.title}, item {row}")
+                yield sample_array(self._items[row], f"{self.title}, item {row}")
 
 
 class Spooled(ArraySource):
@@ -46,20 +67,23 @@ class Spooled(ArraySource):
     and the report wants some of its images afterwards.
     """
 
-    def __init__(self, images: Iterable[np.ndarray], title: str, value_range: ValueRange | None) -> None:
+    def __init__(self, images: Iterable[np.ndarray], title: str, value_range: GivenRange | None) -> None:
         self._spool = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY)  # noqa: SIM115
         weakref.finalize(self, self._spool.close)
         self._offsets = [0]
-        rounded = False
-        for image in images:
-            # With the range known, 8 bits a value are enough.
-            if value_range and settle_value_range([image], value_range, title, first_row=len(self._offsets) - 1):
-                image, rounded = to_picture(image, value_range, title), True
+        rounded = transparent = False
+        for row, image in enumerate(images):
+            # Floats take the range for certain, and then 8 bits a value are enough.
+            if value_range and value_range.scope != "fallback" and image.dtype.kind == "f":
+                settle_value_range([image], value_range, title, first_row=row)
+                transparent |= row < GLANCE and has_transparency(image, value_range.bounds, title)
+                image, rounded = to_picture(image, value_range.bounds, title), True
             np.save(self._spool, image, allow_pickle=False)
             self._offsets.append(self._spool.tell())
         super().__init__(title, len(self._offsets) - 1, value_range, eight_bit=False)
-        if rounded:
-            self.value_range = value_range
+        if rounded and value_range:
+            self.value_range, self.range_inferred = value_range.bounds, False
+            self.warnings = [opacity_warning(title)] * transparent
 
     def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         for row in rows:
@@ -67,41 +91,109 @@ class Spooled(ArraySource):
             yield np.load(io.BytesIO(self._spool.read(self._offsets[row + 1] - self._offsets[row])))
 
 
-def stream_rows(stream: Iterable[Any], title: str) -> Iterator[np.ndarray]:
-    """One array for each image or feature vector, whether the stream yields them singly or in batches."""
-    batched = isinstance(stream, DataLoader) and stream.batch_sampler is not None
-    # Starting a DataLoader draws from the global generator. A plain iterator's draws are its author's own.
-    with own_random_state() if isinstance(stream, DataLoader | Dataset) else nullcontext():
-        for item in stream:
-            array = item_array(item, title)
-            if batched or array.ndim == 4:
-                yield from array
-            else:
-                yield array
+def _is_indexed(source: Any) -> bool:
+    streamed = isinstance(source, DataLoader | IterableDataset)
+    return not streamed and hasattr(source, "__getitem__") and hasattr(source, "__len__")
 
 
-def first_item(items: Any, title: str) -> np.ndarray:
+def _holds_single_images(items: Any, title: str) -> bool:
     with own_random_state():
-        return item_array(items[0], title)
+        inner = [
+            content(items[row], title, is_batch=_yields_batches(items))
+            for row in range(min(len(items), _DECIDING_ITEMS))
+        ]
+    if isinstance(inner[0], list):
+        return False
+    arrays = [sample_array(each, title) for each in inner]
+    if isinstance(items, list | tuple) and (is_like_pairs(items[0]) or all(array.ndim == 2 for array in arrays)):
+        return not is_like_pairs(items[0]) and is_grey_image(arrays, title) == (True, [])
+    return arrays[0].ndim in (2, 3) and not (isinstance(items, list | tuple) and _is_grey_batch(arrays[0]))
 
 
-def item_array(item: Any, title: str) -> np.ndarray:
-    """The image in `image`, `(image, label)` or `{"image": image}`."""
-    if isinstance(item, Mapping):
-        key = next((key for key in _IMAGE_KEYS if key in item), None)
-        if key is None:
-            raise InputError(f"{title}: items have the keys {list(item)}; expected one of {list(_IMAGE_KEYS)}.")
-        item = item[key]
-    elif isinstance(item, tuple | list) and item:
-        item = item[0]
-    try:
-        if isinstance(item, str | os.PathLike):
-            title = os.fspath(item)
-            return payload_picture(read_file(title))
-        if isinstance(item, Image.Image):
-            return from_pillow(item)
-    except (UnreadableImage, OSError) as error:
-        raise InputError(f"Cannot read {title}: {error}.") from error
-    if isinstance(item, np.ndarray | torch.Tensor):
-        return to_numpy(item)
-    raise InputError(f"{title}: got {type(item).__name__} where an array, a tensor or a Pillow image should be.")
+def is_like_pairs(item: Any) -> bool:
+    return is_pair(item) and is_like_things(item) and not isinstance(item[0], Number)
+
+
+def _is_grey_batch(array: np.ndarray) -> bool:
+    """(n, height, width), since neither end can be the channels."""
+    return array.ndim == 3 and not {array.shape[0], array.shape[2]} & {1, 3, 4} and array.shape[1] == array.shape[2]
+
+
+def _yields_batches(source: Any) -> bool | None:
+    """None if only the items can tell."""
+    if isinstance(source, DataLoader):
+        return True if source.batch_sampler is not None else _yields_batches(source.dataset)
+    return False if _is_indexed(source) and not isinstance(source, list | tuple) else None
+
+
+def _stream_rows(source: Any, title: str, warnings: list[str]) -> Iterator[np.ndarray]:
+    """One array for each image or feature vector, whether the source yields them singly or in batches."""
+    item_count = row_count = 0
+    # Starting a DataLoader draws from the global generator. A plain iterator's draws are its author's own.
+    with own_random_state() if isinstance(source, DataLoader | Dataset) else nullcontext():
+        items = (source[row] for row in range(len(source))) if _is_indexed(source) else iter(source)
+        for rows in _batches(source, items, title, warnings):
+            item_count, row_count = item_count + 1, row_count + len(rows)
+            yield from rows
+    _check_count(source, title, item_count, row_count, warnings)
+
+
+def _batches(source: Any, items: Iterator[Any], title: str, warnings: list[str]) -> Iterator[list[np.ndarray]]:
+    """The first items settle how all are read, so that a short last batch is not taken for something else."""
+    batched = _yields_batches(source)
+    if batched:
+        by_field = source.collate_fn is default_collate  # which turns records into a list of fields
+        for item in items:
+            while (
+                by_field and isinstance(item := _unwrapped(item, title), list) and not isinstance(item[0], str | bytes)
+            ):
+                item = item[0]
+            yield batch_rows(item, title)
+        return
+    first = list(islice(items, 1))
+    if first and isinstance(content(first[0], title, is_batch=batched), list):
+        yield from (batch_rows(item, title) for item in chain(first, items))
+        return
+    if first and batched is None and is_like_pairs(first[0]):
+        warnings.append(
+            f"{title}: its items are pairs, and only the first of each was read, as of (image, mask). "
+            "If they are batches of two, make them lists."
+        )
+    arrays = (sample_array(item, title) for item in chain(first, items))
+    opening = [array.copy() for array in islice(arrays, _DECIDING_ITEMS)]
+    split = bool(opening) and batched is None and _is_grey_batch(opening[0])
+    if split:
+        warnings.append(
+            f"{title}: each array of shape {opening[0].shape} was read as a batch of grey images. If it is one image "
+            "with that many bands, or a latent, choose three channels or decode it."
+        )
+    if opening and batched is None and all(array.ndim == 2 for array in opening):
+        is_image, doubts = is_grey_image(opening, title)
+        split = not is_image
+        warnings += doubts
+    for array in chain(opening, arrays):
+        yield list(array) if split or array.ndim == 4 else [array]
+
+
+def _unwrapped(item: Any, title: str) -> Any:
+    return field_of(item, title) if isinstance(item, Mapping) else item
+
+
+def _check_count(source: Any, title: str, item_count: int, row_count: int, warnings: list[str]) -> None:
+    """A source that says how many samples it has must have given that many."""
+    declared, allowed = None, {item_count, row_count}
+    if isinstance(source, DataLoader) and source.batch_size is not None:
+        counted = source.dataset if isinstance(source.dataset, IterableDataset) else source.sampler
+        with suppress(TypeError, NotImplementedError):  # a stream need not know its length
+            declared, allowed = len(cast(Sized, counted)), {row_count}
+        if declared and source.drop_last and 0 < declared - row_count < source.batch_size * max(1, source.num_workers):
+            warnings.append(Remark(f"{title}: drop_last left out {declared - row_count:,} of {declared:,} samples."))
+            return
+    else:
+        with suppress(TypeError, NotImplementedError):
+            declared = len(source)
+    if declared is not None and declared not in allowed:
+        raise InputError(
+            f"{title}: it declares {declared:,} samples, but {row_count:,} were read. Each batch must be an array, or "
+            "a list of images, and each of a loader's workers must yield its own part."
+        )

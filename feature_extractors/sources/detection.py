@@ -3,118 +3,204 @@
 import os
 import tarfile
 import zipfile
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch.utils.data import DataLoader, IterableDataset
+from natsort import natsorted
 
+from feature_extractors.arrays import Array, as_array, columns_of, is_array
 from feature_extractors.errors import InputError
-from feature_extractors.feature_set import FeatureSet, check_features
-from feature_extractors.images.pixel_values import ValueRange
+from feature_extractors.feature_set import FeatureSet, features_of
+from feature_extractors.images.pixel_values import GivenRange, ValueRange
 from feature_extractors.sources.archives import Tar, Zip
+from feature_extractors.sources.array_files import array_in, is_feature_file
 from feature_extractors.sources.base import ImageSource, has_image_suffix
 from feature_extractors.sources.batches import Batch
-from feature_extractors.sources.datasets import Indexed, Spooled, first_item, stream_rows
-from feature_extractors.sources.folder import Folder
-from feature_extractors.storage.array_files import StoredArray, idx_array, npy_array, npz_members
+from feature_extractors.sources.datasets import open_iterable
+from feature_extractors.sources.folder import Files, files_of_images, list_folder
+from feature_extractors.sources.items import content
+from feature_extractors.sources.listing import (
+    ARCHIVE_SUFFIXES,
+    ARRAY_SUFFIXES,
+    PART_SUFFIXES,
+    is_part,
+    is_sidecar,
+    no_images,
+    passed_over,
+    suffix_of,
+)
+from feature_extractors.sources.parquet import open_parquet
+from feature_extractors.sources.parts import Parts, join_features, open_array_parts
+from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
+from feature_extractors.sources.rescaled import with_range
+from feature_extractors.storage.array_files import StoredArray, idx_array
 from feature_extractors.storage.damage import naming_damage
 from feature_extractors.storage.feature_files import load_features
-from feature_extractors.storage.tensor_files import load_tensor_file
 
-# Ours, clean-fid's, dgm-eval's, then what diffusion code and others call a batch of images.
-ARRAY_KEYS = ("features", "feats", "reps", "arr_0", "images", "samples")
-_TAR_SUFFIXES = (".tar", ".tgz", ".tbz2", ".txz")
+Opened = ImageSource | FeatureSet
 
 
-def open_source(source: Any, title: str, value_range: ValueRange | None = None) -> ImageSource | FeatureSet:
+def open_source(source: Any, title: str, value_range: GivenRange | None = None) -> Opened:
     """Images still to be embedded, or features as they are. `title` names a source that is not a path."""
-    if isinstance(source, ImageSource | FeatureSet):
-        return source
+    opened = source if isinstance(source, Opened) else _open(source, title, value_range)
+    return with_range(opened, value_range) if isinstance(opened, ImageSource) else opened
+
+
+def _open(source: Any, title: str, value_range: GivenRange | None) -> Opened:
     if isinstance(source, str | os.PathLike):
-        if not os.fspath(source):
-            raise InputError(f"{title}: the path is empty.")
-        return _open_path(Path(source).expanduser(), value_range)
-    if isinstance(source, np.ndarray | torch.Tensor):
-        return _open_array(source, title, value_range)
+        return _open_path(_as_path(source, title), value_range)
+    if isinstance(source, list | tuple) and source and all(isinstance(item, str | os.PathLike) for item in source):
+        paths = (_as_path(item, title) for item in source)
+        listed = [match for path in paths for match in (expand(path) if is_pattern(path) else [path])]
+        return _in_given_order(_open_several(title, listed, value_range, any_suffix=True))
+    if columns_of(source) is not None:
+        return features_of(source, title)
+    if _is_pipeline_output(source):
+        return _open(content(source, title, is_batch=True), title, value_range)
+    # A large array that is not in memory, such as h5py's, is read a row at a time.
+    lazy = (
+        len(getattr(source, "shape", ())) > 2 and hasattr(source, "__getitem__") and not hasattr(source, "__dlpack__")
+    )
+    if is_array(source) and not lazy:
+        return _open_array(as_array(source), title, value_range)
     if isinstance(source, Mapping) or not (isinstance(source, Iterable) or hasattr(source, "__getitem__")):
         raise InputError(
             f"{title}: cannot take images from {type(source).__name__}. "
             "Give a path, an array or tensor, a Dataset or a DataLoader."
         )
-    if _is_indexed(source) and len(source) > 0 and first_item(source, title).ndim in (2, 3):
-        return Indexed(source, title, value_range)
-    items = (source[row] for row in range(len(source))) if _is_indexed(source) else source
-    rows = stream_rows(items, title)
-    first = next(rows, None)
-    if first is None:
-        raise InputError(f"{title}: yields no images.")
-    if first.ndim > 1:
-        return Spooled(chain([first], rows), title, value_range)
-    vectors = [first, *rows]
-    if len({vector.shape for vector in vectors}) > 1:
-        raise InputError(f"{title}: its feature vectors differ in length.")
-    return _open_array(np.stack(vectors), title, value_range)
+    return open_iterable(source, title, value_range)
 
 
-def _is_indexed(source: Any) -> bool:
-    streamed = isinstance(source, DataLoader | IterableDataset)
-    return not streamed and hasattr(source, "__getitem__") and hasattr(source, "__len__")
+def _is_pipeline_output(source: Any) -> bool:
+    if isinstance(source, Mapping):
+        return "images" in source
+    return hasattr(source, "images") and (
+        isinstance(source, tuple) or not (isinstance(source, Iterable) or hasattr(source, "__getitem__"))
+    )
 
 
-def _open_path(path: Path, value_range: ValueRange | None) -> ImageSource | FeatureSet:
+def _as_path(source: str | os.PathLike[str], title: str) -> Path:
+    if not os.fspath(source):
+        raise InputError(f"{title}: the path is empty.")
+    return Path(source).expanduser()
+
+
+def _in_given_order(opened: Opened) -> Opened:
+    if isinstance(opened, FeatureSet):
+        return replace(opened, keeps_order=True)
+    opened.keeps_order = True
+    return opened
+
+
+def _open_path(path: Path, value_range: GivenRange | None) -> Opened:
+    file, inside = split_at_archive(path)
     with naming_damage(path):
         if path.is_dir():
-            return Folder(path)
-        if not path.is_file():
+            opened = _open_listing(str(path), path, list_folder(path), value_range)
+        elif file.is_file() and "{" not in inside:
+            opened = _open_file(file, inside, value_range)
+        elif is_pattern(path):
+            matches = expand(path)
+            parts_in_order = matches if has_image_suffix(matches[0].name) else natsorted(matches, key=str)
+            opened = _open_several(str(path), parts_in_order, value_range)
+        else:
             raise InputError(f"{path}: no such file or folder.")
-        opened = _open_file(path, value_range)
-    if isinstance(opened, ImageSource):
+    if isinstance(opened, ImageSource) and not isinstance(opened, Files):
         opened.path = path.resolve()
     return opened
 
 
-def _open_file(path: Path, value_range: ValueRange | None) -> ImageSource | FeatureSet:
-    suffix, title = path.suffix.lower(), str(path)
-    if suffix == ".npy":
-        return _open_array(npy_array(path), title, value_range)
-    if suffix == ".npz":
-        members = npz_members(path)
-        if {"format", "features"} <= set(members):
-            return load_features(path, _pictures_by_name)
-        return _open_array(npy_array(path, _choose_key(members, path)), title, value_range)
-    if suffix in (".pt", ".pth", ".safetensors"):
-        stored = load_tensor_file(path)
-        if isinstance(stored, Mapping):
-            stored = stored[_choose_key(list(stored), path)]
-        if not isinstance(stored, torch.Tensor):
-            raise InputError(f"{path}: holds a {type(stored).__name__}; expected a tensor or a dict of tensors.")
-        return _open_array(stored, title, value_range)
+def _open_several(
+    title: str, paths: Sequence[Path], value_range: GivenRange | None, *, any_suffix: bool = False
+) -> Opened:
+    """With `any_suffix`, a file that is neither a part nor a caption is taken for an image."""
+    absolute = [os.path.abspath(path) for path in paths]  # noqa: PTH100
+    root = Path(os.path.commonpath([str(Path(path).parent) for path in absolute]))
+    names = [Path(path).relative_to(root).as_posix() for path in absolute]
+    plain_files = (has_image_suffix(name) or is_part(name) or (root / name).is_file() for name in names)
+    if split_at_archive(root / names[0])[1] or not all(plain_files) or _is_idx(root / names[0]):
+        return _open_parts(title, root, names, value_range)
+    if any_suffix and not any(map(is_part, names)) and (images := [name for name in names if not is_sidecar(name)]):
+        return files_of_images(title, root, images, [name for name in names if is_sidecar(name)])
+    return _open_listing(title, root, names, value_range, listed=True)
+
+
+def _is_idx(path: Path) -> bool:
+    return not has_image_suffix(path.name) and not is_part(path.name) and idx_array(path) is not None
+
+
+def _open_listing(
+    title: str, root: Path, names: Sequence[str], value_range: GivenRange | None, *, listed: bool = False
+) -> Opened:
+    """Its image files, or else the first kind of part that it has."""
+    images, others = [n for n in names if has_image_suffix(n)], [n for n in names if not has_image_suffix(n)]
+    if images:
+        return files_of_images(title, root, images, others)
+    for suffixes in PART_SUFFIXES:
+        if parts := [name for name in names if suffix_of(name) in suffixes]:
+            opened = _open_parts(title, root, parts if listed else natsorted(parts), value_range)
+            lost = passed_over(title, parts, [name for name in names if suffix_of(name) not in suffixes])
+            if isinstance(opened, FeatureSet):
+                return replace(opened, doubts=[*opened.doubts, *lost])
+            opened.warnings = [*opened.warnings, *lost]
+            return opened
+    raise no_images(title, others)
+
+
+def _open_parts(title: str, root: Path, names: Sequence[str], value_range: GivenRange | None) -> Opened:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{title}: the part {repeated[0]} is listed more than once.")
+    paths = {name: root / name for name in names}
+    if all(suffix_of(name) in ARRAY_SUFFIXES for name in names) and not is_feature_file(root / names[0]):
+        return open_array_parts(title, paths, value_range)
+    parts = {name: _open_path(path, value_range) for name, path in paths.items()}
+    images = {name: part for name, part in parts.items() if isinstance(part, ImageSource)}
+    features = {name: part for name, part in parts.items() if isinstance(part, FeatureSet)}
+    if images and features:
+        raise InputError(f"{title}: {next(iter(images))} holds images, but {next(iter(features))} holds features.")
+    if features:
+        return join_features(title, features)
+    if len(ranges := {part.value_range for part in images.values()}) > 1:
+        raise InputError(f"{title}: its parts' pixel values seem to be in different ranges. Give value_range.")
+    joined = Parts(title, images, [name for name, path in paths.items() if path.is_dir()])
+    joined.value_range = ranges.pop()
+    return joined
+
+
+def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opened:
+    suffix = suffix_of(path.name)
+    if is_feature_file(path):
+        return load_features(path, _pictures_by_name)
+    if suffix in ARRAY_SUFFIXES:
+        return _open_array(array_in(path), str(path), value_range)
+    if suffix == ".parquet":
+        return open_parquet(path)
     if suffix == ".zip":
-        return Zip(path)
-    if suffix in _TAR_SUFFIXES or Path(path.stem).suffix.lower() == ".tar":
-        return Tar(path)
+        return Zip(path, inside)
+    if suffix in ARCHIVE_SUFFIXES or Path(path.stem).suffix.lower() == ".tar":
+        return Tar(path, inside)
     if has_image_suffix(path.name):
-        raise InputError(f"{path} is a single image. Give the folder that holds the whole set.")
+        raise InputError(f"{path} is a single image. Give the folder that holds the whole set, or a pattern in quotes.")
     if (stored := idx_array(path)) is not None:
         if len(stored.shape) < 3:
             raise InputError(f"{path}: this IDX file has the shape {stored.shape}: labels, perhaps, but not images.")
-        return Batch(stored, title, value_range)
+        return Batch(stored, str(path), value_range)
     if zipfile.is_zipfile(path):
         return Zip(path)
     if tarfile.is_tarfile(path):
         return Tar(path)
     raise InputError(
         f"{path}: unknown kind of file. Give a folder, a zip or tar archive, an IDX file, "
-        "or a .npy, .npz, .safetensors or .pt file."
+        "or a .npy, .npz, .parquet, .safetensors or .pt file."
     )
 
 
 def _pictures_by_name(path: Path, value_range: ValueRange | None, names: Sequence[str]) -> dict[str, np.ndarray]:
-    images = _open_path(path, value_range)
+    images = open_source(path, str(path), value_range and GivenRange(value_range, "own"))
     if not isinstance(images, ImageSource):
         raise InputError(f"{path} holds no images.")
     row_of_name = {name: row for row, name in enumerate(images.names)}
@@ -122,28 +208,7 @@ def _pictures_by_name(path: Path, value_range: ValueRange | None, names: Sequenc
     return {images.names[row]: picture for row, picture in found.items()}
 
 
-def _choose_key(keys: Sequence[str], path: Path) -> str:
-    known = next((key for key in ARRAY_KEYS if key in keys), None)
-    if known is not None:
-        return known
-    if {"mu", "sigma"} <= set(keys):
-        raise InputError(
-            f"{path} holds only a mean and a covariance (mu and sigma). A test needs the individual samples, "
-            "because their spread is what tells a real difference from noise. Give the images, or features "
-            "from `relfit embed`. For the bare FID, `relfit score` and `relfit fid` do accept this file."
-        )
-    if len(keys) != 1:
-        raise InputError(f"{path}: holds {list(keys)[:8]}; expected a single array, or one of {list(ARRAY_KEYS)}.")
-    return keys[0]
-
-
-def _open_array(
-    array: np.ndarray | torch.Tensor | StoredArray, title: str, value_range: ValueRange | None
-) -> ImageSource | FeatureSet:
+def _open_array(array: Array | StoredArray, title: str, value_range: GivenRange | None) -> Opened:
     if len(array.shape) > 2:
         return Batch(array, title, value_range)
-    features = array.load() if isinstance(array, StoredArray) else array
-    if isinstance(features, torch.Tensor):
-        features = features.detach()
-    check_features(features, title)
-    return FeatureSet(features)
+    return features_of(array.load() if isinstance(array, StoredArray) else array, title)

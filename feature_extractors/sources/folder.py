@@ -6,36 +6,43 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from feature_extractors.errors import InputError
-from feature_extractors.images.decode import UnreadableImage
-from feature_extractors.sources.base import (
-    MAX_FILE_BYTES,
-    ImageSource,
-    Payload,
-    has_image_suffix,
-    is_hidden,
-    no_images,
-    too_large,
-)
+from feature_extractors.errors import InputError, UnreadableImage
+from feature_extractors.sources.base import MAX_FILE_BYTES, ImageSource, Payload, has_image_suffix, is_hidden, too_large
+from feature_extractors.sources.listing import find_labels_file, passed_over, read_labels
 
 # Without O_NONBLOCK, opening a named pipe would wait for ever.
 _READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
 
-class Folder(ImageSource):
-    def __init__(self, path: Path) -> None:
-        self.title = str(path)
-        self.path = path.resolve()
-        try:
-            self.names = sorted(_image_names(str(self.path)))
-        except OSError as error:
-            raise InputError(f"{path}: cannot list {error.filename}: {error.strerror}.") from error
-        if not self.names:
-            raise no_images(self.title)
+class Files(ImageSource):
+    """Image files below one folder."""
+
+    def __init__(self, title: str, root: Path, names: Sequence[str]) -> None:
+        self.title, self.path, self.names = title, root, names
 
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
         for row in rows:
             yield row, read_file(f"{self.path}/{self.names[row]}")
+
+    def locate(self, row: int) -> str:
+        return f"{self.title if Path(self.title).is_dir() else self.path}/{self.names[row]}"
+
+
+def list_folder(path: Path) -> list[str]:
+    """The sorted names of all its files, but the hidden ones."""
+    try:
+        return sorted(_file_names(str(path.resolve())))
+    except OSError as error:
+        raise InputError(f"{path}: cannot list {error.filename}: {error.strerror}.") from error
+
+
+def files_of_images(title: str, path: Path, images: Sequence[str], others: Sequence[str]) -> Files:
+    source = Files(title, path.resolve(), images)
+    source.warnings = passed_over(source.title, images, others)
+    if (file := find_labels_file(others)) and isinstance(content := read_file(f"{path}/{file}"), bytes):
+        source.classes, warnings = read_labels(source.title, file, content, images)
+        source.warnings += warnings
+    return source
 
 
 def read_file(path: str) -> bytes | UnreadableImage:
@@ -58,15 +65,16 @@ def read_file(path: str) -> bytes | UnreadableImage:
         return UnreadableImage(error.strerror or str(error))
 
 
-def _image_names(root: str) -> Iterator[str]:
-    """Each image once. Links wait until last, so that a file keeps its own name rather than a link's."""
-    seen: set[str] = set()
+def _file_names(root: str) -> Iterator[str]:
+    """Each file once. Links wait until last, so that a file keeps its own name rather than a link's."""
+    seen: set[tuple[str, bool]] = set()
     pending = deque([(root, "", True)])  # real path, name below the root, whether it is a folder
     while pending:
         real_path, name, is_folder = pending.popleft()
-        if real_path in seen:
+        key = real_path, not is_folder and has_image_suffix(name)  # a link may give a nameless blob its suffix
+        if key in seen:
             continue
-        seen.add(real_path)
+        seen.add(key)
         if not is_folder:
             yield name
             continue
@@ -78,7 +86,7 @@ def _image_names(root: str) -> Iterator[str]:
                 target = os.path.realpath(entry.path)
                 leads_to_folder = Path(target).is_dir()
                 # A link to a folder above the root is a loop, and would bring in the root's neighbours.
-                if not Path(root).is_relative_to(target) and (leads_to_folder or has_image_suffix(entry.name)):
+                if not Path(root).is_relative_to(target):
                     pending.append((target, entry_name, leads_to_folder))
-            elif entry.is_dir() or has_image_suffix(entry.name):
+            else:
                 pending.appendleft((entry.path, entry_name, entry.is_dir()))

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import platformdirs
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import InputError, Remark
 from feature_extractors.identity import Identity
 
 FORMAT = 1
@@ -120,7 +120,7 @@ class Cache:
 
     def _warn(self, message: str) -> None:
         if message not in self.warnings:
-            self.warnings.append(message)
+            self.warnings.append(Remark(message))
 
 
 def count_cached_images() -> list[tuple[Identity, int]]:

@@ -2,22 +2,25 @@
 
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from feature_extractors.errors import InputError
-from feature_extractors.feature_set import FeatureSet, check_features, to_numpy
+from feature_extractors.arrays import to_numpy
+from feature_extractors.errors import InputError, Remark, weighed
+from feature_extractors.feature_set import FeatureSet, check_features
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import FACTS_DTYPE, describe
+from feature_extractors.images.tone import Tone
 from feature_extractors.storage.array_files import npy_array, npz_members
 from feature_extractors.storage.atomic import PathLike, atomic_write
 from feature_extractors.storage.damage import naming_damage
 
 FORMAT = 1
+_MOMENT_NAMES = (("mu", "sigma"), ("mean", "cov"), ("mean", "covariance"))
 
 # From a source's path, its value range and some names, to the pictures that it has under those names.
 PicturesByName = Callable[[Path, Any, Sequence[str]], dict[str, np.ndarray]]
@@ -31,16 +34,20 @@ class StoredMoments:
     identity: Identity | None = None  # nor this
 
 
-def save_features(embedding: FeatureSet, path: PathLike) -> None:
-    arrays: dict[str, Any] = {"features": to_numpy(embedding.features)}
-    if embedding.names is not None:
-        arrays["names"] = np.array(embedding.names, dtype=str)
-    if embedding.facts is not None:
-        arrays["facts"] = embedding.facts
+def save_features(feature_set: FeatureSet, path: PathLike) -> None:
+    arrays: dict[str, Any] = {"features": to_numpy(feature_set.features)}
+    if feature_set.names is not None:
+        arrays["names"] = np.array(feature_set.names, dtype=str)
+    if feature_set.facts is not None:
+        arrays["facts"] = feature_set.facts
+    if feature_set.classes is not None:
+        arrays["classes"] = np.array(feature_set.classes, dtype=str)
     # The relative path first: it still holds when a project folder is moved or copied as a whole.
-    origins = [] if embedding.origin is None else [_relative(embedding.origin, path), str(embedding.origin)]
-    source = {"paths": origins, "value_range": embedding.value_range, "skipped": embedding.skipped}
-    _save(path, embedding.identity, source=json.dumps(source), **arrays)
+    origins = [] if feature_set.origin is None else [_relative(feature_set.origin, path), str(feature_set.origin)]
+    source: dict[str, Any] = {"paths": origins, "value_range": feature_set.value_range, "skipped": feature_set.skipped}
+    source |= {key: getattr(feature_set, key) for key in ("tone", "columns", "range_inferred", "keeps_order")}
+    source["doubts"] = [[text, not isinstance(text, Remark)] for text in feature_set.doubts]
+    _save(path, feature_set.identity, source=json.dumps(source), **arrays)
 
 
 def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
@@ -78,11 +85,34 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
 
     skipped = {int(row): name for row, name in source.get("skipped", {}).items()}
     origin = next((origin.resolve() for origin in origins if origin.exists()), origins[-1] if origins else None)
-    return FeatureSet(features, names, identity, facts, origin, value_range, skipped, pictures)
+    classes = npy_array(path, "classes").load().tolist() if "classes" in members else None
+    with naming_damage(path):
+        if classes and len(classes) != len(features):
+            raise ValueError("its classes and features differ in number")
+    return FeatureSet(
+        features,
+        names,
+        identity,
+        facts,
+        origin,
+        value_range,
+        skipped,
+        pictures,
+        doubts=[weighed(text, serious=serious) for text, serious in source.get("doubts", ())],
+        classes=classes,
+        columns=source.get("columns") and tuple(source["columns"]),
+        tone=source.get("tone") and Tone(*source["tone"]),
+        range_inferred=source.get("range_inferred", True),
+        keeps_order=source.get("keeps_order", False),
+    )
 
 
 def save_moments(moments: StoredMoments, path: PathLike) -> None:
     _save(path, moments.identity, mu=moments.mean, sigma=moments.covariance, count=moments.count or 0)
+
+
+def moment_names(members: Collection[str]) -> tuple[str, str] | None:
+    return next((names for names in _MOMENT_NAMES if set(names) <= set(members)), None)
 
 
 def arrays_beside_moments(source: object) -> set[str] | None:
@@ -91,7 +121,7 @@ def arrays_beside_moments(source: object) -> set[str] | None:
         return None
     path = Path(source).expanduser()
     members = set(npz_members(path)) if path.suffix.lower() == ".npz" and path.is_file() else set()
-    return members - {"mu", "sigma"} if {"mu", "sigma"} <= members else None
+    return members - set(names) if (names := moment_names(members)) else None
 
 
 def load_moments(source: Any) -> StoredMoments | None:
@@ -100,7 +130,7 @@ def load_moments(source: Any) -> StoredMoments | None:
     if members is None:
         return None
     path = Path(source).expanduser()
-    mean, covariance = (npy_array(path, key).load() for key in ("mu", "sigma"))
+    mean, covariance = (npy_array(path, key).load() for key in moment_names(npz_members(path)) or ())
     if mean.ndim != 1 or covariance.shape != mean.shape * 2:
         raise InputError(f"{path}: mu has shape {mean.shape} and sigma {covariance.shape}; expected (d,) and (d, d).")
     check_features(mean[None], f"{path}, mu")

@@ -1,6 +1,5 @@
 """The command line: parsing and exit codes only. Commands import torch when they run, not before."""
 
-import io
 import sys
 from typing import Annotated
 
@@ -9,6 +8,7 @@ import typer
 import relfit
 from feature_extractors import InputError
 from relfit.cli import cache, compare, demo, diagnose, embed, fid, score
+from relfit.cli.encoding import spell_out_missing_signs
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -35,8 +35,7 @@ def _root(
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a result is not lost to a terminal's encoding
+    spell_out_missing_signs()
     try:
         app(prog_name="relfit")
     except InputError as error:

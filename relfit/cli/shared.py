@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from feature_extractors import InputError, check_writable
+from feature_extractors import InputError, Remark, check_writable
 from relfit.core.naming import name_paths, printable
 
 if TYPE_CHECKING:
@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 Seed = Annotated[int, typer.Option(min=0, help="Seeds every shuffle and split.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
-Reference = Annotated[Path, typer.Argument(help="Real images: a folder, an archive, an array or a feature file.")]
+Reference = Annotated[
+    Path, typer.Argument(help="Real images: a folder, an archive, an array file or a quoted pattern.")
+]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with images.")]
 Train = Annotated[Path | None, typer.Option(metavar="PATH", help="The training images, to test for copies of them.")]
 SingleProcess = Annotated[
@@ -46,7 +48,10 @@ def _embed_options(
     precision: Annotated[str, _flag(help="Of the network: float32, bfloat16 or float16.")] = "float32",
     num_workers: Annotated[int | None, _flag(min=0, help="Threads that decode images.")] = None,
     value_range: Annotated[
-        tuple[float, float] | None, _flag(metavar="LOW HIGH", help="Black and white of float arrays; else inferred.")
+        tuple[float, float] | None, _flag(metavar="LOW HIGH", help="Black and white in all the sets; else inferred.")
+    ] = None,
+    range_of: Annotated[
+        list[str] | None, _flag(metavar="SET=LOW,HIGH", help="The same for one set, by its path or name. Repeatable.")
     ] = None,
     no_cache: Annotated[bool, _flag("--no-cache", help="Neither read nor write the feature cache.")] = False,
     skip_unreadable: Annotated[bool, _flag("--skip-unreadable", help="Skip and count broken images.")] = False,
@@ -62,11 +67,23 @@ def _embed_options(
         batch_size=batch_size,
         precision=precision,
         workers=num_workers,
-        value_range=value_range,
+        value_range=_ranges(value_range, range_of) if range_of else value_range,
         cache=not no_cache,
         skip_unreadable=skip_unreadable,
         progress=not quiet,
     )
+
+
+def _ranges(shared: tuple[float, float] | None, named: Iterable[str]) -> dict[str, Any]:
+    from feature_extractors import OTHER_SETS
+
+    ranges: dict[str, Any] = {OTHER_SETS: shared}
+    for text in named:
+        name, _, bounds = text.rpartition("=")
+        if not name:
+            raise InputError(f"--range-of takes a set and its range, as in real=0,4095; got {text!r}.")
+        ranges[name] = bounds.split(",")
+    return ranges
 
 
 def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -116,8 +133,9 @@ def show(result: Any, as_json: bool, report: Path | None = None) -> None:
 
 
 def show_warnings(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        say(f"warning: {warning}")
+    """The serious ones last, where they are read."""
+    for warning in sorted(warnings, key=lambda text: not isinstance(text, Remark)):
+        say(f"{'note' if isinstance(warning, Remark) else 'warning'}: {warning}")
 
 
 def say(message: str) -> None:

@@ -7,17 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors import InputError, check_count, check_features, check_same_width
+from feature_extractors import (
+    InputError,
+    as_array,
+    check_count,
+    check_features,
+    check_same_width,
+    columns_of,
+    in_column_order,
+    scale_warnings,
+)
+from relfit.core.caller import warn
 from relfit.core.validation import MIN_SAMPLES
 
-Features = Any  # a NumPy array or a tensor of shape (n, d)
+Features = Any  # an array, a tensor or a table, of shape (n, d)
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
     """Checked features in float32, or in float64 if they came with that much precision."""
+    values = in_column_order(values, None, name)
     if not isinstance(values, Tensor):
         try:
-            values = np.asarray(values)
+            values = as_array(values)
         except (ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"{name}: cannot be read as an array of shape (n, d): {error}") from error
     check_features(values, name)
@@ -33,13 +44,34 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 def as_samples(named: Mapping[str, Any], *, min_count: int = MIN_SAMPLES) -> list[Tensor]:
     """Samples of one width, brought to one float type and one device: a GPU, if any is on one."""
-    samples = {name: as_tensor(values, name) for name, values in named.items()}
+    leader = _leading_table(named)
+    columns = None if leader is None else columns_of(named[leader])
+    samples = {
+        name: as_tensor(in_column_order(values, columns, name, str(leader)), name) for name, values in named.items()
+    }
+    warn(table_warnings(named))
     check_same_width({name: sample.shape[1] for name, sample in samples.items()})
     for name, sample in samples.items():
         check_count(name, len(sample), min_count)
     dtype = torch.float64 if any(sample.dtype == torch.float64 for sample in samples.values()) else torch.float32
     device = max((sample.device for sample in samples.values()), key=lambda device: device.type != "cpu")
     return [sample.to(device, dtype) for sample in samples.values()]
+
+
+def table_warnings(named: Mapping[str, Any]) -> tuple[str, ...]:
+    if (name := _leading_table(named)) is None:
+        return ()
+    return tuple(scale_warnings(in_column_order(named[name], None, name), columns_of(named[name]) or ()))
+
+
+def like_the_data(locations: Any, *data: Any) -> Any:
+    """A table of locations with its columns in the order that the samples have been given."""
+    return in_column_order(locations, next(filter(None, map(columns_of, reversed(data))), None), "locations")
+
+
+def _leading_table(named: Mapping[str, Any]) -> str | None:
+    """The last, which is the reference if that is a table."""
+    return next((name for name in reversed(list(named)) if columns_of(named[name]) is not None), None)
 
 
 def as_locations(values: Any, like: Tensor, name: str = "locations") -> Tensor:

@@ -1,6 +1,7 @@
 """What to call the sets."""
 
 import os
+import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ def name_paths(paths: Sequence[PathLike]) -> list[str]:
     parts = [Path(os.path.abspath(path)).parts for path in paths]  # noqa: PTH100
     names: list[str] = []
     for own in parts:
-        length = 1
+        length = min(len(own), 2 if re.search(r"[*?{]", own[-1]) else 1)  # a pattern alone says little
         while any(other != own and other[-length:] == own[-length:] for other in parts):
             length += 1
         names.append(unused_name(Path(*own[-length:]).as_posix(), names))

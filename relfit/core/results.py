@@ -1,10 +1,13 @@
 """What the tests return."""
 
 import math
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
+
+from feature_extractors import Remark
 
 if TYPE_CHECKING:
     from relfit.kernels import Kernel
@@ -110,3 +113,17 @@ class Ranking:
             "gaps": {name: gap.to_dict() for name, gap in self.gaps.items()},
             "warnings": list(self.warnings),
         }
+
+
+Result = TypeVar("Result", RelativeResult, FitResult, Ranking)
+
+
+def noting(warnings: tuple[str, ...], result: Result) -> Result:
+    """With warnings that were raised before the test began."""
+    return replace(result, warnings=warnings + result.warnings)
+
+
+def warnings_to_dict(warnings: Sequence[str]) -> dict[str, list[str]]:
+    """All the warnings, and again those of them that cannot change the verdict."""
+    remarks = [str(warning) for warning in warnings if isinstance(warning, Remark)]
+    return {"warnings": list(map(str, warnings)), "remarks": remarks}

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors import InputError, check_pair_counts
-from relfit.core.arrays import as_samples
+from relfit.core.arrays import as_samples, table_warnings
 from relfit.core.validation import MIN_SAMPLES, check_choice
 
 Paired = Literal["models", "all"] | None
@@ -24,6 +24,7 @@ class Sets(Generic[T]):
     reference: T
     paired: Paired = None
     reference_name: str = "reference"
+    warnings: tuple[str, ...] = ()  # that were raised when the sets were checked
 
     def __post_init__(self) -> None:
         check_choice("paired", self.paired, (None, "models", "all"))
@@ -69,7 +70,7 @@ Samples = Sets[Tensor]
 def checked_samples(features: Sets[Any], *, min_count: int = MIN_SAMPLES) -> Samples:
     named = dict(zip(features.named, as_samples(features.named, min_count=min_count), strict=True))
     check_pair_counts({name: len(named[name]) for name in features.paired_names}, features.reference_name)
-    return features.holding(named)
+    return replace(features.holding(named), warnings=table_warnings(features.named))
 
 
 def two_models(p: Any, q: Any, reference: Any, paired: Paired) -> Samples:

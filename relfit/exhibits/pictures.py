@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from feature_extractors import FeatureSet, from_pillow, to_pillow
+from feature_extractors import FeatureSet, pillow_values, to_pillow
 from relfit.core.splits import Shuffle
 
 STRIP_SIZE = 12
@@ -44,7 +44,7 @@ def thumbnails(feature_set: FeatureSet, rows: Sequence[int]) -> dict[int, np.nda
         for row, picture in feature_set.pictures(rows[start : start + 32]).items():
             image = to_pillow(picture)
             image.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE), Image.Resampling.LANCZOS)
-            small[row] = from_pillow(image)
+            small[row] = pillow_values(image)
     return small
 
 

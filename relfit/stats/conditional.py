@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from torch import Tensor
 
-from relfit.core.arrays import Features
+from relfit.core.arrays import Features, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.results import FitResult
 from relfit.core.splits import Rng, Shuffle, as_generator, training_split
@@ -120,7 +120,7 @@ def fscd_test(
         (True, True)
     """
     check_resampling(n_resamples, alpha)
-    x, y = as_conditional_data(x, y)
+    locations, (x, y) = like_the_data(locations, x), as_conditional_data(x, y)
     data, x, generator = score(model, y, "model", x), x.double(), as_generator(rng)
     on_x, on_y = as_radial(kernel_x, "kernel_x"), as_radial(kernel_y, "kernel_y")
     if (fixed := finite_set.fixed_locations(locations, optimize, x, generator)) is not None:

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from feature_extractors import InputError, check_count
-from relfit.core.arrays import Features
+from relfit.core.arrays import Features, like_the_data
 from relfit.core.caller import isolated, warn
 from relfit.core.inference import resampled_pvalue
 from relfit.core.results import FitResult
@@ -142,7 +142,7 @@ def fssd_test(
     radial, generator = as_radial(kernel, "A Stein test"), as_generator(rng)
     data = score(model, as_data(x, "x"), "model")
     (test,), setting = finite_set.settle(
-        [data], locations, radial, optimize=optimize, train_fraction=train_fraction, rng=generator
+        [data], like_the_data(locations, x), radial, optimize=optimize, train_fraction=train_fraction, rng=generator
     )
     features = stein_features(test, setting.kernels[0], setting.locations)
     centred = features - features.mean(0)

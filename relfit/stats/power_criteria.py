@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from feature_extractors import columns_of, in_column_order
 from relfit.core.arrays import Features, as_locations
 from relfit.core.caller import isolated
 from relfit.core.estimate import power_criterion
@@ -33,9 +34,11 @@ class PowerCriterion:
     relative: bool  # positive where Q fits better and negative where P does; otherwise high where the model fails
     samples: dict[str, Tensor] = field(repr=False)  # the data, in the space of the locations
     evaluate: Callable[[Tensor], Tensor] = field(repr=False)
+    columns: tuple[str, ...] | None = field(default=None, repr=False)  # if the data were a table
 
     @isolated()
     def __call__(self, locations: Features) -> np.ndarray:
+        locations = in_column_order(locations, self.columns, "locations")
         like = next(iter(self.samples.values()))
         at = as_locations(locations[:, None] if getattr(locations, "ndim", None) == 1 else locations, like)
         blocks = row_blocks(len(at), max(1, _BLOCK_VALUES // len(like)))
@@ -85,7 +88,13 @@ def rel_ume_criterion(
         of_p, of_q = ume.estimates(responses).values()
         return power_criterion(of_p, of_q, paired, regularizer)
 
-    return PowerCriterion("Rel-UME", True, dict(zip(("P", "Q", "data"), samples.all, strict=True)), evaluate)
+    return PowerCriterion(
+        "Rel-UME",
+        True,
+        dict(zip(("P", "Q", "data"), samples.all, strict=True)),
+        evaluate,
+        columns_of(reference) or columns_of(q) or columns_of(p),
+    )
 
 
 @isolated()
@@ -131,7 +140,11 @@ def rel_fssd_criterion(
         return finite_set.criterion_of(of_p - of_q, regularizer)
 
     return PowerCriterion(
-        "Rel-FSSD", True, {"data": models[0].points}, lambda locations: torch.stack([at(v) for v in locations])
+        "Rel-FSSD",
+        True,
+        {"data": models[0].points},
+        lambda locations: torch.stack([at(v) for v in locations]),
+        columns_of(reference),
     )
 
 
@@ -173,7 +186,7 @@ def fscd_criterion(
         >>> bool(faulty > fine)
         True
     """
-    x, y = as_conditional_data(x, y)
+    columns, (x, y) = columns_of(x), as_conditional_data(x, y)
     data, x = score(model, y, "model", x), x.double()
     on_x = choose_kernel(kernel_x, [x], Gaussian().fitted)
     matrix = stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points))
@@ -183,4 +196,4 @@ def fscd_criterion(
         weighted = off_diagonal_product(matrix, responses)
         return finite_set.criterion_of(responses * weighted / ((len(x) - 1) * y.shape[1]), regularizer)
 
-    return PowerCriterion("FSCD", False, {"x": x}, evaluate)
+    return PowerCriterion("FSCD", False, {"x": x}, evaluate, columns)

@@ -8,7 +8,7 @@ from feature_extractors import InputError
 from relfit.core.arrays import Features
 from relfit.core.caller import isolated, warn
 from relfit.core.naming import unused_name
-from relfit.core.results import Ranking
+from relfit.core.results import Ranking, noting
 from relfit.core.sets import Paired, Sets, check_models, checked_samples
 from relfit.core.splits import Rng, Shuffle
 from relfit.core.validation import check_alpha, check_choice
@@ -80,4 +80,4 @@ def rank(
     warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)
     ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)))
     warn(ranking.warnings)
-    return ranking
+    return noting(() if densities else samples.warnings, ranking)

@@ -3,10 +3,10 @@
 from numbers import Integral
 
 from feature_extractors import check_count
-from relfit.core.arrays import Features, as_locations
+from relfit.core.arrays import Features, as_locations, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.inference import check_test_options
-from relfit.core.results import Alternative, RelativeResult
+from relfit.core.results import Alternative, RelativeResult, noting
 from relfit.core.sets import Paired, Samples, two_models
 from relfit.core.splits import Rng, Shuffle, split_samples
 from relfit.core.validation import MIN_SAMPLES, check_positive_integer
@@ -193,18 +193,22 @@ def rel_ume(
     check_test_options(alternative, alpha)
     samples, shuffle = two_models(p, q, reference, paired), Shuffle(rng)
     if not isinstance(locations, Integral):
-        return ume.measure_at(samples, as_locations(locations, samples.reference), kernel).test(alternative, alpha)
+        given = as_locations(like_the_data(locations, p, q, reference), samples.reference)
+        return noting(samples.warnings, ume.measure_at(samples, given, kernel).test(alternative, alpha))
     check_positive_integer("locations", locations)
-    if not optimize:
+    if optimize:
+        training, test = split_samples(samples, train_fraction, shuffle)
+        fitted = fit_locations(training, int(locations), as_radial(kernel, "Optimising locations"), alternative)
+        measurement = ume.measure_at(test, fitted.locations, fitted.kernels[0])
+    else:
         check_count("reference", len(samples.reference), int(locations) + MIN_SAMPLES, " to hold out the locations")
-        return ume.measure_at_random(samples, int(locations), kernel, shuffle).test(alternative, alpha)
-    training, test = split_samples(samples, train_fraction, shuffle)
-    fitted = fit_locations(training, int(locations), as_radial(kernel, "Optimising locations"), alternative)
-    return ume.measure_at(test, fitted.locations, fitted.kernels[0]).test(alternative, alpha)
+        measurement = ume.measure_at_random(samples, int(locations), kernel, shuffle)
+    return noting(samples.warnings, measurement.test(alternative, alpha))
 
 
 def _test(
     metric: str, samples: Samples, kernel: Kernel | None, alternative: Alternative, alpha: float, rng: Rng
 ) -> RelativeResult:
     check_test_options(alternative, alpha)
-    return measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel))[metric].test(alternative, alpha)
+    measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel))[metric]
+    return noting(samples.warnings, measurement.test(alternative, alpha))

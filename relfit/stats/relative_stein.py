@@ -1,6 +1,6 @@
 """Which of two densities is closer to the data? No sample from either model is needed."""
 
-from relfit.core.arrays import Features
+from relfit.core.arrays import Features, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.inference import check_test_options
 from relfit.core.results import Alternative, RelativeResult
@@ -105,7 +105,7 @@ def rel_fssd(
     models, warnings = score_all({"p": p, "q": q}, reference)
     test, (at, (fitted,)) = finite_set.settle(
         models,
-        locations,
+        like_the_data(locations, reference),
         radial,
         optimize=optimize,
         train_fraction=train_fraction,

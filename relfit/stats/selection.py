@@ -1,6 +1,6 @@
 """Finding the places where one of two models fits better."""
 
-from relfit.core.arrays import Features, as_locations
+from relfit.core.arrays import Features, as_locations, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.sets import Paired, two_models
 from relfit.core.splits import Rng, Shuffle
@@ -59,5 +59,8 @@ def select_locations(
     check_choice("favor", favor, ("p", "q"))
     check_positive_integer("count", count)
     check_alpha(alpha)
-    pool, radial = as_locations(candidates, samples.reference, "candidates"), as_radial(kernel, "select_locations")
+    pool, radial = (
+        as_locations(like_the_data(candidates, p, q, reference), samples.reference, "candidates"),
+        as_radial(kernel, "select_locations"),
+    )
     return select(samples, pool, favor, Shuffle(rng), count=count, kernel=radial, alpha=alpha)

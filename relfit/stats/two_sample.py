@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from relfit.core.arrays import Features, as_samples
+from relfit.core.arrays import Features, as_samples, table_warnings
 from relfit.core.caller import isolated
 from relfit.core.inference import resampled_pvalue
 from relfit.core.results import FitResult
@@ -43,6 +43,7 @@ def mmd_test(
         True
     """
     check_resampling(n_resamples, alpha)
+    warnings = table_warnings({"x": x, "y": y})
     x, y = as_samples({"x": x, "y": y}, min_count=2)
     pooled, m, n = torch.cat([x, y]), len(x), len(y)
     fitted = choose_kernel(kernel, [pooled], default_kernel)  # blind to the labels, as a permutation test needs
@@ -70,4 +71,5 @@ def mmd_test(
         alpha=float(alpha),
         count=m + n,
         kernel=fitted,
+        warnings=warnings,
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from feature_extractors import InputError, check_count, evaluating
+from feature_extractors import InputError, as_array, check_count, evaluating
 from relfit.core.arrays import Features, as_tensor
 from relfit.core.validation import MIN_SAMPLES
 
@@ -49,7 +49,7 @@ def is_density_model(model: object) -> bool:
 
 def as_data(values: Features, name: str) -> Tensor:
     """Rows (n, d). A vector is n points in one dimension."""
-    data = as_tensor(values[:, None] if getattr(values, "ndim", None) == 1 else values, name)
+    data = as_tensor(as_array(values)[:, None] if getattr(values, "ndim", None) == 1 else values, name)
     check_count(name, len(data), MIN_SAMPLES)
     return data
 

@@ -1,7 +1,8 @@
 """A relative test as a torchmetrics `Metric`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,20 +10,22 @@ from torch import Tensor
 
 from feature_extractors import (
     FACTS_DTYPE,
+    OTHER_SETS,
     EmbedOptions,
     FeatureSet,
     InputError,
     PathLike,
-    ValueRange,
+    ValueRanges,
     extract,
     load_extractor,
+    same_columns,
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import warn
 from relfit.core.inference import check_test_options
 from relfit.core.keywords import refuse_unknown
 from relfit.core.results import Alternative
-from relfit.core.sets import Paired
+from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Rng, as_seed
 from relfit.core.validation import check_choice
 from relfit.discrepancies.table import DISCREPANCIES
@@ -55,7 +58,8 @@ class RelativeFit(Metric):
     Args:
         metric: "mmd", "ume", "kid" or "fid": the test is `rel_mmd` and so on, with its defaults and assumptions.
         extractor, weights: As in `embed`.
-        value_range: Black and white of float images, which a single batch cannot tell.
+        value_range: Black and white of float images, which a single batch cannot tell. It may be a dict with some
+            of the keys "p", "q" and "reference", and the others then have (0, 1).
         paired, alternative, rng: As in `rel_mmd`.
         **metric_options: Those of every torchmetrics `Metric`.
 
@@ -77,7 +81,7 @@ class RelativeFit(Metric):
         metric: str = "mmd",
         extractor: Any = "auto",
         weights: PathLike | None = None,
-        value_range: ValueRange = (0, 1),
+        value_range: ValueRanges = (0, 1),
         paired: Paired = None,
         alternative: Alternative = "two-sided",
         rng: Rng = 0,
@@ -95,6 +99,8 @@ class RelativeFit(Metric):
         self._options = EmbedOptions(
             extractor=extractor, weights=weights, value_range=value_range, cache=False, progress=False
         )
+        for key in value_range if isinstance(value_range, Mapping) else ():
+            check_choice("a name in value_range", key, _SETS)
         if extractor != "auto":
             loaded = load_extractor(self._options)
             loaded.check_loads()
@@ -107,12 +113,23 @@ class RelativeFit(Metric):
     def update(self, p: Any = None, q: Any = None, reference: Any = None) -> None:
         """Add a batch of images or features to any of the three sets."""
         batches = {name: batch for name, batch in zip(_SETS, (p, q, reference), strict=True) if batch is not None}
-        extraction = extract(batches, self._options)
-        for name, batch in extraction.sets.items():
+        options, ranges = self._options, self._options.value_range
+        if isinstance(ranges, Mapping):
+            options = replace(
+                options, value_range={OTHER_SETS: (0, 1)} | {k: v for k, v in ranges.items() if k in batches}
+            )
+        extraction = extract(batches, options)
+        known = {f"the earlier {name}": each for name, each in self._last_batches.items()}
+        aligned = same_columns(known | extraction.sets)
+        for name in batches:
+            batch = aligned[name]
             facts = np.zeros(len(batch), FACTS_DTYPE) if batch.facts is None else batch.facts
             getattr(self, name).append(as_tensor(batch.features, name).to(self.device, copy=True))
             getattr(self, f"{name}_facts").append(torch.tensor(facts.view(np.uint8), device=self.device))
-            self._last_batches[name] = FeatureSet(np.empty(0), identity=batch.identity, warnings=batch.warnings)
+            self._last_batches[name] = FeatureSet(
+                np.empty((0, batch.features.shape[1])),
+                **{key: getattr(batch, key) for key in ("identity", "warnings", "doubts", "columns", "tone")},
+            )
         if extraction.extractor is not None:
             self._options = replace(self._options, extractor=extraction.extractor)
 
@@ -124,7 +141,8 @@ class RelativeFit(Metric):
         if empty := [name for name in _SETS if len(getattr(self, name)) == 0]:
             raise InputError(f"No samples were added for {' and '.join(empty)}.")
         whole = {name: self._collected(name) for name in _SETS}
-        extraction = extract(whole, self._options, reference="reference")
+        paired = Sets(dict.fromkeys("pq"), None, cast(Paired, self._test_options["paired"])).paired_names
+        extraction = extract(whole, self._options, reference="reference", paired=paired)
         warn(extraction.warnings)
         result = getattr(relative, f"rel_{self._metric}")(
             *(each.features for each in whole.values()), **self._test_options

@@ -1,5 +1,6 @@
 """The monitor for a plain training loop."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, SupportsIndex, Unpack
@@ -10,13 +11,17 @@ import torch
 from feature_extractors import (
     ALONE,
     EmbedKeywords,
+    EmbedOptions,
     InputError,
     PathLike,
     Processes,
+    Remark,
     ValueRange,
+    ValueRanges,
     check_count,
     extract,
     format_range,
+    unlike_pairs,
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated, warn
@@ -45,7 +50,7 @@ class MonitorKeywords(EmbedKeywords, total=False):
 
     extractor: Any
     weights: PathLike | None
-    value_range: ValueRange | None
+    value_range: ValueRanges | None
     metric: str
     alpha: float
     planned_updates: int | None
@@ -76,7 +81,9 @@ class Monitor:
         distributed: Whether all processes of the default group call `update` together, each with its own
             part of the samples. If false, no collective call is ever made.
         rng: Seeds the latents and the report's splits.
-        extractor, weights, value_range, **options: As in `embed`.
+        value_range: Black and white in the samples. The reference's own values tell its range, where they can. To
+            give both, pass {"samples": (-1, 1), "reference": (0, 1)}.
+        extractor, weights, **options: As in `embed`.
 
     Example:
         >>> import numpy, relfit
@@ -92,7 +99,7 @@ class Monitor:
         *,
         extractor: Any = "auto",
         weights: PathLike | None = None,
-        value_range: ValueRange | None = None,
+        value_range: ValueRanges | None = None,
         metric: str = "mmd",
         alpha: float = 0.05,
         planned_updates: int | None = None,
@@ -114,7 +121,14 @@ class Monitor:
             check_positive_integer("sample_count", sample_count)
             check_count("sample_count", sample_count, MIN_SAMPLES)
         seed = as_seed(rng)
-        loaded = extract({"reference": reference}, settings, min_count=MIN_SAMPLES, more_to_come=True)
+        ranges = settings.value_range
+        if isinstance(ranges, Mapping):
+            for key in ranges:
+                check_choice("a name in value_range", key, ("reference", "samples"))
+            settings = replace(settings, value_range={"reference": ranges.get("reference")})
+        loaded = extract(
+            {"reference": reference}, settings, reference="reference", min_count=MIN_SAMPLES, more_to_come=True
+        )
         embedding = loaded.sets["reference"]
         with isolated():
             features = as_tensor(embedding.features, "reference").to("cpu", copy=True)
@@ -123,7 +137,9 @@ class Monitor:
         self._extractor, self._distributed = loaded.extractor, distributed
         # A user's own network is looked at anew each time, so that a change in its weights is noticed.
         reused = extractor if callable(extractor) or loaded.extractor is None else loaded.extractor
-        self._options = replace(settings, extractor=reused, cache=False, progress=options.get("progress", False))
+        self._options = replace(
+            settings, extractor=reused, value_range=ranges, cache=False, progress=options.get("progress", False)
+        )
 
         shape = None if latent_shape is None else tuple(np.atleast_1d(latent_shape).tolist())
         count = sample_count or min(len(features), _USUAL_SAMPLE_COUNT)
@@ -165,7 +181,9 @@ class Monitor:
         try:
             with processes.together():
                 source = run.sampler.rows(samples, self._options.device, processes) if callable(samples) else samples
-                loaded = extract({"reference": self._reference, name: source}, self._options, reference="reference")
+                loaded = extract(
+                    {"reference": self._reference, name: source}, self._options_for(name), reference="reference"
+                )
             checkpoint = Checkpoint.gathered(
                 int(step), loaded.sets[name], latents, Shuffle(run.sampler.seed), processes
             )
@@ -175,12 +193,17 @@ class Monitor:
             self._free_device_memory()
 
         run.updates.append(update)
+        previous = run.best
         if update.status in ("first", "improved"):
             run.rival, run.best, self._best_estimate = run.best, checkpoint, estimate
         else:
             run.rival = checkpoint
         # Under one name at every step, so that a lasting flaw is reported once.
-        flaws = [warning.replace(name, "the checkpoint") for warning in loaded.warnings]
+        flaws = [type(warning)(warning.replace(name, "the checkpoint")) for warning in loaded.warnings]
+        if previous and run.rules.paired and not callable(samples) and checkpoint.is_paired_with(previous):
+            flaws += unlike_pairs(
+                {"the best": previous.as_feature_set(None), "the latest checkpoint": checkpoint.as_feature_set(None)}
+            )
         self._note(flaws + self._drift_warnings(loaded.sets[name].value_range))
         return update
 
@@ -211,6 +234,12 @@ class Monitor:
                 samples = sets.holding(on_device(sets.named, self._options.device))
                 exhibits = find_exhibits(sets, samples, run.rules.alpha, Shuffle(run.sampler.seed))
         return html.publish(html.run_page(run, len(self._reference), exhibits), path)
+
+    def _options_for(self, name: str) -> EmbedOptions:
+        ranges = self._options.value_range
+        return replace(
+            self._options, value_range={name: ranges.get("samples")} if isinstance(ranges, Mapping) else ranges
+        )
 
     @isolated()
     def _estimate(self, checkpoint: Checkpoint) -> Estimate:
@@ -263,7 +292,13 @@ class Monitor:
         return warnings
 
     def _note(self, warnings: Sequence[str]) -> None:
-        new = [warning for warning in warnings if warning not in self._run.warnings]
+        """Each kind once, though its figures change from step to step."""
+
+        def kind(warning: str) -> tuple[str, bool]:
+            return re.sub(r"[\d,.]+", "", warning), isinstance(warning, Remark)
+
+        known = set(map(kind, self._run.warnings))
+        new = [warning for warning in warnings if kind(warning) not in known]
         self._run.warnings += new
         warn(new)
 

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from feature_extractors import Identity, InputError, ValueRange, check_same_extractor
+from feature_extractors import Identity, InputError, ValueRange, check_same_extractor, weighed
+from relfit.core.results import warnings_to_dict
 from relfit.discrepancies.mmd import kernel_of
 from relfit.kernels import Gaussian, Kernel
 from relfit.training.checkpoint import Checkpoint
@@ -61,7 +62,7 @@ class RunState:
             "best": self.best and self.best.to_state(),
             "rival": self.rival and self.rival.to_state(),
             "value_range": self.value_range,
-            "warnings": list(self.warnings),
+            **warnings_to_dict(self.warnings),
         }
 
     @classmethod
@@ -79,7 +80,7 @@ class RunState:
                 best=stored["best"] and Checkpoint.from_state(stored["best"]),
                 rival=stored["rival"] and Checkpoint.from_state(stored["rival"]),
                 value_range=stored["value_range"] and tuple(stored["value_range"]),
-                warnings=list(stored["warnings"]),
+                warnings=[weighed(text, serious=text not in stored.get("remarks", ())) for text in stored["warnings"]],
             )
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The monitor's state is incomplete or damaged ({error!r}).") from error
@@ -88,7 +89,10 @@ class RunState:
         check_same_extractor({"the saved state": saved.extractor, "this monitor": self.extractor})
         own, theirs = self.reference, saved.reference
         if theirs.shape != own.shape or theirs[0] != own[0] or (theirs - own).norm() > 1e-3 * own[1:].norm():
-            raise InputError("The saved state belongs to another reference set. Resume with the same real images.")
+            raise InputError(
+                "The saved state belongs to another reference set. "
+                "Resume with the same real images, read in the same value_range."
+            )
 
 
 def fingerprint(features: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
-from feature_extractors import InputError, Processes, choose_device, item_array, own_random_state
+from feature_extractors import InputError, Processes, batch_rows, choose_device, own_random_state
 from relfit.core.tiles import row_blocks
 
 
@@ -24,8 +24,8 @@ class FixedSampling:
     latent_shape: Sequence[int] | None
     seed: int
 
-    def rows(self, sample: Callable[[Any], Any], device: Any, processes: Processes) -> Iterator[np.ndarray]:
-        """One array for each image or feature vector, a batch at a time."""
+    def rows(self, sample: Callable[[Any], Any], device: Any, processes: Processes) -> Iterator[list[np.ndarray]]:
+        """The batches, each with one array for each image or feature vector."""
         if self.latent_shape is None and isinstance(sample, torch.nn.Module):
             raise InputError("To sample from a module, tell the monitor its input: Monitor(..., latent_shape=(128,)).")
         batches = row_blocks(self.count, self.batch_size)
@@ -34,13 +34,10 @@ class FixedSampling:
             seed = int(np.random.default_rng([self.seed, index]).integers(2**32))
             with own_random_state(seed), torch.no_grad(), _modules_untouched(sample):
                 batch = sample(size if self.latent_shape is None else self._latents(size, sample, device))
-            if isinstance(batch, list) and len(batch) == size:  # Pillow images, as diffusion pipelines return
-                yield from (item_array(image, "the sampling function") for image in batch)
-                continue
-            array = item_array(batch, "the sampling function")
-            if array.ndim < 2 or len(array) != size:
-                raise InputError(f"The sampling function was asked for {size} samples and returned {array.shape}.")
-            yield from array.copy()  # the function may reuse its buffer
+            rows = batch_rows(batch, "the sampling function")
+            if len(rows) != size:
+                raise InputError(f"The sampling function was asked for {size} samples and returned {len(rows)}.")
+            yield [row.copy() for row in rows]  # the function may reuse its buffer
 
     def _latents(self, size: int, sample: Callable[[Any], Any], device: Any) -> torch.Tensor:
         latents = torch.randn(size, *self.latent_shape or (), device="cpu")

@@ -4,7 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-from feature_extractors import ALONE, EmbedKeywords, EmbedOptions, InputError, PathLike, Processes, Progress, ValueRange
+from feature_extractors import (
+    ALONE,
+    EmbedKeywords,
+    EmbedOptions,
+    InputError,
+    PathLike,
+    Processes,
+    Progress,
+    Remark,
+    ValueRanges,
+)
 from relfit.core.caller import isolated, warn
 from relfit.core.inference import swapped
 from relfit.core.keywords import embed_options
@@ -49,7 +59,7 @@ def compare(
     train: Any = None,
     extractor: Any = "auto",
     weights: PathLike | None = None,
-    value_range: ValueRange | None = None,
+    value_range: ValueRanges | None = None,
     tests: str | Sequence[str] | None = None,
     decide_by: str | None = None,
     paired: Paired = None,
@@ -116,15 +126,12 @@ def compare_sources(
         findings = find_faults(sets, samples, plan.alpha, shuffle)
         class_shares = find_class_shares(samples, sets.reference.labels, plan.alpha, shuffle)
 
-    warnings = [
-        *copy_warnings,
-        *loaded.warnings,
-        *(warning for result in results.values() for warning in result.warnings),
-    ]
+    warnings = [*copy_warnings, *loaded.warnings]
+    for test, result in results.items():
+        warnings += result.warnings if test == plan.decide_by else map(Remark, result.warnings)
     if min(map(len, sets.all)) < MIN_GALLERY_SAMPLES:
-        warnings.append(
-            f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} samples in each set."
-        )
+        text = f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} samples in each set."
+        warnings.append(Remark(text))
     return Comparison(
         reference=SetSummary.of(sets.reference_name, sets.reference),
         models=[SetSummary.of(name, each) for name, each in sets.models.items()],

@@ -5,7 +5,7 @@ from typing import Any
 
 import relfit
 from feature_extractors import Identity, PathLike
-from relfit.core.results import Ranking, RelativeResult
+from relfit.core.results import Ranking, RelativeResult, warnings_to_dict
 from relfit.core.sets import Paired
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.collection import Exhibits
@@ -77,7 +77,7 @@ class Comparison:
             "paired": self.paired,
             "extractor": self.extractor and self.extractor.to_dict(),
             "feature_count": self.feature_count,
-            "warnings": list(self.warnings),
+            **warnings_to_dict(self.warnings),
         }
         return result | ({"ranking": self.ranking.to_dict()} if len(self.models) > 2 else {})
 

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from feature_extractors import ALONE, EmbedKeywords, EmbedOptions, PathLike, Processes, Progress, ValueRange
+from feature_extractors import ALONE, EmbedKeywords, EmbedOptions, PathLike, Processes, Progress, ValueRanges
 from relfit.core.caller import isolated, warn
 from relfit.core.keywords import embed_options
 from relfit.core.naming import name_source
@@ -30,7 +30,7 @@ def diagnose(
     train: Any = None,
     extractor: Any = "auto",
     weights: PathLike | None = None,
-    value_range: ValueRange | None = None,
+    value_range: ValueRanges | None = None,
     alpha: float = 0.05,
     rng: Rng = 0,
     **options: Unpack[EmbedKeywords],

@@ -7,7 +7,7 @@ import numpy as np
 
 import relfit
 from feature_extractors import Identity, PathLike
-from relfit.core.results import FitResult
+from relfit.core.results import FitResult, warnings_to_dict
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
@@ -50,7 +50,7 @@ class Diagnosis:
             "seed": self.seed,
             "extractor": self.extractor and self.extractor.to_dict(),
             "feature_count": self.feature_count,
-            "warnings": list(self.warnings),
+            **warnings_to_dict(self.warnings),
         }
 
     def to_html(self, path: PathLike | None = None) -> str:

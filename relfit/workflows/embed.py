@@ -11,7 +11,7 @@ from feature_extractors import (
     FeatureSet,
     PathLike,
     Processes,
-    ValueRange,
+    ValueRanges,
     extract,
     to_numpy,
 )
@@ -25,16 +25,18 @@ def embed(
     *,
     extractor: Any = "auto",
     weights: PathLike | None = None,
-    value_range: ValueRange | None = None,
+    value_range: ValueRanges | None = None,
     **options: Unpack[EmbedKeywords],
 ) -> np.ndarray:
     """The features of a set of images. Files are taken in sorted path order, and their features are cached.
 
     Args:
-        source: A folder, an archive, an array file, an array or tensor, a Dataset or a DataLoader.
+        source: A folder, an archive, an array file, a pattern, a list of paths, an array, a table, a Dataset or a
+            DataLoader.
         extractor: A name, or a module or function that takes RGB floats in [0, 1], (n, 3, height, width).
         weights: A weights file for a named extractor.
-        value_range: Black and white of float images. If None, it is inferred once for the whole source.
+        value_range: Black and white, as in (-1, 1). If None, it is inferred once for the whole source. Functions
+            that take several sets also take a dict of ranges, by the sets' names or by "reference" and "train".
         recipe: Inception's resizing: "pytorch-fid" (the default), "torch-fidelity" or "clean-fid".
         extractor_id: A name for your own extractor, which lets its features be cached.
         device: Where the network runs; by default a GPU, if there is one.

@@ -15,7 +15,7 @@ from feature_extractors import (
     InputError,
     PathLike,
     Progress,
-    ValueRange,
+    ValueRanges,
     check_same_extractor,
     load_extractor,
 )
@@ -40,7 +40,7 @@ def score(
     metrics: str | Sequence[str] | None = None,
     extractor: Any = "auto",
     weights: PathLike | None = None,
-    value_range: ValueRange | None = None,
+    value_range: ValueRanges | None = None,
     rng: Rng = 0,
     **options: Unpack[EmbedKeywords],
 ) -> Scores:

@@ -5,6 +5,7 @@ from typing import Any
 
 import relfit
 from feature_extractors import Identity
+from relfit.core.results import warnings_to_dict
 from relfit.metrics.table import MetricValue, label
 
 FORMAT = 1
@@ -33,7 +34,7 @@ class Scores:
             "baseline": self._figures(self.baseline),
             "seed": self.seed,
             "extractor": self.extractor and self.extractor.to_dict(),
-            "warnings": list(self.warnings),
+            **warnings_to_dict(self.warnings),
         }
 
     def __repr__(self) -> str:

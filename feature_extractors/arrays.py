@@ -1,0 +1,112 @@
+"""Other libraries' arrays and tables, as NumPy arrays or tensors."""
+
+from collections import Counter
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from feature_extractors.errors import InputError
+
+Array = np.ndarray | Tensor
+Columns = tuple[str, ...]
+
+_DOMINANT_SHARE = 0.96  # of the variance: five times the spread of all the other columns together
+_DROWNED_SPREAD = 1 / 30  # of the widest column's
+
+
+def is_array(value: object) -> bool:
+    return hasattr(value, "__array__") or hasattr(value, "__dlpack__")
+
+
+def as_array(values: Any) -> Array:
+    """Tensors stay where they are. Anything else comes by `__array__` or, failing that, by DLPack."""
+    if isinstance(values, Tensor):
+        return values
+    if hasattr(values, "__dlpack__") and not hasattr(values, "__array__"):
+        return torch.from_dlpack(values)
+    try:
+        array = np.asarray(values)
+    except TypeError:  # arrays on a GPU may refuse to be copied unasked
+        if not hasattr(values, "__dlpack__"):
+            raise
+        return torch.from_dlpack(values)
+    return (
+        array.astype(np.float32) if array.dtype.kind == "V" and "float" in array.dtype.name else array
+    )  # JAX's bfloat16
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    array = as_array(values)
+    if isinstance(array, np.ndarray):
+        return array
+    narrow_float = array.is_floating_point() and array.element_size() < 4
+    return (array.float() if narrow_float else array).numpy(force=True)
+
+
+def _column_keys(values: Any) -> list[Any] | None:
+    """Of a table from pandas, Polars or Arrow."""
+    if not hasattr(values, "__array__"):
+        return None
+    keys = getattr(values, "column_names", getattr(values, "columns", None))
+    return None if keys is None else list(keys)
+
+
+def columns_of(values: Any) -> Columns | None:
+    """A table's column names, or None for anything else."""
+    keys = _column_keys(values)
+    return None if keys is None else tuple(map(str, keys))
+
+
+def table_values(table: Any, title: str) -> np.ndarray:
+    keys = _column_keys(table) or []
+    if repeated := [name for name, count in Counter(map(str, keys)).items() if count > 1]:
+        raise InputError(f"{title}: more than one column is called {repeated[0]!r}.")
+    columns = [_numbers(table[key], f"{title}: the column {str(key)!r}") for key in keys]
+    return np.stack(columns, 1) if columns else np.empty((0, 0))
+
+
+def _numbers(column: Any, title: str) -> np.ndarray:
+    values = np.asarray(column)
+    if values.dtype == object and all(isinstance(value, Number | np.bool_) for value in values):
+        values = values.astype(float)
+    if values.dtype.kind not in "fiub" or str(getattr(column, "dtype", "")).lower().startswith("categor"):
+        raise InputError(
+            f"{title} does not hold numbers in every row. Drop it, fill its gaps, or encode it as numbers."
+        )
+    return values
+
+
+def column_order(columns: Columns, wanted: Columns, title: str, other: str) -> list[int]:
+    """Where each of the `wanted` columns is."""
+    if set(columns) != set(wanted):
+        only = ((title, sorted(set(columns) - set(wanted))), (other, sorted(set(wanted) - set(columns))))
+        listing = "; ".join(f"only {name} has {', '.join(map(repr, extra[:8]))}" for name, extra in only if extra)
+        raise InputError(f"The tables differ in their columns: {listing}.")
+    places = {name: place for place, name in enumerate(columns)}
+    return [places[name] for name in wanted]
+
+
+def in_column_order(values: Any, wanted: Columns | None, title: str, other: str = "the data") -> Any:
+    """A table as an array with the `wanted` columns, if any are. Anything else as it is."""
+    if (columns := columns_of(values)) is None:
+        return values
+    return table_values(values, title)[:, column_order(columns, wanted or columns, title, other)]
+
+
+def scale_warnings(values: Array, columns: Columns) -> list[str]:
+    """A table's columns come in their own units, unlike a network's features."""
+    spreads = to_numpy(values).astype(float).std(0)
+    varying = spreads[spreads > 0]
+    if len(varying) < 2:
+        return []
+    widest = varying.max()
+    if widest**2 < _DOMINANT_SHARE * np.square(varying).sum() and np.median(varying) > _DROWNED_SPREAD * widest:
+        return []
+    typical = np.median(np.sort(varying)[:-1])
+    return [
+        f"The column {columns[spreads.argmax()]!r} varies {widest / typical:,.0f} times as much as a typical other, "
+        "so distances hardly see the rest. Divide every table's columns by the reference's standard deviations."
+    ]

@@ -1,0 +1,25 @@
+"""How dark and how bright a set's images are as they were read, which shows a wrong range of values."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+GLANCE = 32  # images
+
+
+class Tone(NamedTuple):
+    """On the scale from 0 to 255. Black and white are what the most contrasted tenth of the images reach."""
+
+    black: float
+    mean: float
+    white: float
+
+    @classmethod
+    def of(cls, pictures: Iterable[np.ndarray]) -> "Tone | None":
+        table = np.array([(picture.min(), picture.mean(), picture.max()) for picture in pictures])
+        if len(table) == 0:
+            return None
+        return cls(
+            float(np.quantile(table[:, 0], 0.1)), float(table[:, 1].mean()), float(np.quantile(table[:, 2], 0.9))
+        )

@@ -1,0 +1,53 @@
+"""The array inside an `.npy`, `.npz`, `.pt` or `.safetensors` file."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from feature_extractors.arrays import to_numpy
+from feature_extractors.errors import InputError
+from feature_extractors.storage.array_files import StoredArray, npy_array, npz_members
+from feature_extractors.storage.feature_files import moment_names
+from feature_extractors.storage.tensor_files import load_tensor_file
+
+# Ours, clean-fid's, dgm-eval's, then what diffusion code and others call a batch of images.
+ARRAY_KEYS = ("features", "feats", "reps", "arr_0", "images", "samples")
+
+
+def is_feature_file(path: Path) -> bool:
+    return path.suffix.lower() == ".npz" and {"format", "features"} <= set(npz_members(path))
+
+
+def array_in(path: Path) -> StoredArray | Tensor:
+    """Nothing but its header is read yet, if the format allows."""
+    if path.suffix.lower() == ".npy":
+        return npy_array(path)
+    if path.suffix.lower() == ".npz":
+        return npy_array(path, _choose_key(npz_members(path), path))
+    stored = load_tensor_file(path)
+    if isinstance(stored, Mapping):
+        stored = stored[_choose_key(list(stored), path)]
+    if not isinstance(stored, Tensor):
+        raise InputError(f"{path}: holds a {type(stored).__name__}; expected a tensor or a dict of tensors.")
+    return stored
+
+
+def whole(array: StoredArray | Tensor) -> np.ndarray:
+    return array.load() if isinstance(array, StoredArray) else to_numpy(array)
+
+
+def _choose_key(keys: Sequence[str], path: Path) -> str:
+    known = next((key for key in ARRAY_KEYS if key in keys), None)
+    if known is not None:
+        return known
+    if moment_names(keys):
+        raise InputError(
+            f"{path} holds only a mean and a covariance (mu and sigma). A test needs the individual samples, "
+            "because their spread is what tells a real difference from noise. Give the images, or features "
+            "from `relfit embed`. For the bare FID, `relfit score` and `relfit fid` do accept this file."
+        )
+    if len(keys) != 1:
+        raise InputError(f"{path}: holds {list(keys)[:8]}; expected a single array, or one of {list(ARRAY_KEYS)}.")
+    return keys[0]

@@ -1,0 +1,94 @@
+"""What a Dataset, a stream or a sampling function gives at a time: one sample, or a batch, in any wrapping."""
+
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from feature_extractors.arrays import is_array, to_numpy
+from feature_extractors.errors import InputError, UnreadableImage
+from feature_extractors.images.decode import pillow_values, stored_values
+from feature_extractors.sources.folder import read_file
+
+IMAGE_KEYS = ("image", "images", "img", "pixel_values", "jpg", "jpeg", "png", "webp", "input", "sample", "features")
+
+
+def content(item: Any, title: str, *, is_batch: bool | None) -> Any:
+    """The sample, or the batch, inside dicts, a pipeline's output, and records such as `(image, label)`.
+
+    A sequence of like things is a batch, unless `is_batch` is false. If that is None, a tuple of two is a record.
+    """
+    while not is_array(item):
+        if isinstance(item, Mapping):
+            item = field_of(item, title)
+        elif not isinstance(item, tuple | list) or hasattr(item, "images"):
+            if not hasattr(item, "images"):
+                break
+            item = item.images
+        elif not item or all(isinstance(each, Number) for each in item):
+            return np.array(item, float)
+        elif is_batch is not False and is_like_things(item) and (is_batch or not is_pair(item)):
+            return list(item)
+        else:
+            item = item[0]
+    return item
+
+
+def is_pair(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2
+
+
+def is_like_things(items: Sequence[Any]) -> bool:
+    """Whether these are the samples of a batch, rather than the fields of a record."""
+    kinds = {_kind(item) for item in items}
+    return len(kinds) == 1 and kinds.isdisjoint({"batch", 4})
+
+
+def _kind(item: Any) -> object:
+    if isinstance(item, tuple | list) and item:
+        inner = {_kind(each) for each in item}
+        return "vector" if inner == {"number"} else "record" if len(inner) > 1 or len(item) == 2 else "batch"
+    if isinstance(item, Number) or getattr(item, "ndim", None) == 0:
+        return "number"
+    return item.ndim if hasattr(item, "ndim") else Image.Image if isinstance(item, Image.Image) else type(item)
+
+
+def field_of(item: Mapping[Any, Any], title: str) -> Any:
+    if set(item) == {"bytes", "path"}:  # an image of Hugging Face's that was not decoded
+        return item["bytes"] or item["path"]
+    key = next((key for key in IMAGE_KEYS if key in item), None)
+    if key is None:
+        raise InputError(f"{title}: items have the keys {list(item)}; expected one of {list(IMAGE_KEYS)}.")
+    return item[key]
+
+
+def sample_array(item: Any, title: str) -> np.ndarray:
+    """One sample's numbers. An array is returned as it is, so it may still turn out to be a batch."""
+    item = content(item, title, is_batch=False)
+    try:
+        if isinstance(item, str | os.PathLike):
+            title = os.fspath(item)
+            item = read_file(title)
+        if isinstance(item, UnreadableImage):
+            raise item
+        if isinstance(item, bytes):
+            return stored_values(item)
+        if isinstance(item, Image.Image):
+            return pillow_values(item)
+    except (UnreadableImage, OSError) as error:
+        raise InputError(f"Cannot read {title}: {error}.") from error
+    if is_array(item):
+        return to_numpy(item)
+    raise InputError(f"{title}: got {type(item).__name__} where an array, a tensor or a Pillow image should be.")
+
+
+def batch_rows(batch: Any, title: str) -> list[np.ndarray]:
+    """The samples of something that is known to be a batch."""
+    inner = content(batch, title, is_batch=True)
+    if isinstance(inner, list):
+        return [sample_array(each, title) for each in inner]
+    array = sample_array(inner, title)
+    return list(array) if is_array(inner) and array.ndim > 1 else [array] * bool(array.size)

@@ -1,0 +1,154 @@
+"""One set in several files or folders. Only one part is open at a time."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from feature_extractors.arrays import to_numpy
+from feature_extractors.errors import InputError, Remark, weighed
+from feature_extractors.feature_set import FeatureSet, check_same_width, features_of, folder_labels, same_columns
+from feature_extractors.identity import check_same_extractor
+from feature_extractors.images.pixel_values import GivenRange
+from feature_extractors.images.smoothness import is_grey_image
+from feature_extractors.sources.array_files import array_in, whole
+from feature_extractors.sources.base import ArraySource, ImageSource, Payload, row_names, rows_by_part
+from feature_extractors.storage.array_files import StoredArray
+
+_DECIDING_PARTS = 8
+
+
+class Parts(ImageSource):
+    """Archives, Parquet files or folders."""
+
+    def __init__(self, title: str, parts: Mapping[str, ImageSource], folders: Collection[str]) -> None:
+        self.title, self._parts = title, list(parts.values())
+        self._sizes = [len(part) for part in self._parts]
+        self.names = [f"{key}/{name}" for key, part in parts.items() for name in part.names]
+        self.warnings = _first_of_each_kind([warning for part in self._parts for warning in part.warnings])
+        if all(part.classes is not None for part in self._parts):
+            self.classes = (
+                [label for part in self._parts for label in part.classes or ()]
+                if all(p.classes for p in self._parts)
+                else []
+            )
+        else:  # a folder's name may be a class, but a shard's is not
+            self.classes = folder_labels(
+                [f"{key}/{n}" if key in folders else n for key, part in parts.items() for n in part.names]
+            )
+
+    def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
+        for index, start, own in rows_by_part(rows, self._sizes):
+            yield from ((start + row, payload) for row, payload in self._parts[index].read(own))
+
+    def locate(self, row: int) -> str:
+        ((index, _, (own,)),) = rows_by_part([row], self._sizes)
+        return self._parts[index].locate(own)
+
+
+class ArrayParts(ArraySource):
+    """Array files that each hold a batch of images, or each one image. They share one range of values."""
+
+    def __init__(
+        self,
+        title: str,
+        paths: Mapping[str, Path],
+        sizes: Sequence[int] | None,
+        value_range: GivenRange | None,
+        *,
+        eight_bit: bool,
+    ) -> None:
+        self._paths, self._single, self._sizes = list(paths.values()), sizes is None, sizes or [1] * len(paths)
+        super().__init__(title, sum(self._sizes), value_range, eight_bit=eight_bit)
+        self.names = list(paths) if self._single else _numbered(paths, self._sizes)
+        self.classes, self.keeps_order = None if self._single else [], not self._single
+
+    def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
+        for index, _, own in rows_by_part(rows, self._sizes):
+            array = array_in(self._paths[index])
+            if self._single:
+                yield whole(array)
+            else:
+                yield from array.rows(own) if isinstance(array, StoredArray) else (to_numpy(array[row]) for row in own)
+
+
+def open_array_parts(title: str, paths: Mapping[str, Path], value_range: GivenRange | None) -> ImageSource | FeatureSet:
+    shapes, eight_bit = {}, True
+    for name, path in paths.items():
+        array = array_in(path)
+        if isinstance(array, StoredArray) and len(array.shape) > 2:
+            array.check_is_whole()
+        shapes[name], eight_bit = tuple(array.shape), eight_bit and str(array.dtype).endswith("uint8")
+    first = next(iter(shapes))
+    if other := next((name for name, shape in shapes.items() if len(shape) != len(shapes[first])), None):
+        raise InputError(
+            f"{title}: its parts are not of one kind: {first} has the shape {shapes[first]}, and {other} "
+            f"{shapes[other]}. Pick the samples with a pattern."
+        )
+    axes, doubts = len(shapes[first]), list[str]()
+    single = axes == 3 and all({shape[0], shape[2]} & {1, 3, 4} for shape in shapes.values())
+    if axes == 2:
+        single, doubts = is_grey_image(
+            [whole(array_in(path))[:512] for path in islice(paths.values(), _DECIDING_PARTS)], title
+        )
+    if axes > 2 or single:
+        source = ArrayParts(
+            title, paths, None if single else [shape[0] for shape in shapes.values()], value_range, eight_bit=eight_bit
+        )
+        source.warnings = [*source.warnings, *doubts]
+        return source
+    parts = {name: features_of(np.atleast_2d(whole(array_in(path))), str(path)) for name, path in paths.items()}
+    joined = join_features(title, parts)
+    return replace(joined, names=list(paths), classes=None, keeps_order=False) if axes == 1 else joined
+
+
+def join_features(title: str, parts: Mapping[str, FeatureSet]) -> FeatureSet:
+    check_same_extractor({name: part.identity for name, part in parts.items()})
+    parts = same_columns(parts)
+    check_same_width({f"{title}, {name}": part.features.shape[1] for name, part in parts.items()})
+    each, sizes = list(parts.values()), [len(part) for part in parts.values()]
+
+    def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
+        found = ((start, each[index].pictures(own)) for index, start, own in rows_by_part(sorted(set(rows)), sizes))
+        return {start + row: picture for start, own in found for row, picture in own.items()}
+
+    facts = [part.facts for part in each if part.facts is not None]
+    starts = np.cumsum([0, *(len(part) + len(part.skipped) for part in each)])
+    return replace(
+        each[0],
+        features=np.concatenate([to_numpy(part.features) for part in each]),
+        names=[f"{key}/{part.name(row)}" for key, part in parts.items() for row in range(len(part))],
+        identity=each[0].identity if all(part.identity for part in each) else None,
+        facts=np.concatenate(facts) if len(facts) == len(each) else None,
+        origin=None,
+        skipped={
+            int(start + row): name
+            for start, part in zip(starts, each, strict=False)
+            for row, name in part.skipped.items()
+        },
+        pictures=pictures,
+        doubts=_first_of_each_kind([warning for part in each for warning in part.doubts]),
+        classes=[label for part in each for label in part.labels] if all(part.labels for part in each) else [],
+        keeps_order=True,
+    )
+
+
+def _numbered(paths: Iterable[str], sizes: Sequence[int]) -> list[str]:
+    return [f"{name}/{row}" for name, size in zip(paths, sizes, strict=True) for row in row_names(size)]
+
+
+def _first_of_each_kind(warnings: Sequence[str]) -> list[str]:
+    """A hundred shards would say the same thing a hundred times."""
+    kinds: dict[str, list[str]] = {}
+    for warning in warnings:
+        kinds.setdefault(re.sub(r"[\d,]+|\(.*?\)", "", warning.partition(": ")[2]), []).append(warning)
+    return [
+        weighed(
+            like[0] + f" The like holds for {len(like) - 1:,} more of the set's parts." * (len(like) > 1),
+            serious=not all(isinstance(each, Remark) for each in like),
+        )
+        for like in kinds.values()
+    ]
