@@ -3,6 +3,7 @@ from PIL import Image
 from scipy.stats import binom
 
 import relfit
+from feature_extractors.errors import Remark
 from feature_extractors.extraction.loading import extract
 from feature_extractors.options import EmbedOptions
 
@@ -47,3 +48,24 @@ def assert_holds_level(pvalues, alpha=0.05):
     pvalues = np.array(list(pvalues))
     assert ((pvalues >= 0) & (pvalues <= 1)).all()
     assert (pvalues <= alpha).sum() <= binom.ppf(0.999, len(pvalues), alpha)
+
+
+def smooth_images(count, seed=0, side=16, channels=3):
+    """Blocks of 4 × 4 pixels: like photographs, and unlike features, they have neighbours that are alike."""
+    return noise_images(count, seed, side // 4, channels).repeat(4, 1).repeat(4, 2)
+
+
+def write_named(folder, images, pattern, **options):
+    for index, image in enumerate(images):
+        path = folder / pattern.format(index)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(image[..., 0] if image.shape[-1] == 1 else image).save(path, **options)
+    return folder
+
+
+def serious_warnings(sources, **keywords):
+    """Of these sets, as one text. The first is the reference, and `keywords` are those of `extract` or options."""
+    paired = keywords.pop("paired", ())
+    options = EmbedOptions(**{"extractor": f"pixels:{SIDE}", "progress": False} | keywords)
+    warnings = extract(sources, options, reference=next(iter(sources)), paired=paired).warnings
+    return " ".join(warning for warning in warnings if not isinstance(warning, Remark))

@@ -7,6 +7,7 @@ PARTS = {
     "precision": embedding.effect_of_bfloat16,
     "mnist": embedding.mnist_folder,
     "scaling": embedding.scaling,
+    "shards": embedding.shards,
     "cache": embedding.warm_cache,
     "fid": statistics.fid_from_moments,
     "tests": statistics.relative_tests,

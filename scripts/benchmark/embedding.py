@@ -1,6 +1,8 @@
 """From image files to features."""
 
+import io
 import os
+import tarfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -134,6 +136,28 @@ def scaling(study: Study) -> None:
     print_table(
         "`relfit embed`, cold, 768 features an image", ["images", "time", "peak memory", "features", "the rest"], rows
     )
+
+
+def shards(study: Study) -> None:
+    """The same 10,000 files of 96 × 96 noise, 280 MB in all."""
+    rng, rows = np.random.default_rng(0), []
+    with scratch_folder() as scratch:
+        files = []
+        for _ in range(10_000):
+            Image.fromarray(rng.integers(256, size=(96, 96, 3), dtype=np.uint8)).save(file := io.BytesIO(), "BMP")
+            files.append(file.getvalue())
+        for count in (1, 100):
+            folder = Path(mkdtemp(dir=scratch))
+            for shard in range(count):
+                with tarfile.open(folder / f"{shard:03}.tar", "w") as archive:
+                    for index in range(shard, len(files), count):
+                        member = tarfile.TarInfo(f"{index}.bmp")
+                        member.size = len(files[index])
+                        archive.addfile(member, io.BytesIO(files[index]))
+            command = ["embed", folder, "-o", scratch / "features.npz", "--extractor", "pixels:4", "--no-cache"]
+            seconds, peak = run_python("-m", "relfit", *command)
+            rows.append([count, f"{seconds:.1f} s", f"{peak:.0f} MB"])
+    print_table("`relfit embed` on one set in tar shards", ["shards", "time", "peak memory"], rows)
 
 
 def warm_cache(study: Study) -> None:

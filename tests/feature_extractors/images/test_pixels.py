@@ -12,6 +12,7 @@ from PIL import Image, ImageFile
 from torch.utils.data import DataLoader
 
 import relfit
+from feature_extractors.errors import UnreadableImage
 from feature_extractors.images import decode
 from tests.helpers import Counting, embedding_of, noise_images, pixels_of, write_images
 
@@ -55,7 +56,7 @@ def test_sixteen_bits_are_scaled_not_clipped(dtype, file_format):
 def test_float_files_and_ones_of_unknown_scale():
     np.testing.assert_array_equal(decode.decode(encoded(Image.fromarray(GREY / np.float32(255)), "TIFF"))[..., 0], GREY)
     for dtype in (np.float32, np.int32):
-        with pytest.raises(decode.UnreadableImage, match="span"):
+        with pytest.raises(UnreadableImage, match="span"):
             decode.decode(encoded(Image.fromarray(GREY.astype(dtype)), "TIFF"))
 
 
@@ -164,7 +165,7 @@ def test_an_image_past_the_pixel_limit_is_refused_by_its_header(side):
     data = bytearray(encoded(Image.fromarray(GREY), "PNG"))
     data[16:24] = struct.pack(">II", side, side)
     data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
-    with pytest.raises(decode.UnreadableImage, match="limit of 134,217,728"):
+    with pytest.raises(UnreadableImage, match="limit of 134,217,728"):
         decode.decode(bytes(data))
 
 
@@ -175,7 +176,7 @@ def test_an_image_past_the_pixel_limit_is_refused_by_its_header(side):
 def test_the_plain_png_shortcut_equals_pillow_and_takes_no_damaged_file(pixels, position):
     data = bytearray(encoded(decode.to_pillow(pixels), "PNG"))
     np.testing.assert_array_equal(
-        decode._decode_plain_png(bytes(data)), decode.from_pillow(Image.open(io.BytesIO(data)))
+        decode._decode_plain_png(bytes(data)), decode.pillow_values(Image.open(io.BytesIO(data)))
     )
     data[int(position * (len(data) - 12))] ^= 1
     assert decode._decode_plain_png(bytes(data)) is None
