@@ -4,6 +4,7 @@ import json
 import posixpath
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from unicodedata import normalize
 
 from feature_extractors.errors import InputError, Remark, weighed
 from feature_extractors.images.decode import SUFFIXES
@@ -108,11 +109,16 @@ def read_labels(title: str, file: str, content: bytes, names: Sequence[str]) -> 
         if not isinstance(stored, dict) or "labels" not in stored:
             return None, []
         folder = posixpath.dirname(file)
-        labels = {posixpath.join(folder, name.replace("\\", "/")): label for name, label in stored["labels"] or ()}
+        labels = {_spelling(posixpath.join(folder, name)): label for name, label in stored["labels"] or ()}
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
         return [], [Remark(f"{title}: {file} cannot be read ({error}), so the set has no classes.")]
     if not labels or not all(isinstance(label, int | str) for label in labels.values()):  # none, or camera poses
         return [], []
-    if missing := [name for name in names if name not in labels]:
+    if missing := [name for name in names if _spelling(name) not in labels]:
         return [], [Remark(f"{title}: {file} has no label for {missing[0]}, so the set has no classes.")]
-    return [str(labels[name]) for name in names], []
+    return [str(labels[_spelling(name)]) for name in names], []
+
+
+def _spelling(name: str) -> str:
+    """One for all systems: Windows has its own separator, and macOS stores accents apart from their letters."""
+    return normalize("NFC", name.replace("\\", "/"))

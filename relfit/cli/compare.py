@@ -25,7 +25,7 @@ def compare(
     json: shared.Json = False,
     alpha: Annotated[float, typer.Option(help="How often equally good models may get a winner.")] = 0.05,
     paired: Annotated[
-        bool, typer.Option("--paired", help="The models' files, in sorted order, share latents or prompts.")
+        bool, typer.Option("--paired", help="The models' files, matched by name, share latents or prompts.")
     ] = False,
     paired_reference: Annotated[
         bool, typer.Option("--paired-reference", help="The reference's files share them too.")

@@ -209,3 +209,9 @@ def test_other_files_called_dataset_json(text, labels, remark, tmp_path):
     (tmp_path / "dataset.json").write_text(text)
     found = embedding_of(tmp_path)
     assert (found.labels, [remark in doubt for doubt in found.doubts]) == (list(labels), [True] * bool(remark))
+
+
+def test_labels_whose_accents_are_composed_differently(tmp_path):
+    write_named(tmp_path, IMAGES[:2], "e\u0301{}.png")
+    (tmp_path / "dataset.json").write_text(json.dumps({"labels": [["\xe90.png", 5], ["\xe91.png", 6]]}))
+    assert embedding_of(tmp_path).labels == ["5", "6"]
