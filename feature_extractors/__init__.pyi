@@ -1,6 +1,7 @@
 from .arrays import as_array as as_array
 from .arrays import columns_of as columns_of
 from .arrays import in_column_order as in_column_order
+from .arrays import is_array as is_array
 from .arrays import scale_warnings as scale_warnings
 from .arrays import to_numpy as to_numpy
 from .errors import InputError as InputError
@@ -53,5 +54,6 @@ from .storage.cache import count_cached_images as count_cached_images
 from .storage.feature_files import StoredMoments as StoredMoments
 from .storage.feature_files import arrays_beside_moments as arrays_beside_moments
 from .storage.feature_files import load_moments as load_moments
+from .storage.feature_files import moments_of as moments_of
 from .storage.feature_files import save_features as save_features
 from .storage.feature_files import save_moments as save_moments

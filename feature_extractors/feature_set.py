@@ -42,6 +42,7 @@ class FeatureSet:
     columns: Columns | None = None  # of a table
     tone: Tone | None = None
     range_inferred: bool = False
+    taken_rows: np.ndarray | None = None  # each row's place in the source, once some were dropped or reordered
     keeps_order: bool = False  # the rows are in an order that the user gave, and not merely in that of their names
 
     def __len__(self) -> int:
@@ -58,7 +59,14 @@ class FeatureSet:
 
     def source_rows(self) -> np.ndarray:
         """Each row's place in the source, which differs after a skipped image."""
+        if self.taken_rows is not None:
+            return self.taken_rows
         return np.delete(np.arange(len(self) + len(self.skipped)), list(self.skipped))
+
+    def source_names(self) -> list[str]:
+        """Of all the source's rows, the skipped ones too."""
+        names = dict(zip(self.source_rows().tolist(), map(self.name, range(len(self))), strict=True))
+        return [name for _, name in sorted((names | self.skipped).items())]
 
     def take(self, rows: np.ndarray) -> "FeatureSet":
         """These rows alone."""
@@ -70,7 +78,15 @@ class FeatureSet:
         names = [self.name(row) for row in rows]
         facts = None if self.facts is None else self.facts[rows]
         classes = self.classes and [self.classes[row] for row in rows]
-        return replace(self, features=self.features[rows], names=names, facts=facts, pictures=pictures, classes=classes)
+        return replace(
+            self,
+            features=self.features[rows],
+            names=names,
+            facts=facts,
+            pictures=pictures,
+            classes=classes,
+            taken_rows=self.source_rows()[rows],
+        )
 
 
 def features_of(values: Any, title: str) -> FeatureSet:

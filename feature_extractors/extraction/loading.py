@@ -1,7 +1,7 @@
 """The one way from sources to features: open, check, embed and audit."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -67,6 +67,7 @@ def extract(
     moments: Mapping[str, StoredMoments] | None = None,
     usual_extractor: str | None = None,
     more_to_come: bool = False,
+    check: Callable[[Mapping[str, Sequence[str]]], object] = len,
 ) -> Extraction:
     """The features of several sets from one extractor. All are checked before the first image is embedded.
 
@@ -75,6 +76,7 @@ def extract(
         paired: The sources whose rows i belong together.
         moments: Stored moments that the features will be compared with, and so must agree with.
         usual_extractor: What "auto" means when no stored features settle it; by default the images decide.
+        check: Called before any embedding with the names of each source's rows, to raise if they will not do.
         more_to_come: Load the extractor and its weights even if these sources need neither, provided it is known.
             A single `value_range` then describes the sets to come, rather than the reference.
     """
@@ -84,6 +86,7 @@ def extract(
     check_pair_counts(
         {name: len(opened.sets[name]) + len(getattr(opened.sets[name], "skipped", ())) for name in paired}, reference
     )
+    check({name: _row_names(each) for name, each in opened.sets.items()})
     if more_to_come and opened.extractor is not None:
         opened.extractor.check_loads()
     early = spread_shards(sources, reference) + ([] if more_to_come else opened.unused_extractor())
@@ -231,6 +234,10 @@ class _OpenedSets:
         if reused := len(embedding) - embedding.embedded:
             self._progress.say(f"{name}: embedded {embedding.embedded:,} images; {reused:,} were cached or repeats.")
         return replace(embedding, warnings=[*extractor.warnings, *embedding.warnings])
+
+
+def _row_names(opened: ImageSource | FeatureSet) -> Sequence[str]:
+    return opened.names if isinstance(opened, ImageSource) else opened.source_names()
 
 
 def _is_auto(extractor: object) -> bool:

@@ -56,8 +56,7 @@ def _has_file_names(feature_set: FeatureSet) -> bool:
 
 def _keys(feature_set: FeatureSet) -> list[Any]:
     """For each row of the source, the skipped ones too."""
-    names = dict(zip(feature_set.source_rows().tolist(), map(feature_set.name, range(len(feature_set))), strict=True))
-    return [_natural(posixpath.splitext(name)[0]) for _, name in sorted((names | feature_set.skipped).items())]
+    return [_natural(posixpath.splitext(name)[0]) for name in feature_set.source_names()]
 
 
 def _order(feature_set: FeatureSet, keys: Sequence[Any]) -> list[int]:

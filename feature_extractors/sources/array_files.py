@@ -44,9 +44,9 @@ def _choose_key(keys: Sequence[str], path: Path) -> str:
         return known
     if moment_names(keys):
         raise InputError(
-            f"{path} holds only a mean and a covariance (mu and sigma). A test needs the individual samples, "
+            f"{path} holds only a mean and a covariance (mu and sigma). This needs the individual samples, "
             "because their spread is what tells a real difference from noise. Give the images, or features "
-            "from `relfit embed`. For the bare FID, `relfit score` and `relfit fid` do accept this file."
+            "from `relfit embed`. `score` and `fid` do accept this file, and so does `compare` as its reference."
         )
     if len(keys) != 1:
         raise InputError(f"{path}: holds {list(keys)[:8]}; expected a single array, or one of {list(ARRAY_KEYS)}.")

@@ -19,7 +19,15 @@ from feature_extractors.images.smoothness import is_grey_image
 from feature_extractors.images.tone import GLANCE
 from feature_extractors.runtime.torch_state import own_random_state
 from feature_extractors.sources.base import ArraySource, ImageSource, opacity_warning
-from feature_extractors.sources.items import batch_rows, content, field_of, is_like_things, is_pair, sample_array
+from feature_extractors.sources.items import (
+    batch_rows,
+    content,
+    field_of,
+    is_like_things,
+    is_pair,
+    labels_in,
+    sample_array,
+)
 
 _SPOOL_IN_MEMORY = 2**24
 _DECIDING_ITEMS = 8
@@ -29,19 +37,21 @@ def open_iterable(source: Any, title: str, value_range: GivenRange | None) -> Im
     if _is_indexed(source) and len(source) > 0 and _holds_single_images(source, title):
         return Indexed(source, title, value_range)
     warnings: list[str] = []
-    rows = _stream_rows(source, title, warnings)
+    labels: list[str] = []
+    rows = _stream_rows(source, title, warnings, labels)
     first = next(rows, None)
     if first is None:
         raise InputError(f"{title}: yields no images.")
     if first.ndim > 1:
         spooled = Spooled(chain([first], rows), title, value_range)
         spooled.warnings = [*spooled.warnings, *warnings]
+        spooled.classes = _as_classes(labels, len(spooled))
         return spooled
     vectors = [first.copy(), *(each.copy() for each in rows)]  # the stream may reuse its buffer
     if len({vector.shape for vector in vectors}) > 1:
         raise InputError(f"{title}: its feature vectors differ in length.")
     check_features(features := np.stack(vectors), title)
-    return FeatureSet(features, doubts=warnings)
+    return FeatureSet(features, doubts=warnings, classes=_as_classes(labels, len(features)))
 
 
 class Indexed(ArraySource):
@@ -49,6 +59,7 @@ class Indexed(ArraySource):
 
     def __init__(self, items: Any, title: str, value_range: GivenRange | None) -> None:
         self._items = items
+        self._labels: dict[int, str] = {}
         with own_random_state():
             first = sample_array(items[0], title)
         eight_bit = first.dtype == np.uint8 and not isinstance(items, list | tuple)
@@ -57,7 +68,15 @@ class Indexed(ArraySource):
     def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         with own_random_state():  # a Dataset's transforms may draw from the global generators
             for row in rows:
-                yield sample_array(self._items[row], f"{self.title}, item {row}")
+                item = self._items[row]
+                if (labels := labels_in(item)) and len(labels) == 1:
+                    self._labels[row] = labels[0]
+                yield sample_array(item, f"{self.title}, item {row}")
+
+    @property
+    def classes(self) -> Sequence[str] | None:  # type: ignore[override]
+        """Known once every item has been read."""
+        return _as_classes([label for _, label in sorted(self._labels.items())], len(self))
 
 
 class Spooled(ArraySource):
@@ -89,6 +108,11 @@ class Spooled(ArraySource):
         for row in rows:
             self._spool.seek(self._offsets[row])
             yield np.load(io.BytesIO(self._spool.read(self._offsets[row + 1] - self._offsets[row])))
+
+
+def _as_classes(labels: list[str], count: int) -> list[str] | None:
+    """Captions and file names also come second in a record, but few of them repeat."""
+    return labels if len(labels) == count and 2 * len(set(labels)) <= count else None
 
 
 def _is_indexed(source: Any) -> bool:
@@ -126,13 +150,18 @@ def _yields_batches(source: Any) -> bool | None:
     return False if _is_indexed(source) and not isinstance(source, list | tuple) else None
 
 
-def _stream_rows(source: Any, title: str, warnings: list[str]) -> Iterator[np.ndarray]:
+def _stream_rows(source: Any, title: str, warnings: list[str], labels: list[str]) -> Iterator[np.ndarray]:
     """One array for each image or feature vector, whether the source yields them singly or in batches."""
     item_count = row_count = 0
+
+    def noting_labels(item: Any) -> Any:
+        labels.extend(labels_in(item) or ())
+        return item
+
     # Starting a DataLoader draws from the global generator. A plain iterator's draws are its author's own.
     with own_random_state() if isinstance(source, DataLoader | Dataset) else nullcontext():
         items = (source[row] for row in range(len(source))) if _is_indexed(source) else iter(source)
-        for rows in _batches(source, items, title, warnings):
+        for rows in _batches(source, map(noting_labels, items), title, warnings):
             item_count, row_count = item_count + 1, row_count + len(rows)
             yield from rows
     _check_count(source, title, item_count, row_count, warnings)

@@ -14,6 +14,7 @@ from feature_extractors.images.decode import pillow_values, stored_values
 from feature_extractors.sources.folder import read_file
 
 IMAGE_KEYS = ("image", "images", "img", "pixel_values", "jpg", "jpeg", "png", "webp", "input", "sample", "features")
+_LABEL_KEYS = ("label", "labels", "cls", "class")
 
 
 def content(item: Any, title: str, *, is_batch: bool | None) -> Any:
@@ -92,3 +93,26 @@ def batch_rows(batch: Any, title: str) -> list[np.ndarray]:
         return [sample_array(each, title) for each in inner]
     array = sample_array(inner, title)
     return list(array) if is_array(inner) and array.ndim > 1 else [array] * bool(array.size)
+
+
+def labels_in(item: Any) -> list[str] | None:
+    """The class in `(image, label)` or `{"label": …}`, or the classes in a batch of those."""
+    if isinstance(item, Mapping):
+        labels = next((item[key] for key in _LABEL_KEYS if key in item), None)
+    elif isinstance(item, tuple | list) and item and isinstance(item[0], tuple | Mapping) and is_like_things(item):
+        each = [labels_in(record) for record in item]
+        return [found[0] for found in each if found] if all(each) else None
+    else:
+        labels = item[1] if isinstance(item, tuple | list) and len(item) == 2 else None
+    if isinstance(labels, tuple | list):
+        each = [_label(label) for label in labels]
+    elif is_array(labels) and getattr(labels, "ndim", 2) == 1:
+        each = [_label(label) for label in to_numpy(labels)]
+    else:
+        each = [_label(labels)]
+    return [found[0] for found in each if found] if all(each) else None
+
+
+def _label(value: Any) -> list[str] | None:
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    return [str(int(value))] if isinstance(value, int) else [value] if isinstance(value, str) else None

@@ -19,7 +19,11 @@ class Rescaled(ImageSource):
     def __init__(self, inner: ImageSource, value_range: ValueRange, *, bytes_too: bool) -> None:
         self._inner, self._bounds, self._bytes_too = inner, value_range, bytes_too
         self.title, self.names, self.path, self.value_range = inner.title, inner.names, inner.path, value_range
-        self.classes, self.keeps_order, self.warnings = inner.classes, inner.keeps_order, inner.warnings
+        self.keeps_order, self.warnings = inner.keeps_order, inner.warnings
+
+    @property
+    def classes(self) -> Sequence[str] | None:  # type: ignore[override]
+        return self._inner.classes
 
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
         for row, payload in self._inner.read(rows):

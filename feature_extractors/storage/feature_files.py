@@ -2,8 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -124,21 +124,28 @@ def arrays_beside_moments(source: object) -> set[str] | None:
     return members - set(names) if (names := moment_names(members)) else None
 
 
+def moments_of(arrays: Mapping[str, Any], title: str) -> StoredMoments:
+    if (names := moment_names(arrays)) is None:
+        raise InputError(f"{title}: has the keys {list(arrays)[:8]}; expected mu and sigma, or features (n, d).")
+    mean, covariance = (to_numpy(arrays[key]) for key in names)
+    if mean.ndim != 1 or covariance.shape != mean.shape * 2:
+        raise InputError(f"{title}: mu has shape {mean.shape} and sigma {covariance.shape}; expected (d,) and (d, d).")
+    check_features(mean[None], f"{title}, mu")
+    check_features(covariance, f"{title}, sigma")
+    return StoredMoments(mean, covariance)
+
+
 def load_moments(source: Any) -> StoredMoments | None:
     """The `mu` and `sigma` of an `.npz` file, or None if the source is anything else."""
     members = arrays_beside_moments(source)
     if members is None:
         return None
     path = Path(source).expanduser()
-    mean, covariance = (npy_array(path, key).load() for key in moment_names(npz_members(path)) or ())
-    if mean.ndim != 1 or covariance.shape != mean.shape * 2:
-        raise InputError(f"{path}: mu has shape {mean.shape} and sigma {covariance.shape}; expected (d,) and (d, d).")
-    check_features(mean[None], f"{path}, mu")
-    check_features(covariance, f"{path}, sigma")
+    moments = moments_of({key: npy_array(path, key).load() for key in moment_names(npz_members(path)) or ()}, str(path))
     if "format" not in members:
-        return StoredMoments(mean, covariance)
+        return moments
     count = int(npy_array(path, "count").load()) if "count" in members else 0
-    return StoredMoments(mean, covariance, count or None, _load_identity(path))
+    return replace(moments, count=count or None, identity=_load_identity(path))
 
 
 def _save(path: PathLike, identity: Identity | None, **arrays: Any) -> None:

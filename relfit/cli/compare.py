@@ -30,6 +30,15 @@ def compare(
     paired_reference: Annotated[
         bool, typer.Option("--paired-reference", help="The reference's files share them too.")
     ] = False,
+    group_by: shared.GroupBy = None,
+    by_class: shared.ByClass = False,
+    require: Annotated[
+        str | None, typer.Option(metavar="MODEL", help="Exit with 1 unless this model is shown to be the closest.")
+    ] = None,
+    margin: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Let a model be this much further, as 0.1 for 10%.")
+    ] = None,
+    no_debias: Annotated[bool, typer.Option("--no-debias", help="Leave FID's sample-size bias in Rel-FID.")] = False,
     tests: Annotated[
         str | None,
         typer.Option(metavar="A,B", help=f"Some of {', '.join(TESTS)}. {_LINEAR} is linear in n."),
@@ -46,12 +55,26 @@ def compare(
         raise InputError(
             "compare needs a reference and at least two models. For one model, use `relfit diagnose` or `relfit score`."
         )
-    from relfit.workflows.compare import Plan, compare_sources
+    from relfit.workflows.compare import compare_sources
+    from relfit.workflows.design import Design
+    from relfit.workflows.plan import Plan
 
-    plan = Plan.checked(tests, decide_by, alpha, seed)
     sources = shared.sets_of_paths(reference, models, "all" if paired_reference else "models" if paired else None)
+    plan = Plan.checked(
+        sources,
+        tests=tests,
+        decide_by=decide_by,
+        alpha=alpha,
+        rng=seed,
+        debias=not no_debias,
+        require=require,
+        margin=margin,
+    )
+    design = Design(group_by, "folders" if by_class else None)
     with shared.launched_processes(options, single_process) as processes:
         shared.check_output(report, [*sources.all, train], processes)
-        comparison = compare_sources(sources, plan, options, processes, train)
+        comparison = compare_sources(sources, plan, options, processes, train=train, design=design)
     if processes.is_main:
         shared.show(comparison, json, report)
+        if comparison.gate and not comparison.gate.passed:
+            raise typer.Exit(1)

@@ -18,17 +18,21 @@ def diagnose(
     model: Annotated[Path, typer.Argument(help="The model's samples.")],
     report: shared.Report = None,
     train: shared.Train = None,
+    group_by: shared.GroupBy = None,
+    by_class: shared.ByClass = False,
     json: shared.Json = False,
     alpha: Annotated[float, typer.Option(help="How often a perfect model may be blamed, in each part.")] = 0.05,
     seed: shared.Seed = 0,
     single_process: shared.SingleProcess = False,
 ) -> None:
     """Find what one model makes too few or too many of, and whether it copies its training set."""
+    from relfit.workflows.design import Design
     from relfit.workflows.diagnose import diagnose_sources
 
+    design = Design(group_by, "folders" if by_class else None)
     sources = shared.sets_of_paths(reference, [model])
     with shared.launched_processes(options, single_process) as processes:
         shared.check_output(report, [*sources.all, train], processes)
-        diagnosis = diagnose_sources(sources, options, alpha, seed, processes, train)
+        diagnosis = diagnose_sources(sources, options, alpha, seed, processes, train=train, design=design)
     if processes.is_main:
         shared.show(diagnosis, json, report)

@@ -25,6 +25,11 @@ Reference = Annotated[
 ]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with images.")]
 Train = Annotated[Path | None, typer.Option(metavar="PATH", help="The training images, to test for copies of them.")]
+GroupBy = Annotated[
+    str | None,
+    typer.Option(metavar="REGEX", help="Its first bracket picks each file's prompt, video or patient from the path."),
+]
+ByClass = Annotated[bool, typer.Option("--by-class", help="Hold each class sub-folder against the reference's own.")]
 SingleProcess = Annotated[
     bool, typer.Option("--single-process", help="Work alone, even with torchrun's variables in the environment.")
 ]

@@ -1,49 +1,96 @@
 """Estimates in; p-values, intervals and rankings out. Every relative test ends here."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
+from numbers import Real
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from torch import Tensor
 
 from feature_extractors import InputError
-from relfit.core.estimate import Estimate, variance_at_null
+from relfit.core.estimate import Estimate, degrees_of_freedom, location_variance, standard_error, variance_at_null
 from relfit.core.results import Alternative, Interval, Ranking, RelativeResult
 from relfit.core.sets import Paired
 from relfit.core.validation import check_alpha, check_choice
 
+_CLEARLY_POSITIVE = 3  # standard errors
+_DOUBT_QUANTILE = 1.645  # a doubt about the bias widens a one-sided 95% interval by its whole size
 
-def check_test_options(alternative: Alternative, alpha: float) -> None:
+
+def check_test_options(alternative: Alternative, alpha: float, margin: float | None = None) -> None:
     check_choice("alternative", alternative, ("two-sided", "greater", "less"))
     check_alpha(alpha)
+    if margin is not None and (
+        isinstance(margin, bool) or not (isinstance(margin, Real) and 0 <= float(margin) < math.inf)
+    ):
+        raise InputError(f"margin must be a share of the distance, such as 0.1 for 10%; got {margin!r}.")
 
 
 def relative_test(
-    p: Estimate, q: Estimate, *, paired: Paired = None, alternative: Alternative = "two-sided", alpha: float = 0.05
+    p: Estimate,
+    q: Estimate,
+    *,
+    paired: Paired = None,
+    alternative: Alternative = "two-sided",
+    alpha: float = 0.05,
+    margin: float | None = None,
 ) -> RelativeResult:
-    """Test D(P, R) = D(Q, R) from two estimates on one reference sample."""
-    difference, variance = variance_at_null(p, q, paired)
+    """Test D(P, R) = D(Q, R) from two estimates on one reference sample.
+
+    With a margin the first is (1 + margin) D(P, R), so both must be whole distances.
+    """
+    first = p.scaled(1 + margin) if margin else p
+    difference, variance = variance_at_null(first, q, paired)
     if not math.isfinite(difference + variance):
         raise InputError("The discrepancy overflowed. Scale the features down, or pass them as float64.")
-    stderr = math.sqrt(variance)
+    by_chance = math.sqrt(variance + location_variance(first, q))
     # Collapsed samples vary by no more than rounding, and a ratio of two rounding errors proves nothing.
-    rounding_error = max(float(p.rounding_error + q.rounding_error), 1e-150)
-    if stderr * math.sqrt(len(p.reference_influence)) < rounding_error:
-        stderr = rounding_error
-    statistic = difference / stderr
-    tails = {"greater": ndtr(-statistic), "less": ndtr(statistic), "two-sided": 2 * ndtr(-abs(statistic))}
-    return RelativeResult(
+    rounding_error = max(float(first.rounding_error + q.rounding_error), 1e-150)
+    if by_chance * math.sqrt(len(p.reference_influence)) < rounding_error:
+        by_chance = rounding_error
+    stderr, freedom = (
+        by_chance + abs(float(first.bias_doubt - q.bias_doubt)) / _DOUBT_QUANTILE,
+        degrees_of_freedom(p, q),
+    )
+    result = RelativeResult(
         difference=difference,
         stderr=stderr,
-        statistic=statistic,
-        pvalue=float(tails[alternative]),
-        confidence_interval=_interval(difference, stderr, alternative, alpha),
+        statistic=difference / stderr,
+        pvalue=_pvalue(difference / stderr, alternative, freedom),
+        confidence_interval=_interval(difference, stderr, alternative, alpha, freedom),
         alternative=alternative,
         alpha=float(alpha),
+        degrees_of_freedom=freedom,
+        margin=None if margin is None else float(margin),
     )
+    if result.better is None and _pvalue(difference / by_chance, alternative, freedom) <= alpha:
+        reason = (
+            "the models differ in how much bias was removed, and what may be left of it could explain the difference"
+        )
+        result = replace(result, warnings=(f"Rel-FID names no winner: {reason}. More samples would settle it.",))
+    if margin and result.better != "p" and not is_clearly_positive(p):
+        return withheld(
+            result,
+            "No margin can be shown: the model that sets it cannot be told from the reference with these samples, "
+            "and a share of a distance that may be zero is no margin at all.",
+        )
+    return result
+
+
+def is_clearly_positive(distance: Estimate) -> bool:
+    noise = (
+        _CLEARLY_POSITIVE * standard_error(distance) + abs(float(distance.bias_doubt)) + float(distance.rounding_error)
+    )
+    return bool(distance.value > noise)
+
+
+def withheld(result: RelativeResult, reason: str) -> RelativeResult:
+    """A test that cannot be trusted claims nothing."""
+    unbounded = Interval(-math.inf, math.inf)
+    return replace(result, pvalue=1.0, confidence_interval=unbounded, withheld=True, warnings=(reason,))
 
 
 def holm(pvalues: Sequence[float], weights: Sequence[float] | np.ndarray | None = None) -> list[float]:
@@ -63,31 +110,22 @@ def as_family(results: Sequence[RelativeResult], families: int = 1) -> list[Rela
 
     `families` is the number of such families among which this one was picked.
     """
-    return [
-        replace(
-            result,
-            pvalue=pvalue,
-            confidence_interval=_interval(
-                result.difference, result.stderr, result.alternative, result.alpha / len(results) / families
-            ),
-        )
-        for result, pvalue in zip(results, holm([families * result.pvalue for result in results]), strict=True)
-    ]
+
+    def adjusted(result: RelativeResult, pvalue: float) -> RelativeResult:
+        alpha = result.alpha / len(results) / families
+        interval = _interval(result.difference, result.stderr, result.alternative, alpha, result.degrees_of_freedom)
+        return result if result.withheld else replace(result, pvalue=pvalue, confidence_interval=interval)
+
+    return list(map(adjusted, results, holm([families * result.pvalue for result in results])))
 
 
-def swapped(result: RelativeResult) -> RelativeResult:
-    """A two-sided result with P and Q exchanged."""
-    low, high = result.confidence_interval
-    return replace(
-        result, difference=-result.difference, statistic=-result.statistic, confidence_interval=Interval(-high, -low)
-    )
-
-
-def rank_estimates(estimates: Mapping[str, Estimate], *, metric: str, paired: Paired, alpha: float) -> Ranking:
+def rank_estimates(
+    estimates: Mapping[str, Estimate], test: Callable[[str, str], RelativeResult], *, metric: str, alpha: float
+) -> Ranking:
     """All pairs count as one family, because which model comes out best is not known beforehand."""
     order = sorted(estimates, key=lambda name: float(estimates[name].value))
     names = [(worse, better) for better, worse in combinations(order, 2)]
-    tests = [relative_test(estimates[p], estimates[q], paired=paired, alpha=alpha) for p, q in names]
+    tests = [test(p, q) for p, q in names]
     pairs = dict(zip(names, as_family(tests), strict=True))
     beaten = {worse for (worse, _), result in pairs.items() if result.better is not None}
     best_set = [name for name in order if name not in beaten]
@@ -101,7 +139,18 @@ def resampled_pvalue(observed: float, resamples: Tensor, rounding_error: float =
     return (1 + int((resamples >= observed - rounding_error).sum())) / (1 + len(resamples))
 
 
-def _interval(difference: float, stderr: float, alternative: Alternative, alpha: float) -> Interval:
-    margin = -float(ndtri(alpha / 2 if alternative == "two-sided" else alpha)) * stderr
-    low = -math.inf if alternative == "less" else difference - margin
-    return Interval(low, math.inf if alternative == "greater" else difference + margin)
+def quantile(tail: float, freedom: float) -> float:
+    """The value that is exceeded with probability `tail`."""
+    return -float(ndtri(tail) if math.isinf(freedom) else stdtrit(freedom, tail))
+
+
+def _pvalue(statistic: float, alternative: Alternative, freedom: float) -> float:
+    below = {"greater": -statistic, "less": statistic, "two-sided": -abs(statistic)}[alternative]
+    tail = float(ndtr(below) if math.isinf(freedom) else stdtr(freedom, below))
+    return 2 * tail if alternative == "two-sided" else tail
+
+
+def _interval(difference: float, stderr: float, alternative: Alternative, alpha: float, freedom: float) -> Interval:
+    reach = quantile(alpha / 2 if alternative == "two-sided" else alpha, freedom) * stderr
+    low = -math.inf if alternative == "less" else difference - reach
+    return Interval(low, math.inf if alternative == "greater" else difference + reach)

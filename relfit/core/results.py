@@ -51,6 +51,9 @@ class RelativeResult(_Result):
     stderr: float
     confidence_interval: Interval
     alternative: Alternative
+    degrees_of_freedom: float = math.inf  # of Student's t, if the rows come in groups
+    margin: float | None = None  # if given, `difference` estimates (1 + margin) D(P, R) − D(Q, R)
+    withheld: bool = False  # the test cannot be trusted here, so its p-value is 1. `warnings` says why.
 
     @property
     def better(self) -> Literal["p", "q"] | None:
@@ -67,6 +70,9 @@ class RelativeResult(_Result):
             "confidence_interval": self.confidence_interval.to_list(),
             "better": self.better,
             "alternative": self.alternative,
+            "degrees_of_freedom": None if math.isinf(self.degrees_of_freedom) else self.degrees_of_freedom,
+            "margin": self.margin,
+            "withheld": self.withheld,
         } | super().to_dict()
 
 
@@ -98,11 +104,23 @@ class Ranking:
     metric: str
     alpha: float
     warnings: tuple[str, ...] = ()
+    margin: float | None = None
+    within_margin: list[str] | None = None  # those shown to be at most that share further than every other model
 
     @property
     def gaps(self) -> dict[str, RelativeResult]:
         """Each other model against the best: `difference` is how much further it is from the reference."""
         return {name: self.pairs[name, self.order[0]] for name in self.order[1:]}
+
+    def between(self, p: str, q: str) -> RelativeResult:
+        """The test of any two of the models, in that order."""
+        if (p, q) in self.pairs:
+            return self.pairs[p, q]
+        other = self.pairs[q, p]
+        low, high = other.confidence_interval
+        return replace(
+            other, difference=-other.difference, statistic=-other.statistic, confidence_interval=Interval(-high, -low)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -110,6 +128,8 @@ class Ranking:
             "best_set": list(self.best_set),
             "metric": self.metric,
             "alpha": self.alpha,
+            "margin": self.margin,
+            "within_margin": self.within_margin,
             "gaps": {name: gap.to_dict() for name, gap in self.gaps.items()},
             "warnings": list(self.warnings),
         }

@@ -1,15 +1,15 @@
 """The models, the reference and how they were sampled, as one value."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from feature_extractors import InputError, check_pair_counts
-from relfit.core.arrays import as_samples, table_warnings
-from relfit.core.validation import MIN_SAMPLES, check_choice
+from feature_extractors import InputError
+from relfit.core.validation import check_choice
 
 Paired = Literal["models", "all"] | None
 T = TypeVar("T")
@@ -25,6 +25,8 @@ class Sets(Generic[T]):
     paired: Paired = None
     reference_name: str = "reference"
     warnings: tuple[str, ...] = ()  # that were raised when the sets were checked
+    groups: Mapping[str, np.ndarray] = field(default_factory=dict)  # each row's, for the sets whose rows are dependent
+    labels: Mapping[str, np.ndarray] = field(default_factory=dict)  # each row's class, for all the sets or for none
 
     def __post_init__(self) -> None:
         check_choice("paired", self.paired, (None, "models", "all"))
@@ -54,27 +56,26 @@ class Sets(Generic[T]):
         return self.holding({name: function(each) for name, each in self.named.items()})
 
     def of_models(self, names: Iterable[str]) -> "Sets[T]":
-        return replace(self, models={name: self.models[name] for name in names})
+        models = {name: self.models[name] for name in names}
+        groups, labels = (
+            {k: v for k, v in each.items() if k in models or k == self.reference_name}
+            for each in (self.groups, self.labels)
+        )
+        return replace(self, models=models, groups=groups, labels=labels)
 
-    def without_reference_rows(self: "Samples", rows: np.ndarray) -> "Samples":
-        """Less these rows of the reference, and of any set that is paired with it."""
-        kept = np.delete(np.arange(len(self.reference)), rows)
-        if self.paired == "all":
-            return self.map(lambda sample: sample[kept])
-        return replace(self, reference=self.reference[kept])
+    def take(self: "Samples", rows: Mapping[str, np.ndarray]) -> "Samples":
+        """Some rows of some sets, with their groups and labels. Paired sets must be given the same rows."""
+
+        def of(columns: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: each[rows[name]] if name in rows else each for name, each in columns.items()}
+
+        return replace(self.holding(of(self.named)), groups=of(self.groups), labels=of(self.labels))
+
+    def groups_of(self: "Samples", name: str) -> Tensor | None:
+        return torch.from_numpy(self.groups[name]).to(self.named[name].device) if name in self.groups else None
 
 
 Samples = Sets[Tensor]
-
-
-def checked_samples(features: Sets[Any], *, min_count: int = MIN_SAMPLES) -> Samples:
-    named = dict(zip(features.named, as_samples(features.named, min_count=min_count), strict=True))
-    check_pair_counts({name: len(named[name]) for name in features.paired_names}, features.reference_name)
-    return replace(features.holding(named), warnings=table_warnings(features.named))
-
-
-def two_models(p: Any, q: Any, reference: Any, paired: Paired) -> Samples:
-    return checked_samples(Sets({"p": p, "q": q}, reference, paired))
 
 
 def check_models(models: object, least: int = 2) -> None:

@@ -1,17 +1,20 @@
 """Seeds, and the random orders and splits that are drawn from them."""
 
+from collections.abc import Mapping
 from numbers import Integral
 
 import numpy as np
 import torch
 
 from feature_extractors import InputError, check_count
+from relfit.core.design import independent_count
 from relfit.core.sets import Samples
 from relfit.core.validation import MIN_SAMPLES
 
 Rng = int | np.random.Generator | np.random.RandomState | torch.Generator | None
 
 _MIN_TRAINING_ROWS = 10
+MIN_SPLIT_GROUPS = 50
 
 
 def as_generator(rng: Rng) -> np.random.Generator:
@@ -44,6 +47,13 @@ class Shuffle:
         """For draws that are not the order of one set. Each call starts the same stream again."""
         return np.random.default_rng([self._seed, 0, 1])
 
+    def places(self, groups: np.ndarray) -> np.ndarray:
+        """A random number in [0, 1) for each id, the same in every set. This is SplitMix64's finaliser."""
+        bits = groups.view(np.uint64) + np.uint64(self._seed)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+        return (bits >> np.uint64(11)) / 2.0**53
+
     def split(self, count: int, fraction: float, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Training rows and test rows. Training gains little past `most`, so the rest goes to the test."""
         training, test = np.split(self.order(count), [min(round(fraction * count), most)])
@@ -60,8 +70,69 @@ def training_split(
     return shuffle.split(count, fraction, most)
 
 
+def split_rows(samples: Samples, fraction: float, shuffle: Shuffle, most: int) -> tuple[dict[str, np.ndarray], ...]:
+    """By set, shuffled rows to choose on and the others to test on. No group is on both sides, in any set."""
+    shares = {name: min(fraction, most / len(samples.named[name])) for name in samples.groups}
+    places = {name: shuffle.places(groups) for name, groups in samples.groups.items()}
+    chosen = [groups[places[name] < shares[name]] for name, groups in samples.groups.items()]
+    training, test = {}, {}
+    for name, sample in samples.named.items():
+        if name not in samples.groups:
+            training[name], test[name] = shuffle.split(len(sample), fraction, most)
+            continue
+        order = np.argsort(places[name], kind="stable")
+        is_training = np.isin(samples.groups[name][order], np.concatenate(chosen))
+        training[name], test[name] = order[is_training][:most], order[~is_training]
+    return training, test
+
+
 def split_samples(samples: Samples, fraction: float, shuffle: Shuffle, *, most: int = 5000) -> tuple[Samples, Samples]:
-    """Shuffled rows of each set to choose on, and the others to test on."""
-    rows = {name: training_split(name, len(each), fraction, shuffle, most=most) for name, each in samples.named.items()}
-    training, test = ({name: each[rows[name][part]] for name, each in samples.named.items()} for part in (0, 1))
-    return samples.holding(training), samples.holding(test)
+    for name, sample in samples.named.items():
+        training_split(name, len(sample), fraction, shuffle)
+        if name in samples.groups:
+            check_count(
+                f"{name}, counted in groups",
+                round(independent_count(samples, name)),
+                MIN_SPLIT_GROUPS,
+                " to split them",
+            )
+    training, test = split_rows(samples, fraction, shuffle, most)
+    return samples.take(training), samples.take(test)
+
+
+def hold_out(samples: Samples, counts: Mapping[str, int], shuffle: Shuffle) -> Samples:
+    """Without the first `counts` of `one_of_each_group`, or any row that depends on them."""
+    drawn = {name: one_of_each_group(samples, name, shuffle)[:count] for name, count in counts.items()}
+    groups = [samples.groups[name][rows] for name, rows in drawn.items() if name in samples.groups]
+    partners = [rows for name, rows in drawn.items() if name in samples.paired_names]
+    kept = {}
+    for name, sample in samples.named.items():
+        gone = np.zeros(len(sample), bool)
+        for rows in partners if name in samples.paired_names else [drawn[name]] if name in drawn else []:
+            gone[rows] = True
+        if name in samples.groups and groups:
+            gone |= np.isin(samples.groups[name], np.concatenate(groups))
+        if gone.any():
+            kept[name] = np.flatnonzero(~gone)
+    return samples.take(kept)
+
+
+def one_of_each_group(samples: Samples, name: str, shuffle: Shuffle) -> np.ndarray:
+    order = shuffle.order(len(samples.named[name]))
+    if name not in samples.groups:
+        return order
+    firsts = order[np.unique(samples.groups[name][order], return_index=True)[1]]
+    return firsts[np.argsort(shuffle.places(samples.groups[name][firsts]))]
+
+
+def halves(samples: Samples, shuffle: Shuffle) -> list[dict[str, np.ndarray]]:
+    """The rows of two halves of every set, which share no group."""
+    rows = {name: np.array_split(shuffle.order(len(each)), 2) for name, each in samples.named.items()}
+    if samples.groups:
+        # Groups take turns, within each kind that the same sets share, and from the largest down.
+        ids = np.unique(np.concatenate(list(samples.groups.values())))
+        sizes = [np.bincount(np.searchsorted(ids, each), minlength=len(ids)) for each in samples.groups.values()]
+        first = ids[np.lexsort([shuffle.places(ids), np.sum(sizes, 0), *(size > 0 for size in sizes)])[::2]]
+        for name, groups in samples.groups.items():
+            rows[name] = [np.flatnonzero(side) for side in (np.isin(groups, first), ~np.isin(groups, first))]
+    return [{name: each[side] for name, each in rows.items()} for side in (0, 1)]

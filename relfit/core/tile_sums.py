@@ -33,19 +33,26 @@ class BlockSums:
     rows: Tensor
     columns: Tensor
     squares: Tensor
-    skips_diagonal: bool
+    row_counts: Tensor  # how many entries went into each row's sum
+    column_counts: Tensor
 
     def row_means(self) -> Tensor:
-        return self.rows / (len(self.columns) - self.skips_diagonal)
+        return _means(self.rows, self.row_counts)
 
     def column_means(self) -> Tensor:
-        return self.columns / (len(self.rows) - self.skips_diagonal)
+        return _means(self.columns, self.column_counts)
 
     def centred_mean_square(self) -> Tensor:
         """The mean square of the matrix after its row and column means are taken out."""
-        mean_square = self.squares / (len(self.rows) * (len(self.columns) - self.skips_diagonal))
-        spreads = sum(means.var(correction=self.skips_diagonal) for means in (self.row_means(), self.column_means()))
-        return (mean_square - self.row_means().mean().square() - spreads).clamp_min(0)
+        leaves_some_out = int(self.row_counts.sum() < len(self.rows) * len(self.columns))
+        spreads = sum(means.var(correction=leaves_some_out) for means in (self.row_means(), self.column_means()))
+        return (self.squares / self.row_counts.sum() - self.row_means().mean().square() - spreads).clamp_min(0)
+
+
+def _means(sums: Tensor, counts: Tensor) -> Tensor:
+    """Their mean is that of all the entries. A row with fewer entries has less influence on it, and stays nearer."""
+    mean = sums.sum() / counts.sum()
+    return mean + (sums - mean * counts) / counts.mean()
 
 
 def sum_tiles(
@@ -55,6 +62,7 @@ def sum_tiles(
     right: Tensor | None = None,
     *,
     skip_diagonal: bool,
+    groups: tuple[Tensor, Tensor] | None = None,
     side: int | None = None,
     visit: Callable[[Block], object] = lambda block: None,
     processes: Processes = ALONE,
@@ -63,6 +71,7 @@ def sum_tiles(
 
     Without `right` they are symmetric, and only the tiles on and above the diagonal are computed. `visit` sees
     each block once, for sums of the caller's own. The `processes` share the tiles, and all get the whole sums.
+    With the `groups` of the rows and of the columns, entries within one group are left out.
     """
     symmetric, height = right is None, len(left)
     width = height if right is None else len(right)
@@ -71,8 +80,11 @@ def sum_tiles(
     for index in processes.share(len(grid)):
         rows, columns = grid[index]
         block = Block(rows, columns, [tile.double() for tile in matrices(rows, columns)], symmetric and rows != columns)
+        within = None if groups is None else groups[0][rows, None] == groups[1][columns]
         for matrix, values in enumerate(block.values):
-            if skip_diagonal and rows == columns:
+            if within is not None:
+                values.masked_fill_(within, 0)
+            elif skip_diagonal and rows == columns:
                 values.fill_diagonal_(0)
             row_sums[matrix, rows] += values.sum(1)
             if block.mirrored or not symmetric:
@@ -81,7 +93,16 @@ def sum_tiles(
         visit(block)
     row_sums, squares = processes.add_up(row_sums), processes.add_up(squares)
     column_sums = row_sums if symmetric else processes.add_up(column_sums)
-    return [BlockSums(*sums, skip_diagonal) for sums in zip(row_sums, column_sums, squares, strict=True)]
+    left_out = [squares.new_full([n], skip_diagonal) for n in (height, width)]
+    if groups is not None:
+        left_out = [_matches(*groups), _matches(*reversed(groups))]
+    counts = (width - left_out[0]).double(), (height - left_out[1]).double()
+    return [BlockSums(*sums, *counts) for sums in zip(row_sums, column_sums, squares, strict=True)]
+
+
+def _matches(own: Tensor, others: Tensor) -> Tensor:
+    ordered = others.sort().values
+    return torch.searchsorted(ordered, own, right=True) - torch.searchsorted(ordered, own)
 
 
 def sum_symmetric(

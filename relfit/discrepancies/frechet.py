@@ -4,7 +4,7 @@ With L Lᵀ = Σ_R, the trace of (Σ_P Σ_R)^½ is the sum of the roots of the e
 matrix is symmetric, so the result is real whatever the ranks, and no matrix square root is needed.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -14,9 +14,7 @@ import torch
 from torch import Tensor
 
 from relfit.core.estimate import Estimate
-from relfit.core.sets import Samples
 from relfit.core.tiles import row_blocks, row_products
-from relfit.discrepancies.measurement import Measurement, MeasureOptions
 
 _EPSILON = torch.finfo(torch.float64).eps
 _BLOCK_ROWS = 2048
@@ -123,8 +121,8 @@ def distance(model: Moments, reference: Moments) -> Tensor:
     return _distance(model, reference, eigenvalues[_above_rounding(eigenvalues)].sqrt())
 
 
-def estimate(model: SampleMoments, reference: SampleMoments) -> Estimate:
-    """The distance, with its influences by the delta method."""
+def estimate(model: SampleMoments, reference: Moments) -> Estimate:
+    """The distance, with its influences by the delta method. A reference that is only moments has none."""
     eigenvalues, axes = _principal_axes(model.projected(reference.factor))
     singular_values = eigenvalues.sqrt()
     shift = model.mean - reference.mean
@@ -133,44 +131,16 @@ def estimate(model: SampleMoments, reference: SampleMoments) -> Estimate:
     value = _distance(model, reference, singular_values)
     influence = _influence(model, shift, reference.factor.matrix @ (axes / singular_values.sqrt()))
     rounding_error = _EPSILON**0.5 * scale + means_rounding**2
+    of_reference = influence.new_zeros(2)
+    if isinstance(reference, SampleMoments):
+        of_reference = _influence(reference, -shift, reference.factor.whitened(axes * singular_values.sqrt()))
     return Estimate(
         value=value,
         model_influence=influence,
-        reference_influence=_influence(reference, -shift, reference.factor.whitened(axes * singular_values.sqrt())),
+        reference_influence=of_reference,
         variance_slope=influence.var() / len(influence) / (value + rounding_error).clamp_min(1e-300),
         rounding_error=rounding_error,
     )
-
-
-def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
-    count = min(map(len, samples.models.values()))
-    reference, estimates = SampleMoments(samples.reference), {}
-    with options.progress.bar("Fréchet distances", len(samples.models), "models", delay=1) as bar:
-        for name, model in samples.models.items():
-            cut = model if len(model) == count else model[options.shuffle.order(len(model))[:count]]
-            estimates[name] = estimate(SampleMoments(cut), reference)
-            bar.update()
-    warnings = few_samples_for_frechet(min(count, len(samples.reference)), samples.reference.shape[1])
-    if any(len(model) > count for model in samples.models.values()):
-        warnings.append(
-            f"Rel-FID used {count:,} random samples of each model: FID's bias depends on the sample size, "
-            "so unequal sizes would favour the larger sample."
-        )
-    if samples.paired == "all":
-        warnings.append(
-            "With a paired reference, Rel-FID favours the model whose samples follow their partners more "
-            "closely, even if its distribution is no better. Rel-MMD and Rel-KID do not."
-        )
-    return [Measurement(estimates, samples.paired, warnings=tuple(warnings))]
-
-
-def few_samples_for_frechet(count: int, width: int) -> list[str]:
-    if count > width:
-        return []
-    return [
-        f"FID has n = {count:,} samples for d = {width:,} features. With n ≤ d the covariance is singular and "
-        "FID is mostly bias, which favours a model with less variety. Prefer KID or MMD."
-    ]
 
 
 def _product_eigenvalues(model: Moments, reference: Moments) -> Tensor:

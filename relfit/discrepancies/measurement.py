@@ -10,10 +10,11 @@ from torch import Tensor
 from feature_extractors import ALONE, SILENT, Processes, Progress
 from relfit.core.caller import warn
 from relfit.core.estimate import Estimate
-from relfit.core.inference import rank_estimates, relative_test
+from relfit.core.inference import holm, rank_estimates, relative_test, withheld
 from relfit.core.results import Alternative, Ranking, RelativeResult
 from relfit.core.sets import Paired, Samples
 from relfit.core.splits import Shuffle
+from relfit.discrepancies.frechet import Moments
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Kernel
 
@@ -23,6 +24,8 @@ class MeasureOptions:
     shuffle: Shuffle
     kernel: object = None  # the caller's, for the discrepancies that take one
     whole_distances: bool = False  # otherwise values may be right only up to a term that all models share
+    debias: bool = True  # Rel-FID
+    fixed_reference: Moments | None = None  # stands in for a reference without rows
     processes: Processes = ALONE
     progress: Progress = SILENT
 
@@ -35,27 +38,53 @@ class Measurement:
     paired: Paired = None
     kernel: Kernel | None = None
     locations: Tensor | None = None
-    offset: float = 0.0  # the reference's own term, if it was left out of the values and asked for
+    withheld: str | None = None  # why no test of these estimates can be trusted
     warnings: tuple[str, ...] = ()
     values_by_location: dict[str, Tensor] = field(default_factory=dict)  # if the locations were random
 
     def distance(self, name: str) -> float:
-        return float(self.estimates[name].value) + self.offset
+        return float(self.estimates[name].value)
 
-    def test(self, alternative: Alternative, alpha: float) -> RelativeResult:
+    def compare(
+        self, p: str, q: str, alternative: Alternative, alpha: float, margin: float | None = None
+    ) -> RelativeResult:
+        result = relative_test(
+            self.estimates[p],
+            self.estimates[q],
+            paired=self.paired,
+            alternative=alternative,
+            alpha=alpha,
+            margin=margin,
+        )
+        return withheld(result, self.withheld) if self.withheld else result
+
+    def test(self, alternative: Alternative, alpha: float, margin: float | None = None) -> RelativeResult:
         """Of two models, the first against the second. Its warnings are raised too."""
-        p, q = self.estimates.values()
-        result = relative_test(p, q, paired=self.paired, alternative=alternative, alpha=alpha)
-        result = self.annotate(result, *self.estimates)
+        p, q = self.estimates
+        result = self.annotate(self.compare(p, q, alternative, alpha, margin), p, q)
         warn(result.warnings)
         return result
 
-    def ranking(self, metric: str, alpha: float) -> Ranking:
-        return rank_estimates(self.estimates, metric=metric, paired=self.paired, alpha=alpha)
+    def margin_tests(self, model: str, margin: float, alpha: float) -> dict[str, RelativeResult]:
+        """Against each other model: a rejection shows that `model` is at most that share further than it."""
+        return {
+            other: self.compare(other, model, "greater", alpha, margin) for other in self.estimates if other != model
+        }
+
+    def ranking(self, metric: str, alpha: float, margin: float | None = None) -> Ranking:
+        ranking = rank_estimates(
+            self.estimates, lambda p, q: self.compare(p, q, "two-sided", alpha), metric=metric, alpha=alpha
+        )
+        if margin is None:
+            return ranking
+        # A model must pass against every other, which needs no correction. Trying each model in turn does.
+        worst = [max(test.pvalue for test in self.margin_tests(name, margin, alpha).values()) for name in ranking.order]
+        within = [name for name, pvalue in zip(ranking.order, holm(worst), strict=True) if pvalue <= alpha]
+        return replace(ranking, margin=float(margin), within_margin=within)
 
     def annotate(self, result: RelativeResult, p: str, q: str) -> RelativeResult:
         """Add how this measurement was made to a test of the models `p` and `q`."""
-        warnings = self.warnings
+        warnings = result.warnings + self.warnings
         if result.better and self.values_by_location and not self._holds_elsewhere(result, p, q):
             warnings += (
                 f"Rel-UME's result holds at its {len(self.values_by_location[p])} random locations only: "

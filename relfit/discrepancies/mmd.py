@@ -9,15 +9,19 @@ k(z_k, t), leaving out t itself. Then
     w    = 2 ζ_xx / (m (m − 1)) + 4 ζ_xz / (m l)  the second-order variance
 
 where ζ is the mean square of a kernel matrix less its row and column means. The terms in μ_R(z_k) are the same
-for every model, so a relative test leaves them out and never forms the reference's own matrix.
+for every model, so a relative test leaves them out and never forms the reference's own matrix. Pairs of rows
+that share a group are left out of every mean.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes
+from relfit.core.by_class import estimate_by_class, rows_by_class
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Samples
 from relfit.core.tile_sums import BlockSums, sum_tiles
@@ -36,21 +40,40 @@ class Mmd:
     processes: Processes = ALONE
     on_pairs: Callable[[int], object] = lambda count: None  # told of progress
 
-    def estimates(self, model: Tensor, reference: Tensor, *, paired_rows: bool = False) -> list[Estimate]:
-        """Without the reference's own term, which cancels between two models."""
-        own, cross = self.own_sums(model), self.cross_sums(model, reference, paired_rows=paired_rows)
-        return [
-            _refined(estimate(*sums), kernel, model, reference)
-            for kernel, *sums in zip(self.kernels, own, cross, strict=True)
-        ]
+    def estimates(self, samples: Samples, own_term: Sequence[BlockSums] | None) -> dict[str, list[Estimate]]:
+        """For each model and kernel. Without the reference's `own_term` they are right up to it, as tests need."""
+        found, real_groups = {}, samples.groups_of(samples.reference_name)
+        for name, model in samples.models.items():
+            groups = samples.groups_of(name)
+            shared = None if groups is None or real_groups is None else (groups, real_groups)
+            own = self.own_sums(model, groups)
+            cross = self._sums(model, samples.reference, samples.paired == "all", shared)
+            found[name] = [
+                _refined(estimate(*sums), kernel, model, samples.reference)
+                for kernel, *sums in zip(self.kernels, own, cross, strict=True)
+            ]
+            if own_term is not None:
+                found[name] = list(map(with_reference_term, found[name], own_term))
+        return found
 
-    def own_sums(self, sample: Tensor) -> list[BlockSums]:
-        return self._sums(sample, None, skip_diagonal=True)
+    def reference_terms(self, samples: Samples) -> Tensor:
+        """What `estimates` leaves out of the values without an `own_term`, for each kernel."""
+        name, total = samples.reference_name, samples.reference.new_zeros(len(self.kernels), dtype=torch.float64)
+        for rows in rows_by_class(samples.labels.get(name, np.zeros(len(samples.reference)))).values():
+            part = samples.of_models([]).take({name: rows})
+            means = [sums.row_means().mean() for sums in self.own_sums(part.reference, part.groups_of(name))]
+            total += torch.stack(means) * len(rows) / len(samples.reference)
+        return total
 
-    def cross_sums(self, model: Tensor, reference: Tensor, *, paired_rows: bool = False) -> list[BlockSums]:
-        return self._sums(model, reference, skip_diagonal=paired_rows)
+    def own_sums(self, sample: Tensor, groups: Tensor | None = None) -> list[BlockSums]:
+        return self._sums(sample, None, True, None if groups is None else (groups, groups))
 
-    def _sums(self, left: Tensor, right: Tensor | None, *, skip_diagonal: bool) -> list[BlockSums]:
+    def cross_sums(self, model: Tensor, reference: Tensor) -> list[BlockSums]:
+        return self._sums(model, reference, False, None)
+
+    def _sums(
+        self, left: Tensor, right: Tensor | None, skip_diagonal: bool, groups: tuple[Tensor, Tensor] | None
+    ) -> list[BlockSums]:
         tile_at = tile_maker(left, left if right is None else right)
 
         def kernel_values(rows: slice, columns: slice) -> list[Tensor]:
@@ -63,6 +86,7 @@ class Mmd:
             left,
             right,
             skip_diagonal=skip_diagonal,
+            groups=groups,
             visit=lambda block: self.on_pairs(block.copies * block.values[0].numel()),
             processes=self.processes,
         )
@@ -76,21 +100,18 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
     kernels, reference = [kernel_of(metric, samples.all, options.kernel) for metric in metrics], samples.reference
     pairs = sum(len(model) * (len(model) + len(reference)) for model in samples.models.values())
     pairs += options.whole_distances * len(reference) ** 2
-    with options.progress.bar("Kernel sums", pairs // options.processes.size, "pairs", delay=1) as bar:
+    total = None if samples.labels else pairs // options.processes.size
+    with options.progress.bar("Kernel sums", total, "pairs", delay=1) as bar:
         bar.unit_scale = True
         mmd = Mmd(kernels, options.processes, bar.update)
-        estimates = {
-            name: mmd.estimates(model, reference, paired_rows=samples.paired == "all")
-            for name, model in samples.models.items()
-        }
-        own = mmd.own_sums(reference) if options.whole_distances else None
+
+        def estimator(part: Samples) -> dict[str, list[Estimate]]:
+            own = mmd.own_sums(part.reference, part.groups_of(part.reference_name)) if options.whole_distances else None
+            return mmd.estimates(part, own)
+
+        estimates = estimate_by_class(samples, estimator)
     return [
-        Measurement(
-            {name: each[index] for name, each in estimates.items()},
-            samples.paired,
-            kernel,
-            offset=float(own[index].row_means().mean()) if own else 0.0,
-        )
+        Measurement({name: each[index] for name, each in estimates.items()}, samples.paired, kernel)
         for index, kernel in enumerate(kernels)
     ]
 
@@ -122,12 +143,12 @@ def _refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) 
 
 
 def with_reference_term(partial: Estimate, reference: BlockSums) -> Estimate:
-    """The whole squared MMD, for a figure that stands alone. Not for `relative_test`."""
+    """The whole squared MMD, whose new terms cancel between two models."""
     return replace(
         partial,
         value=partial.value + reference.row_means().mean(),
         reference_influence=partial.reference_influence + 2 * reference.row_means(),
-        second_order=partial.second_order + _second_order(reference),
+        shared_second_order=_second_order(reference).sqrt()[None],
     )
 
 

@@ -10,9 +10,10 @@ class Discrepancy:
     name: str  # as `metric=` takes it; the public test is `rel_<name>`
     module: str  # of this package, with a function `measure`. Discrepancies of one module share their work.
     sees: str  # completes a sentence that begins with the label
+    distance: str  # what its figures are
     takes_kernel: bool = False
     linear_time: bool = False
-    local: bool = False  # its verdict holds at the test's locations only
+    takes_moments: bool = False  # a mean and a covariance will do for the reference
     monitors: bool = False  # its values compare between checkpoints that are measured one at a time
 
     @property
@@ -28,12 +29,19 @@ class Discrepancy:
 DISCREPANCIES = {
     each.name: each
     for each in (
-        Discrepancy("mmd", "mmd", "compares whole distributions", takes_kernel=True, monitors=True),
+        Discrepancy("mmd", "mmd", "compares whole distributions", "the squared MMD", takes_kernel=True, monitors=True),
         Discrepancy(
-            "ume", "ume", "looks around a few random reference images", takes_kernel=True, linear_time=True, local=True
+            "ume",
+            "ume",
+            "approximates the MMD in linear time",
+            "the squared MMD, approximated",
+            takes_kernel=True,
+            linear_time=True,
         ),
-        Discrepancy("kid", "mmd", "compares three moments", monitors=True),
-        Discrepancy("fid", "frechet", "compares two moments"),
+        Discrepancy("kid", "mmd", "compares the first three moments", "KID", monitors=True),
+        Discrepancy(
+            "fid", "fid", "compares only means and covariances", "FID less its sample-size bias", takes_moments=True
+        ),
     )
 }
 TESTS = {each.test: each for each in DISCREPANCIES.values()}

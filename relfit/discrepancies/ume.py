@@ -8,22 +8,33 @@ covariances C in the model's m rows and the reference's l, the witness δ = μ_P
     w    = 2 |C_P|² / m² + 4 tr(C_P C_R) / (m l)     the second-order variance
 
 Rows that are paired with the reference's put 2 tr C_PR / m back into the value.
+
+Whitening multiplies the kernel values by (K + λ)^−½ instead of 1/√J, where K is the kernel between the locations.
+UME² is then the Nyström approximation of MMD². Without it, the responses to photographs are nearly collinear.
 """
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from relfit.core.estimate import Estimate
-from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle
+from relfit.core.by_class import estimate_by_class
+from relfit.core.design import fewest_units
+from relfit.core.estimate import Estimate, unit_totals
+from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle, hold_out, one_of_each_group
+from relfit.core.tiles import row_products
 from relfit.discrepancies.measurement import Measurement, MeasureOptions
-from relfit.kernels import ROUNDING_STEPS, Gaussian, choose_kernel
+from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel, choose_kernel, default_kernel
 
 RANDOM_LOCATIONS = 40
+_MOST_WHITENED_LOCATIONS = 600  # which keeps the time linear in n
+_RIDGE = 1e-4  # λ, as a share of K's mean eigenvalue
 
 
 class Responses:
@@ -51,11 +62,15 @@ class Responses:
         return torch.einsum("n...j,...j->n...", self.centred, direction)
 
 
-def estimate(model: Responses, reference: Responses, *, paired_rows: bool = False) -> Estimate:
+def estimate(
+    model: Responses, reference: Responses, *, paired_rows: bool = False, groups: Sequence[Tensor | None] = (None, None)
+) -> Estimate:
     witness = model.mean - reference.mean
     bias = _trace(model.covariance) / model.count + _trace(reference.covariance) / reference.count
     if paired_rows:
         bias = bias - 2 * _trace(_covariance(model.centred, reference.centred)) / model.count
+    if any(each is not None for each in groups):
+        bias = unit_totals([model.centred, -reference.centred], groups).square().sum((0, -1))
     own = model.covariance.square().sum((-2, -1)) / model.count**2
     cross = (model.covariance * reference.covariance).sum((-2, -1)) / (model.count * reference.count)
     spread = (model.covariance * witness[..., None, :]).sum(-1)
@@ -66,39 +81,88 @@ def estimate(model: Responses, reference: Responses, *, paired_rows: bool = Fals
         reference_influence=reference.along(-2 * witness),
         second_order=2 * own + 4 * cross,
         variance_slope=4 * spread.square().sum(-1) / (spread * witness).sum(-1).clamp_min(1e-300) / model.count,
+        shared_second_order=(2 * reference.covariance.square().sum((-2, -1)) / reference.count**2 + 1e-300).sqrt()[
+            None
+        ],
         rounding_error=(witness_error * (2 * witness.detach().abs() + witness_error)).sum(-1),
     )
 
 
-def estimates(responses: Sets[Responses]) -> dict[str, Estimate]:
-    paired_rows = responses.paired == "all"
-    return {
-        name: estimate(each, responses.reference, paired_rows=paired_rows) for name, each in responses.models.items()
-    }
+def estimates(
+    columns: Samples, responses: Callable[[Tensor], Responses] = Responses, rotation: Tensor | None = None
+) -> dict[str, Estimate]:
+    """From each set's kernel values. `rotation` has a column for what each location adds to the others."""
+
+    def estimator(part: Samples) -> dict[str, list[Estimate]]:
+        reference, found = responses(part.reference), {}
+        for name, each in part.models.items():
+            model, groups = responses(each), (part.groups_of(name), part.groups_of(part.reference_name))
+            plain = estimate(model, reference, paired_rows=part.paired == "all", groups=groups)
+            found[name] = [
+                plain if rotation is None else replace(plain, by_location=_by_location(model, reference, rotation))
+            ]
+        return found
+
+    return {name: each for name, (each,) in estimate_by_class(columns, estimator).items()}
+
+
+def location_count(samples: Samples) -> int:
+    """10 √n up to a limit, but no set gives more than a tenth of its rows."""
+    count = fewest_units(samples)
+    return int(min(10 * math.sqrt(count), _MOST_WHITENED_LOCATIONS, len(samples.named) * (count // 10)))
 
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
-    count = min(RANDOM_LOCATIONS, len(samples.reference) // 5)
-    return [measure_at_random(samples, count, options.kernel, options.shuffle)]
+    return [measure_whitened(samples, location_count(samples), options.kernel, options.shuffle)]
 
 
-def measure_at(samples: Samples, locations: Tensor, kernel: object) -> Measurement:
-    fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
-    responses = samples.map(lambda sample: Responses(fitted.columns(sample, locations)))
-    return Measurement(estimates(responses), samples.paired, fitted, locations)
+def measure_at(samples: Samples, locations: Tensor, kernel: object, *, whiten: bool = False) -> Measurement:
+    fitted = choose_kernel(kernel, samples.all, default_kernel if whiten else Gaussian().fitted)
+    columns = samples.map(partial(fitted.columns, locations=locations))
+    if whiten:
+        columns = columns.map(partial(row_products, right=_whitener(fitted, locations)))
+    return Measurement(estimates(columns), samples.paired, fitted, locations)
+
+
+def measure_whitened(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
+    """At `count` random rows of all the sets, which are then held out. Their draw counts towards the variance."""
+    fitted, names = (
+        choose_kernel(kernel, samples.all, default_kernel),
+        sorted(samples.named, key=lambda name: name != samples.reference_name),
+    )
+    counts = {name: len(part) for name, part in zip(names, np.array_split(np.arange(count), len(names)), strict=True)}
+    locations = torch.cat(
+        [samples.named[name][one_of_each_group(samples, name, shuffle)[:n]] for name, n in counts.items()]
+    )
+    whitener = _whitener(fitted, locations)
+    whitened = samples.map(lambda sample: row_products(fitted.columns(sample, locations), whitener))
+    rotation = normalize(whitener.double(), dim=0)
+    return Measurement(
+        estimates(hold_out(whitened, counts, shuffle), rotation=rotation), samples.paired, fitted, locations
+    )
 
 
 def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
     """At `count` reference rows, which are then held out."""
-    held_out = shuffle.order(len(samples.reference))[:count]
-    locations = samples.reference[held_out]
+    counts = {samples.reference_name: count}
+    locations = samples.reference[one_of_each_group(samples, samples.reference_name, shuffle)[:count]]
     fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
-    columns = samples.map(lambda sample: fitted.columns(sample, locations))
-    responses = columns.without_reference_rows(held_out).map(Responses)
-    by_location = {
-        name: count * (model.mean - responses.reference.mean).square() for name, model in responses.models.items()
-    }
-    return Measurement(estimates(responses), samples.paired, fitted, locations, values_by_location=by_location)
+    columns = hold_out(samples.map(partial(fitted.columns, locations=locations)), counts, shuffle)
+    centre = columns.reference.double().mean(0)
+    by_location = {name: (each.double().mean(0) - centre).square() for name, each in columns.models.items()}
+    return Measurement(estimates(columns), samples.paired, fitted, locations, values_by_location=by_location)
+
+
+def _whitener(kernel: Kernel, locations: Tensor) -> Tensor:
+    """√J (K + λ)^−½. `Responses` divides the √J out again."""
+    eigenvalues, axes = torch.linalg.eigh(kernel.columns(locations.double(), locations.double()))
+    ridged = eigenvalues.clamp_min(0) + _RIDGE * eigenvalues.mean().clamp_min(1e-300)
+    return ((axes * (len(locations) / ridged).sqrt()) @ axes.T).to(locations.dtype)
+
+
+def _by_location(model: Responses, reference: Responses, rotation: Tensor) -> Tensor:
+    noises = (((each.covariance @ rotation) * rotation).sum(0).clamp_min(0) / each.count for each in (model, reference))
+    return torch.stack([(model.mean - reference.mean) @ rotation, *noises])
 
 
 def _covariance(left: Tensor, right: Tensor) -> Tensor:

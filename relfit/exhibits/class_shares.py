@@ -5,19 +5,21 @@ is fitted on part of the reference, and sorts the rest of it and the model's sam
 both, which keeps the test exact, but they pull the shares towards each other.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from relfit.core.design import fewest_units
 from relfit.core.inference import holm
 from relfit.core.sets import Samples
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_SEARCH_ROWS, SEARCH_FRACTION
-from relfit.exhibits.shares import Count, Kind, Shares, share_pvalue
+from relfit.exhibits.shares import Count, Kind, Shares, excess_pvalue, share_pvalue
 from relfit.locations.geometry import Geometry
 
 _SHRINKAGE = 0.05
@@ -27,6 +29,8 @@ _SHRINKAGE = 0.05
 class ClassShares:
     shares: dict[str, Shares]
     accuracy: float  # of the classifier, on the held-out real images
+    off_label: Shares | None = None  # the images that look like another class than their label, if the model has labels
+    off_label_rows: Sequence[int] = ()
 
     @property
     def flagged(self) -> dict[str, Shares]:
@@ -42,9 +46,10 @@ def find_class_shares(
     samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle
 ) -> dict[str, ClassShares]:
     """By model, adjusted for their number. Empty without labels, or with too few rows to learn two classes from."""
-    if not labels or min(map(len, samples.all)) < MIN_FINDING_SAMPLES:
+    if not labels or fewest_units(samples) < MIN_FINDING_SAMPLES:
         return {}
-    training, test = shuffle.split(len(labels), SEARCH_FRACTION, 4 * MOST_SEARCH_ROWS)
+    training_rows, test_rows = split_rows(samples, SEARCH_FRACTION, shuffle, 4 * MOST_SEARCH_ROWS)
+    training, test = training_rows[samples.reference_name], test_rows[samples.reference_name]
     classes, numbers = np.unique(np.array(labels)[training], return_inverse=True)
     if len(classes) < 2:
         return {}
@@ -53,19 +58,56 @@ def find_class_shares(
     classify = _linear_discriminant(real[training], torch.from_numpy(numbers).to(real.device), len(classes))
     held_out = classify(real[test])
     accuracy, found = float(np.mean(classes[held_out] == np.array(labels)[test])), {}
+    real_groups = samples.groups.get(samples.reference_name)
+    real_size = Count.of(held_out, None if real_groups is None else real_groups[test]).group_size
     for name, model in samples.models.items():
-        # A paired model's other rows resemble the classifier's training rows, and would be sorted better.
-        made = classify(geometry(model[test] if samples.paired == "all" else model))
+        # Rows that share a prompt with the classifier's training rows resemble them, and would be sorted better.
+        groups = samples.groups.get(name)
+        linked = samples.paired == "all" or (groups is not None and real_groups is not None)
+        rows = test_rows[name] if linked else np.arange(len(model))
+        made = classify(geometry(model)[rows])
+        sizes = Count.of(made, None if groups is None else groups[rows]).group_size, real_size
         counts = (np.bincount(each, minlength=len(classes)) for each in (made, held_out))
-        shares = compare_counts(*counts, alpha=alpha, models=len(samples.models))
+        shares = compare_counts(*counts, alpha=alpha, models=len(samples.models), group_sizes=sizes)
         found[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
+        if samples.labels:
+            astray = classes[made] != samples.labels[name][rows], classes[held_out] != np.array(labels)[test]
+            following = _off_label(
+                astray, (samples.labels[name][rows], np.array(labels)[test]), sizes, alpha, len(samples.models)
+            )
+            found[name] = replace(found[name], off_label=following, off_label_rows=rows[astray[0]].tolist())
     return found
 
 
-def compare_counts(model: np.ndarray, reference: np.ndarray, *, alpha: float, models: int = 1) -> list[Shares]:
+def _off_label(
+    astray: tuple[np.ndarray, ...], labels: tuple[np.ndarray, ...], sizes: tuple[float, ...], alpha: float, models: int
+) -> Shares:
+    """Whether more of the samples than of the real images are sorted into another class than their own.
+
+    Some classes are harder to sort, so the real images are weighted to have the model's mixture of classes.
+    """
+    wanted, present = Counter(labels[0].tolist()), Counter(labels[1].tolist())
+    weights = np.array([wanted[label] / present[label] for label in labels[1].tolist()])
+    worth = weights.sum() ** 2 / np.square(weights).sum()
+    made = Count(int(astray[0].sum()), len(astray[0]), sizes[0])
+    real = Count(
+        round(np.average(astray[1], weights=weights) * len(weights)), len(weights), sizes[1] * len(weights) / worth
+    )
+    pvalue = min(1.0, models * excess_pvalue(made, real))
+    return Shares(kind="too many", pvalue=pvalue, model_count=made, reference_count=real, alpha=alpha)
+
+
+def compare_counts(
+    model: np.ndarray,
+    reference: np.ndarray,
+    *,
+    alpha: float,
+    models: int = 1,
+    group_sizes: tuple[float, float] = (1, 1),
+) -> list[Shares]:
     """Two-sided tests with Holm's correction. Each confirmed class is set aside before the next is tested."""
     counts = [
-        (Count(int(a), int(model.sum())), Count(int(b), int(reference.sum())))
+        (Count(int(a), int(model.sum()), group_sizes[0]), Count(int(b), int(reference.sum()), group_sizes[1]))
         for a, b in zip(model, reference, strict=True)
     ]
     kinds: list[Kind] = ["too many" if made.share > real.share else "too few" for made, real in counts]

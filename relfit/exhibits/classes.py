@@ -1,13 +1,13 @@
 """Which of two models fits better around each class of the reference."""
 
 from collections.abc import Sequence
+from functools import partial
 
-import numpy as np
-
+from relfit.core.design import independent_count
 from relfit.core.inference import as_family
 from relfit.core.results import RelativeResult
 from relfit.core.sets import Samples
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, hold_out, one_of_each_group
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies.ume import RANDOM_LOCATIONS
 from relfit.kernels import Gaussian
@@ -26,14 +26,18 @@ def compare_classes(
     if not labels:
         return {}
     # Held out at random, not by class, or the remaining reference would have other class proportions.
-    count = min(len(labels) // 5, RANDOM_LOCATIONS * len(set(labels)), _MOST_LOCATIONS, len(labels) - MIN_SAMPLES)
-    shuffled = samples.map(lambda sample: sample[shuffle.order(len(sample))[: count + _MOST_ROWS]])
-    shuffled = shuffled.map(Geometry.fitted(shuffled.reference[:count]))
-    locations, kernel = shuffled.reference[:count], Gaussian().fitted(*shuffled.all).scaled(_BANDWIDTH)
-    tested = shuffled.without_reference_rows(np.arange(count))
-    columns = tested.map(lambda sample: kernel.columns(sample[:_MOST_ROWS], locations))
+    units = round(independent_count(samples, samples.reference_name))
+    count = min(units // 5, RANDOM_LOCATIONS * len(set(labels)), _MOST_LOCATIONS, units - MIN_SAMPLES)
+    held_out = one_of_each_group(samples, samples.reference_name, shuffle)[:count]
+    points = samples.map(Geometry.fitted(samples.reference[held_out]))
+    kernel, tested = (
+        Gaussian().fitted(*points.all).scaled(_BANDWIDTH),
+        hold_out(points, {samples.reference_name: count}, shuffle),
+    )
+    tested = tested.take({name: shuffle.order(len(each))[:_MOST_ROWS] for name, each in tested.named.items()})
+    columns = tested.map(partial(kernel.columns, locations=points.reference[held_out]))
     members: dict[str, list[int]] = {}
-    for position, row in enumerate(shuffle.order(len(labels))[:count]):
+    for position, row in enumerate(held_out):
         members.setdefault(labels[row], []).append(position)
     results = [rel_ume_of_columns(columns, positions[:RANDOM_LOCATIONS], alpha) for positions in members.values()]
     return dict(zip(members, as_family(results, possible_pairs), strict=True))

@@ -1,15 +1,22 @@
 """Everything that a comparison of two models shows besides its tests."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from feature_extractors import FeatureSet
+from relfit.core.design import fewest_units
 from relfit.core.results import RelativeResult
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.classes import compare_classes
-from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, Gallery, Pool, candidate_rows, find_galleries
+from relfit.exhibits.galleries import (
+    MIN_GALLERY_SAMPLES,
+    MOST_CANDIDATES,
+    Gallery,
+    Pool,
+    find_galleries,
+)
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
 from relfit.exhibits.sample_map import SampleMap, map_samples
 from relfit.locations.geometry import Geometry
@@ -24,9 +31,12 @@ class Exhibits:
     classes: dict[str, RelativeResult] = field(default_factory=dict)
 
 
-def shown_rows(count: int, shuffle: Shuffle) -> list[int]:
-    """Every row of a set whose picture a report might show."""
-    return shuffle.order(count)[: max(STRIP_SIZE, len(candidate_rows(count, shuffle)))].tolist()
+def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[int]:
+    """Every row of a set whose picture a gallery or a strip might show."""
+    order = shuffle.order(count)
+    candidates = order if groups is None else np.argsort(shuffle.places(groups), kind="stable")
+    most = MOST_CANDIDATES if groups is not None else min(MOST_CANDIDATES, round(TRAIN_FRACTION * count))
+    return list(dict.fromkeys([*order[:STRIP_SIZE].tolist(), *candidates[:most].tolist()]))
 
 
 def find_exhibits(
@@ -34,15 +44,14 @@ def find_exhibits(
 ) -> Exhibits:
     """Of two models. If the data picked them among `possible_pairs`, all p-values are adjusted for that too."""
     strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
-    if min(map(len, samples.all)) < MIN_GALLERY_SAMPLES:
+    if fewest_units(samples) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)
-    training = (sample[shuffle.split(len(sample), TRAIN_FRACTION, MOST_TRAINING_ROWS)[0]] for sample in samples.all)
-    points = samples.map(Geometry.fitted(*training))
+    samples = replace(samples, labels={})
+    training, test = split_rows(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)
+    points = samples.map(Geometry.fitted(*samples.take(training).all))
     pool = Pool.drawn(points, shuffle)
     galleries, kernel = find_galleries(sets, points, pool, alpha, shuffle, possible_pairs)
-    held_out = points.map(
-        lambda sample: sample[shuffle.split(len(sample), TRAIN_FRACTION, MOST_TRAINING_ROWS)[1][:MOST_TRAINING_ROWS]]
-    )
+    held_out = points.take({name: rows[:MOST_TRAINING_ROWS] for name, rows in test.items()})
     sample_map = map_samples(pool.features, [name for name, _ in pool.origins], held_out, kernel)
     classes = compare_classes(samples, sets.reference.labels, alpha, shuffle, possible_pairs)
     return Exhibits(galleries, strips, sample_map, classes)

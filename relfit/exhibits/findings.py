@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from feature_extractors import FeatureSet
+from relfit.core.design import fewest_units
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.pictures import SetImage, set_images
 from relfit.exhibits.shares import Count, Kind, Shares, share_pvalue
 from relfit.locations.geometry import Geometry
@@ -26,15 +27,24 @@ class Finding(Shares):
     """One fault of one model. Its images are the reference's for "too few", and the model's for "too many"."""
 
     images: Sequence[SetImage]
+    off_label: bool = False  # the images are not alike, but each looks like another class than its label
     mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"mostly": self.mostly, "images": [image.to_dict() for image in self.images]}
+        return super().to_dict() | {
+            "mostly": self.mostly,
+            "off_label": self.off_label,
+            "images": [image.to_dict() for image in self.images],
+        }
 
 
-def find_faults(sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle) -> dict[str, list[Finding]]:
+def find_faults(
+    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: int = 1
+) -> dict[str, list[Finding]]:
     """Each model's confirmed findings, strongest first. The chance of any false one, of any model, is at most alpha."""
-    return {name: _faults_of(name, sets, samples, alpha, shuffle) for name in samples.models}
+    return {
+        name: _faults_of(name, sets, samples, alpha, shuffle, families * len(samples.models)) for name in samples.models
+    }
 
 
 def rank_weights(count: int) -> np.ndarray:
@@ -43,29 +53,31 @@ def rank_weights(count: int) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _faults_of(model: str, sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle) -> list[Finding]:
-    pair = samples.of_models([model]).named
-    if min(map(len, pair.values())) < MIN_FINDING_SAMPLES:
+def _faults_of(
+    model: str, sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: int
+) -> list[Finding]:
+    pair = samples.of_models([model])
+    if fewest_units(pair) < MIN_FINDING_SAMPLES:
         return []
-    rows = {name: shuffle.split(len(sample), SEARCH_FRACTION, MOST_SEARCH_ROWS) for name, sample in pair.items()}
-    geometry = Geometry.fitted(*(sample[rows[name][0]] for name, sample in pair.items()))
-    points = {name: geometry(sample) for name, sample in pair.items()}
-    searched, tested = ([points[name][rows[name][part]] for name in pair] for part in (0, 1))
+    search_rows, test_rows = split_rows(pair, SEARCH_FRACTION, shuffle, MOST_SEARCH_ROWS)
+    points = pair.map(Geometry.fitted(*pair.take(search_rows).all))
+    searched, held_out = points.take(search_rows).all, points.take(test_rows)
+    tested, groups = held_out.all, [held_out.groups.get(name) for name in held_out.named]
     regions = find_regions(searched[0], searched[1], shuffle.generator())
     owners = [assign(each, regions) for each in tested]
 
     findings = []
     for index, (region, weight) in enumerate(zip(regions, rank_weights(len(regions)), strict=True)):
         kind: Kind = "too many" if region.too_many else "too few"
-        in_model, in_reference = (Count(int((each == index).sum()), len(each)) for each in owners)
+        in_model, in_reference = (Count.of(each == index, own) for each, own in zip(owners, groups, strict=True))
         explained = int((owners[0] < index).sum()), int((owners[1] < index).sum())
-        pvalue = share_pvalue(kind, in_model, in_reference, explained) * len(samples.models) / weight
+        pvalue = share_pvalue(kind, in_model, in_reference, explained) * families / weight
         if pvalue > alpha:
             continue
         side, name = (0, model) if region.too_many else (1, sets.reference_name)
         inside = owners[side] == index
         nearest = (tested[side][inside] @ region.centres[0]).argsort(descending=True, stable=True).numpy(force=True)
-        members = rows[name][1][inside][nearest].tolist()
+        members = test_rows[name][inside][nearest].tolist()
         findings.append(
             Finding(
                 kind=kind,

@@ -14,7 +14,7 @@ from feature_extractors import FeatureSet
 from relfit.core.estimate import Estimate
 from relfit.core.inference import holm, relative_test
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle, split_samples
+from relfit.core.splits import Shuffle, split_rows, split_samples
 from relfit.exhibits.pictures import SetImage, thumbnails
 from relfit.kernels import ROUNDING_STEPS, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
@@ -23,7 +23,7 @@ from relfit.locations.variety import pick_varied
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10
 _PLAINLY_REAL = 5  # standard errors
-_MOST_CANDIDATES = 333  # from each of the three sets
+MOST_CANDIDATES = 333  # from each of the three sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +47,6 @@ class Gallery:
         return {"pvalue": self.pvalue, "images": [image.to_dict() for image in self.images]}
 
 
-def candidate_rows(count: int, shuffle: Shuffle) -> np.ndarray:
-    """Rows of the training split, and so held out from the tests that confirm them."""
-    return shuffle.split(count, TRAIN_FRACTION, _MOST_CANDIDATES)[0]
-
-
 class Pool(NamedTuple):
     """The candidates for the galleries."""
 
@@ -60,7 +55,9 @@ class Pool(NamedTuple):
 
     @classmethod
     def drawn(cls, samples: Samples, shuffle: Shuffle) -> "Pool":
-        rows = {name: candidate_rows(len(sample), shuffle) for name, sample in samples.named.items()}
+        """From the training split, and so held out from the tests that confirm them."""
+        training = split_rows(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)[0]
+        rows = {name: each[:MOST_CANDIDATES] for name, each in training.items()}
         features = torch.cat([sample[rows[name]] for name, sample in samples.named.items()])
         return cls(features, [(name, int(row)) for name in rows for row in rows[name]])
 
@@ -112,15 +109,19 @@ def location_pvalue(columns: Samples, index: int, sign: int) -> float:
     With the witnesses δ = μ − μ_R, Rel-UME's δ_P² > δ_Q² then says sign δ_P > δ_Q and sign δ_P > −δ_Q. Testing these
     two linear claims has more power than testing the squares, and needs no correction, because both must hold.
     """
-    p, q, reference = (each[:, index].double() for each in columns.all)
+    (p, q), reference = columns.models, columns.reference[:, index].double()
 
-    def witness(model: Tensor, factor: int) -> Estimate:
-        rounding_error = ROUNDING_STEPS * torch.finfo(columns.reference.dtype).eps * (model.mean() + reference.mean())
+    def witness(name: str, factor: int) -> Estimate:
+        model = columns.models[name][:, index].double()
         return Estimate(
             factor * (model.mean() - reference.mean()),
             factor * model,
             -factor * reference,
-            rounding_error=rounding_error,
+            rounding_error=ROUNDING_STEPS
+            * torch.finfo(columns.reference.dtype).eps
+            * (model.mean() + reference.mean()),
+            model_groups=columns.groups_of(name),
+            reference_groups=columns.groups_of(columns.reference_name),
         )
 
     tests = (

@@ -3,17 +3,31 @@
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from scipy.special import betaincinv
 from scipy.stats import hypergeom
 
+from relfit.core.design import effective_count
 from relfit.core.results import Interval
 
 Kind = Literal["too few", "too many"]
 
 
 class Count(NamedTuple):
+    """Of rows that come in groups, each group counts as one row: at worst they all fall on one side together."""
+
     hits: int
     total: int
+    group_size: float = 1.0
+
+    @classmethod
+    def of(cls, is_hit: np.ndarray, groups: np.ndarray | None) -> "Count":
+        return cls(int(is_hit.sum()), len(is_hit), 1.0 if groups is None else len(groups) / effective_count(groups))
+
+    @property
+    def in_groups(self) -> tuple[int, int]:
+        """The hits and the misses."""
+        return round(self.hits / self.group_size), round((self.total - self.hits) / self.group_size)
 
     @property
     def share(self) -> float:
@@ -21,15 +35,16 @@ class Count(NamedTuple):
 
     def interval(self, alpha: float) -> Interval:
         """Clopper and Pearson's."""
-        misses = self.total - self.hits
-        low = betaincinv(self.hits, misses + 1, alpha / 2) if self.hits else 0
-        return Interval(float(low), float(betaincinv(self.hits + 1, misses, 1 - alpha / 2) if misses else 1))
+        hits, misses = self.hits / self.group_size, (self.total - self.hits) / self.group_size
+        low = betaincinv(hits, misses + 1, alpha / 2) if hits else 0
+        return Interval(float(low), float(betaincinv(hits + 1, misses, 1 - alpha / 2) if misses else 1))
 
 
 def excess_pvalue(larger: Count, smaller: Count) -> float:
     """Fisher's exact test of equal shares, against the first being larger."""
-    hits = larger.hits + smaller.hits
-    return float(hypergeom.sf(larger.hits - 1, larger.total + smaller.total, larger.total, hits)) if hits else 1.0
+    (hits, misses), (other_hits, other_misses) = larger.in_groups, smaller.in_groups
+    total = hits + misses + other_hits + other_misses
+    return float(hypergeom.sf(hits - 1, total, hits + misses, hits + other_hits)) if hits else 1.0
 
 
 def share_pvalue(kind: Kind, model: Count, reference: Count, explained: tuple[int, int]) -> float:
@@ -38,7 +53,7 @@ def share_pvalue(kind: Kind, model: Count, reference: Count, explained: tuple[in
     The first makes the stated shares differ. The second keeps a missing class from coming back as too many of
     everything else. `explained` counts those rows in the model and in the reference.
     """
-    rest = Count(model.hits, model.total - explained[0]), Count(reference.hits, reference.total - explained[1])
+    rest = model._replace(total=model.total - explained[0]), reference._replace(total=reference.total - explained[1])
     return max(excess_pvalue(*(pair if kind == "too many" else pair[::-1])) for pair in [(model, reference), rest])
 
 

@@ -1,6 +1,6 @@
 """Greedy selection of the locations at which one model fits better."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ class Candidates:
     @classmethod
     def of(cls, columns: Samples) -> "Candidates":
         """From the kernel columns of P, Q and the reference."""
-        p, q = ume.estimates(columns.map(ume.Responses.one_by_one)).values()
+        p, q = ume.estimates(replace(columns, groups={}, labels={}), ume.Responses.one_by_one).values()
         terms = [term / (len(term) * (len(term) - 1)) ** 0.5 for term in influence_terms(p, q, columns.paired)]
         return cls(p.value - q.value, torch.cat(terms), torch.as_tensor(p.second_order + q.second_order).sqrt())
 

@@ -77,7 +77,7 @@ def rel_ume_of_columns(
     columns: Samples, chosen: Sequence[int], alpha: float, alternative: Alternative = "two-sided"
 ) -> RelativeResult:
     """From the kernel columns of P, Q and the reference, at the `chosen` ones of their locations."""
-    p, q = ume.estimates(columns.map(lambda each: ume.Responses(each[:, list(chosen)]))).values()
+    p, q = ume.estimates(columns.map(lambda each: each[:, list(chosen)])).values()
     return relative_test(p, q, paired=columns.paired, alternative=alternative, alpha=alpha)
 
 

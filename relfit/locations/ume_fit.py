@@ -32,7 +32,7 @@ def fit_locations(training: Samples, count: int, kernel: RadialKernel, alternati
             starts.append(Setting(pool[chosen], [choice]))
 
     def criterion(locations: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:
-        p, q = ume.estimates(training.map(lambda sample: ume.Responses(kernels[0].columns(sample, locations)))).values()
+        p, q = ume.estimates(training.map(lambda sample: kernels[0].columns(sample, locations))).values()
         return towards(alternative, power_criterion(p, q, training.paired, REGULARIZER))
 
     return climb(criterion, starts, torch.cat(training.all), [kernel.bandwidth is None])

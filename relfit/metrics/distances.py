@@ -8,7 +8,7 @@ from torch import Tensor
 from feature_extractors import check_count
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
-from relfit.core.estimate import combine_orders
+from relfit.core.estimate import standard_error
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tile_sums import BlockSums
 from relfit.core.validation import MIN_SAMPLES, check_positive_integer
@@ -195,9 +195,7 @@ def cmmd(x: Features, y: Features) -> float:
 
 def kid_of(own: BlockSums, cross: BlockSums, reference: BlockSums) -> WithError:
     whole = mmd.with_reference_term(mmd.estimate(own, cross), reference)
-    assert whole.model_influence is not None
-    first_order = whole.model_influence.var() / len(own.rows) + whole.reference_influence.var() / len(reference.rows)
-    return WithError(float(whole.value), float(combine_orders(first_order, whole.second_order).sqrt()))
+    return WithError(float(whole.value), standard_error(whole))
 
 
 def cmmd_of(own: BlockSums, cross: BlockSums, reference: BlockSums) -> float:

@@ -26,6 +26,8 @@ def shares(found: Shares) -> str:
 
 
 def finding_title(finding: Finding) -> str:
+    if finding.off_label:
+        return "Too many that look like another class than their label"
     return f"{finding.kind.capitalize()} like these" + (f" (mostly {finding.mostly})" if finding.mostly else "")
 
 

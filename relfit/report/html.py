@@ -17,7 +17,7 @@ from relfit.core.results import RelativeResult
 from relfit.exhibits.collection import Exhibits
 from relfit.exhibits.memorisation import PAIRS_SHOWN
 from relfit.exhibits.shares import Shares
-from relfit.report import fault_wording, plots, wording
+from relfit.report import advice, fault_wording, plots, wording
 from relfit.training.run_state import RunState
 from relfit.workflows.compare_result import Comparison
 from relfit.workflows.diagnose_result import Diagnosis
@@ -66,6 +66,7 @@ def _environment() -> jinja2.Environment:
     environment.globals |= {
         "plots": plots,
         "wording": wording,
+        "advice": advice,
         "fault_wording": fault_wording,
         "version": relfit.__version__,
         "pairs_shown": PAIRS_SHOWN,

@@ -60,8 +60,11 @@ def _as_data_uri(draw: Callable[Arguments, Axes]) -> Callable[Arguments, str]:
 def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emphasised: str | None = None) -> Axes:
     """Each difference in its own standard errors, because the tests' units differ."""
     axes = _axes(1.1 + 0.32 * len(results))
-    reach = 0.0
+    reach = 1.0
     for row, result in enumerate(results.values()):
+        if result.withheld:
+            axes.text(0, row, " no verdict", color=NEUTRAL, va="center")
+            continue
         low, high = (bound / result.stderr for bound in result.confidence_interval)
         _interval(axes, row, result.statistic, low, high, _COLOURS[result.better])
         reach = max(reach, -low, high)
@@ -77,7 +80,7 @@ def gaps(ranking: Ranking, order: Sequence[str]) -> Axes:
     axes = _axes(0.9 + 0.3 * len(order))
     for row, name in enumerate(order):
         gap = ranking.gaps.get(name)
-        centre, (low, high) = (gap.difference, gap.confidence_interval) if gap else (0, (0, 0))
+        centre, (low, high) = (gap.difference, gap.confidence_interval) if gap and not gap.withheld else (0, (0, 0))
         _interval(axes, row, centre, low, high, Q_COLOUR if name in ranking.best_set else NEUTRAL)
     _label_rows(axes, order, ranking.order[0])
     axes.set_xlabel("distance behind the best")

@@ -13,7 +13,7 @@ from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.metrics.table import METRICS, MetricValue, label
-from relfit.report import fault_wording, wording
+from relfit.report import advice, fault_wording, wording
 from relfit.workflows.compare_result import Comparison
 from relfit.workflows.diagnose_result import Diagnosis
 from relfit.workflows.score_result import Scores
@@ -25,7 +25,7 @@ _COPIES = 5
 def comparison_text(comparison: Comparison) -> str:
     p, q = comparison.pair
     verdict = f"{wording.verdict(comparison).removesuffix('.')} ({wording.evidence(comparison)})."
-    parts = [printable(f"{verdict} {wording.copier_caveat(comparison)}".strip())]
+    parts = [_lines([f"{verdict} {wording.copier_caveat(comparison)}".strip(), *advice.after_the_verdict(comparison)])]
     if len(comparison.models) > 2:
         parts += [_ranking_table(comparison), printable(f"The runner-up, {p}, against the best, {q}:")]
     rows = [
@@ -33,15 +33,20 @@ def comparison_text(comparison: Comparison) -> str:
             wording.test_label(test) + (" *" if test == comparison.decided_by else ""),
             *(wording.number(comparison.distances[test][name]) for name in comparison.pair),
             wording.number(result.difference),
+            wording.share(comparison.share(test, p, q)),
             wording.interval(result),
             wording.pvalue(result.pvalue),
-            wording.winner(result, comparison.pair) or "no evidence",
+            wording.closer(result, comparison.pair),
         ]
         for test, result in comparison.tests.items()
     ]
     interval = f"{wording.level(comparison.alpha)} interval"
-    parts.append(_table(["Test", p, q, "Difference", interval, "p-value", "Closer"], rows))
-    notes = [f"* gives the verdict. Lower distances are better; the difference is {p} minus {q}."]
+    parts.append(_table(["Test", p, q, "Difference", "Share", interval, "p-value", "Closer"], rows))
+    notes = [
+        f"* gives the verdict. Lower distances are better; the difference is {p} minus {q}.",
+        "The share is of the larger distance, unless that may be zero.",
+        wording.distances(comparison),
+    ]
     for name, gallery in comparison.exhibits.galleries.items():
         if confirmed := sum(image.confirmed for image in gallery.images):
             notes.append(f"{name} fits better around {wording.counted(confirmed, 'confirmed image')}.")
@@ -119,13 +124,16 @@ def _ranking_table(comparison: Comparison) -> str:
     ranking, rows = comparison.ranking, []
     for name in ranking.order:
         gap = ranking.gaps.get(name)
+        share = wording.share(comparison.share(comparison.decided_by, name, ranking.order[0]))
         against_best = (
-            [wording.number(gap.difference), wording.interval(gap), wording.pvalue(gap.pvalue)] if gap else [""] * 3
+            [wording.number(gap.difference), share, wording.interval(gap), wording.pvalue(gap.pvalue)]
+            if gap
+            else [""] * 4
         )
         distance = wording.number(comparison.distances[comparison.decided_by][name])
         rows.append([name, distance, *against_best, "yes" if name in ranking.best_set else "no"])
     interval = f"{wording.level(comparison.alpha)} interval"
-    return _table(["Model", "Distance", "Behind best", interval, "p-value", "Unbeaten"], rows)
+    return _table(["Model", "Distance", "Behind best", "Share", interval, "p-value", "Unbeaten"], rows)
 
 
 def _figure_cells(figure: MetricValue | None) -> tuple[str, str]:

@@ -39,7 +39,7 @@ def p_equals(value: float) -> str:
 
 
 def interval(result: RelativeResult) -> str:
-    return "{} to {}".format(*map(number, result.confidence_interval))
+    return "–" if result.withheld else "{} to {}".format(*map(number, result.confidence_interval))
 
 
 def level(alpha: float) -> str:
@@ -58,6 +58,22 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def share(value: float | None) -> str:
+    """A negative estimate of the smaller distance can take it past the whole."""
+    if value is None:
+        return "–"
+    return f"{max(-1, min(1, value)):.0%}" if abs(value) >= 0.095 else f"{value:.1%}"
+
+
+def closer(result: RelativeResult, pair: tuple[str, str]) -> str:
+    return winner(result, pair) or ("no verdict" if result.withheld else "no evidence")
+
+
+def distances(comparison: Comparison) -> str:
+    names = "; ".join(f"{test_label(test)}, {comparison.distance_name(test)}" for test in comparison.tests)
+    return f"The distances are: {names}."
+
+
 def copier_caveat(comparison: Comparison) -> str:
     """Follows the verdict, which a copier does not deserve."""
     copiers = comparison.copiers
@@ -70,13 +86,12 @@ def copier_caveat(comparison: Comparison) -> str:
 def verdict(comparison: Comparison) -> str:
     """One plain sentence."""
     real, ranking, best = comparison.reference.name, comparison.ranking, comparison.better
-    place = " at the test's locations" if find_test(comparison.decided_by).local else ""
     if len(comparison.models) == 2:
         if best is not None:
-            return f"{best} is closer to {real} than {ranking.order[1]} is{place}."
+            return f"{best} is closer to {real} than {ranking.order[1]} is."
         return "The data do not tell whether {} or {} is closer to {}.".format(*comparison.pair, real)
     if best is not None:
-        return f"{best} is closer to {real} than every other model{place}."
+        return f"{best} is closer to {real} than every other model."
     contenders = ranking.best_set
     if len(contenders) > _MOST_NAMED:
         return f"The data do not tell which of {len(contenders)} unbeaten models is closest to {real}."
@@ -85,7 +100,9 @@ def verdict(comparison: Comparison) -> str:
 
 def evidence(comparison: Comparison) -> str:
     """What the verdict rests on."""
-    test = test_label(comparison.decided_by)
+    test = test_label(comparison.decided_by) + " class by class" * bool(comparison.class_count)
+    if comparison.tests[comparison.decided_by].withheld:
+        return f"{test} cannot be trusted here"
     if len(comparison.models) > 2:
         return f"{test} on all pairs, family-wise α = {comparison.alpha:g}"
     return f"{test}, {p_equals(comparison.tests[comparison.decided_by].pvalue)}"

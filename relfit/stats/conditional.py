@@ -14,6 +14,7 @@ from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, defau
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts
 from relfit.stats.goodness import conclude
 from relfit.stein import bootstrap, finite_set
+from relfit.stein.chains import conditional_dependence_warnings
 from relfit.stein.models import DensityModel, Scored, as_conditional_data, score
 from relfit.stein.operator import conditioned, localised, stein_matrix
 
@@ -68,7 +69,7 @@ def kcsd_test(
     on_x = choose_kernel(kernel_x, [x], default_kernel)
     matrix = conditioned(stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points)), x, on_x)
     discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, as_generator(rng))
-    return conclude(discrepancy, null, len(x), alpha, on_x, None, data.warnings)
+    return conclude(discrepancy, null, len(x), alpha, on_x, None, data.warnings + conditional_dependence_warnings(data))
 
 
 @isolated()
@@ -122,6 +123,7 @@ def fscd_test(
     check_resampling(n_resamples, alpha)
     locations, (x, y) = like_the_data(locations, x), as_conditional_data(x, y)
     data, x, generator = score(model, y, "model", x), x.double(), as_generator(rng)
+    warnings = data.warnings + conditional_dependence_warnings(data)
     on_x, on_y = as_radial(kernel_x, "kernel_x"), as_radial(kernel_y, "kernel_y")
     if (fixed := finite_set.fixed_locations(locations, optimize, x, generator)) is not None:
         setting = Setting(fixed, [on_x.fitted(x), on_y.fitted(data.points)])
@@ -133,7 +135,7 @@ def fscd_test(
     on_x, on_y = setting.kernels
     matrix = localised(stein_matrix(data, on_y), on_x.columns(x, setting.locations), y.shape[1])
     discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, generator)
-    return conclude(discrepancy, null, len(x), alpha, on_x, setting.locations, data.warnings)
+    return conclude(discrepancy, null, len(x), alpha, on_x, setting.locations, warnings)
 
 
 def _fit(data: Scored, x: Tensor, count: int, kernel_x: RadialKernel, kernel_y: RadialKernel) -> Setting:

@@ -17,7 +17,7 @@ from relfit.core.validation import MIN_SAMPLES, check_choice, check_resampling
 from relfit.kernels import Kernel, RadialKernel, as_radial
 from relfit.stein import bootstrap as resampling
 from relfit.stein import finite_set
-from relfit.stein.chains import dependence_warnings, plan_for_chain
+from relfit.stein.chains import dependence_warnings, in_chain_order, plan_for_chain
 from relfit.stein.models import DensityModel, Scored, as_data, score
 from relfit.stein.operator import stein_features, stein_matrix, stein_pairs
 
@@ -44,7 +44,7 @@ def ksd_test(
     Args:
         model: A torch distribution, a function from (n, d) to unnormalised log densities (n,), an object with
             `log_prob`, or a `Score`.
-        x: The data, (n, d). A vector is n points in one dimension.
+        x: The data, (n, d). A vector is n points in one dimension, and (chains, draws, d) is several chains.
         kernel: A radial kernel; by default a Gaussian at the median distance.
         bootstrap: "multinomial" for independent rows, or "wild" for an MCMC chain in its order.
         flip_probability: Of the wild bootstrap's signs. If None, the chain is thinned and the probability chosen to
@@ -77,6 +77,7 @@ def ksd_test(
         )
     radial, generator = as_radial(kernel, "A Stein test"), as_generator(rng)
     data = score(model, as_data(x, "x"), "model")
+    data = in_chain_order(data) if bootstrap == "wild" else data
     warnings = data.warnings + (dependence_warnings(data) if bootstrap == "multinomial" else ())
     if bootstrap == "wild" and flip_probability is None:
         plan = plan_for_chain(data)

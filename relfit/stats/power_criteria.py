@@ -10,8 +10,9 @@ from torch import Tensor
 from feature_extractors import columns_of, in_column_order
 from relfit.core.arrays import Features, as_locations
 from relfit.core.caller import isolated
+from relfit.core.entrance import two_models
 from relfit.core.estimate import power_criterion
-from relfit.core.sets import Paired, two_models
+from relfit.core.sets import Paired
 from relfit.core.tile_sums import off_diagonal_product
 from relfit.core.tiles import row_blocks
 from relfit.discrepancies import ume
@@ -84,8 +85,8 @@ def rel_ume_criterion(
     fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
 
     def evaluate(locations: Tensor) -> Tensor:
-        responses = samples.map(lambda sample: ume.Responses.one_by_one(fitted.columns(sample, locations)))
-        of_p, of_q = ume.estimates(responses).values()
+        columns = samples.map(lambda sample: fitted.columns(sample, locations))
+        of_p, of_q = ume.estimates(columns, ume.Responses.one_by_one).values()
         return power_criterion(of_p, of_q, paired, regularizer)
 
     return PowerCriterion(

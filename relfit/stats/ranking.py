@@ -7,11 +7,14 @@ from typing import Any
 from feature_extractors import InputError
 from relfit.core.arrays import Features
 from relfit.core.caller import isolated, warn
+from relfit.core.design import ByRow
+from relfit.core.entrance import checked_samples
+from relfit.core.inference import check_test_options
 from relfit.core.naming import unused_name
 from relfit.core.results import Ranking, noting
-from relfit.core.sets import Paired, Sets, check_models, checked_samples
+from relfit.core.sets import Paired, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
-from relfit.core.validation import check_alpha, check_choice
+from relfit.core.validation import check_choice
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Kernel
@@ -27,6 +30,9 @@ def rank(
     metric: str = "mmd",
     kernel: Kernel | None = None,
     paired: Paired = None,
+    groups: ByRow | None = None,
+    labels: ByRow | None = None,
+    margin: float | None = None,
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> Ranking:
@@ -34,15 +40,19 @@ def rank(
 
     Every pair is tested for equal distances, with Holm's correction: the chance that any truly best model is missing
     from `best_set` is at most alpha. Each model is measured once, so the cost is linear in their number. Rows must be
-    independent draws, apart from declared pairs, and the models must not have been trained on the reference.
+    independent draws, apart from declared pairs and groups, and the models must not have been trained on the reference.
 
     Args:
         models: Names with features (n, d), or names with density models as in `ksd_test`.
         reference: The data, (n, d).
         metric: "mmd", "kid", "fid" or "ume" for samples. "ksd" or "fssd" for densities, for which "mmd" means its
             Stein form, "ksd".
-        kernel: For all but "kid" and "fid"; by default that of the single test.
+        kernel: For all but "kid" and "fid"; by default that of `rel_mmd`. "ume" is whitened, at random
+            locations whose number grows with n.
         paired: "models" if row i of all the models shares a latent or a prompt; "all" if the reference's does too.
+        groups, labels: As in `rel_mmd`, by the models' names and "reference".
+        margin: With it, `within_margin` lists the models that are shown to be at most that share further from the
+            reference than every other.
         alpha: The chance of any false claim among all the pairs.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
 
@@ -60,23 +70,27 @@ def rank(
         (['near', 'far'], ['near'])
     """
     check_models(models)
-    check_alpha(alpha)
+    check_test_options("two-sided", alpha, margin)
     densities = [name for name, model in models.items() if is_density_model(model)]
     if densities and len(densities) < len(models):
         raise InputError(f"{densities} are densities, but the other models are samples. Give one kind for all.")
     if densities:
         metric = "ksd" if metric == "mmd" else metric
         check_choice("metric, for density models,", metric, DENSITY_METRICS)
-        check_choice("paired, for density models,", paired, (None,))
+        for option, value in {"paired": paired, "groups": groups, "labels": labels, "margin": margin}.items():
+            if value is not None:
+                raise InputError(f"{option} is not supported for density models.")
         measurement = measure_densities(models, reference, metric, kernel, rng)
     else:
         check_choice("metric", metric, list(DISCREPANCIES))
         if kernel is not None and not DISCREPANCIES[metric].takes_kernel:
             others = " or ".join(repr(name) for name, each in DISCREPANCIES.items() if each.takes_kernel)
             raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
-        samples = checked_samples(Sets(models, reference, paired, unused_name("reference", models)))
-        measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel))[metric]
-    ranking = measurement.ranking(metric, alpha)
+        samples = checked_samples(Sets(models, reference, paired, unused_name("reference", models)), groups, labels)
+        measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel, whole_distances=bool(margin)))[
+            metric
+        ]
+    ranking = measurement.ranking(metric, alpha, margin)
     warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)
     ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)))
     warn(ranking.warnings)

@@ -1,16 +1,21 @@
 """Tests of relative fit on samples: is Q closer to the reference than P?"""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 
-from feature_extractors import check_count
+from feature_extractors import InputError, check_count, moments_of
 from relfit.core.arrays import Features, as_locations, like_the_data
 from relfit.core.caller import isolated
+from relfit.core.design import MIN_GROUPS, ByRow, independent_count
+from relfit.core.entrance import against_moments, two_models
 from relfit.core.inference import check_test_options
 from relfit.core.results import Alternative, RelativeResult, noting
-from relfit.core.sets import Paired, Samples, two_models
+from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Rng, Shuffle, split_samples
 from relfit.core.validation import MIN_SAMPLES, check_positive_integer
 from relfit.discrepancies import ume
+from relfit.discrepancies.fid import as_moments
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.kernels import Kernel, as_radial
 from relfit.locations.ume_fit import fit_locations
@@ -24,6 +29,9 @@ def rel_mmd(
     *,
     kernel: Kernel | None = None,
     paired: Paired = None,
+    groups: ByRow | None = None,
+    labels: ByRow | None = None,
+    margin: float | None = None,
     alternative: Alternative = "two-sided",
     alpha: float = 0.05,
     rng: Rng = 0,
@@ -31,14 +39,19 @@ def rel_mmd(
     """Test which of two samples is closer to the reference in maximum mean discrepancy (MMD).
 
     The null hypothesis is MMD²(P, R) = MMD²(Q, R). With enough rows the MMD sees any difference between two
-    distributions. Rows must be independent draws, apart from declared pairs, and the models must not have been
-    trained on the reference. The time is quadratic in n, and the memory linear.
+    distributions. Rows must be independent draws, apart from declared pairs and groups, and the models must not have
+    been trained on the reference. The time is quadratic in n, and the memory linear.
 
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
         kernel: By default, the average of Gaussians at 1, ½ and ¼ of the median distance.
         paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
             too.
+        groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
+            also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
+        labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
+        margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
+            shows that Q is at most that share further from the reference than P.
         alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -56,7 +69,8 @@ def rel_mmd(
         >>> relfit.rel_mmd(p + 0.5, q + 0.1, data).better
         'q'
     """
-    return _test("mmd", two_models(p, q, reference, paired), kernel, alternative, alpha, rng)
+    samples = two_models(p, q, reference, paired, groups, labels)
+    return _test("mmd", samples, MeasureOptions(Shuffle(rng), kernel), alternative, alpha, margin)
 
 
 @isolated()
@@ -66,6 +80,9 @@ def rel_kid(
     reference: Features,
     *,
     paired: Paired = None,
+    groups: ByRow | None = None,
+    labels: ByRow | None = None,
+    margin: float | None = None,
     alternative: Alternative = "two-sided",
     alpha: float = 0.05,
     rng: Rng = 0,
@@ -73,13 +90,18 @@ def rel_kid(
     """Test which of two samples has the smaller kernel Inception distance (KID) from the reference.
 
     The null hypothesis is KID(P, R) = KID(Q, R). This is `rel_mmd` with the kernel (x·y/d + 1)³, on the whole
-    samples, so it sees their first three moments. Rows must be independent draws, apart from declared pairs, and the
-    models must not have been trained on the reference.
+    samples, so it sees their first three moments. Rows must be independent draws, apart from declared pairs and groups,
+    and the models must not have been trained on the reference.
 
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
         paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
             too.
+        groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
+            also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
+        labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
+        margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
+            shows that Q is at most that share further from the reference than P.
         alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -96,7 +118,8 @@ def rel_kid(
         >>> relfit.rel_kid(p + 0.5, q + 0.1, data).better
         'q'
     """
-    return _test("kid", two_models(p, q, reference, paired), None, alternative, alpha, rng)
+    samples = two_models(p, q, reference, paired, groups, labels)
+    return _test("kid", samples, MeasureOptions(Shuffle(rng)), alternative, alpha, margin)
 
 
 @isolated()
@@ -105,22 +128,35 @@ def rel_fid(
     q: Features,
     reference: Features,
     *,
+    debias: bool = True,
     paired: Paired = None,
+    groups: ByRow | None = None,
+    labels: ByRow | None = None,
+    margin: float | None = None,
     alternative: Alternative = "two-sided",
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> RelativeResult:
     """Test which of two samples has the smaller Fréchet distance (FID) from the reference.
 
-    The null hypothesis is that the two have the same expected FID at this sample size. FID's bias depends on that
-    size, so the larger model sample is cut at random to the size of the smaller, with a warning. The bias also
-    depends on the model, and is part of the hypothesis. Rows must be independent draws, apart from declared pairs,
-    and the models must not have been trained on the reference.
+    The null hypothesis is FID(P, R) = FID(Q, R). A sample's FID is biased upwards, which favours a model with too
+    little variety, so the bias is estimated from halves of the samples and removed. That needs more rows than
+    features: otherwise no winner is named, and a warning says why. The larger model sample is cut at random to the
+    size of the smaller. Rows must be independent draws, apart from declared pairs and groups, and the models must not
+    have been trained on the reference.
 
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
+            The reference may also be a dict or an `.npz` file's content with "mu" and "sigma", which are taken as
+            exact.
+        debias: If false, test whether the expected FIDs at this sample size are equal, bias and all.
         paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
             too.
+        groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
+            also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
+        labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
+        margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
+            shows that Q is at most that share further from the reference than P.
         alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -138,7 +174,13 @@ def rel_fid(
         >>> relfit.rel_fid(p + 0.5, q + 0.1, data).better
         'q'
     """
-    return _test("fid", two_models(p, q, reference, paired), None, alternative, alpha, rng)
+    options = MeasureOptions(Shuffle(rng), debias=debias)
+    if not isinstance(reference, Mapping):
+        return _test("fid", two_models(p, q, reference, paired, groups, labels), options, alternative, alpha, margin)
+    moments = moments_of(reference, "reference")
+    samples = against_moments(Sets({"p": p, "q": q}, None, paired), len(moments.mean), groups, labels)
+    fixed = as_moments(moments.mean, moments.covariance, samples.reference.device)
+    return _test("fid", samples, replace(options, fixed_reference=fixed), alternative, alpha, margin)
 
 
 @isolated()
@@ -150,8 +192,12 @@ def rel_ume(
     locations: int | Features = 5,
     optimize: bool = True,
     train_fraction: float = 0.2,
+    whiten: bool = False,
     kernel: Kernel | None = None,
     paired: Paired = None,
+    groups: ByRow | None = None,
+    labels: ByRow | None = None,
+    margin: float | None = None,
     alternative: Alternative = "two-sided",
     alpha: float = 0.05,
     rng: Rng = 0,
@@ -160,8 +206,8 @@ def rel_ume(
 
     The distance is the unnormalised mean embedding statistic (UME). The null hypothesis is that the two fit equally
     well *at these locations*. Two models that are equally good overall may each be better somewhere, and optimised
-    locations will find such a place. Rows must be independent draws, apart from declared pairs, and the models must
-    not have been trained on the reference.
+    locations will find such a place. Rows must be independent draws, apart from declared pairs and groups, and the
+    models must not have been trained on the reference.
 
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
@@ -169,10 +215,18 @@ def rel_ume(
         optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
             rest. If false, that many random reference rows are held out as the locations.
         train_fraction: The share of the rows that the fitting takes.
+        whiten: Decorrelate the locations, which makes the distance approximate `rel_mmd`'s, and takes its kernel. It
+            has far more power on photographs, with `optimize=False` and a few hundred locations. Those are then drawn
+            from all three sets, and their draw counts towards the standard error.
         kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
             fixed.
         paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
             too.
+        groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
+            also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
+        labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
+        margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
+            shows that Q is at most that share further from the reference than P.
         alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -190,25 +244,31 @@ def rel_ume(
         >>> result.better, result.locations.shape
         ('q', (2, 4))
     """
-    check_test_options(alternative, alpha)
-    samples, shuffle = two_models(p, q, reference, paired), Shuffle(rng)
+    check_test_options(alternative, alpha, margin)
+    samples, shuffle = two_models(p, q, reference, paired, groups, labels), Shuffle(rng)
     if not isinstance(locations, Integral):
         given = as_locations(like_the_data(locations, p, q, reference), samples.reference)
-        return noting(samples.warnings, ume.measure_at(samples, given, kernel).test(alternative, alpha))
-    check_positive_integer("locations", locations)
-    if optimize:
-        training, test = split_samples(samples, train_fraction, shuffle)
-        fitted = fit_locations(training, int(locations), as_radial(kernel, "Optimising locations"), alternative)
-        measurement = ume.measure_at(test, fitted.locations, fitted.kernels[0])
+        measurement = ume.measure_at(samples, given, kernel, whiten=whiten)
     else:
-        check_count("reference", len(samples.reference), int(locations) + MIN_SAMPLES, " to hold out the locations")
-        measurement = ume.measure_at_random(samples, int(locations), kernel, shuffle)
-    return noting(samples.warnings, measurement.test(alternative, alpha))
+        check_positive_integer("locations", locations)
+        count = int(locations)
+        if optimize:
+            if labels is not None:
+                raise InputError("labels cannot be combined with optimised locations. Pass optimize=False.")
+            training, test = split_samples(samples, train_fraction, shuffle)
+            fitted = fit_locations(training, count, as_radial(kernel, "Optimising locations"), alternative)
+            measurement = ume.measure_at(test, fitted.locations, fitted.kernels[0], whiten=whiten)
+        else:
+            for name in samples.named if whiten else ["reference"]:
+                least = (-(-count // 3) if whiten else count) + (MIN_GROUPS if name in samples.groups else MIN_SAMPLES)
+                check_count(name, round(independent_count(samples, name)), least, " to hold out the locations")
+            measurement = (ume.measure_whitened if whiten else ume.measure_at_random)(samples, count, kernel, shuffle)
+    return noting(samples.warnings, measurement.test(alternative, alpha, margin))
 
 
 def _test(
-    metric: str, samples: Samples, kernel: Kernel | None, alternative: Alternative, alpha: float, rng: Rng
+    metric: str, samples: Samples, options: MeasureOptions, alternative: Alternative, alpha: float, margin: float | None
 ) -> RelativeResult:
-    check_test_options(alternative, alpha)
-    measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel))[metric]
-    return noting(samples.warnings, measurement.test(alternative, alpha))
+    check_test_options(alternative, alpha, margin)
+    measurement = measure(samples, [metric], replace(options, whole_distances=bool(margin)))[metric]
+    return noting(samples.warnings, measurement.test(alternative, alpha, margin))

@@ -7,6 +7,7 @@ from relfit.core.results import Alternative, RelativeResult
 from relfit.core.splits import Rng, as_generator
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.stein import finite_set
+from relfit.stein.chains import conditional_dependence_warnings
 from relfit.stein.measurement import density_measurement, measure_densities, score_all, u_statistics
 from relfit.stein.models import DensityModel, as_conditional_data, score
 from relfit.stein.operator import conditioned, stein_matrix
@@ -164,5 +165,7 @@ def rel_kcsd(
     on_x, on_y = (choose_kernel(kernel_x, [x], default_kernel), as_radial(kernel_y, "kernel_y").fitted(y.double()))
     matrices = [conditioned(stein_matrix(model, on_y), x, on_x) for model in models]
     estimates = dict(zip("pq", u_statistics(matrices, x), strict=True))
-    warnings = models[0].warnings + models[1].warnings
+    # A wrong model's scores follow x, and so any order that x has. Dependent rows show in both models'.
+    dependence = [conditional_dependence_warnings(model) for model in models]
+    warnings = models[0].warnings + models[1].warnings + (dependence[0] if all(dependence) else ())
     return density_measurement(estimates, on_x, None, warnings).test(alternative, alpha)

@@ -1,5 +1,6 @@
 """Autocorrelation: noticing it, and thinning an MCMC chain until the wild bootstrap can handle the rest."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from relfit.core.validation import MIN_SAMPLES
 from relfit.stein.models import Scored
 
 _DRAWS_PER_UNIT = 250
+_MOST_CHAINS = 128  # that are noticed when their draws take turns
 _ENOUGH_TO_NOTICE = 1000  # rows, for a lag-1 correlation of 0.15
 
 
@@ -45,16 +47,50 @@ def plan_for_chain(chain: Scored) -> ChainPlan:
     return ChainPlan(thinning, 0.1 / units, tuple(warnings) if kept < needed else ())
 
 
+def in_chain_order(data: Scored) -> Scored:
+    """Several chains whose draws take turns, put one after another. Any other rows stay as they are."""
+    correlations = _correlations(_traces(data))
+    lag = int(correlations.argmax()) + 1
+    if lag == 1 or correlations[lag - 1] < correlations[0] + max(0.15, _noise_level(len(data))):
+        return data
+    # The first peak: a slow chain is nearly as alike at every multiple of the number of chains.
+    count = int((correlations >= (correlations[0] + 3 * correlations[lag - 1]) / 4).nonzero()[0]) + 1
+    order = torch.arange(len(data), device=data.points.device).remainder(count).argsort(stable=True)
+    warning = (
+        f"Rows {count} apart are far more alike than neighbours, so they were read as {count} chains that take turns. "
+        "Give several chains in the shape (chains, draws, d)."
+    )
+    return replace(data[order], warnings=(*data.warnings, warning))
+
+
 def dependence_warnings(data: Scored) -> tuple[str, ...]:
-    stretch = data[-_ENOUGH_TO_NOTICE:]
-    correlation = _autocorrelation(_traces(stretch), 1)
-    if correlation < max(0.15, _noise_level(len(stretch))):
+    return _warn_of(
+        _traces(data[-_ENOUGH_TO_NOTICE:]), 'For an MCMC chain use ksd_test(..., bootstrap="wild"), or thin it.'
+    )
+
+
+def conditional_dependence_warnings(data: Scored) -> tuple[str, ...]:
+    """Only the scores count: x may follow a trend, and y with it, while each y is drawn on its own."""
+    return _warn_of(
+        _ranks(data.scores[-_ENOUGH_TO_NOTICE:]), "Thin them, or give the model the earlier values as part of x."
+    )
+
+
+def _warn_of(traces: Tensor, advice: str) -> tuple[str, ...]:
+    correlations = _correlations(traces)
+    lag = 1 if correlations[0] >= max(0.15, _noise_level(traces.shape[1])) else int(correlations.argmax()) + 1
+    if correlations[lag - 1] < max(0.15, _noise_level(traces.shape[1])):
         return ()
     return (
-        f"Successive rows are correlated (lag-1 autocorrelation {correlation:.2f}), but this test assumes "
-        'independent ones, and will reject too often. For an MCMC chain use ksd_test(..., bootstrap="wild"), '
-        "or thin it. Rows that are merely sorted do no harm.",
+        f"The rows are correlated (lag-{lag} autocorrelation {correlations[lag - 1]:.2f}), but this test assumes "
+        f"independent ones, and will reject too often. {advice} Rows that are merely sorted do no harm.",
     )
+
+
+def _correlations(traces: Tensor) -> Tensor:
+    """The largest of any trace at each lag from 1 on."""
+    lags = range(1, max(2, min(_MOST_CHAINS, traces.shape[1] // 8) + 1))
+    return torch.tensor([_autocorrelation(traces, lag) for lag in lags])
 
 
 def _traces(data: Scored) -> Tensor:
@@ -62,7 +98,11 @@ def _traces(data: Scored) -> Tensor:
 
     Ranks, because a single far excursion would dominate the plain correlation of a heavy-tailed chain.
     """
-    values = torch.cat([data.points, (data.points - data.points.median(0).values).abs()], 1).T.contiguous()
+    return _ranks(torch.cat([data.points, (data.points - data.points.median(0).values).abs()], 1))
+
+
+def _ranks(columns: Tensor) -> Tensor:
+    values = columns.T.contiguous()
     ranks = torch.searchsorted(values.sort().values, values).double()
     centred = ranks - ranks.mean(1, keepdim=True)
     return centred / centred.square().mean(1, keepdim=True).sqrt().clamp_min(1e-12)

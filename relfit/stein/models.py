@@ -48,7 +48,9 @@ def is_density_model(model: object) -> bool:
 
 
 def as_data(values: Features, name: str) -> Tensor:
-    """Rows (n, d). A vector is n points in one dimension."""
+    """Rows (n, d). A vector is n points in one dimension, and several chains go one after another."""
+    if getattr(values, "ndim", None) == 3:
+        values = as_array(values).reshape(-1, values.shape[2])
     data = as_tensor(as_array(values)[:, None] if getattr(values, "ndim", None) == 1 else values, name)
     check_count(name, len(data), MIN_SAMPLES)
     return data
@@ -155,6 +157,8 @@ def _checked_scores(scores: Any, points: Tensor, name: str) -> Tensor:
         scores = torch.from_numpy(scores.astype(np.float64))
     if isinstance(scores, Tensor) and scores.ndim == 1:
         scores = scores[:, None]
+    if isinstance(scores, Tensor) and scores.ndim == 3:
+        scores = scores.flatten(0, 1)
     if not isinstance(scores, Tensor) or scores.shape != points.shape:
         got = f"shape {tuple(scores.shape)}" if isinstance(scores, Tensor) else type(scores).__name__
         raise InputError(f"{name}: the score must have the data's shape, {tuple(points.shape)}; got {got}.")

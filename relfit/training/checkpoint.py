@@ -24,12 +24,18 @@ class Checkpoint:
 
     @classmethod
     def gathered(
-        cls, step: int, part: FeatureSet, latents: str | None, shuffle: Shuffle, processes: Processes
+        cls,
+        step: int,
+        part: FeatureSet,
+        latents: str | None,
+        groups: np.ndarray | None,
+        shuffle: Shuffle,
+        processes: Processes,
     ) -> "Checkpoint":
         """From each process's part of the samples."""
         parts = processes.gather(as_tensor(part.features, f"step {step}").to("cpu", copy=True))
         start = sum(map(len, parts[: processes.rank]))
-        own = [row - start for row in shown_rows(sum(map(len, parts)), shuffle) if 0 <= row - start < len(part)]
+        own = [row - start for row in shown_rows(sum(map(len, parts)), groups, shuffle) if 0 <= row - start < len(part)]
         found = processes.gather({start + row: picture for row, picture in thumbnails(part, own).items()})
         return cls(step, torch.cat(parts), {row: picture for each in found for row, picture in each.items()}, latents)
 

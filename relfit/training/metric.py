@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,15 +21,16 @@ from feature_extractors import (
     same_columns,
 )
 from relfit.core.arrays import as_tensor
-from relfit.core.caller import warn
+from relfit.core.caller import isolated, warn
+from relfit.core.entrance import two_models
 from relfit.core.inference import check_test_options
 from relfit.core.keywords import refuse_unknown
 from relfit.core.results import Alternative
 from relfit.core.sets import Paired, Sets
-from relfit.core.splits import Rng, as_seed
+from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import check_choice
+from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.discrepancies.table import DISCREPANCIES
-from relfit.stats import relative
 
 try:
     from torchmetrics import Metric
@@ -56,7 +57,7 @@ class RelativeFit(Metric):
     raises the warnings that `compare` would.
 
     Args:
-        metric: "mmd", "ume", "kid" or "fid": the test is `rel_mmd` and so on, with its defaults and assumptions.
+        metric: "mmd", "ume", "kid" or "fid": the test that `compare` runs under that name.
         extractor, weights: As in `embed`.
         value_range: Black and white of float images, which a single batch cannot tell. It may be a dict with some
             of the keys "p", "q" and "reference", and the others then have (0, 1).
@@ -95,7 +96,7 @@ class RelativeFit(Metric):
         check_choice("metric", metric, list(DISCREPANCIES))
         check_choice("paired", paired, (None, "models", "all"))
         check_test_options(alternative, 0.05)
-        self._metric, self._test_options = (metric, {"paired": paired, "alternative": alternative, "rng": as_seed(rng)})
+        self._metric, self._paired, self._alternative, self._seed = metric, paired, alternative, as_seed(rng)
         self._options = EmbedOptions(
             extractor=extractor, weights=weights, value_range=value_range, cache=False, progress=False
         )
@@ -141,12 +142,13 @@ class RelativeFit(Metric):
         if empty := [name for name in _SETS if len(getattr(self, name)) == 0]:
             raise InputError(f"No samples were added for {' and '.join(empty)}.")
         whole = {name: self._collected(name) for name in _SETS}
-        paired = Sets(dict.fromkeys("pq"), None, cast(Paired, self._test_options["paired"])).paired_names
+        paired = Sets(dict.fromkeys("pq"), None, self._paired).paired_names
         extraction = extract(whole, self._options, reference="reference", paired=paired)
         warn(extraction.warnings)
-        result = getattr(relative, f"rel_{self._metric}")(
-            *(each.features for each in whole.values()), **self._test_options
-        )
+        with isolated():
+            samples = two_models(whole["p"].features, whole["q"].features, whole["reference"].features, self._paired)
+            measurement = measure(samples, [self._metric], MeasureOptions(Shuffle(self._seed)))[self._metric]
+            result = measurement.test(self._alternative, 0.05)
         keys = ("difference", "stderr", "statistic", "pvalue")
         return {key: torch.tensor(getattr(result, key), dtype=torch.float64) for key in keys}
 

@@ -12,6 +12,7 @@ from feature_extractors import (
     ALONE,
     EmbedKeywords,
     EmbedOptions,
+    FeatureSet,
     InputError,
     PathLike,
     Processes,
@@ -24,11 +25,14 @@ from feature_extractors import (
     unlike_pairs,
 )
 from relfit.core.arrays import as_tensor
+from relfit.core.by_class import estimate_by_class
 from relfit.core.caller import isolated, warn
+from relfit.core.dependence import neighbour_warnings
+from relfit.core.design import ByRow, as_text, by_set_name, check_row_count, group_ids, with_design
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
 from relfit.core.keywords import embed_options
-from relfit.core.sets import Sets
+from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice, check_positive_integer
 from relfit.discrepancies.mmd import Mmd
@@ -58,6 +62,8 @@ class MonitorKeywords(EmbedKeywords, total=False):
     sample_count: int | None
     sample_batch_size: int
     paired: bool
+    groups: ByRow | None
+    labels: ByRow | None
     distributed: bool
     rng: Rng
 
@@ -78,6 +84,7 @@ class Monitor:
         sample_count: How many samples to draw; by default as many as the reference has, up to 5,000.
         sample_batch_size: How many to draw at a time.
         paired: Whether samples that you draw yourself come from the same latents at every update.
+        groups, labels: As in `rel_mmd`, by "reference" and "samples". They hold for every update, as fixed prompts do.
         distributed: Whether all processes of the default group call `update` together, each with its own
             part of the samples. If false, no collective call is ever made.
         rng: Seeds the latents and the report's splits.
@@ -107,6 +114,8 @@ class Monitor:
         sample_count: int | None = None,
         sample_batch_size: int = 100,
         paired: bool = False,
+        groups: ByRow | None = None,
+        labels: ByRow | None = None,
         distributed: bool = False,
         rng: Rng = 0,
         **options: Unpack[EmbedKeywords],
@@ -143,8 +152,11 @@ class Monitor:
 
         shape = None if latent_shape is None else tuple(np.atleast_1d(latent_shape).tolist())
         count = sample_count or min(len(features), _USUAL_SAMPLE_COUNT)
+        design = [_as_text(given, option, len(features)) for given, option in ((groups, "groups"), (labels, "labels"))]
         self._run = RunState(
-            DecisionRules(metric, float(alpha), planned_updates and int(planned_updates), bandwidths, bool(paired)),
+            DecisionRules(
+                metric, float(alpha), planned_updates and int(planned_updates), bandwidths, bool(paired), *design
+            ),
             FixedSampling(int(count), int(sample_batch_size), shape, seed),
             loaded.identity,
             fingerprint(features),
@@ -184,10 +196,12 @@ class Monitor:
                 loaded = extract(
                     {"reference": self._reference, name: source}, self._options_for(name), reference="reference"
                 )
+            named_groups = (run.rules.groups or {}).get("samples")
+            groups = None if named_groups is None else group_ids(np.array(named_groups))
             checkpoint = Checkpoint.gathered(
-                int(step), loaded.sets[name], latents, Shuffle(run.sampler.seed), processes
+                int(step), loaded.sets[name], latents, groups, Shuffle(run.sampler.seed), processes
             )
-            estimate = self._estimate(checkpoint)
+            estimate, dependence = self._estimate(checkpoint)
             update = processes.gather(self._judge(checkpoint, estimate))[0]
         finally:
             self._free_device_memory()
@@ -204,7 +218,7 @@ class Monitor:
             flaws += unlike_pairs(
                 {"the best": previous.as_feature_set(None), "the latest checkpoint": checkpoint.as_feature_set(None)}
             )
-        self._note(flaws + self._drift_warnings(loaded.sets[name].value_range))
+        self._note([*flaws, *dependence, *self._drift_warnings(loaded.sets[name].value_range)])
         return update
 
     def state_dict(self) -> dict[str, Any]:
@@ -231,7 +245,7 @@ class Monitor:
             }
             sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
             with isolated():
-                samples = sets.holding(on_device(sets.named, self._options.device))
+                samples = self._samples(sets)
                 exhibits = find_exhibits(sets, samples, run.rules.alpha, Shuffle(run.sampler.seed))
         return html.publish(html.run_page(run, len(self._reference), exhibits), path)
 
@@ -241,16 +255,25 @@ class Monitor:
             self._options, value_range={name: ranges.get("samples")} if isinstance(ranges, Mapping) else ranges
         )
 
+    def _samples(self, sets: Sets[FeatureSet]) -> Samples:
+        """On the device. Every checkpoint has the groups and labels that were given for "samples"."""
+
+        def of_each_set(given: Mapping[str, list[str]] | None) -> ByRow | None:
+            roles = {name: "samples" if name in sets.models else name for name in sets.named}
+            return given and {name: given[role] for name, role in roles.items() if role in given}
+
+        samples = sets.holding(on_device(sets.named, self._options.device))
+        return with_design(samples, of_each_set(self._run.rules.groups), of_each_set(self._run.rules.labels))
+
     @isolated()
-    def _estimate(self, checkpoint: Checkpoint) -> Estimate:
-        """Computed on a GPU if there is one, and kept on the CPU."""
-        sets = {f"step {checkpoint.step}": checkpoint.as_feature_set(None), "reference": self._reference}
-        model, reference = on_device(sets, self._options.device).values()
+    def _estimate(self, checkpoint: Checkpoint) -> tuple[Estimate, tuple[str, ...]]:
+        """Computed on a GPU if there is one, and kept on the CPU. It comes with any warning of dependent rows."""
+        samples = self._samples(Sets({"the checkpoint": checkpoint.as_feature_set(None)}, self._reference))
         mmd = Mmd([self._run.rules.kernel])
+        ((estimate,),) = estimate_by_class(samples, lambda part: mmd.estimates(part, None)).values()
         if self._reference_term is None:
-            self._reference_term = float(mmd.own_sums(reference)[0].row_means().mean())
-        (estimate,) = mmd.estimates(model, reference)
-        return estimate.on_cpu()
+            self._reference_term = float(mmd.reference_terms(samples)[0])
+        return estimate.on_cpu(), neighbour_warnings(samples, {"reference": self._reference.labels})
 
     def _judge(self, checkpoint: Checkpoint, estimate: Estimate) -> Update:
         run, step, distance = self._run, checkpoint.step, float(estimate.value) + (self._reference_term or 0)
@@ -260,7 +283,7 @@ class Monitor:
         )
         if run.best is None:
             return alone
-        self._best_estimate = self._best_estimate or self._estimate(run.best)
+        self._best_estimate = self._best_estimate or self._estimate(run.best)[0]
         threshold, paired = run.rules.threshold(len(run.updates)), checkpoint.is_paired_with(run.best)
         result = relative_test(self._best_estimate, estimate, paired="models" if paired else None, alpha=threshold)
         best = alone if result.better == "q" else run.updates[-1]
@@ -307,3 +330,12 @@ class Monitor:
             self._extractor.release()
         if torch.cuda.is_initialized():
             torch.cuda.empty_cache()
+
+
+def _as_text(given: ByRow | None, option: str, reference_count: int) -> dict[str, list[str]] | None:
+    """Plain lists, which the state can hold. The samples' count is checked at each update."""
+    named = by_set_name(given, Sets({"samples": None}, None), option)
+    texts = {name: as_text(values, option, name).tolist() for name, values in named.items()}
+    if "reference" in texts:
+        check_row_count(texts["reference"], reference_count, option, "reference")
+    return None if given is None else texts

@@ -27,6 +27,8 @@ class DecisionRules:
     planned_updates: int | None
     bandwidths: Sequence[float]  # from the reference alone, so that distances compare across steps
     paired: bool
+    groups: dict[str, list[str]] | None = None  # of "reference" and of "samples", as text
+    labels: dict[str, list[str]] | None = None
 
     @property
     def kernel(self) -> Kernel:

@@ -5,12 +5,15 @@ from typing import Any
 
 import relfit
 from feature_extractors import Identity, PathLike
+from relfit.core.planning import Outlook
 from relfit.core.results import Ranking, RelativeResult, warnings_to_dict
 from relfit.core.sets import Paired
+from relfit.discrepancies.table import TESTS
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.collection import Exhibits
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
+from relfit.workflows.gate import Gate
 from relfit.workflows.summary import SetSummary
 
 FORMAT = 1
@@ -42,6 +45,13 @@ class Comparison:
     class_shares: dict[str, ClassShares] = field(default_factory=dict)  # by model, if the reference has classes
     memorisation: dict[str, Memorisation] | None = None  # by model, if the training set was given
     train: SetSummary | None = None
+    gate: Gate | None = None  # if a model was required
+    outlook: Outlook | None = None  # after a tie: what it could have found, and what more samples would
+    clearly_positive: dict[str, list[str]] = field(
+        default_factory=dict
+    )  # by test, the models that differ from the data
+    debiased: bool = True
+    class_count: int | None = None  # if the models were compared class by class
 
     @property
     def better(self) -> str | None:
@@ -51,6 +61,16 @@ class Comparison:
     @property
     def copiers(self) -> list[str]:
         return [name for name, result in (self.memorisation or {}).items() if result.rejected]
+
+    def share(self, test: str, p: str, q: str) -> float | None:
+        """The difference of two distances as a share of the larger. None if that may be zero."""
+        distances = self.distances[test]
+        further = max(p, q, key=distances.__getitem__)
+        return (distances[p] - distances[q]) / distances[further] if further in self.clearly_positive[test] else None
+
+    def distance_name(self, test: str) -> str:
+        plain = TESTS[test].takes_moments and (not self.debiased or self.tests[test].withheld)
+        return "FID" if plain else TESTS[test].distance
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
@@ -63,7 +83,12 @@ class Comparison:
             | ({"copiers": self.copiers} if self.train else {}),
             "pair": dict(zip("pq", self.pair, strict=True)),
             "tests": {
-                name: _without_locations(test) | {"distances": dict(self.distances[name])}
+                name: _without_locations(test)
+                | {
+                    "distances": dict(self.distances[name]),
+                    "distance": self.distance_name(name),
+                    "share": self.share(name, *self.pair),
+                }
                 for name, test in self.tests.items()
             },
             "examples": {name: gallery.to_dict() for name, gallery in self.exhibits.galleries.items()},
@@ -72,6 +97,9 @@ class Comparison:
             "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
             "train": self.train and self.train.to_dict(),
             "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},
+            "gate": self.gate and self.gate.to_dict(),
+            "outlook": self.outlook and self.outlook.to_dict(),
+            "class_count": self.class_count,
             "alpha": self.alpha,
             "seed": self.seed,
             "paired": self.paired,
@@ -79,7 +107,9 @@ class Comparison:
             "feature_count": self.feature_count,
             **warnings_to_dict(self.warnings),
         }
-        return result | ({"ranking": self.ranking.to_dict()} if len(self.models) > 2 else {})
+        return result | (
+            {"ranking": self.ranking.to_dict()} if len(self.models) > 2 or self.ranking.margin is not None else {}
+        )
 
     def to_html(self, path: PathLike | None = None) -> str:
         """The report as one self-contained page, also written to `path` if that is given."""
@@ -99,5 +129,5 @@ class Comparison:
 
 
 def _without_locations(test: RelativeResult) -> dict[str, Any]:
-    """Forty rows of features would be most of the file, and the seed determines them."""
+    """Hundreds of rows of features would be most of the file, and the seed determines them."""
     return {key: value for key, value in test.to_dict().items() if key != "locations"}

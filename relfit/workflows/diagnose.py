@@ -4,18 +4,21 @@ import math
 from typing import Any, Unpack
 
 import numpy as np
+from torch import Tensor
 
 from feature_extractors import ALONE, EmbedKeywords, EmbedOptions, PathLike, Processes, Progress, ValueRanges
 from relfit.core.caller import isolated, warn
+from relfit.core.design import fewest_units
 from relfit.core.keywords import embed_options
 from relfit.core.naming import name_source
-from relfit.core.sets import Sets
-from relfit.core.splits import Rng, Shuffle, as_seed
+from relfit.core.sets import Samples, Sets
+from relfit.core.splits import Rng, Shuffle, as_seed, one_of_each_group
 from relfit.core.validation import check_alpha
-from relfit.exhibits.class_shares import find_class_shares
-from relfit.exhibits.findings import MIN_FINDING_SAMPLES, find_faults
+from relfit.exhibits.faults import collect_faults
+from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
 from relfit.stats.two_sample import mmd_test
+from relfit.workflows.design import Design, Groups, Labels
 from relfit.workflows.diagnose_result import Diagnosis
 from relfit.workflows.loading import check_for_copies, load, name_sources
 from relfit.workflows.summary import SetSummary
@@ -28,6 +31,8 @@ def diagnose(
     reference: Any,
     *,
     train: Any = None,
+    groups: Groups = None,
+    labels: Labels = None,
     extractor: Any = "auto",
     weights: PathLike | None = None,
     value_range: ValueRanges | None = None,
@@ -44,6 +49,7 @@ def diagnose(
         model, reference: Sources, as in `compare`. If the reference has class sub-folders, the classes' shares are
             tested too.
         train: The source of the model's training images. With it, the model is tested for copying them.
+        groups, labels: As in `compare`. With labels, the model is also tested for following them.
         alpha: The chance of a false claim in each part: the overall test, the findings, the classes and the copies.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
@@ -65,37 +71,50 @@ def diagnose(
     """
     settings = embed_options(diagnose, options, extractor=extractor, weights=weights, value_range=value_range)
     diagnosis = diagnose_sources(
-        name_sources({name_source(model, "model"): model}, reference), settings, alpha, rng, train=train
+        name_sources({name_source(model, "model"): model}, reference),
+        settings,
+        alpha,
+        rng,
+        train=train,
+        design=Design(groups, labels),
     )
     warn(diagnosis.warnings)
     return diagnosis
 
 
 def diagnose_sources(
-    sources: Sets[Any], options: EmbedOptions, alpha: float, rng: Rng, processes: Processes = ALONE, train: Any = None
+    sources: Sets[Any],
+    options: EmbedOptions,
+    alpha: float,
+    rng: Rng,
+    processes: Processes = ALONE,
+    *,
+    train: Any,
+    design: Design,
 ) -> Diagnosis:
     check_alpha(alpha)
     alpha, seed, (name,) = float(alpha), as_seed(rng), sources.models
-    loaded, shuffle = load(sources, options, processes, train), Shuffle(seed)
+    loaded, shuffle = load(sources, options, processes, train, design), Shuffle(seed)
     sets, samples = loaded.sets, loaded.samples
     with isolated():
         memorisation, warnings = check_for_copies(
             loaded, alpha, shuffle, Progress(options.progress and processes.is_main)
         )
-        permuted = (sample[np.sort(shuffle.order(len(sample))[:_MOST_PERMUTED_ROWS])] for sample in samples.all)
+        permuted = _independent_rows(samples, shuffle)
         test = mmd_test(*permuted, n_resamples=max(999, math.ceil(2 / alpha)), alpha=alpha, rng=seed)
-        findings = find_faults(sets, samples, alpha, shuffle)[name]
-        classes = find_class_shares(samples, sets.reference.labels, alpha, shuffle).get(name)
+        faults = collect_faults(sets, samples, alpha, shuffle)
     warnings += loaded.warnings
-    if min(map(len, sets.all)) < MIN_FINDING_SAMPLES:
-        warnings.append(f"No faults were looked for: findings need {MIN_FINDING_SAMPLES} samples in each set.")
+    if fewest_units(samples) < MIN_FINDING_SAMPLES:
+        warnings.append(
+            f"No faults were looked for: findings need {MIN_FINDING_SAMPLES} samples, or groups, in each set."
+        )
     return Diagnosis(
-        reference=SetSummary.of(sets.reference_name, sets.reference),
-        model=SetSummary.of(name, sets.models[name]),
+        reference=SetSummary.of(sets.reference_name, sets.reference, samples.groups.get(sets.reference_name)),
+        model=SetSummary.of(name, sets.models[name], samples.groups.get(name)),
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
         test=test,
-        findings=findings,
-        classes=classes,
+        findings=faults.findings[name],
+        classes=faults.class_shares.get(name),
         memorisation=memorisation[name] if memorisation else None,
         strips={each: random_strip(feature_set, shuffle) for each, feature_set in sets.named.items()},
         extractor=loaded.identity,
@@ -104,3 +123,9 @@ def diagnose_sources(
         seed=seed,
         warnings=warnings,
     )
+
+
+def _independent_rows(samples: Samples, shuffle: Shuffle) -> list[Tensor]:
+    """One row of each group. A prompt that both sets share makes them alike, which only makes the test cautious."""
+    rows = {name: np.sort(one_of_each_group(samples, name, shuffle)[:_MOST_PERMUTED_ROWS]) for name in samples.named}
+    return samples.take(rows).all

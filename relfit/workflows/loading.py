@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from feature_extractors import (
@@ -11,18 +12,24 @@ from feature_extractors import (
     EmbedOptions,
     FeatureSet,
     Identity,
+    InputError,
     Processes,
     Progress,
+    StoredMoments,
     choose_device,
     extract,
 )
 from relfit.core.arrays import as_samples
 from relfit.core.caller import isolated
+from relfit.core.dependence import neighbour_warnings
+from relfit.core.design import independent_count
 from relfit.core.naming import name_source
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.validation import MIN_SAMPLES
 from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
+from relfit.workflows.design import Design
+from relfit.workflows.moments import extractor_behind, foreign_moments
 
 
 def name_sources(models: Mapping[Any, Any], reference: Any, paired: Paired = None) -> Sets[Any]:
@@ -41,23 +48,51 @@ class Loaded:
     warnings: list[str]
 
 
-def load(sources: Sets[Any], options: EmbedOptions, processes: Processes = ALONE, train: Any = None) -> Loaded:
-    """`train` is the source of the models' training set."""
+def load(
+    sources: Sets[Any],
+    options: EmbedOptions,
+    processes: Processes = ALONE,
+    train: Any = None,
+    design: Design | None = None,
+    moments: StoredMoments | None = None,
+) -> Loaded:
+    """`train` is the source of the models' training set. The `moments` stand in for the reference's samples."""
+    design, real = design or Design(), sources.reference_name
     train_name = None if train is None else name_source(train, "train", sources.named)
+    of_rows: list[tuple[dict[str, np.ndarray], ...]] = []
     extraction = extract(
-        {sources.reference_name: sources.reference, **sources.models, **({train_name: train} if train_name else {})},
+        ({} if moments else {real: sources.reference})
+        | dict(sources.models)
+        | ({train_name: train} if train_name else {}),
         options,
-        reference=sources.reference_name,
+        reference=real,
         train=train_name,
         paired=sources.paired_names,
         min_count=MIN_SAMPLES,
         processes=processes,
+        moments={real: moments} if moments else None,
+        usual_extractor=extractor_behind([moments]) if moments else None,
+        check=lambda names: of_rows.append(design.of_rows(sources.holding({real: (), **names}))),
     )
     with isolated():
-        tensors = on_device(extraction.sets, options.device)
-    training = TrainingSet(train_name, extraction.sets[train_name], tensors[train_name]) if train_name else None
-    sets, samples = sources.holding(extraction.sets), sources.holding(tensors)
-    return Loaded(sets, samples, training, extraction.identity, extraction.warnings)
+        tensors, features = on_device(extraction.sets, options.device), dict(extraction.sets)
+        if moments:
+            tensors[real] = next(iter(tensors.values()))[:0]
+            features[real] = FeatureSet(tensors[real])
+        sets = sources.holding(features)
+        samples = design.applied(of_rows[0], sets, sources.holding(tensors))
+        # A model's folders may be prompts. They are classes if the reference has them too.
+        known = set(sets.reference.labels)
+        classes = {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
+        warnings = [*neighbour_warnings(samples, classes), *extraction.warnings]
+    if moments:
+        warnings += foreign_moments({real: moments}, extraction.identity)
+    if train_name and real in samples.groups and independent_count(samples, real) < len(samples.reference):
+        raise InputError(
+            f"train cannot be combined with groups in {real}: the test for copies needs independent real images."
+        )
+    training = TrainingSet(train_name, features[train_name], tensors[train_name]) if train_name else None
+    return Loaded(sets, samples, training, extraction.identity, warnings)
 
 
 def check_for_copies(

@@ -26,7 +26,8 @@ from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.metrics.scorer import ScoredSet, Scorer
 from relfit.metrics.table import METRICS, MetricValue
 from relfit.workflows.loading import name_sources
-from relfit.workflows.score_inputs import ScoringInputs, holds_only_moments, load_inputs
+from relfit.workflows.moments import holds_only_moments
+from relfit.workflows.score_inputs import ScoringInputs, load_inputs
 from relfit.workflows.score_result import Scores
 
 _USUAL = tuple(metric for metric in METRICS if metric != "kid-subsets")

@@ -1,0 +1,132 @@
+"""How the samples were drawn: which rows belong to one group, and to which class."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Mapping, Sized
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from feature_extractors import InputError, is_array, to_numpy
+from relfit.core.sets import Samples, Sets
+
+ByRow = Mapping[str, Any]  # by set name, one value for each row
+
+MIN_GROUPS = 10
+MIN_CLASS_ROWS = 5
+
+
+def with_design(samples: Samples, groups: ByRow | None, labels: ByRow | None) -> Samples:
+    """The samples with their checked groups and labels."""
+    ids = {name: group_ids(values) for name, values in by_row(groups, samples, "groups").items()}
+    classes = by_row(labels, samples, "labels")
+    if labels is not None:
+        _check_classes(classes, samples)
+    samples = replace(samples, groups=ids, labels=classes)
+    if set(ids) & set(samples.paired_names):
+        samples = replace(samples, groups=ids | _joining_pairs(samples), paired=None)
+    for name, each in samples.groups.items():
+        if (count := effective_count(each)) < MIN_GROUPS:
+            found = len(np.unique(each))
+            uneven = f", and their uneven sizes make them worth {count:.1f}" if found >= MIN_GROUPS else ""
+            raise InputError(f"{name}: its rows fall into {found} groups{uneven}. A test needs at least {MIN_GROUPS}.")
+    return samples
+
+
+def by_row(given: ByRow | None, sets: Sets[Any], option: str) -> dict[str, np.ndarray]:
+    """The reference may be called "reference" whatever its name."""
+    checked = {name: as_text(values, option, name) for name, values in by_set_name(given, sets, option).items()}
+    for name, column in checked.items():
+        check_row_count(column, len(sets.named[name]), option, name)
+    return checked
+
+
+def as_text(values: Any, option: str, name: str) -> np.ndarray:
+    """So that 7, 7.0 and "7" are one value."""
+    try:
+        column = to_numpy(values if is_array(values) or isinstance(values, str) else list(values))
+    except (TypeError, ValueError):
+        column = np.empty(())
+    if column.ndim != 1:
+        raise InputError(f"{option}: those of {name} must be a list or a vector, with one for each row.")
+    if any(value is None or value != value for value in column.tolist()):
+        raise InputError(f"{option}: some of those of {name} are missing. Give one for every row.")
+    whole_numbers = column.dtype.kind == "f" and bool((column == column.round()).all())
+    return (column.astype(np.int64) if whole_numbers else column).astype(str)
+
+
+def check_row_count(values: Sized, count: int, option: str, name: str) -> None:
+    if len(values) != count:
+        raise InputError(f"{option}: {name} has {count:,} rows, but {len(values):,} {option} were given.")
+
+
+def by_set_name(given: ByRow | None, sets: Sets[Any], option: str) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{option} must be a dict by the sets' names, {list(sets.named)}; got {type(given).__name__}.")
+    named = {}
+    for key, values in (given or {}).items():
+        name = next(
+            (name for name in sets.named if str(name) == str(key)), sets.reference_name if key == "reference" else None
+        )
+        if name is None:
+            raise InputError(f"{option} names {key!r}, but the sets are called {', '.join(map(repr, sets.named))}.")
+        named[name] = values
+    return named
+
+
+def group_ids(names: np.ndarray) -> np.ndarray:
+    """Hashes, so that a group has one id in every set and at every step of a run."""
+    distinct, places = np.unique(names, return_inverse=True)
+    digests = b"".join(hashlib.blake2b(name.encode(errors="replace"), digest_size=8).digest() for name in distinct)
+    return np.frombuffer(digests, "<i8")[places]
+
+
+def effective_count(groups: np.ndarray | Tensor) -> float:
+    """How many groups of equal size would be as informative: n² over the sum of the squared sizes."""
+    sizes = np.unique(to_numpy(groups), return_counts=True)[1].astype(float)
+    return float(sizes.sum() ** 2 / np.square(sizes).sum())
+
+
+def independent_count(samples: Samples, name: str) -> float:
+    return effective_count(samples.groups[name]) if name in samples.groups else len(samples.named[name])
+
+
+def fewest_units(samples: Samples) -> int:
+    """The rows, or the groups, of the smallest set."""
+    return round(min(independent_count(samples, name) for name in samples.named))
+
+
+def _joining_pairs(samples: Samples) -> dict[str, np.ndarray]:
+    """A pair is a group with one row of each set, so groups that pairs connect become one."""
+    count = len(samples.named[samples.paired_names[0]])
+    linked = np.concatenate([samples.groups[name] for name in samples.paired_names if name in samples.groups])
+    ids = np.unique(np.concatenate(list(samples.groups.values())))
+    edges = np.searchsorted(ids, linked), len(ids) + np.arange(len(linked)) % count
+    components = connected_components(
+        coo_array((np.ones(len(linked)), edges), (len(ids) + count,) * 2), directed=False
+    )[1]
+    leaders = ids[np.unique(components, return_index=True)[1]]
+    joined = {name: leaders[components[np.searchsorted(ids, each)]] for name, each in samples.groups.items()}
+    return joined | dict.fromkeys(samples.paired_names, leaders[components[len(ids) :]])
+
+
+def _check_classes(labels: Mapping[str, np.ndarray], samples: Samples) -> None:
+    if missing := [name for name in samples.named if name not in labels]:
+        raise InputError(f"labels: {missing[0]} has none. To compare class by class, every set needs them.")
+    classes = np.unique(np.concatenate(list(labels.values()))).tolist()
+    for name, each in labels.items():
+        counts = Counter(each.tolist())
+        if rare := [label for label in classes if counts[label] < MIN_CLASS_ROWS]:
+            raise InputError(
+                f"labels: {name} has {counts[rare[0]]} rows of the class {rare[0]!r}, and every set needs "
+                f"{MIN_CLASS_ROWS} of each. Its classes include {', '.join(list(counts)[:6])}."
+            )
+    paired = samples.paired_names
+    if other := next((name for name in paired if not np.array_equal(labels[name], labels[paired[0]])), None):
+        raise InputError(
+            f"labels: the rows of {paired[0]} and {other} are paired, but some pairs differ in their class."
+        )

@@ -1,0 +1,134 @@
+"""Rel-FID: the Fréchet distance as a test needs it, at one sample size and without its bias.
+
+The bias falls as 1/n and grows with a sample's spread, so it favours a model with too little variety. Halving both
+sets doubles it, which gives the estimate 2 FID_n − (FID of the first halves + FID of the second halves) / 2.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from feature_extractors import to_numpy, weighed
+from relfit.core.by_class import estimate_by_class
+from relfit.core.design import effective_count, independent_count
+from relfit.core.estimate import Estimate
+from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle, halves
+from relfit.discrepancies import frechet
+from relfit.discrepancies.frechet import Moments, SampleMoments
+from relfit.discrepancies.measurement import Measurement, MeasureOptions
+
+# What is left of the bias, as a share of what was removed: up to 0.28 at n = 1.1 d, and about 0.1 from n = 2 d.
+_LEAST_DOUBT = 0.1
+_DOUBT_AT_FULL_RANK = 0.4
+_ROWS_FOR_ONE_SPLIT = 150  # fewer rows are halved several times, since one halving is then very noisy
+_MOST_SPLITS = 4
+_SPLIT_NOISE = 0.6  # the variance that the halving adds, as a share of the rest, if the distance is all bias
+
+
+def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
+    cut, width = _to_equal_sizes(samples, options.shuffle), samples.reference.shape[1]
+    sampled = [name for name in cut.named if name in cut.models or options.fixed_reference is None]
+    fewest = min(_fewest_in_a_class(cut, name) for name in sampled)
+    debias = options.debias and fewest > width
+    with options.progress.bar("Fréchet distances", None if cut.labels else len(cut.models), "models", delay=1) as bar:
+        estimates = estimate_by_class(
+            cut, partial(_estimates, options=replace(options, debias=debias), on_model=bar.update)
+        )
+    measurement = Measurement({name: each for name, (each,) in estimates.items()}, cut.paired)
+
+    warnings = [] if options.debias else few_samples_for_frechet(int(fewest), width)
+    if any(len(cut.models[name]) < len(model) for name, model in samples.models.items()):
+        text = (
+            f"Rel-FID used {min(map(len, cut.models.values())):,} random samples of each model: FID's bias depends on "
+            "the sample size, so unequal sizes would favour the larger sample."
+        )
+        warnings.append(weighed(text, serious=not options.debias))
+    if samples.paired == "all" and not options.debias:
+        warnings.append(
+            "With a paired reference, Rel-FID favours the model whose samples follow their partners more "
+            "closely, even if its distribution is no better. Rel-MMD and Rel-KID do not."
+        )
+    unit = ("groups" if cut.groups else "samples") + " in a class" * bool(cut.labels)
+    reason = (
+        f"Rel-FID names no winner: it has n = {fewest:,.0f} {unit} for d = {width:,} features. With n ≤ d, "
+        "FID is mostly a bias that cannot be removed, and that favours a model with less variety. "
+        "Its distances are the plain FID."
+    )
+    return [replace(measurement, warnings=tuple(warnings), withheld=None if debias == options.debias else reason)]
+
+
+def few_samples_for_frechet(count: int, width: int) -> list[str]:
+    if count > width:
+        return []
+    return [
+        f"FID has n = {count:,} samples for d = {width:,} features. With n ≤ d the covariance is singular and "
+        "FID is mostly bias, which favours a model with less variety. Prefer KID or MMD."
+    ]
+
+
+def as_moments(mean: Any, covariance: Any, device: torch.device) -> Moments:
+    return Moments(*(torch.tensor(to_numpy(each).astype(float), device=device) for each in (mean, covariance)))
+
+
+def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[], object]) -> dict[str, list[Estimate]]:
+    def reference_of(part: Samples) -> Moments:
+        return options.fixed_reference or SampleMoments(part.reference)
+
+    reference, found = reference_of(samples), {}
+    for name, model in samples.models.items():
+        found[name] = frechet.estimate(SampleMoments(model), reference)
+        on_model()
+    if not options.debias:
+        return {name: [each] for name, each in found.items()}
+
+    count = min(independent_count(samples, name) for name, each in samples.named.items() if len(each))
+    splits, halved = int(np.clip(_ROWS_FOR_ONE_SPLIT // count, 1, _MOST_SPLITS)), dict.fromkeys(found, 0.0)
+    generator = options.shuffle.generator()
+    for half in (samples.take(rows) for _ in range(splits) for rows in halves(samples, Shuffle(generator))):
+        reference = reference_of(half)
+        for name, model in half.models.items():
+            halved[name] += float(frechet.distance(SampleMoments(model), reference)) / (2 * splits)
+    doubt = max(_LEAST_DOUBT, _DOUBT_AT_FULL_RANK * (samples.reference.shape[1] / count) ** 2)
+    # A row, or a group, pulls the fitted covariance towards itself, which hides about this share of its influence.
+    hidden = samples.reference.shape[1] / count
+    return {name: [_debiased(each, halved[name] - float(each.value), doubt, hidden)] for name, each in found.items()}
+
+
+def _debiased(plain: Estimate, bias: float, doubt: float, hidden: float) -> Estimate:
+    assert plain.model_influence is not None
+    widening = math.sqrt(1 + hidden + _SPLIT_NOISE * min(1, max(0, bias) / max(float(plain.value), 1e-300)))
+    return replace(
+        plain,
+        value=plain.value - bias,
+        model_influence=widening * plain.model_influence,
+        reference_influence=widening * plain.reference_influence,
+        rounding_error=3 * plain.rounding_error,
+        bias_doubt=doubt * bias,
+    )
+
+
+def _to_equal_sizes(samples: Samples, shuffle: Shuffle) -> Samples:
+    """Class by class, if there are classes. Paired sets are of equal sizes already."""
+    labels = {name: samples.labels.get(name, np.zeros(len(model))) for name, model in samples.models.items()}
+    counts = [Counter(each.tolist()) for each in labels.values()]
+    least, rows = {label: min(each[label] for each in counts) for label in counts[0]}, {}
+    for name, each in labels.items():
+        if len(each) > sum(least.values()):
+            order = shuffle.order(len(each))
+            rows[name] = np.concatenate([order[each[order] == label][:count] for label, count in least.items()])
+    return samples.take(rows)
+
+
+def _fewest_in_a_class(samples: Samples, name: str) -> float:
+    labels = samples.labels.get(name, np.zeros(len(samples.named[name])))
+    classes = (labels == label for label in np.unique(labels))
+    return min(
+        effective_count(samples.groups[name][rows]) if name in samples.groups else rows.sum() for rows in classes
+    )

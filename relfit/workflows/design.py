@@ -1,0 +1,73 @@
+"""Groups and labels as the workflows take them: given for each source's rows, or read from the sources."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, cast
+
+import numpy as np
+
+from feature_extractors import FeatureSet, InputError
+from relfit.core.design import ByRow, by_row, with_design
+from relfit.core.sets import Samples, Sets
+from relfit.core.validation import check_choice
+
+Groups = ByRow | str | re.Pattern[str] | None
+Labels = ByRow | Literal["folders"] | None
+
+
+@dataclass(frozen=True)
+class Design:
+    groups: Groups = None
+    labels: Labels = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.labels, str):
+            check_choice("labels, unless it is a dict,", self.labels, ("folders",))
+        if isinstance(self.groups, str):
+            try:
+                object.__setattr__(self, "groups", re.compile(self.groups))
+            except re.error as error:
+                raise InputError(f"The groups' regular expression {self.groups!r} is not valid: {error}.") from error
+        if isinstance(self.groups, re.Pattern) and self.groups.groups == 0:
+            raise InputError(
+                f"Put the id in brackets, as in '(\\d+)_'; the expression {self.groups.pattern!r} has none."
+            )
+
+    def of_rows(self, names: Sets[Sequence[str]]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The groups and any given labels, from the names of each source's rows."""
+        groups = (
+            _matched(self.groups, names) if isinstance(self.groups, re.Pattern) else cast(ByRow | None, self.groups)
+        )
+        return by_row(groups, names, "groups"), by_row(
+            None if self.labels == "folders" else self.labels, names, "labels"
+        )
+
+    def applied(self, of_rows: tuple[dict[str, np.ndarray], ...], sets: Sets[FeatureSet], samples: Samples) -> Samples:
+        """To the rows that remain after skipping and pairing, in their new order."""
+        groups, labels = (
+            {name: each[sets.named[name].source_rows()] for name, each in part.items()} for part in of_rows
+        )
+        if self.labels == "folders":
+            if bare := [name for name, each in sets.named.items() if not each.labels]:
+                raise InputError(
+                    f"{bare[0]} has no classes. To compare class by class, every set needs a sub-folder for each, "
+                    "or items with labels."
+                )
+            labels = {name: np.array(each.labels) for name, each in sets.named.items()}
+        return with_design(samples, groups, None if self.labels is None else labels)
+
+
+def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> dict[str, list[str]]:
+    """A set in which no path matches has independent rows."""
+    groups = {}
+    for name, files in names.named.items():
+        ids = [found and found[1] for found in map(pattern.search, files)]
+        if any(ids) and not all(ids):
+            other = next(file for file, found in zip(files, ids, strict=True) if not found)
+            raise InputError(f"{name}: {pattern.pattern!r} matches some of its paths, but not {other}.")
+        if any(ids):
+            groups[name] = [each.lstrip("0") or "0" if each.isdecimal() else each for each in ids if each]
+    if not groups:
+        raise InputError(f"{pattern.pattern!r} matches no path in any set. One is {next(iter(names.all[0]))}.")
+    return groups

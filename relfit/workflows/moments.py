@@ -1,0 +1,23 @@
+"""Files that hold only a mean and a covariance, as most published references do."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from feature_extractors import ARRAY_KEYS, BLOCK_OF_DIMS, Identity, StoredMoments, arrays_beside_moments
+
+
+def holds_only_moments(source: Any) -> bool:
+    others = arrays_beside_moments(source)
+    return others is not None and others.isdisjoint(ARRAY_KEYS)
+
+
+def extractor_behind(stored: Iterable[StoredMoments]) -> str | None:
+    """Other tools' moments record no network, but they come from Inception, and their width names the layer."""
+    return next((f"inception:{len(m.mean)}" for m in stored if len(m.mean) in BLOCK_OF_DIMS), None)
+
+
+def foreign_moments(stored: Mapping[str, StoredMoments], identity: Identity | None) -> list[str]:
+    if identity is None or identity.is_inception:
+        return []
+    foreign = (name for name, moments in stored.items() if moments.identity is None)
+    return [f"{name} records no extractor; its moments must come from {identity} too." for name in foreign]

@@ -1,0 +1,69 @@
+"""The choices of a comparison, checked before any work is done."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from feature_extractors import InputError
+from relfit.core.entrance import refuse_for_moments
+from relfit.core.inference import check_test_options
+from relfit.core.sets import Sets
+from relfit.core.splits import Rng, as_seed
+from relfit.discrepancies.table import TESTS, find_test
+from relfit.workflows.moments import holds_only_moments
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """What is tested, settled before any data are seen."""
+
+    tests: Sequence[str]
+    decide_by: str
+    alpha: float
+    seed: int
+    debias: bool
+    require: str | None
+    margin: float | None
+
+    @classmethod
+    def checked(
+        cls,
+        sources: Sets[Any],
+        *,
+        tests: str | Sequence[str] | None,
+        decide_by: str | None,
+        alpha: float,
+        rng: Rng,
+        debias: bool,
+        require: str | None,
+        margin: float | None,
+    ) -> "Plan":
+        check_test_options("two-sided", alpha, margin)
+        only_moments = holds_only_moments(sources.reference)
+        possible = [test for test, each in TESTS.items() if each.takes_moments or not only_moments]
+        asked = {find_test(name).test for name in (tests.split(",") if isinstance(tests, str) else tests or possible)}
+        chosen = [name for name in TESTS if name in asked]
+        decide_by = chosen[0] if decide_by is None else find_test(decide_by).test
+        refuse_for_moments(sources.reference_name, **{test: test not in possible for test in [decide_by, *chosen]})
+        if decide_by not in chosen:
+            raise InputError(f"{decide_by} is to decide, but it is not among the tests ({', '.join(chosen)}).")
+        if require is not None:
+            paths = {
+                str(Path(each)): name for name, each in sources.models.items() if isinstance(each, str | os.PathLike)
+            }
+            if (name := str(require) if str(require) in sources.models else paths.get(str(Path(require)))) is None:
+                raise InputError(
+                    f"The required model {require!r} is not one of {', '.join(map(repr, sources.models))}."
+                )
+            require = name
+        return cls(
+            tests=chosen,
+            decide_by=decide_by,
+            alpha=float(alpha),
+            seed=as_seed(rng),
+            debias=debias,
+            require=require,
+            margin=margin,
+        )
