@@ -11,9 +11,11 @@ PARTS = {
     "cache": embedding.warm_cache,
     "fid": statistics.fid_from_moments,
     "tests": statistics.relative_tests,
+    "linear": statistics.linear_time,
     "greedy": statistics.greedy_selection,
     "compare": statistics.whole_comparison,
     "stein": statistics.stein,
+    "copies": statistics.copies,
     "memory": statistics.memory,
 }
 

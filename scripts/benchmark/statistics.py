@@ -8,8 +8,9 @@ from torch import Tensor
 
 import relfit
 from feature_extractors.feature_set import FeatureSet
+from relfit.core.entrance import two_models
 from relfit.core.estimate import influence_terms
-from relfit.core.sets import Samples, Sets, two_models
+from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies import frechet, ume
 from relfit.exhibits.findings import find_faults
@@ -75,6 +76,13 @@ def relative_tests(study: Study) -> None:
     print_table("Rel-UME, J = 40, d = 64", ["n", "time", "a row"], rows)
 
 
+def linear_time(study: Study) -> None:
+    p, q, reference = three_samples(50_000, 768)
+    ranked = [partial(relfit.rank, {"p": p, "q": q}, reference, metric=metric) for metric in ("ume", "mmd")]
+    whitened, mmd = side_by_side(*ranked, rounds=1)
+    print_ratios("Rel-UME as `compare` and `rank` run it, n = 50,000, d = 768", [("our Rel-MMD", whitened, mmd)])
+
+
 def greedy_selection(study: Study) -> None:
     """Both search all 1,000 candidates at every step, with one bandwidth."""
     samples, pool = three_samples(2000), three_samples(1000)[2] + 0.01
@@ -85,7 +93,7 @@ def greedy_selection(study: Study) -> None:
         return sets.map(lambda sample: kernel.columns(sample, locations))
 
     def criterion(columns: Samples) -> float:
-        p, q = ume.estimates(columns.map(ume.Responses)).values()
+        p, q = ume.estimates(columns).values()
         return float((p.value - q.value) / sum(t.var() / len(t) for t in influence_terms(p, q, None)) ** 0.5)
 
     def ours() -> list[int]:
@@ -174,11 +182,7 @@ def memory(study: Study) -> None:
         paths = [scratch / f"{name}.npy" for name in ("reference", "p", "q")]
         for path, sample in zip(paths, reversed(three_samples(50_000)), strict=True):
             np.save(path, sample.numpy())
-        for name, sample in zip(("held-out", "model"), three_samples(5000)[1:], strict=True):
-            np.save(scratch / name, sample.numpy() + 0.01)
-        copies = ["diagnose", scratch / "held-out.npy", scratch / "model.npy", "--train", paths[0]]
         runs = {
-            "`relfit diagnose --train`, 5,000 samples": run_python("-m", "relfit", *copies),
             "`import torch` alone": run_python("-c", "import torch"),
             "KSD, d = 50, 500 resamples": run_python("-c", ksd),
             "`relfit compare --report` on features": run_python(
@@ -187,3 +191,13 @@ def memory(study: Study) -> None:
         }
     rows = ([name, f"{seconds:.0f} s", f"{peak / 1000:.2f} GB"] for name, (seconds, peak) in runs.items())
     print_table("Whole processes at n = 50,000", ["", "time", "peak memory"], rows)
+
+
+def copies(study: Study) -> None:
+    with scratch_folder() as scratch:
+        paths = [scratch / f"{name}.npy" for name in ("held-out", "model", "train")]
+        for path, rows in zip(paths, three_samples(60_000)[2].split([5000, 5000, 50_000]), strict=True):
+            np.save(path, rows.numpy())
+        seconds, peak = run_python("-m", "relfit", "diagnose", *paths[:2], "--train", paths[2])
+    title = "`relfit diagnose --train` with 50,000 training rows, 5,000 held-out ones and 5,000 samples"
+    print_table(title, ["time", "peak memory"], [[f"{seconds:.0f} s", f"{peak / 1000:.2f} GB"]])

@@ -1,5 +1,5 @@
 from scripts import calibration
-from scripts.calibration import copies, decisions, densities, faults, samples
+from scripts.calibration import copies, decisions, densities, designs, faults, samples, verdicts
 from scripts.reporting import run_parts
 
 PARTS = {
@@ -16,6 +16,14 @@ PARTS = {
     "false-findings": faults.false_findings,
     "stable-diffusion": faults.stable_diffusion,
     "copies": copies.copies,
+    "groups": designs.groups,
+    "grouped-findings": designs.grouped_findings,
+    "classes": designs.classes,
+    "margins": verdicts.margins,
+    "advice": verdicts.advice,
+    "fid-bias": verdicts.fid_bias,
+    "whitened-level": verdicts.whitened_level,
+    "whitened-power": verdicts.whitened_power,
     "checkpoints": decisions.checkpoints,
     "densities": densities.independent_rows,
     "random-fscd": densities.random_fscd_at_length,

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 import relfit
 from feature_extractors.feature_set import FeatureSet
-from relfit.core.sets import Sets, checked_samples
+from relfit.core.entrance import checked_samples
+from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
 from relfit.exhibits.findings import Finding, find_faults

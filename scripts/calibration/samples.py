@@ -127,10 +127,11 @@ def on_many_photos(study: Study) -> None:
 
 
 def run_all(null: Null, count: int, rng: Generator) -> tuple[dict[str, float], bool]:
-    """The p-values of `relfit compare`'s four tests, and whether the two FIDs differ."""
+    """The four tests' p-values, with Rel-UME unwhitened and FID's bias left in, and whether the FIDs differ."""
     p, q, reference = (torch.from_numpy(np.ascontiguousarray(sample)) for sample in null.draw(count, rng))
     samples = Sets({"p": p, "q": q}, reference, null.paired)
-    measured = measure(samples, ["mmd", "kid", "fid", "ume"], MeasureOptions(Shuffle(rng)))
+    measured = measure(samples, ["mmd", "kid", "fid"], options := MeasureOptions(Shuffle(rng), debias=False))
+    measured["ume"] = ume.measure_at_random(samples, min(40, count // 5), None, options.shuffle)
     if null.mirrored:
         half = null.sample(20, rng)[2]
         locations = torch.from_numpy(np.concatenate([half, mirror(half)]))
@@ -208,7 +209,7 @@ def coverage(study: Study) -> None:
                 "mmd": partial(relfit.rel_mmd, kernel=default_kernel(*fixed)),
                 "ume": partial(relfit.rel_ume, locations=fixed[2][:40], kernel=relfit.Gaussian().fitted(*fixed)),
                 "kid": relfit.rel_kid,
-                "fid": relfit.rel_fid,
+                "fid": partial(relfit.rel_fid, debias=False),
             }
             for sizes in ((50, 50, 50), (200, 200, 200), (200, 40, 200)):
                 shares = []

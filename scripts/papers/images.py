@@ -86,7 +86,8 @@ def five_problems(study: Study) -> None:
             np.concatenate([draw(pools[name], j // 2, rng) for name in ("RS", "RN")]) for j in (10, 20, 40)
         )
         results = [relfit.rel_ume(*samples, locations=locations, **options) for locations in location_sets]
-        results += [test(*samples, **options) for test in (relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid)]
+        results += [test(*samples, **options) for test in (relfit.rel_mmd, relfit.rel_kid)]
+        results.append(relfit.rel_fid(*samples, debias=False, **options))
         return [*(result.better for result in results), results[-1].difference > 0]
 
     def rows() -> Iterator[list[object]]:

@@ -6,7 +6,8 @@ import torch
 from scipy.stats import norm
 
 from relfit.core.estimate import Estimate, contrast, variance_at_null
-from relfit.core.inference import rank_estimates, relative_test, resampled_pvalue
+from relfit.core.inference import relative_test, resampled_pvalue
+from relfit.discrepancies.measurement import Measurement
 
 
 def estimate(value, model, reference, **more):
@@ -59,7 +60,7 @@ def test_a_difference_of_rounding_errors_is_no_evidence():
 def test_a_model_is_beaten_only_after_the_adjustment():
     values = {"best": 0, "close": 2.1 * 2**0.5, "far": 4.1 * 2**0.5}
     estimates = {name: estimate(value, [-1, 1], [0, 0]) for name, value in values.items()}
-    ranking = rank_estimates(estimates, metric="mmd", paired=None, alpha=0.05)
+    ranking = Measurement(estimates).ranking("mmd", 0.05)
     raw = 2 * norm.sf([2.1, 4.1, 2.0])
     np.testing.assert_allclose([r.pvalue for r in ranking.pairs.values()], [2 * raw[0], 3 * raw[1], 2 * raw[0]])
     assert ranking.best_set == ["best", "close"]

@@ -8,9 +8,11 @@ from scipy.spatial.distance import cdist, pdist
 
 import relfit
 from relfit.core import tiles
+from relfit.core.entrance import two_models
 from relfit.core.estimate import contrast
 from relfit.core.inference import holm
 from relfit.core.results import RelativeResult
+from relfit.core.sets import Sets
 from relfit.discrepancies import frechet, ume
 from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.mmd import Mmd
@@ -49,7 +51,7 @@ def test_rel_mmd_in_uneven_tiles(samples, kernel, dense, tile, monkeypatch):
     p, q, z = samples
     (value_p, a_p, b_p, w_p), (value_q, a_q, b_q, w_q) = dense_mmd(dense, p, z), dense_mmd(dense, q, z)
     first_order = sum(term.var(ddof=1) / len(term) for term in (a_p, a_q, b_p - b_q))
-    estimates = [Mmd([kernel]).estimates(torch.tensor(model), torch.tensor(z))[0] for model in (p, q)]
+    estimates = [each for (each,) in Mmd([kernel]).estimates(two_models(p, q, z, None), None).values()]
     expected = value_p - value_q, max(first_order - w_p - w_q, w_p + w_q)
     assert tuple(map(float, contrast(*estimates))) == pytest.approx(expected, rel=1e-9)
     result = relfit.rel_mmd(p, q, z, kernel=kernel)
@@ -60,7 +62,7 @@ def test_rel_mmd_in_uneven_tiles(samples, kernel, dense, tile, monkeypatch):
 def test_the_variance_slope_in_one_dimension(rng):
     """The squared mean δ² has variance 4σ²δ²/m, whose slope is 4σ²/m."""
     x, z = torch.tensor(rng.normal(1, 2, (2000, 1))), torch.tensor(rng.normal(size=(100, 1)))
-    (by_tiles,) = Mmd([relfit.Polynomial(1, 1.0, 0.0)]).estimates(x, z)
+    (by_tiles,) = Mmd([relfit.Polynomial(1, 1.0, 0.0)]).estimates(Sets({"x": x}, z), None)["x"]
     at_locations = ume.estimate(ume.Responses(x), ume.Responses(z))
     assert [float(e.variance_slope) for e in (by_tiles, at_locations)] == pytest.approx(
         [4 * float(x.var()) / 2000] * 2, rel=0.1

@@ -9,8 +9,9 @@ from scipy.stats import norm
 
 import relfit
 from feature_extractors import FeatureSet
+from relfit.core.entrance import two_models
 from relfit.core.inference import holm
-from relfit.core.sets import Sets, two_models
+from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_samples
 from relfit.exhibits.classes import compare_classes
 from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue

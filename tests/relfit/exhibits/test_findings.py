@@ -5,7 +5,8 @@ from scipy.stats import binomtest, chi2_contingency, fisher_exact
 
 import relfit
 from feature_extractors import FeatureSet
-from relfit.core.sets import Sets, checked_samples
+from relfit.core.entrance import checked_samples
+from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
 from relfit.exhibits.findings import find_faults

@@ -53,7 +53,11 @@ def test_a_one_sided_test_never_names_the_other_model(samples):
 
 
 @given(
-    st.sampled_from(WITHOUT_SPLIT), st.integers(20, 260), st.integers(20, 260), st.integers(1, 30), st.integers(0, 99)
+    st.sampled_from([relfit.rel_mmd, relfit.rel_kid, partial(relfit.rel_fid, debias=False)]),
+    st.integers(20, 260),
+    st.integers(20, 260),
+    st.integers(1, 30),
+    st.integers(0, 99),
 )
 def test_swapping_negates_and_row_order_changes_nothing(test, model_count, reference_count, width, seed):
     rng = np.random.default_rng(seed)

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import relfit
+from relfit.core.entrance import two_models
 from relfit.core.estimate import influence_terms
-from relfit.core.sets import two_models
 from relfit.discrepancies import ume
 from relfit.locations.greedy import Candidates
 from tests.helpers import assert_holds_level
@@ -16,7 +16,7 @@ def test_greedy_steps_equal_recomputing_the_criterion(paired, rng):
     columns = two_models(*(relfit.Gaussian(1)(rng.normal(shift, 1, (80, 2)), pool) for shift in (0.8, -0.3, 0)), paired)
 
     def statistic(chosen):
-        p, q = ume.estimates(columns.map(lambda c: ume.Responses(c[:, chosen]))).values()
+        p, q = ume.estimates(columns.map(lambda c: c[:, chosen])).values()
         return (p.value - q.value) / sum(term.var() / len(term) for term in influence_terms(p, q, paired)).sqrt()
 
     expected = []

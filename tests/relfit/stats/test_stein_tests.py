@@ -98,3 +98,21 @@ def test_the_conditional_criterion_peaks_where_the_model_fails(rng):
     assert "FSCD" in relfit.plot_criterion(criterion).get_title()
     with pytest.raises(relfit.InputError, match="one or two dimensions"):
         relfit.plot_criterion(relfit.rel_ume_criterion(*rng.normal(size=(3, 30, 3))))
+
+
+def test_several_chains_in_any_layout(rng):
+    chains = np.stack([autoregressive_chain(600, 0.8, rng) for _ in range(4)]).reshape(4, 600, 1)
+    one_after_another = relfit.ksd_test(NORMAL, chains.reshape(-1, 1), bootstrap="wild")
+    assert relfit.ksd_test(relfit.Score(-chains), chains, bootstrap="wild") == one_after_another
+    taking_turns = relfit.ksd_test(NORMAL, chains.swapaxes(0, 1), bootstrap="wild")
+    assert (taking_turns.pvalue, "read as 4 chains" in taking_turns.warnings[0]) == (one_after_another.pvalue, True)
+    assert "lag-4 autocorrelation" in relfit.ksd_test(NORMAL, chains.swapaxes(0, 1)[:100]).warnings[0]
+
+
+@pytest.mark.parametrize(
+    "test", [relfit.kcsd_test, relfit.fscd_test, lambda model, x, y: relfit.rel_kcsd(model, model, x, y)]
+)
+def test_conditional_tests_warn_of_dependent_noise_and_not_of_a_trend(test, rng):
+    x, model = np.linspace(-2, 2, 200), relfit.Score(lambda x, y: x - y)
+    assert test(model, x, x + rng.normal(size=200)).warnings == ()
+    assert "rows are correlated" in test(model, x, x + autoregressive_chain(200, 0.8, rng).ravel()).warnings[0]

@@ -42,15 +42,16 @@ def test_json_matches_python_and_the_single_tests(folders, cli):
     features = [relfit.embed(folder) for folder in (bad, good, real)]
     alone = {
         "rel-mmd": relfit.rel_mmd(*features),
-        "rel-ume": relfit.rel_ume(*features, locations=40, optimize=False, rng=3),
+        "rel-ume": relfit.rel_ume(*features, locations=90, optimize=False, whiten=True, rng=3),
         "rel-kid": relfit.rel_kid(*features),
-        "rel-fid": relfit.rel_fid(*features),
+        "rel-fid": relfit.rel_fid(*features, rng=3),
     }
     assert {k: v["statistic"] for k, v in result["tests"].items()} == pytest.approx(
         {k: v.statistic for k, v in alone.items()}
     )
+    plain = json.loads(cli("compare", *folders, "--json", "--no-debias").out)
     for test, distance in [("rel-kid", relfit.kid), ("rel-fid", relfit.fid)]:
-        assert result["tests"][test]["distances"]["bad"] == pytest.approx(distance(features[0], features[2]))
+        assert plain["tests"][test]["distances"]["bad"] == pytest.approx(distance(features[0], features[2]))
 
 
 def test_choosing_the_tests(folders, cli):

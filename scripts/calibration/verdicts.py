@@ -1,0 +1,206 @@
+"""Margins, the advice after a tie, Rel-FID without its bias, and the whitened Rel-UME."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+import relfit
+from relfit.core.entrance import two_models
+from relfit.core.planning import outlook
+from relfit.core.splits import Shuffle
+from relfit.demo import lsgan
+from relfit.demo.folders import CHECKPOINTS
+from relfit.discrepancies import ume
+from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
+from scripts.calibration.designs import TEST_HEADERS
+from scripts.calibration.pools import Pools, digits_and_photos, narrowed, pvalues, rates
+from scripts.calibration.samples import Null, nulls
+from scripts.datasets import digit_features, draw
+from scripts.reporting import Rate, Study, print_table
+
+Generator = np.random.Generator
+
+
+def mixture(real: np.ndarray, faulty: np.ndarray, share: float, count: int, rng: Generator) -> np.ndarray:
+    """This share is the faulty model's. Under any kernel, the squared distance is in proportion to its square."""
+    return np.where(rng.random((count, 1)) < share, draw(faulty, count, rng), draw(real, count, rng))
+
+
+def scaled(centred: np.ndarray, factor: float, count: int, rng: Generator) -> np.ndarray:
+    """Its Fréchet distance from the centred pool is (1 − factor)² times the pool's total variance."""
+    return np.float32(factor) * draw(centred, count, rng)
+
+
+def about_its_mean(pool: np.ndarray) -> np.ndarray:
+    return pool - pool.mean(0, dtype=float).astype(pool.dtype)
+
+
+def margins(study: Study) -> None:
+    """At the edge Q is exactly 10% further than P, so it must pass a margin of 10% in at most α of the trials."""
+
+    data = digits_and_photos(study)
+    narrow = {pools.name: about_its_mean(narrowed(pools.real.features)) for pools in data}
+
+    def trial(pools: Pools, count: int, fault: float, rng: Generator) -> dict[str, float]:
+        real, faults = pools.real.features, (fault, fault * 1.1**0.5)
+        p, q = (mixture(pools.real.features, pools.faulty, share, count, rng) for share in faults)
+        found = pvalues(two_models(p, q, draw(real, count, rng), None), rng, 1, margin=0.1)
+        p, q = (scaled(narrow[pools.name], 1 - share / 2, count, rng) for share in faults)
+        return found | {
+            "fid": relfit.rel_fid(
+                p, q, draw(narrow[pools.name], count, rng), margin=0.1, alternative="greater", rng=rng
+            ).pvalue
+        }
+
+    rows = (
+        [
+            pools.name,
+            name,
+            count,
+            *rates([trial(pools, count, fault, rng) for rng in study.trials(1000, pools.name, name, count)]),
+        ]
+        for pools in data
+        for name, fault, count in [("at the edge", 0.9, 60), ("at the edge", 0.9, 200), ("both perfect", 0, 100)]
+    )
+    print_table("Passing a margin of 10%, 1,000 trials", ["data", "models", "n", *TEST_HEADERS], rows)
+
+
+def advice(study: Study) -> None:
+    """The models differ by 10% of their mean distance. A tied pilot of 150 rows advises a size, which is then run."""
+
+    def measured(pools: Pools, count: int, rng: Generator) -> Measurement:
+        p, q = (mixture(pools.real.features, pools.faulty, 0.95 * factor**0.5, count, rng) for factor in (1.05, 0.95))
+        samples = two_models(p, q, draw(pools.real.features, count, rng), None)
+        return measure(samples, ["mmd"], MeasureOptions(Shuffle(rng), whole_distances=True))["mmd"]
+
+    def trial(pools: Pools, rng: Generator) -> tuple[int, bool] | None:
+        pilot = measured(pools, 150, rng)
+        count = outlook(pilot.estimates["p"], pilot.estimates["q"], None, 0.025).count
+        if pilot.compare("p", "q", "two-sided", 0.05).better or count is None:
+            return None
+        return count, measured(pools, count, rng).compare("p", "q", "two-sided", 0.05).better == "q"
+
+    def rows() -> Iterator[list[object]]:
+        digits, photos = digits_and_photos(study)
+        early = digit_features(lsgan.sample(lsgan.load_generator(CHECKPOINTS["early"]), 10_000, 0))
+        for pools in (replace(digits, faulty=early), photos):
+            counts, found = zip(
+                *filter(None, (trial(pools, rng) for rng in study.trials(150, "advice", pools.name))), strict=True
+            )
+            yield [
+                pools.name,
+                len(found),
+                "{:,.0f} ({:,.0f} to {:,.0f})".format(*np.quantile(counts, [0.5, 0.1, 0.9])),
+                Rate.of(found),
+            ]
+
+    print_table(
+        "Rel-MMD at the advised size, where 80% is promised",
+        ["data", "ties", "advised n: median (deciles)", "power"],
+        rows(),
+    )
+
+
+def fid_bias(study: Study) -> None:
+    def row(name: str, pool: np.ndarray, count: int, trials: int) -> list[object]:
+        pool = about_its_mean(pool)
+
+        def named(factors: tuple[float, float], winners: str, *, debias: bool = True, most: int = trials) -> str:
+            results = (
+                relfit.rel_fid(
+                    scaled(pool, factors[0], count, rng),
+                    scaled(pool, factors[1], count, rng),
+                    draw(pool, count, rng),
+                    debias=debias,
+                    rng=rng,
+                )
+                for rng in study.trials(most, name, count, factors)
+            )
+            return f"{100 * Rate.of(result.better in tuple(winners) for result in results).share:.1f}"
+
+        cells = [named((1, 1), "pq"), named((0.9, 1.1), "pq"), named((0.97, 1), "p"), named((0.9, 1), "p")]
+        return [name, pool.shape[1], count, trials, *cells, named((0.9, 1), "p", debias=False, most=min(trials, 100))]
+
+    digits, photos = digits_and_photos(study)
+    gaussian, narrow = np.random.default_rng(0).normal(size=(100_000, 128)), narrowed(photos.real.features, 128)
+    width = photos.real.features.shape[1]
+    cells = [
+        *(("digits", digits.real.features, count, 1000) for count in (25, 60, 200)),
+        *(("Gaussian", gaussian, count, 1000) for count in (140, 300)),
+        *((photos.name, narrow, count, 1000) for count in (140, 300)),
+        (photos.name, photos.real.features, round(2.3 * width), 20),
+    ]
+    headers = [
+        "data",
+        "d",
+        "n",
+        "trials",
+        "equal models",
+        "spreads 0.9 and 1.1",
+        "0.97 beats perfect",
+        "0.9 beats perfect",
+        "the same with the bias",
+    ]
+    print_table("Rel-FID's false winners, in percent at α = 5%", headers, (row(*cell) for cell in cells))
+
+
+def whitened_level(study: Study) -> None:
+    """Rel-UME as `compare` runs it. Between equally wrong models, the locations are as random as ever."""
+
+    def pvalue(null: Null, count: int, rng: Generator) -> dict[str, float]:
+        p, q, reference = (np.ascontiguousarray(sample) for sample in null.draw(count, rng))
+        found = measure(two_models(p, q, reference, null.paired), ["ume"], MeasureOptions(Shuffle(rng)))["ume"]
+        return {"ume": found.compare("p", "q", "two-sided", 0.05).pvalue}
+
+    sizes = {20: 1000, 200: 1000, 2000: 60}
+    rows = (
+        [
+            pools.name,
+            null.name,
+            *(
+                rates([pvalue(null, n, rng) for rng in study.trials(t, pools.name, null.name, n)], ["ume"])[0]
+                for n, t in sizes.items()
+            ),
+        ]
+        for pools in digits_and_photos(study)
+        for null in nulls(pools.real, pools.faulty, pools.faulty[::-1], pools.faulty)
+        if null.name in ("real twice", "one model twice", "equally wrong", "one model twice, unequal", "all paired")
+    )
+    print_table(
+        "Whitened Rel-UME's false rejections",
+        ["data", "null", *(f"n = {n:,}, {t:,} trials" for n, t in sizes.items())],
+        rows,
+    )
+
+
+def whitened_power(study: Study) -> None:
+    data, count = study.data.cifakes[0], 2000
+    real, cats, vehicles = data.real.features, data.real.of("cat"), data.real.of("airplane", "automobile")
+    problems = {
+        "60% of the cats against all, of three classes": (
+            np.concatenate([vehicles, cats]),
+            np.concatenate([vehicles, cats[: round(0.6 * len(cats))]]),
+            1.0,
+            0.0,
+        ),
+        "20% noisy against none": (real, data.noisy, 0.2, 0.0),
+        "60% blurred against 45%": (real, data.blurred, 0.6, 0.45),
+    }
+
+    def trial(clean: np.ndarray, faulty: np.ndarray, *shares: float, rng: Generator) -> list[bool]:
+        p, q = (mixture(clean, faulty, share, count, rng) for share in shares)
+        samples = two_models(p, q, draw(clean, count, rng), None)
+        found = measure(samples, ["mmd", "ume"], MeasureOptions(Shuffle(rng)))
+        found["plain"] = ume.measure_at_random(samples, 40, None, Shuffle(rng))
+        return [each.compare("p", "q", "two-sided", 0.05).better == "q" for each in found.values()]
+
+    rows = (
+        [name, *map(Rate.of, zip(*(trial(*problem, rng=rng) for rng in study.trials(60, name)), strict=True))]
+        for name, problem in problems.items()
+    )
+    print_table(
+        f"Power on {data.network}, n = 2,000, 60 trials",
+        ["problem", "Rel-MMD", "Rel-UME, whitened", "Rel-UME, 40 plain locations"],
+        rows,
+    )

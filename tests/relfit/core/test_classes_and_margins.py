@@ -1,0 +1,149 @@
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+
+import relfit
+from relfit.core.entrance import two_models
+from relfit.core.estimate import Estimate, location_variance
+from relfit.core.inference import relative_test
+from relfit.core.planning import outlook
+from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
+from relfit.discrepancies import ume
+from relfit.discrepancies.measurement import Measurement
+
+KERNEL = relfit.Gaussian(1.5)
+WHITENED = partial(relfit.rel_ume, locations=30, optimize=False, whiten=True)
+TESTS = [relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid, WHITENED]
+
+
+def estimate(value, spread=1.0, **more):
+    """Its model's influences give it the standard error `spread`."""
+    return Estimate(*(torch.tensor(each, dtype=torch.float64) for each in (value, [-spread, spread], [0, 0])), **more)
+
+
+def test_by_class_is_the_mean_of_the_classes_own_tests(rng):
+    """With pairs the variance has no second-order term, so the classes' own add up, with that of their weights."""
+    labels = rng.permutation(np.repeat(["cat", "dog"], [30, 70]))
+    real = rng.normal(size=(100, 2))
+    p, q = real + rng.normal(0, 0.3, (2, 100, 2)) + np.where(labels == "cat", 1.5, 0.2)[:, None] * [[[1]], [[0]]]
+    test = partial(relfit.rel_mmd, kernel=KERNEL, paired="models")
+    cat, dog = (test(*(each[labels == label] for each in (p, q, real))) for label in ("cat", "dog"))
+    both = test(p, q, real, labels=dict.fromkeys(["p", "q", "reference"], labels))
+    of_weights = 0.3 * 0.7 * (cat.difference - dog.difference) ** 2 / 99
+    assert both.difference == pytest.approx(0.3 * cat.difference + 0.7 * dog.difference)
+    assert both.stderr**2 == pytest.approx((0.3 * cat.stderr) ** 2 + (0.7 * dog.stderr) ** 2 + of_weights)
+
+
+@pytest.mark.parametrize("test", TESTS)
+def test_a_model_that_ignores_its_labels_loses_only_by_class(test, rng):
+    classes = np.arange(200) % 2
+    p, q, real = rng.normal(size=(3, 200, 2)) + 3 * np.stack([rng.permutation(classes), classes, classes])[..., None]
+    assert test(p, q, real).better is None
+    assert test(p, q, real, labels=dict.fromkeys(["p", "q", "reference"], classes)).better == "q"
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"q": None}, {}, "q has none"),
+        ({"q": np.arange(60) // 58}, {}, "q has 2 rows of the class '1'"),
+        ({"q": np.arange(60) // 30}, {"paired": "models"}, "some pairs differ in their class"),
+        ({}, {"optimize": True}, "labels cannot be combined with optimised locations"),
+    ],
+)
+def test_bad_labels(change, options, message, rng):
+    labels = dict.fromkeys(["p", "q", "reference"], np.arange(60) % 2) | change
+    with pytest.raises(relfit.InputError, match=message):
+        WHITENED(*rng.normal(size=(3, 60, 2)), labels={k: v for k, v in labels.items() if v is not None}, **options)
+
+
+def test_a_margin_scales_the_whole_distance(rng):
+    p, q, real = rng.normal(size=(3, 150, 2)) + np.array([[[1]], [[0.8]], [[0]]])
+    assert relfit.rel_kid(p, q, real, margin=0.2).difference == pytest.approx(
+        1.2 * relfit.kid(p, real) - relfit.kid(q, real)
+    )
+    huge = relfit.rel_kid(p, q, real, margin=1e6, paired="models")
+    assert huge.stderr / 1e6 == pytest.approx(relfit.kid_with_stderr(p, real).stderr, rel=0.02)
+
+
+def test_the_variance_under_a_margin():
+    shared = torch.tensor([10.0]).double()
+    p, q = (estimate(100, 3, second_order=0.5, shared_second_order=shared) for _ in "pq")
+    result = relative_test(p, q, margin=0.1, alternative="greater")
+    assert (result.difference, result.stderr**2) == pytest.approx((10, 9 * 2.21 - 0.5 * 2.21 - 1))
+
+
+@pytest.mark.parametrize("test", TESTS)
+def test_a_margin_is_shown_only_with_enough_samples_and_a_real_distance(test, rng):
+    p, q, real = rng.normal(size=(3, 1000, 2)) + np.array([[[2]], [[2]], [[0]]])
+    passes = partial(test, margin=0.4, alternative="greater")
+    assert passes(p, q, real).better == "q"
+    assert passes(p, q + 2, real).better is None
+    assert test(p[:40], q[:40], real[:40], margin=0.01, alternative="greater").better is None
+    perfect = passes(p - 2, q - 2, real)
+    assert (perfect.withheld, perfect.pvalue, "No margin can be shown" in perfect.warnings[0]) == (True, 1, True)
+
+
+def test_a_ranking_adjusts_the_models_within_a_margin():
+    """Against each other the two have z = 1.8, which one test would accept and two do not."""
+    for value, within in [(18 * 2.21**0.5, []), (20 * 2.21**0.5, ["a", "b"])]:
+        measurement = Measurement({"a": estimate(value), "b": estimate(value)})
+        assert measurement.ranking("mmd", 0.05, margin=0.1).within_margin == within
+    with pytest.raises(relfit.InputError, match="margin must be a share"):
+        relfit.rel_mmd(*np.ones((3, 30, 1)), margin=-0.1)
+
+
+def test_a_tie_says_what_it_could_have_found():
+    """The variance is 1.5 + 0.25, and the second part falls with the square of the size."""
+    p, q = (estimate(20, second_order=0.125) for _ in "pq")
+    ahead, reach = outlook(p, q, None, 0.025), norm.isf(0.025) + norm.ppf(0.8)
+    assert ahead.detectable_share == pytest.approx(reach * 1.75**0.5 / 20)
+    assert reach * (1.5 / ahead.factor + 0.25 / ahead.factor**2) ** 0.5 == pytest.approx(2)
+    assert ahead.count == np.ceil(2 * ahead.factor)
+    assert outlook(estimate(2), q, None, 0.025).count is None
+
+
+def test_a_doubt_about_the_bias_widens_the_interval_and_says_so():
+    sure, doubtful = (
+        relative_test(estimate(5, bias_doubt=doubt), estimate(0, bias_doubt=1.0)) for doubt in (1.0, 4.29)
+    )
+    assert (sure.better, sure.stderr, doubtful.stderr) == ("q", pytest.approx(2**0.5), pytest.approx(2**0.5 + 2))
+    assert (doubtful.better, "names no winner" in doubtful.warnings[0]) == (None, True)
+
+
+def test_whitened_at_every_row_ume_is_the_mmd(rng):
+    sets = rng.normal(size=(3, 40, 2)) + np.array([[[1]], [[0.3]], [[0]]])
+    whitened = relfit.rel_ume(*sets, locations=sets.reshape(-1, 2), kernel=KERNEL, whiten=True)
+    assert whitened.difference == pytest.approx(relfit.rel_mmd(*sets, kernel=KERNEL).difference, rel=1e-3)
+
+
+@pytest.mark.parametrize("paired", [None, "models"])
+def test_whitened_locations_come_from_every_set_and_are_held_out(paired, rng):
+    sets = rng.normal(size=(3, 100, 2)) + np.array([[[1]], [[0.3]], [[0]]])
+    found = WHITENED(*sets, paired=paired)
+    rest = [each[~np.isin(each[:, 0], found.locations[:, 0])] for each in sets]
+    again = relfit.rel_ume(*rest, locations=found.locations, kernel=found.kernel, whiten=True, paired=paired)
+    assert ([len(each) for each in rest], found.difference) == ([90] * 3, pytest.approx(again.difference))
+
+
+def test_the_draw_of_the_locations_counts_as_the_jackknife_says(rng):
+    sets = rng.normal(size=(3, 20_000, 2)) + np.array([[[1, 0]], [[0, 1]], [[0, 0]]])
+    kernel, samples = relfit.Gaussian(0.7), two_models(*sets, None)
+    found = ume.measure_whitened(samples, 6, kernel, Shuffle(0))
+
+    def difference(locations):
+        p, q = ume.measure_at(samples, locations, kernel, whiten=True).estimates.values()
+        return float(p.value - q.value)
+
+    without_each = np.array([difference(found.locations[np.arange(6) != j]) for j in range(6)])
+    assert location_variance(*found.estimates.values()) == pytest.approx(6 * without_each.var(), rel=0.05)
+    assert found.compare("p", "q", "two-sided", 0.05).stderr ** 2 > 0.95 * 6 * without_each.var()
+
+
+@pytest.mark.parametrize(("count", "locations"), [(20, 6), (2000, 447), (10**5, 600)])
+def test_the_locations_grow_with_n_up_to_a_limit(count, locations):
+    assert ume.location_count(Sets(dict.fromkeys("pq", range(count)), range(count))) == locations

@@ -1,0 +1,161 @@
+"""Rows that share a prompt: the estimates against dense sums, the splits, and the warning."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+from scipy.stats import t as student
+
+import relfit
+from relfit.core import tiles
+from relfit.core.dependence import neighbour_warnings
+from relfit.core.entrance import two_models
+from relfit.core.estimate import Estimate, contrast
+from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle, halves, hold_out, split_rows
+from relfit.exhibits.shares import Count, excess_pvalue
+from tests.helpers import assert_holds_level
+
+KERNEL = relfit.Gaussian(1.5)
+TESTS = [relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid, relfit.rel_ume]
+
+
+def dense(x, y):
+    return np.exp(-cdist(x, y, "sqeuclidean") / 2 / 1.5**2)
+
+
+def prompted(prompts, sizes, rng, shift=0.5):
+    rows = prompts.repeat(sizes, 0)
+    return rows + 0.4 * rng.normal(size=rows.shape) + shift
+
+
+@pytest.fixture
+def shared(rng):
+    """Three sets over 60 prompts of uneven sizes, with their groups."""
+    prompts, sizes = rng.normal(size=(60, 2)), rng.integers(1, 4, (3, 60))
+    sets = [prompted(prompts, each, rng, shift) for each, shift in zip(sizes, (0.8, 0.3, 0), strict=True)]
+    return sets, {name: np.arange(60).repeat(each) for name, each in zip(("p", "q", "reference"), sizes, strict=True)}
+
+
+def test_pairs_within_a_group_are_left_out_and_the_variance_is_over_groups(shared, monkeypatch):
+    monkeypatch.setattr(tiles, "CPU_TILE", 37)
+    (p, q, real), groups = shared
+
+    def mean_and_totals(x, y, of_x, of_y):
+        """Each group's pull on a mean over the pairs of different groups."""
+        apart = of_x[:, None] != of_y
+        mean = dense(x, y)[apart].mean()
+        pulls = (dense(x, y) - mean) * apart / apart.sum()
+        return mean, [
+            np.bincount(g, pull) / np.sqrt(1 - np.bincount(g) / len(g))
+            for g, pull in [(of_x, pulls.sum(1)), (of_y, pulls.sum(0))]
+        ]
+
+    difference, totals = 0, 0
+    for sign, model, own in [(1, p, groups["p"]), (-1, q, groups["q"])]:
+        for factor, other, theirs in [(1, model, own), (-2, real, groups["reference"])]:
+            mean, parts = mean_and_totals(model, other, own, theirs)
+            difference, totals = difference + sign * factor * mean, totals + sign * factor * sum(parts)
+    result = relfit.rel_mmd(p, q, real, groups=groups, kernel=KERNEL)
+    assert (result.difference, result.stderr**2) == pytest.approx((difference, (totals**2).sum()))
+
+
+def test_few_groups_get_students_t(rng):
+    p, q, real = rng.normal(size=(3, 48, 2))
+    result = relfit.rel_mmd(p + 0.5, q, real, groups={"p": np.arange(48) // 4})
+    assert result.degrees_of_freedom == 11
+    assert result.pvalue == pytest.approx(2 * student.sf(abs(result.statistic), 11))
+    assert result.confidence_interval == pytest.approx(student.interval(0.95, 11, result.difference, result.stderr))
+
+
+@pytest.mark.parametrize("paired", ["models", "all"])
+@pytest.mark.parametrize(
+    "test", [relfit.rel_mmd, lambda *sets, **options: relfit.rel_ume(*sets, locations=np.eye(2), **options)]
+)
+def test_pairs_are_groups_of_one_row_from_each_set(test, paired, rng):
+    real = rng.normal(size=(50, 2))
+    p, q = real + rng.normal(0.5, 0.3, (2, 50, 2))
+    groups = dict.fromkeys(["p", "q", "reference"][: 2 + (paired == "all")], np.arange(50))
+    by_pairs, by_groups = test(p, q, real, paired=paired), test(p, q, real, groups=groups)
+    assert (by_groups.difference, by_groups.stderr) == pytest.approx((by_pairs.difference, by_pairs.stderr))
+
+
+def test_pairs_join_the_groups_of_their_partners(shared):
+    (p, _, real), groups = shared
+    joined = relfit.rel_mmd(p, 0.9 * p, real, paired="models", groups={"p": groups["p"]})
+    assert joined == relfit.rel_mmd(p, 0.9 * p, real, groups={"p": groups["p"], "q": groups["p"].astype(str)})
+
+
+def test_with_groups_the_second_order_term_is_a_floor_and_is_not_taken_out():
+    unit, none = torch.tensor([-1.0, 1]).double(), torch.zeros(2).double()
+    for second_order, variance in [(0.25, 2), (3.0, 6)]:
+        p, q = (Estimate(none[0], unit, none, second_order, model_groups=torch.arange(2) + start) for start in (0, 2))
+        assert float(contrast(p, q)[1]) == pytest.approx(variance)
+
+
+@pytest.mark.parametrize("test", TESTS[:2])
+def test_level_with_ten_images_for_a_prompt(test, rng):
+    groups = {"p": np.arange(200) // 10, "q": 20 + np.arange(200) // 10}
+    draws = [
+        [*(prompted(rng.normal(size=(20, 2)), 10, rng) for _ in "pq"), rng.normal(size=(60, 2))] for _ in range(80)
+    ]
+    assert_holds_level(test(*sets, groups=groups).pvalue for sets in draws)
+    ignoring = [test(*sets) for sets in draws[:30]]
+    assert sum(result.better is not None for result in ignoring) >= 8
+    assert all("--group-by" in result.warnings[0] for result in ignoring)
+
+
+@pytest.mark.parametrize("test", TESTS)
+def test_every_test_takes_groups(test, rng):
+    p, q = (prompted(rng.normal(size=(100, 2)), 3, rng, shift) for shift in (2, 0))
+    groups = {"p": np.arange(300) // 3, "q": [f"prompt {row // 3}" for row in range(300)]}
+    grouped, plain = (test(p, q, rng.normal(size=(300, 2)), groups=each) for each in (groups, None))
+    assert (grouped.better, grouped.warnings, grouped.degrees_of_freedom < 100 < plain.degrees_of_freedom) == (
+        "q",
+        (),
+        True,
+    )
+
+
+def test_no_group_is_on_both_sides_of_a_split(shared):
+    sets, groups = shared
+    samples = two_models(*sets, None, groups)
+    for first, second in (split_rows(samples, 0.4, Shuffle(0), 30), halves(samples, Shuffle(0))):
+        sides = [{group for name, rows in side.items() for group in groups[name][rows]} for side in (first, second)]
+        assert sides[0].isdisjoint(sides[1])
+        assert min(map(len, sides)) >= 10
+    rest = hold_out(samples, {"reference": 7}, Shuffle(0))
+    assert [len(np.unique(each)) for each in rest.groups.values()] == [53] * 3
+
+
+def test_a_group_counts_as_one_row_in_a_finding():
+    hits = np.arange(400) < 80
+    in_tens, as_groups = Count.of(hits, np.arange(400) // 10), Count(8, 40)
+    assert excess_pvalue(in_tens, Count(5, 100)) == excess_pvalue(as_groups, Count(5, 100))
+    assert in_tens.interval(0.05) == pytest.approx(as_groups.interval(0.05))
+
+
+def test_a_set_that_is_sorted_by_class_is_no_cause(digits, rng):
+    for count in (100, 400, 5000):
+        sorted_by_class = torch.tensor(digits.features[np.sort(rng.permutation(5000)[:count])])
+        assert neighbour_warnings(Sets({}, sorted_by_class)) == ()
+    small_classes = torch.tensor(prompted(rng.normal(size=(60, 8)), 8, rng))
+    assert len(neighbour_warnings(Sets({}, small_classes))) == 1
+    assert neighbour_warnings(Sets({}, small_classes), {"reference": np.arange(480) // 8}) == ()
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ({"p": np.arange(59)}, "p has 60 rows, but 59 groups"),
+        ({"model": np.arange(60)}, "names 'model', but the sets are called 'p', 'q', 'reference'"),
+        (np.arange(60), "must be a dict"),
+        ({"p": np.arange(60) // 10}, "fall into 6 groups. A test needs at least 10"),
+        ({"p": np.maximum(np.arange(60), 40)}, "20 groups, and their uneven sizes"),
+        ({"p": [None] * 60}, "missing"),
+        ({"p": np.ones((60, 2))}, "must be a list or a vector"),
+    ],
+)
+def test_bad_groups(groups, message, rng):
+    with pytest.raises(relfit.InputError, match=message):
+        relfit.rel_mmd(*rng.normal(size=(3, 60, 2)), groups=groups)

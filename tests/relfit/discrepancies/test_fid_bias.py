@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+import relfit
+from relfit.core.splits import Shuffle
+
+
+@pytest.fixture
+def sets(rng):
+    return rng.normal(size=(3, 400, 20)) * [[[1.3]], [[1]], [[1]]]
+
+
+def test_the_estimate_and_its_standard_error(sets):
+    p, q, real = sets
+    halves = np.array_split(Shuffle(Shuffle(0).generator()).order(400), 2)
+    plain = np.array([relfit.fid(model, real) for model in (p, q)])
+    bias = np.array([np.mean([relfit.fid(model[rows], real[rows]) for rows in halves]) for model in (p, q)]) - plain
+    result, with_bias = relfit.rel_fid(*sets, paired="models"), relfit.rel_fid(*sets, paired="models", debias=False)
+    assert (result.difference, with_bias.difference) == pytest.approx(np.array([plain - bias, plain]) @ [1, -1])
+    widening = np.sqrt(1 + 20 / 400 + 0.6 * np.minimum(1, bias / plain))
+    by_chance = result.stderr - 0.1 * abs(bias[0] - bias[1]) / 1.645
+    assert widening.min() * 0.99 < by_chance / with_bias.stderr < widening.max()
+    assert relfit.rel_fid(q, p, real, paired="models").statistic == pytest.approx(-result.statistic)
+
+
+def test_a_shrunken_model_no_longer_beats_a_perfect_one(rng):
+    draws = rng.normal(size=(8, 3, 600, 256)).astype(np.float32) * np.float32([[[0.92]], [[1]], [[1]]])
+    assert sum(relfit.rel_fid(*each, debias=False).better == "p" for each in draws) >= 5
+    assert not any(relfit.rel_fid(*each).better == "p" for each in draws)
+
+
+@pytest.mark.parametrize(("width", "groups", "withheld"), [(59, None, False), (60, None, True), (30, 2, True)])
+def test_no_winner_without_more_rows_than_features(width, groups, withheld, rng):
+    p, q, real = rng.normal(size=(3, 60, width))
+    result = relfit.rel_fid(p + 3, q, real, groups=groups and {"p": np.arange(60) // groups})
+    assert (result.withheld, result.better, bool(result.warnings)) == (withheld, None if withheld else "q", withheld)
+
+
+def test_a_reference_of_moments_is_exact(sets, tmp_path):
+    p, q, _ = sets
+    moments = {"mu": np.zeros(20), "sigma": np.eye(20)}
+    own = [
+        each.mean(0) @ each.mean(0) + np.square(np.linalg.eigvalsh(np.cov(each.T)) ** 0.5 - 1).sum() for each in (p, q)
+    ]
+    assert relfit.rel_fid(p, q, moments, debias=False).difference == pytest.approx(own[0] - own[1])
+    np.savez(tmp_path / "real.npz", **moments)
+    comparison = relfit.compare({"p": p, "q": q}, tmp_path / "real.npz")
+    assert (comparison.decided_by, list(comparison.tests), comparison.better) == ("rel-fid", ["rel-fid"], "q")
+    assert comparison.tests["rel-fid"].statistic == pytest.approx(relfit.rel_fid(p, q, moments).statistic)
+    assert "a mean and a covariance" in comparison.to_html()
+    for options, name in [({"tests": "mmd"}, "rel-mmd"), ({"labels": "folders"}, "labels"), ({"train": p}, "train")]:
+        with pytest.raises(relfit.InputError, match=f"only a mean and a covariance, but the option {name}"):
+            relfit.compare({"p": p, "q": q}, tmp_path / "real.npz", **options)
