@@ -86,9 +86,12 @@ class Cifake:
 
     @cached_property
     def blurred(self) -> np.ndarray:
+        return self.blur(2000)
+
+    def blur(self, count: int) -> np.ndarray:
         """With a Gaussian blur of half a pixel."""
         blur = ImageFilter.GaussianBlur(0.5)
-        return self.embed(np.stack([np.asarray(Image.fromarray(image).filter(blur)) for image in self._pixels(2000)]))
+        return self.embed(np.stack([np.asarray(Image.fromarray(image).filter(blur)) for image in self._pixels(count)]))
 
     @cached_property
     def stable_diffusion(self) -> Labelled:

@@ -5,12 +5,14 @@ It is zero only if every class is right, so a model that ignores its labels does
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from feature_extractors import InputError
+from relfit.core.design import effective_count
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Samples
 
@@ -32,12 +34,13 @@ def estimate_by_class(samples: Samples, estimator: Estimator) -> dict[str, list[
         estimator(replace(samples, labels={}).take({n: each[i] for n, each in rows.items()}))
         for i in range(len(classes))
     ]
+    placed = {name: [_ClassRows.of(samples, name, own) for own in each] for name, each in rows.items()}
     combined = {
         name: [
-            _combined(each, rows[name], len(model), rows[samples.reference_name], len(samples.reference))
+            _combined(each, placed[name], placed[samples.reference_name])
             for each in zip(*(part[name] for part in parts), strict=True)
         ]
-        for name, model in samples.models.items()
+        for name in samples.models
     }
     return _with_groups(samples, combined)
 
@@ -56,20 +59,34 @@ def _with_groups(samples: Samples, estimates: dict[str, list[Estimate]]) -> dict
     }
 
 
-def _combined(
-    parts: Sequence[Estimate], rows: Sequence[np.ndarray], count: int, real_rows: Sequence[np.ndarray], real_count: int
-) -> Estimate:
-    weights = np.array([len(each) for each in real_rows]) / sum(map(len, real_rows))
+class _ClassRows(NamedTuple):
+    rows: np.ndarray
+    units: float  # how many independent ones they are worth
+    set_size: int
+
+    @classmethod
+    def of(cls, samples: Samples, name: str, rows: np.ndarray) -> "_ClassRows":
+        units = effective_count(samples.groups[name][rows]) if name in samples.groups else len(rows)
+        return cls(rows, units, len(samples.named[name]))
+
+    def spread(self, influence: Tensor) -> Tensor:
+        """Influences on the class's own mean, as influences on a mean over the whole set with the same variance."""
+        lost_to_centring = (1 - 1 / self.set_size) / (1 - 1 / max(self.units, 2))
+        return (influence - influence.mean()) * self.set_size / len(self.rows) * lost_to_centring**0.5
+
+
+def _combined(parts: Sequence[Estimate], made: Sequence[_ClassRows], real: Sequence[_ClassRows]) -> Estimate:
+    weights = np.array([len(each.rows) for each in real]) / sum(len(each.rows) for each in real)
     scaled = [part.scaled(float(weight)) for part, weight in zip(parts, weights, strict=True)]
     value = torch.stack([part.value for part in scaled]).sum(0)
-    model_influence, reference_influence = value.new_zeros(count), value.new_zeros(real_count)
+    model_influence, reference_influence = value.new_zeros(made[0].set_size), value.new_zeros(real[0].set_size)
     variances = []
-    for part, weighted, own, real in zip(parts, scaled, rows, real_rows, strict=True):
+    for part, weighted, own, theirs in zip(parts, scaled, made, real, strict=True):
         assert weighted.model_influence is not None
-        model_influence[own] = _spread_over(weighted.model_influence, count)
+        model_influence[own.rows] = own.spread(weighted.model_influence)
         # The weights are estimates too: a real row raises its class's share.
-        reference_influence[real] = _spread_over(weighted.reference_influence, real_count) + (part.value - value)
-        variances.append(float(weighted.model_influence.var()) / len(own))
+        reference_influence[theirs.rows] = theirs.spread(weighted.reference_influence) + (part.value - value)
+        variances.append(float(weighted.model_influence.var()) / len(own.rows))
 
     def joined(name: str, axis: int) -> Tensor | None:
         return None if getattr(scaled[0], name) is None else torch.cat([getattr(part, name) for part in scaled], axis)
@@ -86,9 +103,3 @@ def _combined(
         bias_doubt=sum(part.bias_doubt for part in scaled),
         by_location=joined("by_location", 1),
     )
-
-
-def _spread_over(influence: Tensor, count: int) -> Tensor:
-    """A class's influences on its own mean, as influences on a mean over `count` rows with the same variance."""
-    size = len(influence)
-    return (influence - influence.mean()) * (count * (count - 1) / (size * (size - 1))) ** 0.5

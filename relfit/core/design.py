@@ -24,9 +24,9 @@ def with_design(samples: Samples, groups: ByRow | None, labels: ByRow | None) ->
     """The samples with their checked groups and labels."""
     ids = {name: group_ids(values) for name, values in by_row(groups, samples, "groups").items()}
     classes = by_row(labels, samples, "labels")
+    samples = replace(samples, groups=ids, labels=classes)
     if labels is not None:
         _check_classes(classes, samples)
-    samples = replace(samples, groups=ids, labels=classes)
     if set(ids) & set(samples.paired_names):
         samples = replace(samples, groups=ids | _joining_pairs(samples), paired=None)
     for name, each in samples.groups.items():
@@ -119,10 +119,11 @@ def _check_classes(labels: Mapping[str, np.ndarray], samples: Samples) -> None:
         raise InputError(f"labels: {missing[0]} has none. To compare class by class, every set needs them.")
     classes = np.unique(np.concatenate(list(labels.values()))).tolist()
     for name, each in labels.items():
-        counts = Counter(each.tolist())
+        unit, ids = ("groups", samples.groups[name]) if name in samples.groups else ("rows", np.arange(len(each)))
+        counts = Counter(label for label, _ in dict.fromkeys(zip(each.tolist(), ids.tolist(), strict=True)))
         if rare := [label for label in classes if counts[label] < MIN_CLASS_ROWS]:
             raise InputError(
-                f"labels: {name} has {counts[rare[0]]} rows of the class {rare[0]!r}, and every set needs "
+                f"labels: {name} has {counts[rare[0]]} {unit} of the class {rare[0]!r}, and every set needs "
                 f"{MIN_CLASS_ROWS} of each. Its classes include {', '.join(list(counts)[:6])}."
             )
     paired = samples.paired_names

@@ -34,7 +34,7 @@ DISCREPANCIES = {
             "ume",
             "ume",
             "approximates the MMD in linear time",
-            "the squared MMD, approximated",
+            "an approximate squared MMD",
             takes_kernel=True,
             linear_time=True,
         ),

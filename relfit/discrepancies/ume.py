@@ -33,7 +33,7 @@ from relfit.discrepancies.measurement import Measurement, MeasureOptions
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel, choose_kernel, default_kernel
 
 RANDOM_LOCATIONS = 40
-_MOST_WHITENED_LOCATIONS = 600  # which keeps the time linear in n
+_MOST_WHITENED_LOCATIONS = 800  # which keeps the time linear in n
 _RIDGE = 1e-4  # λ, as a share of K's mean eigenvalue
 
 
@@ -107,9 +107,9 @@ def estimates(
 
 
 def location_count(samples: Samples) -> int:
-    """10 √n up to a limit, but no set gives more than a tenth of its rows."""
+    """15 √n up to a limit, but no set gives more than a tenth of its rows."""
     count = fewest_units(samples)
-    return int(min(10 * math.sqrt(count), _MOST_WHITENED_LOCATIONS, len(samples.named) * (count // 10)))
+    return int(min(15 * math.sqrt(count), _MOST_WHITENED_LOCATIONS, len(samples.named) * (count // 10)))
 
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:

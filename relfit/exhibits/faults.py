@@ -24,6 +24,11 @@ def collect_faults(sets: Sets[FeatureSet], samples: Samples, alpha: float, shuff
         if each.off_label and 2 * each.off_label.pvalue <= alpha:
             rows = shuffle.generator().permutation(each.off_label_rows)[:IMAGES_SHOWN].tolist()
             figures: dict[str, Any] = vars(each.off_label) | {"pvalue": 2 * each.off_label.pvalue}
-            finding = Finding(**figures, off_label=True, mostly=None, images=set_images(name, sets.models[name], rows))
+            finding = Finding(
+                **figures,
+                labels=samples.labels[name][rows].tolist(),
+                mostly=None,
+                images=set_images(name, sets.models[name], rows),
+            )
             findings[name] = sorted([finding, *findings[name]], key=lambda found: found.pvalue)
     return Faults(findings, class_shares)

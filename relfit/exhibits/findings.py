@@ -27,8 +27,12 @@ class Finding(Shares):
     """One fault of one model. Its images are the reference's for "too few", and the model's for "too many"."""
 
     images: Sequence[SetImage]
-    off_label: bool = False  # the images are not alike, but each looks like another class than its label
+    labels: Sequence[str] = ()  # if the fault is that each image looks like another class than this one, its label
     mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
+
+    @property
+    def off_label(self) -> bool:
+        return len(self.labels) > 0
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {
@@ -41,10 +45,12 @@ class Finding(Shares):
 def find_faults(
     sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: int = 1
 ) -> dict[str, list[Finding]]:
-    """Each model's confirmed findings, strongest first. The chance of any false one, of any model, is at most alpha."""
-    return {
-        name: _faults_of(name, sets, samples, alpha, shuffle, families * len(samples.models)) for name in samples.models
-    }
+    """Each model's confirmed findings, strongest first. The chance of any false one, of any model, is at most alpha.
+
+    A model with too few samples to search is left out.
+    """
+    searched = [name for name in samples.models if fewest_units(samples.of_models([name])) >= MIN_FINDING_SAMPLES]
+    return {name: _faults_of(name, sets, samples, alpha, shuffle, families * len(samples.models)) for name in searched}
 
 
 def rank_weights(count: int) -> np.ndarray:
@@ -57,8 +63,6 @@ def _faults_of(
     model: str, sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: int
 ) -> list[Finding]:
     pair = samples.of_models([model])
-    if fewest_units(pair) < MIN_FINDING_SAMPLES:
-        return []
     search_rows, test_rows = split_rows(pair, SEARCH_FRACTION, shuffle, MOST_SEARCH_ROWS)
     points = pair.map(Geometry.fitted(*pair.take(search_rows).all))
     searched, held_out = points.take(search_rows).all, points.take(test_rows)

@@ -35,7 +35,7 @@ def comparison_text(comparison: Comparison) -> str:
             wording.number(result.difference),
             wording.share(comparison.share(test, p, q)),
             wording.interval(result),
-            wording.pvalue(result.pvalue),
+            "–" if result.withheld else wording.pvalue(result.pvalue),
             wording.closer(result, comparison.pair),
         ]
         for test, result in comparison.tests.items()
@@ -54,6 +54,7 @@ def comparison_text(comparison: Comparison) -> str:
     parts += [
         _findings(name, comparison.findings[name], comparison.class_shares.get(name))
         for name in comparison.ranking.order
+        if name in comparison.findings
     ]
     parts += [_copies(name, result) for name, result in (comparison.memorisation or {}).items()]
     return "\n\n".join(

@@ -70,8 +70,8 @@ def closer(result: RelativeResult, pair: tuple[str, str]) -> str:
 
 
 def distances(comparison: Comparison) -> str:
-    names = "; ".join(f"{test_label(test)}, {comparison.distance_name(test)}" for test in comparison.tests)
-    return f"The distances are: {names}."
+    names = [f"{comparison.distance_name(test)} for {test_label(test)}" for test in comparison.tests]
+    return f"The distance is {listing(names)}."
 
 
 def copier_caveat(comparison: Comparison) -> str:

@@ -35,7 +35,7 @@ from relfit.workflows.compare_result import Comparison, SetSummary
 from relfit.workflows.design import Design, Groups, Labels
 from relfit.workflows.gate import judge_gate
 from relfit.workflows.loading import check_for_copies, load, name_sources
-from relfit.workflows.moments import holds_only_moments
+from relfit.workflows.moments import holds_only_moments, taken_as_exact
 from relfit.workflows.plan import Plan
 
 
@@ -155,12 +155,7 @@ def compare_sources(
     for test, result in results.items():
         warnings += result.warnings if test == plan.decide_by else map(Remark, result.warnings)
     if moments:
-        warnings.append(
-            Remark(
-                f"{sets.reference_name} holds only a mean and a covariance, which were taken as exact. "
-                "Only Rel-FID was run."
-            )
-        )
+        warnings.append(taken_as_exact(sets.reference_name, moments))
     elif fewest_units(samples) < MIN_GALLERY_SAMPLES:
         unit = "groups" if samples.groups else "samples"
         warnings.append(

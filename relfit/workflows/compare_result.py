@@ -41,7 +41,7 @@ class Comparison:
     alpha: float
     seed: int
     warnings: list[str] = field(default_factory=list)
-    findings: dict[str, list[Finding]] = field(default_factory=dict)  # by model: the confirmed ones
+    findings: dict[str, list[Finding]] = field(default_factory=dict)  # by model, if it had enough samples
     class_shares: dict[str, ClassShares] = field(default_factory=dict)  # by model, if the reference has classes
     memorisation: dict[str, Memorisation] | None = None  # by model, if the training set was given
     train: SetSummary | None = None
@@ -92,7 +92,10 @@ class Comparison:
                 for name, test in self.tests.items()
             },
             "examples": {name: gallery.to_dict() for name, gallery in self.exhibits.galleries.items()},
-            "findings": {name: [finding.to_dict() for finding in found] for name, found in self.findings.items()},
+            "findings": {
+                model.name: [finding.to_dict() for finding in self.findings.get(model.name, ())]
+                for model in self.models
+            },
             "class_shares": {name: each.to_dict() for name, each in self.class_shares.items()},
             "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
             "train": self.train and self.train.to_dict(),

@@ -113,7 +113,7 @@ def diagnose_sources(
         model=SetSummary.of(name, sets.models[name], samples.groups.get(name)),
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
         test=test,
-        findings=faults.findings[name],
+        findings=faults.findings.get(name, []),
         classes=faults.class_shares.get(name),
         memorisation=memorisation[name] if memorisation else None,
         strips={each: random_strip(feature_set, shuffle) for each, feature_set in sets.named.items()},

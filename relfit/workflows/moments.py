@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from feature_extractors import ARRAY_KEYS, BLOCK_OF_DIMS, Identity, StoredMoments, arrays_beside_moments
+from feature_extractors import ARRAY_KEYS, BLOCK_OF_DIMS, Identity, Remark, StoredMoments, arrays_beside_moments
+
+_ROWS_PER_FEATURE = 10
 
 
 def holds_only_moments(source: Any) -> bool:
@@ -21,3 +23,13 @@ def foreign_moments(stored: Mapping[str, StoredMoments], identity: Identity | No
         return []
     foreign = (name for name, moments in stored.items() if moments.identity is None)
     return [f"{name} records no extractor; its moments must come from {identity} too." for name in foreign]
+
+
+def taken_as_exact(name: str, moments: StoredMoments) -> str:
+    text = f"{name} holds only a mean and a covariance, which were taken as exact. Only Rel-FID was run."
+    if moments.count is None or moments.count >= _ROWS_PER_FEATURE * len(moments.mean):
+        return Remark(text)
+    return (
+        f"{text} They come from only {moments.count:,} images for {len(moments.mean):,} features, and the error in "
+        "them favours a model with less variety. Give the images themselves."
+    )

@@ -1,7 +1,8 @@
 """Margins, the advice after a tie, Rel-FID without its bias, and the whitened Rel-UME."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -175,32 +176,38 @@ def whitened_level(study: Study) -> None:
 
 
 def whitened_power(study: Study) -> None:
+    """No photograph is drawn twice, or in two versions: the MMD would see that, and no approximation of it can."""
     data, count = study.data.cifakes[0], 2000
-    real, cats, vehicles = data.real.features, data.real.of("cat"), data.real.of("airplane", "automobile")
-    problems = {
-        "60% of the cats against all, of three classes": (
-            np.concatenate([vehicles, cats]),
-            np.concatenate([vehicles, cats[: round(0.6 * len(cats))]]),
-            1.0,
-            0.0,
-        ),
-        "20% noisy against none": (real, data.noisy, 0.2, 0.0),
-        "60% blurred against 45%": (real, data.blurred, 0.6, 0.45),
+    three = study.data.photos
+
+    def fewer_cats(rng: Generator) -> list[np.ndarray]:
+        q, reference, rest = np.split(rng.permutation(len(three.labels)), [count, 2 * count])
+        p = rest[(three.labels[rest] != "cat") | (rng.random(len(rest)) < 0.6)][:count]
+        return [three.features[rows] for rows in (p, q, reference)]
+
+    def spoiled(versions: np.ndarray, shares: tuple[float, float], rng: Generator) -> list[np.ndarray]:
+        sizes = [*rng.binomial(count, shares), 0]
+        faulty = np.split(rng.permutation(len(versions)), np.cumsum(sizes))
+        unused = rng.permutation(np.delete(np.arange(len(data.real.labels)), np.concatenate(faulty[:2])))
+        clean = np.split(unused, np.cumsum(count - np.array(sizes)))
+        return [rng.permutation(np.concatenate([versions[faulty[i]], data.real.features[clean[i]]])) for i in range(3)]
+
+    problems: dict[str, Callable[[Generator], list[np.ndarray]]] = {
+        "60% of the cats against all": fewer_cats,
+        "20% noisy against none": partial(spoiled, data.noisy, (0.2, 0)),
+        "60% blurred against 45%": partial(spoiled, data.blur(4000), (0.6, 0.45)),
     }
 
-    def trial(clean: np.ndarray, faulty: np.ndarray, *shares: float, rng: Generator) -> list[bool]:
-        p, q = (mixture(clean, faulty, share, count, rng) for share in shares)
-        samples = two_models(p, q, draw(clean, count, rng), None)
+    def trial(problem: Callable[[Generator], list[np.ndarray]], rng: Generator) -> list[bool]:
+        p, q, reference = problem(rng)
+        samples = two_models(p, q, reference, None)
         found = measure(samples, ["mmd", "ume"], MeasureOptions(Shuffle(rng)))
         found["plain"] = ume.measure_at_random(samples, 40, None, Shuffle(rng))
         return [each.compare("p", "q", "two-sided", 0.05).better == "q" for each in found.values()]
 
     rows = (
-        [name, *map(Rate.of, zip(*(trial(*problem, rng=rng) for rng in study.trials(60, name)), strict=True))]
+        [name, *map(Rate.of, zip(*(trial(problem, rng) for rng in study.trials(100, name)), strict=True))]
         for name, problem in problems.items()
     )
-    print_table(
-        f"Power on {data.network}, n = 2,000, 60 trials",
-        ["problem", "Rel-MMD", "Rel-UME, whitened", "Rel-UME, 40 plain locations"],
-        rows,
-    )
+    headers = ["problem", "Rel-MMD", "Rel-UME, whitened", "Rel-UME, 40 plain locations"]
+    print_table(f"Power on {data.network}, n = 2,000, 100 trials", headers, rows)

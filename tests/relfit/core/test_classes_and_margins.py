@@ -38,6 +38,19 @@ def test_by_class_is_the_mean_of_the_classes_own_tests(rng):
     assert both.stderr**2 == pytest.approx((0.3 * cat.stderr) ** 2 + (0.7 * dog.stderr) ** 2 + of_weights)
 
 
+def test_by_class_with_groups_adds_the_classes_variances_too(rng):
+    labels, prompts = np.arange(80) // 40, np.arange(80) // 4
+    real = rng.normal(size=(80, 2))
+    p, q = real + rng.normal(0, 0.3, (2, 80, 2))
+    names, test = ["p", "q", "reference"], partial(relfit.rel_mmd, kernel=KERNEL)
+    alone = [
+        test(p[rows], q[rows], real[rows], groups=dict.fromkeys("pq", prompts[rows]))
+        for rows in np.split(np.arange(80), 2)
+    ]
+    both = test(p, q, real, groups=dict.fromkeys("pq", prompts), labels=dict.fromkeys(names, labels))
+    assert both.stderr**2 == pytest.approx(sum(each.stderr**2 for each in alone) / 4, rel=0.06)
+
+
 @pytest.mark.parametrize("test", TESTS)
 def test_a_model_that_ignores_its_labels_loses_only_by_class(test, rng):
     classes = np.arange(200) % 2
@@ -52,6 +65,7 @@ def test_a_model_that_ignores_its_labels_loses_only_by_class(test, rng):
         ({"q": None}, {}, "q has none"),
         ({"q": np.arange(60) // 58}, {}, "q has 2 rows of the class '1'"),
         ({"q": np.arange(60) // 30}, {"paired": "models"}, "some pairs differ in their class"),
+        ({"p": np.arange(60) // 48}, {"groups": {"p": np.arange(60) // 4}}, "p has 3 groups of the class '1'"),
         ({}, {"optimize": True}, "labels cannot be combined with optimised locations"),
     ],
 )
@@ -144,6 +158,6 @@ def test_the_draw_of_the_locations_counts_as_the_jackknife_says(rng):
     assert found.compare("p", "q", "two-sided", 0.05).stderr ** 2 > 0.95 * 6 * without_each.var()
 
 
-@pytest.mark.parametrize(("count", "locations"), [(20, 6), (2000, 447), (10**5, 600)])
+@pytest.mark.parametrize(("count", "locations"), [(20, 6), (2000, 600), (2600, 764), (10**5, 800)])
 def test_the_locations_grow_with_n_up_to_a_limit(count, locations):
     assert ume.location_count(Sets(dict.fromkeys("pq", range(count)), range(count))) == locations

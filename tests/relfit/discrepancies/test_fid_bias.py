@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import relfit
+from feature_extractors.storage.feature_files import StoredMoments, save_moments
 from relfit.core.splits import Shuffle
 
 
@@ -51,3 +52,10 @@ def test_a_reference_of_moments_is_exact(sets, tmp_path):
     for options, name in [({"tests": "mmd"}, "rel-mmd"), ({"labels": "folders"}, "labels"), ({"train": p}, "train")]:
         with pytest.raises(relfit.InputError, match=f"only a mean and a covariance, but the option {name}"):
             relfit.compare({"p": p, "q": q}, tmp_path / "real.npz", **options)
+
+
+@pytest.mark.parametrize(("count", "serious"), [(199, True), (200, False)])
+def test_moments_from_few_images_are_called_out(count, serious, sets, tmp_path):
+    save_moments(StoredMoments(np.zeros(20), np.eye(20), count), tmp_path / "real.npz")
+    comparison = relfit.compare({"p": sets[0], "q": sets[1]}, tmp_path / "real.npz")
+    assert ('id="warnings"' in comparison.to_html(), "No fault" in str(comparison)) == (serious, False)

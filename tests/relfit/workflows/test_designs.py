@@ -136,7 +136,7 @@ def test_tests_that_disagree_say_what_each_sees(rng):
     models = {"spikes": rng.choice([-1.0, 1], (1000, 1)), "wide": rng.normal(0, 1.3, (1000, 1))}
     text = str(relfit.compare(models, rng.normal(size=(1000, 1)), tests="mmd,fid"))
     assert "Rel-MMD, which compares whole distributions, finds wide closer; Rel-FID, which compares only means" in text
-    assert "Rel-FID, FID less its sample-size bias" in text
+    assert "FID less its sample-size bias for Rel-FID" in text
 
 
 def test_a_deciding_test_that_cannot_be_trusted_says_why(rng):
