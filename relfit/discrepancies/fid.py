@@ -83,7 +83,7 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
 
     reference, found = reference_of(samples), {}
     for name, model in samples.models.items():
-        found[name] = frechet.estimate(SampleMoments(model), reference)
+        found[name] = frechet.estimate(SampleMoments(model), reference, unfitted=options.debias)
         on_model()
     if not options.debias:
         return {name: [each] for name, each in found.items()}
@@ -96,8 +96,8 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
         for name, model in half.models.items():
             halved[name] += float(frechet.distance(SampleMoments(model), reference)) / (2 * splits)
     doubt = max(_LEAST_DOUBT, _DOUBT_AT_FULL_RANK * (samples.reference.shape[1] / count) ** 2)
-    # A row, or a group, pulls the fitted covariance towards itself, which hides about this share of its influence.
-    hidden = samples.reference.shape[1] / count
+    # A group pulls the fitted covariance towards itself by more than its rows' own leverages, which are allowed for.
+    hidden = samples.reference.shape[1] * (1 / count - 1 / min(len(each) for each in samples.all if len(each)))
     return {name: [_debiased(each, halved[name] - float(each.value), doubt, hidden)] for name, each in found.items()}
 
 

@@ -121,19 +121,25 @@ def distance(model: Moments, reference: Moments) -> Tensor:
     return _distance(model, reference, eigenvalues[_above_rounding(eigenvalues)].sqrt())
 
 
-def estimate(model: SampleMoments, reference: Moments) -> Estimate:
-    """The distance, with its influences by the delta method. A reference that is only moments has none."""
+def estimate(model: SampleMoments, reference: Moments, *, unfitted: bool = False) -> Estimate:
+    """The distance, with its influences by the delta method. A reference that is only moments has none.
+
+    With `unfitted`, each influence is what the row would have if the covariance had been fitted without it.
+    """
     eigenvalues, axes = _principal_axes(model.projected(reference.factor))
     singular_values = eigenvalues.sqrt()
     shift = model.mean - reference.mean
     scale = shift.square().sum() + model.total_variance + reference.total_variance
     means_rounding = torch.finfo(model.sample.dtype).eps * model.mean.norm()
     value = _distance(model, reference, singular_values)
-    influence = _influence(model, shift, reference.factor.matrix @ (axes / singular_values.sqrt()))
+    variances = singular_values if unfitted else None
+    influence = _influence(model, shift, reference.factor.matrix @ (axes / singular_values.sqrt()), variances)
     rounding_error = _EPSILON**0.5 * scale + means_rounding**2
     of_reference = influence.new_zeros(2)
     if isinstance(reference, SampleMoments):
-        of_reference = _influence(reference, -shift, reference.factor.whitened(axes * singular_values.sqrt()))
+        of_reference = _influence(
+            reference, -shift, reference.factor.whitened(axes * singular_values.sqrt()), variances
+        )
     return Estimate(
         value=value,
         model_influence=influence,
@@ -157,14 +163,19 @@ def _distance(model: Moments, reference: Moments, singular_values: Tensor) -> Te
     return (model.mean - reference.mean).square().sum() + spread.clamp_min(0)
 
 
-def _influence(moments: SampleMoments, shift: Tensor, transport_root: Tensor) -> Tensor:
-    """2 shift·x + |x|² − |x T|² for each centred row x."""
+def _influence(moments: SampleMoments, shift: Tensor, transport_root: Tensor, variances: Tensor | None) -> Tensor:
+    """2 shift·x + |x|² − |x T|² for each centred row x.
+
+    A row pulls the covariance towards itself, which shrinks its |x T|² by about half its leverage h. Heavy-tailed
+    features have a few rows with much of both. Given the `variances` of x T's columns, 1 + h/2 undoes that.
+    """
     # Only the variance depends on this, the largest product, so the sample's own precision will do.
     root = transport_root.T.to(moments.sample.dtype).contiguous()
     parts = []
     for block in moments.centred_blocks():
-        transported = row_products(block.to(root.dtype), root).norm(dim=1, dtype=torch.float64)
-        parts.append(2 * (block @ shift) + block.norm(dim=1).square() - transported.square())
+        squares = row_products(block.to(root.dtype), root).double().square_()
+        leverage = 0 if variances is None else squares @ (1 / variances) / (len(moments.sample) - 1)
+        parts.append(2 * (block @ shift) + block.norm(dim=1).square() - squares.sum(1) * (1 + leverage / 2))
     return torch.cat(parts)
 
 

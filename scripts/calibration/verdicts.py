@@ -120,7 +120,8 @@ def fid_bias(study: Study) -> None:
             )
             return f"{100 * Rate.of(result.better in tuple(winners) for result in results).share:.1f}"
 
-        cells = [named((1, 1), "pq"), named((0.9, 1.1), "pq"), named((0.97, 1), "p"), named((0.9, 1), "p")]
+        cells = [named(factors, "pq") for factors in [(1, 1), (0.6, 0.6), (1.5, 1.5), (0.9, 1.1)]]
+        cells += [named((0.97, 1), "p"), named((0.9, 1), "p")]
         return [name, pool.shape[1], count, trials, *cells, named((0.9, 1), "p", debias=False, most=min(trials, 100))]
 
     digits, photos = digits_and_photos(study)
@@ -137,8 +138,10 @@ def fid_bias(study: Study) -> None:
         "d",
         "n",
         "trials",
-        "equal models",
-        "spreads 0.9 and 1.1",
+        "both perfect",
+        "both 0.6",
+        "both 1.5",
+        "0.9 and 1.1",
         "0.97 beats perfect",
         "0.9 beats perfect",
         "the same with the bias",

@@ -1,14 +1,26 @@
 import numpy as np
 import pytest
+from scipy.linalg import sqrtm
 
 import relfit
 from feature_extractors.storage.feature_files import StoredMoments, save_moments
+from relfit.core.entrance import two_models
 from relfit.core.splits import Shuffle
+from relfit.discrepancies.measurement import MeasureOptions, measure
 
 
 @pytest.fixture
 def sets(rng):
     return rng.normal(size=(3, 400, 20)) * [[[1.3]], [[1]], [[1]]]
+
+
+def unfitted_influences(model, real):
+    for own, other in [(model, real), (real, model)]:
+        rows, covariance = own - own.mean(0), np.cov(own.T)
+        inverse, root = np.linalg.inv(covariance), sqrtm(covariance)
+        transport = inverse @ root @ sqrtm(root @ np.cov(other.T) @ root) @ root @ inverse
+        transported, leverage = (((rows @ each) * rows).sum(1) for each in (transport, inverse / (len(own) - 1)))
+        yield 2 * rows @ (own.mean(0) - other.mean(0)) + np.square(rows).sum(1) - transported * (1 + leverage / 2)
 
 
 def test_the_estimate_and_its_standard_error(sets):
@@ -18,10 +30,25 @@ def test_the_estimate_and_its_standard_error(sets):
     bias = np.array([np.mean([relfit.fid(model[rows], real[rows]) for rows in halves]) for model in (p, q)]) - plain
     result, with_bias = relfit.rel_fid(*sets, paired="models"), relfit.rel_fid(*sets, paired="models", debias=False)
     assert (result.difference, with_bias.difference) == pytest.approx(np.array([plain - bias, plain]) @ [1, -1])
-    widening = np.sqrt(1 + 20 / 400 + 0.6 * np.minimum(1, bias / plain))
-    by_chance = result.stderr - 0.1 * abs(bias[0] - bias[1]) / 1.645
-    assert widening.min() * 0.99 < by_chance / with_bias.stderr < widening.max()
+    widening = np.sqrt(1 + 0.6 * np.minimum(1, bias / plain))
+    terms = [widening[i] * np.array([*unfitted_influences(model, real)]) for i, model in enumerate((p, q))]
+    by_chance = np.sqrt((terms[0] - terms[1]).var(1, ddof=1).sum() / 400)
+    assert result.stderr == pytest.approx(by_chance + 0.1 * abs(bias[0] - bias[1]) / 1.645)
     assert relfit.rel_fid(q, p, real, paired="models").statistic == pytest.approx(-result.statistic)
+
+
+def test_heavy_tails_do_not_make_equal_shrunken_models_seem_precise(rng):
+    draws = rng.standard_t(4.5, size=(150, 3, 160, 40)) * np.reshape([0.5, 0.5, 1], (3, 1, 1))
+    assert np.std([relfit.rel_fid(*each).statistic for each in draws]) < 1
+
+
+def test_groups_widen_the_error_by_their_leverage(sets):
+    groups = {name: np.arange(400) // 4 + 100 * index for index, name in enumerate(["p", "q", "reference"])}
+    samples = two_models(*sets, None, groups)
+    found = measure(samples, ["fid"], MeasureOptions(Shuffle(0)))["fid"].estimates["p"]
+    bias = relfit.fid(sets[0], sets[2]) - float(found.value)
+    widening = np.sqrt(1 + 20 / 100 - 20 / 400 + 0.6 * bias / relfit.fid(sets[0], sets[2]))
+    assert found.model_influence.numpy() == pytest.approx(widening * next(unfitted_influences(sets[0], sets[2])))
 
 
 def test_a_shrunken_model_no_longer_beats_a_perfect_one(rng):
