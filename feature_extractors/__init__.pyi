@@ -40,9 +40,11 @@ from .runtime.processes import Processes as Processes
 from .runtime.processes import join_launched_processes as join_launched_processes
 from .runtime.progress import SILENT as SILENT
 from .runtime.progress import Progress as Progress
+from .runtime.progress import uncounted as uncounted
 from .runtime.torch_state import evaluating as evaluating
 from .runtime.torch_state import full_precision as full_precision
 from .runtime.torch_state import own_random_state as own_random_state
+from .set_names import set_called as set_called
 from .sources.array_files import ARRAY_KEYS as ARRAY_KEYS
 from .sources.items import batch_rows as batch_rows
 from .storage.atomic import PathLike as PathLike

@@ -67,7 +67,7 @@ def extract(
     moments: Mapping[str, StoredMoments] | None = None,
     usual_extractor: str | None = None,
     more_to_come: bool = False,
-    check: Callable[[Mapping[str, Sequence[str]]], object] = len,
+    check: Callable[[Mapping[str, Sequence[str]]], object] | None = None,
 ) -> Extraction:
     """The features of several sets from one extractor. All are checked before the first image is embedded.
 
@@ -86,7 +86,8 @@ def extract(
     check_pair_counts(
         {name: len(opened.sets[name]) + len(getattr(opened.sets[name], "skipped", ())) for name in paired}, reference
     )
-    check({name: _row_names(each) for name, each in opened.sets.items()})
+    if check is not None:
+        check({name: _row_names(each) for name, each in opened.sets.items()})
     if more_to_come and opened.extractor is not None:
         opened.extractor.check_loads()
     early = spread_shards(sources, reference) + ([] if more_to_come else opened.unused_extractor())

@@ -1,13 +1,12 @@
 """Which of the user's ranges of values belongs to which set."""
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from feature_extractors.errors import InputError
 from feature_extractors.images.pixel_values import GivenRange
 from feature_extractors.options import OTHER_SETS, ValueRanges
+from feature_extractors.set_names import set_called
 
 
 def ranges_by_set(
@@ -17,9 +16,8 @@ def ranges_by_set(
     named = dict(given) if isinstance(given, Mapping) else {OTHER_SETS: given}
     shared = named.pop(OTHER_SETS, None)
     ranges = {name: shared and GivenRange(shared, "fallback" if name == fallback_for else "shared") for name in sources}
-    paths = {str(Path(source)): name for name, source in sources.items() if isinstance(source, str | os.PathLike)}
     for key, bounds in named.items():
-        name = key if key in sources else roles.get(key) or paths.get(str(Path(key)))
+        name = key if key in sources else roles.get(key) or set_called(key, sources)
         if name is None:
             raise InputError(f"value_range names {key!r}, but the sets are called {', '.join(map(repr, sources))}.")
         ranges[name] = bounds and GivenRange(bounds, "own")

@@ -43,3 +43,7 @@ class Progress:
 
 
 SILENT = Progress(shown=False)
+
+
+def uncounted(amount: int) -> None:
+    """In place of a bar's `update`, for work that shows no progress."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.stats import hypergeom
 from torch import Tensor
 
-from feature_extractors import FeatureSet, InputError, Progress, row_digests
+from feature_extractors import FeatureSet, InputError, Progress, row_digests, uncounted
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_blocks
@@ -93,7 +93,7 @@ def pooled(
     samples: Samples,
     train: TrainingSet,
     shuffle: Shuffle,
-    on_pairs: Callable[[int], object] = int,
+    on_pairs: Callable[[int], object] = uncounted,
 ) -> RealPool:
     training, held_out = _distinct_rows(sets, train)
     order = shuffle.generator().permutation(len(training) + len(held_out))
@@ -151,7 +151,7 @@ def copies_of(
     samples: Samples,
     pool: RealPool,
     alpha: float,
-    on_pairs: Callable[[int], object] = int,
+    on_pairs: Callable[[int], object] = uncounted,
 ) -> Memorisation:
     of_pool, of_samples = nearest_rows(pool.points, samples.models[name], on_pairs)
     closeness = (of_pool.squared_distances / pool.spacing).sqrt().numpy(force=True)

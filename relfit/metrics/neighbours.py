@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from feature_extractors import uncounted
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
 from relfit.core.tiles import tiles_between
@@ -88,7 +89,7 @@ class Nearest(NamedTuple):
 
 
 def nearest_rows(
-    left: Tensor, right: Tensor | None = None, on_pairs: Callable[[int], object] = int
+    left: Tensor, right: Tensor | None = None, on_pairs: Callable[[int], object] = uncounted
 ) -> tuple[Nearest, Nearest]:
     """Each left row's nearest right row, and each right row's nearest left one. Without `right`, among the others."""
 

@@ -28,7 +28,7 @@ from relfit.core.arrays import as_tensor
 from relfit.core.by_class import estimate_by_class
 from relfit.core.caller import isolated, warn
 from relfit.core.dependence import neighbour_warnings
-from relfit.core.design import ByRow, as_text, by_set_name, check_row_count, group_ids, with_design
+from relfit.core.design import ByRow
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
 from relfit.core.keywords import embed_options
@@ -40,6 +40,7 @@ from relfit.discrepancies.table import DISCREPANCIES
 from relfit.exhibits.collection import find_exhibits
 from relfit.kernels import default_kernel
 from relfit.training.checkpoint import Checkpoint
+from relfit.training.design import as_stored, checkpoint_groups, with_run_design
 from relfit.training.history import Status, Update
 from relfit.training.run_state import DecisionRules, RunState, fingerprint
 from relfit.training.sampling import FixedSampling
@@ -152,7 +153,7 @@ class Monitor:
 
         shape = None if latent_shape is None else tuple(np.atleast_1d(latent_shape).tolist())
         count = sample_count or min(len(features), _USUAL_SAMPLE_COUNT)
-        design = [_as_text(given, option, len(features)) for given, option in ((groups, "groups"), (labels, "labels"))]
+        design = [as_stored(given, option, len(features)) for given, option in ((groups, "groups"), (labels, "labels"))]
         self._run = RunState(
             DecisionRules(
                 metric, float(alpha), planned_updates and int(planned_updates), bandwidths, bool(paired), *design
@@ -196,10 +197,13 @@ class Monitor:
                 loaded = extract(
                     {"reference": self._reference, name: source}, self._options_for(name), reference="reference"
                 )
-            named_groups = (run.rules.groups or {}).get("samples")
-            groups = None if named_groups is None else group_ids(np.array(named_groups))
             checkpoint = Checkpoint.gathered(
-                int(step), loaded.sets[name], latents, groups, Shuffle(run.sampler.seed), processes
+                int(step),
+                loaded.sets[name],
+                latents,
+                checkpoint_groups(run.rules),
+                Shuffle(run.sampler.seed),
+                processes,
             )
             estimate, dependence = self._estimate(checkpoint)
             update = processes.gather(self._judge(checkpoint, estimate))[0]
@@ -256,14 +260,7 @@ class Monitor:
         )
 
     def _samples(self, sets: Sets[FeatureSet]) -> Samples:
-        """On the device. Every checkpoint has the groups and labels that were given for "samples"."""
-
-        def of_each_set(given: Mapping[str, list[str]] | None) -> ByRow | None:
-            roles = {name: "samples" if name in sets.models else name for name in sets.named}
-            return given and {name: given[role] for name, role in roles.items() if role in given}
-
-        samples = sets.holding(on_device(sets.named, self._options.device))
-        return with_design(samples, of_each_set(self._run.rules.groups), of_each_set(self._run.rules.labels))
+        return with_run_design(sets.holding(on_device(sets.named, self._options.device)), self._run.rules)
 
     @isolated()
     def _estimate(self, checkpoint: Checkpoint) -> tuple[Estimate, tuple[str, ...]]:
@@ -330,12 +327,3 @@ class Monitor:
             self._extractor.release()
         if torch.cuda.is_initialized():
             torch.cuda.empty_cache()
-
-
-def _as_text(given: ByRow | None, option: str, reference_count: int) -> dict[str, list[str]] | None:
-    """Plain lists, which the state can hold. The samples' count is checked at each update."""
-    named = by_set_name(given, Sets({"samples": None}, None), option)
-    texts = {name: as_text(values, option, name).tolist() for name, values in named.items()}
-    if "reference" in texts:
-        check_row_count(texts["reference"], reference_count, option, "reference")
-    return None if given is None else texts

@@ -1,6 +1,6 @@
 """Sources in, a `Comparison` out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -14,6 +14,7 @@ from feature_extractors import (
     Processes,
     Progress,
     Remark,
+    StoredMoments,
     ValueRanges,
     load_moments,
 )
@@ -22,11 +23,12 @@ from relfit.core.design import fewest_units
 from relfit.core.entrance import refuse_for_moments
 from relfit.core.inference import is_clearly_positive
 from relfit.core.keywords import embed_options
-from relfit.core.planning import outlook
-from relfit.core.sets import Paired, Sets, check_models
+from relfit.core.planning import Outlook, outlook
+from relfit.core.results import Ranking, RelativeResult
+from relfit.core.sets import Paired, Samples, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.discrepancies.fid import as_moments
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.collection import find_exhibits
 from relfit.exhibits.faults import collect_faults
@@ -141,31 +143,17 @@ def compare_sources(
         )
         faults = collect_faults(sets, samples, plan.alpha, shuffle)
         gate = None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking)
-        tie = None
-        if len(ranking.best_set) > 1 and not deciding.withheld:
-            tie = outlook(
-                deciding.estimates[p], deciding.estimates[q], samples.paired, plan.alpha / 2 / len(ranking.pairs)
-            )
+        tie = _outlook_of_tie(deciding, ranking, p, q)
         clear = {
             test: [name for name, e in each.estimates.items() if is_clearly_positive(e)]
             for test, each in measured.items()
         }
 
-    warnings = [*copy_warnings, *loaded.warnings]
-    for test, result in results.items():
-        warnings += result.warnings if test == plan.decide_by else map(Remark, result.warnings)
-    if moments:
-        warnings.append(taken_as_exact(sets.reference_name, moments))
-    elif fewest_units(samples) < MIN_GALLERY_SAMPLES:
-        unit = "groups" if samples.groups else "samples"
-        warnings.append(
-            Remark(f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} {unit} in each set.")
-        )
     summaries = {name: SetSummary.of(name, each, samples.groups.get(name)) for name, each in sets.named.items()}
+    if moments:
+        summaries[sets.reference_name] = replace(summaries[sets.reference_name], count=moments.count or 0)
     return Comparison(
-        reference=replace(summaries[sets.reference_name], count=moments.count or 0)
-        if moments
-        else summaries[sets.reference_name],
+        reference=summaries[sets.reference_name],
         models=[summaries[name] for name in sets.models],
         pair=(p, q),
         decided_by=plan.decide_by,
@@ -187,5 +175,25 @@ def compare_sources(
         paired=sets.paired,
         alpha=plan.alpha,
         seed=plan.seed,
-        warnings=warnings,
+        warnings=[*copy_warnings, *loaded.warnings, *_caveats(results, plan.decide_by, samples, moments)],
     )
+
+
+def _outlook_of_tie(deciding: Measurement, ranking: Ranking, p: str, q: str) -> Outlook | None:
+    if len(ranking.best_set) == 1 or deciding.withheld:
+        return None
+    tail = ranking.alpha / 2 / len(ranking.pairs)
+    return outlook(deciding.estimates[p], deciding.estimates[q], deciding.paired, tail)
+
+
+def _caveats(
+    results: Mapping[str, RelativeResult], decide_by: str, samples: Samples, moments: StoredMoments | None
+) -> Iterator[str]:
+    """Those of a test that does not decide are only remarks."""
+    for test, result in results.items():
+        yield from result.warnings if test == decide_by else map(Remark, result.warnings)
+    if moments:
+        yield taken_as_exact(samples.reference_name, moments)
+    elif fewest_units(samples) < MIN_GALLERY_SAMPLES:
+        unit = "groups" if samples.groups else "samples"
+        yield Remark(f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} {unit} in each set.")

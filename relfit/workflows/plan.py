@@ -1,12 +1,10 @@
 """The choices of a comparison, checked before any work is done."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from feature_extractors import InputError
+from feature_extractors import InputError, set_called
 from relfit.core.entrance import refuse_for_moments
 from relfit.core.inference import check_test_options
 from relfit.core.sets import Sets
@@ -49,21 +47,15 @@ class Plan:
         refuse_for_moments(sources.reference_name, **{test: test not in possible for test in [decide_by, *chosen]})
         if decide_by not in chosen:
             raise InputError(f"{decide_by} is to decide, but it is not among the tests ({', '.join(chosen)}).")
-        if require is not None:
-            paths = {
-                str(Path(each)): name for name, each in sources.models.items() if isinstance(each, str | os.PathLike)
-            }
-            if (name := str(require) if str(require) in sources.models else paths.get(str(Path(require)))) is None:
-                raise InputError(
-                    f"The required model {require!r} is not one of {', '.join(map(repr, sources.models))}."
-                )
-            require = name
+        required = None if require is None else set_called(require, sources.models)
+        if required is None and require is not None:
+            raise InputError(f"The required model {require!r} is not one of {', '.join(map(repr, sources.models))}.")
         return cls(
             tests=chosen,
             decide_by=decide_by,
             alpha=float(alpha),
             seed=as_seed(rng),
             debias=debias,
-            require=require,
+            require=required,
             margin=margin,
         )
