@@ -2,6 +2,7 @@
 
 import hashlib
 import http.server
+import sys
 import threading
 from functools import partial
 
@@ -137,10 +138,13 @@ def mirror(tmp_path, monkeypatch):
         server.shutdown()
 
 
-def test_download(mirror, hub, capsys):
+@pytest.mark.parametrize("in_a_terminal", [True, False])
+def test_download(in_a_terminal, mirror, hub, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: in_a_terminal)
     assert finder.published_weights(Progress()) == hub / finder.FILE_NAMES[0]
     assert (hub / finder.FILE_NAMES[0]).read_bytes() == mirror.read_bytes()
-    assert "100%" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert ("Downloading" in said, "100%" in said, "\r" in said) == (True, in_a_terminal, in_a_terminal)
 
 
 @pytest.mark.parametrize("fault", [lambda file: file.write_bytes(b"weights" * 500), lambda file: file.unlink()])
