@@ -14,6 +14,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement
+from relfit.workflows.gate import judge_gate
 
 KERNEL = relfit.Gaussian(1.5)
 WHITENED = partial(relfit.rel_ume, locations=30, optimize=False, whiten=True)
@@ -109,6 +110,16 @@ def test_a_ranking_adjusts_the_models_within_a_margin():
         assert measurement.ranking("mmd", 0.05, margin=0.1).within_margin == within
     with pytest.raises(relfit.InputError, match="margin must be a share"):
         relfit.rel_mmd(*np.ones((3, 30, 1)), margin=-0.1)
+
+
+@pytest.mark.parametrize("margin", [None, 0.1])
+def test_a_model_must_pass_against_every_other(margin):
+    measurement = Measurement({"best": estimate(100), "middle": estimate(130), "worst": estimate(200)})
+    ranking = measurement.ranking("mmd", 0.05, margin)
+    gate = judge_gate("middle", margin, measurement, ranking)
+    assert (gate.passed, gate.rival, gate.is_worse) == (False, "best", True)
+    assert judge_gate("best", margin, measurement, ranking).passed
+    assert margin is None or ranking.within_margin == ["best"]
 
 
 def test_a_tie_says_what_it_could_have_found():

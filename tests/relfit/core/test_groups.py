@@ -10,7 +10,7 @@ import relfit
 from relfit.core import tiles
 from relfit.core.dependence import neighbour_warnings
 from relfit.core.entrance import two_models
-from relfit.core.estimate import Estimate, contrast
+from relfit.core.estimate import Estimate, contrast, variance_at_null
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, halves, hold_out, split_rows
 from relfit.exhibits.shares import Count, excess_pvalue
@@ -159,3 +159,13 @@ def test_a_set_that_is_sorted_by_class_is_no_cause(digits, rng):
 def test_bad_groups(groups, message, rng):
     with pytest.raises(relfit.InputError, match=message):
         relfit.rel_mmd(*rng.normal(size=(3, 60, 2)), groups=groups)
+
+
+def test_groups_steepen_the_variances_slope_as_they_raise_the_variance():
+    """Two equal rows of a group are worth one, so the slope doubles."""
+    influence, groups = torch.tensor([1.0, -1.0], dtype=float).repeat_interleave(50), torch.arange(100) // 2
+    none = torch.zeros(100, dtype=float)
+    p = Estimate(torch.tensor(1.0), influence, none, variance_slope=0.01, model_groups=groups)
+    q = Estimate(torch.tensor(1.5), none, none)
+    difference, variance = variance_at_null(p, q, None)
+    assert (difference, variance) == pytest.approx((-0.5, 1 / 49 + 0.5 * 0.01 * 99 / 49))

@@ -112,6 +112,22 @@ def test_classes_get_two_sided_tests_and_holms_correction():
     assert shares[0].pvalue == pytest.approx(5 * 3 * 2 * fisher_exact([[20, 80], [40, 60]], "less").pvalue)
 
 
+def test_a_later_class_never_gets_a_smaller_pvalue_than_an_earlier_one():
+    tied = compare_counts(np.array([20, 20, 160]), np.array([40, 40, 120]), alpha=1e-9)
+    assert tied[1].pvalue == pytest.approx(2 * 2 * fisher_exact([[20, 180], [40, 160]], "less").pvalue)
+
+
+def test_a_model_of_mostly_hard_classes_is_not_taken_to_ignore_its_labels(rng):
+    def drawn(counts):
+        labels = np.arange(3).repeat(counts)
+        return rng.normal(size=(len(labels), 3)) + np.array([[0, 0, 0], [0.5, 0, 0], [0, 9, 0]])[labels], labels
+
+    (made, asked), (real, labels) = drawn([450, 450, 100]), drawn([200, 200, 1600])
+    samples = checked_samples(Sets({"m": made}, real), None, {"m": asked, "reference": labels})
+    found = find_class_shares(samples, labels.astype(str).tolist(), 0.05, Shuffle(0))["m"].off_label
+    assert (found.model_share > 0.3, found.confirmed) == (True, False)
+
+
 def test_the_classes_of_unlabelled_samples(split_digits):
     model, real = split_digits({4: 0.3})
     found = find_class_shares(
