@@ -23,6 +23,7 @@ PARTS = {
     "advice": verdicts.advice,
     "fid-bias": verdicts.fid_bias,
     "whitened-level": verdicts.whitened_level,
+    "whitened-one-model": verdicts.whitened_one_model,
     "whitened-power": verdicts.whitened_power,
     "checkpoints": decisions.checkpoints,
     "densities": densities.independent_rows,

@@ -15,6 +15,7 @@ from relfit.demo.folders import CHECKPOINTS
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from scripts.calibration.designs import TEST_HEADERS
+from scripts.calibration.levels import LEVELS
 from scripts.calibration.pools import Pools, digits_and_photos, narrowed, pvalues, rates
 from scripts.calibration.samples import Null, nulls
 from scripts.datasets import digit_features, draw
@@ -149,26 +150,39 @@ def fid_bias(study: Study) -> None:
     print_table("Rel-FID's false winners, in percent at α = 5%", headers, (row(*cell) for cell in cells))
 
 
+def _whitened_pvalue(null: Null, count: int, rng: Generator) -> dict[str, float]:
+    p, q, reference = (np.ascontiguousarray(sample) for sample in null.draw(count, rng))
+    found = measure(two_models(p, q, reference, null.paired), ["ume"], MeasureOptions(Shuffle(rng)))["ume"]
+    return {"ume": found.compare("p", "q", "two-sided", 0.05).pvalue}
+
+
+def whitened_one_model(study: Study) -> None:
+    """The highest cell of `whitened_level` again, with fresh draws and more of them."""
+    pools = digits_and_photos(study)[0]
+    (null,) = (each for each in _nulls(pools) if each.name == "one model twice")
+    found = [_whitened_pvalue(null, 2000, rng)["ume"] for rng in study.trials(600, "whitened, one model")]
+    rows = ([f"{level:.0%}", len(found), Rate.of(pvalue <= level for pvalue in found)] for level in LEVELS)
+    print_table("Whitened Rel-UME on one model's digits twice, n = 2,000", ["α", "trials", "rejected"], rows)
+
+
+def _nulls(pools: Pools) -> list[Null]:
+    return list(nulls(pools.real, pools.faulty, pools.faulty[::-1], pools.faulty))
+
+
 def whitened_level(study: Study) -> None:
     """Rel-UME as `compare` runs it. Between equally wrong models, the locations are as random as ever."""
-
-    def pvalue(null: Null, count: int, rng: Generator) -> dict[str, float]:
-        p, q, reference = (np.ascontiguousarray(sample) for sample in null.draw(count, rng))
-        found = measure(two_models(p, q, reference, null.paired), ["ume"], MeasureOptions(Shuffle(rng)))["ume"]
-        return {"ume": found.compare("p", "q", "two-sided", 0.05).pvalue}
-
     sizes = {20: 1000, 200: 1000, 2000: 60}
     rows = (
         [
             pools.name,
             null.name,
             *(
-                rates([pvalue(null, n, rng) for rng in study.trials(t, pools.name, null.name, n)], ["ume"])[0]
+                rates([_whitened_pvalue(null, n, rng) for rng in study.trials(t, pools.name, null.name, n)], ["ume"])[0]
                 for n, t in sizes.items()
             ),
         ]
         for pools in digits_and_photos(study)
-        for null in nulls(pools.real, pools.faulty, pools.faulty[::-1], pools.faulty)
+        for null in _nulls(pools)
         if null.name in ("real twice", "one model twice", "equally wrong", "one model twice, unequal", "all paired")
     )
     print_table(
