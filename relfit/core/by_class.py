@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import InputError
-from relfit.core.design import effective_count
+from relfit.core.design import independent_count
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Samples
 
@@ -66,8 +66,7 @@ class _ClassRows(NamedTuple):
 
     @classmethod
     def of(cls, samples: Samples, name: str, rows: np.ndarray) -> "_ClassRows":
-        units = effective_count(samples.groups[name][rows]) if name in samples.groups else len(rows)
-        return cls(rows, units, len(samples.named[name]))
+        return cls(rows, independent_count(samples, name, rows), len(samples.named[name]))
 
     def spread(self, influence: Tensor) -> Tensor:
         """Influences on the class's own mean, as influences on a mean over the whole set with the same variance."""

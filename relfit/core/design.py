@@ -91,8 +91,11 @@ def effective_count(groups: np.ndarray | Tensor) -> float:
     return float(sizes.sum() ** 2 / np.square(sizes).sum())
 
 
-def independent_count(samples: Samples, name: str) -> float:
-    return effective_count(samples.groups[name]) if name in samples.groups else len(samples.named[name])
+def independent_count(samples: Samples, name: str, rows: np.ndarray | None = None) -> float:
+    """How many independent rows a set is worth, or the part of it with these row numbers."""
+    if name in samples.groups:
+        return effective_count(samples.groups[name] if rows is None else samples.groups[name][rows])
+    return len(samples.named[name] if rows is None else rows)
 
 
 def fewest_units(samples: Samples) -> int:

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from feature_extractors import to_numpy, weighed
-from relfit.core.by_class import estimate_by_class
-from relfit.core.design import effective_count, independent_count
+from relfit.core.by_class import estimate_by_class, rows_by_class
+from relfit.core.design import independent_count
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, halves
@@ -128,7 +128,4 @@ def _to_equal_sizes(samples: Samples, shuffle: Shuffle) -> Samples:
 
 def _fewest_in_a_class(samples: Samples, name: str) -> float:
     labels = samples.labels.get(name, np.zeros(len(samples.named[name])))
-    classes = (labels == label for label in np.unique(labels))
-    return min(
-        effective_count(samples.groups[name][rows]) if name in samples.groups else rows.sum() for rows in classes
-    )
+    return min(independent_count(samples, name, rows) for rows in rows_by_class(labels).values())

@@ -50,14 +50,16 @@ def find_class_shares(
         return {}
     training_rows, test_rows = split_rows(samples, SEARCH_FRACTION, shuffle, 4 * MOST_SEARCH_ROWS)
     training, test = training_rows[samples.reference_name], test_rows[samples.reference_name]
-    classes, numbers = np.unique(np.array(labels)[training], return_inverse=True)
+    all_labels = np.array(labels)
+    training_labels, test_labels = all_labels[training], all_labels[test]
+    classes, numbers = np.unique(training_labels, return_inverse=True)
     if len(classes) < 2:
         return {}
     geometry = Geometry.fitted(samples.reference[training[:MOST_SEARCH_ROWS]])
     real = geometry(samples.reference)
     classify = _linear_discriminant(real[training], torch.from_numpy(numbers).to(real.device), len(classes))
     held_out = classify(real[test])
-    accuracy, found = float(np.mean(classes[held_out] == np.array(labels)[test])), {}
+    accuracy, found = float(np.mean(classes[held_out] == test_labels)), {}
     real_groups = samples.groups.get(samples.reference_name)
     real_size = Count.of(held_out, None if real_groups is None else real_groups[test]).group_size
     for name, model in samples.models.items():
@@ -71,10 +73,8 @@ def find_class_shares(
         shares = compare_counts(*counts, alpha=alpha, models=len(samples.models), group_sizes=sizes)
         found[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
         if samples.labels:
-            astray = classes[made] != samples.labels[name][rows], classes[held_out] != np.array(labels)[test]
-            following = _off_label(
-                astray, (samples.labels[name][rows], np.array(labels)[test]), sizes, alpha, len(samples.models)
-            )
+            astray = classes[made] != samples.labels[name][rows], classes[held_out] != test_labels
+            following = _off_label(astray, (samples.labels[name][rows], test_labels), sizes, alpha, len(samples.models))
             found[name] = replace(found[name], off_label=following, off_label_rows=rows[astray[0]].tolist())
     return found
 
