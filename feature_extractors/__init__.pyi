@@ -7,9 +7,11 @@ from .arrays import to_numpy as to_numpy
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import Remark as Remark
+from .errors import check_positive_integer as check_positive_integer
 from .errors import weighed as weighed
 from .extraction.audit import row_digests as row_digests
 from .extraction.loading import Extraction as Extraction
+from .extraction.loading import OpenedSets as OpenedSets
 from .extraction.loading import extract as extract
 from .extraction.pairing import unlike_pairs as unlike_pairs
 from .feature_set import FeatureSet as FeatureSet
@@ -47,6 +49,9 @@ from .runtime.torch_state import own_random_state as own_random_state
 from .set_names import set_called as set_called
 from .sources.array_files import ARRAY_KEYS as ARRAY_KEYS
 from .sources.items import batch_rows as batch_rows
+from .sources.sampling import FixedSampling as FixedSampling
+from .sources.sampling import Sampler as Sampler
+from .sources.sampling import as_latent_shape as as_latent_shape
 from .storage.atomic import PathLike as PathLike
 from .storage.atomic import atomic_write as atomic_write
 from .storage.atomic import check_writable as check_writable

@@ -1,5 +1,7 @@
 """The error and the warning that users are meant to read."""
 
+from numbers import Integral
+
 
 class InputError(ValueError):
     """Bad input. The message says what arrived and what to do about it."""
@@ -23,3 +25,8 @@ class UnreadableImage(InputError):
 
 class UnknownRange(UnreadableImage):
     """The image is sound, but it needs another `value_range`."""
+
+
+def check_positive_integer(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1; got {value!r}.")

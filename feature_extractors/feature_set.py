@@ -44,6 +44,7 @@ class FeatureSet:
     range_inferred: bool = False
     taken_rows: np.ndarray | None = None  # each row's place in the source, once some were dropped or reordered
     keeps_order: bool = False  # the rows are in an order that the user gave, and not merely in that of their names
+    offered: Sequence[str] | None = None  # the names of all the source's rows, if only some of them were wanted
 
     def __len__(self) -> int:
         return len(self.features)
@@ -62,6 +63,13 @@ class FeatureSet:
         if self.taken_rows is not None:
             return self.taken_rows
         return np.delete(np.arange(len(self) + len(self.skipped)), list(self.skipped))
+
+    def row_number(self, row: int) -> int:
+        """As the user counts it: in the source's own order, without the skipped images."""
+        if self.taken_rows is None:
+            return row
+        place = int(self.taken_rows[row])
+        return place - sum(skipped < place for skipped in self.skipped)
 
     def source_names(self) -> list[str]:
         """Of all the source's rows, the skipped ones too."""

@@ -47,6 +47,7 @@ from .workflows.compare_result import Comparison as Comparison
 from .workflows.diagnose import diagnose as diagnose
 from .workflows.diagnose_result import Diagnosis as Diagnosis
 from .workflows.embed import embed as embed
+from .workflows.loading import Sampler as Sampler
 from .workflows.score import score as score
 from .workflows.score_result import Scores as Scores
 

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors import InputError
+from feature_extractors import InputError, check_positive_integer
 from relfit.core.arrays import Features, as_samples
 from relfit.core.tiles import Points, Tile, row_blocks
-from relfit.core.validation import check_positive_integer
 
 ROUNDING_STEPS = 32  # a generous count of the roundings in one kernel value
 _MEDIAN_SUBSAMPLE = 450

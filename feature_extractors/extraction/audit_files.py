@@ -46,11 +46,12 @@ def stray_warnings(name: str, feature_set: FeatureSet) -> Iterator[str]:
         return
     if feature_set.facts is not None:
         yield from _odd_sizes(name, feature_set.facts, feature_set.names)
-    kinds = _numbered_kinds(feature_set.names) or _role_words(feature_set.names)
+    files = feature_set.offered or feature_set.names
+    kinds = _numbered_kinds(files) or _role_words(files)
     if kinds:
         listing = ", ".join(f"{count:,} with “{kind}”" for kind, count in kinds.most_common(5))
         yield (
-            f"{name}: its file names suggest several kinds of image ({listing}, of {len(feature_set):,}), and all were "
+            f"{name}: its file names suggest several kinds of image ({listing}, of {len(files):,}), and all were "
             "taken for samples. If only some are, pick them with a pattern in quotes, such as 'folder/*_fake.png'."
         )
 

@@ -8,24 +8,24 @@ import numpy as np
 from natsort import natsort_keygen
 
 from feature_extractors.arrays import to_numpy
-from feature_extractors.errors import Remark
+from feature_extractors.errors import InputError, Remark
 from feature_extractors.feature_set import FeatureSet
+from feature_extractors.sources.supplies import Drawn, Supply
 
 _natural = natsort_keygen()
 _ALIKE = 2  # standard errors
 _MOST_ROWS = 2000
 
 
-def align(sets: Mapping[str, FeatureSet], paired: Sequence[str]) -> tuple[dict[str, FeatureSet], list[str]]:
-    """All the sets, the `paired` ones with partners in the same rows, and warnings.
+def pair_up(supplies: Mapping[str, Supply]) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Each source's rows in an order that puts partners at the same places, and warnings.
 
     Files are paired by name, whatever their suffixes and zero padding. If the names differ, they go in natural order.
     """
-    if not paired:
-        return dict(sets), []
-    keys = {name: _keys(sets[name]) for name in paired}
-    orders = {name: _order(sets[name], keys[name]) for name in paired}
-    by_name = {name: [keys[name][row] for row in orders[name]] for name in paired if _has_file_names(sets[name])}
+    keys = {name: [_natural(posixpath.splitext(file)[0]) for file in each.names] for name, each in supplies.items()}
+    orders = {name: _order(each, keys[name]) for name, each in supplies.items()}
+    files = [name for name, each in supplies.items() if posixpath.splitext(each.names[0])[1]]
+    by_name = {name: [keys[name][row] for row in orders[name]] for name in files}
     leader, warnings = next(iter(by_name.values()), []), []
     for name, own in by_name.items():
         if own != leader and set(own) == set(leader) and len(set(own)) == len(own):
@@ -36,32 +36,34 @@ def align(sets: Mapping[str, FeatureSet], paired: Sequence[str]) -> tuple[dict[s
                 "The paired sets have only some of their file names in common, so they were paired in natural order, "
                 "and files that share a name fall at different places. Check that they hold the same files."
             ]
+    return {name: np.array(order) for name, order in orders.items()}, warnings
 
-    whole = [
-        all(orders[name][place] not in sets[name].skipped for name in paired) for place in range(len(keys[paired[0]]))
-    ]
-    aligned = dict(sets)
-    for name in paired:
-        rows = np.searchsorted(sets[name].source_rows(), np.array(orders[name])[whole])
+
+def check_paired_samplers(supplies: Mapping[str, Supply]) -> None:
+    samplings = {name: each.sampling for name, each in supplies.items() if isinstance(each, Drawn)}
+    if len(set(samplings.values())) > 1:
+        raise InputError(
+            f"The samplers {' and '.join(samplings)} are paired, so they need the same latent_shape and batch_size."
+        )
+
+
+def align(sets: Mapping[str, FeatureSet], orders: Mapping[str, np.ndarray]) -> tuple[dict[str, FeatureSet], list[str]]:
+    """All the sets, those with `orders` having their partners in the same rows, and warnings."""
+    aligned, orders = dict(sets), {name: order for name, order in orders.items() if name in sets}
+    present = np.array([np.isin(order, sets[name].source_rows()) for name, order in orders.items()])
+    whole = present.all(0)
+    for name, order in orders.items():
+        rows = np.searchsorted(sets[name].source_rows(), order[whole])
         if not np.array_equal(rows, np.arange(len(sets[name]))):
             aligned[name] = sets[name].take(rows)
-    if not all(whole):
-        warnings.append(Remark(f"The partners of skipped images were left out too; {sum(whole):,} pairs remain."))
-    return aligned, warnings
+    if not any(sets[name].skipped for name in orders):
+        return aligned, []
+    return aligned, [Remark(f"The partners of skipped images were left out too; {whole.sum():,} pairs remain.")]
 
 
-def _has_file_names(feature_set: FeatureSet) -> bool:
-    return feature_set.names is not None and bool(posixpath.splitext(feature_set.names[0])[1])
-
-
-def _keys(feature_set: FeatureSet) -> list[Any]:
-    """For each row of the source, the skipped ones too."""
-    return [_natural(posixpath.splitext(name)[0]) for name in feature_set.source_names()]
-
-
-def _order(feature_set: FeatureSet, keys: Sequence[Any]) -> list[int]:
+def _order(supply: Supply, keys: Sequence[Any]) -> list[int]:
     rows = range(len(keys))
-    return list(rows) if feature_set.keeps_order else sorted(rows, key=keys.__getitem__)
+    return list(rows) if supply.keeps_order else sorted(rows, key=keys.__getitem__)
 
 
 def unlike_pairs(paired: Mapping[str, FeatureSet]) -> list[str]:

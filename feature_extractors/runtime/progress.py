@@ -2,6 +2,9 @@
 
 import io
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from tqdm.auto import tqdm
@@ -27,6 +30,17 @@ class Progress:
     def say(self, message: str) -> None:
         if self.shown:
             tqdm.write(message, file=sys.stderr)
+
+    @contextmanager
+    def if_slow(self, seconds: float, message: str) -> Iterator[None]:
+        """Say it once, while the block is still running, should it take that long."""
+        timer = threading.Timer(seconds, self.say, [message])
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     def bar(self, description: str, total: int | None, unit: str, *, delay: float = 0.0) -> tqdm:
         """A bar with the time left. With a `delay`, it shows only for work that takes that long."""

@@ -34,7 +34,7 @@ _DECIDING_ITEMS = 8
 
 
 def open_iterable(source: Any, title: str, value_range: GivenRange | None) -> ImageSource | FeatureSet:
-    if _is_indexed(source) and len(source) > 0 and _holds_single_images(source, title):
+    if is_indexed_images(source, title):
         return Indexed(source, title, value_range)
     warnings: list[str] = []
     labels: list[str] = []
@@ -52,6 +52,10 @@ def open_iterable(source: Any, title: str, value_range: GivenRange | None) -> Im
         raise InputError(f"{title}: its feature vectors differ in length.")
     check_features(features := np.stack(vectors), title)
     return FeatureSet(features, doubts=warnings, classes=_as_classes(labels, len(features)))
+
+
+def is_indexed_images(source: Any, title: str) -> bool:
+    return _is_indexed(source) and len(source) > 0 and _holds_single_images(source, title)
 
 
 class Indexed(ArraySource):

@@ -109,30 +109,38 @@ def join_features(title: str, parts: Mapping[str, FeatureSet]) -> FeatureSet:
     check_same_extractor({name: part.identity for name, part in parts.items()})
     parts = same_columns(parts)
     check_same_width({f"{title}, {name}": part.features.shape[1] for name, part in parts.items()})
-    each, sizes = list(parts.values()), [len(part) for part in parts.values()]
-
-    def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
-        found = ((start, each[index].pictures(own)) for index, start, own in rows_by_part(sorted(set(rows)), sizes))
-        return {start + row: picture for start, own in found for row, picture in own.items()}
-
-    facts = [part.facts for part in each if part.facts is not None]
+    each = list(parts.values())
     starts = np.cumsum([0, *(len(part) + len(part.skipped) for part in each)])
     return replace(
-        each[0],
-        features=np.concatenate([to_numpy(part.features) for part in each]),
+        concatenated(each),
         names=[f"{key}/{part.name(row)}" for key, part in parts.items() for row in range(len(part))],
-        identity=each[0].identity if all(part.identity for part in each) else None,
-        facts=np.concatenate(facts) if len(facts) == len(each) else None,
         origin=None,
         skipped={
             int(start + row): name
             for start, part in zip(starts, each, strict=False)
             for row, name in part.skipped.items()
         },
-        pictures=pictures,
-        doubts=_first_of_each_kind([warning for part in each for warning in part.doubts]),
         classes=[label for part in each for label in part.labels] if all(part.labels for part in each) else [],
         keeps_order=True,
+    )
+
+
+def concatenated(each: Sequence[FeatureSet]) -> FeatureSet:
+    """Their features, facts, pictures and doubts. What the rows are called is left to the caller."""
+    sizes = [len(part) for part in each]
+
+    def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
+        found = ((start, each[index].pictures(own)) for index, start, own in rows_by_part(sorted(set(rows)), sizes))
+        return {start + row: picture for start, own in found for row, picture in own.items()}
+
+    facts = [part.facts for part in each if part.facts is not None]
+    return replace(
+        each[0],
+        features=np.concatenate([to_numpy(part.features) for part in each]),
+        identity=each[0].identity if all(part.identity for part in each) else None,
+        facts=np.concatenate(facts) if len(facts) == len(each) else None,
+        pictures=pictures,
+        doubts=_first_of_each_kind([warning for part in each for warning in part.doubts]),
     )
 
 

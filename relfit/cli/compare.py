@@ -38,6 +38,10 @@ def compare(
     margin: Annotated[
         float | None, typer.Option(metavar="SHARE", help="Let a model be this much further, as 0.1 for 10%.")
     ] = None,
+    stop_early: Annotated[
+        bool,
+        typer.Option("--stop-early", help="Use only as many images as it takes to settle the verdict or the gate."),
+    ] = False,
     no_debias: Annotated[bool, typer.Option("--no-debias", help="Leave FID's sample-size bias in Rel-FID.")] = False,
     tests: Annotated[
         str | None,
@@ -69,6 +73,7 @@ def compare(
         debias=not no_debias,
         require=require,
         margin=margin,
+        stop_early=stop_early,
     )
     design = Design(group_by, "folders" if by_class else None)
     with shared.launched_processes(options, single_process) as processes:

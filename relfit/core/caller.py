@@ -1,13 +1,14 @@
 """Working inside someone else's program: its torch modes must not reach us, and our warnings must point at it."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 
-from feature_extractors import InputWarning, full_precision
+from feature_extractors import InputWarning, Remark, full_precision
 
 
 @contextmanager
@@ -24,3 +25,13 @@ def warn(messages: Sequence[str]) -> None:
         level, frame = level + 1, frame.f_back
     for message in messages:
         warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def unheard(warnings: Sequence[str], known: Sequence[str], names: Sequence[str] = ()) -> list[str]:
+    """Those that differ from all the `known` ones by more than their counts. Digits in the sets' `names` do count."""
+
+    def kind(warning: str) -> tuple[object, ...]:
+        return re.sub(r"[\d,.]+", "", warning), isinstance(warning, Remark), *(name in warning for name in names)
+
+    kinds = set(map(kind, known))
+    return [warning for warning in warnings if kind(warning) not in kinds]

@@ -20,6 +20,10 @@ MIN_GROUPS = 10
 MIN_CLASS_ROWS = 5
 
 
+class TooFewRows(InputError):
+    """Of some class, or in some groups. More of the same sets might do."""
+
+
 def with_design(samples: Samples, groups: ByRow | None, labels: ByRow | None) -> Samples:
     """The samples with their checked groups and labels."""
     ids = {name: group_ids(values) for name, values in by_row(groups, samples, "groups").items()}
@@ -33,7 +37,7 @@ def with_design(samples: Samples, groups: ByRow | None, labels: ByRow | None) ->
         if (count := effective_count(each)) < MIN_GROUPS:
             found = len(np.unique(each))
             uneven = f", and their uneven sizes make them worth {count:.1f}" if found >= MIN_GROUPS else ""
-            raise InputError(f"{name}: its rows fall into {found} groups{uneven}. A test needs at least {MIN_GROUPS}.")
+            raise TooFewRows(f"{name}: its rows fall into {found} groups{uneven}. A test needs at least {MIN_GROUPS}.")
     return samples
 
 
@@ -125,7 +129,7 @@ def _check_classes(labels: Mapping[str, np.ndarray], samples: Samples) -> None:
         unit, ids = ("groups", samples.groups[name]) if name in samples.groups else ("rows", np.arange(len(each)))
         counts = Counter(label for label, _ in dict.fromkeys(zip(each.tolist(), ids.tolist(), strict=True)))
         if rare := [label for label in classes if counts[label] < MIN_CLASS_ROWS]:
-            raise InputError(
+            raise TooFewRows(
                 f"labels: {name} has {counts[rare[0]]} {unit} of the class {rare[0]!r}, and every set needs "
                 f"{MIN_CLASS_ROWS} of each. Its classes include {', '.join(list(counts)[:6])}."
             )

@@ -1,7 +1,7 @@
 """Estimates in; p-values, intervals and rankings out. Every relative test ends here."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations
 from numbers import Real
@@ -105,29 +105,33 @@ def holm(pvalues: Sequence[float], weights: Sequence[float] | np.ndarray | None 
     return np.minimum(adjusted, 1).tolist()
 
 
-def as_family(results: Sequence[RelativeResult], families: int = 1) -> list[RelativeResult]:
+def over_all_looks(result: RelativeResult, alpha: float, share: float) -> RelativeResult:
+    """Restate a test that was made at `share` × `alpha`, as one look among several whose shares add up to 1."""
+    return replace(result, pvalue=min(1.0, result.pvalue / share), alpha=float(alpha), alpha_share=share)
+
+
+def as_family(results: Sequence[RelativeResult], families: float = 1) -> list[RelativeResult]:
     """The same tests with Holm's p-values, and Bonferroni's intervals, which cover all at once.
 
     `families` is the number of such families among which this one was picked.
     """
 
     def adjusted(result: RelativeResult, pvalue: float) -> RelativeResult:
-        alpha = result.alpha / len(results) / families
+        alpha = result.alpha * result.alpha_share / len(results) / families
         interval = _interval(result.difference, result.stderr, result.alternative, alpha, result.degrees_of_freedom)
         return result if result.withheld else replace(result, pvalue=pvalue, confidence_interval=interval)
 
     return list(map(adjusted, results, holm([families * result.pvalue for result in results])))
 
 
-def rank_estimates(
-    estimates: Mapping[str, Estimate], test: Callable[[str, str], RelativeResult], *, metric: str, alpha: float
+def rank_in_order(
+    order: list[str], test: Callable[[str, str], RelativeResult], *, metric: str, alpha: float
 ) -> Ranking:
     """All pairs count as one family, because which model comes out best is not known beforehand."""
-    order = sorted(estimates, key=lambda name: float(estimates[name].value))
     names = [(worse, better) for better, worse in combinations(order, 2)]
     tests = [test(p, q) for p, q in names]
     pairs = dict(zip(names, as_family(tests), strict=True))
-    beaten = {worse for (worse, _), result in pairs.items() if result.better is not None}
+    beaten = {worse for (worse, _), result in pairs.items() if result.better == "q"}
     best_set = [name for name in order if name not in beaten]
     return Ranking(order=order, best_set=best_set, pairs=pairs, metric=metric, alpha=float(alpha))
 

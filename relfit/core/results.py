@@ -54,6 +54,7 @@ class RelativeResult(_Result):
     degrees_of_freedom: float = math.inf  # of Student's t, if the rows come in groups
     margin: float | None = None  # if given, `difference` estimates (1 + margin) D(P, R) − D(Q, R)
     withheld: bool = False  # the test cannot be trusted here, so its p-value is 1. `warnings` says why.
+    alpha_share: float = 1.0  # of a look among several. The p-value and the interval allow for it already.
 
     @property
     def better(self) -> Literal["p", "q"] | None:
@@ -73,6 +74,7 @@ class RelativeResult(_Result):
             "degrees_of_freedom": None if math.isinf(self.degrees_of_freedom) else self.degrees_of_freedom,
             "margin": self.margin,
             "withheld": self.withheld,
+            "alpha_share": self.alpha_share,
         } | super().to_dict()
 
 

@@ -1,9 +1,9 @@
 """Checks on options, made at the entrance of each public function."""
 
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 
-from feature_extractors import InputError
+from feature_extractors import InputError, check_positive_integer
 from relfit.core.caller import warn
 
 MIN_SAMPLES = 20  # the smallest n at which scripts.calibration checks the tests' levels
@@ -17,11 +17,6 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
 def check_alpha(alpha: object) -> None:
     if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
         raise InputError(f"alpha must lie between 0 and 1, as 0.05 does; got {alpha!r}.")
-
-
-def check_positive_integer(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1; got {value!r}.")
 
 
 def check_resampling(n_resamples: int, alpha: float) -> None:

@@ -10,7 +10,8 @@ from torch import Tensor
 from feature_extractors import ALONE, SILENT, Processes, Progress
 from relfit.core.caller import warn
 from relfit.core.estimate import Estimate
-from relfit.core.inference import holm, rank_estimates, relative_test, withheld
+from relfit.core.inference import holm, over_all_looks, rank_in_order, relative_test, withheld
+from relfit.core.planning import USUAL_SHARE, Outlook, outlook
 from relfit.core.results import Alternative, Ranking, RelativeResult
 from relfit.core.sets import Paired, Samples
 from relfit.core.splits import Shuffle
@@ -41,21 +42,42 @@ class Measurement:
     withheld: str | None = None  # why no test of these estimates can be trusted
     warnings: tuple[str, ...] = ()
     values_by_location: dict[str, Tensor] = field(default_factory=dict)  # if the locations were random
+    alpha_share: float = 1.0  # if this is one look among several
+    earlier: "Measurement | None" = None  # the look before, which may have had models that were then dropped
+
+    @property
+    def order(self) -> list[str]:
+        """The closest first, and dropped models after those that outlasted them."""
+        return list(dict.fromkeys([*sorted(self.estimates, key=self.distance), *getattr(self.earlier, "order", ())]))
+
+    def last_with(self, *names: str) -> "Measurement":
+        """The latest look that had all these models."""
+        has_all = all(name in self.estimates for name in names)
+        return self if has_all or self.earlier is None else self.earlier.last_with(*names)
+
+    def estimate(self, name: str) -> Estimate:
+        return self.last_with(name).estimates[name]
 
     def distance(self, name: str) -> float:
-        return float(self.estimates[name].value)
+        return float(self.estimate(name).value)
+
+    def outlook(self, p: str, q: str, tail: float, share: float = USUAL_SHARE) -> Outlook:
+        look = self.last_with(p, q)
+        return outlook(look.estimates[p], look.estimates[q], look.paired, tail * look.alpha_share, share)
 
     def compare(
         self, p: str, q: str, alternative: Alternative, alpha: float, margin: float | None = None
     ) -> RelativeResult:
+        look = self.last_with(p, q)
         result = relative_test(
-            self.estimates[p],
-            self.estimates[q],
-            paired=self.paired,
+            look.estimates[p],
+            look.estimates[q],
+            paired=look.paired,
             alternative=alternative,
-            alpha=alpha,
+            alpha=alpha * look.alpha_share,
             margin=margin,
         )
+        result = over_all_looks(result, alpha, look.alpha_share)
         return withheld(result, self.withheld) if self.withheld else result
 
     def test(self, alternative: Alternative, alpha: float, margin: float | None = None) -> RelativeResult:
@@ -67,13 +89,11 @@ class Measurement:
 
     def margin_tests(self, model: str, margin: float, alpha: float) -> dict[str, RelativeResult]:
         """Against each other model: a rejection shows that `model` is at most that share further than it."""
-        return {
-            other: self.compare(other, model, "greater", alpha, margin) for other in self.estimates if other != model
-        }
+        return {other: self.compare(other, model, "greater", alpha, margin) for other in self.order if other != model}
 
     def ranking(self, metric: str, alpha: float, margin: float | None = None) -> Ranking:
-        ranking = rank_estimates(
-            self.estimates, lambda p, q: self.compare(p, q, "two-sided", alpha), metric=metric, alpha=alpha
+        ranking = rank_in_order(
+            self.order, lambda p, q: self.compare(p, q, "two-sided", alpha), metric=metric, alpha=alpha
         )
         if margin is None:
             return ranking

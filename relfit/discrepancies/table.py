@@ -14,6 +14,7 @@ class Discrepancy:
     takes_kernel: bool = False
     linear_time: bool = False
     takes_moments: bool = False  # a mean and a covariance will do for the reference
+    stops_early: bool = True  # what it tests stays the same as the samples grow
     monitors: bool = False  # its values compare between checkpoints that are measured one at a time
 
     @property
@@ -40,7 +41,12 @@ DISCREPANCIES = {
         ),
         Discrepancy("kid", "mmd", "compares the first three moments", "KID", monitors=True),
         Discrepancy(
-            "fid", "fid", "compares only means and covariances", "FID less its sample-size bias", takes_moments=True
+            "fid",
+            "fid",
+            "compares only means and covariances",
+            "FID less its sample-size bias",
+            takes_moments=True,
+            stops_early=False,
         ),
     )
 }

@@ -43,9 +43,9 @@ class ClassShares:
 
 
 def find_class_shares(
-    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle
+    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle, families: float = 1
 ) -> dict[str, ClassShares]:
-    """By model, adjusted for their number. Empty without labels, or with too few rows to learn two classes from."""
+    """By model, adjusted for their number and `families`. Empty without labels, or too few rows to learn them from."""
     if not labels or fewest_units(samples) < MIN_FINDING_SAMPLES:
         return {}
     training_rows, test_rows = split_rows(samples, SEARCH_FRACTION, shuffle, 4 * MOST_SEARCH_ROWS)
@@ -62,6 +62,7 @@ def find_class_shares(
     accuracy, found = float(np.mean(classes[held_out] == test_labels)), {}
     real_groups = samples.groups.get(samples.reference_name)
     real_size = Count.of(held_out, None if real_groups is None else real_groups[test]).group_size
+    models = families * len(samples.models)
     for name, model in samples.models.items():
         # Rows that share a prompt with the classifier's training rows resemble them, and would be sorted better.
         groups = samples.groups.get(name)
@@ -70,17 +71,21 @@ def find_class_shares(
         made = classify(geometry(model)[rows])
         sizes = Count.of(made, None if groups is None else groups[rows]).group_size, real_size
         counts = (np.bincount(each, minlength=len(classes)) for each in (made, held_out))
-        shares = compare_counts(*counts, alpha=alpha, models=len(samples.models), group_sizes=sizes)
+        shares = compare_counts(*counts, alpha=alpha, models=models, group_sizes=sizes)
         found[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
         if samples.labels:
             astray = classes[made] != samples.labels[name][rows], classes[held_out] != test_labels
-            following = _off_label(astray, (samples.labels[name][rows], test_labels), sizes, alpha, len(samples.models))
+            following = _off_label(astray, (samples.labels[name][rows], test_labels), sizes, alpha, models)
             found[name] = replace(found[name], off_label=following, off_label_rows=rows[astray[0]].tolist())
     return found
 
 
 def _off_label(
-    astray: tuple[np.ndarray, ...], labels: tuple[np.ndarray, ...], sizes: tuple[float, ...], alpha: float, models: int
+    astray: tuple[np.ndarray, ...],
+    labels: tuple[np.ndarray, ...],
+    sizes: tuple[float, ...],
+    alpha: float,
+    models: float,
 ) -> Shares:
     """Whether more of the samples than of the real images are sorted into another class than their own.
 
@@ -102,7 +107,7 @@ def compare_counts(
     reference: np.ndarray,
     *,
     alpha: float,
-    models: int = 1,
+    models: float = 1,
     group_sizes: tuple[float, float] = (1, 1),
 ) -> list[Shares]:
     """Two-sided tests with Holm's correction. Each confirmed class is set aside before the next is tested."""

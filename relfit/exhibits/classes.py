@@ -20,7 +20,7 @@ _MOST_ROWS = 10_000
 
 
 def compare_classes(
-    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle, possible_pairs: int = 1
+    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle, families: float = 1
 ) -> dict[str, RelativeResult]:
     """Rel-UME with held-out reference images of one class as the locations, for each class."""
     if not labels:
@@ -40,4 +40,4 @@ def compare_classes(
     for position, row in enumerate(held_out):
         members.setdefault(labels[row], []).append(position)
     results = [rel_ume_of_columns(columns, positions[:RANDOM_LOCATIONS], alpha) for positions in members.values()]
-    return dict(zip(members, as_family(results, possible_pairs), strict=True))
+    return dict(zip(members, as_family(results, families), strict=True))

@@ -40,9 +40,9 @@ def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[
 
 
 def find_exhibits(
-    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, possible_pairs: int = 1
+    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float = 1
 ) -> Exhibits:
-    """Of two models. If the data picked them among `possible_pairs`, all p-values are adjusted for that too."""
+    """Of two models. If the data picked them and their look among `families`, the p-values allow for that too."""
     strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
     if fewest_units(samples) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)
@@ -50,8 +50,8 @@ def find_exhibits(
     training, test = split_rows(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)
     points = samples.map(Geometry.fitted(*samples.take(training).all))
     pool = Pool.drawn(points, shuffle)
-    galleries, kernel = find_galleries(sets, points, pool, alpha, shuffle, possible_pairs)
+    galleries, kernel = find_galleries(sets, points, pool, alpha, shuffle, families)
     held_out = points.take({name: rows[:MOST_TRAINING_ROWS] for name, rows in test.items()})
     sample_map = map_samples(pool.features, [name for name, _ in pool.origins], held_out, kernel)
-    classes = compare_classes(samples, sets.reference.labels, alpha, shuffle, possible_pairs)
+    classes = compare_classes(samples, sets.reference.labels, alpha, shuffle, families)
     return Exhibits(galleries, strips, sample_map, classes)

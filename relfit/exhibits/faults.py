@@ -15,11 +15,13 @@ class Faults(NamedTuple):
     class_shares: dict[str, ClassShares]
 
 
-def collect_faults(sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle) -> Faults:
+def collect_faults(
+    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float = 1
+) -> Faults:
     """With labels, the findings share alpha evenly with the test of whether a model follows them."""
     labels = samples.labels[samples.reference_name].tolist() if samples.labels else sets.reference.labels
-    class_shares = find_class_shares(samples, labels, alpha, shuffle)
-    findings = find_faults(sets, samples, alpha, shuffle, families=2 if samples.labels else 1)
+    class_shares = find_class_shares(samples, labels, alpha, shuffle, families)
+    findings = find_faults(sets, samples, alpha, shuffle, families * (2 if samples.labels else 1))
     for name, each in class_shares.items():
         if each.off_label and 2 * each.off_label.pvalue <= alpha:
             rows = shuffle.generator().permutation(each.off_label_rows)[:IMAGES_SHOWN].tolist()

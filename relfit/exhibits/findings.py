@@ -43,7 +43,7 @@ class Finding(Shares):
 
 
 def find_faults(
-    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: int = 1
+    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float = 1
 ) -> dict[str, list[Finding]]:
     """Each model's confirmed findings, strongest first. The chance of any false one, of any model, is at most alpha.
 
@@ -60,7 +60,7 @@ def rank_weights(count: int) -> np.ndarray:
 
 
 def _faults_of(
-    model: str, sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: int
+    model: str, sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float
 ) -> list[Finding]:
     pair = samples.of_models([model])
     search_rows, test_rows = split_rows(pair, SEARCH_FRACTION, shuffle, MOST_SEARCH_ROWS)

@@ -63,7 +63,7 @@ class Pool(NamedTuple):
 
 
 def find_galleries(
-    sets: Sets[FeatureSet], samples: Samples, pool: Pool, alpha: float, shuffle: Shuffle, possible_pairs: int = 1
+    sets: Sets[FeatureSet], samples: Samples, pool: Pool, alpha: float, shuffle: Shuffle, families: float = 1
 ) -> tuple[dict[str, Gallery], Kernel]:
     """Each model's gallery, and the kernel of the stronger one."""
     training, test = split_samples(samples, TRAIN_FRACTION, shuffle, most=MOST_TRAINING_ROWS)
@@ -72,8 +72,8 @@ def find_galleries(
     for worse, better in reversed(list(permutations(samples.models))):
         indices, too_many, _, kernel = picks[better]
         columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=pool.features[indices]))
-        whole[better] = 2 * possible_pairs * rel_ume_of_columns(columns, range(len(indices)), alpha, "greater").pvalue
-        alone += [possible_pairs * location_pvalue(columns, j, 1 if many else -1) for j, many in enumerate(too_many)]
+        whole[better] = 2 * families * rel_ume_of_columns(columns, range(len(indices)), alpha, "greater").pvalue
+        alone += [families * location_pvalue(columns, j, 1 if many else -1) for j, many in enumerate(too_many)]
     adjusted = iter(holm(alone, np.concatenate([pick_weights(each.strengths) for each in picks.values()])))
 
     galleries = {}
@@ -86,7 +86,7 @@ def find_galleries(
             Example(
                 key,
                 sets.named[key].name(row),
-                row,
+                sets.named[key].row_number(row),
                 pictures[key].get(row),
                 pvalue,
                 pvalue <= alpha,

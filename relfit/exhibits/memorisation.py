@@ -76,15 +76,21 @@ class RealPool:
 
 
 def find_copies(
-    sets: Sets[FeatureSet], samples: Samples, train: TrainingSet, alpha: float, shuffle: Shuffle, progress: Progress
+    sets: Sets[FeatureSet],
+    samples: Samples,
+    train: TrainingSet,
+    alpha: float,
+    shuffle: Shuffle,
+    progress: Progress,
+    families: float = 1,
 ) -> tuple[dict[str, Memorisation], list[str]]:
-    """Each model's result, and warnings. The chance of accusing any model falsely is at most alpha."""
+    """Each model's result, and warnings. The chance of accusing any model falsely is at most alpha / `families`."""
     real_count = len(train.sample) + len(samples.reference)
     pairs = real_count * (real_count // 2 + sum(map(len, samples.models.values())))
     with progress.bar("Looking for copies", pairs, "pairs", delay=1) as bar:
         bar.unit_scale = True
         pool = pooled(sets, samples, train, shuffle, bar.update)
-        results = {name: copies_of(name, sets, samples, pool, alpha, bar.update) for name in samples.models}
+        results = {name: copies_of(name, sets, samples, pool, alpha, bar.update, families) for name in samples.models}
     return results, _warnings(results, pool, train.name, sets.reference_name, shuffle)
 
 
@@ -152,12 +158,13 @@ def copies_of(
     pool: RealPool,
     alpha: float,
     on_pairs: Callable[[int], object] = uncounted,
+    families: float = 1,
 ) -> Memorisation:
     of_pool, of_samples = nearest_rows(pool.points, samples.models[name], on_pairs)
     closeness = (of_pool.squared_distances / pool.spacing).sqrt().numpy(force=True)
     order = np.argsort(closeness, kind="stable")
     is_training = pool.train_rows[order] >= 0
-    pvalue = min(1.0, len(sets.models) * copying_pvalue(is_training))
+    pvalue = min(1.0, families * len(sets.models) * copying_pvalue(is_training))
     count, expected_false = listed_rows(is_training) if pvalue <= alpha else (0, 0.0)
 
     # From the samples' side, so that all the copies of one original are listed.
@@ -171,7 +178,9 @@ def copies_of(
 
     # The p-value that so many training rows in front would have, for each number of them.
     runs = np.arange(1, is_training.sum() + 1)
-    chances = np.cumprod((runs[::-1]) / (len(order) + 1 - runs)) * len(_stops(is_training)) * len(sets.models)
+    chances = (
+        np.cumprod((runs[::-1]) / (len(order) + 1 - runs)) * len(_stops(is_training)) * len(sets.models) * families
+    )
     return Memorisation(
         pvalue=pvalue,
         alpha=alpha,

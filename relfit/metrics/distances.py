@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from feature_extractors import check_count
+from feature_extractors import check_count, check_positive_integer
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
 from relfit.core.estimate import standard_error
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tile_sums import BlockSums
-from relfit.core.validation import MIN_SAMPLES, check_positive_integer
+from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import frechet, mmd
 from relfit.kernels import Gaussian, Kernel, Polynomial
 

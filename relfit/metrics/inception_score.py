@@ -3,10 +3,10 @@
 import numpy as np
 from torch.special import entr
 
+from feature_extractors import check_positive_integer
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
 from relfit.core.splits import Rng, Shuffle
-from relfit.core.validation import check_positive_integer
 from relfit.metrics.distances import WithSpread
 
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from feature_extractors import uncounted
+from feature_extractors import check_positive_integer, uncounted
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
 from relfit.core.tiles import tiles_between
-from relfit.core.validation import check_positive_integer
 from relfit.kernels import ROUNDING_STEPS
 
 NEIGHBOURS = 5

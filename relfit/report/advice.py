@@ -7,7 +7,14 @@ from relfit.workflows.compare_result import Comparison
 
 
 def after_the_verdict(comparison: Comparison) -> list[str]:
-    sentences = [_size(comparison), _disagreement(comparison), _tie(comparison), _gate(comparison), _margin(comparison)]
+    sentences = [
+        _size(comparison),
+        _disagreement(comparison),
+        _tie(comparison),
+        _gate(comparison),
+        _margin(comparison),
+        _early_stop(comparison),
+    ]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -83,3 +90,29 @@ def _margin(comparison: Comparison) -> str | None:
         return None
     who = wording.listing(ranking.within_margin) if ranking.within_margin else "none"
     return f"The models that are shown to be at most {100 * ranking.margin:g}% further than every other: {who}."
+
+
+def _early_stop(comparison: Comparison) -> str | None:
+    stop, sets = comparison.early_stop, [comparison.reference, *comparison.models]
+    if stop is None or stop.looks == 1:
+        return None
+    used, offered = sum(each.used for each in sets), sum(each.count for each in sets)
+    if used == offered:
+        return (
+            f"All {offered:,} samples were needed. The p-values and intervals allow for the {stop.looks} looks at them."
+        )
+    sentences = [
+        f"This used {used:,} of {offered:,} samples, and ended at look {stop.stopped_at} of {stop.looks}.",
+        "The p-values and intervals allow for all the looks.",
+    ]
+    if stop.dropped:
+        sentences.append("The distance and the findings of a model that was beaten early rest on its own few samples.")
+    if stop.stopped_at < stop.looks:
+        count = min(each.used for each in comparison.models if each.name in comparison.pair)
+        parts = ["other tests"] * (len(comparison.tests) > 1) + ["galleries", "findings"]
+        parts += ["search for copies"] * bool(comparison.train)
+        sentences += [
+            f"The {wording.listing(parts)} rest on {count:,} samples of each model, so they may miss much.",
+            "Stopping early tends to overstate a difference: trust its interval.",
+        ]
+    return " ".join(sentences)

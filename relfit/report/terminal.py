@@ -133,8 +133,10 @@ def _ranking_table(comparison: Comparison) -> str:
         )
         distance = wording.number(comparison.distances[comparison.decided_by][name])
         rows.append([name, distance, *against_best, "yes" if name in ranking.best_set else "no"])
+        rows[-1] += [f"{model.used:,}" for model in comparison.models if model.name == name and comparison.early_stop]
     interval = f"{wording.level(comparison.alpha)} interval"
-    return _table(["Model", "Distance", "Behind best", "Share", interval, "p-value", "Unbeaten"], rows)
+    headers = ["Model", "Distance", "Behind best", "Share", interval, "p-value", "Unbeaten"]
+    return _table(headers + ["Used"] * bool(comparison.early_stop), rows)
 
 
 def _figure_cells(figure: MetricValue | None) -> tuple[str, str]:

@@ -1,11 +1,12 @@
 """Finding the places where one of two models fits better."""
 
+from feature_extractors import check_positive_integer
 from relfit.core.arrays import Features, as_locations, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.entrance import two_models
 from relfit.core.sets import Paired
 from relfit.core.splits import Rng, Shuffle
-from relfit.core.validation import check_alpha, check_choice, check_positive_integer
+from relfit.core.validation import check_alpha, check_choice
 from relfit.kernels import RadialKernel, as_radial
 from relfit.locations.selection import Selection, Side, select
 

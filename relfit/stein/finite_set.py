@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from feature_extractors import check_positive_integer
 from relfit.core.arrays import Features, as_locations
 from relfit.core.estimate import Estimate, regularized_ratio
 from relfit.core.results import Alternative
 from relfit.core.splits import Shuffle, training_split
-from relfit.core.validation import check_positive_integer
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, towards
 from relfit.stein.models import Scored

@@ -6,9 +6,8 @@ from typing import Any, Unpack
 
 import torch
 
-from feature_extractors import PathLike, Processes, check_writable
+from feature_extractors import PathLike, Processes, check_positive_integer, check_writable
 from relfit.core.keywords import refuse_unknown
-from relfit.core.validation import check_positive_integer
 from relfit.training.monitor import Monitor, MonitorKeywords
 
 try:

@@ -1,11 +1,9 @@
 """The monitor for a plain training loop."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, SupportsIndex, Unpack
 
-import numpy as np
 import torch
 
 from feature_extractors import (
@@ -13,20 +11,22 @@ from feature_extractors import (
     EmbedKeywords,
     EmbedOptions,
     FeatureSet,
+    FixedSampling,
     InputError,
     PathLike,
     Processes,
-    Remark,
     ValueRange,
     ValueRanges,
+    as_latent_shape,
     check_count,
+    check_positive_integer,
     extract,
     format_range,
     unlike_pairs,
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.by_class import estimate_by_class
-from relfit.core.caller import isolated, warn
+from relfit.core.caller import isolated, unheard, warn
 from relfit.core.dependence import neighbour_warnings
 from relfit.core.design import ByRow
 from relfit.core.estimate import Estimate
@@ -34,7 +34,7 @@ from relfit.core.inference import relative_test
 from relfit.core.keywords import embed_options
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Rng, Shuffle, as_seed
-from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice, check_positive_integer
+from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
 from relfit.discrepancies.mmd import Mmd
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.exhibits.collection import find_exhibits
@@ -43,7 +43,6 @@ from relfit.training.checkpoint import Checkpoint
 from relfit.training.design import as_stored, checkpoint_groups, with_run_design
 from relfit.training.history import Status, Update
 from relfit.training.run_state import DecisionRules, RunState, fingerprint
-from relfit.training.sampling import FixedSampling
 from relfit.workflows.loading import on_device
 
 _USUAL_SAMPLE_COUNT = 5000
@@ -151,14 +150,13 @@ class Monitor:
             settings, extractor=reused, value_range=ranges, cache=False, progress=options.get("progress", False)
         )
 
-        shape = None if latent_shape is None else tuple(np.atleast_1d(latent_shape).tolist())
         count = sample_count or min(len(features), _USUAL_SAMPLE_COUNT)
         design = [as_stored(given, option, len(features)) for given, option in ((groups, "groups"), (labels, "labels"))]
         self._run = RunState(
             DecisionRules(
                 metric, float(alpha), planned_updates and int(planned_updates), bandwidths, bool(paired), *design
             ),
-            FixedSampling(int(count), int(sample_batch_size), shape, seed),
+            FixedSampling(int(count), int(sample_batch_size), as_latent_shape(latent_shape), seed),
             loaded.identity,
             fingerprint(features),
         )
@@ -193,7 +191,8 @@ class Monitor:
         latents = "the monitor's" if callable(samples) else "the user's" if run.rules.paired else None
         try:
             with processes.together():
-                source = run.sampler.rows(samples, self._options.device, processes) if callable(samples) else samples
+                own = processes.share(run.sampler.batch_count)
+                source = run.sampler.batches(samples, self._options.device, own) if callable(samples) else samples
                 loaded = extract(
                     {"reference": self._reference, name: source}, self._options_for(name), reference="reference"
                 )
@@ -313,12 +312,7 @@ class Monitor:
 
     def _note(self, warnings: Sequence[str]) -> None:
         """Each kind once, though its figures change from step to step."""
-
-        def kind(warning: str) -> tuple[str, bool]:
-            return re.sub(r"[\d,.]+", "", warning), isinstance(warning, Remark)
-
-        known = set(map(kind, self._run.warnings))
-        new = [warning for warning in warnings if kind(warning) not in known]
+        new = unheard(warnings, self._run.warnings)
         self._run.warnings += new
         warn(new)
 

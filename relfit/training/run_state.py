@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from feature_extractors import Identity, InputError, ValueRange, check_same_extractor, weighed
+from feature_extractors import FixedSampling, Identity, InputError, ValueRange, check_same_extractor, weighed
 from relfit.core.results import warnings_to_dict
 from relfit.discrepancies.mmd import kernel_of
 from relfit.kernels import Gaussian, Kernel
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
-from relfit.training.sampling import FixedSampling
 
 FORMAT = 1
 

@@ -1,44 +1,38 @@
 """Sources in, a `Comparison` out."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
-
-import numpy as np
 
 from feature_extractors import (
     ALONE,
+    SILENT,
     EmbedKeywords,
     EmbedOptions,
     PathLike,
     Processes,
     Progress,
-    Remark,
-    StoredMoments,
     ValueRanges,
     load_moments,
 )
-from relfit.core.caller import isolated, warn
-from relfit.core.design import fewest_units
+from relfit.core.caller import warn
 from relfit.core.entrance import refuse_for_moments
-from relfit.core.inference import is_clearly_positive
 from relfit.core.keywords import embed_options
-from relfit.core.planning import Outlook, outlook
-from relfit.core.results import Ranking, RelativeResult
-from relfit.core.sets import Paired, Samples, Sets, check_models
+from relfit.core.sets import Paired, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
-from relfit.discrepancies.fid import as_moments
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
+from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.table import TESTS
-from relfit.exhibits.collection import find_exhibits
-from relfit.exhibits.faults import collect_faults
-from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
-from relfit.workflows.compare_result import Comparison, SetSummary
+from relfit.workflows.compare_result import Comparison
+from relfit.workflows.conclusion import conclude
 from relfit.workflows.design import Design, Groups, Labels
-from relfit.workflows.gate import judge_gate
-from relfit.workflows.loading import check_for_copies, load, name_sources
-from relfit.workflows.moments import holds_only_moments, taken_as_exact
+from relfit.workflows.early_stop import in_one_look, until_settled
+from relfit.workflows.loading import Loader, name_sources
+from relfit.workflows.moments import holds_only_moments
 from relfit.workflows.plan import Plan
+
+_LONG_RUN_SECONDS = 30
+_EARLY_STOP_HINT = (
+    "Tip: a clear verdict often needs only a few hundred images. --stop-early, or stop_early=True, stops there."
+)
 
 
 def compare(
@@ -56,6 +50,7 @@ def compare(
     labels: Labels = None,
     require: str | None = None,
     margin: float | None = None,
+    stop_early: bool = False,
     debias: bool = True,
     alpha: float = 0.05,
     rng: Rng = 0,
@@ -68,8 +63,8 @@ def compare(
     trained on the reference.
 
     Args:
-        models: Names with sources. A source is a path, an array or tensor of images or of features, a Dataset or a
-            DataLoader.
+        models: Names with sources. A source is a path, an array or tensor of images or of features, a Dataset, a
+            DataLoader or a `Sampler`.
         reference: The source of real images. With a file of only `mu` and `sigma`, Rel-FID alone is run.
         train: The source of the models' training images. With it, each model is tested for copying them.
         tests: Some of "rel-mmd", "rel-ume", "rel-kid" and "rel-fid"; by default all.
@@ -82,6 +77,8 @@ def compare(
         require: The name of a model. `gate.passed` then says whether the data show that it is closer than every other.
         margin: With it, a model needs only to be at most that share further than every other. Without `require`,
             `ranking.within_margin` lists the models that are shown to be.
+        stop_early: Read, draw and embed in a random order, and stop as soon as the verdict, or the gate, is settled.
+            Beaten models are left behind. `alpha` then holds over all the looks together.
         debias: As in `rel_fid`.
         alpha: How often equally good models may get a winner.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -104,7 +101,15 @@ def compare(
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
     sources = name_sources(models, reference, paired)
     plan = Plan.checked(
-        sources, tests=tests, decide_by=decide_by, alpha=alpha, rng=rng, debias=debias, require=require, margin=margin
+        sources,
+        tests=tests,
+        decide_by=decide_by,
+        alpha=alpha,
+        rng=rng,
+        debias=debias,
+        require=require,
+        margin=margin,
+        stop_early=stop_early,
     )
     comparison = compare_sources(sources, plan, settings, train=train, design=Design(groups, labels))
     warn(comparison.warnings)
@@ -118,82 +123,13 @@ def compare_sources(
     if moments:
         asked = {"labels": design.labels is not None, "train": train is not None, "paired": sources.paired == "all"}
         refuse_for_moments(sources.reference_name, **asked)
-    loaded = load(sources, options, processes, train, design, moments)
-    sets, samples, shuffle = loaded.sets, loaded.samples, Shuffle(plan.seed)
-    with isolated():
-        progress = Progress(options.progress and processes.is_main)
-        memorisation, copy_warnings = check_for_copies(loaded, plan.alpha, shuffle, progress)
-        fixed = as_moments(moments.mean, moments.covariance, samples.reference.device) if moments else None
-        how = MeasureOptions(
-            shuffle,
-            whole_distances=True,
-            debias=plan.debias,
-            fixed_reference=fixed,
-            processes=processes,
-            progress=progress,
-        )
-        by_metric = measure(samples, [TESTS[test].name for test in plan.tests], how)
-        measured = dict(zip(plan.tests, by_metric.values(), strict=True))
-        rankings = {test: each.ranking(TESTS[test].name, plan.alpha, plan.margin) for test, each in measured.items()}
-        ranking, deciding = rankings[plan.decide_by], measured[plan.decide_by]
-        p, q = sets.models if len(sets.models) == 2 else (ranking.order[1], ranking.order[0])
-        results = {test: each.annotate(rankings[test].between(p, q), p, q) for test, each in measured.items()}
-        exhibits = find_exhibits(
-            sets.of_models([p, q]), samples.of_models([p, q]), plan.alpha, shuffle, len(ranking.pairs)
-        )
-        faults = collect_faults(sets, samples, plan.alpha, shuffle)
-        gate = None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking)
-        tie = _outlook_of_tie(deciding, ranking, p, q)
-        clear = {
-            test: [name for name, e in each.estimates.items() if is_clearly_positive(e)]
-            for test, each in measured.items()
-        }
-
-    summaries = {name: SetSummary.of(name, each, samples.groups.get(name)) for name, each in sets.named.items()}
-    if moments:
-        summaries[sets.reference_name] = replace(summaries[sets.reference_name], count=moments.count or 0)
-    return Comparison(
-        reference=summaries[sets.reference_name],
-        models=[summaries[name] for name in sets.models],
-        pair=(p, q),
-        decided_by=plan.decide_by,
-        tests=results,
-        distances={test: {name: each.distance(name) for name in sets.models} for test, each in measured.items()},
-        ranking=ranking,
-        exhibits=exhibits,
-        findings=faults.findings,
-        class_shares=faults.class_shares,
-        memorisation=memorisation,
-        train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
-        gate=gate,
-        outlook=tie,
-        clearly_positive=clear,
-        debiased=plan.debias,
-        class_count=len(np.unique(samples.labels[samples.reference_name])) if samples.labels else None,
-        extractor=loaded.identity,
-        feature_count=samples.reference.shape[1],
-        paired=sets.paired,
-        alpha=plan.alpha,
-        seed=plan.seed,
-        warnings=[*copy_warnings, *loaded.warnings, *_caveats(results, plan.decide_by, samples, moments)],
-    )
-
-
-def _outlook_of_tie(deciding: Measurement, ranking: Ranking, p: str, q: str) -> Outlook | None:
-    if len(ranking.best_set) == 1 or deciding.withheld:
-        return None
-    tail = ranking.alpha / 2 / len(ranking.pairs)
-    return outlook(deciding.estimates[p], deciding.estimates[q], deciding.paired, tail)
-
-
-def _caveats(
-    results: Mapping[str, RelativeResult], decide_by: str, samples: Samples, moments: StoredMoments | None
-) -> Iterator[str]:
-    """Those of a test that does not decide are only remarks."""
-    for test, result in results.items():
-        yield from result.warnings if test == decide_by else map(Remark, result.warnings)
-    if moments:
-        yield taken_as_exact(samples.reference_name, moments)
-    elif fewest_units(samples) < MIN_GALLERY_SAMPLES:
-        unit = "groups" if samples.groups else "samples"
-        yield Remark(f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} {unit} in each set.")
+    loader = Loader(sources, options, processes, train=train, design=design, moments=moments, seed=plan.seed)
+    shuffle, progress = Shuffle(plan.seed), Progress(options.progress and processes.is_main)
+    how = MeasureOptions(shuffle, whole_distances=True, debias=plan.debias, processes=processes, progress=progress)
+    if plan.stop_early:
+        course = until_settled(loader, plan, how)
+    else:
+        hinting = progress if TESTS[plan.decide_by].stops_early else SILENT
+        with hinting.if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
+            course = in_one_look(loader, plan, how)
+    return conclude(course, plan, sources, moments)

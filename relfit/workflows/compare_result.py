@@ -13,6 +13,7 @@ from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.collection import Exhibits
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
+from relfit.workflows.early_stop import EarlyStop
 from relfit.workflows.gate import Gate
 from relfit.workflows.summary import SetSummary
 
@@ -52,6 +53,7 @@ class Comparison:
     )  # by test, the models that differ from the data
     debiased: bool = True
     class_count: int | None = None  # if the models were compared class by class
+    early_stop: EarlyStop | None = None  # if it was allowed
 
     @property
     def better(self) -> str | None:
@@ -66,7 +68,12 @@ class Comparison:
         """The difference of two distances as a share of the larger. None if that may be zero."""
         distances = self.distances[test]
         further = max(p, q, key=distances.__getitem__)
-        return (distances[p] - distances[q]) / distances[further] if further in self.clearly_positive[test] else None
+        if further not in self.clearly_positive[test]:
+            return None
+        # A dropped model's distance is from an earlier look than its rival's, but their difference is from one look.
+        if test == self.decided_by and p != q:
+            return self.ranking.between(p, q).difference / distances[further]
+        return (distances[p] - distances[q]) / distances[further]
 
     def distance_name(self, test: str) -> str:
         plain = TESTS[test].takes_moments and (not self.debiased or self.tests[test].withheld)
@@ -103,6 +110,7 @@ class Comparison:
             "gate": self.gate and self.gate.to_dict(),
             "outlook": self.outlook and self.outlook.to_dict(),
             "class_count": self.class_count,
+            "early_stop": self.early_stop and self.early_stop.to_dict(),
             "alpha": self.alpha,
             "seed": self.seed,
             "paired": self.paired,

@@ -46,7 +46,8 @@ class Design:
     def applied(self, of_rows: tuple[dict[str, np.ndarray], ...], sets: Sets[FeatureSet], samples: Samples) -> Samples:
         """To the rows that remain after skipping and pairing, in their new order."""
         groups, labels = (
-            {name: each[sets.named[name].source_rows()] for name, each in part.items()} for part in of_rows
+            {name: each[sets.named[name].source_rows()] for name, each in part.items() if name in sets.named}
+            for part in of_rows
         )
         if self.labels == "folders":
             if bare := [name for name, each in sets.named.items() if not each.labels]:

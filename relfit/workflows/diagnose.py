@@ -20,7 +20,7 @@ from relfit.exhibits.pictures import random_strip
 from relfit.stats.two_sample import mmd_test
 from relfit.workflows.design import Design, Groups, Labels
 from relfit.workflows.diagnose_result import Diagnosis
-from relfit.workflows.loading import check_for_copies, load, name_sources
+from relfit.workflows.loading import Loader, check_for_copies, name_sources
 from relfit.workflows.summary import SetSummary
 
 _MOST_PERMUTED_ROWS = 5000  # of each set: the permutation test's time is quadratic, and the findings' is not
@@ -94,7 +94,7 @@ def diagnose_sources(
 ) -> Diagnosis:
     check_alpha(alpha)
     alpha, seed, (name,) = float(alpha), as_seed(rng), sources.models
-    loaded, shuffle = load(sources, options, processes, train, design), Shuffle(seed)
+    loaded, shuffle = Loader(sources, options, processes, train=train, design=design, seed=seed).load(), Shuffle(seed)
     sets, samples = loaded.sets, loaded.samples
     with isolated():
         memorisation, warnings = check_for_copies(
@@ -103,7 +103,7 @@ def diagnose_sources(
         permuted = _independent_rows(samples, shuffle)
         test = mmd_test(*permuted, n_resamples=max(999, math.ceil(2 / alpha)), alpha=alpha, rng=seed)
         faults = collect_faults(sets, samples, alpha, shuffle)
-    warnings += loaded.warnings
+    warnings += loaded.find_warnings()
     if fewest_units(samples) < MIN_FINDING_SAMPLES:
         warnings.append(
             f"No faults were looked for: findings need {MIN_FINDING_SAMPLES} samples, or groups, in each set."
@@ -115,7 +115,7 @@ def diagnose_sources(
         test=test,
         findings=faults.findings.get(name, []),
         classes=faults.class_shares.get(name),
-        memorisation=memorisation[name] if memorisation else None,
+        memorisation=memorisation.get(name),
         strips={each: random_strip(feature_set, shuffle) for each, feature_set in sets.named.items()},
         extractor=loaded.identity,
         feature_count=samples.reference.shape[1],

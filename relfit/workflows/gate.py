@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from relfit.core.planning import Outlook, outlook
+from relfit.core.planning import Outlook
 from relfit.core.results import Ranking, RelativeResult
 from relfit.discrepancies.measurement import Measurement
 
@@ -36,7 +36,5 @@ def judge_gate(model: str, margin: float | None, measurement: Measurement, ranki
         is_worse = measurement.compare(rival, model, "less", ranking.alpha / len(tests), margin).better == "p"
     ahead = None
     if margin and not (passed or is_worse or tests[rival].withheld):
-        ahead = outlook(
-            measurement.estimates[rival], measurement.estimates[model], measurement.paired, ranking.alpha, margin
-        )
+        ahead = measurement.outlook(rival, model, ranking.alpha, margin)
     return Gate(model, margin, passed, rival, tests[rival], is_worse, ahead)

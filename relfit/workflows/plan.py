@@ -24,6 +24,7 @@ class Plan:
     debias: bool
     require: str | None
     margin: float | None
+    stop_early: bool
 
     @classmethod
     def checked(
@@ -37,6 +38,7 @@ class Plan:
         debias: bool,
         require: str | None,
         margin: float | None,
+        stop_early: bool,
     ) -> "Plan":
         check_test_options("two-sided", alpha, margin)
         only_moments = holds_only_moments(sources.reference)
@@ -47,6 +49,14 @@ class Plan:
         refuse_for_moments(sources.reference_name, **{test: test not in possible for test in [decide_by, *chosen]})
         if decide_by not in chosen:
             raise InputError(f"{decide_by} is to decide, but it is not among the tests ({', '.join(chosen)}).")
+        if stop_early:
+            refuse_for_moments(sources.reference_name, stop_early=only_moments)
+        if stop_early and not TESTS[decide_by].stops_early:
+            others = " or ".join(test for test, each in TESTS.items() if each.stops_early)
+            raise InputError(
+                f"{decide_by} cannot decide when to stop early, because its bias changes with the number of samples. "
+                f"Let {others} decide."
+            )
         required = None if require is None else set_called(require, sources.models)
         if required is None and require is not None:
             raise InputError(f"The required model {require!r} is not one of {', '.join(map(repr, sources.models))}.")
@@ -58,4 +68,5 @@ class Plan:
             debias=debias,
             require=required,
             margin=margin,
+            stop_early=bool(stop_early),
         )

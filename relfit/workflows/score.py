@@ -76,7 +76,6 @@ def score(
     return scores
 
 
-@isolated()
 def score_sources(sources: Sets[Any], metrics: str | Sequence[str] | None, options: EmbedOptions, rng: Rng) -> Scores:
     reference, models = sources.reference_name, list(sources.models)
     chosen, seed = _metric_names(metrics) if metrics else _USUAL, as_seed(rng)
@@ -84,10 +83,10 @@ def score_sources(sources: Sets[Any], metrics: str | Sequence[str] | None, optio
         impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid"})
         if metrics and impossible and holds_only_moments(source):
             raise InputError(f"{name} holds only mu and sigma, but {', '.join(sorted(impossible))} needs samples.")
-    inputs = load_inputs(sources, options, need_samples=set(chosen) != {"fid"})
+    inputs = load_inputs(sources, options, need_samples=set(chosen) != {"fid"}, seed=seed)
     logits = _logits(inputs, options, required=bool(metrics)) if "is" in chosen else _no_logits
     scorer = Scorer(inputs.sets[reference], chosen, logits, seed)
-    with Progress(options.progress).bar("Scoring", len(models) + 1, "sets", delay=1) as bar:
+    with isolated(), Progress(options.progress).bar("Scoring", len(models) + 1, "sets", delay=1) as bar:
         rows = {}
         for name in models:
             rows[name] = scorer.figures(inputs.sets[name])

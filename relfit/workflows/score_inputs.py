@@ -12,6 +12,7 @@ from feature_extractors import (
     extract,
     load_moments,
 )
+from relfit.core.caller import isolated
 from relfit.core.sets import Sets
 from relfit.discrepancies.fid import as_moments, few_samples_for_frechet
 from relfit.metrics.scorer import ScoredSet
@@ -32,7 +33,7 @@ class ScoringInputs:
 
 
 def load_inputs(
-    sets: Sets[Any], options: EmbedOptions, *, need_samples: bool, usual_extractor: str | None = None
+    sets: Sets[Any], options: EmbedOptions, *, need_samples: bool, usual_extractor: str | None = None, seed: int = 0
 ) -> ScoringInputs:
     sources = {sets.reference_name: sets.reference, **sets.models}
     stored = {name: moments for name, source in sources.items() if (moments := load_moments(source))}
@@ -40,9 +41,16 @@ def load_inputs(
     to_embed = {name: s for name, s in sources.items() if name not in stored or (need_samples and name in mixed)}
     usual_extractor = usual_extractor or extractor_behind(stored.values())
     extraction = extract(
-        to_embed, options, reference=sets.reference_name, min_count=2, moments=stored, usual_extractor=usual_extractor
+        to_embed,
+        options,
+        reference=sets.reference_name,
+        min_count=2,
+        moments=stored,
+        usual_extractor=usual_extractor,
+        seed=seed,
     )
-    samples = on_device(extraction.sets, options.device, min_count=2) if to_embed else {}
+    with isolated():
+        samples = on_device(extraction.sets, options.device, min_count=2) if to_embed else {}
     device = next(iter(samples.values())).device if samples else torch.device("cpu")
 
     scored = {}

@@ -8,7 +8,7 @@ from feature_extractors.options import EmbedOptions
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.memorisation import Memorisation, copies_of, pooled
-from relfit.workflows.loading import load
+from relfit.workflows.loading import Loader
 from scripts.datasets import Cifake
 from scripts.reporting import Rate, Study, print_table
 
@@ -41,7 +41,7 @@ def trial(data: Cifake, model: Model, train_count: int, rng: Generator) -> Memor
     rest = rng.permutation(np.delete(np.arange(len(data.real.labels)), unseen))
     held_out, seen = rest[:COUNT], rest[COUNT : COUNT + train_count]
     sources = Sets({"model": model(data, seen, unseen)}, data.real.features[held_out])
-    loaded = load(sources, EmbedOptions(progress=False), train=data.real.features[seen])
+    loaded = Loader(sources, EmbedOptions(progress=False), train=data.real.features[seen]).load()
     assert loaded.train is not None
     pool = pooled(loaded.sets, loaded.samples, loaded.train, Shuffle(rng))
     return copies_of("model", loaded.sets, loaded.samples, pool, 0.05)

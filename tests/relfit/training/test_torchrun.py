@@ -45,14 +45,15 @@ def test_three_processes_embed_what_one_does(digits, tmp_path):
         np.testing.assert_allclose(stored["features"], digits.features[[*range(7), *range(8, 100), 0]], atol=1e-4)
 
 
-@pytest.mark.parametrize("processes", [2, 3])
-def test_several_processes_compare_as_one_does(processes, digits, tmp_path, rng):
+@pytest.mark.parametrize(("processes", "stop_early"), [(2, True), (3, False)])
+def test_several_processes_compare_as_one_does(processes, stop_early, digits, tmp_path, rng):
     paths = [tmp_path / f"{name}.npy" for name in ("real", "a", "b")]
     for path, rows in zip(paths, np.split(rng.permutation(5000)[:3500], [2101, 3202]), strict=True):
         np.save(path, digits.images[rows])
-    run = torchrun(processes, "relfit", "compare", *paths, "--json", "--no-cache")
+    run = torchrun(processes, "relfit", "compare", *paths, "--json", "--no-cache", *["--stop-early"] * stop_early)
     assert run.returncode == 0, run.stderr
-    alone = relfit.compare({path.name: path for path in paths[1:]}, paths[0]).to_dict()
+    alone = relfit.compare({path.name: path for path in paths[1:]}, paths[0], stop_early=stop_early).to_dict()
+    assert json.loads(run.stdout)["early_stop"] == alone["early_stop"]
     for name, test in json.loads(run.stdout)["tests"].items():
         assert test["statistic"] == pytest.approx(alone["tests"][name]["statistic"], abs=1e-4)
         assert test["distances"] == pytest.approx(alone["tests"][name]["distances"], rel=1e-3)

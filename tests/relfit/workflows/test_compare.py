@@ -34,7 +34,7 @@ def test_json_matches_python_and_the_single_tests(folders, cli):
     real, bad, good = folders
     assert result == relfit.compare({"bad": bad, "good": good}, real, rng=3, alpha=0.01).to_dict()
     assert (result["format"], result["seed"], result["verdict"]) == (1, 3, {"better": "good", "test": "rel-mmd"})
-    assert result["reference"] == {"name": "real", "count": 400}
+    assert result["reference"] == {"name": "real", "count": 400, "used": 400}
     assert len(result["extractor"]["weights"]) == 64
     assert all((real.parent / image["source"]).is_file() for image in result["examples"]["good"]["images"])
     assert sorted(result["classes"]) == list("0123456789")

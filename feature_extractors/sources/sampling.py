@@ -1,0 +1,143 @@
+"""Drawing samples from a user's model, without leaving a trace on it."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
+
+from feature_extractors.errors import InputError, check_positive_integer
+from feature_extractors.runtime.devices import choose_device
+from feature_extractors.runtime.torch_state import own_random_state
+from feature_extractors.sources.items import batch_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """A source whose samples are drawn only as far as they are needed, which `stop_early=True` makes use of.
+
+    The function runs without gradients, with the modules that it calls in eval mode, and with the global random
+    generators seeded from the `rng` of `compare`, `diagnose` or `score`. Modes and random state are put back.
+    Every sample must be an independent draw, because the first few stand for all: a function that works through
+    sorted prompts will not do. Models whose samplers have the same `count`, `latent_shape` and `batch_size` get the
+    same latents, and are compared as pairs.
+
+    Args:
+        function: Returns a batch of images or of features. It may be a module.
+        count: The most samples to draw.
+        latent_shape: If given, the function gets standard normal latents (batch, *latent_shape). Otherwise it gets the
+            batch size.
+        batch_size: How many to draw at a time.
+
+    Example:
+        >>> import torch, relfit
+        >>> data = torch.randn(5000, 4, generator=torch.Generator().manual_seed(0))
+        >>> early = relfit.Sampler(lambda latents: latents + 1, 5000, latent_shape=4)
+        >>> late = relfit.Sampler(lambda latents: latents, 5000, latent_shape=4)
+        >>> comparison = relfit.compare({"early": early, "late": late}, data, stop_early=True, progress=False)
+        >>> comparison.better, comparison.paired, comparison.models[0].used
+        ('late', 'models', 100)
+    """
+
+    function: Callable[[Any], Any]
+    count: int
+    _: KW_ONLY
+    latent_shape: int | Sequence[int] | None = None
+    batch_size: int = 100
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"A Sampler needs a function or a module; got {type(self.function).__name__}.")
+        for name in ("count", "batch_size"):
+            check_positive_integer(name, getattr(self, name))
+        object.__setattr__(self, "latent_shape", as_latent_shape(self.latent_shape))
+        _check_input_is_known(self.function, self.latent_shape)
+
+    def sampling(self, seed: int) -> "FixedSampling":
+        return FixedSampling(int(self.count), int(self.batch_size), as_latent_shape(self.latent_shape), seed)
+
+
+def as_latent_shape(given: int | Sequence[int] | None) -> tuple[int, ...] | None:
+    if given is None:
+        return None
+    shape = tuple(np.atleast_1d(given).tolist())
+    for length in shape:
+        check_positive_integer("each length in latent_shape", length)
+    return shape
+
+
+def _check_input_is_known(sample: object, latent_shape: object) -> None:
+    if latent_shape is None and isinstance(sample, torch.nn.Module):
+        raise InputError("To sample from a module, give the shape of its input, as in latent_shape=(128,).")
+
+
+@dataclass(frozen=True)
+class FixedSampling:
+    """Calls any sampling function with the same randomness, which pairs the samples of several."""
+
+    count: int
+    batch_size: int
+    latent_shape: Sequence[int] | None
+    seed: int
+
+    @property
+    def batch_count(self) -> int:
+        return -(-self.count // self.batch_size)
+
+    def batches(self, sample: Callable[[Any], Any], device: Any, indices: Iterable[int]) -> Iterator[list[np.ndarray]]:
+        """Those with these numbers, each with one array for each image or feature vector."""
+        _check_input_is_known(sample, self.latent_shape)
+        for index in indices:
+            size = min(self.batch_size, self.count - index * self.batch_size)
+            seed = int(np.random.default_rng([self.seed, index]).integers(2**32))
+            with own_random_state(seed), torch.no_grad(), _modules_untouched(sample):
+                batch = sample(size if self.latent_shape is None else self._latents(size, sample, device))
+            rows = batch_rows(batch, "the sampling function")
+            if len(rows) != size:
+                raise InputError(f"The sampling function was asked for {size} samples and returned {len(rows)}.")
+            yield [row.copy() for row in rows]  # the function may reuse its buffer
+
+    def _latents(self, size: int, sample: Callable[[Any], Any], device: Any) -> torch.Tensor:
+        latents = torch.randn(size, *self.latent_shape or (), device="cpu")
+        owner = getattr(sample, "__self__", sample)
+        parameter = next(owner.parameters(), None) if isinstance(owner, torch.nn.Module) else None
+        return latents.to(choose_device(device)) if parameter is None else latents.to(parameter)
+
+
+@contextmanager
+def _modules_untouched(sample: Callable[[Any], Any]) -> Iterator[None]:
+    """Run every module that gets called in eval mode, and put it back afterwards.
+
+    A hook finds them, because a closure hides its modules. In training mode they would update their
+    batch-norm statistics, and a DistributedDataParallel wrapper would wait for the other processes.
+    """
+    saved: dict[tuple[torch.nn.Module, str], Any] = {}
+
+    def quieten(root: torch.nn.Module, _: Any = None) -> None:
+        if (root, "training") not in saved:
+            for module in root.modules():
+                syncs = ["require_forward_param_sync"] if isinstance(module, DistributedDataParallel) else []
+                for flag in ["training", *syncs]:
+                    saved.setdefault((module, flag), getattr(module, flag))
+                    setattr(module, flag, False)
+
+    hook = register_module_forward_pre_hook(torch.compiler.disable(quieten) if _is_compiling_used() else quieten)
+    try:
+        if isinstance(owner := getattr(sample, "__self__", sample), torch.nn.Module):
+            quieten(owner)
+        yield
+    finally:
+        hook.remove()
+        for (module, flag), value in saved.items():
+            setattr(module, flag, value)
+        torch.clear_autocast_cache()  # weights cast without gradients must not serve the next training step
+
+
+def _is_compiling_used() -> bool:
+    """Asking the compiler anything would import it, which takes seconds."""
+    return "torch._dynamo" in sys.modules

@@ -1,0 +1,56 @@
+"""Looking at the data several times as they grow, with one error rate for all the looks.
+
+The looks are at 100, 200, 400, … independent rows or groups of each set, and at the end. The early ones share a fifth
+of α evenly, and the last has the rest. By Bonferroni's inequality all their tests and intervals then hold at once, so
+one may stop at any of them for any reason.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle
+
+FIRST_LOOK = 100
+EARLY_SHARE = 0.2
+_NEARLY_ALL = 0.8  # of a set: a look that would take more takes all of it
+
+
+@dataclass(frozen=True)
+class Looks:
+    turns: Mapping[str, np.ndarray]  # by set, for each row, how many rows or groups come before its own
+
+    @classmethod
+    def drawn(cls, offered: Samples, seed: int, in_order: Collection[str] = ()) -> "Looks":
+        """In a random order that keeps pairs and groups together. The sets `in_order` are in one already."""
+        shuffle, turns = Shuffle(np.random.default_rng([seed, 2])), {}  # not that of the later splits
+        for name, rows in offered.named.items():
+            linked = offered.groups if name in offered.groups else offered.paired_names
+            keeps_order = name in in_order and (name not in linked or all(other in in_order for other in linked))
+            if name in offered.groups:
+                ids, firsts, members = np.unique(offered.groups[name], return_index=True, return_inverse=True)
+                turns[name] = (firsts if keeps_order else shuffle.places(ids)).argsort().argsort()[members]
+            else:
+                turns[name] = np.arange(len(rows)) if keeps_order else shuffle.order(len(rows))
+        return cls(turns)
+
+    @property
+    def early_sizes(self) -> list[int]:
+        most = _NEARLY_ALL * max(int(each.max()) + 1 for each in self.turns.values())
+        return [size for power in range(40) if (size := FIRST_LOOK * 2**power) <= most]
+
+    @property
+    def early_share(self) -> float:
+        """Of α, for each of the early looks."""
+        return EARLY_SHARE / len(self.early_sizes)
+
+    @property
+    def last_share(self) -> float:
+        return 1 - EARLY_SHARE if self.early_sizes else 1.0
+
+    def rows(self, name: str, size: int) -> np.ndarray | None:
+        """Those of one set in the look of that size; None for all."""
+        turns = self.turns[name]
+        return None if size > _NEARLY_ALL * (turns.max() + 1) else np.flatnonzero(turns < size)
