@@ -5,12 +5,13 @@ from unittest import mock
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
 from feature_extractors.networks import inception_weights
 from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_rgb
+from feature_extractors.networks.inception_layers import chained, rearranged
 from feature_extractors.networks.recipes import RECIPES
 from feature_extractors.networks.weights import hash_file, load_weights, wrong_weights
 from feature_extractors.runtime.progress import SILENT, Progress
@@ -20,7 +21,7 @@ BLOCK_OF_DIMS = {64: 0, 192: 1, 768: 2, POOL3_DIMS: 3}
 
 
 class Inception(Extractor):
-    cpu_batch_size = 8  # larger batches fall out of the processor's cache
+    cpu_batch_size = 4  # larger batches fall out of the processor's cache
 
     def __init__(
         self,
@@ -62,19 +63,15 @@ class Inception(Extractor):
                 blocks = inception.InceptionV3([BLOCK_OF_DIMS[self._dims]]).eval().blocks
             except RuntimeError as error:
                 raise wrong_weights(self._weights, "FID Inception", error) from error
-        network = self.place(_fold_batch_norm(nn.Sequential(*blocks)))
-        return lambda images: network(images).float().mean((2, 3))
+        if not all(values.isfinite().all() for values in blocks.state_dict().values()):
+            raise InputError(
+                f"The weights {self._weights} have NaN or infinite values in the layers of {self.identity.network}."
+            )
+        layers = [rearranged(layer, self.runtime) for block in blocks for layer in block]
+        return lambda images: chained(layers, images).float().mean((2, 3))
 
     def logits(self, features: Tensor) -> Tensor | None:
         """Without the bias, as in the original Inception Score."""
         if self._dims != POOL3_DIMS:
             return None
         return features @ load_weights(self._weights)["fc.weight"].to(features).T
-
-
-def _fold_batch_norm(network: nn.Module) -> nn.Module:
-    for layer in list(network.modules()):
-        convolution, norm = getattr(layer, "conv", None), getattr(layer, "bn", None)
-        if isinstance(convolution, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
-            layer.conv, layer.bn = nn.utils.fuse_conv_bn_eval(convolution, norm), nn.Identity()
-    return network

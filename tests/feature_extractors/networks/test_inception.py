@@ -153,3 +153,18 @@ def test_a_failed_download_leaves_nothing_and_says_what_to_do(fault, mirror, hub
     with pytest.raises(relfit.InputError, match=f"Get {finder.FILE_NAMES[0]} from .*\nand put it in {hub}"):
         finder.published_weights(SILENT)
     assert list(hub.iterdir()) == []
+
+
+def test_the_layers_that_other_devices_run_agree_too(pooled_by_block, inception_weights, monkeypatch):
+    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: False)
+    ours = relfit.embed(IMAGES[:1], extractor="inception:768", weights=inception_weights)
+    assert relative_error(ours, pooled_by_block[2][:1]) < 1e-5
+
+
+def test_nan_weights_are_refused_only_in_the_layers_that_run(inception_weights, tmp_path):
+    weights = torch.load(inception_weights)
+    weights["Conv2d_4a_3x3.conv.weight"][0] = torch.nan
+    torch.save(weights, path := tmp_path / "part.pth")
+    assert relfit.embed(IMAGES[:1], extractor="inception:64", weights=path).shape == (1, 64)
+    with pytest.raises(relfit.InputError, match="NaN or infinite values in the layers of inception:192"):
+        relfit.embed(IMAGES[:1], extractor="inception:192", weights=path)
