@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -107,13 +108,28 @@ class Gaussian(RadialKernel):
     """exp(−|x − y|² / (2 bandwidth²))."""
 
     def profile(self, scaled: Tensor) -> Tensor:
-        # Values that underflow take the processor's slow path, in the exponential and in every later product.
-        floor = math.log(torch.finfo(scaled.dtype).tiny) / 2
-        return (scaled * -0.5).clamp_min_(floor).exp_()
+        return _exponential(scaled * -0.5)
+
+    def of_squared_distances(self, squared: Tensor) -> Tensor:
+        if not isinstance(self.bandwidth, tuple) or squared.requires_grad:
+            return super().of_squared_distances(squared)
+        total = term = _exponential(squared * (-0.5 / self.bandwidth[0] ** 2))
+        for wider, width in pairwise(self.bandwidth):
+            if width == wider / 2:  # as by default; two squarings cost less than an exponential
+                term = term.clamp_min(torch.finfo(term.dtype).tiny ** 0.125).square_().square_()
+            else:
+                term = _exponential(squared * (-0.5 / width**2))
+            total.add_(term)
+        return total.div_(len(self.bandwidth))
 
     def profile_derivatives(self, scaled: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         value = self.profile(scaled)
         return value, value * -0.5, value * 0.25
+
+
+def _exponential(powers: Tensor) -> Tensor:
+    """In place. Values that underflow would take the processor's slow path, here and in every later product."""
+    return powers.clamp_min_(math.log(torch.finfo(powers.dtype).tiny) / 2).exp_()
 
 
 @dataclass(frozen=True)
@@ -150,7 +166,7 @@ class Polynomial(Kernel):
             raise InputError(f"gamma must be positive and coef non-negative; got {self.gamma!r} and {self.coef!r}.")
 
     def evaluate(self, tile: Tile) -> Tensor:
-        return (tile.dot_products * (self.gamma or 1 / tile.dimension)).add_(self.coef).pow_(self.degree)
+        return tile.affine_dot_products(self.gamma or 1 / tile.dimension, self.coef).pow_(self.degree)
 
     def rounding_error(self, sample: Tensor) -> float:
         rows, gamma = sample[:: -(-len(sample) // 256)].double(), self.gamma or 1 / sample.shape[1]

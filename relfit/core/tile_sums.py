@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes
-from relfit.core.tiles import row_products, tile_grid, tile_side
+from relfit.core.tiles import Stack, row_products, stack_height, tile_side, tile_stacks
 
 Matrix = Callable[[slice, slice], Tensor]  # from rows and columns to a new tensor of those entries
 
@@ -25,6 +26,11 @@ class Block(NamedTuple):
     def copies(self) -> int:
         return 2 if self.mirrored else 1
 
+    @property
+    def size(self) -> int:
+        """The entries that it stands for."""
+        return self.copies * (self.rows.stop - self.rows.start) * (self.columns.stop - self.columns.start)
+
 
 @dataclass
 class BlockSums:
@@ -35,6 +41,13 @@ class BlockSums:
     squares: Tensor
     row_counts: Tensor  # how many entries went into each row's sum
     column_counts: Tensor
+    blocks: int = 1  # if only so many blocks on the diagonal of a symmetric matrix were summed
+
+    @classmethod
+    def of_blocks(cls, blocks: Sequence["BlockSums"], places: np.ndarray) -> "BlockSums":
+        """`places` has each row's place among all the blocks' rows."""
+        rows, counts = (torch.cat([getattr(block, key) for block in blocks])[places] for key in ("rows", "row_counts"))
+        return cls(rows, rows, torch.stack([block.squares for block in blocks]).sum(), counts, counts, len(blocks))
 
     def row_means(self) -> Tensor:
         return _means(self.rows, self.row_counts)
@@ -56,7 +69,7 @@ def _means(sums: Tensor, counts: Tensor) -> Tensor:
 
 
 def sum_tiles(
-    matrices: Callable[[slice, slice], Iterable[Tensor]],
+    matrices: Callable[[Stack], Iterable[Iterable[Tensor]]],
     count: int,
     left: Tensor,
     right: Tensor | None = None,
@@ -69,6 +82,7 @@ def sum_tiles(
 ) -> list[BlockSums]:
     """The sums of `count` matrices, which have a row for each row of `left` and a column for each of `right`.
 
+    `matrices` gives, for each tile of a stack, its entries in each of them.
     Without `right` they are symmetric, and only the tiles on and above the diagonal are computed. `visit` sees
     each block once, for sums of the caller's own. The `processes` share the tiles, and all get the whole sums.
     With the `groups` of the rows and of the columns, entries within one group are left out.
@@ -76,10 +90,13 @@ def sum_tiles(
     symmetric, height = right is None, len(left)
     width = height if right is None else len(right)
     row_sums, column_sums, squares = (left.new_zeros(count, *n, dtype=torch.float64) for n in ([height], [width], []))
-    grid = list(tile_grid(height, width, side or tile_side(left), symmetric=symmetric))
-    for index in processes.share(len(grid)):
-        rows, columns = grid[index]
-        block = Block(rows, columns, [tile.double() for tile in matrices(rows, columns)], symmetric and rows != columns)
+    stacks = tile_stacks(height, width, side or tile_side(left), stack_height(left), symmetric=symmetric)
+    own = (stacks[index] for index in processes.share(len(stacks)))
+    tiles = (
+        (rows, stack.columns, each) for stack in own for rows, each in zip(stack.rows, matrices(stack), strict=True)
+    )
+    for rows, columns, entries in tiles:
+        block = Block(rows, columns, [tile.double() for tile in entries], symmetric and rows != columns)
         within = None if groups is None else groups[0][rows, None] == groups[1][columns]
         for matrix, values in enumerate(block.values):
             if within is not None:
@@ -110,11 +127,11 @@ def sum_symmetric(
 ) -> list[BlockSums]:
     """In smaller tiles, for matrices whose every tile takes several float64 temporaries."""
     return sum_tiles(
-        lambda rows, columns: [matrix(rows, columns) for matrix in matrices],
+        lambda stack: ([matrix(rows, stack.columns) for matrix in matrices] for rows in stack.rows),
         len(matrices),
         like,
         skip_diagonal=skip_diagonal,
-        side=tile_side(like) // 2,
+        side=tile_side(like) * 5 // 8,
         visit=visit,
     )
 

@@ -78,23 +78,25 @@ def as_moments(mean: Any, covariance: Any, device: torch.device) -> Moments:
 
 
 def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[], object]) -> dict[str, list[Estimate]]:
-    def reference_of(part: Samples) -> Moments:
-        return options.fixed_reference or SampleMoments(part.reference)
+    count = min(independent_count(samples, name) for name, each in samples.named.items() if len(each))
+    splits = int(np.clip(_ROWS_FOR_ONE_SPLIT // count, 1, _MOST_SPLITS)) * options.debias
+    generator = options.shuffle.generator()
+    halvings = [rows for _ in range(splits) for rows in halves(samples, Shuffle(generator))]
 
-    reference, found = reference_of(samples), {}
-    for name, model in samples.models.items():
-        found[name] = frechet.estimate(SampleMoments(model), reference, unfitted=options.debias)
+    def whole_and_halves(name: str) -> tuple[SampleMoments, list[SampleMoments]]:
+        parts = [SampleMoments(samples.named[name][rows[name]]) for rows in halvings]
+        return SampleMoments(samples.named[name], parts[:2]), parts
+
+    fixed, found, halved = options.fixed_reference, {}, {}
+    reference, real_halves = (fixed, [fixed] * len(halvings)) if fixed else whole_and_halves(samples.reference_name)
+    for name in samples.models:
+        model, own_halves = whole_and_halves(name)
+        found[name] = frechet.estimate(model, reference, unfitted=options.debias)
+        halved[name] = sum(map(float, map(frechet.distance, own_halves, real_halves))) / max(1, len(halvings))
         on_model()
     if not options.debias:
         return {name: [each] for name, each in found.items()}
 
-    count = min(independent_count(samples, name) for name, each in samples.named.items() if len(each))
-    splits, halved = int(np.clip(_ROWS_FOR_ONE_SPLIT // count, 1, _MOST_SPLITS)), dict.fromkeys(found, 0.0)
-    generator = options.shuffle.generator()
-    for half in (samples.take(rows) for _ in range(splits) for rows in halves(samples, Shuffle(generator))):
-        reference = reference_of(half)
-        for name, model in half.models.items():
-            halved[name] += float(frechet.distance(SampleMoments(model), reference)) / (2 * splits)
     doubt = max(_LEAST_DOUBT, _DOUBT_AT_FULL_RANK * (samples.reference.shape[1] / count) ** 2)
     # A group pulls the fitted covariance towards itself by more than its rows' own leverages, which are allowed for.
     hidden = samples.reference.shape[1] * (1 / count - 1 / min(len(each) for each in samples.all if len(each)))

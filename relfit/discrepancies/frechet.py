@@ -4,21 +4,20 @@ With L Lᵀ = Σ_R, the trace of (Σ_P Σ_R)^½ is the sum of the roots of the e
 matrix is symmetric, so the result is real whatever the ranks, and no matrix square root is needed.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import scipy.linalg
 import torch
 from torch import Tensor
 
 from relfit.core.estimate import Estimate
-from relfit.core.tiles import row_blocks, row_products
+from relfit.core.tiles import PANEL, row_blocks, row_products, scatter
 
 _EPSILON = torch.finfo(torch.float64).eps
-_BLOCK_ROWS = 2048
-_PANEL = 128
+BLOCK_ROWS = 1536  # larger float64 blocks are mapped afresh by the allocator each time
 _LARGE_MATRIX = 256
 
 
@@ -37,18 +36,32 @@ class Factor:
         variances, axes = _principal_axes(covariance)
         return cls(axes * variances.sqrt(), triangular=False)
 
+    def times(self, directions: Tensor) -> Tensor:
+        """L directions."""
+        if not self.triangular:
+            return self.matrix @ directions
+        panels = row_blocks(len(self.matrix), 2 * PANEL)
+        return torch.cat([self.matrix[panel, : panel.stop] @ directions[: panel.stop] for panel in panels])
+
     def whitened(self, directions: Tensor) -> Tensor:
         """(L⁺)ᵀ directions."""
         if self.triangular:
             return torch.linalg.solve_triangular(self.matrix.T, directions, upper=True)
         return self.matrix / self.matrix.square().sum(0) @ directions
 
+    def project(self, rows: Tensor) -> Tensor:
+        """rows L."""
+        if not self.triangular:
+            return rows @ self.matrix
+        panels = row_blocks(len(self.matrix), 2 * PANEL)
+        return torch.cat([rows[:, panel.start :] @ self.matrix[panel.start :, panel] for panel in panels], 1)
+
     def around(self, covariance: Tensor) -> Tensor:
         """Lᵀ covariance L. Only its lower triangle is filled in, which is all that `eigh` reads."""
         if not self.triangular:
-            return _symmetric_product(self.matrix, covariance @ self.matrix)
+            return self.matrix.T @ (covariance @ self.matrix)
         half = torch.zeros_like(covariance)
-        panels = [(panel, slice(panel.start, None)) for panel in row_blocks(len(half), _PANEL)]
+        panels = [(panel, slice(panel.start, None)) for panel in row_blocks(len(half), PANEL)]
         for panel, below in panels:  # skipping L's zeros saves two thirds of the work
             half[below, panel] = covariance[below, below] @ self.matrix[below, panel]
         for panel, below in panels:  # in place: no later panel reads these rows
@@ -79,19 +92,26 @@ class Moments:
 class SampleMoments(Moments):
     """A sample's moments. With fewer rows than features, no d × d matrix is ever formed."""
 
-    def __init__(self, sample: Tensor) -> None:
-        self.sample = sample
+    def __init__(self, sample: Tensor, parts: Sequence["SampleMoments"] = ()) -> None:
+        """If the sample's rows are divided among some `parts`, its covariance comes from theirs."""
+        self.sample, self._parts = sample, parts
         self.is_wide = len(sample) <= sample.shape[1]
-        blocks = row_blocks(len(sample), _BLOCK_ROWS)
+        blocks = row_blocks(len(sample), BLOCK_ROWS)
         self.mean = torch.stack([sample[rows].double().sum(0) for rows in blocks]).sum(0) / len(sample)
 
     def centred_blocks(self) -> Iterator[Tensor]:
-        for rows in row_blocks(len(self.sample), _BLOCK_ROWS):
+        for rows in row_blocks(len(self.sample), BLOCK_ROWS):
             yield self.sample[rows].to(torch.float64, copy=True).sub_(self.mean)
 
     @cached_property
     def covariance(self) -> Tensor:  # type: ignore[override]
-        return self._scatter(self.centred_blocks())
+        if not self._parts:
+            return self._covariance_of(self.centred_blocks())
+        shifts = torch.stack([(part.mean - self.mean) * len(part.sample) ** 0.5 for part in self._parts])
+        total = shifts.T @ shifts
+        for part in self._parts:
+            total.add_(part.covariance, alpha=len(part.sample) - 1)
+        return total.div_(len(self.sample) - 1)
 
     @property
     def total_variance(self) -> Tensor:
@@ -104,21 +124,21 @@ class SampleMoments(Moments):
         if not self.is_wide:
             return Factor.of(self.covariance)
         root = (self.sample - self.mean).T / (len(self.sample) - 1) ** 0.5
-        return Factor(root @ _principal_axes(_symmetric_product(root, root))[1], triangular=False)
+        return Factor(root @ _principal_axes(scatter([root]))[1], triangular=False)
 
     def projected(self, factor: Factor) -> Tensor:
         if not self.is_wide:
             return super().projected(factor)
-        return self._scatter(block @ factor.matrix for block in self.centred_blocks())
+        return self._covariance_of(block @ factor.matrix for block in self.centred_blocks())
 
-    def _scatter(self, blocks: Iterable[Tensor]) -> Tensor:
-        products = (_symmetric_product(block, block) for block in blocks)
-        return reduce(Tensor.add_, products) / (len(self.sample) - 1)
+    def _covariance_of(self, blocks: Iterable[Tensor]) -> Tensor:
+        return scatter(blocks).div_(len(self.sample) - 1)
 
 
 def distance(model: Moments, reference: Moments) -> Tensor:
-    eigenvalues = _product_eigenvalues(model, reference)
-    return _distance(model, reference, eigenvalues[_above_rounding(eigenvalues)].sqrt())
+    return of_singular_values(
+        model.mean, model.total_variance, reference, roots(_product_eigenvalues(model, reference))
+    )
 
 
 def estimate(model: SampleMoments, reference: Moments, *, unfitted: bool = False) -> Estimate:
@@ -131,9 +151,9 @@ def estimate(model: SampleMoments, reference: Moments, *, unfitted: bool = False
     shift = model.mean - reference.mean
     scale = shift.square().sum() + model.total_variance + reference.total_variance
     means_rounding = torch.finfo(model.sample.dtype).eps * model.mean.norm()
-    value = _distance(model, reference, singular_values)
+    value = of_singular_values(model.mean, model.total_variance, reference, singular_values)
     variances = singular_values if unfitted else None
-    influence = _influence(model, shift, reference.factor.matrix @ (axes / singular_values.sqrt()), variances)
+    influence = _influence(model, shift, reference.factor.times(axes / singular_values.sqrt()), variances)
     rounding_error = _EPSILON**0.5 * scale + means_rounding**2
     of_reference = influence.new_zeros(2)
     if isinstance(reference, SampleMoments):
@@ -155,12 +175,18 @@ def _product_eigenvalues(model: Moments, reference: Moments) -> Tensor:
         matrices = (moments.covariance.numpy().T for moments in (model, reference))
         with suppress(scipy.linalg.LinAlgError):  # Σ_R is singular
             return torch.from_numpy(scipy.linalg.eigvalsh(*matrices, type=2, driver="gv", check_finite=False))
-    return torch.linalg.eigvalsh(model.projected(reference.factor))
+    return symmetric_eigenvalues(model.projected(reference.factor))
 
 
-def _distance(model: Moments, reference: Moments, singular_values: Tensor) -> Tensor:
-    spread = model.total_variance + reference.total_variance - 2 * singular_values.sum()
-    return (model.mean - reference.mean).square().sum() + spread.clamp_min(0)
+def symmetric_eigenvalues(matrix: Tensor) -> Tensor:
+    if _suits_scipy(matrix):
+        return torch.from_numpy(scipy.linalg.eigvalsh(matrix.numpy(), driver="evd", check_finite=False))
+    return torch.linalg.eigvalsh(matrix)
+
+
+def of_singular_values(mean: Tensor, total_variance: Tensor, reference: Moments, singular_values: Tensor) -> Tensor:
+    spread = total_variance + reference.total_variance - 2 * singular_values.sum()
+    return (mean - reference.mean).square().sum() + spread.clamp_min(0)
 
 
 def _influence(moments: SampleMoments, shift: Tensor, transport_root: Tensor, variances: Tensor | None) -> Tensor:
@@ -169,23 +195,29 @@ def _influence(moments: SampleMoments, shift: Tensor, transport_root: Tensor, va
     A row pulls the covariance towards itself, which shrinks its |x T|² by about half its leverage h. Heavy-tailed
     features have a few rows with much of both. Given the `variances` of x T's columns, 1 + h/2 undoes that.
     """
-    # Only the variance depends on this, the largest product, so the sample's own precision will do.
-    root = transport_root.T.to(moments.sample.dtype).contiguous()
+    # Only the variance depends on these, the largest products, so the sample's own precision will do.
+    sample = moments.sample
+    root, mean, shift = transport_root.T.to(sample.dtype).contiguous(), moments.mean.to(sample), shift.to(sample)
     parts = []
-    for block in moments.centred_blocks():
-        squares = row_products(block.to(root.dtype), root).double().square_()
-        leverage = 0 if variances is None else squares @ (1 / variances) / (len(moments.sample) - 1)
-        parts.append(2 * (block @ shift) + block.norm(dim=1).square() - squares.sum(1) * (1 + leverage / 2))
-    return torch.cat(parts)
+    for rows in row_blocks(len(sample), 2 * BLOCK_ROWS):
+        block = sample[rows] - mean
+        squares = row_products(block, root).square_()
+        leverage = 0 if variances is None else squares @ (1 / variances).to(sample) / (len(sample) - 1)
+        parts.append(2 * (block @ shift) + block.square_().sum(1) - squares.sum(1) * (1 + leverage / 2))
+    return torch.cat(parts).double()
 
 
 def _principal_axes(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    if matrix.device.type == "cpu" and len(matrix) >= _LARGE_MATRIX:  # SciPy's LAPACK is a third faster there
+    if _suits_scipy(matrix):
         eigenvalues, axes = map(torch.from_numpy, scipy.linalg.eigh(matrix.numpy(), driver="evd", check_finite=False))
     else:
         eigenvalues, axes = torch.linalg.eigh(matrix)
     kept = _above_rounding(eigenvalues)
-    return eigenvalues[kept], axes[:, kept]
+    return eigenvalues[kept], axes[:, len(kept) - int(kept.sum()) :]
+
+
+def roots(eigenvalues: Tensor) -> Tensor:
+    return eigenvalues[_above_rounding(eigenvalues)].sqrt()
 
 
 def _above_rounding(ascending: Tensor) -> Tensor:
@@ -193,10 +225,6 @@ def _above_rounding(ascending: Tensor) -> Tensor:
     return ascending > 8 * _EPSILON * ascending[-1:].clamp_min(0)
 
 
-def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
-    """leftᵀ right, known to be symmetric, for little more than half the work."""
-    product = left.new_zeros(left.shape[1], left.shape[1])
-    for panel in row_blocks(left.shape[1], _PANEL):
-        product[panel, : panel.stop] = left[:, panel].T @ right[:, : panel.stop]
-        product[: panel.start, panel] = product[panel, : panel.start].T
-    return product
+def _suits_scipy(matrix: Tensor) -> bool:
+    """For large matrices on a CPU, its routines are up to a third faster than torch's."""
+    return matrix.device.type == "cpu" and len(matrix) >= _LARGE_MATRIX

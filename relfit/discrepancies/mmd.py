@@ -11,9 +11,13 @@ k(z_k, t), leaving out t itself. Then
 where ζ is the mean square of a kernel matrix less its row and column means. The terms in μ_R(z_k) are the same
 for every model, so a relative test leaves them out and never forms the reference's own matrix. Pairs of rows
 that share a group are left out of every mean.
+
+Where whole distances are wanted, a large reference is cut into random blocks of a few thousand rows, and
+μ_R(z_k) is the mean over z_k's own block. That is unbiased and linear in l, and adds only to the second-order
+variance. The blocks grow with the models, so that it stays of the size of the rest of that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,12 +28,16 @@ from feature_extractors import ALONE, Processes
 from relfit.core.by_class import estimate_by_class, rows_by_class
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle
 from relfit.core.tile_sums import BlockSums, sum_tiles
-from relfit.core.tiles import Tile, tile_maker
+from relfit.core.tiles import Stack, Tile, tile_maker
 from relfit.discrepancies.measurement import Measurement, MeasureOptions
 from relfit.kernels import Kernel, Polynomial, choose_kernel, default_kernel
 
 _SLOPE_ROWS = 256
+_LEAST_BLOCK = 2500
+
+TileVisitor = Callable[[slice, slice, Tile], object]
 
 
 @dataclass(frozen=True)
@@ -60,25 +68,40 @@ class Mmd:
         """What `estimates` leaves out of the values without an `own_term`, for each kernel."""
         name, total = samples.reference_name, samples.reference.new_zeros(len(self.kernels), dtype=torch.float64)
         for rows in rows_by_class(samples.labels.get(name, np.zeros(len(samples.reference)))).values():
-            part = samples.of_models([]).take({name: rows})
-            means = [sums.row_means().mean() for sums in self.own_sums(part.reference, part.groups_of(name))]
+            means = [sums.row_means().mean() for sums in self.reference_sums(samples.take({name: rows}))]
             total += torch.stack(means) * len(rows) / len(samples.reference)
         return total
 
-    def own_sums(self, sample: Tensor, groups: Tensor | None = None) -> list[BlockSums]:
-        return self._sums(sample, None, True, None if groups is None else (groups, groups))
+    def reference_sums(self, samples: Samples) -> list[BlockSums]:
+        reference, groups = samples.reference, samples.groups_of(samples.reference_name)
+        if (count := _block_count(samples)) == 1:
+            return self.own_sums(reference, groups)
+        blocks = np.array_split(Shuffle(0).order(len(reference)), count)
+        sums = [self.own_sums(reference[rows], None if groups is None else groups[rows]) for rows in blocks]
+        return [BlockSums.of_blocks(each, np.concatenate(blocks).argsort()) for each in zip(*sums, strict=True)]
 
-    def cross_sums(self, model: Tensor, reference: Tensor) -> list[BlockSums]:
-        return self._sums(model, reference, False, None)
+    def own_sums(self, sample: Tensor, groups: Tensor | None = None, see: TileVisitor | None = None) -> list[BlockSums]:
+        return self._sums(sample, None, True, None if groups is None else (groups, groups), see)
+
+    def cross_sums(self, model: Tensor, reference: Tensor, see: TileVisitor | None = None) -> list[BlockSums]:
+        return self._sums(model, reference, False, None, see)
 
     def _sums(
-        self, left: Tensor, right: Tensor | None, skip_diagonal: bool, groups: tuple[Tensor, Tensor] | None
+        self,
+        left: Tensor,
+        right: Tensor | None,
+        skip_diagonal: bool,
+        groups: tuple[Tensor, Tensor] | None,
+        see: TileVisitor | None = None,
     ) -> list[BlockSums]:
-        tile_at = tile_maker(left, left if right is None else right)
+        """`see` gets each tile after the kernels, so that other work can share its matrix product."""
+        tiles = tile_maker(left, left if right is None else right)
 
-        def kernel_values(rows: slice, columns: slice) -> list[Tensor]:
-            tile = tile_at(rows, columns)
-            return [kernel.evaluate(tile) for kernel in self.kernels]
+        def kernel_values(stack: Stack) -> Iterator[list[Tensor]]:
+            for rows, tile in zip(stack.rows, tiles(stack), strict=True):
+                yield [kernel.evaluate(tile) for kernel in self.kernels]
+                if see is not None:
+                    see(rows, stack.columns, tile)
 
         return sum_tiles(
             kernel_values,
@@ -87,9 +110,13 @@ class Mmd:
             right,
             skip_diagonal=skip_diagonal,
             groups=groups,
-            visit=lambda block: self.on_pairs(block.copies * block.values[0].numel()),
+            visit=lambda block: self.on_pairs(block.size),
             processes=self.processes,
         )
+
+
+def _block_count(samples: Samples) -> int:
+    return max(1, len(samples.reference) // max(_LEAST_BLOCK, *(len(model) // 4 for model in samples.models.values())))
 
 
 def kernel_of(metric: str, samples: Sequence[Tensor], given: object = None) -> Kernel:
@@ -99,14 +126,14 @@ def kernel_of(metric: str, samples: Sequence[Tensor], given: object = None) -> K
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
     kernels, reference = [kernel_of(metric, samples.all, options.kernel) for metric in metrics], samples.reference
     pairs = sum(len(model) * (len(model) + len(reference)) for model in samples.models.values())
-    pairs += options.whole_distances * len(reference) ** 2
+    pairs += options.whole_distances * len(reference) ** 2 // _block_count(samples)
     total = None if samples.labels else pairs // options.processes.size
     with options.progress.bar("Kernel sums", total, "pairs", delay=1) as bar:
         bar.unit_scale = True
         mmd = Mmd(kernels, options.processes, bar.update)
 
         def estimator(part: Samples) -> dict[str, list[Estimate]]:
-            own = mmd.own_sums(part.reference, part.groups_of(part.reference_name)) if options.whole_distances else None
+            own = mmd.reference_sums(part) if options.whole_distances else None
             return mmd.estimates(part, own)
 
         estimates = estimate_by_class(samples, estimator)
@@ -154,4 +181,4 @@ def with_reference_term(partial: Estimate, reference: BlockSums) -> Estimate:
 
 def _second_order(own: BlockSums) -> Tensor:
     count = len(own.rows)
-    return 2 * own.centred_mean_square() / (count * (count - 1))
+    return 2 * own.centred_mean_square() / (count * (count / own.blocks - 1))

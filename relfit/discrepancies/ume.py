@@ -28,7 +28,7 @@ from relfit.core.design import fewest_units
 from relfit.core.estimate import Estimate, unit_totals
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group
-from relfit.core.tiles import row_products
+from relfit.core.tiles import row_products, scatter
 from relfit.discrepancies.measurement import Measurement, MeasureOptions
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel, choose_kernel, default_kernel
 
@@ -168,6 +168,8 @@ def _by_location(model: Responses, reference: Responses, rotation: Tensor) -> Te
 def _covariance(left: Tensor, right: Tensor) -> Tensor:
     if left.shape[-1] == 1:  # a batch of 1 × 1 matrix products is far slower
         return (left * right).sum(0)[..., None] / (len(left) - 1)
+    if left is right and left.ndim == 2 and not left.requires_grad:
+        return scatter([left]) / (len(left) - 1)
     return torch.einsum("n...j,n...k->...jk", left, right) / (len(left) - 1)
 
 

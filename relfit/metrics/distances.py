@@ -11,14 +11,13 @@ from relfit.core.caller import isolated
 from relfit.core.estimate import standard_error
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tile_sums import BlockSums
-from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import frechet, mmd
 from relfit.kernels import Gaussian, Kernel, Polynomial
+from relfit.metrics.extrapolation import extrapolated_distance
 
 KID_KERNEL = Polynomial()
 CMMD_KERNEL = Gaussian(10.0)
 _CMMD_SCALE = 1000
-_EXTRAPOLATION_POINTS = 15
 
 
 class WithError(NamedTuple):
@@ -61,7 +60,7 @@ def fid(x: Features, y: Features) -> float:
 
 @isolated()
 def fid_infinity(x: Features, reference: Features, *, rng: Rng = 0) -> float:
-    """FID extrapolated to an infinite sample `x`, by a line in 1/n through 15 random subsets.
+    """FID extrapolated to an infinite sample `x`, by a line in 1/n through 15 nested random subsets.
 
     The reference is taken as fixed, so its own share of the bias stays.
 
@@ -82,7 +81,7 @@ def fid_infinity(x: Features, reference: Features, *, rng: Rng = 0) -> float:
         4
     """
     x, reference = _pair(x, reference)
-    return extrapolated_distance(x, frechet.SampleMoments(reference), as_generator(rng))
+    return extrapolated_distance(x, frechet.SampleMoments(reference), as_generator(rng)).at_infinity
 
 
 @isolated()
@@ -202,17 +201,6 @@ def cmmd_of(own: BlockSums, cross: BlockSums, reference: BlockSums) -> float:
     # The sums leave out the diagonal, which is all ones.
     within = sum(float(sums.rows.sum() + len(sums.rows)) / len(sums.rows) ** 2 for sums in (own, reference))
     return _CMMD_SCALE * max(0.0, within - 2 * float(cross.row_means().mean()))
-
-
-def extrapolated_distance(sample: Tensor, reference: frechet.Moments, rng: np.random.Generator) -> float:
-    count, width = sample.shape
-    check_count("x", count, MIN_SAMPLES, " to extrapolate")
-    # From 5,000 as usual; for a small sample from where the covariance has full rank, if it ever does.
-    smallest = min(5000, max(count // 5, min(width + 1, count // 2)))
-    sizes = np.linspace(smallest, count, _EXTRAPOLATION_POINTS).astype(int)
-    subsets = (sample[rng.choice(count, size, replace=False)] for size in sizes)
-    values = [float(frechet.distance(frechet.SampleMoments(subset), reference)) for subset in subsets]
-    return float(np.polynomial.polynomial.polyfit(1 / sizes, values, 1)[0])
 
 
 def _pair(x: Features, y: Features) -> list[Tensor]:

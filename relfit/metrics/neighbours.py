@@ -9,7 +9,7 @@ from torch import Tensor
 from feature_extractors import check_positive_integer, uncounted
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
-from relfit.core.tiles import tiles_between
+from relfit.core.tiles import Tile, tiles_between
 from relfit.kernels import ROUNDING_STEPS
 
 NEIGHBOURS = 5
@@ -50,36 +50,56 @@ def precision_recall(x: Features, reference: Features, *, neighbours: int = NEIG
     """
     check_positive_integer("neighbours", neighbours)
     x, reference = as_samples({"x": x, "reference": reference}, min_count=neighbours + 1)
-    return overlap(x, reference, squared_radii(reference, neighbours), neighbours)
+    model, real = Balls(x, neighbours), Balls(reference, neighbours)
+    for balls, sample in ((model, x), (real, reference)):
+        for tile in tiles_between(sample, sample, symmetric=True):
+            balls.see(*tile)
+    overlap = Overlap(model, real)
+    for tile in tiles_between(x, reference):
+        overlap.see(*tile)
+    return overlap.shares()
 
 
-def squared_radii(sample: Tensor, neighbours: int) -> Tensor:
-    nearest = sample.new_full((len(sample), neighbours), torch.inf)
+class Balls:
+    """Show it the tiles of a sample against itself, on and above the diagonal."""
 
-    def offer(rows: slice, squared: Tensor) -> None:
-        nearest[rows] = torch.cat([nearest[rows], squared], 1).topk(neighbours, largest=False).values
+    def __init__(self, sample: Tensor, neighbours: int) -> None:
+        self.neighbours, self._nearest = neighbours, sample.new_full((len(sample), neighbours), torch.inf)
 
-    for rows, columns, tile in tiles_between(sample, sample, symmetric=True):
+    def see(self, rows: slice, columns: slice, tile: Tile) -> None:
         if rows == columns:
             tile.squared_distances.fill_diagonal_(torch.inf)
         else:
-            offer(columns, tile.squared_distances.T)
-        offer(rows, tile.squared_distances)
-    # A point exactly on a ball's surface is outside it, whichever way its distance was rounded.
-    return nearest[:, -1] * (1 - ROUNDING_STEPS * torch.finfo(sample.dtype).eps)
+            self._offer(columns, tile.squared_distances.T)
+        self._offer(rows, tile.squared_distances)
+
+    @property
+    def squared_radii(self) -> Tensor:
+        # A point exactly on a ball's surface is outside it, whichever way its distance was rounded.
+        return self._nearest[:, -1] * (1 - ROUNDING_STEPS * torch.finfo(self._nearest.dtype).eps)
+
+    def _offer(self, rows: slice, squared: Tensor) -> None:
+        self._nearest[rows] = torch.cat([self._nearest[rows], squared], 1).topk(self.neighbours, largest=False).values
 
 
-def overlap(model: Tensor, reference: Tensor, reference_radii: Tensor, neighbours: int) -> PrecisionRecall:
-    model_radii = squared_radii(model, neighbours)
-    holding_balls = model.new_zeros(len(model), dtype=torch.int64)
-    covered, recalled = reference.new_zeros(2, len(reference), dtype=torch.bool)
-    for rows, columns, tile in tiles_between(model, reference):
-        in_real_ball = tile.squared_distances < reference_radii[columns]
-        holding_balls[rows] += in_real_ball.sum(1)
-        covered[columns] |= in_real_ball.any(0)
-        recalled[columns] |= (tile.squared_distances < model_radii[rows, None]).any(0)
-    shares = (holding_balls > 0, recalled, holding_balls.double() / neighbours, covered)
-    return PrecisionRecall(*(float(share.double().mean()) for share in shares))
+class Overlap:
+    """Show it the tiles of the model's sample against the reference."""
+
+    def __init__(self, model: Balls, reference: Balls) -> None:
+        self._model, self._reference, self._neighbours = model.squared_radii, reference.squared_radii, model.neighbours
+        self._holding_balls = torch.zeros_like(self._model, dtype=torch.int64)
+        self._covered, self._recalled = self._reference.new_zeros(2, len(self._reference), dtype=torch.bool)
+
+    def see(self, rows: slice, columns: slice, tile: Tile) -> None:
+        in_real_ball = tile.squared_distances < self._reference[columns]
+        self._holding_balls[rows] += in_real_ball.sum(1)
+        self._covered[columns] |= in_real_ball.any(0)
+        self._recalled[columns] |= (tile.squared_distances < self._model[rows, None]).any(0)
+
+    def shares(self) -> PrecisionRecall:
+        held = self._holding_balls
+        shares = (held > 0, self._recalled, held.double() / self._neighbours, self._covered)
+        return PrecisionRecall(*(float(share.double().mean()) for share in shares))
 
 
 class Nearest(NamedTuple):

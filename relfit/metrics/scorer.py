@@ -1,7 +1,7 @@
 """All the figures against one reference, whose share of the work is done once."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import frechet
 from relfit.discrepancies.mmd import Mmd
 from relfit.metrics import distances, neighbours
+from relfit.metrics.extrapolation import extrapolated_distance
 from relfit.metrics.inception_score import inception_score
 from relfit.metrics.table import METRICS, MetricValue
 
@@ -41,37 +42,36 @@ class Scorer:
     def figures(self, model: ScoredSet) -> dict[str, MetricValue]:
         """Those of the metrics that the two sets allow."""
         found, sample = {}, model.sample
-        if "fid" in self.metrics:
-            value = float(frechet.distance(model.moments, self.reference.moments))
-            found["fid"] = MetricValue(value, model.moments_count, self.reference.moments_count)
         if sample is not None and len(sample) >= MIN_SAMPLES:
             if "fid-inf" in self.metrics:
-                value = distances.extrapolated_distance(
-                    sample, self.reference.moments, np.random.default_rng(self.seed)
-                )
-                found["fid-inf"] = MetricValue(value, len(sample), self.reference.moments_count)
+                line = extrapolated_distance(sample, self.reference.moments, np.random.default_rng(self.seed))
+                found["fid-inf"] = MetricValue(line.at_infinity, len(sample), self.reference.moments_count)
+                if isinstance(model.moments, frechet.SampleMoments):
+                    found["fid"] = replace(found["fid-inf"], value=line.of_all_rows)
             if "is" in self.metrics and (logits := self.logits(sample)) is not None:
                 mean, std = inception_score(logits, rng=self.seed)
                 found["is"] = MetricValue(mean, len(sample), None, std=std)
+        if "fid" in self.metrics and "fid" not in found:
+            value = float(frechet.distance(model.moments, self.reference.moments))
+            found["fid"] = MetricValue(value, model.moments_count, self.reference.moments_count)
         if sample is not None and self.reference.sample is not None:
             found |= self._two_sample_figures(sample, self.reference.sample)
         return {metric: found[metric] for metric in METRICS if metric in found and metric in self.metrics}
 
     def _two_sample_figures(self, sample: Tensor, reference: Tensor) -> dict[str, MetricValue]:
         found, counts = {}, (len(sample), len(reference))
-        if self._kernel_metrics:
-            blocks = zip(
-                self._mmd.own_sums(sample), self._mmd.cross_sums(sample, reference), self._own_sums, strict=True
-            )
-            for metric, sums in zip(self._kernel_metrics, blocks, strict=True):
+        if self._kernel_metrics or self._wants_neighbours:
+            (own, balls), (real, real_balls) = self._within(sample), self._within_reference
+            overlap = neighbours.Overlap(balls, real_balls) if balls and real_balls else None
+            cross = self._mmd.cross_sums(sample, reference, overlap.see if overlap else None)
+            for metric, *sums in zip(self._kernel_metrics, own, cross, real, strict=True):
                 value, stderr = distances.kid_of(*sums) if metric == "kid" else (distances.cmmd_of(*sums), None)
                 found[metric] = MetricValue(value, *counts, stderr=stderr)
+            if overlap:
+                found |= {metric: MetricValue(value, *counts) for metric, value in overlap.shares()._asdict().items()}
         if "kid-subsets" in self.metrics:
             mean, std = distances.kid_subsets(sample, reference, rng=self.seed)
             found["kid-subsets"] = MetricValue(mean, *counts, std=std)
-        if set(neighbours.PrecisionRecall._fields) & set(self.metrics) and min(counts) > neighbours.NEIGHBOURS:
-            shares = neighbours.overlap(sample, reference, self._radii, neighbours.NEIGHBOURS)
-            found |= {metric: MetricValue(value, *counts) for metric, value in shares._asdict().items()}
         return found
 
     @property
@@ -82,12 +82,17 @@ class Scorer:
     def _mmd(self) -> Mmd:
         return Mmd([_KERNELS[metric] for metric in self._kernel_metrics])
 
-    @cached_property
-    def _own_sums(self) -> list[BlockSums]:
-        assert self.reference.sample is not None
-        return self._mmd.own_sums(self.reference.sample)
+    @property
+    def _wants_neighbours(self) -> bool:
+        return not set(neighbours.PrecisionRecall._fields).isdisjoint(self.metrics)
+
+    def _within(self, sample: Tensor) -> tuple[list[BlockSums], neighbours.Balls | None]:
+        """The kernels and the neighbours share each tile's matrix product."""
+        wanted = self._wants_neighbours and len(sample) > neighbours.NEIGHBOURS
+        balls = neighbours.Balls(sample, neighbours.NEIGHBOURS) if wanted else None
+        return self._mmd.own_sums(sample, see=balls.see if balls else None), balls
 
     @cached_property
-    def _radii(self) -> Tensor:
+    def _within_reference(self) -> tuple[list[BlockSums], neighbours.Balls | None]:
         assert self.reference.sample is not None
-        return neighbours.squared_radii(self.reference.sample, neighbours.NEIGHBOURS)
+        return self._within(self.reference.sample)

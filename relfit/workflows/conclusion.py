@@ -37,7 +37,7 @@ def conclude(course: Course, plan: Plan, sources: Sets[Any], moments: StoredMome
     last, shuffle = course.looks[-1], course.options.shuffle
     sets, samples = last.loaded.sets, last.loaded.samples
     each_alone = _judge_each_alone(course, plan.alpha, list(sources.models))
-    measured = _measure_last_look(course, plan, moments)
+    measured = measure_last_look(course, plan, moments)
     deciding = measured[plan.decide_by]
     ranking = deciding.ranking(TESTS[plan.decide_by].name, plan.alpha, plan.margin)
     p, q = sets.models if len(sources.models) == 2 else (ranking.order[1], ranking.order[0])
@@ -86,7 +86,7 @@ def conclude(course: Course, plan: Plan, sources: Sets[Any], moments: StoredMome
     )
 
 
-def _measure_last_look(course: Course, plan: Plan, moments: StoredMoments | None) -> dict[str, Measurement]:
+def measure_last_look(course: Course, plan: Plan, moments: StoredMoments | None) -> dict[str, Measurement]:
     samples, share = course.looks[-1].loaded.samples, course.looks[-1].alpha_share
     fixed = as_moments(moments.mean, moments.covariance, samples.reference.device) if moments else None
     options = replace(course.options, fixed_reference=fixed)

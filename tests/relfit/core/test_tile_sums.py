@@ -16,7 +16,11 @@ def test_sums_in_uneven_tiles(symmetric, skip_diagonal, rng):
     dense = torch.tensor(rng.normal(size=(23, 23)))
     dense = dense + dense.T if symmetric else dense
     right = None if symmetric else dense
-    (sums,) = sum_tiles(lambda *at: [by_tiles(dense)(*at)], 1, dense, right, skip_diagonal=skip_diagonal, side=7)
+
+    def matrices(stack):
+        return ([by_tiles(dense)(rows, stack.columns)] for rows in stack.rows)
+
+    (sums,) = sum_tiles(matrices, 1, dense, right, skip_diagonal=skip_diagonal, side=3)
     kept = dense - skip_diagonal * dense.diagonal().diag()
     for found, expected in [(sums.rows, kept.sum(1)), (sums.columns, kept.sum(0)), (sums.squares, kept.square().sum())]:
         torch.testing.assert_close(found, expected)
