@@ -129,13 +129,13 @@ class Datasets:
     @cached_property
     def digits(self) -> Labelled:
         """All 70,000, the training set first."""
-        parts = [load_mnist(_required(self.mnist, "--mnist"), part) for part in ("train", "t10k")]
+        parts = [load_mnist(required(self.mnist, "--mnist"), part) for part in ("train", "t10k")]
         images, labels = (torch.cat(column) for column in zip(*parts, strict=True))
         return Labelled(relfit.embed(images, progress=False), labels.numpy())
 
     @property
     def cifar_path(self) -> Path:
-        return _required(self.cifar, "--cifar")
+        return required(self.cifar, "--cifar")
 
     @cached_property
     def photos(self) -> Labelled:
@@ -146,7 +146,7 @@ class Datasets:
     @cached_property
     def cifakes(self) -> list["Cifake"]:
         """Through each network that is at hand: Inception needs --inception."""
-        archive = _required(self.cifake, "--cifake")
+        archive = required(self.cifake, "--cifake")
         efficientnet = {"extractor": EfficientNetLite(), "extractor_id": "efficientnet-lite0", "batch_size": 16}
         inception = {"extractor": "inception:768", "weights": self.inception}
         return [
@@ -155,7 +155,7 @@ class Datasets:
         ]
 
     def generator(self, epoch: int, run: str = "lsgan") -> torch.nn.Module:
-        return lsgan.load_generator(_required(self.runs, "--runs") / run / f"epoch{epoch}.safetensors")
+        return lsgan.load_generator(required(self.runs, "--runs") / run / f"epoch{epoch}.safetensors")
 
     def generated(self, epoch: int, count: int, seed: int, run: str = "lsgan") -> np.ndarray:
         return digit_features(lsgan.sample(self.generator(epoch, run), count, seed))
@@ -170,7 +170,7 @@ def draw(pool: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     return pool[rng.integers(len(pool), size=count)]
 
 
-def _required(path: Path | None, flag: str) -> Path:
+def required(path: Path | None, flag: str) -> Path:
     if path is None:
         raise SystemExit(f"This part needs {flag}.")
     return path

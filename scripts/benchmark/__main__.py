@@ -1,5 +1,5 @@
 from scripts import benchmark
-from scripts.benchmark import embedding, statistics
+from scripts.benchmark import early_stop, embedding, statistics
 from scripts.reporting import run_parts
 
 PARTS = {
@@ -14,6 +14,12 @@ PARTS = {
     "linear": statistics.linear_time,
     "greedy": statistics.greedy_selection,
     "compare": statistics.whole_comparison,
+    "reference": statistics.growing_reference,
+    "score": statistics.scoring,
+    "early": early_stop.time_to_a_verdict,
+    "early-ranking": early_stop.many_checkpoints,
+    "early-level": early_stop.false_winners,
+    "early-power": early_stop.power_lost,
     "stein": statistics.stein,
     "copies": statistics.copies,
     "memory": statistics.memory,

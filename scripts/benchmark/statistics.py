@@ -147,6 +147,34 @@ def whole_comparison(study: Study) -> None:
     print(f"\nThe findings take {findings:.2g} s, and so add {findings / (ours - findings):.0%} to the rest.")
 
 
+def growing_reference(study: Study) -> None:
+    p, q, reference = three_samples(100_000)
+    models = {"p": p[:1000].clone(), "q": q[:1000].clone()}
+    del p, q
+    runs = (partial(relfit.compare, models, reference[:count], progress=False) for count in (10_000, 100_000))
+    small, large = side_by_side(*runs, rounds=2)
+    cells = [f"{small:.1f} s", f"{large:.1f} s", f"{large / small:.1f}"]
+    print_table("`compare` with 1,000 rows a model", ["10,000 real rows", "100,000", "ratio"], [cells])
+
+
+def scoring(study: Study) -> None:
+    p, _, reference = three_samples(10_000)
+
+    def afresh() -> None:
+        real = frechet.SampleMoments(reference)
+        for size in np.linspace(5000, len(p), 15).astype(int):
+            frechet.distance(frechet.SampleMoments(p[torch.randperm(len(p))[:size]]), real)
+
+    nested, plain, whole = side_by_side(
+        partial(relfit.fid_infinity, p, reference),
+        afresh,
+        partial(relfit.score, {"p": p}, reference, progress=False),
+        rounds=2,
+    )
+    print_ratios("FID∞, n = 10,000", [("a new covariance for each subset", nested, plain)])
+    print(f"\n`score` takes {whole:.0f} s for one model, with its baseline.")
+
+
 def stein(study: Study) -> None:
     count, width, resamples, bandwidth = 2000, 50, 500, 10.0
     rng = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from scripts.reporting import print_table
 _MEASURER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+subprocess.run(sys.argv[2:], check=True, stdout=open(sys.argv[1], "w"))
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
@@ -30,9 +30,11 @@ def side_by_side(*contenders: Callable[[], object], rounds: int = 3) -> list[flo
     return [median(own) for own in times]
 
 
-def run_python(*arguments: object, environment: Mapping[str, str] | None = None) -> tuple[float, float]:
+def run_python(
+    *arguments: object, environment: Mapping[str, str] | None = None, output: object = os.devnull
+) -> tuple[float, float]:
     """A fresh interpreter's seconds, and its peak resident memory in MB."""
-    command = [sys.executable, "-c", _MEASURER, sys.executable, *map(str, arguments)]
+    command = [sys.executable, "-c", _MEASURER, str(output), sys.executable, *map(str, arguments)]
     run = subprocess.run(command, env={**os.environ, **(environment or {})}, capture_output=True, text=True)
     if run.returncode:
         raise SystemExit(run.stderr)

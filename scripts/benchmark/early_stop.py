@@ -1,0 +1,201 @@
+"""Stopping early: what it saves, how often it is wrong, and the power that it costs."""
+
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+import numpy as np
+import torch
+
+import relfit
+from feature_extractors.options import EmbedOptions
+from relfit.core.caller import isolated
+from relfit.core.results import Ranking
+from relfit.core.splits import Shuffle
+from relfit.demo import lsgan
+from relfit.discrepancies.measurement import MeasureOptions
+from relfit.discrepancies.mmd import Mmd
+from relfit.workflows.conclusion import measure_last_look
+from relfit.workflows.design import Design
+from relfit.workflows.early_stop import in_one_look, until_settled
+from relfit.workflows.gate import judge_gate
+from relfit.workflows.loading import Loader, name_sources
+from relfit.workflows.plan import Plan
+from scripts import peers
+from scripts.benchmark.embedding import scratch_folder
+from scripts.benchmark.timing import run_python, side_by_side
+from scripts.calibration.designs import Prompted
+from scripts.calibration.pools import Pools, digits_and_photos
+from scripts.calibration.verdicts import mixture
+from scripts.datasets import draw, required
+from scripts.reporting import Rate, Study, print_table
+
+_COUNT = 5000
+_LACKING = ("cat", "ship")
+_TIMED_FILES = 1000
+
+
+def write_cifake_sets(archive_path: Path, root: Path) -> list[Path]:
+    """The reference, Stable Diffusion's samples, and other real images that lack two classes.
+
+    There are only 10,000 real images, so the reference is what the rival leaves, and the samples match its classes.
+    """
+    rng, folders = np.random.default_rng(0), [root / name for name in ("real", "stable-diffusion", "lacking")]
+    with zipfile.ZipFile(archive_path) as archive:
+        files = [name for name in archive.namelist() if not name.endswith("/") and name.count("/") == 2]
+        for label in sorted({name.split("/")[1] for name in files}):
+            real, made = (
+                rng.permutation([f for f in files if f.startswith(f"{each.name}/{label}/")]) for each in folders[:2]
+            )
+            rivals = 0 if label in _LACKING else _COUNT // 8
+            for folder, names in zip(folders, (real[rivals:], made[rivals:], real[:rivals]), strict=True):
+                for name in names:
+                    (folder / label).mkdir(parents=True, exist_ok=True)
+                    (folder / label / Path(name).name).write_bytes(archive.read(name))
+    return folders
+
+
+def time_to_a_verdict(study: Study) -> None:
+    from pytorch_fid.fid_score import get_activations
+
+    weights, rows = required(study.data.inception, "--inception"), []
+    with scratch_folder() as scratch:
+        folders = write_cifake_sets(required(study.data.cifake, "--cifake"), scratch)
+        command = ["-m", "relfit", "compare", *folders, "--extractor", "inception:768", "--weights", weights, "--json"]
+        for name, flags in [
+            ("in full", []),
+            *((f"--stop-early --seed {seed}", ["--stop-early", "--seed", seed]) for seed in range(3)),
+        ]:
+            cold = {"RELFIT_CACHE": mkdtemp(dir=scratch)}
+            seconds, _ = run_python(*command, *flags, environment=cold, output=scratch / "result.json")
+            result = json.loads((scratch / "result.json").read_text())
+            used = sum(each["used"] for each in [result["reference"], *result["models"]])
+            rows.append((name, result["verdict"]["better"], used, seconds))
+        files, network = sorted(folders[0].rglob("*.*"))[:_TIMED_FILES], peers.pytorch_fid_network(weights, (2,))
+        (theirs,) = side_by_side(partial(get_activations, files, network, 50, 768, "cpu", 2), rounds=1)
+    theirs *= rows[0][2] / _TIMED_FILES
+    cells = (
+        [name, better, f"{used:,}", f"{seconds:.1f} s", f"{rows[0][3] / seconds:.1f}×", f"{theirs / seconds:.1f}×"]
+        for name, better, used, seconds in rows
+    )
+    headers = ["run", "closer", "images", "time", "as fast as the full run", "as fast as pytorch-fid"]
+    print_table("`relfit compare` on CIFAKE with Inception-768, cold cache, start-up included", headers, cells)
+    print(f"\npytorch-fid's {theirs:.0f} s are for its embedding alone, timed on {_TIMED_FILES:,} files and scaled.")
+
+
+def many_checkpoints(study: Study) -> None:
+    reference = study.data.digits.features[-10_000:]  # the test set, which the LSGAN has not seen
+    models = {
+        str(epoch): relfit.Sampler(study.data.generator(epoch), 10_000, latent_shape=lsgan.LATENT_SIZE)
+        for epoch in range(1, 18)
+    }
+    options: dict[str, Any] = {"extractor": "mnist", "value_range": (-1, 1), "cache": False, "progress": False}
+    results: list[relfit.Comparison] = []
+
+    def run(stop_early: bool) -> None:
+        results.append(relfit.compare(models, reference, stop_early=stop_early, **options))
+
+    times = side_by_side(partial(run, False), partial(run, True), rounds=1)
+    best = results[0].ranking.order[0]
+    rows = (
+        [
+            name,
+            f"{sum(each.used for each in [result.reference, *result.models]):,}",
+            f"{seconds:.0f} s",
+            ", ".join(result.ranking.best_set),
+            "yes" if best in result.ranking.best_set else "no",
+        ]
+        for name, result, seconds in zip(["in full", "stopping early"], results, times, strict=True)
+    )
+    headers = ["run", "images", "time", "unbeaten epochs", "the full run's best is among them"]
+    print_table("The LSGAN's 17 epochs as samplers, with 10,000 samples on offer", headers, rows)
+
+
+def decide(
+    models: Mapping[str, np.ndarray],
+    real: np.ndarray,
+    rng: Any,
+    *,
+    early: bool = True,
+    groups: Any = None,
+    **choices: Any,
+) -> tuple[Ranking, bool]:
+    """`compare`'s ranking and whether its gate passed, without the exhibits."""
+    sources, choices = name_sources(models, real), {"tests": "mmd", "require": None, "margin": None} | choices
+    plan = Plan.checked(sources, decide_by=None, alpha=0.05, rng=rng, debias=True, stop_early=early, **choices)
+    loader = Loader(sources, EmbedOptions(progress=False), design=Design(groups))
+    options = MeasureOptions(Shuffle(plan.seed), whole_distances=plan.margin is not None)
+    course = (until_settled if early else in_one_look)(loader, plan, options)
+    with isolated():
+        (measured,) = measure_last_look(course, plan, None).values()
+        ranking = measured.ranking(choices["tests"], plan.alpha)
+        return ranking, plan.require is not None and judge_gate(plan.require, plan.margin, measured, ranking).passed
+
+
+def false_winners(study: Study) -> None:
+    def rows(pools: Pools) -> Iterator[list[object]]:
+        real, prompted = pools.real.features, Prompted(pools.faulty)
+
+        def equal(pool: np.ndarray, models: int, count: int, rng: np.random.Generator) -> Ranking:
+            return decide({str(index): draw(pool, count, rng) for index in range(models)}, draw(real, count, rng), rng)[
+                0
+            ]
+
+        def grouped(rng: np.random.Generator) -> Ranking:
+            prompts, ids = rng.integers(len(pools.faulty), size=250), np.arange(250).repeat(3)
+            models = {name: prompted.images(prompts, 3, rng) for name in "pq"}
+            return decide(models, draw(real, 250, rng), rng, groups=dict.fromkeys(models, ids))[0]
+
+        for name, trial in {
+            "two faulty models, n = 1,000": partial(equal, pools.faulty, 2, 1000),
+            "two perfect models, n = 1,000": partial(equal, real, 2, 1000),
+            "six faulty models, n = 500": partial(equal, pools.faulty, 6, 500),
+            "two faulty models, 250 shared prompts of three images": grouped,
+        }.items():
+            rankings = [trial(rng) for rng in study.trials(1000, "early", pools.name, name)]
+            beaten = [each for each in rankings if len(each.best_set) < len(each.order)]
+            early = sum(any(test.better and test.alpha_share < 0.5 for test in each.pairs.values()) for each in beaten)
+            winners = Rate.of(len(each.best_set) == 1 for each in rankings)
+            yield [name, winners, Rate(len(beaten), len(rankings)), Rate(early, len(rankings))]
+
+    headers = ["equal", "a winner", "any model beaten", "of which at an early look"]
+    for pools in digits_and_photos(study):
+        print_table(f"Stopping early at α = 5%, 1,000 trials: {pools.name}", headers, rows(pools))
+
+
+def power_lost(study: Study) -> None:
+    """The models are mixtures of real and faulty rows, so their distances are known up to a common factor."""
+
+    def rows(pools: Pools) -> Iterator[list[object]]:
+        def trial(shares: tuple[float, float], rng: np.random.Generator) -> list[Any]:
+            p, q = (mixture(pools.real.features, pools.faulty, share, 500, rng) for share in shares)
+            return [{"p": p, "q": q}, draw(pools.real.features, 500, rng), rng]
+
+        for share in (0.85, 0.75, 0.5):
+            found = []
+            for rng in study.trials(500, "early power", pools.name, share):
+                arguments = trial((1, share), rng)
+                found.append([decide(*arguments, early=early)[0].best_set == ["q"] for early in (False, True)])
+            yield [f"Q wins, with {share:.0%} of P's fault", *map(Rate.of, zip(*found, strict=True))]
+        # The pools are the populations, so the true KID is a mean over all their pairs.
+        made, real = torch.from_numpy(pools.faulty), torch.from_numpy(pools.real.features)
+        pairs = (made, made), (made, real), (real, real)
+        own, cross, of_real = (
+            float(Mmd([relfit.Polynomial()]).cross_sums(*pair)[0].row_means().mean()) for pair in pairs
+        )
+        truth, covered = (1 - 0.6**2) * (own - 2 * cross + of_real), []
+        for rng in study.trials(1000, "early coverage", pools.name):
+            low, high = decide(*trial((1, 0.6), rng), tests="kid")[0].between("p", "q").confidence_interval
+            covered.append(low <= truth <= high)
+        yield ["Rel-KID's 95% interval holds the true difference, at 60%", "", Rate.of(covered)]
+        passed = []
+        for rng in study.trials(1000, "early margin", pools.name):
+            passed.append(decide(*trial((0.9, 0.9 * 1.1**0.5), rng), require="q", margin=0.1)[1])
+        yield ["Q passes a margin of 10%, at its very edge", "", Rate.of(passed)]
+
+    for pools in digits_and_photos(study):
+        print_table(f"n = 500 on offer: {pools.name}", ["", "in one look", "stopping early"], rows(pools))
