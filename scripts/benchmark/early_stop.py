@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
@@ -150,12 +150,13 @@ def false_winners(study: Study) -> None:
             models = {name: prompted.images(prompts, 3, rng) for name in "pq"}
             return decide(models, draw(real, 250, rng), rng, groups=dict.fromkeys(models, ids))[0]
 
-        for name, trial in {
+        trials: dict[str, Callable[[np.random.Generator], Ranking]] = {
             "two faulty models, n = 1,000": partial(equal, pools.faulty, 2, 1000),
             "two perfect models, n = 1,000": partial(equal, real, 2, 1000),
             "six faulty models, n = 500": partial(equal, pools.faulty, 6, 500),
             "two faulty models, 250 shared prompts of three images": grouped,
-        }.items():
+        }
+        for name, trial in trials.items():
             rankings = [trial(rng) for rng in study.trials(1000, "early", pools.name, name)]
             beaten = [each for each in rankings if len(each.best_set) < len(each.order)]
             early = sum(any(test.better and test.alpha_share < 0.5 for test in each.pairs.values()) for each in beaten)
@@ -175,7 +176,7 @@ def power_lost(study: Study) -> None:
             p, q = (mixture(pools.real.features, pools.faulty, share, 500, rng) for share in shares)
             return [{"p": p, "q": q}, draw(pools.real.features, 500, rng), rng]
 
-        for share in (0.85, 0.75, 0.5):
+        for share in (0.9, 0.85, 0.75):
             found = []
             for rng in study.trials(500, "early power", pools.name, share):
                 arguments = trial((1, share), rng)

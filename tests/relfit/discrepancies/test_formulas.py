@@ -20,13 +20,13 @@ from relfit.discrepancies.mmd import Mmd
 KERNELS = [
     (relfit.Gaussian(1.3), lambda x, y: np.exp(-cdist(x, y, "sqeuclidean") / 2 / 1.3**2)),
     (relfit.Gaussian([1, 2]), lambda x, y: sum(np.exp(-cdist(x, y, "sqeuclidean") / 2 / b**2) for b in (1, 2)) / 2),
+    (relfit.IMQ(2.0, 0.7), lambda x, y: (1 + cdist(x, y, "sqeuclidean") / 4) ** -0.7),
+    (relfit.Polynomial(), lambda x, y: (x @ y.T / x.shape[1] + 1) ** 3),
+    (relfit.Polynomial(2, 0.1, 0.5), lambda x, y: (0.1 * x @ y.T + 0.5) ** 2),
     (
         relfit.Gaussian([4, 2, 1, 0.7]),
         lambda x, y: sum(np.exp(-cdist(x, y, "sqeuclidean") / 2 / b**2) for b in (4, 2, 1, 0.7)) / 4,
     ),
-    (relfit.IMQ(2.0, 0.7), lambda x, y: (1 + cdist(x, y, "sqeuclidean") / 4) ** -0.7),
-    (relfit.Polynomial(), lambda x, y: (x @ y.T / x.shape[1] + 1) ** 3),
-    (relfit.Polynomial(2, 0.1, 0.5), lambda x, y: (0.1 * x @ y.T + 0.5) ** 2),
 ]
 
 
