@@ -19,6 +19,10 @@ def weighed(text: str, *, serious: bool) -> str:
     return text if serious else Remark(text)
 
 
+class BadValues(InputError):
+    """The samples have the right form, but hold NaN, infinity or pixels far out of range, as a diverged model's do."""
+
+
 class UnreadableImage(InputError):
     """One image cannot be read. The message gives the cause; the caller knows the name."""
 

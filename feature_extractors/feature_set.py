@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from feature_extractors.arrays import Columns, as_array, column_order, columns_of, table_values
-from feature_extractors.errors import InputError
+from feature_extractors.errors import BadValues, InputError
 from feature_extractors.identity import Identity
 from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.images.tone import Tone
@@ -139,7 +139,7 @@ def check_features(features: np.ndarray | torch.Tensor, title: str) -> None:
             return
     bad_rows = [row for row, fine in enumerate(finite(features).all(1).tolist()) if not fine]
     if bad_rows:
-        raise InputError(
+        raise BadValues(
             f"{title}: {len(bad_rows):,} of {len(features):,} rows hold NaN or infinite values; "
             f"the first is row {bad_rows[0]}. Remove them, or mend what made them."
         )

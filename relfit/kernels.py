@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors import InputError, check_positive_integer
+from feature_extractors import InputError, check_positive_integer, to_numpy
 from relfit.core.arrays import Features, as_samples
 from relfit.core.tiles import Points, Tile, row_blocks
 
@@ -59,7 +59,9 @@ class RadialKernel(Kernel):
         if self.bandwidth is None or getattr(self.bandwidth, "requires_grad", False):
             return
         try:
-            widths = np.asarray(self.bandwidth, dtype=float)
+            given = self.bandwidth
+            listed = isinstance(given, list | tuple)
+            widths = np.array([to_numpy(each) for each in given] if listed else to_numpy(given), dtype=float)
         except (TypeError, ValueError):
             widths = np.array(math.nan)
         if widths.ndim > 1 or widths.size == 0 or not np.all((widths > 0) & np.isfinite(widths)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feature_extractors.errors import InputError, UnknownRange, UnreadableImage, weighed
+from feature_extractors.errors import BadValues, InputError, UnknownRange, UnreadableImage, weighed
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.images.decode import FACTS_DTYPE
@@ -170,7 +170,7 @@ class _Run:
         features = self._extractor([ready.pixels for ready in batch]).astype("<f4", copy=False)
         finite = np.isfinite(features).all(1)
         if not finite.all():
-            raise InputError(
+            raise BadValues(
                 f"{self._extractor.identity} gave NaN or infinite features for "
                 f"{self._source.locate(batch[finite.argmin()].row)}. Check its weights and precision."
             )

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import BadValues, InputError
 from feature_extractors.images.decode import MAX_PIXELS, from_bytes_array
 
 ValueRange = tuple[float, float]
@@ -70,7 +70,7 @@ def settle_value_range(
             raise InputError(f"{name}: image {row} holds {image.dtype} values; pixels must be real numbers.")
         smallest, largest = float(image.min()), float(image.max())
         if not math.isfinite(largest - smallest):
-            raise InputError(f"{name}: image {row} has NaN or infinite pixels.")
+            raise BadValues(f"{name}: image {row} has NaN or infinite pixels.")
         low, high = min(low, smallest), max(high, largest)
         kinds.add("16-bit" if image.dtype.str[1:] == "u2" else image.dtype.kind)
     if not kinds:
@@ -78,13 +78,13 @@ def settle_value_range(
     inferred = _infer(low, high, kinds)
     if given is not None and not (inferred and _gives_way(given, "f" in kinds, fits(low, high, given.bounds))):
         if not fits(low, high, given.bounds):
-            raise InputError(
+            raise BadValues(
                 f"{name}: pixel values span [{low:.4g}, {high:.4g}], far outside value_range "
                 f"{format_range(given.bounds)}. Correct the range, or clamp the images."
             )
         return given.bounds
     if inferred is None:
-        raise InputError(
+        raise BadValues(
             f"{name}: pixel values span [{low:.4g}, {high:.4g}], which does not look like [0, 1], [-1, 1] or "
             "[0, 255]. Undo any normalisation, or give value_range (--value-range LOW HIGH)."
         )

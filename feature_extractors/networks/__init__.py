@@ -77,7 +77,7 @@ def load_extractor(options: EmbedOptions) -> Extractor:
         return asked
     if options.precision not in PRECISIONS:
         raise InputError(f"Unknown precision {options.precision!r}. Choose from {', '.join(PRECISIONS)}.")
-    runtime = Runtime(choose_device(options.device), options.precision, options.batch_size)
+    runtime = Runtime(choose_device(options.device), options.precision, options.batch_size, options.device is not None)
     weights = Path(options.weights).expanduser() if options.weights is not None else None
     family, variant = Choice("custom") if callable(asked) else parse_choice(asked)
     if options.recipe is not None and family != "inception":

@@ -14,6 +14,7 @@ from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
 from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_grey, as_rgb, resize_smoothly
 from feature_extractors.networks.weights import hash_file, hash_module
+from feature_extractors.runtime.placement import Placement, first_that_fits, placements_of
 from feature_extractors.runtime.torch_state import evaluating
 
 USERS_OWN = ("custom:", "unnamed:", "exported:")  # network names that are not enough to load the network
@@ -25,10 +26,9 @@ class Custom(Extractor):
     def __init__(self, runtime: Runtime, function: Callable[[Tensor], Any], name: str | None = None) -> None:
         self._function = function
         self._module = function if isinstance(function, torch.nn.Module) else None
-        parameter = next(self._module.parameters(), None) if self._module is not None else None
-        # The module is the user's, so the images go to it and it stays where it is.
-        super().__init__(runtime if parameter is None else replace(runtime, device=parameter.device))
-        self._dtype = parameter.dtype if parameter is not None and parameter.is_floating_point() else None
+        self._device = runtime.device if runtime.device_is_given else None
+        # The network is the user's, so the images go to it and it stays where it is.
+        super().__init__(replace(runtime, device=placements_of(function, device=self._device)[0].device))
         self._channels: Callable[[Tensor], Tensor] | None = None
         # Nothing tells when a function's code has changed, so only its author can vouch for cached features.
         self.cacheable = name is not None
@@ -56,10 +56,20 @@ class Custom(Extractor):
                 ) from colour_error
         return features
 
+    def on(self, device: torch.device) -> Extractor:
+        moved = super().on(device)
+        assert isinstance(moved, Custom)
+        moved._device = device
+        return moved
+
     def _apply(self, images: Tensor) -> Tensor:
-        mode = evaluating(self._module) if self._module is not None else nullcontext()
-        with mode, _autocast(self.runtime):
-            return _as_features(self._function(images.to(self._dtype).contiguous()), len(images))
+        def run(placement: Placement) -> Tensor:
+            mode = evaluating(self._module) if self._module is not None else nullcontext()
+            with mode, _autocast(replace(self.runtime, device=placement.device)):
+                return _as_features(self._function(placement.put(images).contiguous()), len(images))
+
+        advice = "Say where its network is with device=, and have the function convert the images to the type it needs."
+        return first_that_fits(placements_of(self._function, device=self._device), run, "The extractor", advice)
 
 
 class Exported(Extractor):

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -13,11 +14,12 @@ from torch.nn import functional
 
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
-from feature_extractors.runtime.torch_state import full_precision, own_random_state
+from feature_extractors.runtime.precision import run_network
+from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
 
 Network = Callable[[Tensor], Tensor]
 
-PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+PRECISIONS = {"float32": torch.float32, "tf32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Runtime:
     device: torch.device
     precision: str = "float32"
     batch_size: int | None = None
+    device_is_given: bool = True  # rather than the default
 
     @property
     def dtype(self) -> torch.dtype:
@@ -75,7 +78,7 @@ class Extractor(ABC):
     @cached_property
     def network(self) -> Network:
         """Built on first use, because a run that finds everything in the cache needs none."""
-        with own_random_state(), torch.inference_mode(False):
+        with own_random_state(), torch.inference_mode(False), float32_by_default():
             return self.build()
 
     def check_loads(self) -> None:
@@ -86,16 +89,29 @@ class Extractor(ABC):
         """Let go of the network and its device memory; the next call builds it again."""
         self.__dict__.pop("network", None)
 
+    def on(self, device: torch.device) -> "Extractor":
+        """The same extractor on another device."""
+        if device == self.runtime.device:
+            return self
+        moved = copy(self)
+        moved.runtime = replace(self.runtime, device=device)
+        moved.release()
+        return moved
+
     def __getstate__(self) -> dict[str, object]:
         """Trainers pickle their callbacks and metrics to start other processes."""
         return {key: value for key, value in vars(self).items() if key != "network"}
 
     def __call__(self, prepared: Sequence[np.ndarray]) -> np.ndarray:
         network = self.network
-        with torch.no_grad(), full_precision():
+
+        @torch.no_grad()
+        def run() -> list[Tensor]:
             inputs = [self._preprocess_alike(list(run)) for _, run in groupby(prepared, key=lambda p: p.shape)]
             batches = [_join(list(run)) for _, run in groupby(inputs, key=lambda batch: batch.shape[1:])]
-            outputs = [network(batch).float().cpu() for batch in batches]
+            return [network(batch).float().cpu() for batch in batches]
+
+        outputs = run_network(run, tf32=self.runtime.precision == "tf32")
         if len({output.shape[1] for output in outputs}) > 1:
             raise self.varying_width_error()
         return torch.cat(outputs).numpy()
@@ -124,7 +140,8 @@ def as_grey(images: Tensor) -> Tensor:
 def resize_smoothly(images: Tensor, size: tuple[int, int]) -> Tensor:
     if images.shape[2:] == size:
         return images
-    return functional.interpolate(images, size, mode="bilinear", antialias=True)
+    on_mps = images.device.type == "mps"  # where not every release of torch can antialias
+    return functional.interpolate(images.cpu() if on_mps else images, size, mode="bilinear", antialias=True).to(images)
 
 
 def _join(batches: list[Tensor]) -> Tensor:

@@ -39,6 +39,8 @@ def _can_fuse(runtime: Runtime) -> bool:
     """Not in float16, where a fused ReLU would turn an overflow's NaN into a plausible zero."""
     if runtime.device.type != "cpu" or not (torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled):
         return False
+    if torch.overrides.has_torch_function([torch.empty(0)]):  # a mode that watches tensors cannot read oneDNN's
+        return False
     if not all(hasattr(torch.ops.mkldnn, name) for name in ("_convolution_pointwise", "_reorder_convolution_weight")):
         return False
     return runtime.dtype == torch.float32 or (

@@ -15,7 +15,7 @@ from feature_extractors.identity import Identity
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.extractor import Extractor, Network, Runtime
 from feature_extractors.networks.weights import hash_file, hash_module, load_weights, wrong_weights
-from feature_extractors.runtime.torch_state import own_random_state
+from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
 
 
 class _TimmExtractor(Extractor):
@@ -28,7 +28,7 @@ class _TimmExtractor(Extractor):
         digest = hash_file(weights) if weights else None
         self._model = _create_model(architecture, weights, self.model_options)
         self._mean, self._std = (
-            torch.tensor(self._model.pretrained_cfg[key]).view(-1, 1, 1) for key in ("mean", "std")
+            torch.tensor(self._model.pretrained_cfg[key], dtype=torch.float32).view(-1, 1, 1) for key in ("mean", "std")
         )
         self.identity = Identity(name, digest or hash_module(self._model), self.set_up(), runtime.precision)
 
@@ -128,7 +128,7 @@ def _create_model(architecture: str, weights: Path | None, options: dict[str, An
     # As "pretrained" weights, a file goes through timm's converters for the original checkpoints.
     overlay = {"state_dict": load_weights(weights), "custom_load": False} if weights else None
     try:
-        with own_random_state(), torch.inference_mode(False):
+        with own_random_state(), torch.inference_mode(False), float32_by_default():
             return timm.create_model(architecture, pretrained=True, pretrained_cfg_overlay=overlay, **options)
     except Exception as error:  # the hub client and the converters share no base class
         if weights:

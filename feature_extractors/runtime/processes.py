@@ -1,20 +1,17 @@
 """The processes that share one job under `torchrun`."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import BadValues, InputError
 
 T = TypeVar("T")
 _FAILURE_KEY = "relfit/failure"
-_PATIENCE = timedelta(hours=12)  # one process may find its share cached while another embeds all of its own
 
 
 class _AnotherFailed(Exception):
@@ -76,32 +73,13 @@ class Processes:
         except Exception as error:
             if self.store is not None:
                 self.store.set(_FAILURE_KEY, "1")
-            self.gather((isinstance(error, InputError), str(error)))
+            self.gather((next((kind for kind in (BadValues, InputError) if isinstance(error, kind)), None), str(error)))
             raise
-        failures: list[tuple[bool, str] | None] = self.gather(None)
+        failures: list[tuple[type[InputError] | None, str] | None] = self.gather(None)
         for rank, failure in enumerate(failures):
             if failure is not None:
-                was_bad_input, message = failure
-                raise InputError(message) if was_bad_input else RuntimeError(f"Rank {rank} failed: {message}")
+                kind, message = failure
+                raise kind(message) if kind else RuntimeError(f"Rank {rank} failed: {message}")
 
 
 ALONE = Processes()
-
-
-@contextmanager
-def join_launched_processes(device: str | None) -> Iterator[Processes]:
-    """Join the other processes if `torchrun` started this one: over NCCL on GPUs, gloo on CPUs."""
-    if int(os.environ.get("WORLD_SIZE", "1")) < 2 or not {"RANK", "MASTER_ADDR"} <= os.environ.keys():
-        yield ALONE
-        return
-    on_gpu = torch.cuda.is_available() and (device or "cuda").startswith("cuda")
-    if on_gpu:
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
-    store, rank, size = next(dist.rendezvous("env://", timeout=_PATIENCE))
-    store = dist.PrefixStore(f"relfit-{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}", store)
-    backend = "nccl" if on_gpu else "gloo"
-    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=_PATIENCE)
-    try:
-        yield Processes(rank, size, store)
-    finally:
-        dist.destroy_process_group()

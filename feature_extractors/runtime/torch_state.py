@@ -2,34 +2,16 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 
 
 @contextmanager
-def full_precision() -> Iterator[None]:
-    """Switch off autocast, TF32 and bfloat16 products, whose rounding would swamp small differences."""
-    backends: Any = torch.backends
-    switches = [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv]
-    with ExitStack() as stack:
-        for switch in switches:
-            if switch.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-                switch.fp32_precision = "ieee"
-        for device_type in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(device_type):
-                stack.enter_context(torch.autocast(device_type, enabled=False))
-        yield
-
-
-@contextmanager
 def own_random_state(seed: int | None = None) -> Iterator[None]:
     """Put the global generators of Python, NumPy and torch back afterwards; seed them first if asked."""
-    # Only the current GPU: asking for the others' state would create a context on each.
-    gpus = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
+    gpus = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     mps_state = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
     try:
@@ -39,7 +21,7 @@ def own_random_state(seed: int | None = None) -> Iterator[None]:
                 np.random.seed(seed % 2**32)  # noqa: NPY002
                 torch.default_generator.manual_seed(seed)
                 if gpus:
-                    torch.cuda.manual_seed(seed)
+                    torch.cuda.manual_seed_all(seed)
                 if mps_state is not None:
                     torch.mps.manual_seed(seed)
             yield
@@ -61,3 +43,14 @@ def evaluating(network: torch.nn.Module) -> Iterator[None]:
     finally:
         for module, training in modes:
             module.training = training
+
+
+@contextmanager
+def float32_by_default() -> Iterator[None]:
+    """Trainers change the default type. A network built under bfloat16 would round its weights as they load."""
+    usual = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(usual)

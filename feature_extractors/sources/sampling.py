@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,13 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from feature_extractors.errors import InputError, check_positive_integer
-from feature_extractors.runtime.devices import choose_device
+from feature_extractors.runtime.placement import Placement, first_that_fits, placements_of
 from feature_extractors.runtime.torch_state import own_random_state
 from feature_extractors.sources.items import batch_rows
+
+Conditions = torch.Tensor | list[Any]  # one label or prompt for each sample
+
+_ADVICE = "Say where its model is with device=, and have the function convert its input to the type it needs."
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,24 +94,37 @@ class FixedSampling:
     def batch_count(self) -> int:
         return -(-self.count // self.batch_size)
 
-    def batches(self, sample: Callable[[Any], Any], device: Any, indices: Iterable[int]) -> Iterator[list[np.ndarray]]:
+    def batches(
+        self, sample: Callable[..., Any], device: Any, indices: Iterable[int], conditions: Conditions | None = None
+    ) -> Iterator[list[np.ndarray]]:
         """Those with these numbers, each with one array for each image or feature vector."""
-        _check_input_is_known(sample, self.latent_shape)
+        if conditions is None:
+            _check_input_is_known(sample, self.latent_shape)
+        placements = placements_of(sample, device=device)
         for index in indices:
-            size = min(self.batch_size, self.count - index * self.batch_size)
-            seed = int(np.random.default_rng([self.seed, index]).integers(2**32))
-            with own_random_state(seed), torch.no_grad(), _modules_untouched(sample):
-                batch = sample(size if self.latent_shape is None else self._latents(size, sample, device))
+            start, stop = index * self.batch_size, min(self.count, (index + 1) * self.batch_size)
+            own = None if conditions is None else conditions[start:stop]
+            draw = partial(self._draw, sample, index, stop - start, own)
+            if self.latent_shape is None and not isinstance(own, torch.Tensor):
+                batch = draw(placements[0])  # nothing is handed over that could be misplaced
+            else:
+                batch = first_that_fits(placements, draw, "The sampling function", _ADVICE)
             rows = batch_rows(batch, "the sampling function")
-            if len(rows) != size:
-                raise InputError(f"The sampling function was asked for {size} samples and returned {len(rows)}.")
+            if len(rows) != stop - start:
+                raise InputError(
+                    f"The sampling function was asked for {stop - start} samples and returned {len(rows)}."
+                )
             yield [row.copy() for row in rows]  # the function may reuse its buffer
 
-    def _latents(self, size: int, sample: Callable[[Any], Any], device: Any) -> torch.Tensor:
-        latents = torch.randn(size, *self.latent_shape or (), device="cpu")
-        owner = getattr(sample, "__self__", sample)
-        parameter = next(owner.parameters(), None) if isinstance(owner, torch.nn.Module) else None
-        return latents.to(choose_device(device)) if parameter is None else latents.to(parameter)
+    def _draw(self, sample: Callable[..., Any], index: int, size: int, own: Conditions | None, at: Placement) -> Any:
+        seed = int(np.random.default_rng([self.seed, index]).integers(2**32))
+        with own_random_state(seed), torch.no_grad(), _modules_untouched(sample):
+            arguments: list[Any] = (
+                [] if own is None else [at.put(own).clone() if isinstance(own, torch.Tensor) else own]
+            )
+            if self.latent_shape is not None:
+                arguments.insert(0, at.put(torch.randn(size, *self.latent_shape, device="cpu", dtype=torch.float32)))
+            return sample(*arguments or [size])
 
 
 @contextmanager

@@ -76,7 +76,7 @@ def compare(
         stop_early=stop_early,
     )
     design = Design(group_by, "folders" if by_class else None)
-    with shared.launched_processes(options, single_process) as processes:
+    with shared.launched_processes(options, single_process) as (processes, options):
         shared.check_output(report, [*sources.all, train], processes)
         comparison = compare_sources(sources, plan, options, processes, train=train, design=design)
     if processes.is_main:

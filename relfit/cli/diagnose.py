@@ -31,7 +31,7 @@ def diagnose(
 
     design = Design(group_by, "folders" if by_class else None)
     sources = shared.sets_of_paths(reference, [model])
-    with shared.launched_processes(options, single_process) as processes:
+    with shared.launched_processes(options, single_process) as (processes, options):
         shared.check_output(report, [*sources.all, train], processes)
         diagnosis = diagnose_sources(sources, options, alpha, seed, processes, train=train, design=design)
     if processes.is_main:

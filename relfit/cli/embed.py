@@ -26,7 +26,7 @@ def embed(
     from feature_extractors import save_features
     from relfit.workflows.embed import embed_source
 
-    with shared.launched_processes(options, single_process) as processes:
+    with shared.launched_processes(options, single_process) as (processes, options):
         shared.check_output(output, [source], processes)
         embedded, warnings = embed_source(source, options, processes)
     if processes.is_main:

@@ -21,6 +21,7 @@ def fid(
     save_stats: Annotated[
         bool, typer.Option("--save-stats", help="Write the first path's statistics to the second.")
     ] = False,
+    single_process: shared.SingleProcess = False,
 ) -> None:
     """FID, with the flags, statistics files and output line of pytorch-fid."""
     if dims not in (None, 64, 192, 768, 2048):
@@ -30,14 +31,24 @@ def fid(
     from relfit.workflows.fid import fid_of_sources, save_statistics
 
     options = replace(options, extractor=f"inception:{dims}") if dims else options
-    if not save_stats:
-        result = fid_of_sources(shared.sets_of_paths(paths[0], paths[1:]), options)
-        shared.show_warnings(result.warnings)
-        print(f"{result.label}: ", result.value)
-        return
     output = paths[1] if paths[1].suffix == ".npz" else Path(f"{paths[1]}.npz")
-    if paths[1].exists() or output.exists():
+    with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
+        if save_stats:
+            with processes.together():
+                if processes.is_main:
+                    _check_is_new(paths[1], output)
+                    print(f"Saving statistics for {paths[0]}")
+            line, warnings = None, save_statistics(shared.sets_of_paths(paths[0], []), options, output, processes)
+        else:
+            label, value, warnings = fid_of_sources(shared.sets_of_paths(paths[0], paths[1:]), options, processes)
+            line = f"{label}:  {value}"
+    if processes.is_main:
+        shared.show_warnings(warnings)
+        if line:
+            print(line)
+
+
+def _check_is_new(given: Path, output: Path) -> None:
+    if given.exists() or output.exists():
         raise InputError(f"Cannot write {output}: it exists already.")
     check_writable(output)
-    print(f"Saving statistics for {paths[0]}")
-    shared.show_warnings(save_statistics(shared.sets_of_paths(paths[0], []), options, output))

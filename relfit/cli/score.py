@@ -26,8 +26,12 @@ def score(
     ] = None,
     json: shared.Json = False,
     seed: shared.Seed = 0,
+    single_process: shared.SingleProcess = False,
 ) -> None:
     """The figures that papers report, beside a real-against-real baseline."""
     from relfit.workflows.score import score_sources
 
-    shared.show(score_sources(shared.sets_of_paths(reference, models), metrics, options, seed), json)
+    with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
+        scores = score_sources(shared.sets_of_paths(reference, models), metrics, options, seed, processes)
+    if processes.is_main:
+        shared.show(scores, json)

@@ -3,8 +3,9 @@
 import inspect
 import json
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -50,7 +51,7 @@ def _embed_options(
     ] = None,
     device: Annotated[str | None, _flag(help="Such as cpu or cuda:1. By default a GPU, if there is one.")] = None,
     batch_size: Annotated[int | None, _flag(min=1, help="By default, what suits the device.")] = None,
-    precision: Annotated[str, _flag(help="Of the network: float32, bfloat16 or float16.")] = "float32",
+    precision: Annotated[str, _flag(help="Of the network: float32, tf32, bfloat16 or float16.")] = "float32",
     num_workers: Annotated[int | None, _flag(min=0, help="Threads that decode images.")] = None,
     value_range: Annotated[
         tuple[float, float] | None, _flag(metavar="LOW HIGH", help="Black and white in all the sets; else inferred.")
@@ -107,10 +108,16 @@ def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def launched_processes(options: "EmbedOptions", single_process: bool) -> AbstractContextManager["Processes"]:
+@contextmanager
+def launched_processes(
+    options: "EmbedOptions", single_process: bool, *, or_alone: bool = False
+) -> Iterator[tuple["Processes", "EmbedOptions"]]:
+    """With the options of this process, which has its own device."""
     from feature_extractors import ALONE, join_launched_processes
 
-    return nullcontext(ALONE) if single_process else join_launched_processes(options.device)
+    alone = nullcontext((ALONE, options.device))
+    with alone if single_process else join_launched_processes(options.device, or_alone=or_alone) as (processes, device):
+        yield processes, replace(options, device=device)
 
 
 def sets_of_paths(reference: Path, models: Sequence[Path], paired: "Paired" = None) -> "Sets[Path]":

@@ -194,7 +194,9 @@ def combine_orders(first_order: Tensor, second_order: Tensor | float) -> Tensor:
 
     The floor is what keeps the tests valid when the models are equal, or equal to the reference.
     """
-    return torch.maximum(first_order - second_order, torch.as_tensor(second_order).to(first_order))
+    return torch.maximum(
+        first_order - second_order, torch.as_tensor(second_order, dtype=first_order.dtype).to(first_order)
+    )
 
 
 def power_criterion(p: Estimate, q: Estimate, paired: Paired, regularizer: float) -> Tensor:

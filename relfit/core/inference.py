@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from torch import Tensor
 
-from feature_extractors import InputError
+from feature_extractors import BadValues, InputError
 from relfit.core.estimate import Estimate, degrees_of_freedom, location_variance, standard_error, variance_at_null
 from relfit.core.results import Alternative, Interval, Ranking, RelativeResult
 from relfit.core.sets import Paired
@@ -45,7 +45,7 @@ def relative_test(
     first = p.scaled(1 + margin) if margin else p
     difference, variance = variance_at_null(first, q, paired)
     if not math.isfinite(difference + variance):
-        raise InputError("The discrepancy overflowed. Scale the features down, or pass them as float64.")
+        raise BadValues("The discrepancy overflowed. Scale the features down, or pass them as float64.")
     by_chance = math.sqrt(variance + location_variance(first, q))
     # Collapsed samples vary by no more than rounding, and a ratio of two rounding errors proves nothing.
     rounding_error = max(float(first.rounding_error + q.rounding_error), 1e-150)

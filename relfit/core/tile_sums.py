@@ -123,7 +123,12 @@ def _matches(own: Tensor, others: Tensor) -> Tensor:
 
 
 def sum_symmetric(
-    matrices: Sequence[Matrix], like: Tensor, visit: Callable[[Block], object], *, skip_diagonal: bool = True
+    matrices: Sequence[Matrix],
+    like: Tensor,
+    visit: Callable[[Block], object],
+    *,
+    skip_diagonal: bool = True,
+    processes: Processes = ALONE,
 ) -> list[BlockSums]:
     """In smaller tiles, for matrices whose every tile takes several float64 temporaries."""
     return sum_tiles(
@@ -133,11 +138,12 @@ def sum_symmetric(
         skip_diagonal=skip_diagonal,
         side=tile_side(like) * 5 // 8,
         visit=visit,
+        processes=processes,
     )
 
 
 def quadratic_forms(
-    matrix: Matrix, weights: Tensor, dtype: torch.dtype, *, skip_diagonal: bool
+    matrix: Matrix, weights: Tensor, dtype: torch.dtype, *, skip_diagonal: bool, processes: Processes = ALONE
 ) -> tuple[Tensor, Tensor]:
     """wᵀ M w for each column w of `weights` (n, resamples), and the row sums of the symmetric M.
 
@@ -149,8 +155,8 @@ def quadratic_forms(
         weighted = row_products(block.values[0].to(dtype), weights[block.columns].T.to(dtype))
         forms.add_(weighted.mul_(weights[block.rows]).sum(0).double(), alpha=block.copies)
 
-    (sums,) = sum_symmetric([matrix], weights, add, skip_diagonal=skip_diagonal)
-    return forms, sums.rows
+    (sums,) = sum_symmetric([matrix], weights, add, skip_diagonal=skip_diagonal, processes=processes)
+    return processes.add_up(forms), sums.rows
 
 
 def off_diagonal_product(matrix: Matrix, vectors: Tensor) -> Tensor:

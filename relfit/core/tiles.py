@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from feature_extractors import ALONE, Processes
+
 CPU_TILE = 512  # which stays in the processor's cache
 GPU_TILE = 4096
 _CPU_STACK = 7  # tiles that one matrix product makes, since a tall one runs faster
@@ -136,7 +138,11 @@ def tile_maker(left: Tensor, right: Tensor) -> Callable[[Stack], Iterator[Tile]]
     return tiles
 
 
-def tiles_between(left: Tensor, right: Tensor, *, symmetric: bool = False) -> Iterator[tuple[slice, slice, Tile]]:
+def tiles_between(
+    left: Tensor, right: Tensor, *, symmetric: bool = False, processes: Processes = ALONE
+) -> Iterator[tuple[slice, slice, Tile]]:
+    """This process's share of them."""
     tiles = tile_maker(left, right)
-    for stack in tile_stacks(len(left), len(right), tile_side(left), stack_height(left), symmetric=symmetric):
+    stacks = tile_stacks(len(left), len(right), tile_side(left), stack_height(left), symmetric=symmetric)
+    for stack in (stacks[index] for index in processes.share(len(stacks))):
         yield from ((rows, stack.columns, tile) for rows, tile in zip(stack.rows, tiles(stack), strict=True))

@@ -8,19 +8,20 @@ order of closeness the two kinds are shuffled at random. A copier puts training 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import hypergeom
 from torch import Tensor
 
-from feature_extractors import FeatureSet, InputError, Progress, row_digests, uncounted
+from feature_extractors import ALONE, FeatureSet, InputError, Processes, Progress, row_digests
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_blocks
 from relfit.core.validation import MIN_SAMPLES
 from relfit.exhibits.pictures import SetImage, set_images
-from relfit.metrics.neighbours import nearest_rows
+from relfit.metrics.neighbours import Nearest, nearest_rows
 from relfit.stats.two_sample import mmd_test
 
 PAIRS_SHOWN = 12
@@ -29,6 +30,8 @@ _FALSE_SHARE = 0.05  # of the listed copies
 _ROWS_FOR_SPLIT_CHECK = 1000
 _SPLIT_LEVEL = 0.005
 _MANY_COPIES = 50
+
+_Search = Callable[..., tuple[Nearest, Nearest]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +86,16 @@ def find_copies(
     shuffle: Shuffle,
     progress: Progress,
     families: float = 1,
+    processes: Processes = ALONE,
 ) -> tuple[dict[str, Memorisation], list[str]]:
     """Each model's result, and warnings. The chance of accusing any model falsely is at most alpha / `families`."""
     real_count = len(train.sample) + len(samples.reference)
     pairs = real_count * (real_count // 2 + sum(map(len, samples.models.values())))
-    with progress.bar("Looking for copies", pairs, "pairs", delay=1) as bar:
+    with progress.bar("Looking for copies", pairs // processes.size, "pairs", delay=1) as bar:
         bar.unit_scale = True
-        pool = pooled(sets, samples, train, shuffle, bar.update)
-        results = {name: copies_of(name, sets, samples, pool, alpha, bar.update, families) for name in samples.models}
+        search = partial(nearest_rows, on_pairs=bar.update, processes=processes)
+        pool = pooled(sets, samples, train, shuffle, search)
+        results = {name: copies_of(name, sets, samples, pool, alpha, search, families) for name in samples.models}
     return results, _warnings(results, pool, train.name, sets.reference_name, shuffle)
 
 
@@ -99,7 +104,7 @@ def pooled(
     samples: Samples,
     train: TrainingSet,
     shuffle: Shuffle,
-    on_pairs: Callable[[int], object] = uncounted,
+    search: _Search = nearest_rows,
 ) -> RealPool:
     training, held_out = _distinct_rows(sets, train)
     order = shuffle.generator().permutation(len(training) + len(held_out))
@@ -107,7 +112,7 @@ def pooled(
     for block in row_blocks(len(training), 4096):  # the training set may be large: no second copy of it
         points[order[block]], train_rows[order[block]] = train.sample[training[block]], training[block]
     points[order[len(training) :]] = samples.reference[held_out]
-    spacing = nearest_rows(points, on_pairs=on_pairs)[0].squared_distances
+    spacing = search(points)[0].squared_distances
     return RealPool(points, train, train_rows, spacing.double().clamp_min(1e-300))
 
 
@@ -157,10 +162,10 @@ def copies_of(
     samples: Samples,
     pool: RealPool,
     alpha: float,
-    on_pairs: Callable[[int], object] = uncounted,
+    search: _Search = nearest_rows,
     families: float = 1,
 ) -> Memorisation:
-    of_pool, of_samples = nearest_rows(pool.points, samples.models[name], on_pairs)
+    of_pool, of_samples = search(pool.points, samples.models[name])
     closeness = (of_pool.squared_distances / pool.spacing).sqrt().numpy(force=True)
     order = np.argsort(closeness, kind="stable")
     is_training = pool.train_rows[order] >= 0

@@ -47,7 +47,9 @@ class Geometry:
 def _leading_components(centred: Tensor) -> tuple[Tensor, Tensor]:
     """By subspace iteration from a fixed start. `torch.pca_lowrank` would draw from the caller's generator."""
     count = min(_COMPONENTS + _SPARE_COMPONENTS, *centred.shape)
-    basis = torch.randn(centred.shape[1], count, generator=torch.Generator().manual_seed(0), device="cpu").to(centred)
+    basis = torch.randn(
+        centred.shape[1], count, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32
+    ).to(centred)
     for _ in range(_POWER_STEPS):
         basis = torch.linalg.qr((row_products(centred, basis.T).T @ centred).T).Q
     _, singular_values, rotation = torch.linalg.svd(row_products(centred, basis.T), full_matrices=False)

@@ -95,7 +95,13 @@ def _strongest_cap(points: Tensor, is_model: Tensor, most: int) -> _Caps:
         # Towards the rows of the side that has too many here, and away from those of the other.
         nearness = (1 - ranks / (2 * caps.sizes[:, None])).clamp_min(0)
         weights = signs[:, None] * residuals[caps.neighbours] * nearness
-        moved = _scan(normalize((weights[:, None] @ points[caps.neighbours])[:, 0]), points, is_model, most, signs)
+        moved = _scan(
+            normalize((weights.to(points.dtype)[:, None] @ points[caps.neighbours])[:, 0]),
+            points,
+            is_model,
+            most,
+            signs,
+        )
         better = signs * moved.scores > signs * caps.scores
         caps = _Caps(
             *(torch.where(better.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(moved, caps, strict=True))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from feature_extractors import check_positive_integer, uncounted
+from feature_extractors import ALONE, Processes, check_positive_integer, uncounted
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
 from relfit.core.tiles import Tile, tiles_between
@@ -108,7 +108,10 @@ class Nearest(NamedTuple):
 
 
 def nearest_rows(
-    left: Tensor, right: Tensor | None = None, on_pairs: Callable[[int], object] = uncounted
+    left: Tensor,
+    right: Tensor | None = None,
+    on_pairs: Callable[[int], object] = uncounted,
+    processes: Processes = ALONE,
 ) -> tuple[Nearest, Nearest]:
     """Each left row's nearest right row, and each right row's nearest left one. Without `right`, among the others."""
 
@@ -122,11 +125,16 @@ def nearest_rows(
 
     of_left = unknown(left)
     of_right = of_left if right is None else unknown(right)
-    for rows, columns, tile in tiles_between(left, left if right is None else right, symmetric=right is None):
+    for rows, columns, tile in tiles_between(
+        left, left if right is None else right, symmetric=right is None, processes=processes
+    ):
         squared = tile.squared_distances
         if right is None and rows == columns:
             squared.fill_diagonal_(torch.inf)
         offer(of_left, rows, columns, squared.min(1))
         offer(of_right, columns, rows, squared.min(0))
         on_pairs(squared.numel())
+    for best in (of_left, of_right) if processes.size > 1 else ():
+        for distances, rows_found in processes.gather([each.cpu() for each in best]):
+            offer(best, slice(None), slice(0, None), (distances.to(left), rows_found.to(left.device)))
     return of_left, of_right

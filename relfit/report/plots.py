@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
+from itertools import cycle
 from typing import ParamSpec
 
 import matplotlib
@@ -139,11 +140,17 @@ def sample_map(points: SampleMap, pair: tuple[str, str]) -> Axes:
 @_as_data_uri
 def training_curve(updates: Sequence[Update]) -> Axes:
     axes = _axes(3.3)
-    steps, distances = [update.step for update in updates], [update.distance for update in updates]
-    axes.plot(steps, distances, color="#b8bec7", zorder=1)
-    axes.step(
-        steps, [u.best_distance for u in updates], where="post", color=Q_COLOUR, lw=1, ls=":", label="best so far"
-    )
+    judged = [update for update in updates if update.distance is not None]
+    distances = [update.distance or 0 for update in judged]
+    for name, style in zip(dict.fromkeys(update.name for update in judged), cycle(["-", "--", "-."]), strict=False):
+        own = [(update.step, update.distance) for update in judged if update.name == name]
+        axes.plot(*zip(*own, strict=True), style, color="#b8bec7", zorder=1, label=name and f" {printable(name)}")
+    best = [(update.step, update.best_distance) for update in judged]
+    axes.step(*zip(*best, strict=True), where="post", color=Q_COLOUR, lw=1, ls=":", label="best so far")
+    if failed := [update.step for update in updates if update.distance is None]:
+        axes.plot(
+            failed, [0.97] * len(failed), "x", color=P_COLOUR, transform=axes.get_xaxis_transform(), label="failed"
+        )
     for statuses, colour, marker in (
         (["improved"], Q_COLOUR, "v"),
         (["regressed"], P_COLOUR, "^"),

@@ -15,7 +15,7 @@ from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_s
 from relfit.stats.goodness import conclude
 from relfit.stein import bootstrap, finite_set
 from relfit.stein.chains import conditional_dependence_warnings
-from relfit.stein.models import DensityModel, Scored, as_conditional_data, score
+from relfit.stein.models import DensityModel, Scored, as_conditional_data, in_float64, score
 from relfit.stein.operator import conditioned, localised, stein_matrix
 
 _MOST_TRAINING_ROWS = 1000  # training holds its whole Stein matrix, and that matrix's gradient
@@ -65,7 +65,7 @@ def kcsd_test(
     """
     check_resampling(n_resamples, alpha)
     x, y = as_conditional_data(x, y)
-    data, x = score(model, y, "model", x), x.double()
+    data, x = score(model, y, "model", x), in_float64(x)
     on_x = choose_kernel(kernel_x, [x], default_kernel)
     matrix = conditioned(stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points)), x, on_x)
     discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, as_generator(rng))
@@ -122,7 +122,7 @@ def fscd_test(
     """
     check_resampling(n_resamples, alpha)
     locations, (x, y) = like_the_data(locations, x), as_conditional_data(x, y)
-    data, x, generator = score(model, y, "model", x), x.double(), as_generator(rng)
+    data, x, generator = score(model, y, "model", x), in_float64(x), as_generator(rng)
     warnings = data.warnings + conditional_dependence_warnings(data)
     on_x, on_y = as_radial(kernel_x, "kernel_x"), as_radial(kernel_y, "kernel_y")
     if (fixed := finite_set.fixed_locations(locations, optimize, x, generator)) is not None:

@@ -18,7 +18,7 @@ from relfit.core.tiles import row_blocks
 from relfit.discrepancies import ume
 from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
 from relfit.stein import finite_set
-from relfit.stein.models import DensityModel, as_conditional_data, as_data, score
+from relfit.stein.models import DensityModel, as_conditional_data, as_data, in_float64, score
 from relfit.stein.operator import stein_features, stein_matrix
 
 _BLOCK_VALUES = 2**22
@@ -188,7 +188,7 @@ def fscd_criterion(
         True
     """
     columns, (x, y) = columns_of(x), as_conditional_data(x, y)
-    data, x = score(model, y, "model", x), x.double()
+    data, x = score(model, y, "model", x), in_float64(x)
     on_x = choose_kernel(kernel_x, [x], Gaussian().fitted)
     matrix = stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points))
 

@@ -9,7 +9,7 @@ from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, defau
 from relfit.stein import finite_set
 from relfit.stein.chains import conditional_dependence_warnings
 from relfit.stein.measurement import density_measurement, measure_densities, score_all, u_statistics
-from relfit.stein.models import DensityModel, as_conditional_data, score
+from relfit.stein.models import DensityModel, as_conditional_data, in_float64, score
 from relfit.stein.operator import conditioned, stein_matrix
 
 
@@ -161,8 +161,11 @@ def rel_kcsd(
     """
     check_test_options(alternative, alpha)
     x, y = as_conditional_data(x, y)
-    models, x = [score(p, y, "p", x), score(q, y, "q", x)], x.double()
-    on_x, on_y = (choose_kernel(kernel_x, [x], default_kernel), as_radial(kernel_y, "kernel_y").fitted(y.double()))
+    models, x = [score(p, y, "p", x), score(q, y, "q", x)], in_float64(x)
+    on_x, on_y = (
+        choose_kernel(kernel_x, [x], default_kernel),
+        as_radial(kernel_y, "kernel_y").fitted(models[0].points),
+    )
     matrices = [conditioned(stein_matrix(model, on_y), x, on_x) for model in models]
     estimates = dict(zip("pq", u_statistics(matrices, x), strict=True))
     # A wrong model's scores follow x, and so any order that x has. Dependent rows show in both models'.

@@ -1,8 +1,12 @@
 """The permutation test of whether two samples come from one distribution."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
+from torch import Tensor
 
+from feature_extractors import ALONE, Processes
 from relfit.core.arrays import Features, as_samples, table_warnings
 from relfit.core.caller import isolated
 from relfit.core.inference import resampled_pvalue
@@ -45,6 +49,12 @@ def mmd_test(
     check_resampling(n_resamples, alpha)
     warnings = table_warnings({"x": x, "y": y})
     x, y = as_samples({"x": x, "y": y}, min_count=2)
+    return replace(permutation_test(x, y, kernel, n_resamples, alpha, rng), warnings=warnings)
+
+
+def permutation_test(
+    x: Tensor, y: Tensor, kernel: Kernel | None, n_resamples: int, alpha: float, rng: Rng, processes: Processes = ALONE
+) -> FitResult:
     pooled, m, n = torch.cat([x, y]), len(x), len(y)
     fitted = choose_kernel(kernel, [pooled], default_kernel)  # blind to the labels, as a permutation test needs
 
@@ -57,8 +67,9 @@ def mmd_test(
         labels,
         torch.float64,  # the three sums below nearly cancel, and ties must be recognised
         skip_diagonal=True,
+        processes=processes,
     )
-    from_x = torch.stack([row_sums[labelling].sum() for labelling in labels.T])
+    from_x = torch.cat([row_sums @ some.double() for some in labels.split(128, dim=1)])
     across, within_y = from_x - within_x, row_sums.sum() - 2 * from_x + within_x
     values = within_x / (m * (m - 1)) + within_y / (n * (n - 1)) - 2 * across / (m * n)
 
@@ -71,5 +82,4 @@ def mmd_test(
         alpha=float(alpha),
         count=m + n,
         kernel=fitted,
-        warnings=warnings,
     )

@@ -90,7 +90,7 @@ def _warn_of(traces: Tensor, advice: str) -> tuple[str, ...]:
 def _correlations(traces: Tensor) -> Tensor:
     """The largest of any trace at each lag from 1 on."""
     lags = range(1, max(2, min(_MOST_CHAINS, traces.shape[1] // 8) + 1))
-    return torch.tensor([_autocorrelation(traces, lag) for lag in lags])
+    return torch.tensor([_autocorrelation(traces, lag) for lag in lags], dtype=torch.float32)
 
 
 def _traces(data: Scored) -> Tensor:
@@ -98,7 +98,8 @@ def _traces(data: Scored) -> Tensor:
 
     Ranks, because a single far excursion would dominate the plain correlation of a heavy-tailed chain.
     """
-    return _ranks(torch.cat([data.points, (data.points - data.points.median(0).values).abs()], 1))
+    middle = data.points.sort(0).values[(len(data) - 1) // 2]  # `median` is refused in CUDA's deterministic mode
+    return _ranks(torch.cat([data.points, (data.points - middle).abs()], 1))
 
 
 def _ranks(columns: Tensor) -> Tensor:

@@ -10,7 +10,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from feature_extractors import InputError, as_array, check_count, evaluating
+from feature_extractors import (
+    InputError,
+    Placement,
+    as_array,
+    check_count,
+    evaluating,
+    first_that_fits,
+    is_mismatch,
+    placements_of,
+    run_network,
+)
 from relfit.core.arrays import Features, as_tensor
 from relfit.core.validation import MIN_SAMPLES
 
@@ -53,15 +63,19 @@ def as_data(values: Features, name: str) -> Tensor:
         values = as_array(values).reshape(-1, values.shape[2])
     data = as_tensor(as_array(values)[:, None] if getattr(values, "ndim", None) == 1 else values, name)
     check_count(name, len(data), MIN_SAMPLES)
-    return data
+    return data.to(values.device) if isinstance(values, Tensor) else data  # back on MPS, where the model may be
 
 
 def as_conditional_data(x: Features, y: Features) -> tuple[Tensor, Tensor]:
     x, y = as_data(x, "x"), as_data(y, "y")
     if len(x) != len(y):
         raise InputError(f"x and y must have one row for each observation, but x has {len(x)} and y has {len(y)}.")
-    dtype = torch.promote_types(x.dtype, y.dtype)
-    return x.to(y.device, dtype), y.to(dtype)
+    both = Placement(y.device, y.dtype if y.device.type == "mps" else torch.promote_types(x.dtype, y.dtype))
+    return both.put(x), both.put(y)
+
+
+def in_float64(values: Tensor) -> Tensor:
+    return (values.cpu() if values.device.type == "mps" else values).double()
 
 
 def score(model: DensityModel, points: Tensor, name: str, given: Tensor | None = None) -> Scored:
@@ -71,18 +85,27 @@ def score(model: DensityModel, points: Tensor, name: str, given: Tensor | None =
             f"{name} must be a torch distribution, a log-density function or relfit.Score(gradients); "
             f"got {type(model).__name__}."
         )
-    conditions = () if given is None else (given.clone(),)
-    warnings: tuple[str, ...] = ()
-    if isinstance(model, Score):
-        gradient = model.gradient
-        scores = _call(gradient, name, *conditions, points.clone()) if callable(gradient) else gradient
-    elif isinstance(model, Distribution):
-        warnings = _check_distribution(model, points, name, conditional=given is not None)
-        scores = _distribution_scores(model, points, name)
-    else:
-        function: Any = model if given is not None and callable(model) else getattr(model, "log_prob", model)
-        scores = _differentiate(lambda at: _call(function, name, *conditions, at), points, name)
-    return Scored(points.double(), _checked_scores(scores, points, name), warnings)
+
+    def scored_at(placement: Placement) -> Scored:
+        at, conditions = placement.put(points), () if given is None else (placement.put(given).clone(),)
+        warnings: tuple[str, ...] = ()
+        if isinstance(model, Score):
+            gradient = model.gradient
+            scores = _call(gradient, name, *conditions, at.clone()) if callable(gradient) else gradient
+        elif isinstance(model, Distribution):
+            warnings = _check_distribution(model, at, name, conditional=given is not None)
+            scores = _distribution_scores(model, at, name)
+        else:
+            function: Any = model if given is not None and callable(model) else getattr(model, "log_prob", model)
+            scores = _differentiate(lambda x: _call(function, name, *conditions, x), at, name)
+        exact = in_float64(points)
+        return Scored(exact, _checked_scores(scores, exact, name), warnings)
+
+    # The data's own type comes first, since a model that takes it loses nothing.
+    found = placements_of(model.gradient if isinstance(model, Score) else model, points.dtype, points.device)
+    placements = list(dict.fromkeys([Placement(points.device, points.dtype), *found]))
+    advice = "Give the data on the model's device, and in its float type."
+    return run_network(lambda: first_that_fits(placements, scored_at, name, advice))
 
 
 def _call(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
@@ -92,6 +115,8 @@ def _call(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
         try:
             return function(*arguments)
         except (RuntimeError, ValueError, TypeError, IndexError) as error:
+            if is_mismatch(error):
+                raise
             shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
             raise InputError(f"{name} failed on {arguments[-1].dtype} tensors of shape {shapes}: {error}") from error
 
@@ -118,10 +143,7 @@ def _differentiate(
 
 def _distribution_scores(model: Distribution, points: Tensor, name: str) -> Tensor:
     def log_density(at: Tensor) -> Tensor:
-        try:
-            values = model.log_prob(at)
-        except RuntimeError:  # some distributions insist on their parameters' own float type
-            values = _call(model.log_prob, name, at.float() if at.dtype == torch.float64 else at.double())
+        values = _call(model.log_prob, name, at)
         return values.reshape(len(at), -1).sum(1)
 
     return _differentiate(log_density, points, name, may_be_flat=True)
@@ -163,7 +185,7 @@ def _checked_scores(scores: Any, points: Tensor, name: str) -> Tensor:
         got = f"shape {tuple(scores.shape)}" if isinstance(scores, Tensor) else type(scores).__name__
         raise InputError(f"{name}: the score must have the data's shape, {tuple(points.shape)}; got {got}.")
     _require_rows(scores.isfinite(), f"{name}: the score is not finite", "Check the model there.")
-    return scores.detach().to(points.device, torch.float64, copy=True)
+    return scores.detach().to(points.device, copy=True).double()
 
 
 def _require_rows(fine: Tensor, fault: str, advice: str) -> None:

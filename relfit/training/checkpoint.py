@@ -13,6 +13,7 @@ from relfit.core.arrays import as_tensor
 from relfit.core.splits import Shuffle
 from relfit.exhibits.collection import shown_rows
 from relfit.exhibits.pictures import thumbnails
+from relfit.training.history import checkpoint_label
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,23 +22,34 @@ class Checkpoint:
     features: Tensor  # on the CPU
     pictures: dict[int, np.ndarray]
     latents: str | None  # checkpoints with equal values here are paired
+    name: str | None = None
+
+    @property
+    def label(self) -> str:
+        return checkpoint_label(self.step, self.name)
 
     @classmethod
     def gathered(
         cls,
         step: int,
-        part: FeatureSet,
+        name: str | None,
+        part: FeatureSet | None,
         latents: str | None,
         groups: np.ndarray | None,
         shuffle: Shuffle,
         processes: Processes,
     ) -> "Checkpoint":
-        """From each process's part of the samples."""
-        parts = processes.gather(as_tensor(part.features, f"step {step}").to("cpu", copy=True))
-        start = sum(map(len, parts[: processes.rank]))
+        """From each process's part of the samples, if it has any."""
+        shares = processes.gather(
+            None if part is None else as_tensor(part.features, f"step {step}").to("cpu", copy=True)
+        )
+        parts, part = [each for each in shares if each is not None], part or FeatureSet(np.empty((0, 0)))
+        start = sum(len(each) for each in shares[: processes.rank] if each is not None)
         own = [row - start for row in shown_rows(sum(map(len, parts)), groups, shuffle) if 0 <= row - start < len(part)]
         found = processes.gather({start + row: picture for row, picture in thumbnails(part, own).items()})
-        return cls(step, torch.cat(parts), {row: picture for each in found for row, picture in each.items()}, latents)
+        return cls(
+            step, torch.cat(parts), {row: picture for each in found for row, picture in each.items()}, latents, name
+        )
 
     def is_paired_with(self, other: "Checkpoint") -> bool:
         return self.latents is not None and self.latents == other.latents and len(self.features) == len(other.features)
@@ -50,9 +62,15 @@ class Checkpoint:
 
     def to_state(self) -> dict[str, Any]:
         pictures = {row: torch.tensor(picture) for row, picture in self.pictures.items()}
-        return {"step": self.step, "features": self.features.clone(), "pictures": pictures, "latents": self.latents}
+        return {
+            "step": self.step,
+            "features": self.features.clone(),
+            "pictures": pictures,
+            "latents": self.latents,
+            "name": self.name,
+        }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Checkpoint":
         pictures = {row: picture.numpy(force=True) for row, picture in state["pictures"].items()}
-        return cls(state["step"], state["features"].to("cpu", copy=True), pictures, state["latents"])
+        return cls(state["step"], state["features"].to("cpu", copy=True), pictures, state["latents"], state.get("name"))

@@ -1,13 +1,17 @@
 """The monitor as a Lightning callback."""
 
+import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Unpack
 
 import torch
 
-from feature_extractors import PathLike, Processes, check_positive_integer, check_writable
+from feature_extractors import InputError, PathLike, Processes, check_positive_integer, check_writable
+from relfit.core.caller import warn
 from relfit.core.keywords import refuse_unknown
+from relfit.training.followers import Followers
 from relfit.training.monitor import Monitor, MonitorKeywords
 
 try:
@@ -19,16 +23,20 @@ except ImportError as error:
 class RelfitCallback(Callback):
     """Runs a `Monitor` on the first process, and logs its figures on all.
 
-    Have `ModelCheckpoint` and `EarlyStopping` follow "relfit/best_distance", which falls only on a
-    significant improvement. It runs after each validation if the trainer validates, else after each epoch.
+    Have `ModelCheckpoint` and `EarlyStopping` follow "relfit/best_distance", which falls only on a significant
+    improvement. They then act only on checkpoints that were judged. A checkpoint that gives NaN or wild pixels is
+    recorded as failed, with a warning, and training goes on.
 
     Args:
         reference: Real images or their features.
-        sample: Called with the LightningModule and the latents (or, without `latent_shape`, the batch
-            size). By default the module itself is called with the latents.
-        every_n_epochs: How often to judge the model.
+        sample: Called with the LightningModule and what a monitor's sampling function gets. By default the module
+            itself is called.
+        every_n_epochs: Judge the model after every so many epochs, counted as Lightning does: 5 means after the
+            fifth, the tenth and so on. If the trainer validates, that happens at the next validation.
+        every_n_steps: Judge it after every so many optimiser steps instead.
+        name: Tells several callbacks apart. The figures of "ema" are logged under "relfit/ema/".
         report: Where to write the run's HTML report when training ends.
-        **monitor_options: As in `Monitor`.
+        **monitor_options: As in `Monitor`. With `distributed=True`, every process draws its part of the samples.
 
     Example:
         >>> import torch, relfit
@@ -41,35 +49,77 @@ class RelfitCallback(Callback):
         self,
         reference: Any,
         *,
-        sample: Callable[[Any, Any], Any] | None = None,
+        sample: Callable[..., Any] | None = None,
         every_n_epochs: int = 1,
+        every_n_steps: int | None = None,
+        name: str | None = None,
         report: PathLike | None = None,
         **monitor_options: Unpack[MonitorKeywords],
     ) -> None:
         refuse_unknown(RelfitCallback, monitor_options, MonitorKeywords.__annotations__)
         check_positive_integer("every_n_epochs", every_n_epochs)
-        self._reference, self._monitor_options = reference, monitor_options
-        self._sample, self._every_n_epochs, self._report = sample, every_n_epochs, report
-        self.monitor: Monitor | None = None  # on the first process, once fitting has been set up
+        if every_n_steps is not None:
+            check_positive_integer("every_n_steps", every_n_steps)
+            if every_n_epochs != 1:
+                raise InputError("Give every_n_epochs or every_n_steps, but not both.")
+        self._reference, self._monitor_options, self._sample, self._report = reference, monitor_options, sample, report
+        self._every_n_epochs, self._every_n_steps, self._name = every_n_epochs, every_n_steps, name
+        self._distributed, self._prefix = monitor_options.get("distributed", False), "relfit/"
+        self._followers, self._counted = (
+            Followers(),
+            0,
+        )  # the epochs or steps that were over at the last chance to judge
+        self.monitor: Monitor | None = None  # on the first process, or on all if distributed, once fitting is set up
+
+    @property
+    def state_key(self) -> str:
+        if self._name is not None:
+            return self._generate_state_key(name=self._name)
+        plain = {key: value for key, value in self._monitor_options.items() if key in ("metric", "extractor", "rng")}
+        choices = plain | {"sample": self._sample, "every": (self._every_n_epochs, self._every_n_steps)}
+        return self._generate_state_key(**{key: _stable_name(value) for key, value in sorted(choices.items())})
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage != "fit":
+            return
+        unnamed = [each for each in _siblings(trainer) if each._name is None]
+        name = self._name if self._name is not None else unnamed.index(self) and unnamed.index(self) + 1
+        self._prefix = f"relfit/{name}/" if name else "relfit/"
         with Processes.of_process_group().together():
-            if stage == "fit" and trainer.is_global_zero and self.monitor is None:
-                if self._report is not None:
+            if (trainer.is_global_zero or self._distributed) and self.monitor is None:
+                if self._report is not None and trainer.is_global_zero:
                     check_writable(self._report)
-                options: dict[str, Any] = {"device": trainer.strategy.root_device, **self._monitor_options}
+                options: dict[str, Any] = {"device": trainer.strategy.root_device, "tolerate_failures": True}
+                options |= {} if trainer.is_global_zero else {"progress": False}
+                options.update(self._monitor_options)
                 self.monitor = Monitor(self._reference, **options)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._followers.hold(trainer, self._prefix)
+        self._counted = trainer.global_step if self._every_n_steps else trainer.current_epoch
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *arguments: Any, **keywords: Any
+    ) -> None:
+        if self._every_n_steps and self._has_passed(trainer.global_step, self._every_n_steps):
+            self._evaluate(trainer, pl_module)
+            self._followers.act_now(trainer)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self._evaluate(trainer, pl_module)
+            self._end_of_epoch(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.enable_validation:
-            self._evaluate(trainer, pl_module)
+            self._end_of_epoch(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._report is not None and self.monitor is not None and self.monitor.history:
+        self._followers.release()
+        if self.monitor is None or not trainer.is_global_zero:
+            return
+        if not self.monitor.history:
+            warn(["RelfitCallback never ran: training ended before its first turn, or the trainer never validated."])
+        elif self._report is not None and self.monitor.best_step is not None:
             self.monitor.to_html(self._report)
 
     def state_dict(self) -> dict[str, Any]:
@@ -79,14 +129,61 @@ class RelfitCallback(Callback):
         if self.monitor is not None and state_dict:
             self.monitor.load_state_dict(state_dict)
 
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        """A run's only monitor resumes even if its key has changed, as it does with its options."""
+        states = checkpoint.get("callbacks") or {}
+        saved = [key for key in states if str(key).partition("{")[0] == type(self).__qualname__]
+        if (
+            len(saved) == 1
+            and saved[0] not in [each.state_key for each in _siblings(trainer)]
+            and _siblings(trainer)[0] is self
+        ):
+            states[self.state_key] = states.pop(saved[0])
+
+    def _end_of_epoch(self, trainer: Trainer, module: LightningModule) -> None:
+        epochs = trainer.current_epoch + 1
+        if not self._every_n_steps and (
+            self._has_passed(epochs, self._every_n_epochs) or epochs % self._every_n_epochs == 0
+        ):
+            self._evaluate(trainer, module)
+
+    def _has_passed(self, count: int, period: int) -> bool:
+        """A multiple of the period, since the last call. Steps and validations may jump over it."""
+        passed, self._counted = count // period > self._counted // period, count
+        return passed
+
     def _evaluate(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.current_epoch % self._every_n_epochs:
-            return
-        processes, scalars = Processes.of_process_group(), {}
-        with processes.together():
+        processes, update = Processes.of_process_group(), None
+        with nullcontext() if self._distributed else processes.together():  # a distributed update does that itself
             if self.monitor is not None:
                 sample = module if self._sample is None else partial(self._sample, module)
-                scalars = self.monitor.update(sample, step=trainer.global_step).scalars()
+                update = self.monitor.update(sample, step=trainer.global_step)
         # Equal on every process, so that all agree on when to save and when to stop.
-        for key, value in processes.gather(scalars)[0].items():
-            module.log(key, torch.tensor(value, device=module.device), on_epoch=True, reduce_fx="max", sync_dist=True)
+        update = processes.gather(update)[0]
+        assert update is not None
+        scalars = {key: value for key, value in update.scalars(self._prefix).items() if not math.isnan(value)}
+        by_step = bool(self._every_n_steps)
+        for key, value in scalars.items():
+            figure = torch.tensor(value, dtype=torch.float32, device=module.device)
+            module.log(
+                key,
+                figure,
+                logger=False if by_step else None,
+                on_step=by_step,
+                on_epoch=not by_step,
+                reduce_fx="max",
+                sync_dist=True,
+            )
+        for logger in trainer.loggers if by_step else ():  # `log` would pass on only every `log_every_n_steps`-th
+            logger.log_metrics(scalars, step=trainer.global_step)
+        self._followers.tell(update)
+
+
+def _siblings(trainer: Any) -> list[RelfitCallback]:
+    return [each for each in trainer.callbacks if isinstance(each, RelfitCallback)]
+
+
+def _stable_name(value: object) -> object:
+    """The same in every run, as an object's address is not."""
+    plain = value is None or isinstance(value, str | int | tuple)
+    return value if plain else getattr(value, "__qualname__", type(value).__qualname__)

@@ -1,6 +1,7 @@
 """A relative test as a torchmetrics `Metric`."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +13,12 @@ from feature_extractors import (
     FACTS_DTYPE,
     OTHER_SETS,
     EmbedOptions,
+    Extractor,
     FeatureSet,
     InputError,
     PathLike,
     ValueRanges,
+    check_same_width,
     extract,
     load_extractor,
     same_columns,
@@ -34,11 +37,13 @@ from relfit.discrepancies.table import DISCREPANCIES
 
 try:
     from torchmetrics import Metric
-    from torchmetrics.utilities import dim_zero_cat
 except ImportError as error:
     raise ImportError("RelativeFit needs torchmetrics. Install it with: pip install torchmetrics") from error
 
 _SETS = ("p", "q", "reference")
+# Every state is a flat run of bytes, so that a process with no rows needs to know no shape or type to join in.
+_PARTS = ("", "_facts", "_layout")
+_LAYOUT = np.dtype([("rows", "<i8"), ("width", "<i8"), ("itemsize", "<i8")])  # of each batch
 _TORCHMETRICS_OPTIONS = (
     "compute_on_cpu",
     "compute_with_cache",
@@ -54,7 +59,8 @@ class RelativeFit(Metric):
     """Collects batches of two models' samples and of real ones, and tests which model is closer.
 
     `compute` returns the tensors "difference" (positive if Q fits better), "stderr", "statistic" and "pvalue", and
-    raises the warnings that `compare` would.
+    raises the warnings that `compare` would. The extractor follows the metric to its device. To use the metric on one
+    process of several, pass `sync_on_compute=False`, or `compute` waits for the others.
 
     Args:
         metric: "mmd", "ume", "kid" or "fid": the test that `compare` runs under that name.
@@ -103,18 +109,21 @@ class RelativeFit(Metric):
         for key in value_range if isinstance(value_range, Mapping) else ():
             check_choice("a name in value_range", key, _SETS)
         if extractor != "auto":
-            loaded = load_extractor(self._options)
+            loaded = load_extractor(replace(self._options, device="cpu"))
             loaded.check_loads()
             self._options = replace(self._options, extractor=loaded)
         for name in _SETS:
-            self.add_state(name, default=[], dist_reduce_fx="cat")
-            self.add_state(f"{name}_facts", default=[], dist_reduce_fx="cat")
+            for part in _PARTS:
+                self.add_state(name + part, default=[], dist_reduce_fx="cat")
+        self._network = [extractor] if isinstance(extractor, torch.nn.Module) else []  # in a list, so not a submodule
         self._last_batches: dict[str, FeatureSet] = {}  # without their rows: only what is known of their origin
 
     def update(self, p: Any = None, q: Any = None, reference: Any = None) -> None:
         """Add a batch of images or features to any of the three sets."""
-        batches = {name: batch for name, batch in zip(_SETS, (p, q, reference), strict=True) if batch is not None}
-        options, ranges = self._options, self._options.value_range
+        batches = {name: batch for name, batch in zip(_SETS, (p, q, reference), strict=True) if _has_rows(batch)}
+        if not batches:
+            return
+        options, ranges = self._on_device(batches.values()), self._options.value_range
         if isinstance(ranges, Mapping):
             options = replace(
                 options, value_range={OTHER_SETS: (0, 1)} | {k: v for k, v in ranges.items() if k in batches}
@@ -125,8 +134,10 @@ class RelativeFit(Metric):
         for name in batches:
             batch = aligned[name]
             facts = np.zeros(len(batch), FACTS_DTYPE) if batch.facts is None else batch.facts
-            getattr(self, name).append(as_tensor(batch.features, name).to(self.device, copy=True))
-            getattr(self, f"{name}_facts").append(torch.tensor(facts.view(np.uint8), device=self.device))
+            features = as_tensor(batch.features, name)
+            layout = np.array([(*features.shape, features.element_size())], _LAYOUT)
+            for part, values in zip(_PARTS, (features, facts, layout), strict=True):
+                getattr(self, name + part).append(_as_bytes(values).to(self.device, copy=True))
             self._last_batches[name] = FeatureSet(
                 np.empty((0, batch.features.shape[1])),
                 **{key: getattr(batch, key) for key in ("identity", "warnings", "doubts", "columns", "tone")},
@@ -139,7 +150,7 @@ class RelativeFit(Metric):
         self.update(*arguments, **keywords)
 
     def compute(self) -> dict[str, Tensor]:
-        if empty := [name for name in _SETS if len(getattr(self, name)) == 0]:
+        if empty := [name for name in _SETS if not any(map(len, _pieces(getattr(self, name))))]:
             raise InputError(f"No samples were added for {' and '.join(empty)}.")
         whole = {name: self._collected(name) for name in _SETS}
         paired = Sets(dict.fromkeys("pq"), None, self._paired).paired_names
@@ -150,10 +161,57 @@ class RelativeFit(Metric):
             measurement = measure(samples, [self._metric], MeasureOptions(Shuffle(self._seed)))[self._metric]
             result = measurement.test(self._alternative, 0.05)
         keys = ("difference", "stderr", "statistic", "pvalue")
-        return {key: torch.tensor(getattr(result, key), dtype=torch.float64) for key in keys}
+        dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        return {key: torch.tensor(getattr(result, key), dtype=dtype, device=self.device) for key in keys}
+
+    def sync(self, *arguments: Any, **keywords: Any) -> None:
+        """As in torchmetrics, but a process may have no rows for a set."""
+        for state in (getattr(self, name + part) for name in _SETS for part in _PARTS):
+            if isinstance(state, list) and not state:
+                state.append(torch.empty(0, dtype=torch.uint8, device=self.device))
+        super().sync(*arguments, **keywords)
+
+    def _on_device(self, batches: Iterable[Any]) -> EmbedOptions:
+        """The extractor runs where the metric is. If that was left on the CPU, it runs where the batches are."""
+        devices = [self.device, *(batch.device for batch in batches if isinstance(batch, Tensor))]
+        device, extractor = max(devices, key=lambda each: each.type != "cpu"), self._options.extractor
+        for network in self._network if self.device.type != "cpu" else ():
+            network.to(self.device)
+        self._options = replace(
+            self._options,
+            device=device,
+            extractor=extractor.on(device) if isinstance(extractor, Extractor) else extractor,
+        )
+        return self._options
 
     def _collected(self, name: str) -> FeatureSet:
-        features = dim_zero_cat(getattr(self, name))
-        facts = dim_zero_cat(getattr(self, f"{name}_facts")).numpy(force=True).view(FACTS_DTYPE)
+        flat, facts_bytes, layout_bytes = (torch.cat(_pieces(getattr(self, name + part))) for part in _PARTS)
+        facts, layout = facts_bytes.numpy(force=True).view(FACTS_DTYPE), layout_bytes.numpy(force=True).view(_LAYOUT)
+        widths, firsts = np.unique(layout["width"], return_index=True)
+        check_same_width({f"batch {first} of {name}": width for width, first in zip(widths, firsts, strict=True)})
+        parts = (flat.cpu() if flat.device.type == "mps" else flat).split([math.prod(each) for each in layout.tolist()])
+        features = torch.cat(
+            [
+                part.clone().view(torch.float32 if size == 4 else torch.float64).view(rows, width)
+                for part, (rows, width, size) in zip(parts, layout.tolist(), strict=True)
+            ]
+        )
         known = self._last_batches.get(name, FeatureSet(features))
         return replace(known, features=features, facts=facts if facts["width"].all() else None)
+
+
+def _has_rows(batch: Any) -> bool:
+    return batch is not None and getattr(batch, "shape", (1,))[:1] != (0,)
+
+
+def _as_bytes(values: Tensor | np.ndarray) -> Tensor:
+    return (
+        values.contiguous().flatten().view(torch.uint8)
+        if isinstance(values, Tensor)
+        else torch.tensor(values.view(np.uint8))
+    )
+
+
+def _pieces(state: Tensor | list[Tensor]) -> list[Tensor]:
+    """A state is a list until it has been gathered from all the processes."""
+    return [state] if isinstance(state, Tensor) else state

@@ -8,45 +8,36 @@ import torch
 
 from feature_extractors import (
     ALONE,
+    BadValues,
     EmbedKeywords,
-    EmbedOptions,
-    FeatureSet,
+    Extraction,
     FixedSampling,
     InputError,
     PathLike,
     Processes,
-    ValueRange,
     ValueRanges,
     as_latent_shape,
     check_count,
     check_positive_integer,
     extract,
-    format_range,
     unlike_pairs,
 )
 from relfit.core.arrays import as_tensor
-from relfit.core.by_class import estimate_by_class
 from relfit.core.caller import isolated, unheard, warn
-from relfit.core.dependence import neighbour_warnings
 from relfit.core.design import ByRow
-from relfit.core.estimate import Estimate
-from relfit.core.inference import relative_test
 from relfit.core.keywords import embed_options
-from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
-from relfit.discrepancies.mmd import Mmd
 from relfit.discrepancies.table import DISCREPANCIES
-from relfit.exhibits.collection import find_exhibits
 from relfit.kernels import default_kernel
 from relfit.training.checkpoint import Checkpoint
-from relfit.training.design import as_stored, checkpoint_groups, with_run_design
-from relfit.training.history import Status, Update
+from relfit.training.conditions import Conditions
+from relfit.training.design import as_stored, checkpoint_groups
+from relfit.training.history import Update, checkpoint_label
+from relfit.training.judge import Judge
 from relfit.training.run_state import DecisionRules, RunState, fingerprint
-from relfit.workflows.loading import on_device
 
 _USUAL_SAMPLE_COUNT = 5000
-_STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}
 
 
 class MonitorKeywords(EmbedKeywords, total=False):
@@ -61,6 +52,8 @@ class MonitorKeywords(EmbedKeywords, total=False):
     latent_shape: int | Sequence[int] | None
     sample_count: int | None
     sample_batch_size: int
+    conditions: Any
+    tolerate_failures: bool
     paired: bool
     groups: ByRow | None
     labels: ByRow | None
@@ -83,6 +76,10 @@ class Monitor:
             Otherwise it gets the batch size, and draws from global generators that are seeded for it.
         sample_count: How many samples to draw; by default as many as the reference has, up to 5,000.
         sample_batch_size: How many to draw at a time.
+        conditions: One label, prompt or embedding for each sample, the same at every update. A sampling function gets
+            its batch of them after the latents or, without `latent_shape`, in place of the batch size.
+        tolerate_failures: If a checkpoint gives NaN, or pixels far out of range, warn and record it as "failed" rather
+            than raise.
         paired: Whether samples that you draw yourself come from the same latents at every update.
         groups, labels: As in `rel_mmd`, by "reference" and "samples". They hold for every update, as fixed prompts do.
         distributed: Whether all processes of the default group call `update` together, each with its own
@@ -113,6 +110,8 @@ class Monitor:
         latent_shape: int | Sequence[int] | None = None,
         sample_count: int | None = None,
         sample_batch_size: int = 100,
+        conditions: Any = None,
+        tolerate_failures: bool = False,
         paired: bool = False,
         groups: ByRow | None = None,
         labels: ByRow | None = None,
@@ -129,7 +128,11 @@ class Monitor:
         if sample_count is not None:
             check_positive_integer("sample_count", sample_count)
             check_count("sample_count", sample_count, MIN_SAMPLES)
-        seed = as_seed(rng)
+        self._conditions = None if conditions is None else Conditions(conditions)
+        if self._conditions is not None:
+            sample_count = sample_count or len(self._conditions.values)
+            self._conditions.check_count(sample_count, "sample_count")
+        self._tolerate_failures, seed = tolerate_failures, as_seed(rng)
         ranges = settings.value_range
         if isinstance(ranges, Mapping):
             for key in ranges:
@@ -160,11 +163,10 @@ class Monitor:
             loaded.identity,
             fingerprint(features),
         )
-        # Both follow from the state, and are computed again after resuming.
-        self._best_estimate: Estimate | None = None
-        self._reference_term: float | None = None
+        self._judge = Judge(self._run, self._reference, settings.device)
         self._free_device_memory()
-        self._note(loaded.warnings)
+        repeats = self._conditions.repeat_warnings() if self._conditions and groups is None and labels is None else []
+        self._note([*loaded.warnings, *repeats])
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -175,53 +177,54 @@ class Monitor:
     def best_step(self) -> int | None:
         return self._run.best.step if self._run.best else None
 
+    @property
+    def best_name(self) -> str | None:
+        return self._run.best.name if self._run.best else None
+
     def should_stop(self, patience: int) -> bool:
         """Whether `patience` updates in a row have failed to improve on the best."""
         check_positive_integer("patience", patience)
         recent = self._run.updates[-patience:]
-        return len(recent) == patience and all(update.status in ("regressed", "unchanged") for update in recent)
+        return len(recent) == patience and all(update.status not in ("first", "improved") for update in recent)
 
-    def update(self, samples: Any, step: int | None = None) -> Update:
-        """Judge a checkpoint by its images, its features or a sampling function. An error changes nothing."""
+    def update(self, samples: Any, step: int | None = None, *, name: str | None = None) -> Update:
+        """Judge a checkpoint by its images, its features or a sampling function. An error changes nothing.
+
+        A `name`, such as "ema" or "raw", tells several checkpoints of one step apart. All compete for the one best.
+        """
         run = self._run
         step = len(run.updates) if step is None else step
         if not isinstance(step, SupportsIndex):
             raise InputError(f"step must be a whole number; got {step!r}.")
-        processes, name = Processes.of_process_group() if self._distributed else ALONE, f"step {int(step)}"
-        latents = "the monitor's" if callable(samples) else "the user's" if run.rules.paired else None
+        step, name, previous = int(step), None if name is None else str(name), run.best
+        processes, title = Processes.of_process_group() if self._distributed else ALONE, checkpoint_label(step, name)
         try:
             with processes.together():
-                own = processes.share(run.sampler.batch_count)
-                source = run.sampler.batches(samples, self._options.device, own) if callable(samples) else samples
-                loaded = extract(
-                    {"reference": self._reference, name: source}, self._options_for(name), reference="reference"
-                )
+                loaded = self._load(samples, title, processes)
+            part, groups = loaded.sets[title] if loaded else None, checkpoint_groups(run.rules)
             checkpoint = Checkpoint.gathered(
-                int(step),
-                loaded.sets[name],
-                latents,
-                checkpoint_groups(run.rules),
-                Shuffle(run.sampler.seed),
-                processes,
+                step, name, part, self._latents(samples), groups, Shuffle(run.sampler.seed), processes
             )
-            estimate, dependence = self._estimate(checkpoint)
-            update = processes.gather(self._judge(checkpoint, estimate))[0]
+            update, dependence = processes.gather(self._judge.decide(checkpoint))[0]
+        except BadValues as error:
+            if not self._tolerate_failures:
+                raise
+            run.record(run.failure(step, name), None)
+            message = f"The checkpoint at {title} has failed, and was not judged. {error}"
+            run.warnings += unheard([message], run.warnings)
+            warn([message])
+            return run.updates[-1]
         finally:
             self._free_device_memory()
 
-        run.updates.append(update)
-        previous = run.best
-        if update.status in ("first", "improved"):
-            run.rival, run.best, self._best_estimate = run.best, checkpoint, estimate
-        else:
-            run.rival = checkpoint
+        run.record(update, checkpoint)
         # Under one name at every step, so that a lasting flaw is reported once.
-        flaws = [type(warning)(warning.replace(name, "the checkpoint")) for warning in loaded.warnings]
+        flaws = [type(text)(text.replace(title, "the checkpoint")) for text in (loaded.warnings if loaded else ())]
         if previous and run.rules.paired and not callable(samples) and checkpoint.is_paired_with(previous):
             flaws += unlike_pairs(
                 {"the best": previous.as_feature_set(None), "the latest checkpoint": checkpoint.as_feature_set(None)}
             )
-        self._note([*flaws, *dependence, *self._drift_warnings(loaded.sets[name].value_range)])
+        self._note([*flaws, *dependence, *run.drift_warnings(part.value_range if part else None)])
         return update
 
     def state_dict(self) -> dict[str, Any]:
@@ -232,83 +235,37 @@ class Monitor:
         """Resume a run, with its level, kernel and latents. The reference and extractor must be the same."""
         saved = RunState.from_dict(state)
         self._run.check_can_resume(saved)
-        self._run, self._best_estimate, self._reference_term = saved, None, None
+        if self._conditions is not None:
+            self._conditions.check_count(saved.sampler.count, "the saved run's sample count")
+        self._run, self._judge = saved, Judge(saved, self._reference, self._options.device)
 
     def to_html(self, path: PathLike | None = None) -> str:
         """A report of the run with its curve and galleries, also written to `path` if that is given."""
         from relfit.report import html
 
-        run, exhibits = self._run, None
-        if run.best is None:
-            raise InputError("There is nothing to report before the first update.")
-        if run.rival is not None:
-            models = {
-                f"step {run.rival.step}": run.rival.as_feature_set(run.extractor),
-                f"step {run.best.step} (best)": run.best.as_feature_set(run.extractor),
-            }
-            sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
-            with isolated():
-                samples = self._samples(sets)
-                exhibits = find_exhibits(sets, samples, run.rules.alpha, Shuffle(run.sampler.seed))
-        return html.publish(html.run_page(run, len(self._reference), exhibits), path)
+        if self._run.best is None:
+            raise InputError("There is nothing to report before the first update that does not fail.")
+        return html.publish(html.run_page(self._run, len(self._reference), self._judge.exhibits()), path)
 
-    def _options_for(self, name: str) -> EmbedOptions:
-        ranges = self._options.value_range
-        return replace(
-            self._options, value_range={name: ranges.get("samples")} if isinstance(ranges, Mapping) else ranges
-        )
-
-    def _samples(self, sets: Sets[FeatureSet]) -> Samples:
-        return with_run_design(sets.holding(on_device(sets.named, self._options.device)), self._run.rules)
-
-    @isolated()
-    def _estimate(self, checkpoint: Checkpoint) -> tuple[Estimate, tuple[str, ...]]:
-        """Computed on a GPU if there is one, and kept on the CPU. It comes with any warning of dependent rows."""
-        samples = self._samples(Sets({"the checkpoint": checkpoint.as_feature_set(None)}, self._reference))
-        mmd = Mmd([self._run.rules.kernel])
-        ((estimate,),) = estimate_by_class(samples, lambda part: mmd.estimates(part, None)).values()
-        if self._reference_term is None:
-            self._reference_term = float(mmd.reference_terms(samples)[0])
-        return estimate.on_cpu(), neighbour_warnings(samples, {"reference": self._reference.labels})
-
-    def _judge(self, checkpoint: Checkpoint, estimate: Estimate) -> Update:
-        run, step, distance = self._run, checkpoint.step, float(estimate.value) + (self._reference_term or 0)
-        count = len(checkpoint.features)
-        alone = Update(
-            step=step, status="first", distance=distance, count=count, best_step=step, best_distance=distance
-        )
-        if run.best is None:
-            return alone
-        self._best_estimate = self._best_estimate or self._estimate(run.best)[0]
-        threshold, paired = run.rules.threshold(len(run.updates)), checkpoint.is_paired_with(run.best)
-        result = relative_test(self._best_estimate, estimate, paired="models" if paired else None, alpha=threshold)
-        best = alone if result.better == "q" else run.updates[-1]
-        return replace(
-            alone,
-            status=_STATUS_OF_WINNER[result.better],
-            best_step=best.best_step,
-            best_distance=best.best_distance,
-            difference=result.difference,
-            stderr=result.stderr,
-            pvalue=result.pvalue,
-            threshold=threshold,
-            paired=paired,
-        )
-
-    def _drift_warnings(self, value_range: ValueRange | None) -> list[str]:
-        run, warnings = self._run, []
-        if run.value_range and value_range and run.value_range != value_range:
-            warnings.append(
-                f"Pixel values were read as {format_range(run.value_range)} before, and as {format_range(value_range)} "
-                f"at step {run.updates[-1].step}, so some update misread them. Give the monitor value_range."
+    def _load(self, samples: Any, title: str, processes: Processes) -> Extraction | None:
+        """This process's part of the samples. There may be too few batches for it to have one."""
+        options, sampling = self._options, self._run.sampler
+        if callable(samples):
+            if not (own := processes.share(sampling.batch_count)):
+                return None
+            samples = sampling.batches(
+                samples, options.device, own, self._conditions.values if self._conditions else None
             )
-        run.value_range = value_range or run.value_range
-        if run.rules.planned_updates and len(run.updates) > run.rules.planned_updates:
-            warnings.append(
-                f"The run has gone past its {run.rules.planned_updates} planned updates, so its chance of "
-                "a false flag now exceeds α."
-            )
-        return warnings
+        if isinstance(options.value_range, Mapping):
+            options = replace(options, value_range={title: options.value_range.get("samples")})
+        return extract(
+            {"reference": self._reference, title: samples}, options, reference="reference", seed=processes.rank
+        )
+
+    def _latents(self, samples: Any) -> str | None:
+        if not callable(samples):
+            return "the user's" if self._run.rules.paired else None
+        return "the monitor's" + (f", with the conditions {self._conditions.digest}" if self._conditions else "")
 
     def _note(self, warnings: Sequence[str]) -> None:
         """Each kind once, though its figures change from step to step."""

@@ -1,13 +1,21 @@
 """Everything that a monitor must remember to resume a run, and its stored form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from feature_extractors import FixedSampling, Identity, InputError, ValueRange, check_same_extractor, weighed
+from feature_extractors import (
+    FixedSampling,
+    Identity,
+    InputError,
+    ValueRange,
+    check_same_extractor,
+    format_range,
+    weighed,
+)
 from relfit.core.results import warnings_to_dict
 from relfit.discrepancies.mmd import kernel_of
 from relfit.kernels import Gaussian, Kernel
@@ -51,6 +59,44 @@ class RunState:
     rival: Checkpoint | None = None  # the latest checkpoint or, if that is the best, the best before it
     value_range: ValueRange | None = None
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def judged(self) -> list[Update]:
+        return [update for update in self.updates if update.status != "failed"]
+
+    def record(self, update: Update, checkpoint: Checkpoint | None) -> None:
+        self.updates.append(update)
+        if update.status in ("first", "improved"):
+            self.rival, self.best = self.best, checkpoint
+        elif checkpoint is not None:
+            self.rival = checkpoint
+
+    def failure(self, step: int, name: str | None) -> Update:
+        """A checkpoint that has failed. The best stays what it was."""
+        before = Update(step=step, status="failed", distance=None, count=0, best_step=None, best_distance=None)
+        if self.updates:
+            last = self.updates[-1]
+            before = replace(
+                before, best_step=last.best_step, best_name=last.best_name, best_distance=last.best_distance
+            )
+        return replace(before, name=name)
+
+    def drift_warnings(self, value_range: ValueRange | None) -> list[str]:
+        """After an update whose pixels were read in that range."""
+        warnings = []
+        if self.value_range and value_range and self.value_range != value_range:
+            warnings.append(
+                f"Pixel values were read as {format_range(self.value_range)} before, and as "
+                f"{format_range(value_range)} at step {self.updates[-1].step}, so some update misread them. "
+                "Give the monitor value_range."
+            )
+        self.value_range = value_range or self.value_range
+        if self.rules.planned_updates and len(self.judged) > self.rules.planned_updates:
+            warnings.append(
+                f"The run has gone past its {self.rules.planned_updates} planned updates, so its chance of "
+                "a false flag now exceeds α."
+            )
+        return warnings
 
     def to_dict(self) -> dict[str, Any]:
         return {

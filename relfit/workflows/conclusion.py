@@ -116,7 +116,9 @@ def _judge_each_alone(course: Course, alpha: float, models: Sequence[str]) -> _E
     found, options = _EachAlone({}, {}, {}, []), course.options
     for look in reversed(course.looks):
         loaded, families = look.loaded.of_models(look.leaving), len(models) / len(look.leaving) / look.alpha_share
-        memorisation, copy_warnings = check_for_copies(loaded, alpha, options.shuffle, options.progress, families)
+        memorisation, copy_warnings = check_for_copies(
+            loaded, alpha, options.shuffle, options.progress, options.processes, families
+        )
         faults = collect_faults(loaded.sets, loaded.samples, alpha, options.shuffle, families)
         found.findings.update(faults.findings)
         found.class_shares.update(faults.class_shares)

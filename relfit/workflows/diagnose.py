@@ -17,7 +17,7 @@ from relfit.core.validation import check_alpha
 from relfit.exhibits.faults import collect_faults
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
-from relfit.stats.two_sample import mmd_test
+from relfit.stats.two_sample import permutation_test
 from relfit.workflows.design import Design, Groups, Labels
 from relfit.workflows.diagnose_result import Diagnosis
 from relfit.workflows.loading import Loader, check_for_copies, name_sources
@@ -98,10 +98,10 @@ def diagnose_sources(
     sets, samples = loaded.sets, loaded.samples
     with isolated():
         memorisation, warnings = check_for_copies(
-            loaded, alpha, shuffle, Progress(options.progress and processes.is_main)
+            loaded, alpha, shuffle, Progress(options.progress and processes.is_main), processes
         )
-        permuted = _independent_rows(samples, shuffle)
-        test = mmd_test(*permuted, n_resamples=max(999, math.ceil(2 / alpha)), alpha=alpha, rng=seed)
+        x, y = _independent_rows(samples, shuffle)
+        test = permutation_test(x, y, None, max(999, math.ceil(2 / alpha)), alpha, seed, processes)
         faults = collect_faults(sets, samples, alpha, shuffle)
     warnings += loaded.find_warnings()
     if fewest_units(samples) < MIN_FINDING_SAMPLES:

@@ -40,7 +40,7 @@ def embed(
         recipe: Inception's resizing: "pytorch-fid" (the default), "torch-fidelity" or "clean-fid".
         extractor_id: A name for your own extractor, which lets its features be cached.
         device: Where the network runs; by default a GPU, if there is one.
-        precision: Of the network: "float32", "bfloat16" or "float16".
+        precision: Of the network: "float32", "bfloat16", "float16", or "tf32" for float32 with a GPU's faster products.
         batch_size: By default, what suits the device.
         workers: Threads that decode images.
         cache: Whether to read and write the feature cache.

@@ -148,11 +148,11 @@ class Loader:
 
 
 def check_for_copies(
-    loaded: Loaded, alpha: float, shuffle: Shuffle, progress: Progress, families: float = 1
+    loaded: Loaded, alpha: float, shuffle: Shuffle, progress: Progress, processes: Processes, families: float = 1
 ) -> tuple[dict[str, Memorisation], list[str]]:
     if loaded.train is None:
         return {}, []
-    return find_copies(loaded.sets, loaded.samples, loaded.train, alpha, shuffle, progress, families)
+    return find_copies(loaded.sets, loaded.samples, loaded.train, alpha, shuffle, progress, families, processes)
 
 
 def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:

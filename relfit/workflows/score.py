@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 from torch import Tensor
 
 from feature_extractors import (
+    ALONE,
     HASH_PREFIX,
     EmbedKeywords,
     EmbedOptions,
     Identity,
     InputError,
     PathLike,
+    Processes,
     Progress,
     ValueRanges,
     check_same_extractor,
@@ -29,6 +32,8 @@ from relfit.workflows.loading import name_sources
 from relfit.workflows.moments import holds_only_moments
 from relfit.workflows.score_inputs import ScoringInputs, load_inputs
 from relfit.workflows.score_result import Scores
+
+_Row = dict[str, MetricValue]
 
 _USUAL = tuple(metric for metric in METRICS if metric != "kid-subsets")
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "fid-inf", "is"}
@@ -76,23 +81,27 @@ def score(
     return scores
 
 
-def score_sources(sources: Sets[Any], metrics: str | Sequence[str] | None, options: EmbedOptions, rng: Rng) -> Scores:
+def score_sources(
+    sources: Sets[Any],
+    metrics: str | Sequence[str] | None,
+    options: EmbedOptions,
+    rng: Rng,
+    processes: Processes = ALONE,
+) -> Scores:
     reference, models = sources.reference_name, list(sources.models)
     chosen, seed = _metric_names(metrics) if metrics else _USUAL, as_seed(rng)
     for name, source in sources.named.items():
         impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid"})
         if metrics and impossible and holds_only_moments(source):
             raise InputError(f"{name} holds only mu and sigma, but {', '.join(sorted(impossible))} needs samples.")
-    inputs = load_inputs(sources, options, need_samples=set(chosen) != {"fid"}, seed=seed)
+    inputs = load_inputs(sources, options, processes, need_samples=set(chosen) != {"fid"}, seed=seed)
     logits = _logits(inputs, options, required=bool(metrics)) if "is" in chosen else _no_logits
     scorer = Scorer(inputs.sets[reference], chosen, logits, seed)
-    with isolated(), Progress(options.progress).bar("Scoring", len(models) + 1, "sets", delay=1) as bar:
-        rows = {}
-        for name in models:
-            rows[name] = scorer.figures(inputs.sets[name])
-            bar.update()
-        baseline = _baseline(scorer, [inputs.sets[name] for name in models])
-        bar.update()
+    tasks = [partial(scorer.figures, inputs.sets[name]) for name in models]
+    *figures, baseline = _shared_out(
+        [*tasks, partial(_baseline, scorer, [inputs.sets[name] for name in models])], options, processes
+    )
+    rows = dict(zip(models, figures, strict=True))
 
     warnings = [*inputs.warnings, *_weights_warnings(inputs.identity)]
     if {"fid", "fid-inf"} & set(chosen):
@@ -103,6 +112,17 @@ def score_sources(sources: Sets[Any], metrics: str | Sequence[str] | None, optio
     if missing := [metric for metric in missing if metric != "is"]:
         warnings.append(f"Some input has too few samples, or only moments, for: {', '.join(missing)}.")
     return Scores(reference, rows, baseline, inputs.identity, seed, warnings)
+
+
+@isolated()
+def _shared_out(tasks: Sequence[Callable[[], _Row]], options: EmbedOptions, processes: Processes) -> list[_Row]:
+    own, done = processes.share(len(tasks)), {}
+    progress = Progress(options.progress and processes.is_main)
+    with processes.together(), progress.bar("Scoring", len(own), "sets", delay=1) as bar:
+        for index in own:
+            done[index] = tasks[index]()
+            bar.update()
+    return [row for _, row in sorted(item for part in processes.gather(done) for item in part.items())]
 
 
 def _weights_warnings(identity: Identity | None) -> list[str]:

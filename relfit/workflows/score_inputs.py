@@ -9,6 +9,7 @@ from feature_extractors import (
     EmbedOptions,
     Extractor,
     Identity,
+    Processes,
     extract,
     load_moments,
 )
@@ -33,7 +34,13 @@ class ScoringInputs:
 
 
 def load_inputs(
-    sets: Sets[Any], options: EmbedOptions, *, need_samples: bool, usual_extractor: str | None = None, seed: int = 0
+    sets: Sets[Any],
+    options: EmbedOptions,
+    processes: Processes,
+    *,
+    need_samples: bool,
+    usual_extractor: str | None = None,
+    seed: int = 0,
 ) -> ScoringInputs:
     sources = {sets.reference_name: sets.reference, **sets.models}
     stored = {name: moments for name, source in sources.items() if (moments := load_moments(source))}
@@ -48,6 +55,7 @@ def load_inputs(
         moments=stored,
         usual_extractor=usual_extractor,
         seed=seed,
+        processes=processes,
     )
     with isolated():
         samples = on_device(extraction.sets, options.device, min_count=2) if to_embed else {}

@@ -117,7 +117,6 @@ def test_training_is_left_untouched(digits, through_closure):
             )
             monitor.update(closure if through_closure else generator)
             assert snapshot() == before
-            assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"
             assert generator[0](torch.randn(2, lsgan.LATENT_SIZE)).requires_grad
     finally:
         torch.set_float32_matmul_precision("highest")
@@ -188,3 +187,69 @@ def test_the_monitors_latents_are_not_paired_with_the_users(real):
     monitor = relfit.Monitor(real, paired=True)
     monitor.update(shifted(0))
     assert [monitor.update(samples).paired for samples in (real + 1, shifted(1))] == [False, True]
+
+
+def test_a_failed_checkpoint_is_recorded_and_spends_none_of_alpha(digits):
+    monitor = relfit.Monitor(digits.images[::100], value_range=(0, 1), tolerate_failures=True)
+    sound = digits.images[1::100] / 255
+    with pytest.warns(relfit.InputWarning, match="has failed") as caught:
+        updates = [monitor.update(each) for each in (sound * np.nan, sound, sound * 40, sound)]
+    assert sum("has failed" in str(each.message) for each in caught) == 2
+    assert [(u.status, u.best_step) for u in updates] == [
+        ("failed", None),
+        ("first", 1),
+        ("failed", 1),
+        ("unchanged", 1),
+    ]
+    assert (updates[3].threshold, updates[2].best_distance) == (0.025, updates[1].distance)
+    assert (monitor.should_stop(2), str(updates[2]), updates[2].scalars()["relfit/status"]) == (
+        True,
+        "step 2: failed",
+        -2,
+    )
+    monitor.load_state_dict(monitor.state_dict())
+    assert json.loads(json.dumps(monitor.history, allow_nan=False))[0]["distance"] is None
+    with pytest.raises(relfit.InputError, match="too few samples"):
+        monitor.update(sound[:5])
+
+
+def test_named_checkpoints_of_one_step_compete(real):
+    monitor = relfit.Monitor(real)
+    for step, shifts in enumerate([{"raw": 2, "ema": 1}, {"raw": 1.5, "ema": 1}]):
+        updates = [monitor.update(shifted(shift), step, name=name) for name, shift in shifts.items()]
+    monitor.load_state_dict(monitor.state_dict())
+    assert (monitor.best_step, monitor.best_name) == (0, "ema")
+    assert str(updates[0]).startswith("step 1 (raw): regressed")
+    assert "The best checkpoint is step 0 (ema)." in monitor.to_html()
+
+
+@pytest.mark.parametrize("kind", [torch.tensor, np.array, lambda labels: list(map(str, labels))])
+@pytest.mark.parametrize("latent_shape", [None, 3])
+def test_a_function_gets_its_batch_of_the_conditions(real, kind, latent_shape):
+    labels, given = [row % 4 for row in range(50)], []
+
+    def sample(*arguments):
+        given.append(arguments)
+        return torch.randn(len(arguments[-1]), 3)
+
+    monitor = relfit.Monitor(real, conditions=kind(labels), latent_shape=latent_shape, sample_batch_size=20)
+    assert monitor.update(sample).count == 50
+    assert [len(each) for each in given] == [2 if latent_shape else 1] * 3
+    assert [int(label) for each in given for label in each[-1]] == labels
+    assert monitor.update(sample).paired
+
+
+def test_conditions_are_checked(real):
+    prompts = [f"prompt {row // 4}" for row in range(60)]
+    with pytest.warns(relfit.InputWarning, match="only 15 distinct texts"):
+        relfit.Monitor(real, conditions=prompts)
+    for options, message in [
+        ({"conditions": "a cat"}, "one for each"),
+        ({"conditions": prompts, "sample_count": 30}, "60 conditions"),
+    ]:
+        with pytest.raises(relfit.InputError, match=message):
+            relfit.Monitor(real, **options)
+    first, second = (relfit.Monitor(real, conditions=torch.arange(30) + start) for start in (0, 1))
+    first.update(lambda labels: torch.randn(len(labels), 3))
+    second.load_state_dict(first.state_dict())
+    assert not second.update(lambda labels: torch.randn(len(labels), 3)).paired

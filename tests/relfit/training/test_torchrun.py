@@ -2,16 +2,24 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import relfit
+from feature_extractors.runtime import launch
+from feature_extractors.runtime.devices import choose_device
 from tests.helpers import write_images
+from tests.second_device import second_device
+
+NUMBER = r"-?\d+\.\d+(?:e-?\d+)?"
 
 
 def torchrun(processes, module, *arguments):
@@ -68,6 +76,81 @@ def test_a_bad_file_on_one_rank_ends_all(digits, tmp_path):
     assert not (tmp_path / "f.npz").exists()
 
 
+def test_diagnose_score_and_fid_share_their_work_and_print_once(digits, tmp_path, cli, rng):
+    real, model, train = (tmp_path / f"{name}.npy" for name in ("real", "model", "train"))
+    for path, rows in zip([real, model, train], np.split(rng.permutation(5000)[:1500], [400, 700]), strict=True):
+        np.save(path, digits.images[rows])
+    np.save(model, np.concatenate([np.load(model), np.load(train)[:40] // 16 * 15]))
+    commands = [
+        ["diagnose", real, model, "--train", train, "--json"],
+        ["score", real, model, train, "--json"],
+        ["fid", real, model, "--extractor", "mnist"],
+        ["fid", real, tmp_path / "stats.npz", "--save-stats", "--extractor", "mnist"],
+    ]
+    run = torchrun(
+        2, "tests.relfit.training.commands", json.dumps([[*map(str, each), "--no-cache"] for each in commands])
+    )
+    assert run.returncode == 0, run.stderr
+    *shared, saving, embedded = run.stdout.split("\f")
+    assert (saving.count("Saving"), int(embedded), (tmp_path / "stats.npz").exists()) == (
+        1,
+        (1540 + 1540 + 740 + 400) // 2,
+        True,
+    )
+    for command, text in zip(commands, shared, strict=False):
+        alone = cli(*command).out
+        assert re.sub(NUMBER, "", text) == re.sub(NUMBER, "", alone)
+        assert [*map(float, re.findall(NUMBER, text))] == pytest.approx(
+            [*map(float, re.findall(NUMBER, alone))], rel=1e-2, abs=1e-4
+        )
+
+
+@pytest.fixture
+def inherited(monkeypatch, tmp_path, rng):
+    """Three sets, and the variables of rank 0 in a job whose other rank never comes."""
+    for key, value in {"RANK": "0", "WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1"}.items():
+        monkeypatch.setenv(key, value)
+    monkeypatch.delenv("MASTER_PORT", raising=False)
+    for name in "abc":
+        np.save(tmp_path / f"{name}.npy", rng.normal(size=(30, 2)))
+    return sorted(tmp_path.glob("*.npy"))
+
+
+def test_a_missing_port_names_the_flag(inherited, cli):
+    assert "--single-process" in cli("compare", *inherited, code=2).err
+    assert cli("compare", *inherited, "--single-process").out
+    for command in ("score", "fid"):
+        assert "works alone" in cli(command, *inherited[:2]).err
+
+
+def test_a_wait_names_the_flag_and_score_then_goes_on_alone(inherited, cli, monkeypatch):
+    agent = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    monkeypatch.setenv("MASTER_PORT", str(agent.port))
+    monkeypatch.setenv("TORCHELASTIC_USE_AGENT_STORE", "True")
+    monkeypatch.setattr(launch, "_SILENT_SECONDS", 0.05)
+    monkeypatch.setattr(launch, "_SHORT_PATIENCE", timedelta(seconds=1))
+    output = cli("score", *inherited, "--metrics", "fid")
+    assert re.search(
+        r"Waiting for the job's other processes.*--single-process.*\n.*only 1 of 2 came.*works alone", output.err
+    )
+    assert "FD" in output.out
+
+
+@pytest.mark.parametrize(
+    ("visible", "asked", "taken"),
+    [(4, None, [0, 1]), (4, "cuda", [0, 1]), (4, "cuda:1", [1, 2]), (2, "cuda:1", [1, 0]), (1, None, [0, 0])],
+)
+def test_each_rank_takes_a_gpu_of_its_own(visible, asked, taken, monkeypatch):
+    for rank, index in enumerate(taken):
+        for key in ("RANK", "LOCAL_RANK"):
+            monkeypatch.setenv(key, str(rank))
+        with second_device("cuda", visible):
+            assert choose_device(launch.claim_device(asked)) == torch.device("cuda", index)
+            assert launch.claim_device("cpu") == "cpu"
+
+
 def test_lightning_torchmetrics_and_the_monitor_in_two_processes(tmp_path):
+    for name in ("plain", "shared"):
+        (tmp_path / name).mkdir()
     run = torchrun(2, "tests.relfit.training.two_processes", tmp_path)
     assert (run.returncode, run.stdout.count("all checks passed")) == (0, 2), run.stderr

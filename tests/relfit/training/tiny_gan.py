@@ -44,12 +44,13 @@ class TinyGan(lightning.LightningModule):
         self.against_noise.reset()
 
 
-def fit(folder, *, epochs=40, validate=False, resume=None, **trainer_options):
-    callback = relfit.RelfitCallback(REAL, latent_shape=4, report=folder / "run.html", progress=False)
+def fit(folder, *, epochs=40, validate=False, resume=None, callback=None, patience=3, **trainer_options):
+    options = {"latent_shape": 4, "report": folder / "run.html", "progress": False} | (callback or {})
+    callback = relfit.RelfitCallback(REAL, **options)
     best = ModelCheckpoint(folder, monitor="relfit/best_distance", enable_version_counter=False)
     trainer = lightning.Trainer(
         max_epochs=epochs,
-        callbacks=[best, EarlyStopping("relfit/best_distance", patience=3), callback],
+        callbacks=[best, EarlyStopping("relfit/best_distance", patience=patience), callback],
         logger=CSVLogger(folder, version=0),
         accelerator="cpu",
         enable_progress_bar=False,

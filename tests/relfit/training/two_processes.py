@@ -12,8 +12,11 @@ from feature_extractors.runtime.processes import Processes
 from tests.relfit.training import tiny_gan
 
 
-def check_lightning(folder):
-    trainer, monitor, best = tiny_gan.fit(folder, validate=True, devices=2, strategy="ddp_find_unused_parameters_true")
+def check_lightning(folder, **callback):
+    trainer, monitor, best = tiny_gan.fit(
+        folder, validate=True, callback=callback, devices=2, strategy="ddp_find_unused_parameters_true"
+    )
+    assert (monitor is not None) == (trainer.is_global_zero or "distributed" in callback)
     assert len(set(Processes.of_process_group().gather((trainer.current_epoch, best.best_model_path)))) == 1
     assert trainer.current_epoch < 40
     if trainer.is_global_zero:
@@ -25,6 +28,15 @@ def check_metric(processes):
     metric = relfit.RelativeFit(paired="models")
     metric.update(*(sample[processes.rank :: 2] for sample in (p, q + 0.3, real)))
     expected = relfit.rel_mmd(p, q + 0.3, real, paired="models")
+    assert metric.compute()["statistic"] == pytest.approx(expected.statistic, rel=1e-4)
+    metric.reset()
+    if processes.is_main:
+        metric.update(p, q + 0.3)
+        alone = relfit.RelativeFit(paired="models", sync_on_compute=False)
+        alone.update(p, q + 0.3, real)
+        assert alone.compute()["statistic"] == pytest.approx(expected.statistic, rel=1e-4)
+    else:
+        metric.update(p=p[:0], reference=real.double())
     assert metric.compute()["statistic"] == pytest.approx(expected.statistic, rel=1e-4)
 
 
@@ -41,9 +53,14 @@ def check_monitor(processes):
     )
     assert (shared.count, shared.distance) == (250, pytest.approx(alone.distance, rel=1e-5))
 
+    few = relfit.Monitor(tiny_gan.REAL, distributed=True, tolerate_failures=True, **options | {"sample_count": 50})
+    assert few.update(generator).count == 50  # one batch, so the second process has none
+    assert few.update(tiny_gan.REAL[:30] / processes.rank).status == "failed"
+
 
 if __name__ == "__main__":
-    check_lightning(Path(sys.argv[1]))
+    check_lightning(Path(sys.argv[1]) / "plain")
+    check_lightning(Path(sys.argv[1]) / "shared", distributed=True, every_n_steps=15)
     check_metric(Processes.of_process_group())
     check_monitor(Processes.of_process_group())
     print("all checks passed")

@@ -1,0 +1,110 @@
+"""The device and the float type in which a user's module, distribution or function wants its input."""
+
+import inspect
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import chain, islice
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform
+
+from feature_extractors.errors import InputError
+from feature_extractors.runtime.devices import choose_device
+
+T = TypeVar("T")
+
+_MISMATCH = re.compile(r"\bdevices?\b|dtype|scalar type|input type", re.IGNORECASE)
+_DEPTH = 3  # of functions that call functions, and of distributions made of distributions
+
+
+class Placement(NamedTuple):
+    device: torch.device
+    dtype: torch.dtype
+
+    def put(self, tensor: Tensor) -> Tensor:
+        """Whole numbers keep their type. MPS has no float64, so the type changes on the other side of the move."""
+        dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
+        return tensor.to(dtype).to(self.device) if self.device.type == "mps" else tensor.to(self.device).to(dtype)
+
+    def __str__(self) -> str:
+        return f"{str(self.dtype).removeprefix('torch.')} on {self.device}"
+
+
+def placements_of(model: Any, dtype: torch.dtype = torch.float32, device: Any = None) -> list[Placement]:
+    """The likeliest first. A module, its method, or a `partial` that holds it, leaves no doubt.
+
+    Of any other function only the modules and tensors that it refers to are known. It gets the given `device` or else
+    theirs, and the given `dtype` before theirs, since it may work on its input before they do.
+    """
+    if (own := next(_owned(model), None)) is not None:
+        return [own]
+    nearby = list(dict.fromkeys(_referred_to(model, _DEPTH)))
+    devices = [choose_device(device)] if device is not None else []
+    devices += [each.device for each in nearby] + ([choose_device(None), torch.device("cpu")] if device is None else [])
+    found = [Placement(at, each) for at in devices for each in [dtype, *(p.dtype for p in nearby if p.device == at)]]
+    on_mps = {torch.float64: torch.float32}
+    return list(
+        dict.fromkeys(Placement(at, on_mps.get(kind, kind) if at.type == "mps" else kind) for at, kind in found)
+    )
+
+
+def first_that_fits(placements: Sequence[Placement], run: Callable[[Placement], T], title: str, advice: str) -> T:
+    """Try each placement for as long as torch complains of a device or a type."""
+    errors = []
+    for placement in placements:
+        try:
+            return run(placement)
+        except Exception as error:
+            if not is_mismatch(error):
+                raise
+            errors.append(error)
+    raise InputError(f"{title} failed on input in {placements[0]}: {str(errors[0]).rstrip('.')}. {advice}") from errors[
+        0
+    ]
+
+
+def is_mismatch(error: Exception) -> bool:
+    kinds = isinstance(error, RuntimeError | TypeError) and not isinstance(error, torch.OutOfMemoryError)
+    return kinds and bool(_MISMATCH.search(str(error)))
+
+
+def _owned(model: Any) -> Iterator[Placement]:
+    if isinstance(model, partial):
+        for part in (model.func, *model.args, *model.keywords.values()):
+            yield from _owned(part)
+    elif inspect.ismethod(model):
+        yield from _owned(model.__self__)
+    elif isinstance(model, torch.nn.Module):
+        yield from (
+            Placement(t.device, t.dtype) for t in chain(model.parameters(), model.buffers()) if t.is_floating_point()
+        )
+
+
+def _referred_to(value: Any, depth: int) -> Iterator[Placement]:
+    """Modules come before loose tensors."""
+    if isinstance(value, torch.nn.Module):
+        yield from islice(_owned(value), 1)
+    elif isinstance(value, Tensor):
+        if value.is_floating_point() and (value.ndim or value.device.type != "cpu"):
+            yield Placement(value.device, value.dtype)
+    elif depth:
+        for part in sorted(_parts(value), key=lambda part: not isinstance(part, torch.nn.Module)):
+            yield from _referred_to(part, depth - 1)
+
+
+def _parts(value: Any) -> list[Any]:
+    if inspect.isfunction(value):
+        with suppress(ValueError):  # a variable that is not yet assigned
+            found = inspect.getclosurevars(value)
+            return [*found.nonlocals.values(), *found.globals.values(), *(value.__defaults__ or ())]
+        return []
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if inspect.ismethod(value):
+        return [value.__self__]
+    is_model = isinstance(value, Distribution | Transform) or callable(value) or hasattr(type(value), "log_prob")
+    return list(getattr(value, "__dict__", {}).values()) if is_model and not inspect.isclass(value) else []

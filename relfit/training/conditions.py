@@ -1,0 +1,45 @@
+"""The labels or prompts that a conditional generator is given, the same at every update."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from feature_extractors import InputError, check_count, is_array, to_numpy
+from relfit.core.design import MIN_GROUPS
+from relfit.core.validation import MIN_SAMPLES
+
+
+class Conditions:
+    """Numeric arrays become a tensor, and anything else a list."""
+
+    def __init__(self, given: Any) -> None:
+        if isinstance(given, str | bytes | Mapping) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) == 0:
+            raise InputError(
+                f"conditions must be a list or an array with one for each sample; got {type(given).__name__}."
+            )
+        self.values: torch.Tensor | list[Any]
+        if is_array(given) and (array := to_numpy(given)).dtype.kind in "fiub":
+            self.values, content = torch.tensor(array), array.tobytes()
+        else:
+            self.values = array.tolist() if is_array(given) else list(given)
+            content = repr([each if isinstance(each, str | int | float) else None for each in self.values]).encode()
+        self.digest = hashlib.sha256(content).hexdigest()[:16]
+        check_count("conditions", len(self.values), MIN_SAMPLES)
+
+    def check_count(self, sample_count: int, whose: str) -> None:
+        if sample_count != len(self.values):
+            raise InputError(
+                f"There are {len(self.values):,} conditions, but {whose} is {sample_count:,}. Each sample needs one."
+            )
+
+    def repeat_warnings(self) -> list[str]:
+        """For a run without groups or labels."""
+        prompts = [each for each in self.values if isinstance(each, str)] if isinstance(self.values, list) else []
+        if not MIN_GROUPS <= len(set(prompts)) <= 0.9 * len(prompts):
+            return []
+        return [
+            f"The {len(prompts):,} conditions have only {len(set(prompts)):,} distinct texts. Images of one prompt are "
+            'not independent: pass groups={"samples": conditions}. If the texts are classes, this does not apply.'
+        ]

@@ -1,0 +1,101 @@
+"""Testing a checkpoint against the best so far."""
+
+from dataclasses import replace
+from typing import Any
+
+from feature_extractors import FeatureSet
+from relfit.core.by_class import estimate_by_class
+from relfit.core.caller import isolated
+from relfit.core.dependence import neighbour_warnings
+from relfit.core.estimate import Estimate
+from relfit.core.inference import relative_test
+from relfit.core.sets import Samples, Sets
+from relfit.core.splits import Shuffle
+from relfit.discrepancies.mmd import Mmd
+from relfit.exhibits.collection import Exhibits, find_exhibits
+from relfit.training.checkpoint import Checkpoint
+from relfit.training.design import with_run_design
+from relfit.training.history import Status, Update
+from relfit.training.run_state import RunState
+from relfit.workflows.loading import on_device
+
+_STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}
+
+
+class Judge:
+    """It keeps only what follows from the run's state, and computes that again after resuming."""
+
+    def __init__(self, run: RunState, reference: FeatureSet, device: Any) -> None:
+        self._run, self._reference, self._device = run, reference, device
+        self._estimates: dict[Checkpoint, Estimate] = {}
+        self._reference_term: float | None = None
+
+    @isolated()
+    def decide(self, checkpoint: Checkpoint) -> tuple[Update, tuple[str, ...]]:
+        """The update, and any warning of dependent rows."""
+        run, samples = self._run, self._samples_of(checkpoint)
+        estimate, kept = self._estimate(samples), self._estimates
+        if self._reference_term is None:
+            self._reference_term = float(Mmd([run.rules.kernel]).reference_terms(samples)[0])
+        distance, warnings = (
+            float(estimate.value) + self._reference_term,
+            neighbour_warnings(samples, {"reference": self._reference.labels}),
+        )
+        step, name = checkpoint.step, checkpoint.name
+        alone = Update(
+            step=step,
+            name=name,
+            status="first",
+            distance=distance,
+            count=len(checkpoint.features),
+            best_step=step,
+            best_name=name,
+            best_distance=distance,
+        )
+        self._estimates = {checkpoint: estimate}
+        if run.best is None:
+            return alone, warnings
+        self._estimates[run.best] = kept.get(run.best) or self._estimate(self._samples_of(run.best))
+        threshold, paired = run.rules.threshold(len(run.judged)), checkpoint.is_paired_with(run.best)
+        result = relative_test(
+            self._estimates[run.best], estimate, paired="models" if paired else None, alpha=threshold
+        )
+        best = alone if result.better == "q" else run.updates[-1]
+        tested = replace(
+            alone,
+            status=_STATUS_OF_WINNER[result.better],
+            best_step=best.best_step,
+            best_name=best.best_name,
+            best_distance=best.best_distance,
+            difference=result.difference,
+            stderr=result.stderr,
+            pvalue=result.pvalue,
+            threshold=threshold,
+            paired=paired,
+        )
+        return tested, warnings
+
+    @isolated()
+    def exhibits(self) -> Exhibits | None:
+        """Of the best checkpoint against its rival."""
+        run = self._run
+        if run.best is None or run.rival is None:
+            return None
+        models = {
+            run.rival.label: run.rival.as_feature_set(run.extractor),
+            f"{run.best.label} (best)": run.best.as_feature_set(run.extractor),
+        }
+        sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
+        return find_exhibits(sets, self._on_device(sets), run.rules.alpha, Shuffle(run.sampler.seed))
+
+    def _samples_of(self, checkpoint: Checkpoint) -> Samples:
+        return self._on_device(Sets({"the checkpoint": checkpoint.as_feature_set(None)}, self._reference))
+
+    def _on_device(self, sets: Sets[FeatureSet]) -> Samples:
+        return with_run_design(sets.holding(on_device(sets.named, self._device)), self._run.rules)
+
+    def _estimate(self, samples: Samples) -> Estimate:
+        """Computed on a GPU if there is one, and kept on the CPU."""
+        mmd = Mmd([self._run.rules.kernel])
+        ((estimate,),) = estimate_by_class(samples, lambda part: mmd.estimates(part, None)).values()
+        return estimate.on_cpu()

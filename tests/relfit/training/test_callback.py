@@ -1,0 +1,147 @@
+import csv
+
+import lightning
+import pytest
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+import relfit
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+REAL = torch.randn(60, 2, generator=torch.Generator().manual_seed(0))
+BEST = "relfit/best_distance"
+
+
+class Scripted(lightning.LightningModule):
+    """Takes two steps an epoch. Its samples are off by what `shift` gives for the step."""
+
+    def __init__(self, shift=lambda step: 3 / (1 + step)):
+        super().__init__()
+        self.shift, self.layer = shift, torch.nn.Linear(2, 2, bias=False)
+        torch.nn.init.eye_(self.layer.weight)
+
+    def forward(self, latents):
+        return self.layer(latents) + self.shift(self.global_step)
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0)
+
+    def training_step(self, batch):
+        return self.layer(batch).sum()
+
+    def validation_step(self, batch):
+        pass
+
+
+def callback(**options):
+    return relfit.RelfitCallback(REAL, **{"latent_shape": 2, "progress": False} | options)
+
+
+def fit(callbacks, epochs, module=None, validate=False, resume=None, **options):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    saves = any(isinstance(each, ModelCheckpoint) for each in callbacks)
+    trainer = lightning.Trainer(
+        callbacks=callbacks, max_epochs=epochs, accelerator="cpu", enable_checkpointing=saves, **quiet | options
+    )
+    loader = torch.utils.data.DataLoader(REAL, batch_size=30)
+    trainer.fit(module or Scripted(), loader, loader if validate else None, ckpt_path=resume)
+    return trainer
+
+
+def steps(judge):
+    return [row["step"] for row in judge.monitor.history]
+
+
+def saved_step(best):
+    return torch.load(best.best_model_path, weights_only=True)["global_step"]
+
+
+@pytest.mark.parametrize(
+    ("schedule", "validation", "expected"),
+    [
+        ({"every_n_epochs": 5}, None, [10, 20]),
+        ({"every_n_epochs": 5}, 1, [10, 20]),
+        ({"every_n_epochs": 5}, 5, [10, 20]),
+        ({"every_n_epochs": 5}, 3, [12, 24]),
+        ({"every_n_steps": 7}, None, [7, 14, 21]),
+        ({"every_n_steps": 7}, 1, [7, 14, 21]),
+    ],
+)
+def test_it_counts_as_lightning_does_and_only_judged_steps_are_saved(schedule, validation, expected, tmp_path):
+    judge, best = callback(**schedule), ModelCheckpoint(tmp_path, monitor=BEST, save_top_k=-1)
+    fit([best, EarlyStopping(BEST), judge], 12, validate=bool(validation), check_val_every_n_epoch=validation or 1)
+    assert steps(judge) == expected
+    assert sorted(torch.load(path, weights_only=True)["global_step"] for path in tmp_path.glob("*.ckpt")) == expected
+    assert saved_step(best) == judge.monitor.best_step
+
+
+@pytest.mark.parametrize(
+    ("schedule", "expected"), [({"every_n_epochs": 3}, [6, 12, 18]), ({"every_n_steps": 5}, [5, 10, 15])]
+)
+def test_patience_counts_updates(schedule, expected):
+    judge = callback(**schedule)
+    trainer = fit([EarlyStopping(BEST, patience=2), judge], 30, Scripted(lambda step: 1))
+    assert (steps(judge), trainer.global_step) == (expected, expected[-1])
+
+
+def test_a_saver_that_looks_less_often_takes_no_later_step_for_the_best(tmp_path):
+    judge, best = callback(), ModelCheckpoint(tmp_path, monitor=BEST, every_n_epochs=2)
+    fit([best, judge], 4, Scripted(lambda step: {2: 3, 4: 1.5, 6: 0, 8: 3}[step]))
+    assert (judge.monitor.best_step, saved_step(best)) == (6, 4)
+
+
+def test_every_update_by_steps_reaches_the_logger(tmp_path):
+    judge = callback(every_n_steps=3)
+    fit([judge], 5, logger=CSVLogger(tmp_path, version=0))
+    with (tmp_path / "lightning_logs" / "version_0" / "metrics.csv").open() as file:
+        assert [int(row["step"]) for row in csv.DictReader(file)] == steps(judge) == [3, 6, 9]
+
+
+def test_a_callback_that_never_ran_says_so():
+    with pytest.warns(relfit.InputWarning, match="never ran"):
+        fit([callback(every_n_epochs=5)], 2)
+    with pytest.raises(relfit.InputError, match="not both"):
+        callback(every_n_epochs=2, every_n_steps=2)
+
+
+@pytest.mark.parametrize("key", [BEST, "relfit/distance"])
+def test_training_outlives_checkpoints_that_fail(key, tmp_path):
+    judge, best = callback(report=tmp_path / "run.html"), ModelCheckpoint(tmp_path, monitor=key)
+    module = Scripted(lambda step: {4: 2, 8: 0}.get(step, torch.nan))
+    with pytest.warns(relfit.InputWarning, match="step 2 has failed"):
+        fit([best, EarlyStopping(key), judge], 5, module)
+    assert [row["status"] for row in judge.monitor.history] == ["failed", "first", "failed", "improved", "failed"]
+    assert saved_step(best) == 8
+    assert "The best checkpoint is step 8" in (tmp_path / "run.html").read_text()
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
+def test_a_sampling_function_gets_latents_in_the_modules_type(precision):
+    judge = callback(sample=lambda module, latents: module(latents))
+    fit([judge], 1, precision=precision)
+    assert judge.monitor.history[0]["status"] == "first"
+
+
+@pytest.mark.parametrize(
+    ("second", "key"), [({"name": "ema"}, "relfit/ema/distance"), ({"metric": "kid"}, "relfit/2/distance")]
+)
+def test_two_callbacks_keep_their_own_state_and_figures(second, key, tmp_path):
+    before, after = ([callback(), callback(every_n_epochs=2, **second)] for _ in range(2))
+    trainer = fit(before, 2)
+    assert [float(trainer.callback_metrics[each]) for each in ("relfit/distance", key)] == pytest.approx(
+        [each.monitor.history[-1]["distance"] for each in before]
+    )
+    trainer.save_checkpoint(tmp_path / "resume.ckpt")
+    fit(after, 4, resume=tmp_path / "resume.ckpt")
+    assert [steps(each) for each in after] == [[2, 4, 6, 8], [4, 8]]
+
+
+def test_a_checkpoint_with_the_plain_state_key_resumes(tmp_path):
+    fit([callback()], 2).save_checkpoint(path := tmp_path / "resume.ckpt")
+    checkpoint = torch.load(path, weights_only=True)
+    checkpoint["callbacks"] = {"RelfitCallback": checkpoint["callbacks"][callback().state_key]}
+    torch.save(checkpoint, path)
+    fit([judge := callback()], 3, resume=path)
+    assert steps(judge) == [2, 4, 6]
