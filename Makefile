@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/installed-demo
 	$(BIN)/relfit demo
@@ -9,7 +9,10 @@ demo: .venv/installed-demo
 test: .venv/installed-test
 	$(BIN)/pytest -n 2
 
-lint: .venv/installed-test
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest -n 2
+
+lint: .venv/installed-lint
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -19,4 +22,14 @@ lint: .venv/installed-test
 .venv/installed-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --editable '.[$*]'
+	touch $@
+
+# The lowest versions that pyproject.toml allows. The tools that the tests need may not raise any of them.
+OLDEST := .venv-oldest/bin
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(OLDEST)/pip install uv
+	$(OLDEST)/uv pip compile --quiet --python $(OLDEST)/python --resolution lowest-direct --no-deps pyproject.toml \
+		--extra demo --extra parquet --extra timm --extra lightning --output-file .venv-oldest/lowest.txt
+	$(OLDEST)/uv pip install --python $(OLDEST)/python --constraint .venv-oldest/lowest.txt --editable '.[test]'
 	touch $@

@@ -51,6 +51,7 @@ from .runtime.progress import SILENT as SILENT
 from .runtime.progress import Progress as Progress
 from .runtime.progress import uncounted as uncounted
 from .runtime.torch_state import evaluating as evaluating
+from .runtime.torch_state import float32_by_default as float32_by_default
 from .runtime.torch_state import own_random_state as own_random_state
 from .set_names import set_called as set_called
 from .sources.array_files import ARRAY_KEYS as ARRAY_KEYS

@@ -4,17 +4,18 @@ import inspect
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 
-from feature_extractors import InputWarning, Remark, full_precision
+from feature_extractors import InputWarning, Remark, float32_by_default, full_precision
 
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """Decorates public functions, which may be called inside autocast or inference mode."""
-    with torch.inference_mode(False), torch.no_grad(), full_precision():
+    """Decorates public functions, which may be called inside autocast, inference mode or a bfloat16 trainer."""
+    narrow = float32_by_default() if torch.get_default_dtype().itemsize < 4 else nullcontext()
+    with torch.inference_mode(False), torch.no_grad(), full_precision(), narrow:
         yield
 
 

@@ -117,8 +117,9 @@ def test_tf32_has_its_own_cache():
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
 def test_a_trainers_default_type_changes_no_result(dtype):
     def result():
-        images = [noise_images(60, seed) // scale for seed, scale in enumerate([2, 1, 1])]
-        comparison = relfit.compare(dict(zip("pq", images, strict=False)), images[2], extractor="mnist", cache=False)
+        images = [noise_images(150, seed) // scale for seed, scale in enumerate([2, 1, 1])]
+        models, groups = dict(zip("pq", images, strict=False)), {"p": [row // 3 for row in range(150)]}
+        comparison = relfit.compare(models, images[2], groups=groups, extractor="mnist", cache=False)
         return [test.statistic for test in comparison.tests.values()]
 
     expected = result()
