@@ -45,6 +45,7 @@ class FeatureSet:
     taken_rows: np.ndarray | None = None  # each row's place in the source, once some were dropped or reordered
     keeps_order: bool = False  # the rows are in an order that the user gave, and not merely in that of their names
     offered: Sequence[str] | None = None  # the names of all the source's rows, if only some of them were wanted
+    spatial: np.ndarray | None = None  # sFID's features, if they were asked for; only of a set that is read whole
 
     def __len__(self) -> int:
         return len(self.features)
@@ -91,6 +92,7 @@ class FeatureSet:
             features=self.features[rows],
             names=names,
             facts=facts,
+            spatial=None if self.spatial is None else self.spatial[rows],
             pictures=pictures,
             classes=classes,
             taken_rows=self.source_rows()[rows],

@@ -18,6 +18,7 @@ from .metrics.distances import kid_subsets as kid_subsets
 from .metrics.distances import kid_with_stderr as kid_with_stderr
 from .metrics.inception_score import inception_score as inception_score
 from .metrics.neighbours import precision_recall as precision_recall
+from .metrics.vendi import vendi_score as vendi_score
 from .report.criterion_plot import plot_criterion as plot_criterion
 from .stats.conditional import fscd_test as fscd_test
 from .stats.conditional import kcsd_test as kcsd_test

@@ -34,6 +34,7 @@ class Agreement:
         options: EmbedOptions,
         usual_extractor: str | None,
         more_to_come: bool,
+        spatial: bool,
     ) -> None:
         self._options = options
         self._images = {name: each for name, each in sets.items() if isinstance(each, ImageSource)}
@@ -43,6 +44,8 @@ class Agreement:
         is_known = not _is_auto(options.extractor) or self._recorded_extractor() is not None
         self.extractor = self._load_extractor(usual_extractor) if self._images or (more_to_come and is_known) else None
         self._check_agreement()
+        if spatial and self.extractor is not None:
+            self.extractor = self.extractor.with_spatial_features()
         self.warnings = self._unused_extractor() if stored and not more_to_come else []
         if more_to_come and self.extractor is not None:
             self.extractor.check_loads()

@@ -64,6 +64,7 @@ class OpenedSets:
         usual_extractor: What "auto" means when no stored features settle it; by default the images decide.
         more_to_come: Load the extractor and its weights even if these sources need neither, provided it is known.
             A single `value_range` then describes the sets to come, rather than the reference.
+        spatial: Also give the images' spatial features, for sFID.
         seed: For the samplers among the sources. Those that are paired share their randomness.
     """
 
@@ -80,6 +81,7 @@ class OpenedSets:
         moments: Mapping[str, StoredMoments] | None = None,
         usual_extractor: str | None = None,
         more_to_come: bool = False,
+        spatial: bool = False,
         seed: int = 0,
     ) -> None:
         self._options = options = replace(options, progress=options.progress and processes.is_main)
@@ -106,6 +108,7 @@ class OpenedSets:
             options=options,
             usual_extractor=usual_extractor,
             more_to_come=more_to_come,
+            spatial=spatial,
         )
         self._agreement: Agreement | None = None
         self._growing = {name: GrowingSet(name, supply) for name, supply in self.supplies.items()}

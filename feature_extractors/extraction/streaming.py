@@ -4,7 +4,7 @@ import os
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture
-from feature_extractors.storage.cache import Cache
+from feature_extractors.storage.cache import Cache, SplitCache
 
 _LOOKUP_ROWS = 256
 _HELD_BYTES = 2**26  # of files or pixels in one step, so that large images do not multiply by the batch size
@@ -78,14 +78,16 @@ class _Run:
         self._source, self._extractor, self._options, self._processes = source, extractor, options, processes
         self._rows = processes.share(len(source))
         self._share = _Share(np.zeros(len(self._rows), FACTS_DTYPE))
-        self._cache: Cache | None = None
+        self._cache: Cache | SplitCache | None = None
         self._first_with_key: dict[bytes, int] = {}
         self._copies: dict[int, int] = {}  # rows whose content an earlier row has
 
     def finish(self) -> _Share:
         with ExitStack() as stack:
             if self._options.cache and self._extractor.cacheable:
-                self._cache = stack.enter_context(closing(Cache(self._extractor.identity)))
+                identity, spatial_bytes = self._extractor.identity, 4 * self._extractor.spatial_width
+                self._cache = SplitCache(identity, spatial_bytes) if spatial_bytes else Cache(identity)
+                stack.callback(self._cache.close)
                 self._share.warnings = self._cache.warnings
             workers = self._decoding_threads()
             decoders = stack.enter_context(ThreadPoolExecutor(workers)) if workers > 1 else None
@@ -241,8 +243,11 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
             f"with several (such as {source.names[paged[0]]}). If each is a sample, save them apart."
         )
         doubts.append(weighed(text, serious=len(paged) >= len(source) / 100))
+    features, spatial = _interleave([share.features for share in shares], len(source)), None
+    if extractor.spatial_width:
+        features, spatial = map(np.ascontiguousarray, np.split(features, [-extractor.spatial_width], axis=1))
     whole = FeatureSet(
-        _interleave([share.features for share in shares], len(source)),
+        features,
         source.names,
         extractor.identity,
         facts,
@@ -256,6 +261,7 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
         tone=Tone.of(picture for _, picture in source.readable_pictures(source.first_rows(GLANCE))),
         range_inferred=source.range_inferred,
         keeps_order=source.keeps_order,
+        spatial=spatial,
     )
     if not skipped:
         return whole

@@ -43,6 +43,7 @@ class Extractor(ABC):
     cacheable = True
     warnings: Sequence[str] = ()
     fast = False  # embedding costs no more than reading, so looking the files over first would gain nothing
+    spatial_width = 0  # of further features, for sFID, that follow each row's own
     cpu_batch_size = 16
     gpu_batch_size = 128
 
@@ -70,6 +71,9 @@ class Extractor(ABC):
         """Make one of our own networks ready to run: on the device, in the precision, channels last."""
         network.eval().requires_grad_(False).to(self.runtime.device, self.runtime.dtype)
         return network.to(memory_format=torch.channels_last)
+
+    def with_spatial_features(self) -> "Extractor":
+        raise InputError(f"sFID needs the extractor inception or inception:768, but got {self.identity.network}.")
 
     def logits(self, features: Tensor) -> Tensor | None:
         """Class scores, if the network is a classifier."""

@@ -1,5 +1,6 @@
 """The FID network: pytorch-fid's Inception v3, rearranged for speed."""
 
+from copy import copy
 from pathlib import Path
 from unittest import mock
 
@@ -18,6 +19,9 @@ from feature_extractors.runtime.progress import SILENT, Progress
 
 POOL3_DIMS = 2048
 BLOCK_OF_DIMS = {64: 0, 192: 1, 768: 2, POOL3_DIMS: 3}
+_UP_TO_MIXED_6D = 14  # layers
+_SPATIAL_CHANNELS = 7
+SPATIAL_WIDTH = 17 * 17 * _SPATIAL_CHANNELS
 
 
 class Inception(Extractor):
@@ -68,7 +72,23 @@ class Inception(Extractor):
                 f"The weights {self._weights} have NaN or infinite values in the layers of {self.identity.network}."
             )
         layers = [rearranged(layer, self.runtime) for block in blocks for layer in block]
-        return lambda images: chained(layers, images).float().mean((2, 3))
+        if not self.spatial_width:
+            return lambda images: chained(layers, images).float().mean((2, 3))
+
+        def with_spatial(images: Tensor) -> Tensor:
+            inner = chained(layers[:_UP_TO_MIXED_6D], images)
+            spatial = inner[:, :_SPATIAL_CHANNELS].permute(0, 2, 3, 1).flatten(1)  # branch1x1's come first
+            return torch.cat([chained(layers[_UP_TO_MIXED_6D:], inner).float().mean((2, 3)), spatial.float()], 1)
+
+        return with_spatial
+
+    def with_spatial_features(self) -> Extractor:
+        if self._dims < 768:
+            return super().with_spatial_features()
+        both = copy(self)
+        both.spatial_width = SPATIAL_WIDTH
+        both.release()
+        return both
 
     def logits(self, features: Tensor) -> Tensor | None:
         """Without the bias, as in the original Inception Score."""

@@ -9,6 +9,8 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
+from feature_extractors.networks.extractor import resize_smoothly
+
 SIDE = 299
 
 
@@ -34,6 +36,10 @@ def _torch_fidelity(images: Tensor) -> Tensor:
     return _centre(images)
 
 
+def _torchmetrics(images: Tensor) -> Tensor:
+    return _centre(resize_smoothly(images, (SIDE, SIDE)))
+
+
 def _resize_like_clean_fid(picture: np.ndarray) -> np.ndarray:
     planes = (Image.fromarray(plane) for plane in picture.astype(np.float32).transpose(2, 0, 1))
     resized = [np.asarray(plane.resize((SIDE, SIDE), Image.Resampling.BICUBIC)) for plane in planes]
@@ -47,5 +53,6 @@ def _centre(images: Tensor) -> Tensor:
 RECIPES = {
     "pytorch-fid": Recipe(_pytorch_fid),
     "torch-fidelity": Recipe(_torch_fidelity),
+    "torchmetrics": Recipe(_torchmetrics),
     "clean-fid": Recipe(_centre, _resize_like_clean_fid),
 }

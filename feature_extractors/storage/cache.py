@@ -12,6 +12,7 @@ import time
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import platformdirs
@@ -121,6 +122,27 @@ class Cache:
     def _warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(Remark(message))
+
+
+class SplitCache:
+    """For records that end in spatial features. Those are kept apart, so that other runs can use the rest."""
+
+    def __init__(self, identity: Identity, spatial_bytes: int) -> None:
+        self._own, self._spatial = Cache(identity), Cache(replace(identity, network="inception:spatial"))
+        self._spatial.warnings = self.warnings = self._own.warnings
+        self._cut = -spatial_bytes
+
+    def look_up(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
+        own, spatial = self._own.look_up(keys), self._spatial.look_up(keys)
+        return {key: record + spatial[key] for key, record in own.items() if key in spatial}
+
+    def store(self, records: dict[bytes, bytes]) -> None:
+        self._own.store({key: record[: self._cut] for key, record in records.items()})
+        self._spatial.store({key: record[self._cut :] for key, record in records.items()})
+
+    def close(self) -> None:
+        self._own.close()
+        self._spatial.close()
 
 
 def count_cached_images() -> list[tuple[Identity, int]]:

@@ -135,6 +135,14 @@ def moments_of(arrays: Mapping[str, Any], title: str) -> StoredMoments:
     return StoredMoments(mean, covariance)
 
 
+def load_spatial_moments(source: Any) -> StoredMoments | None:
+    """The `mu_s` and `sigma_s` that guided-diffusion's reference batches have beside `mu` and `sigma`."""
+    if not {"mu_s", "sigma_s"} <= (arrays_beside_moments(source) or set()):
+        return None
+    path = Path(source).expanduser()
+    return moments_of({key: npy_array(path, f"{key}_s").load() for key in ("mu", "sigma")}, f"{path}, mu_s and sigma_s")
+
+
 def load_moments(source: Any) -> StoredMoments | None:
     """The `mu` and `sigma` of an `.npz` file, or None if the source is anything else."""
     members = arrays_beside_moments(source)

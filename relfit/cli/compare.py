@@ -23,6 +23,7 @@ def compare(
     report: shared.Report = None,
     train: shared.Train = None,
     json: shared.Json = False,
+    format: shared.Format = None,
     alpha: Annotated[float, typer.Option(help="How often equally good models may get a winner.")] = 0.05,
     paired: Annotated[
         bool, typer.Option("--paired", help="The models' files, matched by name, share latents or prompts.")
@@ -55,6 +56,7 @@ def compare(
     single_process: shared.SingleProcess = False,
 ) -> None:
     """Test which model is closest to the reference, and find the images where each fits better."""
+    format = shared.output_format(format, json)
     if len(models) < 2:
         raise InputError(
             "compare needs a reference and at least two models. For one model, use `relfit diagnose` or `relfit score`."
@@ -80,6 +82,6 @@ def compare(
         shared.check_output(report, [*sources.all, train], processes)
         comparison = compare_sources(sources, plan, options, processes, train=train, design=design)
     if processes.is_main:
-        shared.show(comparison, json, report)
+        shared.show(comparison, format, report)
         if comparison.gate and not comparison.gate.passed:
             raise typer.Exit(1)

@@ -35,4 +35,4 @@ def diagnose(
         shared.check_output(report, [*sources.all, train], processes)
         diagnosis = diagnose_sources(sources, options, alpha, seed, processes, train=train, design=design)
     if processes.is_main:
-        shared.show(diagnosis, json, report)
+        shared.show(diagnosis, shared.output_format(None, json), report)

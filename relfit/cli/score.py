@@ -24,14 +24,25 @@ def score(
             help=f"Some of {', '.join(METRICS)}.",
         ),
     ] = None,
+    protocol: Annotated[
+        str | None,
+        typer.Option(metavar="adm", help="IS, FID, sFID, precision and recall, as diffusion papers have them."),
+    ] = None,
+    report: shared.Report = None,
     json: shared.Json = False,
+    format: shared.Format = None,
     seed: shared.Seed = 0,
     single_process: shared.SingleProcess = False,
 ) -> None:
-    """The figures that papers report, beside a real-against-real baseline."""
+    """The figures that papers report, such as FID, KID, precision and recall."""
+    format = shared.output_format(format, json)
     from relfit.workflows.score import score_sources
 
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
-        scores = score_sources(shared.sets_of_paths(reference, models), metrics, options, seed, processes)
+        shared.check_output(report, [reference, *models], processes)
+        sources = shared.sets_of_paths(reference, models)
+        scores = score_sources(
+            sources, metrics, options, seed, processes, protocol=protocol, only_for_tables=format != "json"
+        )
     if processes.is_main:
-        shared.show(scores, json)
+        shared.show(scores, format, report)

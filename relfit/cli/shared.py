@@ -13,18 +13,24 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from feature_extractors import InputError, Remark, check_writable
-from relfit.core.naming import name_paths, printable
+from relfit.core.naming import name_paths
+from relfit.report.layout import paragraph
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions, Processes
     from relfit.core.sets import Paired, Sets
 
+_FORMATS = ("text", "json", "markdown", "latex", "csv")
+
 Seed = Annotated[int, typer.Option(min=0, help="Seeds every shuffle and split.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Format = Annotated[
+    str | None, typer.Option("--format", metavar="NAME", help="text, json, or a table in markdown, latex or csv.")
+]
 Reference = Annotated[
     Path, typer.Argument(help="Real images: a folder, an archive, an array file or a quoted pattern.")
 ]
-Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with images.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report to share.")]
 Train = Annotated[Path | None, typer.Option(metavar="PATH", help="The training images, to test for copies of them.")]
 GroupBy = Annotated[
     str | None,
@@ -47,7 +53,10 @@ def _embed_options(
     weights: Annotated[Path | None, _flag(metavar="FILE", help="The extractor's weights.")] = None,
     recipe: Annotated[
         str | None,
-        _flag(metavar="NAME", help="Inception's resizing: pytorch-fid (default), torch-fidelity or clean-fid."),
+        _flag(
+            metavar="NAME",
+            help="Inception's resizing: pytorch-fid (default), torch-fidelity, torchmetrics or clean-fid.",
+        ),
     ] = None,
     device: Annotated[str | None, _flag(help="Such as cpu or cuda:1. By default a GPU, if there is one.")] = None,
     batch_size: Annotated[int | None, _flag(min=1, help="By default, what suits the device.")] = None,
@@ -136,9 +145,20 @@ def check_output(output: Path | None, inputs: Iterable[Path | None], processes: 
                 raise InputError(f"Cannot write {output}: it is also an input.")
 
 
-def show(result: Any, as_json: bool, report: Path | None = None) -> None:
+def output_format(given: str | None, as_json: bool) -> str:
+    if given not in (None, *_FORMATS):
+        raise InputError(f"--format must be one of {', '.join(_FORMATS)}; got {given!r}.")
+    if as_json and given not in (None, "json"):
+        raise InputError(f"--json and --format {given} ask for different things. Give one of them.")
+    return given or ("json" if as_json else "text")
+
+
+def show(result: Any, format: str, report: Path | None = None) -> None:
     show_warnings(result.warnings)
-    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result, flush=True)
+    if format == "json":
+        print(json.dumps(result.to_dict(), indent=2, allow_nan=False), flush=True)
+    else:
+        print(result if format == "text" else result.to_table(format), flush=True)
     if report:
         result.to_html(report)
         say(f"Report: {report}")
@@ -151,4 +171,4 @@ def show_warnings(warnings: Iterable[str]) -> None:
 
 
 def say(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    print(paragraph(message, sys.stderr), file=sys.stderr)

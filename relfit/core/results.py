@@ -108,6 +108,7 @@ class Ranking:
     warnings: tuple[str, ...] = ()
     margin: float | None = None
     within_margin: list[str] | None = None  # those shown to be at most that share further than every other model
+    distances: dict[str, float] = field(default_factory=dict)  # of each model from the reference
 
     @property
     def gaps(self) -> dict[str, RelativeResult]:
@@ -124,9 +125,34 @@ class Ranking:
             other, difference=-other.difference, statistic=-other.statistic, confidence_interval=Interval(-high, -low)
         )
 
+    def to_records(self) -> list[dict[str, Any]]:
+        """One flat dict for each model, best first, as `pandas.DataFrame` takes them.
+
+        "stderr", "low", "high" and "pvalue" are those of "behind_best", and None for the best itself.
+        """
+        records = []
+        for name in self.order:
+            gap = self.gaps.get(name)
+            tested = None if gap is None or gap.withheld else gap
+            low, high = tested.confidence_interval if tested else (None, None)
+            records.append(
+                {
+                    "model": name,
+                    "distance": self.distances.get(name),
+                    "behind_best": gap.difference if gap else 0.0,
+                    "stderr": tested and tested.stderr,
+                    "low": low,
+                    "high": high,
+                    "pvalue": tested and tested.pvalue,
+                    "unbeaten": name in self.best_set,
+                }
+            )
+        return records
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "order": list(self.order),
+            "distances": dict(self.distances),
             "best_set": list(self.best_set),
             "metric": self.metric,
             "alpha": self.alpha,

@@ -95,6 +95,7 @@ class Measurement:
         ranking = rank_in_order(
             self.order, lambda p, q: self.compare(p, q, "two-sided", alpha), metric=metric, alpha=alpha
         )
+        ranking = replace(ranking, distances={name: self.distance(name) for name in ranking.order})
         if margin is None:
             return ranking
         # A model must pass against every other, which needs no correction. Trying each model in turn does.

@@ -57,7 +57,7 @@ class Mmd:
             own = self.own_sums(model, groups)
             cross = self._sums(model, samples.reference, samples.paired == "all", shared)
             found[name] = [
-                _refined(estimate(*sums), kernel, model, samples.reference)
+                refined(estimate(*sums), kernel, model, samples.reference)
                 for kernel, *sums in zip(self.kernels, own, cross, strict=True)
             ]
             if own_term is not None:
@@ -153,7 +153,7 @@ def estimate(own: BlockSums, cross: BlockSums) -> Estimate:
     )
 
 
-def _refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -> Estimate:
+def refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -> Estimate:
     """With what a test needs besides. The slope is 4/m times the kernel's eigenvalue along the influences."""
     assert plain.model_influence is not None
     stride = -(-len(model) // _SLOPE_ROWS)

@@ -1,6 +1,9 @@
 """The Inception Score. It looks at one sample alone, never at the reference."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from torch import Tensor
 from torch.special import entr
 
 from feature_extractors import check_positive_integer
@@ -35,6 +38,10 @@ def inception_score(logits: Features, *, splits: int = 10, rng: Rng = 0) -> With
     """
     check_positive_integer("splits", splits)
     (logits,) = as_samples({"logits": logits}, min_count=splits)
-    parts = logits[Shuffle(rng).order(len(logits))].double().softmax(1).tensor_split(splits)
+    return score_of_parts(logits[Shuffle(rng).order(len(logits))].tensor_split(splits))
+
+
+def score_of_parts(logits: Sequence[Tensor]) -> WithSpread:
+    parts = (each.double().softmax(1) for each in logits)
     scores = [float((entr(part.mean(0)).sum() - entr(part).sum(1).mean()).exp()) for part in parts]
     return WithSpread(float(np.mean(scores)), float(np.std(scores)))

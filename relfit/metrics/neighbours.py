@@ -63,7 +63,8 @@ def precision_recall(x: Features, reference: Features, *, neighbours: int = NEIG
 class Balls:
     """Show it the tiles of a sample against itself, on and above the diagonal."""
 
-    def __init__(self, sample: Tensor, neighbours: int) -> None:
+    def __init__(self, sample: Tensor, neighbours: int, *, closed: bool = False) -> None:
+        self._closed = closed
         self.neighbours, self._nearest = neighbours, sample.new_full((len(sample), neighbours), torch.inf)
 
     def see(self, rows: slice, columns: slice, tile: Tile) -> None:
@@ -75,8 +76,13 @@ class Balls:
 
     @property
     def squared_radii(self) -> Tensor:
-        # A point exactly on a ball's surface is outside it, whichever way its distance was rounded.
-        return self._nearest[:, -1] * (1 - ROUNDING_STEPS * torch.finfo(self._nearest.dtype).eps)
+        # A point exactly on a ball's surface stays on one side of it, whichever way its distance was rounded.
+        radii, limits = self._nearest[:, -1], torch.finfo(self._nearest.dtype)
+        return (
+            radii * (1 + ROUNDING_STEPS * limits.eps) + limits.tiny
+            if self._closed
+            else radii * (1 - ROUNDING_STEPS * limits.eps)
+        )
 
     def _offer(self, rows: slice, squared: Tensor) -> None:
         self._nearest[rows] = torch.cat([self._nearest[rows], squared], 1).topk(self.neighbours, largest=False).values

@@ -1,20 +1,22 @@
 """All the figures against one reference, whose share of the work is done once."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from relfit.core.estimate import Estimate, standard_error
 from relfit.core.tile_sums import BlockSums
 from relfit.core.validation import MIN_SAMPLES
-from relfit.discrepancies import frechet
-from relfit.discrepancies.mmd import Mmd
+from relfit.discrepancies import frechet, mmd
 from relfit.metrics import distances, neighbours
 from relfit.metrics.extrapolation import extrapolated_distance
-from relfit.metrics.inception_score import inception_score
-from relfit.metrics.table import METRICS, MetricValue
+from relfit.metrics.inception_score import inception_score, score_of_parts
+from relfit.metrics.table import MetricValue, Protocol
+from relfit.metrics.vendi import vendi_score
 
 _KERNELS = {"kid": distances.KID_KERNEL, "cmmd": distances.CMMD_KERNEL}
 
@@ -26,40 +28,74 @@ class ScoredSet:
     moments: frechet.Moments
     moments_count: int | None
     sample: Tensor | None
+    spatial: "ScoredSet | None" = None  # the same set in sFID's features
 
     @classmethod
     def of_sample(cls, sample: Tensor) -> "ScoredSet":
         return cls(frechet.SampleMoments(sample), len(sample), sample)
 
+    def take(self, rows: np.ndarray) -> "ScoredSet":
+        """Of its samples."""
+        assert self.sample is not None
+        spatial = self.spatial.take(rows) if self.spatial and self.spatial.sample is not None else None
+        return replace(self.of_sample(self.sample[rows]), spatial=spatial)
+
+
+class Row(NamedTuple):
+    figures: dict[str, MetricValue]
+    kid: Estimate | None = None  # with what a test of it needs
+
 
 @dataclass(frozen=True)
 class Scorer:
     reference: ScoredSet
-    metrics: Collection[str]
+    metrics: Sequence[str]
     logits: Callable[[Tensor], Tensor | None]
     seed: int
+    protocol: Protocol
+    fid_errors: bool = True
 
-    def figures(self, model: ScoredSet) -> dict[str, MetricValue]:
+    def row(self, model: ScoredSet) -> Row:
         """Those of the metrics that the two sets allow."""
-        found, sample = {}, model.sample
-        if sample is not None and len(sample) >= MIN_SAMPLES:
-            if "fid-inf" in self.metrics:
-                line = extrapolated_distance(sample, self.reference.moments, np.random.default_rng(self.seed))
-                found["fid-inf"] = MetricValue(line.at_infinity, len(sample), self.reference.moments_count)
-                if isinstance(model.moments, frechet.SampleMoments):
-                    found["fid"] = replace(found["fid-inf"], value=line.of_all_rows)
-            if "is" in self.metrics and (logits := self.logits(sample)) is not None:
-                mean, std = inception_score(logits, rng=self.seed)
-                found["is"] = MetricValue(mean, len(sample), None, std=std)
-        if "fid" in self.metrics and "fid" not in found:
-            value = float(frechet.distance(model.moments, self.reference.moments))
-            found["fid"] = MetricValue(value, model.moments_count, self.reference.moments_count)
-        if sample is not None and self.reference.sample is not None:
-            found |= self._two_sample_figures(sample, self.reference.sample)
-        return {metric: found[metric] for metric in METRICS if metric in found and metric in self.metrics}
+        found, kid = self._frechet_figures(model), None
+        if model.sample is not None:
+            found |= self._one_sample_figures(model.sample)
+        if model.sample is not None and self.reference.sample is not None:
+            figures, kid = self._two_sample_figures(model.sample, self.reference.sample)
+            found |= figures
+        return Row({metric: found[metric] for metric in self.metrics if metric in found}, kid)
 
-    def _two_sample_figures(self, sample: Tensor, reference: Tensor) -> dict[str, MetricValue]:
-        found, counts = {}, (len(sample), len(reference))
+    def _frechet_figures(self, model: ScoredSet) -> dict[str, MetricValue]:
+        found, reference, sample = {}, self.reference, model.sample
+        if "fid-inf" in self.metrics and sample is not None and len(sample) >= MIN_SAMPLES:
+            line = extrapolated_distance(sample, reference.moments, np.random.default_rng(self.seed))
+            found["fid-inf"] = MetricValue(line.at_infinity, len(sample), reference.moments_count)
+            if isinstance(model.moments, frechet.SampleMoments) and not self.fid_errors:
+                found["fid"] = replace(found["fid-inf"], value=line.of_all_rows)
+        if "fid" in self.metrics and "fid" not in found:
+            found["fid"] = self._frechet(model, reference)
+        if "sfid" in self.metrics and model.spatial and reference.spatial:
+            found["sfid"] = self._frechet(model.spatial, reference.spatial)
+        return found
+
+    def _frechet(self, model: ScoredSet, reference: ScoredSet) -> MetricValue:
+        counts, moments = (model.moments_count, reference.moments_count), model.moments
+        if not (self.fid_errors and isinstance(moments, frechet.SampleMoments) and len(moments.sample) >= MIN_SAMPLES):
+            return MetricValue(float(frechet.distance(moments, reference.moments)), *counts)
+        estimate = frechet.estimate(moments, reference.moments)
+        return MetricValue(float(estimate.value), *counts, stderr=standard_error(estimate))
+
+    def _one_sample_figures(self, sample: Tensor) -> dict[str, MetricValue]:
+        found, size = {}, self.protocol.split_size
+        if "is" in self.metrics and len(sample) >= MIN_SAMPLES and (logits := self.logits(sample)) is not None:
+            mean, std = score_of_parts(logits.split(size)) if size else inception_score(logits, rng=self.seed)
+            found["is"] = MetricValue(mean, len(sample), None, std=None if size and len(sample) <= size else std)
+        if "vendi" in self.metrics:
+            found["vendi"] = MetricValue(vendi_score(sample), len(sample), None)
+        return found
+
+    def _two_sample_figures(self, sample: Tensor, reference: Tensor) -> Row:
+        found, kid, counts = {}, None, (len(sample), len(reference))
         if self._kernel_metrics or self._wants_neighbours:
             (own, balls), (real, real_balls) = self._within(sample), self._within_reference
             overlap = neighbours.Overlap(balls, real_balls) if balls and real_balls else None
@@ -67,20 +103,22 @@ class Scorer:
             for metric, *sums in zip(self._kernel_metrics, own, cross, real, strict=True):
                 value, stderr = distances.kid_of(*sums) if metric == "kid" else (distances.cmmd_of(*sums), None)
                 found[metric] = MetricValue(value, *counts, stderr=stderr)
+                if metric == "kid" and min(counts) >= MIN_SAMPLES:
+                    kid = mmd.refined(mmd.estimate(*sums[:2]), _KERNELS[metric], sample, reference).on_cpu()
             if overlap:
                 found |= {metric: MetricValue(value, *counts) for metric, value in overlap.shares()._asdict().items()}
         if "kid-subsets" in self.metrics:
             mean, std = distances.kid_subsets(sample, reference, rng=self.seed)
             found["kid-subsets"] = MetricValue(mean, *counts, std=std)
-        return found
+        return Row(found, kid)
 
     @property
     def _kernel_metrics(self) -> list[str]:
         return [metric for metric in _KERNELS if metric in self.metrics]
 
     @property
-    def _mmd(self) -> Mmd:
-        return Mmd([_KERNELS[metric] for metric in self._kernel_metrics])
+    def _mmd(self) -> mmd.Mmd:
+        return mmd.Mmd([_KERNELS[metric] for metric in self._kernel_metrics])
 
     @property
     def _wants_neighbours(self) -> bool:
@@ -88,8 +126,10 @@ class Scorer:
 
     def _within(self, sample: Tensor) -> tuple[list[BlockSums], neighbours.Balls | None]:
         """The kernels and the neighbours share each tile's matrix product."""
-        wanted = self._wants_neighbours and len(sample) > neighbours.NEIGHBOURS
-        balls = neighbours.Balls(sample, neighbours.NEIGHBOURS) if wanted else None
+        count, closed = self.protocol.neighbours, self.protocol.closed_balls
+        balls = (
+            neighbours.Balls(sample, count, closed=closed) if self._wants_neighbours and len(sample) > count else None
+        )
         return self._mmd.own_sums(sample, see=balls.see if balls else None), balls
 
     @cached_property

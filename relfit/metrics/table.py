@@ -4,7 +4,27 @@ from dataclasses import dataclass
 
 from feature_extractors import Identity
 
-METRICS = ("fid", "fid-inf", "kid", "kid-subsets", "cmmd", "precision", "recall", "density", "coverage", "is")
+DISTANCES = ("fid", "sfid", "fid-inf", "kid", "kid-subsets", "cmmd")
+METRICS = (*DISTANCES, "precision", "recall", "density", "coverage", "is", "vendi")
+OF_ONE_SAMPLE = ("is", "vendi")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Which figures are computed unless others are asked for, and how."""
+
+    metrics: tuple[str, ...] = tuple(each for each in METRICS if each not in ("sfid", "kid-subsets", "vendi"))
+    recipe: str | None = None  # Inception's, which must then be the extractor
+    neighbours: int = 5
+    closed_balls: bool = False  # a row on the very surface of a ball is inside it
+    split_size: int | None = None  # the Inception Score takes the rows in their order, so many at a time
+
+
+PROTOCOLS = {
+    "adm": Protocol(
+        ("is", "fid", "sfid", "precision", "recall"), "torch-fidelity", 3, closed_balls=True, split_size=5000
+    )
+}
 
 # The network for which a figure has its famous name; that name; and its name on any other network.
 _NAMES = {
@@ -20,7 +40,7 @@ _SPELLINGS = {"dinov2": "DINOv2", "clip": "CLIP"}
 
 def label(metric: str, extractor: Identity | None) -> str:
     if metric not in _NAMES:
-        return metric.capitalize()
+        return {"sfid": "sFID", "vendi": "Vendi score"}.get(metric, metric.capitalize())
     network, famous, general = _NAMES[metric]
     if extractor is None:
         return general
@@ -36,3 +56,4 @@ class MetricValue:
     reference_count: int | None
     stderr: float | None = None
     std: float | None = None  # over subsets or splits; not a standard error
+    misleading: str | None = None  # why tables leave this figure out

@@ -13,7 +13,7 @@ def after_the_verdict(comparison: Comparison) -> list[str]:
         _tie(comparison),
         _gate(comparison),
         _margin(comparison),
-        _early_stop(comparison),
+        early_stop(comparison),
     ]
     return [sentence for sentence in sentences if sentence]
 
@@ -92,7 +92,7 @@ def _margin(comparison: Comparison) -> str | None:
     return f"The models that are shown to be at most {100 * ranking.margin:g}% further than every other: {who}."
 
 
-def _early_stop(comparison: Comparison) -> str | None:
+def early_stop(comparison: Comparison) -> str | None:
     stop, sets = comparison.early_stop, [comparison.reference, *comparison.models]
     if stop is None or stop.looks == 1:
         return None

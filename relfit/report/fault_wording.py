@@ -1,13 +1,15 @@
 """The sentences about one model's faults, which the terminal and the report share."""
 
 import math
+from collections.abc import Callable, Sequence
 
 from relfit.core.results import Interval
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
-from relfit.report.wording import counted, p_equals
+from relfit.report.wording import counted, listing, p_equals
+from relfit.workflows.compare_result import Comparison
 from relfit.workflows.diagnose_result import Diagnosis
 
 
@@ -53,8 +55,18 @@ def diagnosis_evidence(diagnosis: Diagnosis) -> str:
     return f"overall MMD test, {p_equals(diagnosis.test.pvalue)}"
 
 
-def no_findings(name: str) -> str:
-    return f"No fault of {name} was confirmed."
+def by_faults(comparison: Comparison) -> tuple[list[str], list[str]]:
+    """The models with a confirmed fault, and those that were searched in vain, both best first."""
+    searched, shares = (
+        [name for name in comparison.ranking.order if name in comparison.findings],
+        comparison.class_shares,
+    )
+    faulty = [name for name in searched if comparison.findings[name] or (name in shares and shares[name].flagged)]
+    return faulty, [name for name in searched if name not in faulty]
+
+
+def no_findings(names: Sequence[str], short: Callable[[str], str] = str) -> str:
+    return f"No fault of {listing(list(map(short, names)), 'or')} was confirmed."
 
 
 def memorisation(name: str, result: Memorisation) -> str:

@@ -17,16 +17,30 @@ from relfit.core.results import RelativeResult
 from relfit.exhibits.collection import Exhibits
 from relfit.exhibits.memorisation import PAIRS_SHOWN
 from relfit.exhibits.shares import Shares
-from relfit.report import advice, fault_wording, plots, wording
+from relfit.metrics.table import DISTANCES
+from relfit.metrics.table import label as metric_label
+from relfit.report import advice, fault_wording, plots, tables, wording
+from relfit.report.layout import words_of
 from relfit.training.run_state import RunState
 from relfit.workflows.compare_result import Comparison
 from relfit.workflows.diagnose_result import Diagnosis
+from relfit.workflows.score_result import Scores
 
 _MOST_CLASSES = 30
 
 
 def comparison_page(comparison: Comparison) -> str:
-    return _render("comparison.html", comparison=comparison)
+    return _render(
+        "comparison.html", comparison=comparison, short=tables.ShortNames.of(each.name for each in comparison.models)
+    )
+
+
+def scores_page(scores: Scores) -> str:
+    groups = {
+        "Distances: lower is better": [metric for metric in scores.shown if metric in DISTANCES],
+        "Fidelity and variety: higher is better": [metric for metric in scores.shown if metric not in DISTANCES],
+    }
+    return _render("scores.html", scores=scores, groups=groups, short=tables.ShortNames.of(scores.models))
 
 
 def diagnosis_page(diagnosis: Diagnosis) -> str:
@@ -67,13 +81,17 @@ def _environment() -> jinja2.Environment:
         "plots": plots,
         "wording": wording,
         "advice": advice,
+        "tables": tables,
+        "metric_label": metric_label,
+        "short": tables.ShortNames(),
         "fault_wording": fault_wording,
         "version": relfit.__version__,
         "pairs_shown": PAIRS_SHOWN,
     }
     environment.filters |= {
         "number": wording.number,
-        "pvalue": wording.pvalue,
+        "pvalue": wording.pvalue_cell,
+        "breakable": _breakable,
         "thousands": "{:,}".format,
         "natural": natsorted,
         "labelled": lambda tests: {wording.test_label(test): result for test, result in tests.items()},
@@ -88,6 +106,11 @@ def _environment() -> jinja2.Environment:
 
 def _is_printable(value: object) -> bool:
     return str(value).isprintable()
+
+
+def _breakable(text: str) -> Markup:
+    """With the places marked at which a name, or a sentence that has names in it, may break."""
+    return Markup("<wbr>").join(words_of(text))
 
 
 def _png(picture: np.ndarray) -> str:

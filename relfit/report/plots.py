@@ -20,7 +20,10 @@ from relfit.core.naming import printable
 from relfit.core.results import Ranking, RelativeResult
 from relfit.exhibits.sample_map import SampleMap
 from relfit.exhibits.shares import Shares
+from relfit.metrics.table import MetricValue
+from relfit.report.layout import folded
 from relfit.training.history import Update
+from relfit.workflows.score_result import interval_of
 
 Arguments = ParamSpec("Arguments")
 
@@ -60,7 +63,8 @@ def _as_data_uri(draw: Callable[Arguments, Axes]) -> Callable[Arguments, str]:
 @_as_data_uri
 def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emphasised: str | None = None) -> Axes:
     """Each difference in its own standard errors, because the tests' units differ."""
-    axes = _axes(1.1 + 0.32 * len(results))
+    titles = _folded(f"← {pair[0]} closer", 20), _folded(f"{pair[1]} closer →", 20)
+    axes = _rows(list(results), 0.9 + 0.2 * max(map(_line_count, titles)), emphasised)
     reach = 1.0
     for row, result in enumerate(results.values()):
         if result.withheld:
@@ -69,29 +73,37 @@ def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emph
         low, high = (bound / result.stderr for bound in result.confidence_interval)
         _interval(axes, row, result.statistic, low, high, _COLOURS[result.better])
         reach = max(reach, -low, high)
-    _label_rows(axes, list(results), emphasised)
     axes.set(xlim=(-1.08 * reach, 1.08 * reach), xlabel="difference, in standard errors")
-    axes.set_title(f"← {_short(pair[0], 14)} closer", loc="left", color=P_COLOUR, fontsize=11)
-    axes.set_title(f"{_short(pair[1], 14)} closer →", loc="right", color=Q_COLOUR, fontsize=11)
+    axes.set_title(titles[0], loc="left", color=P_COLOUR, fontsize=11)
+    axes.set_title(titles[1], loc="right", color=Q_COLOUR, fontsize=11)
     return axes
 
 
 @_as_data_uri
-def gaps(ranking: Ranking, order: Sequence[str]) -> Axes:
-    axes = _axes(0.9 + 0.3 * len(order))
+def gaps(ranking: Ranking, order: Sequence[str], short: Callable[[str], str]) -> Axes:
+    axes = _rows(list(map(short, order)), 0.9, short(ranking.order[0]))
     for row, name in enumerate(order):
         gap = ranking.gaps.get(name)
         centre, (low, high) = (gap.difference, gap.confidence_interval) if gap and not gap.withheld else (0, (0, 0))
         _interval(axes, row, centre, low, high, Q_COLOUR if name in ranking.best_set else NEUTRAL)
-    _label_rows(axes, order, ranking.order[0])
     axes.set_xlabel("distance behind the best")
     axes.xaxis.set_major_locator(MaxNLocator(4))
     return axes
 
 
 @_as_data_uri
+def figures(by_model: Mapping[str, MetricValue], title: str) -> Axes:
+    axes = _rows(list(by_model), 0.9)
+    for row, figure in enumerate(by_model.values()):
+        _interval(axes, row, figure.value, *(interval_of(figure) or (figure.value, figure.value)), Q_COLOUR)
+    axes.set_xlabel(title)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    return axes
+
+
+@_as_data_uri
 def shares(found: Mapping[str, Shares], model: str) -> Axes:
-    return draw_shares(_axes(1.2 + 0.34 * len(found)), found, model)
+    return draw_shares(_rows(list(found), 1.2), found, model)
 
 
 def draw_shares(axes: Axes, found: Mapping[str, Shares], model: str) -> Axes:
@@ -99,8 +111,7 @@ def draw_shares(axes: Axes, found: Mapping[str, Shares], model: str) -> Axes:
     for row, each in enumerate(found.values()):
         _interval(axes, row - 0.17, each.reference_share, *each.reference_interval, INK)
         _interval(axes, row + 0.17, each.model_share, *each.model_interval, P_COLOUR if each.confirmed else "#b8bec7")
-    _label_rows(axes, list(found), None)
-    for colour, label in ((INK, "real"), (P_COLOUR, f" {_short(model, 20)}")):
+    for colour, label in ((INK, "real"), (P_COLOUR, f" {_folded(model, 20)}")):
         axes.plot([], [], "o", color=colour, label=label)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, handletextpad=0)
     axes.set_xlabel("share of the samples")
@@ -110,7 +121,7 @@ def draw_shares(axes: Axes, found: Mapping[str, Shares], model: str) -> Axes:
 
 
 @_as_data_uri
-def sample_map(points: SampleMap, pair: tuple[str, str]) -> Axes:
+def sample_map(points: SampleMap, pair: tuple[str, str], short: Callable[[str], str]) -> Axes:
     axes = _axes(4.9)
     reach = max(3.0, float(np.quantile(np.abs(points.statistics), 0.95)))
     for name, marker in zip(dict.fromkeys(points.set_names), "^so", strict=True):
@@ -126,12 +137,12 @@ def sample_map(points: SampleMap, pair: tuple[str, str]) -> Axes:
             vmax=reach,
             lw=0,
         )
-        axes.plot([], [], marker, color=NEUTRAL, label=f" {_short(name, 12)}")  # a leading "_" would hide it
+        axes.plot([], [], marker, color=NEUTRAL, label=f" {_folded(short(name), 16)}")  # a leading "_" would hide it
     axes.set_axis_off()
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, handletextpad=0)
     bar = axes.figure.colorbar(dots, location="bottom", shrink=0.7, aspect=30, pad=0.02)
     bar.set_ticks(
-        [-reach, 0, reach], labels=[f"{_short(pair[0], 12)} better", "neither", f"{_short(pair[1], 12)} better"]
+        [-reach, 0, reach], labels=[_folded(f"{pair[0]} better", 18), "neither", _folded(f"{pair[1]} better", 18)]
     )
     bar.outline.set_visible(False)
     return axes
@@ -175,17 +186,27 @@ def _interval(axes: Axes, row: float, centre: float, low: float, high: float, co
     axes.plot(centre, row, "o", color=colour, markersize=6)
 
 
-def _label_rows(axes: Axes, names: Sequence[str], emphasised: str | None) -> None:
+def _rows(names: Sequence[str], margin: float, emphasised: str | None = None) -> Axes:
+    """Axes with a labelled row for each name, as tall as the labels need."""
+    labels = [_folded(name, 22) for name in names]
+    axes = _axes(margin + len(names) * (0.14 + 0.18 * max(map(_line_count, labels))))
+    return label_rows(axes, labels, [name == emphasised for name in names])
+
+
+def label_rows(axes: Axes, labels: Sequence[str], bold: Sequence[bool] = ()) -> Axes:
     axes.axvline(0, color=INK, lw=0.8, zorder=0)
-    axes.set_yticks(range(len(names)), [_short(name, 20) for name in names])
-    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.spines.left.set_visible(False)
     axes.tick_params(axis="y", length=0)
-    for name, text in zip(names, axes.get_yticklabels(), strict=True):
-        text.set_fontweight("bold" if name == emphasised else "normal")
+    for is_bold, text in zip(bold, axes.get_yticklabels(), strict=False):
+        text.set_fontweight("bold" if is_bold else "normal")
+    return axes
 
 
-def _short(name: str, most: int) -> str:
-    """Cut in the middle: names that are alike tend to differ at one end."""
-    text = printable(name)
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+def _folded(name: str, width: int) -> str:
+    return "\n".join(folded(name, width))
+
+
+def _line_count(text: str) -> int:
+    return text.count("\n") + 1

@@ -1,15 +1,19 @@
 """The sentences and numbers that the terminal and the report share."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 
 from natsort import natsorted
 
+from feature_extractors import Identity
 from relfit.core.results import RelativeResult
 from relfit.discrepancies.table import DISCREPANCIES, find_test
 from relfit.workflows.compare_result import Comparison
+from relfit.workflows.score_result import Scores
 
 _MOST_NAMED = 4
 _MOST_CLASSES = 12
+_PLAIN_POWERS = (-6, 8)  # of ten, between which numbers are written without an exponent
 
 
 def test_label(test: str) -> str:
@@ -21,9 +25,26 @@ def what_tests_see() -> str:
     return f"{', '.join(others)}, and {last}."
 
 
+def numbers(*columns: Iterable[float | None]) -> Callable[[float | None], str]:
+    """One way to write all of them: four digits of the largest and, within reason, two of the smallest."""
+    sizes = [abs(value) for values in columns for value in values if value]
+    largest, smallest = (math.floor(math.log10(each(sizes, default=1))) for each in (max, min))
+    exponent = 0 if _PLAIN_POWERS[0] <= largest <= _PLAIN_POWERS[1] else largest
+    decimals = max(0, 3 - largest + exponent, min(1 - smallest, 5 - largest) + exponent)
+
+    def number(value: float | None) -> str:
+        return "–" if value is None else f"{value / 10.0**exponent:z,.{decimals}f}" + f"e{exponent}" * bool(exponent)
+
+    return number
+
+
 def number(value: float) -> str:
-    """Four significant digits, but whole numbers in full."""
-    return f"{value:,.0f}" if 999.95 <= abs(value) < 1e7 else f"{value:#.4g}" if value else "0"
+    return numbers([value])(value)
+
+
+def pvalue_cell(value: float | None) -> str:
+    """For a column, which keeps to one notation."""
+    return "–" if value is None else "< 0.0001" if value < 1e-4 else pvalue(value)
 
 
 def pvalue(value: float) -> str:
@@ -38,10 +59,6 @@ def p_equals(value: float) -> str:
     return f"p {text}" if text.startswith("<") else f"p = {text}"
 
 
-def interval(result: RelativeResult) -> str:
-    return "–" if result.withheld else "{} to {}".format(*map(number, result.confidence_interval))
-
-
 def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
@@ -50,8 +67,8 @@ def winner(result: RelativeResult, pair: tuple[str, str]) -> str | None:
     return None if result.better is None else pair[result.better == "q"]
 
 
-def listing(names: Sequence[str]) -> str:
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+def listing(names: Sequence[str], joint: str = "and") -> str:
+    return f"{', '.join(names[:-1])} {joint} {names[-1]}" if len(names) > 1 else names[0]
 
 
 def counted(count: int, noun: str) -> str:
@@ -65,8 +82,17 @@ def share(value: float | None) -> str:
     return f"{max(-1, min(1, value)):.0%}" if abs(value) >= 0.095 else f"{value:.1%}"
 
 
-def closer(result: RelativeResult, pair: tuple[str, str]) -> str:
-    return winner(result, pair) or ("no verdict" if result.withheld else "no evidence")
+def no_winner(result: RelativeResult) -> str:
+    return "no verdict" if result.withheld else "no evidence"
+
+
+def features(extractor: Identity | None) -> str:
+    return str(extractor or "the given features")
+
+
+def scores_heading(scores: Scores) -> str:
+    protocol = f", by the protocol {scores.protocol}" if scores.protocol else ""
+    return f"Against {scores.reference}, on {features(scores.extractor)}{protocol}"
 
 
 def distances(comparison: Comparison) -> str:
@@ -108,7 +134,7 @@ def evidence(comparison: Comparison) -> str:
     return f"{test}, {p_equals(comparison.tests[comparison.decided_by].pvalue)}"
 
 
-def flagged_classes(comparison: Comparison) -> list[str]:
+def flagged_classes(comparison: Comparison, short: Callable[[str], str] = str) -> list[str]:
     """A sentence for each model of the pair that fits some classes better."""
     won = {
         name: natsorted(
@@ -117,7 +143,7 @@ def flagged_classes(comparison: Comparison) -> list[str]:
         for name in comparison.pair
     }
     return [
-        f"{name} fits the class{'es' * (len(labels) > 1)} {_some(labels)} better than {other} does."
+        f"{short(name)} fits the class{'es' * (len(labels) > 1)} {_some(labels)} better than {short(other)} does."
         for (name, labels), other in zip(won.items(), reversed(comparison.pair), strict=True)
         if labels
     ]

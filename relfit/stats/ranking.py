@@ -87,9 +87,7 @@ def rank(
             others = " or ".join(repr(name) for name, each in DISCREPANCIES.items() if each.takes_kernel)
             raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
         samples = checked_samples(Sets(models, reference, paired, unused_name("reference", models)), groups, labels)
-        measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel, whole_distances=bool(margin)))[
-            metric
-        ]
+        measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel, whole_distances=True))[metric]
     ranking = measurement.ranking(metric, alpha, margin)
     warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)
     ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)))

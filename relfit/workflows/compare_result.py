@@ -122,6 +122,22 @@ class Comparison:
             {"ranking": self.ranking.to_dict()} if len(self.models) > 2 or self.ranking.margin is not None else {}
         )
 
+    def to_records(self) -> list[dict[str, Any]]:
+        """Those of the `ranking`, with each model's sample count and its distance under every test."""
+        used = {model.name: model.used for model in self.models}
+        return [
+            record
+            | {"count": used[record["model"]]}
+            | {TESTS[test].name: distances.get(record["model"]) for test, distances in self.distances.items()}
+            for record in self.ranking.to_records()
+        ]
+
+    def to_table(self, format: str = "markdown") -> str:
+        """As "markdown", "latex" or "csv", with a row for each model."""
+        from relfit.report import export, tables
+
+        return export.render(format, tables.comparison_for_a_paper(self), self.to_records())
+
     def to_html(self, path: PathLike | None = None) -> str:
         """The report as one self-contained page, also written to `path` if that is given."""
         from relfit.report import html

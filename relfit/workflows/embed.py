@@ -37,7 +37,7 @@ def embed(
         weights: A weights file for a named extractor.
         value_range: Black and white, as in (-1, 1). If None, it is inferred once for the whole source. Functions
             that take several sets also take a dict of ranges, by the sets' names or by "reference" and "train".
-        recipe: Inception's resizing: "pytorch-fid" (the default), "torch-fidelity" or "clean-fid".
+        recipe: Inception's resizing: "pytorch-fid" (the default), "torch-fidelity", "torchmetrics" or "clean-fid".
         extractor_id: A name for your own extractor, which lets its features be cached.
         device: Where the network runs; by default a GPU, if there is one.
         precision: Of the network: "float32", "bfloat16", "float16", or "tf32" for float32 with a GPU's faster products.

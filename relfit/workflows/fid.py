@@ -39,4 +39,4 @@ def save_statistics(
 
 
 def _load(sources: Sets[Any], options: EmbedOptions, processes: Processes) -> ScoringInputs:
-    return load_inputs(sources, options, processes, need_samples=False, usual_extractor="inception")
+    return load_inputs(sources, options, processes, ["fid"], usual_extractor="inception")

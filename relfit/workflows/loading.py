@@ -134,17 +134,22 @@ class Loader:
 
         @isolated()
         def find_warnings() -> list[str]:
-            # A model's folders may be prompts. They are classes if the reference has them too.
-            known = set(sets.reference.labels)
-            classes = {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
             foreign = foreign_moments({real: moments}, extraction.identity) if moments else []
-            return [*neighbour_warnings(samples, classes), *extraction.warnings, *foreign]
+            return [*dependence_warnings(sets, samples), *extraction.warnings, *foreign]
 
         training = TrainingSet(self._train, features[self._train], tensors[self._train]) if self._train else None
         return Loaded(sets, samples, training, extraction.identity, find_warnings)
 
     def _source_rows(self, name: str, places: Any) -> Any:
         return self._opened.pair_orders[name][places] if name in self._opened.pair_orders else places
+
+
+def dependence_warnings(sets: Sets[FeatureSet], samples: Samples) -> tuple[str, ...]:
+    """A model's folders may be prompts. They are classes if the reference has them too."""
+    known = set(sets.reference.labels)
+    return neighbour_warnings(
+        samples, {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
+    )
 
 
 def check_for_copies(

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
-import numpy as np
 from torch import Tensor
 
 from feature_extractors import (
@@ -25,18 +24,24 @@ from feature_extractors import (
 from relfit.core.caller import isolated, warn
 from relfit.core.keywords import embed_options
 from relfit.core.sets import Sets, check_models
-from relfit.core.splits import Rng, Shuffle, as_seed
-from relfit.metrics.scorer import ScoredSet, Scorer
-from relfit.metrics.table import METRICS, MetricValue
-from relfit.workflows.loading import name_sources
+from relfit.core.splits import Rng, as_seed
+from relfit.core.validation import check_choice
+from relfit.discrepancies.measurement import Measurement
+from relfit.metrics.baseline import baseline
+from relfit.metrics.scorer import Row, Scorer
+from relfit.metrics.table import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
+from relfit.workflows.loading import dependence_warnings, name_sources
 from relfit.workflows.moments import holds_only_moments
 from relfit.workflows.score_inputs import ScoringInputs, load_inputs
-from relfit.workflows.score_result import Scores
+from relfit.workflows.score_result import ALPHA, Scores
 
-_Row = dict[str, MetricValue]
-
-_USUAL = tuple(metric for metric in METRICS if metric != "kid-subsets")
-_NEED_NO_REFERENCE_SAMPLES = {"fid", "fid-inf", "is"}
+_NEED_NO_REFERENCE_SAMPLES = {"fid", "sfid", "fid-inf", *OF_ONE_SAMPLE}
+_UNIT_LENGTH = 0.05  # how far from it the rows of features like CLIP's may be
+_DEPENDENT = (
+    "Neighbouring rows are far more alike than chance, as several images for one prompt are. The standard errors are "
+    "then too small, and no model is marked as unbeaten. `relfit compare --group-by` allows for that."
+)
+_NOT_CMMD = "CMMD's fixed bandwidth suits features of unit length, as CLIP's are. On others it may only reflect n."
 
 
 def score(
@@ -44,6 +49,7 @@ def score(
     reference: Any,
     *,
     metrics: str | Sequence[str] | None = None,
+    protocol: str | None = None,
     extractor: Any = "auto",
     weights: PathLike | None = None,
     value_range: ValueRanges | None = None,
@@ -56,8 +62,10 @@ def score(
 
     Args:
         models, reference: Sources, as in `compare`. For FID, a file with `mu` and `sigma` will do.
-        metrics: Some of "fid", "fid-inf", "kid", "kid-subsets", "cmmd", "precision", "recall", "density", "coverage"
-            and "is". By default, all that the inputs allow but "kid-subsets".
+        metrics: Some of "fid", "sfid", "fid-inf", "kid", "kid-subsets", "cmmd", "precision", "recall", "density",
+            "coverage", "is" and "vendi". By default, all that the inputs allow but "sfid", "kid-subsets" and "vendi".
+        protocol: "adm" for the Inception Score, FID, sFID, precision and recall as guided-diffusion's evaluator
+            computes them.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
 
@@ -76,7 +84,7 @@ def score(
     """
     check_models(models, least=1)
     settings = embed_options(score, options, extractor=extractor, weights=weights, value_range=value_range)
-    scores = score_sources(name_sources(models, reference), metrics, settings, rng)
+    scores = score_sources(name_sources(models, reference), metrics, settings, rng, protocol=protocol)
     warn(scores.warnings)
     return scores
 
@@ -87,35 +95,58 @@ def score_sources(
     options: EmbedOptions,
     rng: Rng,
     processes: Processes = ALONE,
+    *,
+    protocol: str | None = None,
+    only_for_tables: bool = False,
 ) -> Scores:
-    reference, models = sources.reference_name, list(sources.models)
-    chosen, seed = _metric_names(metrics) if metrics else _USUAL, as_seed(rng)
+    """`only_for_tables` saves the work on those figures of the baseline that no table would show."""
+    check_choice("protocol", protocol, (None, *PROTOCOLS))
+    reference, models, rules = sources.reference_name, list(sources.models), PROTOCOLS.get(protocol or "", Protocol())
+    chosen, seed = _metric_names(metrics) if metrics else rules.metrics, as_seed(rng)
     for name, source in sources.named.items():
-        impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid"})
+        impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid", "sfid"})
         if metrics and impossible and holds_only_moments(source):
             raise InputError(f"{name} holds only mu and sigma, but {', '.join(sorted(impossible))} needs samples.")
-    inputs = load_inputs(sources, options, processes, need_samples=set(chosen) != {"fid"}, seed=seed)
-    logits = _logits(inputs, options, required=bool(metrics)) if "is" in chosen else _no_logits
-    scorer = Scorer(inputs.sets[reference], chosen, logits, seed)
-    tasks = [partial(scorer.figures, inputs.sets[name]) for name in models]
-    *figures, baseline = _shared_out(
-        [*tasks, partial(_baseline, scorer, [inputs.sets[name] for name in models])], options, processes
-    )
-    rows = dict(zip(models, figures, strict=True))
 
-    warnings = [*inputs.warnings, *_weights_warnings(inputs.identity)]
-    if {"fid", "fid-inf"} & set(chosen):
-        warnings += _frechet_warnings(inputs, models)
-    missing = [metric for metric in chosen if any(metric not in row for row in rows.values())]
-    if "is" in missing and metrics:
+    if rules.recipe and options.recipe not in (None, rules.recipe):
+        raise InputError(f"The protocol {protocol} has the recipe {rules.recipe}, but {options.recipe} was asked for.")
+    options, usual = replace(options, recipe=options.recipe or rules.recipe), "inception" if "sfid" in chosen else None
+    inputs = load_inputs(sources, options, processes, chosen, usual_extractor=usual, seed=seed)
+    if rules.recipe and inputs.identity and inputs.identity.preprocessing != rules.recipe:
+        raise InputError(
+            f"The protocol {protocol} needs Inception with {rules.recipe}'s recipe, but got {inputs.identity}."
+        )
+    without_spatial = [name for name, each in inputs.sets.items() if each.spatial is None] * ("sfid" in chosen)
+    no_sfid = f"sFID needs images, or mu_s and sigma_s, and {' and '.join(without_spatial)} gave neither."
+    if without_spatial and metrics:
+        raise InputError(no_sfid)
+
+    is_asked_for = bool(metrics or protocol)
+    logits = _logits(inputs, options, required=is_asked_for) if "is" in chosen else _no_logits
+    scorer, scored = Scorer(inputs.sets[reference], chosen, logits, seed, rules), [inputs.sets[name] for name in models]
+    tasks = [partial(scorer.row, each) for each in scored]
+    *rows, real = _shared_out(
+        [*tasks, partial(baseline, scorer, scored, misleading_too=not only_for_tables)], options, processes
+    )
+    figures = {name: row.figures for name, row in zip(models, rows, strict=True)}
+
+    warnings = [*inputs.warnings, *_weights_warnings(inputs.identity), *_size_warnings(inputs, models, chosen, rules)]
+    missing = [metric for metric in chosen if any(metric not in row for row in figures.values())]
+    warnings += [no_sfid] * bool(without_spatial)
+    if "is" in missing and is_asked_for:
         warnings.append("The Inception Score needs samples and a classifier: the inception or the mnist extractor.")
-    if missing := [metric for metric in missing if metric != "is"]:
+    if missing := [metric for metric in missing if metric not in ("is", "sfid")]:
         warnings.append(f"Some input has too few samples, or only moments, for: {', '.join(missing)}.")
-    return Scores(reference, rows, baseline, inputs.identity, seed, warnings)
+    if "cmmd" in chosen and not _has_unit_length(scorer.reference.sample):
+        warnings += [_NOT_CMMD] * bool(metrics)
+        for row in [] if metrics else [*figures.values(), real.figures]:
+            row |= {key: replace(each, misleading=_NOT_CMMD) for key, each in row.items() if key == "cmmd"}
+    unbeaten, dependence = _unbeaten(dict(zip(models, rows, strict=True)), sources, inputs)
+    return Scores(reference, figures, real.figures, inputs.identity, seed, [*warnings, *dependence], unbeaten, protocol)
 
 
 @isolated()
-def _shared_out(tasks: Sequence[Callable[[], _Row]], options: EmbedOptions, processes: Processes) -> list[_Row]:
+def _shared_out(tasks: Sequence[Callable[[], Row]], options: EmbedOptions, processes: Processes) -> list[Row]:
     own, done = processes.share(len(tasks)), {}
     progress = Progress(options.progress and processes.is_main)
     with processes.together(), progress.bar("Scoring", len(own), "sets", delay=1) as bar:
@@ -123,6 +154,24 @@ def _shared_out(tasks: Sequence[Callable[[], _Row]], options: EmbedOptions, proc
             done[index] = tasks[index]()
             bar.update()
     return [row for _, row in sorted(item for part in processes.gather(done) for item in part.items())]
+
+
+@isolated()
+def _unbeaten(
+    rows: Mapping[str, Row], sources: Sets[Any], inputs: ScoringInputs
+) -> tuple[list[str] | None, Sequence[str]]:
+    """By Rel-KID, since KID is the one figure without a bias. It comes with the warnings that a verdict needs."""
+    estimates = {name: row.kid for name, row in rows.items() if row.kid is not None}
+    if len(estimates) < max(2, len(rows)):
+        return None, ()
+    samples = sources.holding({name: each.sample for name, each in inputs.sets.items() if each.sample is not None})
+    if dependence_warnings(sources.holding(inputs.features), samples):
+        return None, [_DEPENDENT]
+    return Measurement(estimates).ranking("kid", ALPHA).best_set, []
+
+
+def _has_unit_length(sample: Tensor | None) -> bool:
+    return sample is not None and bool(((sample[:100].norm(dim=1) - 1).abs() < _UNIT_LENGTH).all())
 
 
 def _weights_warnings(identity: Identity | None) -> list[str]:
@@ -136,7 +185,7 @@ def _metric_names(metrics: str | Sequence[str]) -> list[str]:
     names = [name.strip().lower().replace("_", "-") for name in given]
     if unknown := [name for name in names if name not in METRICS]:
         raise InputError(f"Unknown metric {unknown[0]!r}. Choose from {', '.join(METRICS)}.")
-    return names
+    return [metric for metric in METRICS if metric in names]
 
 
 def _no_logits(features: Tensor) -> None:
@@ -160,18 +209,18 @@ def _logits(inputs: ScoringInputs, options: EmbedOptions, *, required: bool) -> 
     return classifier.logits if classifier.identity == identity else _no_logits
 
 
-def _baseline(scorer: Scorer, models: Sequence[ScoredSet]) -> dict[str, MetricValue]:
-    """As many real samples as the smallest model has, but at most half, against the other real ones."""
-    real = scorer.reference.sample
-    if real is None or len(real) < 4:
-        return {}
-    count = min(len(real) // 2, *(model.moments_count or len(real) for model in models))
-    part, rest = (ScoredSet.of_sample(real[rows]) for rows in np.split(Shuffle(scorer.seed).order(len(real)), [count]))
-    return replace(scorer, reference=rest).figures(part)
-
-
-def _frechet_warnings(inputs: ScoringInputs, models: Sequence[str]) -> list[str]:
-    warnings = inputs.frechet_warnings()
-    if len({inputs.sets[name].moments_count for name in models} - {None}) > 1:
+def _size_warnings(inputs: ScoringInputs, models: Sequence[str], metrics: Sequence[str], rules: Protocol) -> list[str]:
+    warnings = inputs.frechet_warnings() if {"fid", "fid-inf"} & set(metrics) else []
+    warnings += inputs.frechet_warnings(spatial=True)
+    if {"fid", "sfid", "fid-inf"} & set(metrics) and len(
+        {inputs.sets[name].moments_count for name in models} - {None}
+    ) > 1:
         warnings.append("The models differ in sample size, and the Fréchet distance favours the larger sample.")
+    for name in models if rules.split_size and "is" in metrics else ():
+        labels = inputs.features[name].labels if name in inputs.features else []
+        if len(set(labels[: rules.split_size])) < 0.9 * len(set(labels)):
+            warnings.append(
+                f"{name} is sorted by class, so each run of {rules.split_size:,} images lacks some classes, and the "
+                "Inception Score comes out too low. Put the images in a random order."
+            )
     return warnings

@@ -1,17 +1,24 @@
 """Sources for scoring, where a file of moments will do for FID."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from feature_extractors import (
     EmbedOptions,
     Extractor,
+    FeatureSet,
     Identity,
     Processes,
+    Remark,
+    StoredMoments,
+    check_same_width,
     extract,
     load_moments,
+    load_spatial_moments,
 )
 from relfit.core.caller import isolated
 from relfit.core.sets import Sets
@@ -24,52 +31,72 @@ from relfit.workflows.moments import extractor_behind, foreign_moments, holds_on
 @dataclass(frozen=True)
 class ScoringInputs:
     sets: dict[str, ScoredSet]
+    features: dict[str, FeatureSet]  # of the sets that have samples
     identity: Identity | None
     extractor: Extractor | None
     warnings: list[str]
 
-    def frechet_warnings(self) -> list[str]:
-        counts = [each.moments_count for each in self.sets.values() if each.moments_count]
-        return few_samples_for_frechet(min(counts), len(next(iter(self.sets.values())).moments.mean)) if counts else []
+    def frechet_warnings(self, *, spatial: bool = False) -> list[str]:
+        sets = [each for whole in self.sets.values() if (each := whole.spatial if spatial else whole)]
+        counts = [each.moments_count for each in sets if each.moments_count]
+        warnings = few_samples_for_frechet(min(counts), len(sets[0].moments.mean)) if counts else []
+        return [f"s{warning}" for warning in warnings] if spatial else warnings
 
 
 def load_inputs(
     sets: Sets[Any],
     options: EmbedOptions,
     processes: Processes,
+    metrics: Collection[str],
     *,
-    need_samples: bool,
     usual_extractor: str | None = None,
     seed: int = 0,
 ) -> ScoringInputs:
-    sources = {sets.reference_name: sets.reference, **sets.models}
+    """The images beside a file's moments are embedded only if one of the `metrics` needs them."""
+    sources, spatial = {sets.reference_name: sets.reference, **sets.models}, "sfid" in metrics
     stored = {name: moments for name, source in sources.items() if (moments := load_moments(source))}
+    stored_spatial = {name: each for name in stored if spatial and (each := load_spatial_moments(sources[name]))}
     mixed = [name for name in stored if not holds_only_moments(sources[name])]
-    to_embed = {name: s for name, s in sources.items() if name not in stored or (need_samples and name in mixed)}
-    usual_extractor = usual_extractor or extractor_behind(stored.values())
+    needless = [n for n in stored if n not in mixed or set(metrics) <= {"fid", *["sfid"] * (n in stored_spatial)}]
+    used = stored if {"fid", "fid-inf"} & set(metrics) else {}
     extraction = extract(
-        to_embed,
+        {name: source for name, source in sources.items() if name not in needless},
         options,
         reference=sets.reference_name,
         min_count=2,
-        moments=stored,
-        usual_extractor=usual_extractor,
-        seed=seed,
         processes=processes,
+        moments=used,
+        usual_extractor=usual_extractor or extractor_behind(stored.values()),
+        spatial=spatial,
+        seed=seed,
     )
     with isolated():
-        samples = on_device(extraction.sets, options.device, min_count=2) if to_embed else {}
-    device = next(iter(samples.values())).device if samples else torch.device("cpu")
-
-    scored = {}
-    for name in sources:
-        if moments := stored.get(name):
-            scored[name] = ScoredSet(
-                as_moments(moments.mean, moments.covariance, device), moments.count, samples.get(name)
-            )
-        else:
-            scored[name] = ScoredSet.of_sample(samples[name])
+        samples = on_device(extraction.sets, options.device, min_count=2) if extraction.sets else {}
+        device = next(iter(samples.values())).device if samples else torch.device("cpu")
+        further = {
+            n: torch.from_numpy(s.spatial).to(device) for n, s in extraction.sets.items() if s.spatial is not None
+        }
+        check_same_width(
+            {n: len(m.mean) for n, m in stored_spatial.items()} | {n: s.shape[1] for n, s in further.items()}
+        )
+        scored = {}
+        for name in sources:
+            own = _scored(stored.get(name), samples.get(name), device)
+            assert own is not None
+            scored[name] = replace(own, spatial=_scored(stored_spatial.get(name), further.get(name), device))
     warnings = list(extraction.warnings)
-    warnings += [f"{name} holds both moments and images: FID uses its mu and sigma, not its images." for name in mixed]
-    warnings += foreign_moments(stored, extraction.identity)
-    return ScoringInputs(scored, extraction.identity, extraction.extractor, warnings)
+    for name in mixed:
+        uses = ["FID uses its mu and sigma"] * bool(used) + ["sFID uses its mu_s and sigma_s"] * (
+            name in stored_spatial
+        )
+        warnings += [Remark(f"{name} holds both moments and images: {' and '.join(uses)}, not its images.")] * bool(
+            uses
+        )
+    warnings += foreign_moments(used, extraction.identity)
+    return ScoringInputs(scored, extraction.sets, extraction.identity, extraction.extractor, warnings)
+
+
+def _scored(moments: StoredMoments | None, sample: Tensor | None, device: torch.device) -> ScoredSet | None:
+    if moments is not None:
+        return ScoredSet(as_moments(moments.mean, moments.covariance, device), moments.count, sample)
+    return None if sample is None else ScoredSet.of_sample(sample)

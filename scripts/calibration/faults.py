@@ -132,6 +132,8 @@ def stable_diffusion(study: Study) -> None:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     titles = {f"{n}. {f.kind}" + (f": {f.mostly}" if f.mostly else ""): f for n, f in enumerate(diagnosis.findings, 1)}
     left, right = figure.subplots(1, 2)
-    plots.draw_shares(left, titles, "Stable Diffusion")
-    plots.draw_shares(right, diagnosis.classes.shares, "Stable Diffusion")
+    plots.draw_shares(plots.label_rows(left, list(titles)), titles, "Stable Diffusion")
+    plots.draw_shares(
+        plots.label_rows(right, list(diagnosis.classes.shares)), diagnosis.classes.shares, "Stable Diffusion"
+    )
     save(figure, "stable-diffusion.png")

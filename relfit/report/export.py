@@ -1,0 +1,83 @@
+"""Tables for a paper or a spreadsheet. Whatever a name holds, it stays text in each."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from relfit.core.naming import printable
+from relfit.core.validation import check_choice
+from relfit.report.tables import Table
+
+_LATEX = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "–": "--",
+    "±": r"$\pm$",
+    "∞": r"$\infty$",
+}
+_LATEX_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # those that its default fonts can draw
+
+
+def render(format: str, table: Table, records: Sequence[Mapping[str, Any]]) -> str:
+    """CSV has the `records`' numbers in full."""
+    check_choice("format", format, ("markdown", "latex", "csv"))
+    return _csv(records) if format == "csv" else _latex(table) if format == "latex" else _markdown(table)
+
+
+def _markdown(table: Table) -> str:
+    def line(cells: Sequence[str]) -> str:
+        return f"| {' | '.join(cells)} |"
+
+    lines = [line(list(map(_markdown_text, table.headers))), line([":--", *["--:"] * (len(table.headers) - 1)])]
+    for (name, *cells), bold in zip(table.rows, table.bold, strict=True):
+        lines.append(line([f"**{_markdown_text(name.strip())}**" if bold else _markdown_text(name), *cells]))
+    return "\n\n".join(["\n".join(lines), " ".join(map(_markdown_text, table.notes))])
+
+
+def _markdown_text(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|~&$]", r"\\\g<0>", printable(text))
+
+
+def _latex(table: Table) -> str:
+    """It needs no package. The notes are comments, to make a caption from."""
+    lines = [f"% {printable(note)}" for note in table.notes]
+    lines += [f"\\begin{{tabular}}{{l{'r' * (len(table.headers) - 1)}}}", r"\hline"]
+    lines += [" & ".join(map(_latex_text, table.headers)) + r" \\", r"\hline"]
+    for (name, *cells), bold in zip(table.rows, table.bold, strict=True):
+        # Without its braces, a name that begins with [ or * would be read as an option of the line break before it.
+        first = "\\textbf" * bold + f"{{{_latex_text(name)}}}"
+        numbers = (re.sub(r"(?<![\w-])-(?=\d)", "$-$", _latex_text(cell)) for cell in cells)
+        lines.append(" & ".join([first, *numbers]) + r" \\")
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+
+
+def _latex_text(text: str) -> str:
+    def of(sign: str) -> str:
+        letter, *accents = list(unicodedata.normalize("NFD", sign))
+        is_drawn = sign.isascii() or (
+            sign < "\u0180" and letter.isascii() and len(accents) == 1 and accents[0] in _LATEX_ACCENTS
+        )
+        return _LATEX.get(sign) or (sign if is_drawn else f"U+{ord(sign):04X}")
+
+    parts = re.split("(?<=-)(?=-)|(?<=')(?=')", printable(text))  # which would be joined into one sign
+    return "{}".join("".join(map(of, part)) for part in parts)
+
+
+def _csv(records: Sequence[Mapping[str, Any]]) -> str:
+    writer = csv.DictWriter(file := io.StringIO(), list(records[0]), lineterminator="\n")
+    writer.writeheader()
+    for record in records:
+        name = printable(record["model"])
+        is_formula = name.lstrip().startswith(("=", "+", "-", "@"))  # to a spreadsheet
+        writer.writerow({**record, "model": "'" * is_formula + name})
+    return file.getvalue().removesuffix("\n")

@@ -1,0 +1,183 @@
+"""The tables that the terminal, the report and the exports share, with their cells as text."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from feature_extractors import Remark
+from relfit.discrepancies.table import TESTS
+from relfit.metrics.table import MetricValue, label
+from relfit.report import advice, wording
+from relfit.report.layout import shared_prefix
+from relfit.workflows.compare_result import Comparison
+from relfit.workflows.score_result import ALPHA, Scores, interval_of
+
+BASELINE = "real against real"
+NONE = "–"
+_BELOW_ZERO = "A distance below zero is chance: the estimate is unbiased, so near zero it falls on both sides."
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each row begins with its name."""
+
+    headers: list[str]
+    rows: list[list[str]]
+    bold: list[bool]
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ShortNames:
+    """Call it on a model's name to drop the prefix that all share."""
+
+    prefix: str = ""
+
+    @classmethod
+    def of(cls, names: Iterable[str]) -> "ShortNames":
+        return cls(shared_prefix(names))
+
+    def __call__(self, name: str) -> str:
+        return name.removeprefix(self.prefix)
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"The models' names all begin with {self.prefix}, which is left out."] * bool(self.prefix)
+
+
+def ranking(comparison: Comparison, short: ShortNames) -> Table:
+    records, best = comparison.to_records(), comparison.ranking.order[0]
+    number = wording.numbers(each[key] for each in records for key in ("distance", "behind_best"))
+    level, rows = wording.level(comparison.alpha), []
+    for each in records:
+        name = each["model"]
+        share = wording.share(None if name == best else comparison.share(comparison.decided_by, name, best))
+        interval = NONE if each["low"] is None else f"{number(each['low'])} to {number(each['high'])}"
+        used = [f"{each['count']:,}"] * bool(comparison.early_stop)
+        unbeaten = "yes" if each["unbeaten"] else "no"
+        rows.append(
+            [
+                short(name),
+                number(each["distance"]),
+                share,
+                interval,
+                wording.pvalue_cell(each["pvalue"]),
+                unbeaten,
+                *used,
+            ]
+        )
+    headers = ["Model", "Distance", "Share", f"Behind the best ({level} interval)", "p-value", "Unbeaten"]
+    notes = ["The share is how far a model is behind the best, over its own distance, unless that may be zero."]
+    return Table(headers + ["Used"] * bool(comparison.early_stop), rows, [each["unbeaten"] for each in records], notes)
+
+
+def tests(comparison: Comparison, short: ShortNames) -> Table:
+    (p, q), rows = comparison.pair, []
+    for test, result in comparison.tests.items():
+        distances = [comparison.distances[test][name] for name in (p, q)]
+        number = wording.numbers(distances, result.confidence_interval[: 0 if result.withheld else 2])
+        rows.append(
+            [
+                wording.test_label(test) + " *" * (test == comparison.decided_by),
+                *map(number, distances),
+                wording.share(comparison.share(test, p, q)),
+                NONE if result.withheld else "{} to {}".format(*map(number, result.confidence_interval)),
+                wording.pvalue_cell(None if result.withheld else result.pvalue),
+                short(winner) if (winner := wording.winner(result, (p, q))) else wording.no_winner(result),
+            ]
+        )
+    difference = f"Difference ({wording.level(comparison.alpha)} interval)"
+    notes = [
+        f"* gives the verdict. Lower distances are better, and the difference is {short(p)} minus {short(q)}.",
+        "The share is the difference over the larger distance, unless that may be zero.",
+        wording.distances(comparison),
+        *below_zero(value for each in comparison.distances.values() for value in each.values()),
+    ]
+    headers = ["Test", short(p), short(q), "Share", difference, "p-value", "Closer"]
+    return Table(headers, rows, [test == comparison.decided_by for test in comparison.tests], notes)
+
+
+def comparison_for_a_paper(comparison: Comparison) -> Table:
+    records, deciding = comparison.to_records(), comparison.decided_by
+    keys = {test: TESTS[test].name for test in comparison.tests}
+    number = {test: wording.numbers(each[key] for each in records) for test, key in keys.items()}
+    rows = [
+        [
+            each["model"],
+            f"{each['count']:,}",
+            *(number[test](each[key]) for test, key in keys.items()),
+            NONE
+            if each["low"] is None
+            else "{} [{}, {}]".format(*(number[deciding](each[key]) for key in ("behind_best", "low", "high"))),
+            wording.pvalue_cell(each["pvalue"]),
+        ]
+        for each in records
+    ]
+    behind = f"Behind best [{wording.level(comparison.alpha)} interval]"
+    notes = [
+        f"Distances from {comparison.reference.name} on {wording.features(comparison.extractor)}; lower is better.",
+        wording.distances(comparison),
+        f"Bold: no other model is shown to be closer ({wording.evidence(comparison)}).",
+        "The last two columns are of that test.",
+        *below_zero(each[key] for each in records for key in keys.values()),
+        *filter(None, [advice.early_stop(comparison), wording.copier_caveat(comparison)]),
+        *_warnings(comparison.warnings),
+    ]
+    headers = ["Model", "n", *map(wording.test_label, keys), behind, "p-value"]
+    return Table(headers, rows, [each["unbeaten"] for each in records], notes)
+
+
+def scores(found: Scores, short: ShortNames, metrics: Sequence[str], *, intervals: bool = False) -> Table:
+    """With standard errors, or else with `intervals`."""
+    baseline = {metric: each for metric, each in found.baseline.items() if metric in metrics and not each.misleading}
+    named = [(short(name), row) for name, row in found.models.items()] + [(BASELINE, baseline)] * bool(baseline)
+    counts = [next((f"{each.count:,}" for each in row.values() if each.count), "?") for _, row in named]
+    columns = [_figure_cells([row.get(metric) for _, row in named], intervals) for metric in metrics]
+    rows = [[name, *cells] for (name, _), *cells in zip(named, counts, *columns, strict=True)]
+    bold = [name in (found.unbeaten or ()) for name in found.models] + [False] * bool(baseline)
+    return Table(["Model", "n", *(label(metric, found.extractor) for metric in metrics)], rows, bold)
+
+
+def score_notes(found: Scores, short: ShortNames, *, intervals: bool = False) -> list[str]:
+    figures = [row[metric] for row in found.models.values() for metric in found.shown if metric in row]
+    count = max((each.reference_count or 0 for each in figures), default=0)
+    notes = [f"n counts each model's samples; {found.reference} has {count:,}."] * bool(count)
+    if any(each.stderr is not None for each in figures):
+        notes.append(f"Brackets hold {wording.level(ALPHA)} intervals." if intervals else "± is a standard error.")
+    if any(each.std is not None for each in figures):
+        notes.append("sd is the spread over subsets, which is not a standard error.")
+    if {"fid", "sfid"} & set(found.shown):
+        notes.append("The Fréchet distance is biased upwards, the more so the smaller n is. Its error leaves that out.")
+    notes += below_zero(each.value for each in figures)
+    if any(not each.misleading for each in found.baseline.values()):
+        notes.append(f"{BASELINE}: one part of {found.reference} against the rest, so noise and bias alone.")
+    if found.unbeaten is not None:
+        notes.append(f"Unbeaten by Rel-KID at α = {ALPHA:g}: {wording.listing(list(map(short, found.unbeaten)))}.")
+    return notes
+
+
+def scores_for_a_paper(found: Scores) -> Table:
+    table = scores(found, ShortNames(), found.shown, intervals=True)
+    notes = [f"{wording.scores_heading(found)}.", *score_notes(found, ShortNames(), intervals=True)]
+    notes += ["The unbeaten are in bold."] * bool(found.unbeaten) + _warnings(found.warnings)
+    return Table(table.headers, table.rows, table.bold, notes)
+
+
+def _figure_cells(figures: Sequence[MetricValue | None], intervals: bool) -> list[str]:
+    number = wording.numbers(each.value for each in figures if each)
+
+    def cell(figure: MetricValue) -> str:
+        if intervals and (bounds := interval_of(figure)):
+            return f"{number(figure.value)} [{number(bounds.low)}, {number(bounds.high)}]"
+        spread = "" if figure.stderr is None else f" ± {number(figure.stderr)}"
+        return number(figure.value) + spread + ("" if figure.std is None else f" (sd {number(figure.std)})")
+
+    return [cell(each) if each else NONE for each in figures]
+
+
+def below_zero(values: Iterable[float | None]) -> list[str]:
+    return [_BELOW_ZERO] * any(value is not None and value < 0 for value in values)
+
+
+def _warnings(warnings: Iterable[str]) -> list[str]:
+    """A table travels without the terminal's output."""
+    return [f"Warning: {text}" for text in warnings if not isinstance(text, Remark)]
