@@ -105,6 +105,7 @@ CALLS = {
         for name in ("fid", "fid_infinity", "kid", "kid_with_stderr", "cmmd", "precision_recall")
     },
     "kid_subsets": lambda d: relfit.kid_subsets(d.p, d.real, subsets=3, subset_size=50),
+    "vendi_score": lambda d: relfit.vendi_score(d.p),
     "inception_score": lambda d: relfit.inception_score(d.p),
     "Gaussian": lambda d: [
         relfit.Gaussian(width)(d.p[:2], d.q[:2]).tolist() for width in (d.p.std(), d.p.std(0), [d.p.std(), 2])

@@ -44,6 +44,8 @@ def join_launched_processes(device: str | None, *, or_alone: bool = False) -> It
     try:
         yield processes, claim_device(device)
     finally:
+        # gloo's threads need Python's lock to free their last tensors, and torch 2.6 holds it while it waits for them.
+        time.sleep(0.2)
         dist.destroy_process_group()
 
 

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jinja2
@@ -92,6 +92,7 @@ def _environment() -> jinja2.Environment:
         "number": wording.number,
         "pvalue": wording.pvalue_cell,
         "breakable": _breakable,
+        "prose": partial(_breakable, longest=28),
         "thousands": "{:,}".format,
         "natural": natsorted,
         "labelled": lambda tests: {wording.test_label(test): result for test, result in tests.items()},
@@ -108,9 +109,10 @@ def _is_printable(value: object) -> bool:
     return str(value).isprintable()
 
 
-def _breakable(text: str) -> Markup:
-    """With the places marked at which a name, or a sentence that has names in it, may break."""
-    return Markup("<wbr>").join(words_of(text))
+def _breakable(text: str, longest: int = 12) -> Markup:
+    """With the places marked at which a name may break, if it is longer than that."""
+    words = printable(text).split(" ")
+    return Markup(" ").join(Markup("<wbr>").join(words_of(word)) if len(word) > longest else word for word in words)
 
 
 def _png(picture: np.ndarray) -> str:

@@ -53,7 +53,7 @@ def paragraph(text: str, stream: TextIO | None = None) -> str:
         return text
     indent = "  " if text.startswith(("- ", "  ")) else ""
     lines = textwrap.wrap(text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
-    return "\n".join(part for line in lines for part in ([line] if len(line) <= width else folded(line, width)))
+    return "\n".join(part for line in lines for part in ([line] if cell_len(line) <= width else folded(line, width)))
 
 
 def text_table(headers: Sequence[str], rows: Sequence[Sequence[str]], name_columns: Sequence[int] = (0,)) -> str:

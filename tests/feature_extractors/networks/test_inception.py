@@ -63,6 +63,16 @@ def test_agrees_with_torch_fidelity(inception_weights):
     assert relative_error(extractor.logits(torch.tensor(ours)), logits) < 1e-5
 
 
+def test_agrees_with_torchmetrics(inception_weights):
+    from torchmetrics.image.fid import NoTrainInceptionV3
+
+    network = NoTrainInceptionV3("inception-v3-compat", ["192"], str(inception_weights))
+    recipe, other = ("torchmetrics", "torch-fidelity")[:: 1 if hasattr(network, "use_antialias") else -1]  # since 1.8
+    theirs = torch.cat([network(tensor) for tensor in TENSORS]).detach()
+    embed = partial(relfit.embed, IMAGES, extractor="inception:192", weights=inception_weights)
+    assert relative_error(embed(recipe=recipe), theirs) < 1e-5 < 1e-3 < relative_error(embed(recipe=other), theirs)
+
+
 def test_agrees_with_clean_fids_resizer_and_each_recipe_has_its_own_cache(peer, inception_weights):
     from cleanfid.resize import build_resizer
 

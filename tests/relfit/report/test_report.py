@@ -1,6 +1,8 @@
 """The report in headless Chromium."""
 
+import base64
 import os
+import re
 import shutil
 
 import numpy as np
@@ -8,9 +10,18 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import relfit
-from tests.helpers import write_images
+from tests.helpers import write_images, write_named
 
 PHONE = {"width": 360, "height": 740}
+CELLS_THAT_ARE_CUT = """[...document.querySelectorAll('th, td')].filter(cell => cell.checkVisibility() && (
+    cell.getBoundingClientRect().right > cell.closest('section').getBoundingClientRect().right
+    || cell.scrollWidth > cell.clientWidth + 1)).map(cell => cell.textContent)"""
+WORDS_THAT_ARE_BROKEN = """selector => [...document.querySelectorAll(selector)].flatMap(each => [...each.childNodes])
+    .filter(node => node.nodeType == Node.TEXT_NODE && !node.data.includes(' ')).filter(node => {
+        const range = new Range();
+        range.selectNode(node);
+        return new Set([...range.getClientRects()].map(box => box.top)).size > 1;
+    }).map(node => node.data)"""
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +36,7 @@ def browser():
 
 @pytest.fixture
 def visit(browser, tmp_path):
-    """Opens a report at phone width, and checks what must hold for every one."""
+    """Checks what must hold for every report at every width, and leaves it open at that of a phone."""
     page, requests, errors = browser.new_page(viewport=PHONE), [], []
     page.on("request", lambda request: requests.append(request.url))
     page.on("console", lambda message: errors.append(message.text))
@@ -36,7 +47,10 @@ def visit(browser, tmp_path):
         assert [url for url in requests if not url.startswith("data:")] == [page.url]
         assert errors == []
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
-        assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+        for width in (1280, 920, 700, PHONE["width"]):
+            page.set_viewport_size(PHONE | {"width": width})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert page.evaluate(CELLS_THAT_ARE_CUT) == []
         return page
 
     yield open_report
@@ -49,11 +63,12 @@ def test_two_models(visit, digit_folders):
     assert page.inner_text("h1") == "good is closer to real than bad is."
     sections = page.eval_on_selector_all("section", "all => all.map(section => section.id || section.className)")
     assert sections == [
-        "tests",
+        "size",
         "findings",
         "findings",
         "gallery-q",
         "gallery-p",
+        "tests",
         "map",
         "classes",
         "samples",
@@ -126,3 +141,37 @@ def test_a_diagnosis_with_copies(visit, digits, digit_folders):
     assert page.locator(".finding").count() == len(diagnosis.findings) > 0
     assert page.locator(".finding img").count() == sum(len(finding.images) for finding in diagnosis.findings)
     assert "Too few of the class 9" in page.inner_text("#classes")
+
+
+def labels_in_plots(page, selector):
+    sources = page.eval_on_selector_all(selector, "all => all.map(plot => plot.src)")
+    drawings = (base64.b64decode(source.partition(",")[2]).decode() for source in sources)
+    return [" ".join(re.findall(r">([^<]*)</text>", drawing)) for drawing in drawings]
+
+
+@pytest.mark.parametrize("count", [2, 12])
+@pytest.mark.parametrize("function", [relfit.compare, relfit.score])
+def test_long_names_lose_no_digit_and_cut_no_table(function, count, visit, rng):
+    steps = [str(1_207_000 + 500 * index) for index in range(count)]
+    models = {
+        f"runs/sdxl_finetune/noise{index % 2}_with_augmentation_step{step}_clean_ema": rng.normal(index / 9, 1, (45, 3))
+        for index, step in enumerate(steps)
+    }
+    result = function(models, rng.normal(size=(45, 3)), progress=False)
+    page = visit(result)
+    cells = " ".join(page.locator("th, td").all_text_contents())
+    assert all(step in cells for step in steps)
+    assert "finetune" not in cells
+    assert not re.search(r"\de-\d", cells)
+    assert "all begin with runs/sdxl_finetune/" in page.text_content("main")
+    plots = labels_in_plots(page, "#ranking .plot, .scores .plot" if count > 2 else "#tests .plot, .scores .plot")
+    assert plots
+    assert all(step in labels for step in steps for labels in plots)
+
+
+def test_a_negative_distance_is_explained_and_file_names_break_between_words(visit, digits, tmp_path):
+    real = write_named(tmp_path / "real", digits.images[::25], "ILSVRC2012_validation_{:08}.png")
+    page = visit(relfit.compare({"half": digits.images[1:2500:12], "whole": digits.images[2::25]}, real))
+    assert re.search(r"-0\.\d+.*A distance below zero is chance", page.inner_text("#size"), re.DOTALL)
+    assert "ILSVRC2012_validation_" in " ".join(page.locator(".confirmed .source").all_inner_texts())
+    assert page.evaluate(WORDS_THAT_ARE_BROKEN, ".confirmed .source") == []

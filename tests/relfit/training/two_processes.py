@@ -1,6 +1,7 @@
 """Run by both ranks under torchrun. Each check would hang or fail if a collective call were misplaced."""
 
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -64,4 +65,5 @@ if __name__ == "__main__":
     check_metric(Processes.of_process_group())
     check_monitor(Processes.of_process_group())
     print("all checks passed")
+    time.sleep(0.2)  # as in launch.py, for torch 2.6
     dist.destroy_process_group()

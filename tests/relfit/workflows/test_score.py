@@ -100,7 +100,7 @@ def test_the_command_agrees_with_the_functions_and_uses_the_cache(digit_folders,
     assert result["baseline"]["fid"]["value"] < figures["fid"]["value"] / 2
     assert output.err.count("embedded 0 images") == 2
     table = cli("score", real, bad, "--metrics", "fid,kid-subsets").out
-    assert all(text in table for text in ("FD-mnist", "300/400", "real against real", "(sd "))
+    assert all(text in table for text in ("FD-mnist", " 300 ", "real has 400", "(sd "))
     assert "FID" not in table
 
 
@@ -136,3 +136,51 @@ def test_files_of_moments(digits, pair, tmp_path, cli):
     assert "Unknown metric" in cli("score", tmp_path / "x.npy", tmp_path / "x.npy", "--metrics", "psnr", code=2).err
     with pytest.raises(relfit.InputError, match="number of features"):
         relfit.score({"x": x[:, :3]}, tmp_path / "moments.npz")
+
+
+@pytest.mark.parametrize("count", [15, 200])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_vendi_score_agrees_with_its_package(count, rng):
+    from vendi_score import vendi
+
+    x = rng.normal(1, 1, (count, 40))
+    assert relfit.vendi_score(x) == pytest.approx(vendi.score_dual(x), rel=1e-9)
+    assert relfit.score({"x": x}, x + 1, metrics="vendi")["x"]["vendi"].value == relfit.vendi_score(x)
+
+
+def test_fids_standard_error_is_the_spread_of_fresh_samples(rng):
+    draws = (rng.normal(size=(2, 200, 8)) for _ in range(150))
+    figures = [relfit.score({"x": x + 0.5}, y, metrics="fid", progress=False)["x"]["fid"] for x, y in draws]
+    assert np.mean([each.stderr for each in figures]) == pytest.approx(
+        np.std([each.value for each in figures]), rel=0.15
+    )
+
+
+def test_real_against_real_is_shown_only_at_the_models_own_sizes(rng):
+    real, model = rng.normal(size=(2, 600, 4))
+    for count, is_shown in [(600, False), (300, False), (60, True)]:
+        scores = relfit.score({"m": model[:count]}, real, progress=False)
+        assert ("real against real" in repr(scores), "real against real" in scores.to_table()) == (is_shown, is_shown)
+        assert (scores.baseline["fid"].misleading is None, scores.baseline["fid"].count) == (is_shown, min(count, 300))
+    assert "real against real" not in repr(relfit.score({"a": model[:60], "b": model[:50]}, real, progress=False))
+
+
+def test_the_fixed_bandwidth_is_shown_only_on_features_of_unit_length(rng):
+    x, y = 30 * rng.normal(size=(2, 50, 8))
+    scores = relfit.score({"x": x}, y)
+    assert ("cmmd" in scores.shown, scores["x"]["cmmd"].value) == (False, pytest.approx(2000 / 50, rel=0.01))
+    assert (
+        "cmmd"
+        in relfit.score({"x": x / np.linalg.norm(x, axis=1)[:, None]}, y / np.linalg.norm(y, axis=1)[:, None]).shown
+    )
+    with pytest.warns(relfit.InputWarning, match="fixed bandwidth"):
+        assert relfit.score({"x": x}, y, metrics="cmmd").shown == ["cmmd"]
+
+
+def test_the_unbeaten_are_those_of_rel_kid_unless_rows_are_dependent(rng):
+    *samples, real = rng.normal(size=(4, 200, 3))
+    models = {name: each + shift for name, each, shift in zip("abc", samples, (0, 0.05, 0.6), strict=True)}
+    assert relfit.score(models, real).unbeaten == relfit.rank(models, real, metric="kid").best_set
+    assert sorted(relfit.score(models, real).unbeaten) == ["a", "b"]
+    with pytest.warns(relfit.InputWarning, match="no model is marked"):
+        assert relfit.score(models | {"a": samples[0][:50].repeat(4, 0) + samples[1] / 9}, real).unbeaten is None
