@@ -40,6 +40,7 @@ class Rate:
 class Study:
     data: Datasets
     effort: float
+    device: str = "cpu"
 
     def trials(self, count: int, *cell: object) -> Iterator[np.random.Generator]:
         """One generator for each trial, seeded by the cell's name, so that any cell can be run alone."""
@@ -64,6 +65,7 @@ def run_parts(description: str | None, parts: Mapping[str, Callable[[Study], Non
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of: {', '.join(parts)}; by default all")
     parser.add_argument("--effort", type=float, default=1.0, help="multiplies the number of trials")
+    parser.add_argument("--device", default="cpu", help="where the benchmarks run relfit and its peers, such as cuda")
     Datasets.add_arguments(parser)
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
@@ -72,6 +74,7 @@ def run_parts(description: str | None, parts: Mapping[str, Callable[[Study], Non
     study = Study(
         Datasets(arguments.mnist, arguments.cifar, arguments.runs, arguments.cifake, arguments.inception),
         arguments.effort,
+        arguments.device,
     )
     for name in arguments.parts or parts:
         parts[name](study)

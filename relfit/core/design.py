@@ -112,7 +112,8 @@ def _joining_pairs(samples: Samples) -> dict[str, np.ndarray]:
     count = len(samples.named[samples.paired_names[0]])
     linked = np.concatenate([samples.groups[name] for name in samples.paired_names if name in samples.groups])
     ids = np.unique(np.concatenate(list(samples.groups.values())))
-    edges = np.searchsorted(ids, linked), len(ids) + np.arange(len(linked)) % count
+    ends = np.searchsorted(ids, linked), len(ids) + np.arange(len(linked)) % count
+    edges = tuple(each.astype(np.int32) for each in ends)  # SciPy 1.11 finds nothing with wider indices
     components = connected_components(
         coo_array((np.ones(len(linked)), edges), (len(ids) + count,) * 2), directed=False
     )[1]

@@ -65,7 +65,19 @@ def time_to_a_verdict(study: Study) -> None:
     weights, rows = required(study.data.inception, "--inception"), []
     with scratch_folder() as scratch:
         folders = write_cifake_sets(required(study.data.cifake, "--cifake"), scratch)
-        command = ["-m", "relfit", "compare", *folders, "--extractor", "inception:768", "--weights", weights, "--json"]
+        command = [
+            "-m",
+            "relfit",
+            "compare",
+            *folders,
+            "--extractor",
+            "inception:768",
+            "--weights",
+            weights,
+            "--json",
+            "--device",
+            study.device,
+        ]
         for name, flags in [
             ("in full", []),
             *((f"--stop-early --seed {seed}", ["--stop-early", "--seed", seed]) for seed in range(3)),
@@ -75,8 +87,11 @@ def time_to_a_verdict(study: Study) -> None:
             result = json.loads((scratch / "result.json").read_text())
             used = sum(each["used"] for each in [result["reference"], *result["models"]])
             rows.append((name, result["verdict"]["better"], used, seconds))
-        files, network = sorted(folders[0].rglob("*.*"))[:_TIMED_FILES], peers.pytorch_fid_network(weights, (2,))
-        (theirs,) = side_by_side(partial(get_activations, files, network, 50, 768, "cpu", 2), rounds=1)
+        files, network = (
+            sorted(folders[0].rglob("*.*"))[:_TIMED_FILES],
+            peers.pytorch_fid_network(weights, (2,)).to(study.device),
+        )
+        (theirs,) = side_by_side(partial(get_activations, files, network, 50, 768, study.device, 2), rounds=1)
     theirs *= rows[0][2] / _TIMED_FILES
     cells = (
         [name, better, f"{used:,}", f"{seconds:.1f} s", f"{rows[0][3] / seconds:.1f}×", f"{theirs / seconds:.1f}×"]
@@ -93,7 +108,13 @@ def many_checkpoints(study: Study) -> None:
         str(epoch): relfit.Sampler(study.data.generator(epoch), 10_000, latent_shape=lsgan.LATENT_SIZE)
         for epoch in range(1, 18)
     }
-    options: dict[str, Any] = {"extractor": "mnist", "value_range": (-1, 1), "cache": False, "progress": False}
+    options: dict[str, Any] = {
+        "extractor": "mnist",
+        "value_range": (-1, 1),
+        "cache": False,
+        "progress": False,
+        "device": study.device,
+    }
     results: list[relfit.Comparison] = []
 
     def run(stop_early: bool) -> None:

@@ -11,11 +11,13 @@ from tempfile import TemporaryDirectory, mkdtemp
 from unittest import mock
 
 import numpy as np
+import torch
 from PIL import Image
 
 import relfit
 from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
+from feature_extractors.runtime.devices import choose_device
 from feature_extractors.sources.archives import Zip
 from relfit.demo import lsgan
 from relfit.demo.folders import CHECKPOINTS
@@ -45,32 +47,38 @@ def inception(study: Study) -> None:
     from torch_fidelity.datasets import ImagesPathDataset
     from torch_fidelity.utils import get_featuresdict_from_dataset
 
+    on_cuda, count = study.device.startswith("cuda"), 200 if study.device == "cpu" else 5000
+    if on_cuda:  # torch-fidelity sends its batches to the current GPU
+        torch.cuda.set_device(choose_device(study.device))
     with scratch_folder() as scratch:
-        weights, files = peers.write_seeded_weights(scratch / "weights.pth"), write_digits(scratch / "images", 200)
-        first, second = peers.pytorch_fid_network(weights), peers.torch_fidelity_network(weights)
+        weights, files = peers.write_seeded_weights(scratch / "weights.pth"), write_digits(scratch / "images", count)
+        first, second = (
+            peers.pytorch_fid_network(weights).to(study.device),
+            peers.torch_fidelity_network(weights).to(study.device if on_cuda else "cpu"),
+        )
         ours = {
             precision: partial(
                 relfit.embed,
                 scratch / "images",
                 extractor=load_extractor(
-                    EmbedOptions(extractor="inception", weights=weights, precision=precision, device="cpu")
+                    EmbedOptions(extractor="inception", weights=weights, precision=precision, device=study.device)
                 ),
                 cache=False,
                 progress=False,
             )
-            for precision in ("float32", "bfloat16")
+            for precision in ["float32", *["tf32"] * on_cuda, "bfloat16"]
         }
-        # Their command lines' defaults.
-        pytorch_fid = partial(get_activations, files, first, 50, 2048, "cpu", min(8, os.cpu_count() or 1))
+        # Their command lines' defaults, and torch's, under which a GPU's convolutions use TF32.
+        pytorch_fid = partial(get_activations, files, first, 50, 2048, study.device, min(8, os.cpu_count() or 1))
         torch_fidelity = partial(
-            get_featuresdict_from_dataset, ImagesPathDataset(files), second, 64, False, False, False
+            get_featuresdict_from_dataset, ImagesPathDataset(files), second, 64, on_cuda, False, False
         )
         expected = pytorch_fid()
         errors = [np.linalg.norm(embed() - expected) / np.linalg.norm(expected) for embed in ours.values()]
         *own_times, first_time, second_time = side_by_side(*ours.values(), pytorch_fid, torch_fidelity)
     for precision, seconds, error in zip(ours, own_times, errors, strict=True):
         rows = [("pytorch-fid", seconds, first_time), ("torch-fidelity", seconds, second_time)]
-        print_ratios(f"Inception on 200 files, {precision}; relative error {error:.1e}", rows)
+        print_ratios(f"Inception on {count:,} files, {precision} on {study.device}; relative error {error:.1e}", rows)
 
 
 def effect_of_bfloat16(study: Study) -> None:
@@ -87,7 +95,10 @@ def effect_of_bfloat16(study: Study) -> None:
     sets = [list(archive.pictures(each.tolist()).values()) for each in rows]
     with scratch_folder() as scratch:
         embed = partial(
-            relfit.embed, extractor="inception", weights=peers.write_seeded_weights(scratch / "weights.pth")
+            relfit.embed,
+            extractor="inception",
+            weights=peers.write_seeded_weights(scratch / "weights.pth"),
+            device=study.device,
         )
         features = {
             precision: [embed(images, precision=precision) for images in sets] for precision in ("float32", "bfloat16")
@@ -106,7 +117,7 @@ def mnist_folder(study: Study) -> None:
 
         def cold() -> None:
             os.environ["RELFIT_CACHE"] = mkdtemp(dir=scratch)
-            relfit.embed(scratch / "images", progress=False)
+            relfit.embed(scratch / "images", device=study.device, progress=False)
 
         def decode_only() -> None:
             for file in files:
@@ -127,7 +138,18 @@ def scaling(study: Study) -> None:
             folder = Path(mkdtemp(dir=scratch))
             for file in files[:count]:
                 (folder / file.name).hardlink_to(file)
-            command = ["-m", "relfit", "embed", folder, "-o", scratch / "features.npz", "--extractor", "pixels:16"]
+            command = [
+                "-m",
+                "relfit",
+                "embed",
+                folder,
+                "-o",
+                scratch / "features.npz",
+                "--extractor",
+                "pixels:16",
+                "--device",
+                study.device,
+            ]
             seconds, peak = run_python(*command, environment={"RELFIT_CACHE": mkdtemp(dir=scratch)})
             features = count * 768 * 4 / 1e6
             rows.append(
@@ -154,7 +176,17 @@ def shards(study: Study) -> None:
                         member = tarfile.TarInfo(f"{index}.bmp")
                         member.size = len(files[index])
                         archive.addfile(member, io.BytesIO(files[index]))
-            command = ["embed", folder, "-o", scratch / "features.npz", "--extractor", "pixels:4", "--no-cache"]
+            command = [
+                "embed",
+                folder,
+                "-o",
+                scratch / "features.npz",
+                "--extractor",
+                "pixels:4",
+                "--no-cache",
+                "--device",
+                study.device,
+            ]
             seconds, peak = run_python("-m", "relfit", *command)
             rows.append([count, f"{seconds:.1f} s", f"{peak:.0f} MB"])
     print_table("`relfit embed` on one set in tar shards", ["shards", "time", "peak memory"], rows)
@@ -174,7 +206,12 @@ def warm_cache(study: Study) -> None:
             "--weights",
             weights,
         ]
-        command += ["--precision", "bfloat16"]  # the quicker cold run, and so the harder comparison
+        command += [
+            "--device",
+            study.device,
+            "--precision",
+            "bfloat16",
+        ]  # the quicker cold run, and so the harder comparison
         cold, *warm_runs = (run_python("-m", "relfit", *command)[0] for _ in range(4))
     warm = float(np.median(warm_runs))
     title = "`relfit embed` with Inception in bfloat16 on 5,000 images, start-up included"

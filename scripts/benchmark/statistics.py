@@ -8,6 +8,7 @@ from torch import Tensor
 
 import relfit
 from feature_extractors.feature_set import FeatureSet
+from relfit.core.arrays import as_samples
 from relfit.core.entrance import two_models
 from relfit.core.estimate import influence_terms
 from relfit.core.sets import Samples, Sets
@@ -23,7 +24,7 @@ from scripts.reporting import Study, print_table
 WIDTH = 2048
 
 
-def three_samples(count: int, width: int = WIDTH) -> list[Tensor]:
+def three_samples(count: int, width: int = WIDTH, device: str = "cpu") -> list[Tensor]:
     """Non-negative float32 features with a few dominant directions, as a network's have."""
     rng = torch.Generator().manual_seed(0)
     mixing = torch.randn(32, width, generator=rng) / 8
@@ -32,6 +33,7 @@ def three_samples(count: int, width: int = WIDTH) -> list[Tensor]:
         .mul_(0.5)
         .addmm_(torch.randn(count, 32, generator=rng) + shift, mixing)
         .relu_()
+        .to(device)
         for shift in (0.2, 0.1, 0)
     ]
 
@@ -58,7 +60,7 @@ def fid_from_moments(study: Study) -> None:
 
 
 def relative_tests(study: Study) -> None:
-    p, q, reference = three_samples(4000)
+    p, q, reference = three_samples(4000, device=study.device)
     at_random = partial(relfit.rel_ume, locations=40, optimize=False)
     mmd, products, ume_time = side_by_side(
         lambda: relfit.rel_mmd(p, q, reference),
@@ -71,13 +73,13 @@ def relative_tests(study: Study) -> None:
 
     rows = []
     for count in (10_000, 100_000, 1_000_000):
-        (seconds,) = side_by_side(partial(at_random, *three_samples(count, 64)))
+        (seconds,) = side_by_side(partial(at_random, *three_samples(count, 64, study.device)))
         rows.append([f"{count:,}", f"{seconds:.3g} s", f"{seconds / count * 1e6:.1f} µs"])
     print_table("Rel-UME, J = 40, d = 64", ["n", "time", "a row"], rows)
 
 
 def linear_time(study: Study) -> None:
-    p, q, reference = three_samples(50_000, 768)
+    p, q, reference = three_samples(50_000, 768, study.device)
     ranked = [partial(relfit.rank, {"p": p, "q": q}, reference, metric=metric) for metric in ("ume", "mmd")]
     whitened, mmd = side_by_side(*ranked, rounds=1)
     print_ratios("Rel-UME as `compare` and `rank` run it, n = 50,000, d = 768", [("our Rel-MMD", whitened, mmd)])
@@ -127,20 +129,20 @@ def whole_comparison(study: Study) -> None:
     from torch_fidelity.metric_fid import fid_features_to_statistics, fid_statistics_to_metric
     from torch_fidelity.metric_kid import kid_features_to_metric
 
-    p, q, reference = three_samples(10_000)
+    p, q, reference = three_samples(10_000, device=study.device)
 
     def torch_fidelity() -> None:
-        real = fid_features_to_statistics(reference)
-        for model in (p, q):
+        real = fid_features_to_statistics(reference.cpu())  # it has no other device for these
+        for model in (p.cpu(), q.cpu()):
             fid_statistics_to_metric(fid_features_to_statistics(model), real, False)
-            kid_features_to_metric(model, reference, verbose=False)
+            kid_features_to_metric(model, reference.cpu(), verbose=False)
 
     samples = two_models(p, q, reference, None)
     ours, theirs, findings = side_by_side(
         lambda: relfit.compare({"p": p, "q": q}, reference, progress=False),
         torch_fidelity,
         lambda: find_faults(samples.map(FeatureSet), samples, 0.05, Shuffle(0)),
-        rounds=2,
+        rounds=3,
     )
     title = "`compare` on features, n = 10,000: four tests, galleries and findings"
     print_ratios(title, [("torch-fidelity's FID and KID", ours, theirs)])
@@ -148,7 +150,7 @@ def whole_comparison(study: Study) -> None:
 
 
 def growing_reference(study: Study) -> None:
-    p, q, reference = three_samples(100_000)
+    p, q, reference = three_samples(100_000, device=study.device)
     models = {"p": p[:1000].clone(), "q": q[:1000].clone()}
     del p, q
     runs = (partial(relfit.compare, models, reference[:count], progress=False) for count in (10_000, 100_000))
@@ -158,7 +160,7 @@ def growing_reference(study: Study) -> None:
 
 
 def scoring(study: Study) -> None:
-    p, _, reference = three_samples(10_000)
+    p, _, reference = as_samples(dict(zip("pqr", three_samples(10_000, device=study.device), strict=True)))
 
     def afresh() -> None:
         real = frechet.SampleMoments(reference)
@@ -214,7 +216,7 @@ def memory(study: Study) -> None:
             "`import torch` alone": run_python("-c", "import torch"),
             "KSD, d = 50, 500 resamples": run_python("-c", ksd),
             "`relfit compare --report` on features": run_python(
-                "-m", "relfit", "compare", *paths, "--report", scratch / "r.html"
+                "-m", "relfit", "compare", *paths, "--report", scratch / "r.html", "--device", study.device
             ),
         }
     rows = ([name, f"{seconds:.0f} s", f"{peak / 1000:.2f} GB"] for name, (seconds, peak) in runs.items())
@@ -226,6 +228,8 @@ def copies(study: Study) -> None:
         paths = [scratch / f"{name}.npy" for name in ("held-out", "model", "train")]
         for path, rows in zip(paths, three_samples(60_000)[2].split([5000, 5000, 50_000]), strict=True):
             np.save(path, rows.numpy())
-        seconds, peak = run_python("-m", "relfit", "diagnose", *paths[:2], "--train", paths[2])
+        seconds, peak = run_python(
+            "-m", "relfit", "diagnose", *paths[:2], "--train", paths[2], "--device", study.device
+        )
     title = "`relfit diagnose --train` with 50,000 training rows, 5,000 held-out ones and 5,000 samples"
     print_table(title, ["time", "peak memory"], [[f"{seconds:.0f} s", f"{peak / 1000:.2f} GB"]])

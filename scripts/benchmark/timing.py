@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from statistics import median
 
+import torch
+
 from scripts.reporting import print_table
 
 # Linux carries a parent's peak memory over to its child, so a small process starts the one to be measured.
@@ -26,8 +28,17 @@ def side_by_side(*contenders: Callable[[], object], rounds: int = 3) -> list[flo
             time.sleep(0.5)  # NumPy's and torch's idle threads spin for a while, at the other's expense
             start = time.perf_counter()
             contender()
+            _wait_for_the_gpu()
             own.append(time.perf_counter() - start)
     return [median(own) for own in times]
+
+
+def _wait_for_the_gpu() -> None:
+    if torch.cuda.is_initialized():
+        for index in range(torch.cuda.device_count()):
+            torch.cuda.synchronize(index)
+    elif torch.backends.mps.is_available():
+        torch.mps.synchronize()
 
 
 def run_python(

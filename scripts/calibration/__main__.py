@@ -6,7 +6,6 @@ PARTS = {
     "digits": samples.on_digits,
     "photos": samples.on_photos,
     "many-photos": samples.on_many_photos,
-    "one-model": samples.one_model_at_length,
     "unequal": samples.very_unequal_sizes,
     "coverage": samples.coverage,
     "optimised": samples.other_sample_tests,
@@ -23,11 +22,9 @@ PARTS = {
     "advice": verdicts.advice,
     "fid-bias": verdicts.fid_bias,
     "whitened-level": verdicts.whitened_level,
-    "whitened-one-model": verdicts.whitened_one_model,
     "whitened-power": verdicts.whitened_power,
     "checkpoints": decisions.checkpoints,
     "densities": densities.independent_rows,
-    "random-fscd": densities.random_fscd_at_length,
     "chains": densities.chains,
 }
 

@@ -58,20 +58,14 @@ def independent_rows(study: Study) -> None:
     def rows() -> Iterator[list[object]]:
         for name, (test, sizes) in TESTS.items():
             for count in sizes:
-                pvalues = [
-                    test(count, rng).pvalue for rng in study.trials(300 if "optimised" in name else 1000, name, count)
-                ]
+                rngs = list(study.trials(300 if "optimised" in name else 1000, name, count))
+                if name == "fscd, random" and count > 20:  # enough to tell an excess from chance
+                    rngs += study.trials(3000, "fresh", count)
+                pvalues = [test(count, rng).pvalue for rng in rngs]
                 yield [name, count, len(pvalues), *at_each_level(pvalues)]
 
     title = "Stein tests: a right Gaussian, the linear Gaussian model, and two equally wrong models"
     print_table(title, ["test", "n", "trials", *LEVEL_HEADERS], rows())
-
-
-def random_fscd_at_length(study: Study) -> None:
-    """Two cells of `independent_rows` again, with fresh seeds and enough trials to tell an excess from chance."""
-    test, _ = TESTS["fscd, random"]
-    rows = ([n, *at_each_level(test(n, rng).pvalue for rng in study.trials(3000, "fresh", n))] for n in (50, 200))
-    print_table("FSCD at random locations, on the linear Gaussian model", ["n", *LEVEL_HEADERS], rows)
 
 
 def chains(study: Study) -> None:

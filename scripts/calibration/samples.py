@@ -105,11 +105,6 @@ def on_digits(study: Study) -> None:
     _level_table("MNIST and an LSGAN, d = 10", study, digit_nulls(study), trials)
 
 
-def one_model_at_length(study: Study) -> None:
-    """The cell of `on_digits` that is closest to real use, with fresh seeds and enough trials to resolve α = 1%."""
-    _level_table("Two samples of the LSGAN, d = 10", study, digit_nulls(study)[1:2], {2000: 1000})
-
-
 def photo_nulls(study: Study) -> list[Null]:
     photos = study.data.photos
     model = photos.without("automobile")
@@ -160,7 +155,11 @@ def _level_table(title: str, study: Study, cases: list[Null], trials: dict[int, 
             for null in cases:
                 if null.unequal and count == MIN_SAMPLES:
                     continue
-                outcomes = [run_all(null, count, rng) for rng in study.trials(trial_count, title, null.name, count)]
+                rngs = list(study.trials(trial_count, title, null.name, count))
+                if (null.name, count) == ("one model twice", 2000) and title != _PHOTOS:
+                    # The cell that is closest to real use gets enough trials to resolve α = 1%.
+                    rngs += study.trials(1000, "Two samples of the LSGAN, d = 10", null.name, count)
+                outcomes = [run_all(null, count, rng) for rng in rngs]
                 start = [null.name, count, len(outcomes)]
                 for test in outcomes[0][0]:
                     yield [*start, test, *at_each_level(pvalues[test] for pvalues, _ in outcomes)]

@@ -15,7 +15,6 @@ from relfit.demo.folders import CHECKPOINTS
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from scripts.calibration.designs import TEST_HEADERS
-from scripts.calibration.levels import LEVELS
 from scripts.calibration.pools import Pools, digits_and_photos, narrowed, pvalues, rates
 from scripts.calibration.samples import Null, nulls
 from scripts.datasets import digit_features, draw
@@ -156,15 +155,6 @@ def _whitened_pvalue(null: Null, count: int, rng: Generator) -> dict[str, float]
     return {"ume": found.compare("p", "q", "two-sided", 0.05).pvalue}
 
 
-def whitened_one_model(study: Study) -> None:
-    """The highest cell of `whitened_level` again, with fresh draws and more of them."""
-    pools = digits_and_photos(study)[0]
-    (null,) = (each for each in _nulls(pools) if each.name == "one model twice")
-    found = [_whitened_pvalue(null, 2000, rng)["ume"] for rng in study.trials(600, "whitened, one model")]
-    rows = ([f"{level:.0%}", len(found), Rate.of(pvalue <= level for pvalue in found)] for level in LEVELS)
-    print_table("Whitened Rel-UME on one model's digits twice, n = 2,000", ["α", "trials", "rejected"], rows)
-
-
 def _nulls(pools: Pools) -> list[Null]:
     return list(nulls(pools.real, pools.faulty, pools.faulty[::-1], pools.faulty))
 
@@ -172,15 +162,15 @@ def _nulls(pools: Pools) -> list[Null]:
 def whitened_level(study: Study) -> None:
     """Rel-UME as `compare` runs it. Between equally wrong models, the locations are as random as ever."""
     sizes = {20: 1000, 200: 1000, 2000: 60}
+
+    def cell(pools: Pools, null: Null, count: int) -> str:
+        rngs = list(study.trials(sizes[count], pools.name, null.name, count))
+        if (pools.name, null.name, count) == ("digits", "one model twice", 2000):  # the closest to real use
+            rngs += study.trials(600, "whitened, one model")
+        return rates([_whitened_pvalue(null, count, rng) for rng in rngs], ["ume"])[0]
+
     rows = (
-        [
-            pools.name,
-            null.name,
-            *(
-                rates([_whitened_pvalue(null, n, rng) for rng in study.trials(t, pools.name, null.name, n)], ["ume"])[0]
-                for n, t in sizes.items()
-            ),
-        ]
+        [pools.name, null.name, *(cell(pools, null, count) for count in sizes)]
         for pools in digits_and_photos(study)
         for null in _nulls(pools)
         if null.name in ("real twice", "one model twice", "equally wrong", "one model twice, unequal", "all paired")

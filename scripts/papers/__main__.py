@@ -14,6 +14,7 @@ PARTS = {
     "one-location": stein.one_location,
     "dimensions": stein.increasing_dimensions,
     "student-t": stein.student_t,
+    "published-fid": images.published_fid,
 }
 
 run_parts(papers.__doc__, PARTS)

@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 
 import relfit
-from scripts.datasets import Labelled, draw
+from scripts.datasets import Labelled, draw, required
 from scripts.papers.figures import save
 from scripts.reporting import Rate, Study, print_table
 
@@ -117,3 +118,19 @@ def two_epochs(study: Study) -> None:
     ax.set(xlabel="digit", ylabel="Rel-UME statistic", title="Positive where epoch 17 fits better than epoch 15")
     save(figure, "epochs.png")
     print_table("Median statistic by digit", range(10), [[f"{value:.1f}" for value in np.median(statistics, 0)]])
+
+
+def published_fid(study: Study) -> None:
+    """The example in the documentation of torchmetrics' `FrechetInceptionDistance`, which prints 12.6388."""
+    from torchmetrics.image.fid import FrechetInceptionDistance
+
+    weights = required(study.data.inception, "--inception")
+    torch.manual_seed(42)
+    FrechetInceptionDistance(feature=64, feature_extractor_weights_path=str(weights))  # it draws random numbers
+    real, made = (
+        torch.randint(low, high, (100, 3, 299, 299), dtype=torch.uint8) for low, high in [(0, 200), (100, 255)]
+    )
+    scores = relfit.score(
+        {"made": made}, real, metrics="fid", extractor="inception:64", weights=weights, recipe="torchmetrics"
+    )
+    print_table("torchmetrics' example", ["published", "relfit"], [[12.6388, f"{scores['made']['fid'].value:.4f}"]])
