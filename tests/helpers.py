@@ -1,3 +1,9 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 from PIL import Image
 from scipy.stats import binom
@@ -69,3 +75,24 @@ def serious_warnings(sources, **keywords):
     options = EmbedOptions(**{"extractor": f"pixels:{SIDE}", "progress": False} | keywords)
     warnings = extract(sources, options, reference=next(iter(sources)), paired=paired).warnings
     return " ".join(warning for warning in warnings if not isinstance(warning, Remark))
+
+
+def torchrun(processes, module, *arguments, cwd=None):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+        f"--nproc-per-node={processes}",
+    ]
+    return subprocess.run(
+        [sys.executable, *launcher, "-m", module, *map(str, arguments)],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},
+        cwd=cwd or Path(__file__).parents[1],
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )

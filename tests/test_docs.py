@@ -1,5 +1,6 @@
-"""The demo, and every example in the manual, run in the folder that the demo leaves."""
+"""Every example in the manual is a test of its own, in a folder with the demo's images."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -8,38 +9,68 @@ from pathlib import Path
 
 import pytest
 
+import relfit
+from tests.helpers import torchrun
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+COMMAND = re.compile(r"^(?:relfit|torchrun) .*", re.MULTILINE)
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-def commands(page):
-    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("relfit ")]
-
-
-def test_the_demo_and_the_examples(tmp_path, cli, monkeypatch):
-    demo = subprocess.run([sys.executable, "-m", "relfit", "demo"], cwd=tmp_path, capture_output=True, text=True)
-    assert demo.stdout.startswith("late is closer to real than early is"), demo.stderr
-    monkeypatch.chdir(tmp_path / "relfit-demo")
-    assert "makes too many" in Path("report.html").read_text()
-    assert "Too few like these" in Path("diagnosis.html").read_text()
+def examples():
     for page in PAGES:
-        for command in commands(page):
-            assert cli(*command).out
-        namespace = {}
-        for block in blocks(page, "python"):
-            exec(compile(block, page.name, "exec"), namespace)
+        text = page.read_text("utf-8")
+        for block in re.finditer(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+            if block[1] == "python" or COMMAND.search(block[2]):
+                line = text.count("\n", 0, block.start()) + 1
+                yield pytest.param(block[1], block[2], id=f"{page.name}:{line}")
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    home = tmp_path_factory.mktemp("demo")
+    environment = os.environ | {"RELFIT_CACHE": str(home / "cache")}
+    run = subprocess.run(
+        [sys.executable, "-m", "relfit", "demo"], cwd=home, env=environment, capture_output=True, text=True
+    )
+    assert run.stdout.startswith("late is closer to real than early is"), run.stderr
+    return home
+
+
+def test_the_demo_writes_its_reports(demo):
+    assert re.search("makes <span[^>]*>too many", (demo / "relfit-demo" / "report.html").read_text())
+    assert "Too few like these" in (demo / "relfit-demo" / "diagnosis.html").read_text()
+
+
+@pytest.mark.parametrize(("language", "code"), list(examples()))
+def test_example(language, code, demo, cli, tmp_path, monkeypatch):
+    for name in ("real", "early", "late"):
+        (tmp_path / name).symlink_to(demo / "relfit-demo" / name)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("RELFIT_CACHE", str(demo / "cache"))
+    if language == "python":
+        exec(compile(code, "example", "exec"), {})
+    for program, *arguments in (shlex.split(line, comments=True) for line in COMMAND.findall(code)):
+        if program == "relfit":
+            assert cli(*arguments).out
+        else:
+            _, processes, _, *command = arguments
+            run = torchrun(processes, *command, cwd=tmp_path)
+            assert (run.returncode, bool(run.stdout)) == (0, True), run.stderr
+
+
+def test_the_api_page_has_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [
+        name for name in [*relfit.__all__, "RelativeFit", "RelfitCallback"] if not re.search(rf"`{name}\b", text)
+    ] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         linked = page.parent / target if target else page
         assert linked.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]

@@ -2,6 +2,7 @@
 
 import inspect
 from functools import cache, partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -241,3 +242,25 @@ def test_the_metrics_extractor_follows_it(extractor):
         assert fit.compute()["pvalue"].device == torch.device("cuda:1")
     assert machine.used() == machine.used("conv2d") == {"cuda:1"}
     assert list(fit.state_dict()) == []
+
+
+def test_the_callback_samples_and_logs_on_the_modules_device(machine, device):
+    data, logged = Data(device), {}
+    module = data.network()
+    module.device, module.log = data.p.device, lambda key, value, **options: logged.update({key: value.device})
+    callback = relfit.RelfitCallback(data.real.cpu(), latent_shape=3, sample=lambda own, latents: own(latents))
+    trainer = mock.Mock(callbacks=[callback], enable_validation=False, current_epoch=0, global_step=1)
+    trainer.strategy.root_device = data.p.device
+    callback.setup(trainer, module, "fit")
+    callback.on_train_epoch_end(trainer, module)
+    assert (logged["relfit/distance"], machine.used()) == (data.p.device, {str(data.p.device)})
+
+
+@pytest.mark.parametrize("command", ["compare", "diagnose", "score", "fid", "embed"])
+def test_the_commands_run_there(command, machine, device, cli, tmp_path):
+    paths = [tmp_path / f"{seed}.npy" for seed in range(3)]
+    for seed, path in enumerate(paths):
+        np.save(path, noise_images(30, seed))
+    arguments = {"compare": paths, "embed": [paths[0], "-o", tmp_path / "features.npz"]}.get(command, paths[:2])
+    assert cli(command, *arguments, "--extractor", "mnist", "--device", device).out
+    assert machine.used() == machine.used("conv2d") == {str(machine.resolve(device))}

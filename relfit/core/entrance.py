@@ -34,7 +34,7 @@ def against_moments(features: Sets[Any], width: int, groups: ByRow | None, label
     check_pair_counts({name: len(models[name]) for name in features.paired_names}, None)
     samples = with_design(samples, groups, None)
     warn(dependence := neighbour_warnings(samples))
-    return replace(samples, warnings=dependence)
+    return replace(samples, warnings=table_warnings(features.models) + dependence)
 
 
 def refuse_for_moments(reference: str, **asked: bool) -> None:

@@ -127,9 +127,6 @@ def compare_sources(
     shuffle, progress = Shuffle(plan.seed), Progress(options.progress and processes.is_main)
     how = MeasureOptions(shuffle, whole_distances=True, debias=plan.debias, processes=processes, progress=progress)
     if plan.stop_early:
-        course = until_settled(loader, plan, how)
-    else:
-        hinting = progress if TESTS[plan.decide_by].stops_early else SILENT
-        with hinting.if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
-            course = in_one_look(loader, plan, how)
-    return conclude(course, plan, sources, moments)
+        return conclude(until_settled(loader, plan, how), plan, sources, moments)
+    with (progress if TESTS[plan.decide_by].stops_early else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
+        return conclude(in_one_look(loader, plan, how), plan, sources, moments)

@@ -1,13 +1,8 @@
 """Several processes on loopback."""
 
 import json
-import os
 import re
-import socket
-import subprocess
-import sys
 from datetime import timedelta
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,31 +11,10 @@ import torch
 import relfit
 from feature_extractors.runtime import launch
 from feature_extractors.runtime.devices import choose_device
-from tests.helpers import write_images
+from tests.helpers import torchrun, write_images
 from tests.second_device import second_device
 
 NUMBER = r"-?\d+\.\d+(?:e-?\d+)?"
-
-
-def torchrun(processes, module, *arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-        f"--nproc-per-node={processes}",
-    ]
-    return subprocess.run(
-        [sys.executable, *launcher, "-m", module, *map(str, arguments)],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},
-        cwd=Path(__file__).parents[3],
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
 
 
 def test_three_processes_embed_what_one_does(digits, tmp_path):
