@@ -38,7 +38,7 @@ def demo(tmp_path_factory):
 
 
 def test_the_demo_writes_its_reports(demo):
-    assert re.search("makes <span[^>]*>too many", (demo / "relfit-demo" / "report.html").read_text())
+    assert "makes too many" in (demo / "relfit-demo" / "report.html").read_text()
     assert "Too few like these" in (demo / "relfit-demo" / "diagnosis.html").read_text()
 
 

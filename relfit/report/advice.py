@@ -8,7 +8,7 @@ from relfit.workflows.compare_result import Comparison
 
 def after_the_verdict(comparison: Comparison) -> list[str]:
     sentences = [
-        _size(comparison),
+        size(comparison),
         _disagreement(comparison),
         _tie(comparison),
         _gate(comparison),
@@ -18,7 +18,7 @@ def after_the_verdict(comparison: Comparison) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def _size(comparison: Comparison) -> str | None:
+def size(comparison: Comparison) -> str | None:
     best, runner_up = comparison.ranking.order[:2]
     share = comparison.share(comparison.decided_by, runner_up, best)
     if comparison.better is None or share is None:

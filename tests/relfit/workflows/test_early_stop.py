@@ -10,8 +10,10 @@ import relfit
 from feature_extractors.images import decode
 from feature_extractors.sources import base
 from relfit.core.design import with_design
+from relfit.core.estimate import Estimate
 from relfit.core.looks import Looks
 from relfit.core.sets import Sets
+from relfit.discrepancies.measurement import Measurement
 from tests.helpers import Counting, assert_holds_level, noise_images, write_images, write_named
 
 
@@ -243,3 +245,37 @@ def test_a_long_run_mentions_the_flag_once(seconds, stop_early, tips, monkeypatc
     slow = lambda images: time.sleep(0.05) or images.mean((2, 3))  # noqa: E731
     quick({"p": p, "q": q}, real, extractor=slow, stop_early=stop_early, progress=True)
     assert capsys.readouterr().err.count("--stop-early") == tips
+
+
+def test_a_model_that_was_dropped_beats_none_that_outlasted_it():
+    def estimate(value):
+        return Estimate(torch.tensor(value), torch.tensor([-0.01, 0.01] * 20), torch.zeros(40))
+
+    first = Measurement({"a": estimate(3.0), "b": estimate(2.0), "c": estimate(1.0)}, alpha_share=0.2)
+    last = Measurement({"a": estimate(0.5), "c": estimate(1.0)}, alpha_share=0.8, earlier=first)
+    assert (last.ranking("mmd", 0.05).order, last.ranking("mmd", 0.05).best_set) == (["a", "c", "b"], ["a"])
+
+
+def test_a_dropped_models_findings_allow_for_the_other_models(rng):
+    p, q, real, rows = alike_at_the_first_look(rng)
+    far = q + 9 * (np.arange(200) % 2)[:, None]
+    early = quick({"far": far + 1, "p": p, "q": q}, real)
+    plain = quick({"far": far[rows] + 1, "p": p[rows], "q": q[rows]}, real[rows], stop_early=False)
+    assert early.early_stop.dropped == ["far"]
+    assert early.findings["far"][0].pvalue == pytest.approx(5 * plain.findings["far"][0].pvalue, rel=1e-6, abs=0)
+
+
+def test_a_sampler_with_sorted_labels_is_not_taken_in_order(rng):
+    labels = np.arange(400) // 200
+    stream = iter((rng.normal(size=(400, 2)) + 2).reshape(4, 100, 2))
+    models = {"p": relfit.Sampler(lambda size: next(stream), 400), "q": rng.normal(size=(400, 2))}
+    comparison = quick(models, rng.normal(size=(400, 2)), labels=dict.fromkeys(["p", "q", "reference"], labels))
+    assert (comparison.better, comparison.early_stop.stopped_at) == ("q", 1)
+
+
+def test_the_names_of_files_that_were_not_read_are_audited_too(folders, tmp_path):
+    for ending in ("before", "after"):
+        write_named(tmp_path, noise_images(400, len(ending)) // 3, "{}_" + ending + ".png")
+    comparison = quick({"mixed": tmp_path, "good": folders / "good"}, folders / "real", extractor="pixels:2")
+    assert comparison.models[0].used == 100
+    assert any("several kinds of image (400 with" in warning for warning in comparison.warnings)
