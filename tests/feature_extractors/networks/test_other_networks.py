@@ -59,7 +59,7 @@ def test_a_network_for_grey_images_gets_one_channel(digits):
     [
         ({"extractor": "vgg"}, "Unknown extractor 'vgg'"),
         ({"extractor": "timm:no_such_model"}, "timm has no model"),
-        ({"extractor": "timm:test_resnet"}, "--weights"),
+        ({"extractor": "timm:test_efficientnet"}, "--weights"),
         ({"extractor": "missing.pt2"}, "No such file"),
         ({"extractor": "mnist", "recipe": "clean-fid"}, "recipe"),
         ({"extractor": "inception", "recipe": "mine"}, "Unknown recipe"),
@@ -77,11 +77,11 @@ def test_bad_extractors(options, message):
 
 
 def test_timm_with_local_weights(tmp_path):
-    model = timm.create_model("test_resnet")
+    model = timm.create_model("test_efficientnet")
     torch.save(model.state_dict(), tmp_path / "weights.pth")
     model.reset_classifier(0)
     expected = through(model, timm.data.create_transform(**timm.data.resolve_model_data_config(model)))
-    features = relfit.embed(IMAGES, extractor="timm:test_resnet", weights=tmp_path / "weights.pth")
+    features = relfit.embed(IMAGES, extractor="timm:test_efficientnet", weights=tmp_path / "weights.pth")
     np.testing.assert_allclose(features, expected, atol=1e-5)
 
 
