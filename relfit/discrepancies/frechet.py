@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import scipy.linalg
 import torch
@@ -180,7 +181,7 @@ def _product_eigenvalues(model: Moments, reference: Moments) -> Tensor:
 
 def symmetric_eigenvalues(matrix: Tensor) -> Tensor:
     if _suits_scipy(matrix):
-        return torch.from_numpy(scipy.linalg.eigvalsh(matrix.numpy(), driver="evd", check_finite=False))
+        return torch.from_numpy(_lapack_eigh(matrix, eigvals_only=True))
     return torch.linalg.eigvalsh(matrix)
 
 
@@ -209,7 +210,7 @@ def _influence(moments: SampleMoments, shift: Tensor, transport_root: Tensor, va
 
 def _principal_axes(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if _suits_scipy(matrix):
-        eigenvalues, axes = map(torch.from_numpy, scipy.linalg.eigh(matrix.numpy(), driver="evd", check_finite=False))
+        eigenvalues, axes = map(torch.from_numpy, _lapack_eigh(matrix, eigvals_only=False))
     else:
         eigenvalues, axes = torch.linalg.eigh(matrix)
     kept = _above_rounding(eigenvalues)
@@ -228,3 +229,8 @@ def _above_rounding(ascending: Tensor) -> Tensor:
 def _suits_scipy(matrix: Tensor) -> bool:
     """For large matrices on a CPU, its routines are up to a third faster than torch's."""
     return matrix.device.type == "cpu" and len(matrix) >= _LARGE_MATRIX
+
+
+def _lapack_eigh(matrix: Tensor, *, eigvals_only: bool) -> Any:
+    """From the lower triangle. That is the upper one of the transpose, which LAPACK takes without reordering."""
+    return scipy.linalg.eigh(matrix.numpy().T, lower=False, eigvals_only=eigvals_only, driver="evd", check_finite=False)
