@@ -12,6 +12,9 @@ settings.load_profile("seeded")
 # The suite runs in parallel processes, whose thread pools would fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ |= {"HF_HUB_OFFLINE": "1", "MPLBACKEND": "agg"}
+# Sentences would be wrapped to this width. Importing readline, as pytest does, sets it for child processes alone.
+os.environ.pop("COLUMNS", None)
+os.unsetenv("COLUMNS")
 
 
 @pytest.fixture(autouse=True, scope="session")
