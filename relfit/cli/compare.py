@@ -61,6 +61,7 @@ def compare(
         raise InputError(
             "compare needs a reference and at least two models. For one model, use `relfit diagnose` or `relfit score`."
         )
+    from relfit.report.advice import pass_or_fail
     from relfit.workflows.compare import compare_sources
     from relfit.workflows.design import Design
     from relfit.workflows.plan import Plan
@@ -83,5 +84,7 @@ def compare(
         comparison = compare_sources(sources, plan, options, processes, train=train, design=design)
     if processes.is_main:
         shared.show(comparison, format, report)
+        if format != "text" and (outcome := pass_or_fail(comparison)):
+            shared.say(outcome)
         if comparison.gate and not comparison.gate.passed:
             raise typer.Exit(1)

@@ -11,7 +11,7 @@ def after_the_verdict(comparison: Comparison) -> list[str]:
         size(comparison),
         _disagreement(comparison),
         _tie(comparison),
-        _gate(comparison),
+        pass_or_fail(comparison),
         _margin(comparison),
         early_stop(comparison),
     ]
@@ -67,7 +67,7 @@ def _count(ahead: Outlook) -> str:
     return f"about {rounded:,} samples of each model: {ahead.factor:,.1f} times as many in every set"
 
 
-def _gate(comparison: Comparison) -> str | None:
+def pass_or_fail(comparison: Comparison) -> str | None:
     gate = comparison.gate
     if gate is None:
         return None

@@ -113,6 +113,9 @@ def test_the_gate(tmp_path, cli, rng):
     assert "FAIL: worse.npy is more than 10% further than base.npy" in gate(base, worse, "--margin", 0.1, code=1)
     assert "showing it would take about" in gate(base, few, "--margin", 0.1, code=1)
     assert json.loads(gate(worse, base, "--json", code=0))["gate"]["passed"]
+    for format in ("csv", "latex", "markdown", "json"):
+        failed = cli("compare", real, base, worse, "--tests", "mmd", "--require", worse, "--format", format, code=1)
+        assert "FAIL: worse.npy is further than base.npy" in failed.err
     assert "No margin can be shown" in gate(perfect, real, "--margin", 0.1, code=1).replace("(2)", "")
     assert "is not one of" in cli("compare", real, base, same, "--require", "other", code=2).err
     three = ["compare", real, base, same, worse, "--tests", "mmd", "--margin", 0.2]
