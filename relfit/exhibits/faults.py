@@ -1,5 +1,7 @@
 """All that is found wrong with each model on its own."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from feature_extractors import FeatureSet
@@ -13,6 +15,21 @@ from relfit.exhibits.pictures import set_images
 class Faults(NamedTuple):
     findings: dict[str, list[Finding]]
     class_shares: dict[str, ClassShares]
+
+    def at_look(self, alpha_share: float) -> "Faults":
+        """With intervals that allow for the other looks. The p-values do through `families`."""
+        widened = partial(replace, alpha_share=alpha_share)
+        return Faults(
+            {name: list(map(widened, each)) for name, each in self.findings.items()},
+            {
+                name: replace(
+                    each,
+                    shares={label: widened(shares) for label, shares in each.shares.items()},
+                    off_label=each.off_label and widened(each.off_label),
+                )
+                for name, each in self.class_shares.items()
+            },
+        )
 
 
 def collect_faults(

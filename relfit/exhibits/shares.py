@@ -66,6 +66,7 @@ class Shares:
     model_count: Count
     reference_count: Count
     alpha: float
+    alpha_share: float = 1.0  # that of its look, if the data were looked at several times
 
     @property
     def confirmed(self) -> bool:
@@ -81,11 +82,11 @@ class Shares:
 
     @property
     def model_interval(self) -> Interval:
-        return self.model_count.interval(self.alpha)
+        return self.model_count.interval(self.alpha * self.alpha_share)
 
     @property
     def reference_interval(self) -> Interval:
-        return self.reference_count.interval(self.alpha)
+        return self.reference_count.interval(self.alpha * self.alpha_share)
 
     def to_dict(self) -> dict[str, Any]:
         figures = {key: getattr(self, key) for key in ("kind", "pvalue", "model_share", "reference_share")}

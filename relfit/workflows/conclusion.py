@@ -119,7 +119,7 @@ def _judge_each_alone(course: Course, alpha: float, models: Sequence[str]) -> _E
         memorisation, copy_warnings = check_for_copies(
             loaded, alpha, options.shuffle, options.progress, options.processes, families
         )
-        faults = collect_faults(loaded.sets, loaded.samples, alpha, options.shuffle, families)
+        faults = collect_faults(loaded.sets, loaded.samples, alpha, options.shuffle, families).at_look(look.alpha_share)
         found.findings.update(faults.findings)
         found.class_shares.update(faults.class_shares)
         found.memorisation.update(memorisation)

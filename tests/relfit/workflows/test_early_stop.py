@@ -4,9 +4,10 @@ import time
 import numpy as np
 import pytest
 import torch
-from scipy.stats import norm
+from scipy.stats import binomtest, norm
 
 import relfit
+from feature_extractors import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.sources import base
 from relfit.core.design import with_design
@@ -279,3 +280,17 @@ def test_the_names_of_files_that_were_not_read_are_audited_too(folders, tmp_path
     comparison = quick({"mixed": tmp_path, "good": folders / "good"}, folders / "real", extractor="pixels:2")
     assert comparison.models[0].used == 100
     assert any("several kinds of image (400 with" in warning for warning in comparison.warnings)
+
+
+def test_the_intervals_of_findings_and_classes_allow_for_the_looks(rng):
+    real, good, half = rng.normal(size=(3, 200, 3))
+    sides = np.arange(200) % 2
+    reference = FeatureSet(real + 9 * sides[:, None], [f"{'ab'[side]}/{row}" for row, side in enumerate(sides)])
+    comparison = quick({"half": half, "good": good + 9 * sides[:, None]}, reference)
+    assert (comparison.early_stop.stopped_at, comparison.early_stop.looks) == (1, 2)
+    for shares in [comparison.findings["half"][0], comparison.class_shares["half"].shares["b"]]:
+        for count, interval in [
+            (shares.model_count, shares.model_interval),
+            (shares.reference_count, shares.reference_interval),
+        ]:
+            assert interval == pytest.approx(binomtest(count.hits, count.total).proportion_ci(1 - 0.05 / 5))
