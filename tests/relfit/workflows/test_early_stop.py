@@ -253,7 +253,7 @@ def test_a_model_that_was_dropped_beats_none_that_outlasted_it():
         return Estimate(torch.tensor(value), torch.tensor([-0.01, 0.01] * 20), torch.zeros(40))
 
     first = Measurement({"a": estimate(3.0), "b": estimate(2.0), "c": estimate(1.0)}, alpha_share=0.2)
-    last = Measurement({"a": estimate(0.5), "c": estimate(1.0)}, alpha_share=0.8, earlier=first)
+    last = Measurement({"a": estimate(0.5), "c": estimate(2.5)}, alpha_share=0.8, earlier=first)
     assert (last.ranking("mmd", 0.05).order, last.ranking("mmd", 0.05).best_set) == (["a", "c", "b"], ["a"])
 
 
