@@ -16,7 +16,6 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from relfit.core.naming import printable
 from relfit.core.results import Ranking, RelativeResult
 from relfit.exhibits.sample_map import SampleMap
 from relfit.exhibits.shares import Shares
@@ -150,12 +149,12 @@ def sample_map(points: SampleMap, pair: tuple[str, str], short: Callable[[str], 
 
 @_as_data_uri
 def training_curve(updates: Sequence[Update]) -> Axes:
-    axes = _axes(3.3)
+    axes = _axes(3.8)
     judged = [update for update in updates if update.distance is not None]
     distances = [update.distance or 0 for update in judged]
     for name, style in zip(dict.fromkeys(update.name for update in judged), cycle(["-", "--", "-."]), strict=False):
         own = [(update.step, update.distance) for update in judged if update.name == name]
-        axes.plot(*zip(*own, strict=True), style, color="#b8bec7", zorder=1, label=name and f" {printable(name)}")
+        axes.plot(*zip(*own, strict=True), style, color="#b8bec7", zorder=1, label=name and f" {_folded(name, 16)}")
     best = [(update.step, update.best_distance) for update in judged]
     axes.step(*zip(*best, strict=True), where="post", color=Q_COLOUR, lw=1, ls=":", label="best so far")
     if failed := [update.step for update in updates if update.distance is None]:
@@ -168,12 +167,12 @@ def training_curve(updates: Sequence[Update]) -> Axes:
         (["first", "unchanged"], NEUTRAL, "o"),
     ):
         if chosen := [(update.step, update.distance) for update in updates if update.status in statuses]:
-            axes.plot(*zip(*chosen, strict=True), marker, color=colour, label=statuses[-1])
+            axes.plot(*zip(*chosen, strict=True), marker, color=colour, label=" or ".join(statuses))
     axes.set(xlabel="step", ylabel="distance from the reference")
     axes.set_yscale("log" if 0 < 30 * min(distances) < max(distances) else "linear")
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.legend()
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.figure.legend(loc="outside upper center", ncols=3)  # among the points, its markers would pass for points
     return axes
 
 

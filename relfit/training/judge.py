@@ -83,7 +83,7 @@ class Judge:
             return None
         models = {
             run.rival.label: run.rival.as_feature_set(run.extractor),
-            f"{run.best.label} (best)": run.best.as_feature_set(run.extractor),
+            f"{run.best.label} [best]": run.best.as_feature_set(run.extractor),
         }
         sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
         return find_exhibits(sets, self._on_device(sets), run.rules.alpha, Shuffle(run.sampler.seed))

@@ -210,7 +210,8 @@ class Monitor:
             if not self._tolerate_failures:
                 raise
             run.record(run.failure(step, name), None)
-            message = f"The checkpoint at {title} has failed, and was not judged. {error}"
+            cause = str(error).removeprefix(f"{title}: ")
+            message = f"The checkpoint at {title} has failed, and was not judged: {cause}"
             run.warnings += unheard([message], run.warnings)
             warn([message])
             return run.updates[-1]

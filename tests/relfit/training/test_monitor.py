@@ -194,7 +194,9 @@ def test_a_failed_checkpoint_is_recorded_and_spends_none_of_alpha(digits):
     sound = digits.images[1::100] / 255
     with pytest.warns(relfit.InputWarning, match="has failed") as caught:
         updates = [monitor.update(each) for each in (sound * np.nan, sound, sound * 40, sound)]
-    assert sum("has failed" in str(each.message) for each in caught) == 2
+    failures = [str(each.message) for each in caught if "has failed" in str(each.message)]
+    assert len(failures) == 2
+    assert failures[0] == "The checkpoint at step 0 has failed, and was not judged: image 0 has NaN or infinite pixels."
     assert [(u.status, u.best_step) for u in updates] == [
         ("failed", None),
         ("first", 1),
