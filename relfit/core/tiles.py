@@ -62,14 +62,18 @@ def scatter(blocks: Iterable[Tensor], onto: Tensor | None = None) -> Tensor:
     """The sum of blockᵀ block, for little more than half the work of plain products."""
     total = onto
     for block in blocks:
-        panels = row_blocks(block.shape[1], PANEL)
         total = block.new_zeros(block.shape[1], block.shape[1]) if total is None else total
-        for panel in panels:
+        for panel in row_blocks(len(total), PANEL):
             total[panel, : panel.stop].addmm_(block[:, panel].T, block[:, : panel.stop])
     assert total is not None
-    for panel in panels:
-        total[: panel.start, panel] = total[panel, : panel.start].T
-    return total
+    return mirror_panels(total)
+
+
+def mirror_panels(matrix: Tensor) -> Tensor:
+    """Completes, in place, a symmetric matrix of which the panels on and below the diagonal are filled in."""
+    for panel in row_blocks(len(matrix), PANEL):
+        matrix[: panel.start, panel] = matrix[panel, : panel.start].T
+    return matrix
 
 
 class Points:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from relfit.core.estimate import Estimate
-from relfit.core.tiles import PANEL, row_blocks, row_products, scatter
+from relfit.core.tiles import PANEL, mirror_panels, row_blocks, row_products, scatter
 
 _EPSILON = torch.finfo(torch.float64).eps
 BLOCK_ROWS = 1536  # larger float64 blocks are mapped afresh by the allocator each time
@@ -58,7 +58,7 @@ class Factor:
         return torch.cat([rows[:, panel.start :] @ self.matrix[panel.start :, panel] for panel in panels], 1)
 
     def around(self, covariance: Tensor) -> Tensor:
-        """Lᵀ covariance L. Only its lower triangle is filled in, which is all that `eigh` reads."""
+        """Lᵀ covariance L."""
         if not self.triangular:
             return self.matrix.T @ (covariance @ self.matrix)
         half = torch.zeros_like(covariance)
@@ -67,7 +67,7 @@ class Factor:
             half[below, panel] = covariance[below, below] @ self.matrix[below, panel]
         for panel, below in panels:  # in place: no later panel reads these rows
             half[panel, : panel.stop] = self.matrix[below, panel].T @ half[below, : panel.stop]
-        return half
+        return mirror_panels(half)
 
 
 class Moments:
@@ -232,5 +232,5 @@ def _suits_scipy(matrix: Tensor) -> bool:
 
 
 def _lapack_eigh(matrix: Tensor, *, eigvals_only: bool) -> Any:
-    """From the lower triangle. That is the upper one of the transpose, which LAPACK takes without reordering."""
-    return scipy.linalg.eigh(matrix.numpy().T, lower=False, eigvals_only=eigvals_only, driver="evd", check_finite=False)
+    """LAPACK takes the transpose without reordering it, and works faster from a lower triangle than an upper one."""
+    return scipy.linalg.eigh(matrix.numpy().T, lower=True, eigvals_only=eigvals_only, driver="evd", check_finite=False)
