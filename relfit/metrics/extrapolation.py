@@ -24,6 +24,7 @@ _POINTS = 15
 class Extrapolation(NamedTuple):
     at_infinity: float
     of_all_rows: float
+    moments: frechet.SampleMoments  # with which FID's standard error needs no second covariance
 
 
 def extrapolated_distance(sample: Tensor, reference: frechet.Moments, rng: np.random.Generator) -> Extrapolation:
@@ -33,14 +34,14 @@ def extrapolated_distance(sample: Tensor, reference: frechet.Moments, rng: np.ra
     smallest = min(5000, max(count // 5, min(width + 1, count // 2)))
     sizes = np.linspace(smallest, count, _POINTS).astype(int)[::-1]
     ends = [int(size) * (-1) ** index for index, size in enumerate(sizes)]
-    values = distances_of_ends(sample, rng.permutation(count), ends, reference)
-    return Extrapolation(float(np.polynomial.polynomial.polyfit(1 / sizes, values, 1)[0]), values[0])
+    values, moments = distances_of_ends(sample, rng.permutation(count), ends, reference)
+    return Extrapolation(float(np.polynomial.polynomial.polyfit(1 / sizes, values, 1)[0]), values[0], moments)
 
 
 def distances_of_ends(
     sample: Tensor, order: np.ndarray, ends: Sequence[int], reference: frechet.Moments
-) -> list[float]:
-    """Of the first so many rows in that `order`; of the last so many, for a negative number."""
+) -> tuple[list[float], frechet.SampleMoments]:
+    """Of the first so many rows in that `order`, or the last so many if negative. Then the moments of all rows."""
     count, running, before, found = len(sample), _Sums(sample, reference), {}, {}
     for start, stop in pairwise(sorted({end % count for end in ends} | {0, count})):
         if start - count in ends:
@@ -52,7 +53,22 @@ def distances_of_ends(
     while before:
         end, sums = before.popitem()
         found[end] = sums.turn_into_rest_of(running).take_distance()
-    return [found[end] for end in ends]
+    return [found[end] for end in ends], _SummedMoments(sample, reference.factor, *running.take_moments()[1:])
+
+
+class _SummedMoments(frechet.SampleMoments):
+    """A sample's moments, of which the total variance and the projection by one factor are known already."""
+
+    def __init__(self, sample: Tensor, factor: frechet.Factor, total_variance: Tensor, projected: Tensor) -> None:
+        super().__init__(sample)
+        self._factor, self._total_variance, self._projected = factor, total_variance, projected
+
+    @property
+    def total_variance(self) -> Tensor:
+        return self._total_variance
+
+    def projected(self, factor: frechet.Factor) -> Tensor:
+        return self._projected if factor is self._factor else super().projected(factor)
 
 
 class _Sums:
@@ -80,11 +96,14 @@ class _Sums:
             torch.sub(total, own, out=own)
         return self
 
-    def take_distance(self) -> float:
-        """It uses the sums up."""
+    def take_moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, the total variance and Lᵀ Σ L. It uses the sums up."""
         count, total, squares, products = self._sums
         mean = total / count
         shift, variance = mean @ self._reference.factor.matrix, (squares - total @ mean) / (count - 1)
-        eigenvalues = frechet.symmetric_eigenvalues(products.addr_(shift, shift, alpha=-float(count))) / (count - 1)
-        roots = frechet.roots(eigenvalues)
-        return float(frechet.of_singular_values(self._centre + mean, variance, self._reference, roots))
+        return self._centre + mean, variance, products.addr_(shift, shift, alpha=-float(count)).div_(count - 1)
+
+    def take_distance(self) -> float:
+        mean, variance, projected = self.take_moments()
+        roots = frechet.roots(frechet.symmetric_eigenvalues(projected))
+        return float(frechet.of_singular_values(mean, variance, self._reference, roots))

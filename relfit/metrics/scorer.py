@@ -70,8 +70,10 @@ class Scorer:
         if "fid-inf" in self.metrics and sample is not None and len(sample) >= MIN_SAMPLES:
             line = extrapolated_distance(sample, reference.moments, np.random.default_rng(self.seed))
             found["fid-inf"] = MetricValue(line.at_infinity, len(sample), reference.moments_count)
-            if isinstance(model.moments, frechet.SampleMoments) and not self.fid_errors:
-                found["fid"] = replace(found["fid-inf"], value=line.of_all_rows)
+            if isinstance(model.moments, frechet.SampleMoments):
+                model = replace(model, moments=line.moments)
+                if not self.fid_errors:
+                    found["fid"] = replace(found["fid-inf"], value=line.of_all_rows)
         if "fid" in self.metrics and "fid" not in found:
             found["fid"] = self._frechet(model, reference)
         if "sfid" in self.metrics and model.spatial and reference.spatial:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -64,8 +66,17 @@ def test_nested_subsets_and_halves_give_what_their_own_covariances_give(count, w
     x, real = torch.tensor(rng.normal(3, 2, (2, count, width)) @ rng.normal(size=(width, width)))
     order, ends = rng.permutation(count), [count, 5 - count, count // 2, -count // 2]
     subsets = [x[order[:end] if end > 0 else order[end:]] for end in ends]
-    assert distances_of_ends(x, order, ends, frechet.SampleMoments(real)) == pytest.approx(
+    assert distances_of_ends(x, order, ends, frechet.SampleMoments(real))[0] == pytest.approx(
         [relfit.fid(subset, real) for subset in subsets], rel=1e-6
     )
     joined = frechet.SampleMoments(x, [frechet.SampleMoments(part) for part in x.tensor_split([count // 3])])
     np.testing.assert_allclose(joined.covariance, np.cov(x.T), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(("count", "width"), [(900, 300), (40, 60)])
+def test_fid_and_its_error_are_the_same_from_the_extrapolations_sums(count, width, rng):
+    x, real = rng.normal(3, 2, (2, count, width)) @ rng.normal(size=(width, width))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", relfit.InputWarning)  # of too few rows
+        alone, shared = (relfit.score({"x": x}, real, metrics=each)["x"]["fid"] for each in ("fid", "fid,fid-inf"))
+    assert (shared.value, shared.stderr) == pytest.approx((alone.value, alone.stderr), rel=1e-6)
