@@ -172,3 +172,12 @@ def test_the_draw_of_the_locations_counts_as_the_jackknife_says(rng):
 @pytest.mark.parametrize(("count", "locations"), [(20, 6), (2000, 600), (2600, 764), (10**5, 800)])
 def test_the_locations_grow_with_n_up_to_a_limit(count, locations):
     assert ume.location_count(Sets(dict.fromkeys("pq", range(count)), range(count))) == locations
+
+
+def test_the_classes_are_weighted_as_in_the_reference_and_not_as_in_the_models(rng):
+    made, real = np.repeat([0, 1], [75, 25]), np.repeat([0, 1], [20, 80])
+    p, q, reference = rng.normal(size=(3, 100, 2))
+    p[made == 0] += 2
+    own = [relfit.rel_kid(p[made == c], q[made == c], reference[real == c]).difference for c in (0, 1)]
+    both = relfit.rel_kid(p, q, reference, labels={"p": made, "q": made, "reference": real})
+    assert both.difference == pytest.approx(0.2 * own[0] + 0.8 * own[1])

@@ -128,7 +128,7 @@ def test_no_group_is_on_both_sides_of_a_split(shared):
     assert [len(np.unique(each)) for each in rest.groups.values()] == [53] * 3
 
 
-def test_a_group_counts_as_one_row_in_a_finding():
+def test_a_group_counts_as_one_row_in_a_share():
     hits = np.arange(400) < 80
     in_tens, as_groups = Count.of(hits, np.arange(400) // 10), Count(8, 40)
     assert excess_pvalue(in_tens, Count(5, 100)) == excess_pvalue(as_groups, Count(5, 100))
@@ -169,3 +169,9 @@ def test_groups_steepen_the_variances_slope_as_they_raise_the_variance():
     q = Estimate(torch.tensor(1.5), none, none)
     difference, variance = variance_at_null(p, q, None)
     assert (difference, variance) == pytest.approx((-0.5, 1 / 49 + 0.5 * 0.01 * 99 / 49))
+
+
+@pytest.mark.parametrize("sizes", [(10, 2, 4), (2, 10, 4), (2, 4, 10)])
+def test_the_set_with_the_fewest_groups_gives_the_degrees_of_freedom(sizes, rng):
+    groups = {name: np.arange(120) // size for name, size in zip(("p", "q", "reference"), sizes, strict=True)}
+    assert relfit.rel_mmd(*rng.normal(size=(3, 120, 2)), groups=groups).degrees_of_freedom == 11

@@ -86,3 +86,9 @@ def test_moments_from_few_images_are_called_out(count, serious, sets, tmp_path):
     save_moments(StoredMoments(np.zeros(20), np.eye(20), count), tmp_path / "real.npz")
     comparison = relfit.compare({"p": sets[0], "q": sets[1]}, tmp_path / "real.npz")
     assert ('id="warnings"' in comparison.to_html(), "No fault" in str(comparison)) == (serious, False)
+
+
+@pytest.mark.parametrize(("smallest", "withheld"), [(20, True), (21, False)])
+def test_the_smallest_class_must_have_more_rows_than_features(smallest, withheld, sets):
+    labels = dict.fromkeys(["p", "q", "reference"], np.arange(400) < smallest)
+    assert relfit.rel_fid(*sets, labels=labels).withheld == withheld

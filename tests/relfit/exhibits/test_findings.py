@@ -9,8 +9,8 @@ from relfit.core.entrance import checked_samples
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
-from relfit.exhibits.findings import find_faults
-from relfit.exhibits.shares import Count, share_pvalue
+from relfit.exhibits.findings import find_faults, rank_weights
+from relfit.exhibits.shares import Count, excess_pvalue, share_pvalue
 from relfit.locations.geometry import Geometry
 from relfit.locations.regions import assign, find_regions, scan_statistic
 from tests.helpers import assert_holds_level
@@ -146,3 +146,34 @@ def test_a_gallery_shows_several_faults_and_keeps_room_for_too_few(digits, rng):
     confirmed = [image for image in gallery.images if image.confirmed]
     assert len({image.row // 200 for image in confirmed if image.set_name == "bad" and image.row < 800}) >= 2
     assert any(image.other_model_makes == "too few" for image in confirmed)
+
+
+def test_a_finding_counts_each_group_once(rng):
+    """Each row is there four times, so the counts are those of a quarter as many rows."""
+    model, real = rng.normal(size=(2, 300, 3))
+    model[:60] += 6
+    (finding,) = relfit.diagnose(model.repeat(4, 0), real, groups={"model": np.arange(1200) // 4}).findings
+    (hits, total, size), of_real = finding.model_count, finding.reference_count
+    assert (size, of_real.group_size) == (4, 1)
+    assert finding.model_interval == pytest.approx(binomtest(hits // 4, total // 4).proportion_ci())
+    table = [[hits // 4, of_real.hits], [(total - hits) // 4, of_real.total - of_real.hits]]
+    assert 1 <= finding.pvalue / fisher_exact(table, "greater").pvalue < 2.72  # the first of up to eight regions
+
+
+@pytest.mark.parametrize("regions", [1, 3, 8])
+def test_the_regions_shares_of_alpha_add_up_to_one(regions):
+    assert rank_weights(regions) * sum(1 / rank for rank in range(1, regions + 1)) == pytest.approx(
+        1 / np.arange(1, regions + 1)
+    )
+
+
+def test_with_labels_the_findings_and_the_test_of_following_them_each_get_half_of_alpha(rng):
+    labels = np.arange(600) % 2
+    model, real = rng.normal(size=(2, 600, 3)) + 4 * labels[:, None]
+    model[:80] += [9, -9, 0]
+    model[80:200] = model[81:201]
+    (plain,) = relfit.diagnose(model, real).findings
+    labelled = relfit.diagnose(model, real, labels={"model": labels, "reference": labels})
+    invented, astray = sorted(labelled.findings, key=lambda finding: finding.off_label)
+    assert invented.pvalue == pytest.approx(2 * plain.pvalue, abs=0)
+    assert astray.pvalue == pytest.approx(2 * excess_pvalue(astray.model_count, astray.reference_count), abs=0)

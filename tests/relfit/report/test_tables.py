@@ -138,3 +138,11 @@ def test_folding_loses_nothing_and_cuts_no_number(name, width):
 )
 def test_a_column_has_one_notation(values, texts):
     assert list(map(wording.numbers(values), values)) == texts
+
+
+def test_a_line_break_in_a_note_does_not_leave_the_latex_comment():
+    models, real = models_called("ab")
+    table = relfit.compare(models | {"x\n\\input{y}\r\\end": real}, real, progress=False).to_table("latex")
+    notes = table[: table.index("\\begin{tabular}")]
+    assert "input{y}" in notes
+    assert all(line.startswith("% ") for line in notes.splitlines())

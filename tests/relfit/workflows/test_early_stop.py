@@ -4,6 +4,7 @@ import time
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
 from scipy.stats import binomtest, norm
 
 import relfit
@@ -294,3 +295,25 @@ def test_the_intervals_of_findings_and_classes_allow_for_the_looks(rng):
             (shares.reference_count, shares.reference_interval),
         ]:
             assert interval == pytest.approx(binomtest(count.hits, count.total).proportion_ci(1 - 0.05 / 5))
+
+
+@pytest.mark.parametrize(("pvalue", "stopped_at"), [(0.004, 1), (0.007, 2)])
+def test_a_margin_without_a_required_model_divides_alpha_among_the_models(pvalue, stopped_at, rng):
+    """The first of two looks has α/5, and each of the two models gets half of that."""
+    p, q, real = rng.normal(size=(3, 200, 2)) + np.array([[[2]], [[2]], [[0]]])
+    rows = Looks.drawn(offered([200] * 3), 0).rows("p", 100)
+
+    def weaker_pvalue(margin):
+        orders = [(p[rows], q[rows]), (q[rows], p[rows])]
+        return max(relfit.rel_mmd(*each, real[rows], margin=margin, alternative="greater").pvalue for each in orders)
+
+    margin = brentq(lambda margin: weaker_pvalue(margin) - pvalue, 0.01, 5)
+    assert quick({"p": p, "q": q}, real, margin=margin).early_stop.stopped_at == stopped_at
+
+
+@pytest.mark.parametrize(("pvalue", "stopped_at"), [(0.0099, 1), (0.0101, 2)])
+def test_an_early_look_stops_at_exactly_its_share_of_alpha(pvalue, stopped_at, rng):
+    p, q, real = rng.normal(size=(3, 200, 2))
+    rows = Looks.drawn(offered([200] * 3), 0).rows("p", 100)
+    shift = brentq(lambda shift: relfit.rel_mmd(p[rows] + shift, q[rows], real[rows]).pvalue - pvalue, 0.2, 2)
+    assert quick({"p": p + shift, "q": q}, real).early_stop.stopped_at == stopped_at
