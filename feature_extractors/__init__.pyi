@@ -11,9 +11,9 @@ from .errors import Remark as Remark
 from .errors import check_positive_integer as check_positive_integer
 from .errors import weighed as weighed
 from .extraction.audit import row_digests as row_digests
-from .extraction.loading import Extraction as Extraction
-from .extraction.loading import OpenedSets as OpenedSets
-from .extraction.loading import extract as extract
+from .extraction.opened_sets import Extraction as Extraction
+from .extraction.opened_sets import OpenedSets as OpenedSets
+from .extraction.opened_sets import extract as extract
 from .extraction.pairing import unlike_pairs as unlike_pairs
 from .feature_set import FeatureSet as FeatureSet
 from .feature_set import check_count as check_count

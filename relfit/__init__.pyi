@@ -1,6 +1,6 @@
-from .core.results import FitResult as FitResult
-from .core.results import Ranking as Ranking
-from .core.results import RelativeResult as RelativeResult
+from .core.outcomes import FitResult as FitResult
+from .core.outcomes import Ranking as Ranking
+from .core.outcomes import RelativeResult as RelativeResult
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .exhibits.findings import Finding as Finding
@@ -20,10 +20,14 @@ from .metrics.inception_score import inception_score as inception_score
 from .metrics.neighbours import precision_recall as precision_recall
 from .metrics.vendi import vendi_score as vendi_score
 from .report.criterion_plot import plot_criterion as plot_criterion
+from .results.comparison import Comparison as Comparison
+from .results.diagnosis import Diagnosis as Diagnosis
+from .results.scores import Scores as Scores
 from .stats.conditional import fscd_test as fscd_test
 from .stats.conditional import kcsd_test as kcsd_test
 from .stats.goodness import fssd_test as fssd_test
 from .stats.goodness import ksd_test as ksd_test
+from .stats.informative_locations import select_locations as select_locations
 from .stats.power_criteria import PowerCriterion as PowerCriterion
 from .stats.power_criteria import fscd_criterion as fscd_criterion
 from .stats.power_criteria import rel_fssd_criterion as rel_fssd_criterion
@@ -36,20 +40,16 @@ from .stats.relative import rel_ume as rel_ume
 from .stats.relative_stein import rel_fssd as rel_fssd
 from .stats.relative_stein import rel_kcsd as rel_kcsd
 from .stats.relative_stein import rel_ksd as rel_ksd
-from .stats.selection import select_locations as select_locations
 from .stats.two_sample import mmd_test as mmd_test
 from .stein.models import Score as Score
 from .training.history import Update as Update
 from .training.lightning import RelfitCallback as RelfitCallback
 from .training.metric import RelativeFit as RelativeFit
 from .training.monitor import Monitor as Monitor
-from .workflows.compare import compare as compare
-from .workflows.compare_result import Comparison as Comparison
+from .workflows.compare.run import compare as compare
 from .workflows.diagnose import diagnose as diagnose
-from .workflows.diagnose_result import Diagnosis as Diagnosis
 from .workflows.embed import embed as embed
 from .workflows.loading import Sampler as Sampler
-from .workflows.score import score as score
-from .workflows.score_result import Scores as Scores
+from .workflows.score.run import score as score
 
 __version__: str

@@ -76,7 +76,7 @@ def density_tests() -> Cases:
     yield from ((test.__name__, partial(test, p, REAL)) for test in (relfit.ksd_test, relfit.fssd_test))
     yield from ((test.__name__, partial(test, p, q, REAL)) for test in (relfit.rel_ksd, relfit.rel_fssd))
     yield from ((test.__name__, partial(test, on_x[0], Q, REAL)) for test in (relfit.kcsd_test, relfit.fscd_test))
-    yield "rel_kcsd", partial(relfit.rel_kcsd, *on_x, Q, REAL)
+    yield "rel_kcsd", partial(relfit.rel_kcsd, on_x[0], on_x[1], Q, REAL)
     for metric in ("ksd", "fssd"):
         yield f"rank {metric}", partial(relfit.rank, {"p": p, "q": q}, REAL, metric=metric)
 

@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 import relfit
 from feature_extractors.errors import Remark
-from feature_extractors.extraction.loading import extract
+from feature_extractors.extraction.opened_sets import extract
 from feature_extractors.options import EmbedOptions
 
 SIDE = 8

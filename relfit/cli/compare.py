@@ -62,9 +62,9 @@ def compare(
             "compare needs a reference and at least two models. For one model, use `relfit diagnose` or `relfit score`."
         )
     from relfit.report.advice import pass_or_fail
-    from relfit.workflows.compare import compare_sources
-    from relfit.workflows.design import Design
-    from relfit.workflows.plan import Plan
+    from relfit.workflows.column_options import ColumnOptions
+    from relfit.workflows.compare.plan import Plan
+    from relfit.workflows.compare.run import compare_sources
 
     sources = shared.sets_of_paths(reference, models, "all" if paired_reference else "models" if paired else None)
     plan = Plan.checked(
@@ -78,7 +78,7 @@ def compare(
         margin=margin,
         stop_early=stop_early,
     )
-    design = Design(group_by, "folders" if by_class else None)
+    design = ColumnOptions(group_by, "folders" if by_class else None)
     with shared.launched_processes(options, single_process) as (processes, options):
         shared.check_output(report, [*sources.all, train], processes)
         comparison = compare_sources(sources, plan, options, processes, train=train, design=design)

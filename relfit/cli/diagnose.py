@@ -26,10 +26,10 @@ def diagnose(
     single_process: shared.SingleProcess = False,
 ) -> None:
     """Find what one model makes too few or too many of, and whether it copies its training set."""
-    from relfit.workflows.design import Design
+    from relfit.workflows.column_options import ColumnOptions
     from relfit.workflows.diagnose import diagnose_sources
 
-    design = Design(group_by, "folders" if by_class else None)
+    design = ColumnOptions(group_by, "folders" if by_class else None)
     sources = shared.sets_of_paths(reference, [model])
     with shared.launched_processes(options, single_process) as (processes, options):
         shared.check_output(report, [*sources.all, train], processes)

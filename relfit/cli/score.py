@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from relfit.cli import shared
-from relfit.metrics.table import METRICS
+from relfit.metrics.catalogue import METRICS
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions
@@ -36,7 +36,7 @@ def score(
 ) -> None:
     """The figures that papers report, such as FID, KID, precision and recall."""
     format = shared.output_format(format, json)
-    from relfit.workflows.score import score_sources
+    from relfit.workflows.score.run import score_sources
 
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
         shared.check_output(report, [reference, *models], processes)

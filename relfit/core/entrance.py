@@ -6,15 +6,15 @@ from typing import Any
 from feature_extractors import InputError, check_pair_counts, check_same_width
 from relfit.core.arrays import as_samples, table_warnings
 from relfit.core.caller import warn
+from relfit.core.columns import ByRow, with_checked_columns
 from relfit.core.dependence import neighbour_warnings
-from relfit.core.design import ByRow, with_design
 from relfit.core.sets import Paired, Samples, Sets
 
 
 def checked_samples(features: Sets[Any], groups: ByRow | None = None, labels: ByRow | None = None) -> Samples:
     named = dict(zip(features.named, as_samples(features.named), strict=True))
     check_pair_counts({name: len(named[name]) for name in features.paired_names}, features.reference_name)
-    samples = with_design(features.holding(named), groups, labels)
+    samples = with_checked_columns(features.holding(named), groups, labels)
     warn(dependence := neighbour_warnings(samples))
     return replace(samples, warnings=table_warnings(features.named) + dependence)
 
@@ -32,7 +32,7 @@ def against_moments(features: Sets[Any], width: int, groups: ByRow | None, label
     samples = features.holding(models | {features.reference_name: next(iter(models.values()))[:0]})
     refuse_for_moments(features.reference_name, labels=labels is not None, paired=features.paired == "all")
     check_pair_counts({name: len(models[name]) for name in features.paired_names}, None)
-    samples = with_design(samples, groups, None)
+    samples = with_checked_columns(samples, groups, None)
     warn(dependence := neighbour_warnings(samples))
     return replace(samples, warnings=table_warnings(features.models) + dependence)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from relfit.core.design import effective_count
+from relfit.core.columns import effective_count
 from relfit.core.sets import Paired
 
 _EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from feature_extractors import BadValues, InputError
 from relfit.core.estimate import Estimate, degrees_of_freedom, location_variance, standard_error, variance_at_null
-from relfit.core.results import Alternative, Interval, Ranking, RelativeResult
+from relfit.core.outcomes import Alternative, Interval, Ranking, RelativeResult
 from relfit.core.sets import Paired
 from relfit.core.validation import check_alpha, check_choice
 

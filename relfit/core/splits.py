@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from feature_extractors import InputError, check_count
-from relfit.core.design import independent_count
+from relfit.core.columns import independent_count
 from relfit.core.sets import Samples
 from relfit.core.validation import MIN_SAMPLES
 

@@ -11,8 +11,8 @@ from feature_extractors import ALONE, SILENT, Processes, Progress
 from relfit.core.caller import warn
 from relfit.core.estimate import Estimate
 from relfit.core.inference import holm, over_all_looks, rank_in_order, relative_test, withheld
-from relfit.core.planning import USUAL_SHARE, Outlook, outlook
-from relfit.core.results import Alternative, Ranking, RelativeResult
+from relfit.core.outcomes import Alternative, Ranking, RelativeResult
+from relfit.core.sensitivity import USUAL_SHARE, Sensitivity, sensitivity
 from relfit.core.sets import Paired, Samples
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.frechet import Moments
@@ -61,9 +61,9 @@ class Measurement:
     def distance(self, name: str) -> float:
         return float(self.estimate(name).value)
 
-    def outlook(self, p: str, q: str, tail: float, share: float = USUAL_SHARE) -> Outlook:
+    def sensitivity(self, p: str, q: str, tail: float, share: float = USUAL_SHARE) -> Sensitivity:
         look = self.last_with(p, q)
-        return outlook(look.estimates[p], look.estimates[q], look.paired, tail * look.alpha_share, share)
+        return sensitivity(look.estimates[p], look.estimates[q], look.paired, tail * look.alpha_share, share)
 
     def compare(
         self, p: str, q: str, alternative: Alternative, alpha: float, margin: float | None = None

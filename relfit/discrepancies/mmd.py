@@ -25,7 +25,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes
-from relfit.core.by_class import estimate_by_class, rows_by_class
+from relfit.core.class_average import estimate_by_class, rows_by_class
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle

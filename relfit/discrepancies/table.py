@@ -42,7 +42,7 @@ DISCREPANCIES = {
         Discrepancy("kid", "mmd", "compares the first three moments", "KID", monitors=True),
         Discrepancy(
             "fid",
-            "fid",
+            "debiased_frechet",
             "compares only means and covariances",
             "FID less its sample-size bias",
             takes_moments=True,

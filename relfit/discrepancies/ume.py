@@ -23,8 +23,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from relfit.core.by_class import estimate_by_class
-from relfit.core.design import fewest_units
+from relfit.core.class_average import estimate_by_class
+from relfit.core.columns import fewest_units
 from relfit.core.estimate import Estimate, unit_totals
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group

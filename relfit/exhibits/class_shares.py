@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relfit.core.design import fewest_units
+from relfit.core.columns import fewest_units
 from relfit.core.inference import holm
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_rows

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from feature_extractors import FeatureSet
-from relfit.core.design import fewest_units
+from relfit.core.columns import fewest_units
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.pictures import SetImage, set_images
@@ -42,7 +42,7 @@ class Finding(Shares):
         }
 
 
-def find_faults(
+def confirmed_findings(
     sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float = 1
 ) -> dict[str, list[Finding]]:
     """Each model's confirmed findings, strongest first. The chance of any false one, of any model, is at most alpha.

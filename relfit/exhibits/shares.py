@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import betaincinv
 from scipy.stats import hypergeom
 
-from relfit.core.design import effective_count
-from relfit.core.results import Interval
+from relfit.core.columns import effective_count
+from relfit.core.outcomes import Interval
 
 Kind = Literal["too few", "too many"]
 

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from relfit.core.results import Alternative
+from relfit.core.outcomes import Alternative
 from relfit.kernels import RadialKernel
 
 # From locations (J, d) and kernels to a number that grows with the test's power.

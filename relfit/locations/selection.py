@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from relfit.core.inference import holm, relative_test
-from relfit.core.results import Alternative, RelativeResult
+from relfit.core.outcomes import Alternative, RelativeResult
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_samples
 from relfit.core.tiles import Tile

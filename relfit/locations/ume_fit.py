@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from relfit.core.estimate import power_criterion
-from relfit.core.results import Alternative
+from relfit.core.outcomes import Alternative
 from relfit.core.sets import Samples
 from relfit.discrepancies import ume
 from relfit.kernels import RadialKernel

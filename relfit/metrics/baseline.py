@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from relfit.core.splits import Shuffle
+from relfit.metrics.catalogue import OF_ONE_SAMPLE
 from relfit.metrics.scorer import Row, ScoredSet, Scorer
-from relfit.metrics.table import OF_ONE_SAMPLE
 
 _LEAST_REST = 0.9  # of the reference; a model's FID then has about 1% less bias than the baseline's
 _OTHER_SIZES = "It has other sample sizes than the models, and most figures move with those."

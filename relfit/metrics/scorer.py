@@ -13,9 +13,9 @@ from relfit.core.tile_sums import BlockSums
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import frechet, mmd
 from relfit.metrics import distances, neighbours
+from relfit.metrics.catalogue import MetricValue, Protocol
 from relfit.metrics.extrapolation import extrapolated_distance
 from relfit.metrics.inception_score import inception_score, score_of_parts
-from relfit.metrics.table import MetricValue, Protocol
 from relfit.metrics.vendi import vendi_score
 
 _KERNELS = {"kid": distances.KID_KERNEL, "cmmd": distances.CMMD_KERNEL}

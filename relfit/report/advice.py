@@ -1,9 +1,9 @@
 """The sentences that follow a verdict: its size, what a tie could have found, a gate, and tests that disagree."""
 
-from relfit.core.planning import POWER, Outlook
+from relfit.core.sensitivity import POWER, Sensitivity
 from relfit.discrepancies.table import TESTS
 from relfit.report import wording
-from relfit.workflows.compare_result import Comparison
+from relfit.results.comparison import Comparison
 
 
 def after_the_verdict(comparison: Comparison) -> list[str]:
@@ -59,7 +59,7 @@ def _tie(comparison: Comparison) -> str | None:
     )
 
 
-def _count(ahead: Outlook) -> str:
+def _count(ahead: Sensitivity) -> str:
     assert ahead.count is not None
     assert ahead.factor is not None
     step = 10 ** max(0, len(str(ahead.count)) - 2)

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 
-from relfit.core.results import Interval
+from relfit.core.outcomes import Interval
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
 from relfit.report.wording import counted, listing, p_equals
-from relfit.workflows.compare_result import Comparison
-from relfit.workflows.diagnose_result import Diagnosis
+from relfit.results.comparison import Comparison
+from relfit.results.diagnosis import Diagnosis
 
 
 def percent(share: float) -> str:

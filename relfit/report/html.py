@@ -13,18 +13,18 @@ from natsort import natsorted
 import relfit
 from feature_extractors import PathLike, Remark, atomic_write, to_pillow
 from relfit.core.naming import printable
-from relfit.core.results import RelativeResult
-from relfit.exhibits.collection import Exhibits
+from relfit.core.outcomes import RelativeResult
 from relfit.exhibits.memorisation import PAIRS_SHOWN
+from relfit.exhibits.model_pair import Exhibits
 from relfit.exhibits.shares import Shares
-from relfit.metrics.table import DISTANCES
-from relfit.metrics.table import label as metric_label
+from relfit.metrics.catalogue import DISTANCES
+from relfit.metrics.catalogue import label as metric_label
 from relfit.report import advice, fault_wording, plots, tables, wording
 from relfit.report.layout import words_of
+from relfit.results.comparison import Comparison
+from relfit.results.diagnosis import Diagnosis
+from relfit.results.scores import Scores
 from relfit.training.run_state import RunState
-from relfit.workflows.compare_result import Comparison
-from relfit.workflows.diagnose_result import Diagnosis
-from relfit.workflows.score_result import Scores
 
 _MOST_CLASSES = 30
 

@@ -16,13 +16,13 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from relfit.core.results import Ranking, RelativeResult
+from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.exhibits.sample_map import SampleMap
 from relfit.exhibits.shares import Shares
-from relfit.metrics.table import MetricValue
+from relfit.metrics.catalogue import MetricValue
 from relfit.report.layout import folded
+from relfit.results.scores import interval_of
 from relfit.training.history import Update
-from relfit.workflows.score_result import interval_of
 
 Arguments = ParamSpec("Arguments")
 

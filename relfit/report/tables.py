@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 from feature_extractors import Remark
 from relfit.discrepancies.table import TESTS
-from relfit.metrics.table import MetricValue, label
+from relfit.metrics.catalogue import MetricValue, label
 from relfit.report import advice, wording
 from relfit.report.layout import shared_prefix
-from relfit.workflows.compare_result import Comparison
-from relfit.workflows.score_result import ALPHA, Scores, interval_of
+from relfit.results.comparison import Comparison
+from relfit.results.scores import ALPHA, Scores, interval_of
 
 BASELINE = "real against real"
 NONE = "–"

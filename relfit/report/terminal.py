@@ -7,9 +7,9 @@ from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.report import advice, fault_wording, tables, wording
 from relfit.report.layout import paragraph, text_table
-from relfit.workflows.compare_result import Comparison
-from relfit.workflows.diagnose_result import Diagnosis
-from relfit.workflows.score_result import Scores
+from relfit.results.comparison import Comparison
+from relfit.results.diagnosis import Diagnosis
+from relfit.results.scores import Scores
 
 _EXAMPLES = 2
 _COPIES = 5

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 from natsort import natsorted
 
 from feature_extractors import Identity
-from relfit.core.results import RelativeResult
+from relfit.core.outcomes import RelativeResult
 from relfit.discrepancies.table import DISCREPANCIES, find_test
-from relfit.workflows.compare_result import Comparison
-from relfit.workflows.score_result import Scores
+from relfit.results.comparison import Comparison
+from relfit.results.scores import Scores
 
 _MOST_NAMED = 4
 _MOST_CLASSES = 12

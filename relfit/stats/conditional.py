@@ -7,7 +7,7 @@ from torch import Tensor
 
 from relfit.core.arrays import Features, like_the_data
 from relfit.core.caller import isolated
-from relfit.core.results import FitResult
+from relfit.core.outcomes import FitResult
 from relfit.core.splits import Rng, Shuffle, as_generator, training_split
 from relfit.core.validation import check_resampling
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel

@@ -11,7 +11,7 @@ from feature_extractors import InputError, check_count
 from relfit.core.arrays import Features, like_the_data
 from relfit.core.caller import isolated, warn
 from relfit.core.inference import resampled_pvalue
-from relfit.core.results import FitResult
+from relfit.core.outcomes import FitResult
 from relfit.core.splits import Rng, as_generator
 from relfit.core.validation import MIN_SAMPLES, check_choice, check_resampling
 from relfit.kernels import Kernel, RadialKernel, as_radial

@@ -7,18 +7,18 @@ from typing import Any
 from feature_extractors import InputError
 from relfit.core.arrays import Features
 from relfit.core.caller import isolated, warn
-from relfit.core.design import ByRow
+from relfit.core.columns import ByRow
 from relfit.core.entrance import checked_samples
 from relfit.core.inference import check_test_options
 from relfit.core.naming import unused_name
-from relfit.core.results import Ranking, noting
+from relfit.core.outcomes import Ranking, noting
 from relfit.core.sets import Paired, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.core.validation import check_choice
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Kernel
-from relfit.stein.measurement import DENSITY_METRICS, measure_densities
+from relfit.stein.estimates import DENSITY_METRICS, measure_densities
 from relfit.stein.models import is_density_model
 
 

@@ -7,15 +7,15 @@ from numbers import Integral
 from feature_extractors import InputError, check_count, check_positive_integer, moments_of
 from relfit.core.arrays import Features, as_locations, like_the_data
 from relfit.core.caller import isolated
-from relfit.core.design import MIN_GROUPS, ByRow, independent_count
+from relfit.core.columns import MIN_GROUPS, ByRow, independent_count
 from relfit.core.entrance import against_moments, two_models
 from relfit.core.inference import check_test_options
-from relfit.core.results import Alternative, RelativeResult, noting
+from relfit.core.outcomes import Alternative, RelativeResult, noting
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Rng, Shuffle, split_samples
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import ume
-from relfit.discrepancies.fid import as_moments
+from relfit.discrepancies.debiased_frechet import as_moments
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.kernels import Kernel, as_radial
 from relfit.locations.ume_fit import fit_locations

@@ -3,12 +3,12 @@
 from relfit.core.arrays import Features, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.inference import check_test_options
-from relfit.core.results import Alternative, RelativeResult
+from relfit.core.outcomes import Alternative, RelativeResult
 from relfit.core.splits import Rng, as_generator
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.stein import finite_set
 from relfit.stein.chains import conditional_dependence_warnings
-from relfit.stein.measurement import density_measurement, measure_densities, score_all, u_statistics
+from relfit.stein.estimates import density_measurement, measure_densities, score_all, u_statistics
 from relfit.stein.models import DensityModel, as_conditional_data, in_float64, score
 from relfit.stein.operator import conditioned, stein_matrix
 

@@ -10,7 +10,7 @@ from feature_extractors import ALONE, Processes
 from relfit.core.arrays import Features, as_samples, table_warnings
 from relfit.core.caller import isolated
 from relfit.core.inference import resampled_pvalue
-from relfit.core.results import FitResult
+from relfit.core.outcomes import FitResult
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tile_sums import quadratic_forms
 from relfit.core.tiles import Points, Tile

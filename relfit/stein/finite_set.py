@@ -10,7 +10,7 @@ from torch import Tensor
 from feature_extractors import check_positive_integer
 from relfit.core.arrays import Features, as_locations
 from relfit.core.estimate import Estimate, regularized_ratio
-from relfit.core.results import Alternative
+from relfit.core.outcomes import Alternative
 from relfit.core.splits import Shuffle, training_split
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, towards

@@ -11,7 +11,7 @@ from torch import Tensor
 from feature_extractors import FeatureSet, Identity, Processes
 from relfit.core.arrays import as_tensor
 from relfit.core.splits import Shuffle
-from relfit.exhibits.collection import shown_rows
+from relfit.exhibits.model_pair import shown_rows
 from relfit.exhibits.pictures import thumbnails
 from relfit.training.history import checkpoint_label
 

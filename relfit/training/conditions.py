@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from feature_extractors import InputError, check_count, is_array, to_numpy
-from relfit.core.design import MIN_GROUPS
+from relfit.core.columns import MIN_GROUPS
 from relfit.core.validation import MIN_SAMPLES
 
 

@@ -4,18 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 from feature_extractors import FeatureSet
-from relfit.core.by_class import estimate_by_class
 from relfit.core.caller import isolated
+from relfit.core.class_average import estimate_by_class
 from relfit.core.dependence import neighbour_warnings
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.mmd import Mmd
-from relfit.exhibits.collection import Exhibits, find_exhibits
+from relfit.exhibits.model_pair import Exhibits, find_exhibits
 from relfit.training.checkpoint import Checkpoint
-from relfit.training.design import with_run_design
 from relfit.training.history import Status, Update
+from relfit.training.run_columns import with_run_columns
 from relfit.training.run_state import RunState
 from relfit.workflows.loading import on_device
 
@@ -92,7 +92,7 @@ class Judge:
         return self._on_device(Sets({"the checkpoint": checkpoint.as_feature_set(None)}, self._reference))
 
     def _on_device(self, sets: Sets[FeatureSet]) -> Samples:
-        return with_run_design(sets.holding(on_device(sets.named, self._device)), self._run.rules)
+        return with_run_columns(sets.holding(on_device(sets.named, self._device)), self._run.rules)
 
     def _estimate(self, samples: Samples) -> Estimate:
         """Computed on a GPU if there is one, and kept on the CPU."""

@@ -28,7 +28,7 @@ from relfit.core.caller import isolated, warn
 from relfit.core.entrance import two_models
 from relfit.core.inference import check_test_options
 from relfit.core.keywords import refuse_unknown
-from relfit.core.results import Alternative
+from relfit.core.outcomes import Alternative
 from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import check_choice

@@ -24,7 +24,7 @@ from feature_extractors import (
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated, unheard, warn
-from relfit.core.design import ByRow
+from relfit.core.columns import ByRow
 from relfit.core.keywords import embed_options
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
@@ -32,9 +32,9 @@ from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import default_kernel
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.conditions import Conditions
-from relfit.training.design import as_stored, checkpoint_groups
 from relfit.training.history import Update, checkpoint_label
 from relfit.training.judge import Judge
+from relfit.training.run_columns import as_stored, checkpoint_groups
 from relfit.training.run_state import DecisionRules, RunState, fingerprint
 
 _USUAL_SAMPLE_COUNT = 5000

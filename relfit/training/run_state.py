@@ -16,7 +16,7 @@ from feature_extractors import (
     format_range,
     weighed,
 )
-from relfit.core.results import warnings_to_dict
+from relfit.core.outcomes import warnings_to_dict
 from relfit.discrepancies.mmd import kernel_of
 from relfit.kernels import Gaussian, Kernel
 from relfit.training.checkpoint import Checkpoint

@@ -8,20 +8,20 @@ from torch import Tensor
 
 from feature_extractors import ALONE, EmbedKeywords, EmbedOptions, PathLike, Processes, Progress, ValueRanges
 from relfit.core.caller import isolated, warn
-from relfit.core.design import fewest_units
+from relfit.core.columns import fewest_units
 from relfit.core.keywords import embed_options
 from relfit.core.naming import name_source
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Rng, Shuffle, as_seed, one_of_each_group
 from relfit.core.validation import check_alpha
-from relfit.exhibits.faults import collect_faults
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
+from relfit.exhibits.single_model import collect_faults
+from relfit.results.diagnosis import Diagnosis
+from relfit.results.set_summary import SetSummary
 from relfit.stats.two_sample import permutation_test
-from relfit.workflows.design import Design, Groups, Labels
-from relfit.workflows.diagnose_result import Diagnosis
+from relfit.workflows.column_options import ColumnOptions, Groups, Labels
 from relfit.workflows.loading import Loader, check_for_copies, name_sources
-from relfit.workflows.summary import SetSummary
 
 _MOST_PERMUTED_ROWS = 5000  # of each set: the permutation test's time is quadratic, and the findings' is not
 
@@ -76,7 +76,7 @@ def diagnose(
         alpha,
         rng,
         train=train,
-        design=Design(groups, labels),
+        design=ColumnOptions(groups, labels),
     )
     warn(diagnosis.warnings)
     return diagnosis
@@ -90,7 +90,7 @@ def diagnose_sources(
     processes: Processes = ALONE,
     *,
     train: Any,
-    design: Design,
+    design: ColumnOptions,
 ) -> Diagnosis:
     check_alpha(alpha)
     alpha, seed, (name,) = float(alpha), as_seed(rng), sources.models

@@ -6,8 +6,8 @@ from feature_extractors import ALONE, EmbedOptions, PathLike, Processes, StoredM
 from relfit.core.caller import isolated
 from relfit.core.sets import Sets
 from relfit.discrepancies import frechet
-from relfit.metrics.table import label
-from relfit.workflows.score_inputs import ScoringInputs, load_inputs
+from relfit.metrics.catalogue import label
+from relfit.workflows.score.inputs import ScoringInputs, load_inputs
 
 
 class FidResult(NamedTuple):

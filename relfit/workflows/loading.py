@@ -24,14 +24,14 @@ from feature_extractors import (
 )
 from relfit.core.arrays import as_samples
 from relfit.core.caller import isolated
+from relfit.core.columns import independent_count, with_checked_columns
 from relfit.core.dependence import neighbour_warnings
-from relfit.core.design import independent_count, with_design
 from relfit.core.naming import name_source
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.validation import MIN_SAMPLES
 from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
-from relfit.workflows.design import Design
+from relfit.workflows.column_options import ColumnOptions
 from relfit.workflows.moments import extractor_behind, foreign_moments
 
 
@@ -75,12 +75,17 @@ class Loader:
         processes: Processes = ALONE,
         *,
         train: Any = None,
-        design: Design | None = None,
+        design: ColumnOptions | None = None,
         moments: StoredMoments | None = None,
         seed: int = 0,
     ) -> None:
         real = sources.reference_name
-        self.sources, self._device, self._design, self._moments = sources, options.device, design or Design(), moments
+        self.sources, self._device, self._design, self._moments = (
+            sources,
+            options.device,
+            design or ColumnOptions(),
+            moments,
+        )
         self._train = None if train is None else name_source(train, "train", sources.named)
         self._opened = OpenedSets(
             ({} if moments else {real: sources.reference})
@@ -113,7 +118,7 @@ class Loader:
         """Every row on offer, without any features, with partners at the same places and with their groups."""
         rows = self._names.map(lambda names: torch.empty(len(names), 0))
         groups = {name: each[self._source_rows(name, slice(None))] for name, each in self._of_rows[0].items()}
-        return with_design(rows, groups, None)
+        return with_checked_columns(rows, groups, None)
 
     def load(self, rows: Mapping[str, np.ndarray | None] | None = None) -> Loaded:
         """Of the reference and the models that `rows` names, those of the `offered` rows; None means all."""

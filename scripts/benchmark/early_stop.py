@@ -14,17 +14,17 @@ import torch
 import relfit
 from feature_extractors.options import EmbedOptions
 from relfit.core.caller import isolated
-from relfit.core.results import Ranking
+from relfit.core.outcomes import Ranking
 from relfit.core.splits import Shuffle
 from relfit.demo import lsgan
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.mmd import Mmd
-from relfit.workflows.conclusion import measure_last_look
-from relfit.workflows.design import Design
-from relfit.workflows.early_stop import in_one_look, until_settled
-from relfit.workflows.gate import judge_gate
+from relfit.workflows.column_options import ColumnOptions
+from relfit.workflows.compare.conclusion import measure_last_look
+from relfit.workflows.compare.early_stop import in_one_look, until_settled
+from relfit.workflows.compare.gate import judge_gate
+from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import Loader, name_sources
-from relfit.workflows.plan import Plan
 from scripts import peers
 from scripts.benchmark.embedding import scratch_folder
 from scripts.benchmark.timing import run_python, side_by_side
@@ -148,7 +148,7 @@ def decide(
     """`compare`'s ranking and whether its gate passed, without the exhibits."""
     sources, choices = name_sources(models, real), {"tests": "mmd", "require": None, "margin": None} | choices
     plan = Plan.checked(sources, decide_by=None, alpha=0.05, rng=rng, debias=True, stop_early=early, **choices)
-    loader = Loader(sources, EmbedOptions(progress=False), design=Design(groups))
+    loader = Loader(sources, EmbedOptions(progress=False), design=ColumnOptions(groups))
     options = MeasureOptions(Shuffle(plan.seed), whole_distances=plan.margin is not None)
     course = (until_settled if early else in_one_look)(loader, plan, options)
     with isolated():

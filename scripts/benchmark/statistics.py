@@ -14,7 +14,7 @@ from relfit.core.estimate import influence_terms
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies import frechet, ume
-from relfit.exhibits.findings import find_faults
+from relfit.exhibits.findings import confirmed_findings
 from relfit.locations.greedy import Candidates
 from scripts import peers
 from scripts.benchmark.embedding import scratch_folder
@@ -141,7 +141,7 @@ def whole_comparison(study: Study) -> None:
     ours, theirs, findings = side_by_side(
         lambda: relfit.compare({"p": p, "q": q}, reference, progress=False),
         torch_fidelity,
-        lambda: find_faults(samples.map(FeatureSet), samples, 0.05, Shuffle(0)),
+        lambda: confirmed_findings(samples.map(FeatureSet), samples, 0.05, Shuffle(0)),
         rounds=3,
     )
     title = "`compare` on features, n = 10,000: four tests, galleries and findings"

@@ -13,7 +13,7 @@ from relfit.core.entrance import checked_samples, two_models
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import MeasureOptions, measure
-from relfit.exhibits.findings import find_faults
+from relfit.exhibits.findings import confirmed_findings
 from scripts.calibration.pools import Pools, digits_and_photos, pvalues, rates
 from scripts.datasets import Labelled, draw
 from scripts.reporting import Rate, Study, print_table
@@ -100,7 +100,7 @@ def grouped_findings(study: Study) -> None:
         sets = Sets({"model": model.images(prompts[:100], 10, rng)}, model.images(prompts[100:], 1, rng))
         designs = ({"model": np.arange(100).repeat(10)}, None)
         return [
-            bool(find_faults(sets.map(FeatureSet), checked_samples(sets, each), 0.05, Shuffle(rng))["model"])
+            bool(confirmed_findings(sets.map(FeatureSet), checked_samples(sets, each), 0.05, Shuffle(rng))["model"])
             for each in designs
         ]
 

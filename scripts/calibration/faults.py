@@ -13,7 +13,7 @@ from relfit.core.entrance import checked_samples
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
-from relfit.exhibits.findings import Finding, find_faults
+from relfit.exhibits.findings import Finding, confirmed_findings
 from relfit.exhibits.pictures import SetImage
 from relfit.report import plots
 from scripts.datasets import Cifake, Labelled
@@ -26,7 +26,7 @@ Generator = np.random.Generator
 def findings_of(model: FeatureSet, reference: FeatureSet, rng: Generator) -> list[Finding]:
     """What `diagnose` reports, without the time that its other parts take."""
     sets = Sets({"model": model}, reference)
-    return find_faults(sets, sets.map(lambda each: torch.as_tensor(each.features)), 0.05, Shuffle(rng))["model"]
+    return confirmed_findings(sets, sets.map(lambda each: torch.as_tensor(each.features)), 0.05, Shuffle(rng))["model"]
 
 
 def shows(images: Sequence[SetImage], label: object) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from relfit.core.results import Alternative
+from relfit.core.outcomes import Alternative
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import MeasureOptions, measure

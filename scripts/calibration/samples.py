@@ -11,7 +11,7 @@ from scipy.special import ndtr
 import relfit
 from relfit.core.estimate import contrast
 from relfit.core.inference import relative_test
-from relfit.core.results import RelativeResult
+from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.validation import MIN_SAMPLES

@@ -9,12 +9,12 @@ import relfit
 from relfit.core.entrance import two_models
 from relfit.core.estimate import Estimate, location_variance
 from relfit.core.inference import relative_test
-from relfit.core.planning import outlook
+from relfit.core.sensitivity import sensitivity
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement
-from relfit.workflows.gate import judge_gate
+from relfit.workflows.compare.gate import judge_gate
 
 KERNEL = relfit.Gaussian(1.5)
 WHITENED = partial(relfit.rel_ume, locations=30, optimize=False, whiten=True)
@@ -125,11 +125,11 @@ def test_a_model_must_pass_against_every_other(margin):
 def test_a_tie_says_what_it_could_have_found():
     """The variance is 1.5 + 0.25, and the second part falls with the square of the size."""
     p, q = (estimate(20, second_order=0.125) for _ in "pq")
-    ahead, reach = outlook(p, q, None, 0.025), norm.isf(0.025) + norm.ppf(0.8)
+    ahead, reach = sensitivity(p, q, None, 0.025), norm.isf(0.025) + norm.ppf(0.8)
     assert ahead.detectable_share == pytest.approx(reach * 1.75**0.5 / 20)
     assert reach * (1.5 / ahead.factor + 0.25 / ahead.factor**2) ** 0.5 == pytest.approx(2)
     assert ahead.count == np.ceil(2 * ahead.factor)
-    assert outlook(estimate(2), q, None, 0.025).count is None
+    assert sensitivity(estimate(2), q, None, 0.025).count is None
 
 
 def test_a_doubt_about_the_bias_widens_the_interval_and_says_so():

@@ -11,7 +11,7 @@ from relfit.core import tiles
 from relfit.core.entrance import two_models
 from relfit.core.estimate import contrast
 from relfit.core.inference import holm
-from relfit.core.results import RelativeResult
+from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Sets
 from relfit.discrepancies import frechet, ume
 from relfit.discrepancies.measurement import Measurement

@@ -13,7 +13,7 @@ from relfit.core.entrance import two_models
 from relfit.core.inference import holm
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_samples
-from relfit.exhibits.classes import compare_classes
+from relfit.exhibits.class_winners import compare_classes
 from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue
 from relfit.locations.geometry import Geometry
 from relfit.locations.variety import pick_varied

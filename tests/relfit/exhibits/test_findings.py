@@ -9,7 +9,7 @@ from relfit.core.entrance import checked_samples
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
-from relfit.exhibits.findings import find_faults, rank_weights
+from relfit.exhibits.findings import confirmed_findings, rank_weights
 from relfit.exhibits.shares import Count, excess_pvalue, share_pvalue
 from relfit.locations.geometry import Geometry
 from relfit.locations.regions import assign, find_regions, scan_statistic
@@ -18,7 +18,7 @@ from tests.helpers import assert_holds_level
 
 def findings_of(models, reference):
     sets = Sets(models, reference).map(lambda each: each if isinstance(each, FeatureSet) else FeatureSet(each))
-    return find_faults(sets, checked_samples(sets.map(lambda each: each.features)), 0.05, Shuffle(0))
+    return confirmed_findings(sets, checked_samples(sets.map(lambda each: each.features)), 0.05, Shuffle(0))
 
 
 @pytest.fixture

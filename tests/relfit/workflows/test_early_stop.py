@@ -11,9 +11,9 @@ import relfit
 from feature_extractors import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.sources import base
-from relfit.core.design import with_design
+from relfit.core.columns import with_checked_columns
 from relfit.core.estimate import Estimate
-from relfit.core.looks import Looks
+from relfit.core.schedule import Schedule
 from relfit.core.sets import Sets
 from relfit.discrepancies.measurement import Measurement
 from tests.helpers import Counting, assert_holds_level, noise_images, write_images, write_named
@@ -29,14 +29,14 @@ def used(comparison):
 
 def offered(counts, paired=None, groups=None):
     named = {name: torch.empty(count, 0) for name, count in zip(["p", "q", "reference"], counts, strict=True)}
-    return with_design(Sets(dict.fromkeys("pq"), None, paired).holding(named), groups, None)
+    return with_checked_columns(Sets(dict.fromkeys("pq"), None, paired).holding(named), groups, None)
 
 
 @pytest.mark.parametrize(
     ("count", "sizes"), [(124, []), (125, [100]), (1000, [100, 200, 400, 800]), (900, [100, 200, 400])]
 )
 def test_the_looks_double_and_their_shares_add_up_to_one(count, sizes):
-    looks = Looks.drawn(offered([50, count, 100]), 0)
+    looks = Schedule.drawn(offered([50, count, 100]), 0)
     assert looks.early_sizes == sizes
     assert looks.last_share + (len(sizes) * looks.early_share if sizes else 0) == pytest.approx(1)
     assert looks.last_share == (0.8 if sizes else 1)
@@ -45,20 +45,20 @@ def test_the_looks_double_and_their_shares_add_up_to_one(count, sizes):
 
 def test_a_look_holds_the_one_before_it_and_keeps_groups_and_pairs_whole():
     prompts = np.arange(2000) % 500
-    looks = Looks.drawn(offered([2000] * 3, "models", {"p": prompts}), 0)
+    looks = Schedule.drawn(offered([2000] * 3, "models", {"p": prompts}), 0)
     small, large = looks.rows("p", 100), looks.rows("p", 200)
     assert set(small) < set(large)
     assert np.unique(prompts[small], return_counts=True)[1].tolist() == [4] * 100
     assert small.tolist() == looks.rows("q", 100).tolist()
     assert len(looks.rows("reference", 100)) == 100
-    assert small.tolist() != Looks.drawn(offered([2000] * 3, "models", {"p": prompts}), 1).rows("p", 100).tolist()
+    assert small.tolist() != Schedule.drawn(offered([2000] * 3, "models", {"p": prompts}), 1).rows("p", 100).tolist()
 
 
 def test_an_early_look_is_the_plain_test_on_its_rows_at_its_share_of_alpha(rng):
     p, q, real = rng.normal(size=(3, 1000, 3))
     comparison = quick({"p": p + 0.8, "q": q}, real, tests=None)
     assert (comparison.better, comparison.early_stop.stopped_at, comparison.early_stop.looks) == ("q", 1, 5)
-    rows = Looks.drawn(offered([1000] * 3), 0).rows("p", 100)
+    rows = Schedule.drawn(offered([1000] * 3), 0).rows("p", 100)
     for name, function in [("rel-mmd", relfit.rel_mmd), ("rel-kid", relfit.rel_kid)]:
         plain, found = function(p[rows] + 0.8, q[rows], real[rows]), comparison.tests[name]
         assert found.difference == pytest.approx(plain.difference)
@@ -69,7 +69,7 @@ def test_an_early_look_is_the_plain_test_on_its_rows_at_its_share_of_alpha(rng):
 def alike_at_the_first_look(rng):
     """Two models of 200 rows that differ only in the rows that the first of two looks leaves out."""
     p, q, real = rng.normal(size=(3, 200, 3))
-    rows = Looks.drawn(offered([200] * 3), 0).rows("p", 100)
+    rows = Schedule.drawn(offered([200] * 3), 0).rows("p", 100)
     p, q[rows] = p + 0.6, p[rows] + 0.6
     return p, q, real, rows
 
@@ -87,7 +87,7 @@ def test_exhibits_allow_for_the_looks(rng, monkeypatch):
     p[:500] += 9
     p[500:] = train[:500] + 1e-3
     early = quick({"p": p, "q": q}, real, train=train)
-    rows = Looks.drawn(offered([1000] * 3), 0).rows("p", 100)
+    rows = Schedule.drawn(offered([1000] * 3), 0).rows("p", 100)
     plain = quick({"p": p[rows], "q": q[rows]}, real[rows], train=train, stop_early=False)
     assert early.train.used == 1000
     for pick in (
@@ -100,7 +100,7 @@ def test_exhibits_allow_for_the_looks(rng, monkeypatch):
 
 
 def test_equal_models_hold_the_level_over_all_looks(rng, monkeypatch):
-    monkeypatch.setattr("relfit.exhibits.collection.MIN_GALLERY_SAMPLES", 10**6)
+    monkeypatch.setattr("relfit.exhibits.model_pair.MIN_GALLERY_SAMPLES", 10**6)
     monkeypatch.setattr("relfit.exhibits.findings.MIN_FINDING_SAMPLES", 10**6)
     trials = (rng.normal(size=(3, 260, 2)) for _ in range(100))
     assert_holds_level(quick({"p": p + 0.5, "q": q - 0.5}, real).tests["rel-mmd"].pvalue for p, q, real in trials)
@@ -242,7 +242,7 @@ def test_the_command_says_what_rests_on_few_images(folders, cli):
 
 @pytest.mark.parametrize(("seconds", "stop_early", "tips"), [(0.01, False, 1), (30, False, 0), (0.01, True, 0)])
 def test_a_long_run_mentions_the_flag_once(seconds, stop_early, tips, monkeypatch, capsys):
-    monkeypatch.setattr("relfit.workflows.compare._LONG_RUN_SECONDS", seconds)
+    monkeypatch.setattr("relfit.workflows.compare.run._LONG_RUN_SECONDS", seconds)
     p, q, real = (noise_images(30, seed) for seed in range(3))
     slow = lambda images: time.sleep(0.05) or images.mean((2, 3))  # noqa: E731
     quick({"p": p, "q": q}, real, extractor=slow, stop_early=stop_early, progress=True)
@@ -301,7 +301,7 @@ def test_the_intervals_of_findings_and_classes_allow_for_the_looks(rng):
 def test_a_margin_without_a_required_model_divides_alpha_among_the_models(pvalue, stopped_at, rng):
     """The first of two looks has α/5, and each of the two models gets half of that."""
     p, q, real = rng.normal(size=(3, 200, 2)) + np.array([[[2]], [[2]], [[0]]])
-    rows = Looks.drawn(offered([200] * 3), 0).rows("p", 100)
+    rows = Schedule.drawn(offered([200] * 3), 0).rows("p", 100)
 
     def weaker_pvalue(margin):
         orders = [(p[rows], q[rows]), (q[rows], p[rows])]
@@ -314,6 +314,6 @@ def test_a_margin_without_a_required_model_divides_alpha_among_the_models(pvalue
 @pytest.mark.parametrize(("pvalue", "stopped_at"), [(0.0099, 1), (0.0101, 2)])
 def test_an_early_look_stops_at_exactly_its_share_of_alpha(pvalue, stopped_at, rng):
     p, q, real = rng.normal(size=(3, 200, 2))
-    rows = Looks.drawn(offered([200] * 3), 0).rows("p", 100)
+    rows = Schedule.drawn(offered([200] * 3), 0).rows("p", 100)
     shift = brentq(lambda shift: relfit.rel_mmd(p[rows] + shift, q[rows], real[rows]).pvalue - pvalue, 0.2, 2)
     assert quick({"p": p + shift, "q": q}, real).early_stop.stopped_at == stopped_at

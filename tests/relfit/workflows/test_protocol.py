@@ -11,7 +11,7 @@ from scipy.special import rel_entr, softmax
 import relfit
 from feature_extractors import EmbedOptions, FeatureSet, extract, load_extractor
 from feature_extractors.networks.inception import Inception
-from relfit.metrics import table
+from relfit.metrics import catalogue
 from scripts.peers import torch_fidelity_network
 from tests.helpers import noise_images, smooth_images
 
@@ -60,9 +60,9 @@ def test_the_protocol_takes_a_reference_batchs_moments(hooked, inception_weights
 
 
 def test_three_neighbours_and_unshuffled_splits(rng, monkeypatch, inception_weights):
-    adm = table.PROTOCOLS["adm"]
+    adm = catalogue.PROTOCOLS["adm"]
     assert adm.split_size == 5000
-    monkeypatch.setitem(table.PROTOCOLS, "adm", table.Protocol(**vars(adm) | {"split_size": 50}))
+    monkeypatch.setitem(catalogue.PROTOCOLS, "adm", catalogue.Protocol(**vars(adm) | {"split_size": 50}))
     monkeypatch.setattr(Inception, "logits", lambda self, features: features)
     identity = load_extractor(
         EmbedOptions(extractor="inception", weights=inception_weights, recipe="torch-fidelity")

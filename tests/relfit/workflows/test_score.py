@@ -12,7 +12,7 @@ from torch_fidelity.metric_kid import kid_features_to_metric
 import relfit
 from feature_extractors.identity import Identity
 from relfit.core import tiles
-from relfit.metrics.table import label
+from relfit.metrics.catalogue import label
 from scripts.peers import pytorch_fid_distance
 
 

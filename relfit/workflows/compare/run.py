@@ -21,13 +21,13 @@ from relfit.core.sets import Paired, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.table import TESTS
-from relfit.workflows.compare_result import Comparison
-from relfit.workflows.conclusion import conclude
-from relfit.workflows.design import Design, Groups, Labels
-from relfit.workflows.early_stop import in_one_look, until_settled
+from relfit.results.comparison import Comparison
+from relfit.workflows.column_options import ColumnOptions, Groups, Labels
+from relfit.workflows.compare.conclusion import conclude
+from relfit.workflows.compare.early_stop import in_one_look, until_settled
+from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import Loader, name_sources
 from relfit.workflows.moments import holds_only_moments
-from relfit.workflows.plan import Plan
 
 _LONG_RUN_SECONDS = 30
 _EARLY_STOP_HINT = (
@@ -111,13 +111,19 @@ def compare(
         margin=margin,
         stop_early=stop_early,
     )
-    comparison = compare_sources(sources, plan, settings, train=train, design=Design(groups, labels))
+    comparison = compare_sources(sources, plan, settings, train=train, design=ColumnOptions(groups, labels))
     warn(comparison.warnings)
     return comparison
 
 
 def compare_sources(
-    sources: Sets[Any], plan: Plan, options: EmbedOptions, processes: Processes = ALONE, *, train: Any, design: Design
+    sources: Sets[Any],
+    plan: Plan,
+    options: EmbedOptions,
+    processes: Processes = ALONE,
+    *,
+    train: Any,
+    design: ColumnOptions,
 ) -> Comparison:
     moments = load_moments(sources.reference) if holds_only_moments(sources.reference) else None
     if moments:

@@ -28,12 +28,12 @@ from relfit.core.splits import Rng, as_seed
 from relfit.core.validation import check_choice
 from relfit.discrepancies.measurement import Measurement
 from relfit.metrics.baseline import baseline
+from relfit.metrics.catalogue import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
 from relfit.metrics.scorer import Row, Scorer
-from relfit.metrics.table import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
+from relfit.results.scores import ALPHA, Scores
 from relfit.workflows.loading import dependence_warnings, name_sources
 from relfit.workflows.moments import holds_only_moments
-from relfit.workflows.score_inputs import ScoringInputs, load_inputs
-from relfit.workflows.score_result import ALPHA, Scores
+from relfit.workflows.score.inputs import ScoringInputs, load_inputs
 
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "sfid", "fid-inf", *OF_ONE_SAMPLE}
 _UNIT_LENGTH = 0.05  # how far from it the rows of features like CLIP's may be

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from relfit.core.design import ByRow, as_text, by_set_name, check_row_count, group_ids, with_design
+from relfit.core.columns import ByRow, as_text, by_set_name, check_row_count, group_ids, with_checked_columns
 from relfit.core.sets import Samples, Sets
 from relfit.training.run_state import DecisionRules
 
@@ -23,10 +23,10 @@ def checkpoint_groups(rules: DecisionRules) -> np.ndarray | None:
     return None if names is None else group_ids(np.array(names))
 
 
-def with_run_design(samples: Samples, rules: DecisionRules) -> Samples:
+def with_run_columns(samples: Samples, rules: DecisionRules) -> Samples:
     roles = {name: "samples" if name in samples.models else name for name in samples.named}
 
     def of_each_set(given: Mapping[str, list[str]] | None) -> ByRow | None:
         return given and {name: given[role] for name, role in roles.items() if role in given}
 
-    return with_design(samples, of_each_set(rules.groups), of_each_set(rules.labels))
+    return with_checked_columns(samples, of_each_set(rules.groups), of_each_set(rules.labels))

@@ -22,7 +22,7 @@ from feature_extractors import (
 )
 from relfit.core.caller import isolated
 from relfit.core.sets import Sets
-from relfit.discrepancies.fid import as_moments, few_samples_for_frechet
+from relfit.discrepancies.debiased_frechet import as_moments, few_samples_for_frechet
 from relfit.metrics.scorer import ScoredSet
 from relfit.workflows.loading import on_device
 from relfit.workflows.moments import extractor_behind, foreign_moments, holds_only_moments

@@ -8,7 +8,7 @@ from feature_extractors import FeatureSet
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
-from relfit.exhibits.findings import IMAGES_SHOWN, Finding, find_faults
+from relfit.exhibits.findings import IMAGES_SHOWN, Finding, confirmed_findings
 from relfit.exhibits.pictures import set_images
 
 
@@ -38,7 +38,7 @@ def collect_faults(
     """With labels, the findings share alpha evenly with the test of whether a model follows them."""
     labels = samples.labels[samples.reference_name].tolist() if samples.labels else sets.reference.labels
     class_shares = find_class_shares(samples, labels, alpha, shuffle, families)
-    findings = find_faults(sets, samples, alpha, shuffle, families * (2 if samples.labels else 1))
+    findings = confirmed_findings(sets, samples, alpha, shuffle, families * (2 if samples.labels else 1))
     for name, each in class_shares.items():
         if each.off_label and 2 * each.off_label.pvalue <= alpha:
             rows = shuffle.generator().permutation(each.off_label_rows)[:IMAGES_SHOWN].tolist()

@@ -7,8 +7,8 @@ from typing import Any
 import relfit
 from feature_extractors import Identity, PathLike
 from relfit.core.inference import quantile
-from relfit.core.results import Interval, warnings_to_dict
-from relfit.metrics.table import METRICS, PROTOCOLS, MetricValue, label
+from relfit.core.outcomes import Interval, warnings_to_dict
+from relfit.metrics.catalogue import METRICS, PROTOCOLS, MetricValue, label
 
 FORMAT = 1
 ALPHA = 0.05  # of the intervals, and of the test behind `unbeaten`

@@ -8,7 +8,7 @@ from typing import Literal, cast
 import numpy as np
 
 from feature_extractors import FeatureSet, InputError
-from relfit.core.design import ByRow, by_row, with_design
+from relfit.core.columns import ByRow, by_row, with_checked_columns
 from relfit.core.sets import Samples, Sets
 from relfit.core.validation import check_choice
 
@@ -17,7 +17,7 @@ Labels = ByRow | Literal["folders"] | None
 
 
 @dataclass(frozen=True)
-class Design:
+class ColumnOptions:
     groups: Groups = None
     labels: Labels = None
 
@@ -56,7 +56,7 @@ class Design:
                     "or items with labels."
                 )
             labels = {name: np.array(each.labels) for name, each in sets.named.items()}
-        return with_design(samples, groups, None if self.labels is None else labels)
+        return with_checked_columns(samples, groups, None if self.labels is None else labels)
 
 
 def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> dict[str, list[str]]:

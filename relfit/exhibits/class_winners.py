@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from functools import partial
 
-from relfit.core.design import independent_count
+from relfit.core.columns import independent_count
 from relfit.core.inference import as_family
-from relfit.core.results import RelativeResult
+from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group
 from relfit.core.validation import MIN_SAMPLES

@@ -1,23 +1,34 @@
 """The result of comparing models, and its JSON form."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import relfit
 from feature_extractors import Identity, PathLike
-from relfit.core.planning import Outlook
-from relfit.core.results import Ranking, RelativeResult, warnings_to_dict
+from relfit.core.outcomes import Ranking, RelativeResult, warnings_to_dict
+from relfit.core.sensitivity import Sensitivity
 from relfit.core.sets import Paired
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.class_shares import ClassShares
-from relfit.exhibits.collection import Exhibits
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
-from relfit.workflows.early_stop import EarlyStop
-from relfit.workflows.gate import Gate
-from relfit.workflows.summary import SetSummary
+from relfit.exhibits.model_pair import Exhibits
+from relfit.results.gate import Gate
+from relfit.results.set_summary import SetSummary
 
 FORMAT = 1
+
+
+@dataclass(frozen=True)
+class EarlyStop:
+    """How a comparison with `stop_early` went. Each set's summary says how many of its rows were used."""
+
+    looks: int  # that were planned
+    stopped_at: int  # counting from 1
+    dropped: list[str]  # the models that were beaten at an earlier look, and left there
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +58,7 @@ class Comparison:
     memorisation: dict[str, Memorisation] | None = None  # by model, if the training set was given
     train: SetSummary | None = None
     gate: Gate | None = None  # if a model was required
-    outlook: Outlook | None = None  # after a tie: what it could have found, and what more samples would
+    outlook: Sensitivity | None = None  # after a tie: what it could have found, and what more samples would
     clearly_positive: dict[str, list[str]] = field(
         default_factory=dict
     )  # by test, the models that differ from the data

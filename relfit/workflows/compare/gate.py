@@ -1,26 +1,8 @@
 """A pass or a fail for one model that was named beforehand. Too few samples fail."""
 
-from dataclasses import dataclass
-from typing import Any
-
-from relfit.core.planning import Outlook
-from relfit.core.results import Ranking, RelativeResult
+from relfit.core.outcomes import Ranking
 from relfit.discrepancies.measurement import Measurement
-
-
-@dataclass(frozen=True)
-class Gate:
-    model: str
-    margin: float | None
-    passed: bool
-    rival: str  # the model against which the evidence is weakest
-    test: RelativeResult  # the rival as P, and the model as Q
-    is_worse: bool  # the data show that it misses the bar, rather than failing to show that it meets it
-    outlook: Outlook | None  # for showing the margin between equally good models
-
-    def to_dict(self) -> dict[str, Any]:
-        fields = {key: getattr(self, key) for key in ("model", "margin", "passed", "rival", "is_worse")}
-        return fields | {"test": self.test.to_dict(), "outlook": self.outlook and self.outlook.to_dict()}
+from relfit.results.gate import Gate
 
 
 def judge_gate(model: str, margin: float | None, measurement: Measurement, ranking: Ranking) -> Gate:
@@ -36,5 +18,5 @@ def judge_gate(model: str, margin: float | None, measurement: Measurement, ranki
         is_worse = measurement.compare(rival, model, "less", ranking.alpha / len(tests), margin).better == "p"
     ahead = None
     if margin and not (passed or is_worse or tests[rival].withheld):
-        ahead = measurement.outlook(rival, model, ranking.alpha, margin)
+        ahead = measurement.sensitivity(rival, model, ranking.alpha, margin)
     return Gate(model, margin, passed, rival, tests[rival], is_worse, ahead)

@@ -24,7 +24,7 @@ class TooFewRows(InputError):
     """Of some class, or in some groups. More of the same sets might do."""
 
 
-def with_design(samples: Samples, groups: ByRow | None, labels: ByRow | None) -> Samples:
+def with_checked_columns(samples: Samples, groups: ByRow | None, labels: ByRow | None) -> Samples:
     """The samples with their checked groups and labels."""
     ids = {name: group_ids(values) for name, values in by_row(groups, samples, "groups").items()}
     classes = by_row(labels, samples, "labels")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import InputError
-from relfit.core.design import independent_count
+from relfit.core.columns import independent_count
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Samples
 

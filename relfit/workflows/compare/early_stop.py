@@ -1,33 +1,21 @@
 """Loading more rows only for as long as a comparison is open, and only of the models that it still needs."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from feature_extractors import Sampler
 from relfit.core.caller import isolated
-from relfit.core.design import TooFewRows
-from relfit.core.looks import Looks
-from relfit.core.results import Ranking
+from relfit.core.columns import TooFewRows
+from relfit.core.outcomes import Ranking
+from relfit.core.schedule import Schedule
 from relfit.core.sets import Samples
 from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from relfit.discrepancies.table import TESTS
 from relfit.kernels import default_kernel
-from relfit.workflows.gate import judge_gate
+from relfit.results.comparison import EarlyStop
+from relfit.workflows.compare.gate import judge_gate
+from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import Loaded, Loader
-from relfit.workflows.plan import Plan
-
-
-@dataclass(frozen=True)
-class EarlyStop:
-    """How a comparison with `stop_early` went. Each set's summary says how many of its rows were used."""
-
-    looks: int  # that were planned
-    stopped_at: int  # counting from 1
-    dropped: list[str]  # the models that were beaten at an earlier look, and left there
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +44,7 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> Course
     sources, metric = loader.sources, TESTS[plan.decide_by].name
     drawn = [name for name, source in sources.named.items() if isinstance(source, Sampler)]
     # Rows with given labels may be sorted by them, even a sampler's.
-    schedule = Looks.drawn(loader.offered, plan.seed, () if loader.has_labels else drawn)
+    schedule = Schedule.drawn(loader.offered, plan.seed, () if loader.has_labels else drawn)
     sizes, live, looks, earlier = schedule.early_sizes, list(sources.models), list[Look](), None
 
     def ending(number: int, loaded: Loaded, share: float) -> Course:

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from feature_extractors import to_numpy, weighed
-from relfit.core.by_class import estimate_by_class, rows_by_class
-from relfit.core.design import independent_count
+from relfit.core.class_average import estimate_by_class, rows_by_class
+from relfit.core.columns import independent_count
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, halves

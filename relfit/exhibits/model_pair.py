@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from feature_extractors import FeatureSet
-from relfit.core.design import fewest_units
-from relfit.core.results import RelativeResult
+from relfit.core.columns import fewest_units
+from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
-from relfit.exhibits.classes import compare_classes
+from relfit.exhibits.class_winners import compare_classes
 from relfit.exhibits.galleries import (
     MIN_GALLERY_SAMPLES,
     MOST_CANDIDATES,

@@ -19,11 +19,11 @@ _NEARLY_ALL = 0.8  # of a set: a look that would take more takes all of it
 
 
 @dataclass(frozen=True)
-class Looks:
+class Schedule:
     turns: Mapping[str, np.ndarray]  # by set, for each row, how many rows or groups come before its own
 
     @classmethod
-    def drawn(cls, offered: Samples, seed: int, in_order: Collection[str] = ()) -> "Looks":
+    def drawn(cls, offered: Samples, seed: int, in_order: Collection[str] = ()) -> "Schedule":
         """In a random order that keeps pairs and groups together. The sets `in_order` are in one already."""
         shuffle, turns = Shuffle(np.random.default_rng([seed, 2])), {}  # not that of the later splits
         for name, rows in offered.named.items():

@@ -16,7 +16,7 @@ USUAL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Sensitivity:
     """Differences are found with probability `POWER`. Shares are None if the models may both be perfect."""
 
     detectable: float  # the smallest difference that these samples would find
@@ -29,7 +29,7 @@ class Outlook:
         return {"power": POWER} | asdict(self)
 
 
-def outlook(p: Estimate, q: Estimate, paired: Paired, tail: float, share: float = USUAL_SHARE) -> Outlook:
+def sensitivity(p: Estimate, q: Estimate, paired: Paired, tail: float, share: float = USUAL_SHARE) -> Sensitivity:
     """For whole distances, and a test that gives the probability `tail` to each direction."""
     assert p.model_influence is not None
     assert q.model_influence is not None
@@ -37,8 +37,8 @@ def outlook(p: Estimate, q: Estimate, paired: Paired, tail: float, share: float 
     reach = quantile(tail, degrees_of_freedom(p, q)) + quantile(1 - POWER, math.inf)
     detectable, distance = reach * math.sqrt(variance), float(p.value + q.value) / 2
     if not (is_clearly_positive(p) and is_clearly_positive(q)):
-        return Outlook(detectable, None, share, None, None)
+        return Sensitivity(detectable, None, share, None, None)
     allowed, first_order = (share * distance / reach) ** 2, variance - second_order
     factor = (first_order + math.sqrt(first_order**2 + 4 * allowed * second_order)) / (2 * allowed)
     count = math.ceil(factor * min(len(p.model_influence), len(q.model_influence)))
-    return Outlook(detectable, detectable / distance, share, factor, count)
+    return Sensitivity(detectable, detectable / distance, share, factor, count)

@@ -11,25 +11,25 @@ from feature_extractors import (
     StoredMoments,
 )
 from relfit.core.caller import isolated, unheard
-from relfit.core.design import fewest_units
+from relfit.core.columns import fewest_units
 from relfit.core.inference import as_family, is_clearly_positive
-from relfit.core.results import Ranking, RelativeResult
+from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.sets import Samples, Sets
-from relfit.discrepancies.fid import as_moments
+from relfit.discrepancies.debiased_frechet import as_moments
 from relfit.discrepancies.measurement import Measurement, measure
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.class_shares import ClassShares
-from relfit.exhibits.collection import find_exhibits
-from relfit.exhibits.faults import collect_faults
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
 from relfit.exhibits.memorisation import Memorisation
-from relfit.workflows.compare_result import Comparison, SetSummary
-from relfit.workflows.early_stop import Course
-from relfit.workflows.gate import judge_gate
+from relfit.exhibits.model_pair import find_exhibits
+from relfit.exhibits.single_model import collect_faults
+from relfit.results.comparison import Comparison, SetSummary
+from relfit.workflows.compare.early_stop import Course
+from relfit.workflows.compare.gate import judge_gate
+from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import check_for_copies
 from relfit.workflows.moments import taken_as_exact
-from relfit.workflows.plan import Plan
 
 
 @isolated()
@@ -69,7 +69,7 @@ def conclude(course: Course, plan: Plan, sources: Sets[Any], moments: StoredMome
         memorisation=each_alone.memorisation or None,
         train=train and SetSummary.of(train.name, train.features),
         gate=None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking),
-        outlook=deciding.outlook(p, q, plan.alpha / 2 / len(ranking.pairs)) if is_tie else None,
+        outlook=deciding.sensitivity(p, q, plan.alpha / 2 / len(ranking.pairs)) if is_tie else None,
         clearly_positive={
             test: [name for name in each.order if is_clearly_positive(each.estimate(name))]
             for test, each in measured.items()

@@ -7,11 +7,11 @@ import numpy as np
 
 import relfit
 from feature_extractors import Identity, PathLike
-from relfit.core.results import FitResult, warnings_to_dict
+from relfit.core.outcomes import FitResult, warnings_to_dict
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
-from relfit.workflows.summary import SetSummary
+from relfit.results.set_summary import SetSummary
 
 FORMAT = 1
 

@@ -1,0 +1,22 @@
+"""The outcome of requiring one model to be the best, or nearly so."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from relfit.core.outcomes import RelativeResult
+from relfit.core.sensitivity import Sensitivity
+
+
+@dataclass(frozen=True)
+class Gate:
+    model: str
+    margin: float | None
+    passed: bool
+    rival: str  # the model against which the evidence is weakest
+    test: RelativeResult  # the rival as P, and the model as Q
+    is_worse: bool  # the data show that it misses the bar, rather than failing to show that it meets it
+    outlook: Sensitivity | None  # for showing the margin between equally good models
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {key: getattr(self, key) for key in ("model", "margin", "passed", "rival", "is_worse")}
+        return fields | {"test": self.test.to_dict(), "outlook": self.outlook and self.outlook.to_dict()}
