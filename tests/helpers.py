@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import torch
 from PIL import Image
 from scipy.stats import binom
 
@@ -12,6 +13,7 @@ import relfit
 from feature_extractors.errors import Remark
 from feature_extractors.extraction.opened_sets import extract
 from feature_extractors.options import EmbedOptions
+from relfit.core.estimate import Estimate, Influence
 
 SIDE = 8
 
@@ -96,3 +98,16 @@ def torchrun(processes, module, *arguments, cwd=None):
         text=True,
         timeout=200,
     )
+
+
+def by_hand(value, model=(-1, 1), reference=(0, 0), *, units=None, second_order=0.0, slope=0.0, shared=0.0, **more):
+    """A new model's distance, from its influences. By default they give it a standard error of 1."""
+    value, model, reference = (torch.as_tensor(each, dtype=torch.float64) for each in (value, model, reference))
+    own, of_reference = (torch.tensor([each], dtype=torch.float64).sqrt() for each in (second_order, shared))
+    sets = {
+        object(): Influence(model, units, own, slope),
+        "reference": Influence(
+            reference, units if isinstance(units, str) and units == "all" else None, of_reference, 0, True
+        ),
+    }
+    return Estimate(value, sets, **more)

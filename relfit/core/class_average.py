@@ -13,7 +13,7 @@ from torch import Tensor
 
 from feature_extractors import InputError
 from relfit.core.columns import independent_count
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import MODEL, REFERENCE, Estimate, Influence
 from relfit.core.sets import Samples
 
 # From samples to, for each model, one estimate for each of some discrepancies.
@@ -23,7 +23,7 @@ Estimator = Callable[[Samples], dict[str, list[Estimate]]]
 def estimate_by_class(samples: Samples, estimator: Estimator) -> dict[str, list[Estimate]]:
     """Without labels, all the rows are one class. Only pairs of rows within a class are ever computed."""
     if not samples.labels:
-        return _with_groups(samples, estimator(samples))
+        return _named(samples, estimator(samples))
     members = {name: rows_by_class(labels) for name, labels in samples.labels.items()}
     # Holding rows out may have left a small class with too few.
     classes = [c for c in members[samples.reference_name] if all(len(each.get(c, ())) > 2 for each in members.values())]
@@ -42,21 +42,17 @@ def estimate_by_class(samples: Samples, estimator: Estimator) -> dict[str, list[
         ]
         for name in samples.models
     }
-    return _with_groups(samples, combined)
+    return _named(samples, combined)
+
+
+def _named(samples: Samples, estimates: dict[str, list[Estimate]]) -> dict[str, list[Estimate]]:
+    return {name: [each.of_model(name, samples) for each in own] for name, own in estimates.items()}
 
 
 def rows_by_class(labels: np.ndarray) -> dict[str, np.ndarray]:
     order = np.argsort(labels, kind="stable")
     classes, starts = np.unique(labels[order], return_index=True)
     return dict(zip(classes.tolist(), np.split(order, starts[1:]), strict=True))
-
-
-def _with_groups(samples: Samples, estimates: dict[str, list[Estimate]]) -> dict[str, list[Estimate]]:
-    of_reference = samples.groups_of(samples.reference_name)
-    return {
-        name: [replace(each, model_groups=samples.groups_of(name), reference_groups=of_reference) for each in own]
-        for name, own in estimates.items()
-    }
 
 
 class _ClassRows(NamedTuple):
@@ -75,30 +71,34 @@ class _ClassRows(NamedTuple):
 
 
 def _combined(parts: Sequence[Estimate], made: Sequence[_ClassRows], real: Sequence[_ClassRows]) -> Estimate:
-    weights = np.array([len(each.rows) for each in real]) / sum(len(each.rows) for each in real)
-    scaled = [part.scaled(float(weight)) for part, weight in zip(parts, weights, strict=True)]
-    value = torch.stack([part.value for part in scaled]).sum(0)
-    model_influence, reference_influence = value.new_zeros(made[0].set_size), value.new_zeros(real[0].set_size)
-    variances = []
-    for part, weighted, own, theirs in zip(parts, scaled, made, real, strict=True):
-        assert weighted.model_influence is not None
-        model_influence[own.rows] = own.spread(weighted.model_influence)
-        # The weights are estimates too: a real row raises its class's share.
-        reference_influence[theirs.rows] = theirs.spread(weighted.reference_influence) + (part.value - value)
-        variances.append(float(weighted.model_influence.var()) / len(own.rows))
-
-    def joined(name: str, axis: int) -> Tensor | None:
-        return None if getattr(scaled[0], name) is None else torch.cat([getattr(part, name) for part in scaled], axis)
-
-    slope = sum(float(part.variance_slope) * each for part, each in zip(scaled, variances, strict=True))
-    return Estimate(
-        value,
-        model_influence,
-        reference_influence,
-        second_order=sum(part.second_order for part in scaled),
-        variance_slope=slope / (sum(variances) or 1),
-        shared_second_order=joined("shared_second_order", 0),
-        rounding_error=sum(part.rounding_error for part in scaled),
-        bias_doubt=sum(part.bias_doubt for part in scaled),
-        by_location=joined("by_location", 1),
+    """Each class's rows count as sets of their own in the sum, and are then put back in their places."""
+    count = sum(len(each.rows) for each in real)
+    first, *others = (
+        len(real[i].rows)
+        / count
+        * replace(part, influences={(role, i): each for role, each in part.influences.items()})
+        for i, part in enumerate(parts)
     )
+    mean = sum(others, first)
+    model, reference = (
+        _joined([mean.influences[role, i] for i in range(len(parts))], classes)
+        for role, classes in ((MODEL, made), (REFERENCE, real))
+    )
+    for part, own in zip(parts, real, strict=True):  # the weights are estimates too: a real row raises its class's
+        reference.rows[own.rows] += part.value - mean.value
+    return replace(mean, influences={MODEL: model, REFERENCE: reference})
+
+
+def _joined(parts: Sequence[Influence], classes: Sequence[_ClassRows]) -> Influence:
+    rows = parts[0].rows.new_zeros(classes[0].set_size)
+    for part, own in zip(parts, classes, strict=True):
+        rows[own.rows] = own.spread(part.rows)
+    variances = np.array([float(part.rows.var()) / len(part.rows) for part in parts])
+    slope = float(variances @ [float(part.variance_slope) for part in parts] / (variances.sum() or 1))
+    roots = [part.second_order for part in parts if isinstance(part.second_order, Tensor)]
+    located = [part.by_location for part in parts if part.by_location is not None]
+    joined = {
+        "second_order": torch.cat(roots) if roots else 0.0,
+        "by_location": torch.cat(located, 1) if located else None,
+    }
+    return replace(parts[0], rows=rows, variance_slope=slope, **joined)  # type: ignore[arg-type]

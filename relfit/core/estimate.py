@@ -1,209 +1,127 @@
-"""What every discrepancy returns, and the difference of two of them."""
+"""What every measure returns. Differences, margins and averages are sums of multiples of it."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from relfit.core.columns import effective_count
-from relfit.core.sets import Paired
+from relfit.core.sets import Samples, Units
 
-_EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use
+MODEL, REFERENCE = "model", "reference"  # what a distance calls its sets until it is told their names
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """An estimate of one model's distance from the reference, with what is needed for its variance.
+class Influence:
+    """How one set moves an estimate. Tensors may have trailing axes, for many estimates at once."""
 
-    Tensors may have trailing axes, for many estimates at once.
-    """
-
-    value: Tensor
-    model_influence: Tensor | None  # (m, ...); None for a model that is given by its density
-    reference_influence: Tensor  # (l, ...)
-    second_order: Tensor | float = 0.0  # the variance of the model's own second-order term
+    rows: Tensor  # (n, ...): how much each row moves the value, times n
+    units: Units = None
+    # (k, ...): its squared length is the variance that pairs of rows add. Where two estimates share them, it cancels.
+    second_order: Tensor | float = 0.0
     # A squared distance is estimated more precisely when it is small. This is d(variance) / d(value).
     variance_slope: Tensor | float = 0.0
-    # Density models' second-order terms all come from the reference sample, and largely cancel.
-    # For two of them, what remains is the squared distance between these vectors.
-    shared_second_order: Tensor | None = None
-    rounding_error: Tensor | float = 0.0  # how far floating-point error alone may move the value
-    model_groups: Tensor | None = None  # each row's group, if the rows are not independent
-    reference_groups: Tensor | None = None
-    # The bias that a correction may have left. Alike models have alike ones, so only the difference counts.
-    bias_doubt: Tensor | float = 0.0
+    is_reference: bool = False
     # (3, J), if the value depends on a random draw of locations. Leaving location j out lowers it by the square of the
     # first row. The others are that row's sampling variances, from the model and from the reference.
     by_location: Tensor | None = None
 
-    def scaled(self, factor: float) -> "Estimate":
-        linear = (
-            "value",
-            "model_influence",
-            "reference_influence",
-            "variance_slope",
-            "shared_second_order",
-            "rounding_error",
-            "bias_doubt",
-        )
-        changes = {name: factor * value for name in linear if (value := getattr(self, name)) is not None}
+    @property
+    def groups(self) -> Tensor | None:
+        return self.units if isinstance(self.units, Tensor) else None
+
+    def shares_units_with(self, other: "Influence") -> bool:
+        if self.groups is not None and other.groups is not None:
+            return bool(torch.isin(self.groups, other.groups).any())
+        return isinstance(self.units, str) and isinstance(other.units, str) and self.units == other.units
+
+    def __add__(self, other: "Influence") -> "Influence":
+        return replace(self, **{key: getattr(self, key) + getattr(other, key) for key in _LINEAR})
+
+    def __rmul__(self, factor: float) -> "Influence":
+        scaled = {key: factor * getattr(self, key) for key in _LINEAR}
         if self.by_location is not None:
-            changes["by_location"] = (
-                self.by_location * self.by_location.new_tensor([factor**0.5, factor, factor])[:, None]
-            )
-        return replace(self, second_order=factor**2 * self.second_order, **changes)
+            scaled["by_location"] = self.by_location * abs(factor) ** self.by_location.new_tensor([[0.5], [1], [1]])
+        return replace(self, **scaled)
+
+
+_LINEAR = ("rows", "second_order", "variance_slope")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A value, with the influence of each set that it was computed from."""
+
+    value: Tensor
+    influences: Mapping[Hashable, Influence]  # by the sets' names
+    rounding_error: Tensor | float = 0.0  # how far floating-point error alone may move the value
+    bias_doubt: Tensor | float = 0.0  # the bias that a correction may have left; alike models' doubts cancel
+    doubt_warning: str = ""  # what to say if only that doubt keeps a test from naming a winner
+
+    @classmethod
+    def of_distance(
+        cls, value: Tensor, model: Influence | None, reference: Influence | None, **more: Any
+    ) -> "Estimate":
+        """A density model has no rows, and nor has a reference of moments."""
+        sets = {MODEL: model, REFERENCE: reference and replace(reference, is_reference=True)}
+        return cls(value, {role: each for role, each in sets.items() if each}, **more)
+
+    def of_model(self, name: str, samples: Samples) -> "Estimate":
+        """A distance's sets under their names among the `samples`, and with their units."""
+        names: dict[Hashable, str] = {MODEL: name, REFERENCE: samples.reference_name}
+        named = {names[role]: each for role, each in self.influences.items()}
+        return replace(self, influences={key: replace(each, units=samples.units(key)) for key, each in named.items()})
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        own, theirs = self.influences, other.influences
+        return Estimate(
+            self.value + other.value,
+            {**own, **theirs, **{name: own[name] + each for name, each in theirs.items() if name in own}},
+            self.rounding_error + other.rounding_error,
+            self.bias_doubt + other.bias_doubt,
+            self.doubt_warning or other.doubt_warning,
+        )
+
+    def __rmul__(self, factor: float) -> "Estimate":
+        influences = {name: factor * each for name, each in self.influences.items()}
+        errors = abs(factor) * self.rounding_error, factor * self.bias_doubt
+        return Estimate(factor * self.value, influences, *errors, self.doubt_warning)
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        return self + -1 * other
+
+    @property
+    def models(self) -> list[Influence]:
+        return [each for each in self.influences.values() if not each.is_reference]
+
+    @property
+    def count(self) -> int:
+        """The reference's rows or, without one, those of the largest set."""
+        return max((each.is_reference, len(each.rows)) for each in self.influences.values())[1]
+
+    @property
+    def is_grouped(self) -> bool:
+        return any(each.groups is not None for each in self.influences.values())
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether models share latents or prompts. An unknown part of their second-order terms then cancels."""
+        return any(first.shares_units_with(second) for first, second in combinations(self.models, 2))
 
     def on_cpu(self) -> "Estimate":
-        return replace(self, **{name: value.cpu() for name, value in vars(self).items() if isinstance(value, Tensor)})
+        return replace(_on_cpu(self), influences={name: _on_cpu(each) for name, each in self.influences.items()})
 
 
-def influence_terms(p: Estimate, q: Estimate, paired: Paired) -> list[Tensor]:
-    """The influences on p.value − q.value, one tensor for each sample that is not paired with another."""
-    reference = p.reference_influence - q.reference_influence
-    if p.model_influence is None or q.model_influence is None:
-        return [reference]
-    if paired is None:
-        return [p.model_influence, -q.model_influence, reference]
-    models = p.model_influence - q.model_influence
-    return [models, reference] if paired == "models" else [models + reference]
+_Part = TypeVar("_Part", Estimate, Influence)
 
 
-def term_groups(p: Estimate, q: Estimate, paired: Paired) -> list[Tensor | None]:
-    """The groups of each of `influence_terms`."""
-    models = (
-        [] if p.model_influence is None or paired == "all" else [p.model_groups, q.model_groups][: 1 if paired else 2]
-    )
-    return [*models, p.reference_groups]
+def _on_cpu(part: _Part) -> _Part:
+    tensors: dict[str, Any] = {key: value.cpu() for key, value in vars(part).items() if isinstance(value, Tensor)}
+    return replace(part, **tensors)
 
 
-def unit_totals(terms: Sequence[Tensor], groups: Sequence[Tensor | None]) -> Tensor:
-    """What each independent unit, a row or a group across all the sets, adds to a sum of means.
-
-    Their squares add up to its variance. Centring takes a share of each unit's own total away, which is put back.
-    """
-    totals, shares, ids = [], [], []
-    for term, own in zip(terms, groups, strict=True):
-        centred = (term - term.mean(0)) / len(term)
-        if own is None:
-            totals.append(centred / (1 - 1 / len(term)) ** 0.5)
-            continue
-        _, places, sizes = own.unique(return_inverse=True, return_counts=True)
-        kept = (1 - sizes[places] / len(term)).clamp_min(1e-9).to(term.dtype)
-        shares.append(centred / kept.sqrt().view(-1, *[1] * (term.ndim - 1)))
-        ids.append(own)
-    if ids:
-        distinct, places = torch.cat(ids).unique(return_inverse=True)
-        totals.append(shares[0].new_zeros(len(distinct), *shares[0].shape[1:]).index_add(0, places, torch.cat(shares)))
-    return torch.cat(totals)
-
-
-def is_grouped(p: Estimate, q: Estimate) -> bool:
-    return any(groups is not None for groups in (p.model_groups, q.model_groups, p.reference_groups))
-
-
-def models_are_linked(p: Estimate, q: Estimate, paired: Paired) -> bool:
-    """Whether they share latents or prompts. Their second-order terms then cancel in part, by an unknown amount."""
-    if paired is not None or p.model_groups is None or q.model_groups is None:
-        return paired is not None
-    return bool(torch.isin(p.model_groups, q.model_groups).any())
-
-
-def degrees_of_freedom(p: Estimate, q: Estimate) -> float:
-    """Of Student's t: one less than the fewest groups in any set. Without groups the test is normal."""
-    groups = (p.model_groups, q.model_groups, p.reference_groups)
-    return max(1.0, min((effective_count(each) - 1 for each in groups if each is not None), default=math.inf))
-
-
-def variance_orders(p: Estimate, q: Estimate, paired: Paired) -> tuple[Tensor, Tensor | float]:
-    """The variance of the influences on p.value − q.value, and the second-order variance as far as it is known."""
-    terms = influence_terms(p, q, paired)
-    if is_grouped(p, q):
-        first_order = unit_totals(terms, term_groups(p, q, paired)).square().sum(0)
-    else:
-        first_order = torch.stack([term.var(0) / len(term) for term in terms]).sum(0)
-    if models_are_linked(p, q, paired):
-        return first_order, 0.0
-    second_order = p.second_order + q.second_order
-    if p.shared_second_order is not None and q.shared_second_order is not None:
-        second_order = second_order + (p.shared_second_order - q.shared_second_order).square().sum(0)
-    return first_order, second_order
-
-
-def contrast(p: Estimate, q: Estimate, paired: Paired = None) -> tuple[Tensor, Tensor]:
-    """p.value − q.value, and its variance. Groups add to the second-order term, so then none is taken out."""
-    first_order, second_order = variance_orders(p, q, paired)
-    return p.value - q.value, combine_orders(first_order + is_grouped(p, q) * second_order, second_order)
-
-
-def standard_error(estimate: Estimate) -> float:
-    """Of one whole distance."""
-    return float(contrast(estimate, replace(estimate.scaled(0), model_groups=None))[1].sqrt())
-
-
-def location_variance(p: Estimate, q: Estimate) -> float:
-    """How much p.value − q.value varies with the draw of the locations: the jackknife's sum, less its own noise.
-
-    Leaving a location out changes the difference by u_P² − u_Q², the product of their gap and their sum.
-    """
-    if p.by_location is None or q.by_location is None:
-        return 0.0
-    (of_p, noise_p, shared_p), (of_q, noise_q, shared_q) = p.by_location, q.by_location
-    gap = (of_p - of_q).square() - noise_p - noise_q - (shared_p.sqrt() - shared_q.sqrt()).square()
-    total = (of_p + of_q).square() - noise_p - noise_q - (shared_p.sqrt() + shared_q.sqrt()).square()
-    return max(0.0, float((gap * total).sum() - (of_p.square() - of_q.square()).mean().square() * len(of_p)))
-
-
-def variance_at_null(p: Estimate, q: Estimate, paired: Paired) -> tuple[float, float]:
-    """The difference, and its variance as it would be if the true difference were zero, should that be larger.
-
-    A small sample that is close to the reference by luck also seems precise by luck. Between samples of
-    one size these errors cancel; otherwise the plain variance names the smaller sample far too often. With the
-    influences t_s of each sample s, of n_s rows, and v_s = var(t_s) / n_s, the plain variance gains
-
-        max(0, −d · cov(variance, difference) / Σ v_s, (var t_large − var t_small) (1/n_small − 1/n_large))
-        cov(variance, difference) = Σ mean((t_s − mean t_s)³) / n_s² + slope_P v_P − slope_Q v_Q
-
-    where d is the difference, cut off at six standard errors, and "small" and "large" are the two models.
-    """
-    difference, variance = map(float, contrast(p, q, paired))
-    if models_are_linked(p, q, paired) or p.model_influence is None:
-        return difference, variance
-    terms = influence_terms(p, q, paired)
-    parts = [float(term.var()) / len(term) for term in terms]
-    # Follow the estimated variance back along its regression on the estimated difference.
-    skew = sum(float(((term - term.mean()) ** 3).mean()) / len(term) ** 2 for term in terms)
-    slopes = [float(p.variance_slope), float(q.variance_slope)]
-    if is_grouped(p, q):  # the same over groups, which steepen a slope as much as they raise the variance
-        groups, by_rows = term_groups(p, q, paired), parts
-        parts = [float(unit_totals([term], [own]).square().sum()) for term, own in zip(terms, groups, strict=True)]
-        slopes = [slope * part / (plain or 1) for slope, part, plain in zip(slopes, parts, by_rows, strict=False)]
-        skew = float(unit_totals(terms, groups).pow(3).sum())
-    covariance = skew + slopes[0] * parts[0] - slopes[1] * parts[1]
-    reach = _EXTRAPOLATION_REACH * variance**0.5
-    extrapolated = -covariance / (sum(parts) or 1) * min(max(difference, -reach), reach)
-    # A small sample may hold none of the heavy tail that the larger one shows.
-    small, large = sorted(terms[:2], key=len)
-    unseen = float(large.var() - small.var()) * (1 / len(small) - 1 / len(large))
-    return difference, variance + max(extrapolated, unseen, 0)
-
-
-def combine_orders(first_order: Tensor, second_order: Tensor | float) -> Tensor:
-    """Estimated influences count the second-order term twice. Take one out, but never go below it.
-
-    The floor is what keeps the tests valid when the models are equal, or equal to the reference.
-    """
-    return torch.maximum(
-        first_order - second_order, torch.as_tensor(second_order, dtype=first_order.dtype).to(first_order)
-    )
-
-
-def power_criterion(p: Estimate, q: Estimate, paired: Paired, regularizer: float) -> Tensor:
-    """difference / (γ + √(n·variance)): the test's power grows with it."""
-    difference, variance = contrast(p, q, paired)
-    return regularized_ratio(difference, len(p.reference_influence) * variance, regularizer)
-
-
-def regularized_ratio(value: Tensor, variance: Tensor, regularizer: float | Tensor) -> Tensor:
-    return value / (regularizer + variance.clamp_min(1e-200).sqrt())
+def as_root(variance: Tensor) -> Tensor:
+    """A second-order variance as `Influence` takes it. The root of exactly zero would have no gradient."""
+    return (variance + 1e-300).sqrt()[None]

@@ -11,10 +11,10 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from torch import Tensor
 
 from feature_extractors import BadValues, InputError
-from relfit.core.estimate import Estimate, degrees_of_freedom, location_variance, standard_error, variance_at_null
+from relfit.core.estimate import Estimate
 from relfit.core.outcomes import Alternative, Interval, Ranking, RelativeResult
-from relfit.core.sets import Paired
 from relfit.core.validation import check_alpha, check_choice
+from relfit.core.variance import degrees_of_freedom, location_variance, standard_error, variance_at_null
 
 _CLEARLY_POSITIVE = 3  # standard errors
 _DOUBT_QUANTILE = 1.645  # a doubt about the bias widens a one-sided 95% interval by its whole size
@@ -33,7 +33,6 @@ def relative_test(
     p: Estimate,
     q: Estimate,
     *,
-    paired: Paired = None,
     alternative: Alternative = "two-sided",
     alpha: float = 0.05,
     margin: float | None = None,
@@ -42,19 +41,15 @@ def relative_test(
 
     With a margin the first is (1 + margin) D(P, R), so both must be whole distances.
     """
-    first = p.scaled(1 + margin) if margin else p
-    difference, variance = variance_at_null(first, q, paired)
-    if not math.isfinite(difference + variance):
+    contrast = (1 + margin) * p - q if margin else p - q
+    difference, by_chance = float(contrast.value), math.sqrt(variance_at_null(contrast) + location_variance(contrast))
+    if not math.isfinite(difference + by_chance):
         raise BadValues("The discrepancy overflowed. Scale the features down, or pass them as float64.")
-    by_chance = math.sqrt(variance + location_variance(first, q))
     # Collapsed samples vary by no more than rounding, and a ratio of two rounding errors proves nothing.
-    rounding_error = max(float(first.rounding_error + q.rounding_error), 1e-150)
-    if by_chance * math.sqrt(len(p.reference_influence)) < rounding_error:
+    rounding_error = max(float(contrast.rounding_error), 1e-150)
+    if by_chance * math.sqrt(contrast.count) < rounding_error:
         by_chance = rounding_error
-    stderr, freedom = (
-        by_chance + abs(float(first.bias_doubt - q.bias_doubt)) / _DOUBT_QUANTILE,
-        degrees_of_freedom(p, q),
-    )
+    stderr, freedom = by_chance + abs(float(contrast.bias_doubt)) / _DOUBT_QUANTILE, degrees_of_freedom(contrast)
     result = RelativeResult(
         difference=difference,
         stderr=stderr,
@@ -67,10 +62,7 @@ def relative_test(
         margin=None if margin is None else float(margin),
     )
     if result.better is None and _pvalue(difference / by_chance, alternative, freedom) <= alpha:
-        reason = (
-            "the models differ in how much bias was removed, and what may be left of it could explain the difference"
-        )
-        result = replace(result, warnings=(f"Rel-FID names no winner: {reason}. More samples would settle it.",))
+        result = replace(result, warnings=(contrast.doubt_warning,))
     if margin and result.better != "p" and not is_clearly_positive(p):
         return withheld(
             result,

@@ -7,9 +7,9 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from relfit.core.estimate import Estimate, contrast, degrees_of_freedom, variance_orders
+from relfit.core.estimate import Estimate
 from relfit.core.inference import is_clearly_positive, quantile
-from relfit.core.sets import Paired
+from relfit.core.variance import degrees_of_freedom, second_order_variance, variance
 
 POWER = 0.8
 USUAL_SHARE = 0.1
@@ -29,16 +29,15 @@ class Sensitivity:
         return {"power": POWER} | asdict(self)
 
 
-def sensitivity(p: Estimate, q: Estimate, paired: Paired, tail: float, share: float = USUAL_SHARE) -> Sensitivity:
+def sensitivity(p: Estimate, q: Estimate, tail: float, share: float = USUAL_SHARE) -> Sensitivity:
     """For whole distances, and a test that gives the probability `tail` to each direction."""
-    assert p.model_influence is not None
-    assert q.model_influence is not None
-    variance, second_order = float(contrast(p, q, paired)[1]), float(variance_orders(p, q, paired)[1])
-    reach = quantile(tail, degrees_of_freedom(p, q)) + quantile(1 - POWER, math.inf)
-    detectable, distance = reach * math.sqrt(variance), float(p.value + q.value) / 2
+    difference = p - q
+    total, second_order = float(variance(difference)), float(second_order_variance(difference))
+    reach = quantile(tail, degrees_of_freedom(difference)) + quantile(1 - POWER, math.inf)
+    detectable, distance = reach * math.sqrt(total), float(p.value + q.value) / 2
     if not (is_clearly_positive(p) and is_clearly_positive(q)):
         return Sensitivity(detectable, None, share, None, None)
-    allowed, first_order = (share * distance / reach) ** 2, variance - second_order
+    allowed, first_order = (share * distance / reach) ** 2, total - second_order
     factor = (first_order + math.sqrt(first_order**2 + 4 * allowed * second_order)) / (2 * allowed)
-    count = math.ceil(factor * min(len(p.model_influence), len(q.model_influence)))
+    count = math.ceil(factor * min(len(each.rows) for each in difference.models))
     return Sensitivity(detectable, detectable / distance, share, factor, count)

@@ -12,6 +12,9 @@ from feature_extractors import InputError
 from relfit.core.validation import check_choice
 
 Paired = Literal["models", "all"] | None
+# A set's independent units: each row's group, or a name that it shares with the sets whose row i is the same unit.
+# With None, each row is a unit of its own.
+Units = Tensor | str | None
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -70,6 +73,9 @@ class Sets(Generic[T]):
             return {name: each[rows[name]] if name in rows else each for name, each in columns.items()}
 
         return replace(self.holding(of(self.named)), groups=of(self.groups), labels=of(self.labels))
+
+    def units(self: "Samples", name: str) -> Units:
+        return "pairs" if name in self.paired_names else self.groups_of(name)
 
     def groups_of(self: "Samples", name: str) -> Tensor | None:
         return torch.from_numpy(self.groups[name]).to(self.named[name].device) if name in self.groups else None

@@ -30,6 +30,10 @@ _DOUBT_AT_FULL_RANK = 0.4
 _ROWS_FOR_ONE_SPLIT = 150  # fewer rows are halved several times, since one halving is then very noisy
 _MOST_SPLITS = 4
 _SPLIT_NOISE = 0.6  # the variance that the halving adds, as a share of the rest, if the distance is all bias
+_IN_DOUBT = (
+    "Rel-FID names no winner: the models differ in how much bias was removed, and what may be left of it could "
+    "explain the difference. More samples would settle it."
+)
 
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
@@ -41,7 +45,7 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
         estimates = estimate_by_class(
             cut, partial(_estimates, options=replace(options, debias=debias), on_model=bar.update)
         )
-    measurement = Measurement({name: each for name, (each,) in estimates.items()}, cut.paired)
+    measurement = Measurement({name: each for name, (each,) in estimates.items()})
 
     warnings = [] if options.debias else few_samples_for_frechet(int(fewest), width)
     if any(len(cut.models[name]) < len(model) for name, model in samples.models.items()):
@@ -104,16 +108,9 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
 
 
 def _debiased(plain: Estimate, bias: float, doubt: float, hidden: float) -> Estimate:
-    assert plain.model_influence is not None
     widening = math.sqrt(1 + hidden + _SPLIT_NOISE * min(1, max(0, bias) / max(float(plain.value), 1e-300)))
-    return replace(
-        plain,
-        value=plain.value - bias,
-        model_influence=widening * plain.model_influence,
-        reference_influence=widening * plain.reference_influence,
-        rounding_error=3 * plain.rounding_error,
-        bias_doubt=doubt * bias,
-    )
+    widened = {role: replace(each, rows=widening * each.rows) for role, each in plain.influences.items()}
+    return Estimate(plain.value - bias, widened, 3 * plain.rounding_error, doubt * bias, _IN_DOUBT)
 
 
 def _to_equal_sizes(samples: Samples, shuffle: Shuffle) -> Samples:

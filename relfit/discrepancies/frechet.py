@@ -14,7 +14,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import Estimate, Influence
 from relfit.core.tiles import PANEL, mirror_panels, row_blocks, row_products, scatter
 
 _EPSILON = torch.finfo(torch.float64).eps
@@ -156,18 +156,12 @@ def estimate(model: SampleMoments, reference: Moments, *, unfitted: bool = False
     variances = singular_values if unfitted else None
     influence = _influence(model, shift, reference.factor.times(axes / singular_values.sqrt()), variances)
     rounding_error = _EPSILON**0.5 * scale + means_rounding**2
-    of_reference = influence.new_zeros(2)
+    slope, of_reference = influence.var() / len(influence) / (value + rounding_error).clamp_min(1e-300), None
     if isinstance(reference, SampleMoments):
-        of_reference = _influence(
-            reference, -shift, reference.factor.whitened(axes * singular_values.sqrt()), variances
-        )
-    return Estimate(
-        value=value,
-        model_influence=influence,
-        reference_influence=of_reference,
-        variance_slope=influence.var() / len(influence) / (value + rounding_error).clamp_min(1e-300),
-        rounding_error=rounding_error,
-    )
+        transport_root = reference.factor.whitened(axes * singular_values.sqrt())
+        of_reference = Influence(_influence(reference, -shift, transport_root, variances))
+    own = Influence(influence, variance_slope=slope)
+    return Estimate.of_distance(value, own, of_reference, rounding_error=rounding_error)
 
 
 def _product_eigenvalues(model: Moments, reference: Moments) -> Tensor:

@@ -13,7 +13,7 @@ from relfit.core.estimate import Estimate
 from relfit.core.inference import holm, over_all_looks, rank_in_order, relative_test, withheld
 from relfit.core.outcomes import Alternative, Ranking, RelativeResult
 from relfit.core.sensitivity import USUAL_SHARE, Sensitivity, sensitivity
-from relfit.core.sets import Paired, Samples
+from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.frechet import Moments
 from relfit.discrepancies.table import DISCREPANCIES
@@ -36,7 +36,6 @@ class Measurement:
     """Every model's estimate under one discrepancy."""
 
     estimates: dict[str, Estimate]
-    paired: Paired = None
     kernel: Kernel | None = None
     locations: Tensor | None = None
     withheld: str | None = None  # why no test of these estimates can be trusted
@@ -63,7 +62,7 @@ class Measurement:
 
     def sensitivity(self, p: str, q: str, tail: float, share: float = USUAL_SHARE) -> Sensitivity:
         look = self.last_with(p, q)
-        return sensitivity(look.estimates[p], look.estimates[q], look.paired, tail * look.alpha_share, share)
+        return sensitivity(look.estimates[p], look.estimates[q], tail * look.alpha_share, share)
 
     def compare(
         self, p: str, q: str, alternative: Alternative, alpha: float, margin: float | None = None
@@ -72,7 +71,6 @@ class Measurement:
         result = relative_test(
             look.estimates[p],
             look.estimates[q],
-            paired=look.paired,
             alternative=alternative,
             alpha=alpha * look.alpha_share,
             margin=margin,

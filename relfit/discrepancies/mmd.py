@@ -26,7 +26,7 @@ from torch import Tensor
 
 from feature_extractors import ALONE, Processes
 from relfit.core.class_average import estimate_by_class, rows_by_class
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import MODEL, REFERENCE, Estimate, Influence, as_root
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.core.tile_sums import BlockSums, sum_tiles
@@ -138,45 +138,37 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
 
         estimates = estimate_by_class(samples, estimator)
     return [
-        Measurement({name: each[index] for name, each in estimates.items()}, samples.paired, kernel)
+        Measurement({name: each[index] for name, each in estimates.items()}, kernel)
         for index, kernel in enumerate(kernels)
     ]
 
 
 def estimate(own: BlockSums, cross: BlockSums) -> Estimate:
-    model_count, reference_count = len(cross.rows), len(cross.columns)
-    return Estimate(
-        value=own.row_means().mean() - 2 * cross.row_means().mean(),
-        model_influence=2 * (own.row_means() - cross.row_means()),
-        reference_influence=-2 * cross.column_means(),
-        second_order=_second_order(own) + 4 * cross.centred_mean_square() / (model_count * reference_count),
+    second_order = _second_order(own) + 4 * cross.centred_mean_square() / (len(cross.rows) * len(cross.columns))
+    return Estimate.of_distance(
+        own.row_means().mean() - 2 * cross.row_means().mean(),
+        Influence(2 * (own.row_means() - cross.row_means()), second_order=as_root(second_order)),
+        Influence(-2 * cross.column_means()),
     )
 
 
 def refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -> Estimate:
     """With what a test needs besides. The slope is 4/m times the kernel's eigenvalue along the influences."""
-    assert plain.model_influence is not None
-    stride = -(-len(model) // _SLOPE_ROWS)
-    rows = plain.model_influence.argsort()[stride // 2 :: stride]
-    influence = plain.model_influence[rows] - plain.model_influence[rows].mean()
+    own, stride = plain.influences[MODEL], -(-len(model) // _SLOPE_ROWS)
+    rows = own.rows.argsort()[stride // 2 :: stride]
+    influence = own.rows[rows] - own.rows[rows].mean()
     values = kernel.evaluate(Tile.between(model[rows], model[rows])).double()
     centred = (values - values.mean(0) - values.mean(1, keepdim=True) + values.mean()).fill_diagonal_(0)
     eigenvalue = influence @ centred @ influence / (len(rows) * influence.square().sum()).clamp_min(1e-300)
-    return replace(
-        plain,
-        variance_slope=4 * eigenvalue.clamp_min(0) / len(model),
-        rounding_error=max(kernel.rounding_error(model), kernel.rounding_error(reference)),
-    )
+    sloped = replace(own, variance_slope=4 * eigenvalue.clamp_min(0) / len(model))
+    rounding_error = max(kernel.rounding_error(model), kernel.rounding_error(reference))
+    return Estimate.of_distance(plain.value, sloped, plain.influences[REFERENCE], rounding_error=rounding_error)
 
 
 def with_reference_term(partial: Estimate, reference: BlockSums) -> Estimate:
     """The whole squared MMD, whose new terms cancel between two models."""
-    return replace(
-        partial,
-        value=partial.value + reference.row_means().mean(),
-        reference_influence=partial.reference_influence + 2 * reference.row_means(),
-        shared_second_order=_second_order(reference).sqrt()[None],
-    )
+    influence = Influence(2 * reference.row_means(), second_order=as_root(_second_order(reference)))
+    return partial + Estimate.of_distance(reference.row_means().mean(), None, influence)
 
 
 def _second_order(own: BlockSums) -> Tensor:

@@ -25,10 +25,11 @@ from torch.nn.functional import normalize
 
 from relfit.core.class_average import estimate_by_class
 from relfit.core.columns import fewest_units
-from relfit.core.estimate import Estimate, unit_totals
+from relfit.core.estimate import MODEL, Estimate, Influence, as_root
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group
 from relfit.core.tiles import row_products, scatter
+from relfit.core.variance import unit_totals
 from relfit.discrepancies.measurement import Measurement, MeasureOptions
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel, choose_kernel, default_kernel
 
@@ -75,15 +76,12 @@ def estimate(
     cross = (model.covariance * reference.covariance).sum((-2, -1)) / (model.count * reference.count)
     spread = (model.covariance * witness[..., None, :]).sum(-1)
     witness_error = model.precision * (model.mean.abs() + reference.mean.abs()).detach()
-    return Estimate(
-        value=witness.square().sum(-1) - bias,
-        model_influence=model.along(2 * witness),
-        reference_influence=reference.along(-2 * witness),
-        second_order=2 * own + 4 * cross,
-        variance_slope=4 * spread.square().sum(-1) / (spread * witness).sum(-1).clamp_min(1e-300) / model.count,
-        shared_second_order=(2 * reference.covariance.square().sum((-2, -1)) / reference.count**2 + 1e-300).sqrt()[
-            None
-        ],
+    slope = 4 * spread.square().sum(-1) / (spread * witness).sum(-1).clamp_min(1e-300) / model.count
+    of_reference = 2 * reference.covariance.square().sum((-2, -1)) / reference.count**2
+    return Estimate.of_distance(
+        witness.square().sum(-1) - bias,
+        Influence(model.along(2 * witness), second_order=as_root(2 * own + 4 * cross), variance_slope=slope),
+        Influence(reference.along(-2 * witness), second_order=as_root(of_reference)),
         rounding_error=(witness_error * (2 * witness.detach().abs() + witness_error)).sum(-1),
     )
 
@@ -98,9 +96,10 @@ def estimates(
         for name, each in part.models.items():
             model, groups = responses(each), (part.groups_of(name), part.groups_of(part.reference_name))
             plain = estimate(model, reference, paired_rows=part.paired == "all", groups=groups)
-            found[name] = [
-                plain if rotation is None else replace(plain, by_location=_by_location(model, reference, rotation))
-            ]
+            if rotation is not None:
+                own = replace(plain.influences[MODEL], by_location=_by_location(model, reference, rotation))
+                plain = replace(plain, influences={**plain.influences, MODEL: own})
+            found[name] = [plain]
         return found
 
     return {name: each for name, (each,) in estimate_by_class(columns, estimator).items()}
@@ -121,7 +120,7 @@ def measure_at(samples: Samples, locations: Tensor, kernel: object, *, whiten: b
     columns = samples.map(partial(fitted.columns, locations=locations))
     if whiten:
         columns = columns.map(partial(row_products, right=_whitener(fitted, locations)))
-    return Measurement(estimates(columns), samples.paired, fitted, locations)
+    return Measurement(estimates(columns), fitted, locations)
 
 
 def measure_whitened(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
@@ -137,9 +136,7 @@ def measure_whitened(samples: Samples, count: int, kernel: object, shuffle: Shuf
     whitener = _whitener(fitted, locations)
     whitened = samples.map(lambda sample: row_products(fitted.columns(sample, locations), whitener))
     rotation = normalize(whitener.double(), dim=0)
-    return Measurement(
-        estimates(hold_out(whitened, counts, shuffle), rotation=rotation), samples.paired, fitted, locations
-    )
+    return Measurement(estimates(hold_out(whitened, counts, shuffle), rotation=rotation), fitted, locations)
 
 
 def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
@@ -150,7 +147,7 @@ def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shu
     columns = hold_out(samples.map(partial(fitted.columns, locations=locations)), counts, shuffle)
     centre = columns.reference.double().mean(0)
     by_location = {name: (each.double().mean(0) - centre).square() for name, each in columns.models.items()}
-    return Measurement(estimates(columns), samples.paired, fitted, locations, values_by_location=by_location)
+    return Measurement(estimates(columns), fitted, locations, values_by_location=by_location)
 
 
 def _whitener(kernel: Kernel, locations: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import FeatureSet
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import Estimate, Influence
 from relfit.core.inference import holm, relative_test
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows, split_samples
@@ -111,21 +111,12 @@ def location_pvalue(columns: Samples, index: int, sign: int) -> float:
     """
     (p, q), reference = columns.models, columns.reference[:, index].double()
 
-    def witness(name: str, factor: int) -> Estimate:
+    def witness(name: str) -> Estimate:
         model = columns.models[name][:, index].double()
-        return Estimate(
-            factor * (model.mean() - reference.mean()),
-            factor * model,
-            -factor * reference,
-            rounding_error=ROUNDING_STEPS
-            * torch.finfo(columns.reference.dtype).eps
-            * (model.mean() + reference.mean()),
-            model_groups=columns.groups_of(name),
-            reference_groups=columns.groups_of(columns.reference_name),
+        error = ROUNDING_STEPS * torch.finfo(columns.reference.dtype).eps * (model.mean() + reference.mean())
+        sets = Influence(model), Influence(-reference)
+        return Estimate.of_distance(model.mean() - reference.mean(), *sets, rounding_error=error).of_model(
+            name, columns
         )
 
-    tests = (
-        relative_test(witness(p, sign), witness(q, factor), paired=columns.paired, alternative="greater")
-        for factor in (1, -1)
-    )
-    return max(test.pvalue for test in tests)
+    return max(relative_test(sign * witness(p), side * witness(q), alternative="greater").pvalue for side in (1, -1))

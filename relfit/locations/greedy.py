@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from relfit.core.estimate import influence_terms, regularized_ratio
 from relfit.core.sets import Samples
+from relfit.core.variance import merged_pairs, regularized_ratio
 from relfit.discrepancies import ume
 
 
@@ -22,8 +22,10 @@ class Candidates:
     def of(cls, columns: Samples) -> "Candidates":
         """From the kernel columns of P, Q and the reference."""
         p, q = ume.estimates(replace(columns, groups={}, labels={}), ume.Responses.one_by_one).values()
-        terms = [term / (len(term) * (len(term) - 1)) ** 0.5 for term in influence_terms(p, q, columns.paired)]
-        return cls(p.value - q.value, torch.cat(terms), torch.as_tensor(p.second_order + q.second_order).sqrt())
+        difference = p - q
+        terms = [each.rows / (len(each.rows) * (len(each.rows) - 1)) ** 0.5 for each in merged_pairs(difference)]
+        noise = torch.cat([torch.as_tensor(each.second_order) for each in difference.models]).square().sum(0).sqrt()
+        return cls(difference.value, torch.cat(terms), noise)
 
     def strengths(self, regularizer: float | Tensor = 0.0) -> Tensor:
         """Each candidate's statistic on its own; positive where Q fits better."""

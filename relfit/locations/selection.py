@@ -78,7 +78,7 @@ def rel_ume_of_columns(
 ) -> RelativeResult:
     """From the kernel columns of P, Q and the reference, at the `chosen` ones of their locations."""
     p, q = ume.estimates(columns.map(lambda each: each[:, list(chosen)])).values()
-    return relative_test(p, q, paired=columns.paired, alternative=alternative, alpha=alpha)
+    return relative_test(p, q, alternative=alternative, alpha=alpha)
 
 
 def _confirm(

@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from relfit.core.estimate import power_criterion
 from relfit.core.outcomes import Alternative
 from relfit.core.sets import Samples
+from relfit.core.variance import power_criterion
 from relfit.discrepancies import ume
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import SIGNS, Setting, bandwidth_grid, climb, towards
@@ -33,6 +33,6 @@ def fit_locations(training: Samples, count: int, kernel: RadialKernel, alternati
 
     def criterion(locations: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:
         p, q = ume.estimates(training.map(lambda sample: kernels[0].columns(sample, locations))).values()
-        return towards(alternative, power_criterion(p, q, training.paired, REGULARIZER))
+        return towards(alternative, power_criterion(p - q, REGULARIZER))
 
     return climb(criterion, starts, torch.cat(training.all), [kernel.bandwidth is None])

@@ -39,13 +39,13 @@ def measure_densities(
 def density_measurement(
     estimates: dict[str, Estimate], kernel: Kernel, locations: Tensor | None, warnings: tuple[str, ...]
 ) -> Measurement:
-    count = len(next(iter(estimates.values())).reference_influence)
+    count = next(iter(estimates.values())).count
     if count < _TRUSTED_ROWS:
         warnings += (
             f"Only {count} rows were tested. Under {_TRUSTED_ROWS}, relative Stein tests reject a little too often: "
             "about 7% of the time at α = 5%.",
         )
-    return Measurement(estimates, None, kernel, locations, warnings=warnings)
+    return Measurement(estimates, kernel, locations, warnings=warnings)
 
 
 def score_all(models: Mapping[str, DensityModel], reference: Features) -> tuple[list[Scored], tuple[str, ...]]:

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from feature_extractors import check_positive_integer
 from relfit.core.arrays import Features, as_locations
-from relfit.core.estimate import Estimate, regularized_ratio
+from relfit.core.estimate import Estimate, Influence
 from relfit.core.outcomes import Alternative
 from relfit.core.splits import Shuffle, training_split
+from relfit.core.variance import regularized_ratio
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, towards
 from relfit.stein.models import Scored
@@ -52,8 +53,10 @@ def stein_estimates(means: Sequence[Tensor], gram: Tensor) -> list[Estimate]:
     coordinates = axes * eigenvalues.clamp_min(0).sqrt()
     return [
         # Scores computed in float32 by two routes differ by this much even for one model.
-        Estimate(each.mean(), None, 2 * each, shared_second_order=vector, rounding_error=1e-6 * each.abs().mean())
-        for each, vector in zip(means, coordinates, strict=True)
+        Estimate.of_distance(
+            each.mean(), None, Influence(2 * each, None, root), rounding_error=1e-6 * each.abs().mean()
+        )
+        for each, root in zip(means, coordinates, strict=True)
     ]
 
 

@@ -51,8 +51,12 @@ class Checkpoint:
             step, torch.cat(parts), {row: picture for each in found for row, picture in each.items()}, latents, name
         )
 
+    @property
+    def pairing(self) -> str | None:
+        return self.latents and f"{len(self.features)} of {self.latents}"
+
     def is_paired_with(self, other: "Checkpoint") -> bool:
-        return self.latents is not None and self.latents == other.latents and len(self.features) == len(other.features)
+        return self.pairing is not None and self.pairing == other.pairing
 
     def as_feature_set(self, identity: Identity | None) -> FeatureSet:
         def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:

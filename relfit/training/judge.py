@@ -34,7 +34,7 @@ class Judge:
     def decide(self, checkpoint: Checkpoint) -> tuple[Update, tuple[str, ...]]:
         """The update, and any warning of dependent rows."""
         run, samples = self._run, self._samples_of(checkpoint)
-        estimate, kept = self._estimate(samples), self._estimates
+        estimate, kept = self._estimate(checkpoint, samples), self._estimates
         if self._reference_term is None:
             self._reference_term = float(Mmd([run.rules.kernel]).reference_terms(samples)[0])
         distance, warnings = (
@@ -55,11 +55,9 @@ class Judge:
         self._estimates = {checkpoint: estimate}
         if run.best is None:
             return alone, warnings
-        self._estimates[run.best] = kept.get(run.best) or self._estimate(self._samples_of(run.best))
+        self._estimates[run.best] = kept.get(run.best) or self._estimate(run.best, self._samples_of(run.best))
         threshold, paired = run.rules.threshold(len(run.judged)), checkpoint.is_paired_with(run.best)
-        result = relative_test(
-            self._estimates[run.best], estimate, paired="models" if paired else None, alpha=threshold
-        )
+        result = relative_test(self._estimates[run.best], estimate, alpha=threshold)
         best = alone if result.better == "q" else run.updates[-1]
         tested = replace(
             alone,
@@ -94,8 +92,10 @@ class Judge:
     def _on_device(self, sets: Sets[FeatureSet]) -> Samples:
         return with_run_columns(sets.holding(on_device(sets.named, self._device)), self._run.rules)
 
-    def _estimate(self, samples: Samples) -> Estimate:
+    def _estimate(self, checkpoint: Checkpoint, samples: Samples) -> Estimate:
         """Computed on a GPU if there is one, and kept on the CPU."""
         mmd = Mmd([self._run.rules.kernel])
         ((estimate,),) = estimate_by_class(samples, lambda part: mmd.estimates(part, None)).values()
-        return estimate.on_cpu()
+        (own,), reference = estimate.models, estimate.influences[samples.reference_name]
+        own = replace(own, units=checkpoint.pairing if own.groups is None else own.groups)
+        return replace(estimate, influences={checkpoint: own, samples.reference_name: reference}).on_cpu()

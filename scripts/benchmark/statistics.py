@@ -10,9 +10,9 @@ import relfit
 from feature_extractors.feature_set import FeatureSet
 from relfit.core.arrays import as_samples
 from relfit.core.entrance import two_models
-from relfit.core.estimate import influence_terms
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
+from relfit.core.variance import merged_pairs
 from relfit.discrepancies import frechet, ume
 from relfit.exhibits.findings import confirmed_findings
 from relfit.locations.greedy import Candidates
@@ -96,7 +96,7 @@ def greedy_selection(study: Study) -> None:
 
     def criterion(columns: Samples) -> float:
         p, q = ume.estimates(columns).values()
-        return float((p.value - q.value) / sum(t.var() / len(t) for t in influence_terms(p, q, None)) ** 0.5)
+        return float((p.value - q.value) / sum(t.rows.var() / len(t.rows) for t in merged_pairs(p - q)) ** 0.5)
 
     def ours() -> list[int]:
         return Candidates.of(columns_at(pool)).choose(10, 1, shortlist=None)

@@ -9,12 +9,12 @@ import torch
 from scipy.special import ndtr
 
 import relfit
-from relfit.core.estimate import contrast
 from relfit.core.inference import relative_test
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.validation import MIN_SAMPLES
+from relfit.core.variance import standard_error
 from relfit.demo import lsgan
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
@@ -132,8 +132,7 @@ def run_all(null: Null, count: int, rng: Generator) -> tuple[dict[str, float], b
         locations = torch.from_numpy(np.concatenate([half, mirror(half)]))
         measured["ume, given"] = ume.measure_at(samples, locations, None)
     results = {
-        name: each.annotate(relative_test(*each.estimates.values(), paired=null.paired), "p", "q")
-        for name, each in measured.items()
+        name: each.annotate(relative_test(*each.estimates.values()), "p", "q") for name, each in measured.items()
     }
     pvalues = {name: result.pvalue for name, result in results.items()}
     if null.mirrored:
@@ -231,8 +230,10 @@ def very_unequal_sizes(study: Study) -> None:
         of_p, of_q = measure(Sets({"p": p, "q": q}, reference), [metric], MeasureOptions(Shuffle(rng)))[
             metric
         ].estimates.values()
-        difference, variance = contrast(of_p, of_q)
-        return ndtr(-float(difference / variance.sqrt())), relative_test(of_p, of_q, alternative="greater").pvalue
+        difference = of_p - of_q
+        return ndtr(-float(difference.value) / standard_error(difference)), relative_test(
+            of_p, of_q, alternative="greater"
+        ).pvalue
 
     def rows() -> Iterator[list[object]]:
         for metric in ("mmd", "kid"):

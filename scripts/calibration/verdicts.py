@@ -77,7 +77,7 @@ def advice(study: Study) -> None:
 
     def trial(pools: Pools, rng: Generator) -> tuple[int, bool] | None:
         pilot = measured(pools, 150, rng)
-        count = sensitivity(pilot.estimates["p"], pilot.estimates["q"], None, 0.025).count
+        count = sensitivity(pilot.estimates["p"], pilot.estimates["q"], 0.025).count
         if pilot.compare("p", "q", "two-sided", 0.05).better or count is None:
             return None
         return count, measured(pools, count, rng).compare("p", "q", "two-sided", 0.05).better == "q"

@@ -167,7 +167,9 @@ def _unbeaten(
     samples = sources.holding({name: each.sample for name, each in inputs.sets.items() if each.sample is not None})
     if dependence_warnings(sources.holding(inputs.features), samples):
         return None, [_DEPENDENT]
-    return Measurement(estimates).ranking("kid", ALPHA).best_set, []
+    return Measurement({name: each.of_model(name, samples) for name, each in estimates.items()}).ranking(
+        "kid", ALPHA
+    ).best_set, []
 
 
 def _has_unit_length(sample: Tensor | None) -> bool:

@@ -2,19 +2,19 @@ from functools import partial
 
 import numpy as np
 import pytest
-import torch
 from scipy.stats import norm
 
 import relfit
 from relfit.core.entrance import two_models
-from relfit.core.estimate import Estimate, location_variance
 from relfit.core.inference import relative_test
 from relfit.core.sensitivity import sensitivity
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
+from relfit.core.variance import location_variance
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement
 from relfit.workflows.compare.gate import judge_gate
+from tests.helpers import by_hand
 
 KERNEL = relfit.Gaussian(1.5)
 WHITENED = partial(relfit.rel_ume, locations=30, optimize=False, whiten=True)
@@ -23,7 +23,7 @@ TESTS = [relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid, WHITENED]
 
 def estimate(value, spread=1.0, **more):
     """Its model's influences give it the standard error `spread`."""
-    return Estimate(*(torch.tensor(each, dtype=torch.float64) for each in (value, [-spread, spread], [0, 0])), **more)
+    return by_hand(value, [-spread, spread], **more)
 
 
 def test_by_class_is_the_mean_of_the_classes_own_tests(rng):
@@ -86,8 +86,7 @@ def test_a_margin_scales_the_whole_distance(rng):
 
 
 def test_the_variance_under_a_margin():
-    shared = torch.tensor([10.0]).double()
-    p, q = (estimate(100, 3, second_order=0.5, shared_second_order=shared) for _ in "pq")
+    p, q = (estimate(100, 3, second_order=0.5, shared=100) for _ in "pq")
     result = relative_test(p, q, margin=0.1, alternative="greater")
     assert (result.difference, result.stderr**2) == pytest.approx((10, 9 * 2.21 - 0.5 * 2.21 - 1))
 
@@ -125,16 +124,17 @@ def test_a_model_must_pass_against_every_other(margin):
 def test_a_tie_says_what_it_could_have_found():
     """The variance is 1.5 + 0.25, and the second part falls with the square of the size."""
     p, q = (estimate(20, second_order=0.125) for _ in "pq")
-    ahead, reach = sensitivity(p, q, None, 0.025), norm.isf(0.025) + norm.ppf(0.8)
+    ahead, reach = sensitivity(p, q, 0.025), norm.isf(0.025) + norm.ppf(0.8)
     assert ahead.detectable_share == pytest.approx(reach * 1.75**0.5 / 20)
     assert reach * (1.5 / ahead.factor + 0.25 / ahead.factor**2) ** 0.5 == pytest.approx(2)
     assert ahead.count == np.ceil(2 * ahead.factor)
-    assert sensitivity(estimate(2), q, None, 0.025).count is None
+    assert sensitivity(estimate(2), q, 0.025).count is None
 
 
 def test_a_doubt_about_the_bias_widens_the_interval_and_says_so():
     sure, doubtful = (
-        relative_test(estimate(5, bias_doubt=doubt), estimate(0, bias_doubt=1.0)) for doubt in (1.0, 4.29)
+        relative_test(estimate(5, bias_doubt=doubt, doubt_warning="It names no winner."), estimate(0, bias_doubt=1.0))
+        for doubt in (1.0, 4.29)
     )
     assert (sure.better, sure.stderr, doubtful.stderr) == ("q", pytest.approx(2**0.5), pytest.approx(2**0.5 + 2))
     assert (doubtful.better, "names no winner" in doubtful.warnings[0]) == (None, True)
@@ -165,7 +165,9 @@ def test_the_draw_of_the_locations_counts_as_the_jackknife_says(rng):
         return float(p.value - q.value)
 
     without_each = np.array([difference(found.locations[np.arange(6) != j]) for j in range(6)])
-    assert location_variance(*found.estimates.values()) == pytest.approx(6 * without_each.var(), rel=0.05)
+    assert location_variance(found.estimates["p"] - found.estimates["q"]) == pytest.approx(
+        6 * without_each.var(), rel=0.05
+    )
     assert found.compare("p", "q", "two-sided", 0.05).stderr ** 2 > 0.95 * 6 * without_each.var()
 
 

@@ -10,11 +10,11 @@ import relfit
 from relfit.core import tiles
 from relfit.core.dependence import neighbour_warnings
 from relfit.core.entrance import two_models
-from relfit.core.estimate import Estimate, contrast, variance_at_null
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, halves, hold_out, split_rows
+from relfit.core.variance import standard_error, variance_at_null
 from relfit.exhibits.shares import Count, excess_pvalue
-from tests.helpers import assert_holds_level
+from tests.helpers import assert_holds_level, by_hand
 
 KERNEL = relfit.Gaussian(1.5)
 TESTS = [relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid, relfit.rel_ume]
@@ -87,10 +87,9 @@ def test_pairs_join_the_groups_of_their_partners(shared):
 
 
 def test_with_groups_the_second_order_term_is_a_floor_and_is_not_taken_out():
-    unit, none = torch.tensor([-1.0, 1]).double(), torch.zeros(2).double()
     for second_order, variance in [(0.25, 2), (3.0, 6)]:
-        p, q = (Estimate(none[0], unit, none, second_order, model_groups=torch.arange(2) + start) for start in (0, 2))
-        assert float(contrast(p, q)[1]) == pytest.approx(variance)
+        p, q = (by_hand(0, second_order=second_order, units=torch.arange(2) + start) for start in (0, 2))
+        assert standard_error(p - q) ** 2 == pytest.approx(variance)
 
 
 @pytest.mark.parametrize("test", TESTS[:2])
@@ -165,10 +164,8 @@ def test_groups_steepen_the_variances_slope_as_they_raise_the_variance():
     """Two equal rows of a group are worth one, so the slope doubles."""
     influence, groups = torch.tensor([1.0, -1.0], dtype=float).repeat_interleave(50), torch.arange(100) // 2
     none = torch.zeros(100, dtype=float)
-    p = Estimate(torch.tensor(1.0), influence, none, variance_slope=0.01, model_groups=groups)
-    q = Estimate(torch.tensor(1.5), none, none)
-    difference, variance = variance_at_null(p, q, None)
-    assert (difference, variance) == pytest.approx((-0.5, 1 / 49 + 0.5 * 0.01 * 99 / 49))
+    difference = by_hand(1, influence, none, slope=0.01, units=groups) - by_hand(1.5, none, none)
+    assert variance_at_null(difference) == pytest.approx(1 / 49 + 0.5 * 0.01 * 99 / 49)
 
 
 @pytest.mark.parametrize("sizes", [(10, 2, 4), (2, 10, 4), (2, 4, 10)])

@@ -48,7 +48,7 @@ def test_groups_widen_the_error_by_their_leverage(sets):
     found = measure(samples, ["fid"], MeasureOptions(Shuffle(0)))["fid"].estimates["p"]
     bias = relfit.fid(sets[0], sets[2]) - float(found.value)
     widening = np.sqrt(1 + 20 / 100 - 20 / 400 + 0.6 * bias / relfit.fid(sets[0], sets[2]))
-    assert found.model_influence.numpy() == pytest.approx(widening * next(unfitted_influences(sets[0], sets[2])))
+    assert found.influences["p"].rows.numpy() == pytest.approx(widening * next(unfitted_influences(sets[0], sets[2])))
 
 
 def test_a_shrunken_model_no_longer_beats_a_perfect_one(rng):

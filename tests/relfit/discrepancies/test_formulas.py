@@ -9,12 +9,13 @@ from scipy.spatial.distance import cdist, pdist
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
-from relfit.core.estimate import contrast
 from relfit.core.inference import holm
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
+from relfit.core.variance import standard_error
 from relfit.discrepancies import frechet, ume
-from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from relfit.discrepancies.mmd import Mmd
 
 KERNELS = [
@@ -55,9 +56,11 @@ def test_rel_mmd_in_uneven_tiles(samples, kernel, dense, tile, monkeypatch):
     p, q, z = samples
     (value_p, a_p, b_p, w_p), (value_q, a_q, b_q, w_q) = dense_mmd(dense, p, z), dense_mmd(dense, q, z)
     first_order = sum(term.var(ddof=1) / len(term) for term in (a_p, a_q, b_p - b_q))
-    estimates = [each for (each,) in Mmd([kernel]).estimates(two_models(p, q, z, None), None).values()]
+    of_p, of_q = measure(two_models(p, q, z, None), ["mmd"], MeasureOptions(Shuffle(0), kernel))[
+        "mmd"
+    ].estimates.values()
     expected = value_p - value_q, max(first_order - w_p - w_q, w_p + w_q)
-    assert tuple(map(float, contrast(*estimates))) == pytest.approx(expected, rel=1e-9)
+    assert (float((of_p - of_q).value), standard_error(of_p - of_q) ** 2) == pytest.approx(expected, rel=1e-9)
     result = relfit.rel_mmd(p, q, z, kernel=kernel)
     assert result.difference == pytest.approx(expected[0], rel=1e-10)
     assert result.stderr**2 >= expected[1] * (1 - 1e-9)
@@ -68,7 +71,7 @@ def test_the_variance_slope_in_one_dimension(rng):
     x, z = torch.tensor(rng.normal(1, 2, (2000, 1))), torch.tensor(rng.normal(size=(100, 1)))
     (by_tiles,) = Mmd([relfit.Polynomial(1, 1.0, 0.0)]).estimates(Sets({"x": x}, z), None)["x"]
     at_locations = ume.estimate(ume.Responses(x), ume.Responses(z))
-    assert [float(e.variance_slope) for e in (by_tiles, at_locations)] == pytest.approx(
+    assert [float(e.models[0].variance_slope) for e in (by_tiles, at_locations)] == pytest.approx(
         [4 * float(x.var()) / 2000] * 2, rel=0.1
     )
 
@@ -77,7 +80,7 @@ def test_the_variance_slope_of_fid(rng):
     """Between equal spreads in one dimension, FID is the squared mean too."""
     x, z = torch.tensor(rng.normal(1, 2, (2000, 1))), torch.tensor(rng.normal(0, 2, (2000, 1)))
     estimate = frechet.estimate(frechet.SampleMoments(x), frechet.SampleMoments(z))
-    assert float(estimate.variance_slope) == pytest.approx(4 * float(x.var()) / 2000, rel=0.02)
+    assert float(estimate.models[0].variance_slope) == pytest.approx(4 * float(x.var()) / 2000, rel=0.02)
 
 
 def test_paired_models_use_the_variance_of_the_differences(samples):
@@ -134,8 +137,8 @@ def test_fid_and_its_influences_at_every_rank(shape, singular, rng):
     estimate = frechet.estimate(*(frechet.SampleMoments(torch.tensor(sample)) for sample in (x, z)))
     a = 2 * centred_x @ shift + (centred_x**2).sum(1) - (m - 1) * u**2 @ s
     b = -2 * centred_z @ shift + (centred_z**2).sum(1) - (n - 1) * vt.T**2 @ s
-    np.testing.assert_allclose(estimate.model_influence, a, atol=1e-5)
-    np.testing.assert_allclose(estimate.reference_influence, b, atol=1e-5)
+    np.testing.assert_allclose(estimate.influences["model"].rows, a, atol=1e-5)
+    np.testing.assert_allclose(estimate.influences["reference"].rows, b, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(30, 100), (100, 30)])
@@ -175,7 +178,9 @@ def test_the_second_order_variance_of_ume(samples):
     x, _, z = samples
     own, other = np.cov(x.T) / 4, np.cov(z.T) / 4
     estimate = ume.estimate(ume.Responses(torch.tensor(x)), ume.Responses(torch.tensor(z)))
-    assert float(estimate.second_order) == pytest.approx(2 * (own**2).sum() / 53**2 + 4 * np.trace(own @ other) / 3180)
+    assert float(estimate.models[0].second_order) ** 2 == pytest.approx(
+        2 * (own**2).sum() / 53**2 + 4 * np.trace(own @ other) / 3180
+    )
 
 
 def test_kids_own_standard_error_has_the_terms_of_both_samples(rng):

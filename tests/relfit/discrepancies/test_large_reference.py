@@ -6,9 +6,9 @@ import torch
 
 import relfit
 from relfit.core.entrance import checked_samples
-from relfit.core.estimate import standard_error
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
+from relfit.core.variance import standard_error
 from relfit.discrepancies import frechet, mmd
 from relfit.metrics.extrapolation import distances_of_ends
 
@@ -47,12 +47,14 @@ def test_whole_distances_stay_unbiased_with_the_right_standard_error_on_a_sorted
         model, real = rng.normal(size=(80, 4)), rng.normal(size=(80, 4))
         samples = Sets({"p": torch.tensor(model)}, torch.tensor(real[real[:, 0].argsort()]))
         (estimate,) = kernel.estimates(samples, kernel.reference_sums(samples))["p"]
-        found.append((float(estimate.value), standard_error(estimate), float(estimate.shared_second_order)))
+        found.append(
+            (float(estimate.value), standard_error(estimate), float(estimate.influences["reference"].second_order))
+        )
     values, errors, own = np.array(found).T
     assert abs(values.mean()) < 3 * values.std() / 150**0.5
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.25)
-    whole = mmd.with_reference_term(estimate, kernel.own_sums(samples.reference)[0])
-    assert own.mean() == pytest.approx(2 * float(whole.shared_second_order), rel=0.3)
+    whole = mmd.with_reference_term(kernel.estimates(samples, None)["p"][0], kernel.own_sums(samples.reference)[0])
+    assert own.mean() == pytest.approx(2 * float(whole.influences["reference"].second_order), rel=0.3)
 
 
 def test_the_test_itself_does_not_change(rng):

@@ -12,11 +12,10 @@ from feature_extractors import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.sources import base
 from relfit.core.columns import with_checked_columns
-from relfit.core.estimate import Estimate
 from relfit.core.schedule import Schedule
 from relfit.core.sets import Sets
 from relfit.discrepancies.measurement import Measurement
-from tests.helpers import Counting, assert_holds_level, noise_images, write_images, write_named
+from tests.helpers import Counting, assert_holds_level, by_hand, noise_images, write_images, write_named
 
 
 def quick(models, reference, **options):
@@ -251,7 +250,7 @@ def test_a_long_run_mentions_the_flag_once(seconds, stop_early, tips, monkeypatc
 
 def test_a_model_that_was_dropped_beats_none_that_outlasted_it():
     def estimate(value):
-        return Estimate(torch.tensor(value), torch.tensor([-0.01, 0.01] * 20), torch.zeros(40))
+        return by_hand(value, [-0.01, 0.01] * 20)
 
     first = Measurement({"a": estimate(3.0), "b": estimate(2.0), "c": estimate(1.0)}, alpha_share=0.2)
     last = Measurement({"a": estimate(0.5), "c": estimate(2.5)}, alpha_share=0.8, earlier=first)

@@ -1,0 +1,127 @@
+"""How much an `Estimate` would vary if its sets were drawn again."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from relfit.core.columns import effective_count
+from relfit.core.estimate import Estimate, Influence
+
+_EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use
+
+
+def merged_pairs(estimate: Estimate) -> list[Influence]:
+    """The influences, with paired sets' added up row by row. One distance counts as unpaired, which is cautious."""
+    merged: dict[object, Influence] = {}
+    for number, each in enumerate(estimate.influences.values()):
+        key = each.units if isinstance(each.units, str) and estimate.is_linked else number
+        merged[key] = merged[key] + each if key in merged else each
+    return list(merged.values())
+
+
+def unit_totals(terms: Sequence[Tensor], groups: Sequence[Tensor | None]) -> Tensor:
+    """What each independent unit, a row or a group across all the sets, adds to a sum of means.
+
+    Their squares add up to its variance. Centring takes a share of each unit's own total away, which is put back.
+    """
+    totals, shares, ids = [], [], []
+    for term, own in zip(terms, groups, strict=True):
+        centred = (term - term.mean(0)) / len(term)
+        if own is None:
+            totals.append(centred / (1 - 1 / len(term)) ** 0.5)
+            continue
+        _, places, sizes = own.unique(return_inverse=True, return_counts=True)
+        kept = (1 - sizes[places] / len(term)).clamp_min(1e-9).to(term.dtype)
+        shares.append(centred / kept.sqrt().view(-1, *[1] * (term.ndim - 1)))
+        ids.append(own)
+    if ids:
+        distinct, places = torch.cat(ids).unique(return_inverse=True)
+        totals.append(shares[0].new_zeros(len(distinct), *shares[0].shape[1:]).index_add(0, places, torch.cat(shares)))
+    return torch.cat(totals)
+
+
+def _totals(influences: Sequence[Influence]) -> Tensor:
+    return unit_totals([each.rows for each in influences], [each.groups for each in influences])
+
+
+def degrees_of_freedom(estimate: Estimate) -> float:
+    """Of Student's t: one less than the fewest groups in any set. Without groups the test is normal."""
+    groups = [each.groups for each in estimate.influences.values() if each.groups is not None]
+    return max(1.0, min(map(effective_count, groups), default=math.inf) - 1)
+
+
+def second_order_variance(estimate: Estimate) -> Tensor:
+    """As far as it is known."""
+    roots = [] if estimate.is_linked else [each.second_order for each in estimate.influences.values()]
+    return sum((root.square().sum(0) for root in roots if isinstance(root, Tensor)), torch.zeros_like(estimate.value))
+
+
+def variance(estimate: Estimate) -> Tensor:
+    """Estimated influences count the second-order term twice. Take one out, but never go below it.
+
+    That floor keeps the tests valid when the models are equal, or equal to the reference. Groups add to the
+    second-order term, so then none is taken out.
+    """
+    terms, second_order = merged_pairs(estimate), second_order_variance(estimate)
+    if estimate.is_grouped:
+        return torch.maximum(_totals(terms).square().sum(0), second_order)
+    first_order = torch.stack([each.rows.var(0) / len(each.rows) for each in terms]).sum(0)
+    return torch.maximum(first_order - second_order, second_order)
+
+
+def standard_error(estimate: Estimate) -> float:
+    return float(variance(estimate).sqrt())
+
+
+def location_variance(difference: Estimate) -> float:
+    """How much it varies with the draw of the locations: the jackknife's sum, less its own noise.
+
+    Leaving a location out changes the difference by u_P² − u_Q², the product of their gap and their sum.
+    """
+    if not (parts := [each.by_location for each in difference.models if each.by_location is not None]):
+        return 0.0
+    (of_p, noise_p, shared_p), (of_q, noise_q, shared_q) = parts
+    gap = (of_p - of_q).square() - noise_p - noise_q - (shared_p.sqrt() - shared_q.sqrt()).square()
+    total = (of_p + of_q).square() - noise_p - noise_q - (shared_p.sqrt() + shared_q.sqrt()).square()
+    return max(0.0, float((gap * total).sum() - (of_p.square() - of_q.square()).mean().square() * len(of_p)))
+
+
+def variance_at_null(difference: Estimate) -> float:
+    """The variance of two models' difference as it would be if the true one were zero, should that be larger.
+
+    A small sample that is close to the reference by luck also seems precise by luck. Between samples of
+    one size these errors cancel; otherwise the plain variance names the smaller sample far too often. With the
+    influences t_s of each sample s, of n_s rows, and v_s = var(t_s) / n_s, the plain variance gains
+
+        max(0, −d · cov(variance, difference) / Σ v_s, (var t_large − var t_small) (1/n_small − 1/n_large))
+        cov(variance, difference) = Σ mean((t_s − mean t_s)³) / n_s² + Σ slope_s v_s
+
+    where d is the difference, cut off at six standard errors, and "small" and "large" are the two models.
+    """
+    plain, sets = float(variance(difference)), list(difference.influences.values())
+    if difference.is_linked or len(difference.models) != 2:
+        return plain
+    # Follow the estimated variance back along its regression on the estimated difference.
+    parts = [float(_totals([each]).square().sum()) for each in sets]
+    covariance = sum(float(((each.rows - each.rows.mean()) ** 3).mean()) / len(each.rows) ** 2 for each in sets)
+    if difference.is_grouped:
+        covariance = float(_totals(sets).pow(3).sum())
+    for each, part in zip(sets, parts, strict=True):  # groups steepen a slope as much as they raise the variance
+        covariance += float(each.variance_slope) * part**2 / (float(each.rows.var()) / len(each.rows) or 1)
+    reach = _EXTRAPOLATION_REACH * plain**0.5
+    extrapolated = -covariance / (sum(parts) or 1) * min(max(float(difference.value), -reach), reach)
+    # A small sample may hold none of the heavy tail that the larger one shows.
+    small, large = sorted((each.rows for each in difference.models), key=len)
+    unseen = float(large.var() - small.var()) * (1 / len(small) - 1 / len(large))
+    return plain + max(extrapolated, unseen, 0)
+
+
+def power_criterion(difference: Estimate, regularizer: float) -> Tensor:
+    """difference / (γ + √(n·variance)): the test's power grows with it."""
+    return regularized_ratio(difference.value, difference.count * variance(difference), regularizer)
+
+
+def regularized_ratio(value: Tensor, variance: Tensor, regularizer: float | Tensor) -> Tensor:
+    return value / (regularizer + variance.clamp_min(1e-200).sqrt())
