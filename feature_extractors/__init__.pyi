@@ -68,7 +68,6 @@ from .storage.cache import count_cached_images as count_cached_images
 from .storage.feature_files import StoredMoments as StoredMoments
 from .storage.feature_files import arrays_beside_moments as arrays_beside_moments
 from .storage.feature_files import load_moments as load_moments
-from .storage.feature_files import load_spatial_moments as load_spatial_moments
 from .storage.feature_files import moments_of as moments_of
 from .storage.feature_files import save_features as save_features
 from .storage.feature_files import save_moments as save_moments

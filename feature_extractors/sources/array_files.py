@@ -25,10 +25,10 @@ def array_in(path: Path) -> StoredArray | Tensor:
     if path.suffix.lower() == ".npy":
         return npy_array(path)
     if path.suffix.lower() == ".npz":
-        return npy_array(path, _choose_key(npz_members(path), path))
+        return npy_array(path, choose_key(npz_members(path), path))
     stored = load_tensor_file(path)
     if isinstance(stored, Mapping):
-        stored = stored[_choose_key(list(stored), path)]
+        stored = stored[choose_key(list(stored), path)]
     if not isinstance(stored, Tensor):
         raise InputError(f"{path}: holds a {type(stored).__name__}; expected a tensor or a dict of tensors.")
     return stored
@@ -38,7 +38,7 @@ def whole(array: StoredArray | Tensor) -> np.ndarray:
     return array.load() if isinstance(array, StoredArray) else to_numpy(array)
 
 
-def _choose_key(keys: Sequence[str], path: Path) -> str:
+def choose_key(keys: Sequence[str], path: Path | str) -> str:
     known = next((key for key in ARRAY_KEYS if key in keys), None)
     if known is not None:
         return known
@@ -46,7 +46,7 @@ def _choose_key(keys: Sequence[str], path: Path) -> str:
         raise InputError(
             f"{path} holds only a mean and a covariance (mu and sigma). This needs the individual samples, "
             "because their spread is what tells a real difference from noise. Give the images, or features "
-            "from `relfit embed`. `score` and `fid` do accept this file, and so does `compare` as its reference."
+            "from `relfit embed`. `score` and `fid` do accept moments, and so does `compare` as its reference."
         )
     if len(keys) != 1:
         raise InputError(f"{path}: holds {list(keys)[:8]}; expected a single array, or one of {list(ARRAY_KEYS)}.")

@@ -17,7 +17,7 @@ from feature_extractors.errors import InputError
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.images.pixel_values import GivenRange, ValueRange
 from feature_extractors.sources.archives import Tar, Zip
-from feature_extractors.sources.array_files import array_in, is_feature_file
+from feature_extractors.sources.array_files import array_in, choose_key, is_feature_file
 from feature_extractors.sources.base import ImageSource, has_image_suffix
 from feature_extractors.sources.batches import Batch
 from feature_extractors.sources.datasets import open_iterable
@@ -39,7 +39,7 @@ from feature_extractors.sources.patterns import expand, is_pattern, split_at_arc
 from feature_extractors.sources.rescaled import with_range
 from feature_extractors.storage.array_files import StoredArray, idx_array
 from feature_extractors.storage.damage import naming_damage
-from feature_extractors.storage.feature_files import load_features
+from feature_extractors.storage.feature_files import load_features, moment_names
 
 Opened = ImageSource | FeatureSet
 
@@ -59,6 +59,8 @@ def _open(source: Any, title: str, value_range: GivenRange | None) -> Opened:
         return _in_given_order(_open_several(title, listed, value_range, any_suffix=True))
     if columns_of(source) is not None:
         return features_of(source, title)
+    if isinstance(source, Mapping) and moment_names(source):
+        return _open(source[choose_key(list(source), title)], title, value_range)
     if _is_pipeline_output(source):
         return _open(content(source, title, is_batch=True), title, value_range)
     # A large array that is not in memory, such as h5py's, is read a row at a time.

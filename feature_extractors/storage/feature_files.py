@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from feature_extractors.storage.damage import naming_damage
 
 FORMAT = 1
 _MOMENT_NAMES = (("mu", "sigma"), ("mean", "cov"), ("mean", "covariance"))
+_SPATIAL_NAMES = ("mu_s", "sigma_s")
 
 # From a source's path, its value range and some names, to the pictures that it has under those names.
 PicturesByName = Callable[[Path, Any, Sequence[str]], dict[str, np.ndarray]]
@@ -53,7 +54,7 @@ def save_features(feature_set: FeatureSet, path: PathLike) -> None:
 def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
     """Read what `save_features` wrote. `find_pictures` reads the source, should its pictures be asked for."""
     members = npz_members(path)
-    identity = _load_identity(path)
+    identity = _load_identity(path, str(path))
     features = npy_array(path, "features").load()
     check_features(features, str(path))
     names = npy_array(path, "names").load().tolist() if "names" in members else None
@@ -116,44 +117,45 @@ def moment_names(members: Collection[str]) -> tuple[str, str] | None:
 
 
 def arrays_beside_moments(source: object) -> set[str] | None:
-    """The other arrays' names in an `.npz` file with `mu` and `sigma`, or None if the source is anything else."""
-    if not isinstance(source, str | os.PathLike):
-        return None
-    path = Path(source).expanduser()
-    members = set(npz_members(path)) if path.suffix.lower() == ".npz" and path.is_file() else set()
+    """The other arrays' names in a dict or an `.npz` file with `mu` and `sigma`. None for any other source."""
+    members = _members(source)
     return members - set(names) if (names := moment_names(members)) else None
 
 
-def moments_of(arrays: Mapping[str, Any], title: str) -> StoredMoments:
-    if (names := moment_names(arrays)) is None:
-        raise InputError(f"{title}: has the keys {list(arrays)[:8]}; expected mu and sigma, or features (n, d).")
-    mean, covariance = (to_numpy(arrays[key]) for key in names)
+def moments_of(source: Any, title: str, names: tuple[str, str] | None = None) -> StoredMoments:
+    """Of a dict or an `.npz` file. `names` are those of the mean and the covariance, if they are not the usual ones."""
+    members = _members(source)
+    if (names := names or moment_names(members)) is None:
+        raise InputError(f"{title}: has the keys {list(source)[:8]}; expected mu and sigma, or features (n, d).")
+    mean, covariance = (_array(source, key) for key in names)
     if mean.ndim != 1 or covariance.shape != mean.shape * 2:
         raise InputError(f"{title}: mu has shape {mean.shape} and sigma {covariance.shape}; expected (d,) and (d, d).")
     check_features(mean[None], f"{title}, mu")
     check_features(covariance, f"{title}, sigma")
-    return StoredMoments(mean, covariance)
-
-
-def load_spatial_moments(source: Any) -> StoredMoments | None:
-    """The `mu_s` and `sigma_s` that guided-diffusion's reference batches have beside `mu` and `sigma`."""
-    if not {"mu_s", "sigma_s"} <= (arrays_beside_moments(source) or set()):
-        return None
-    path = Path(source).expanduser()
-    return moments_of({key: npy_array(path, f"{key}_s").load() for key in ("mu", "sigma")}, f"{path}, mu_s and sigma_s")
-
-
-def load_moments(source: Any) -> StoredMoments | None:
-    """The `mu` and `sigma` of an `.npz` file, or None if the source is anything else."""
-    members = arrays_beside_moments(source)
-    if members is None:
-        return None
-    path = Path(source).expanduser()
-    moments = moments_of({key: npy_array(path, key).load() for key in moment_names(npz_members(path)) or ()}, str(path))
     if "format" not in members:
-        return moments
-    count = int(npy_array(path, "count").load()) if "count" in members else 0
-    return replace(moments, count=count or None, identity=_load_identity(path))
+        return StoredMoments(mean, covariance)
+    count = int(_array(source, "count")) if "count" in members else 0
+    return StoredMoments(mean, covariance, count or None, _load_identity(source, title))
+
+
+def load_moments(source: Any, *, spatial: bool = False) -> StoredMoments | None:
+    """None if the source has none. The `spatial` ones are `mu_s` and `sigma_s`, as guided-diffusion's batches have."""
+    others = arrays_beside_moments(source)
+    if others is None or (spatial and not others >= set(_SPATIAL_NAMES)):
+        return None
+    title = "The dict of moments" if isinstance(source, Mapping) else str(source)
+    return moments_of(source, f"{title}, mu_s and sigma_s", _SPATIAL_NAMES) if spatial else moments_of(source, title)
+
+
+def _members(source: object) -> set[str]:
+    if not isinstance(source, str | os.PathLike):
+        return set(source) if isinstance(source, Mapping) else set()
+    path = Path(source).expanduser()
+    return set(npz_members(path)) if path.suffix.lower() == ".npz" and path.is_file() else set()
+
+
+def _array(source: Any, key: str) -> np.ndarray:
+    return to_numpy(source[key]) if isinstance(source, Mapping) else npy_array(Path(source).expanduser(), key).load()
 
 
 def _save(path: PathLike, identity: Identity | None, **arrays: Any) -> None:
@@ -161,17 +163,17 @@ def _save(path: PathLike, identity: Identity | None, **arrays: Any) -> None:
         np.savez(file, format=FORMAT, extractor=json.dumps(identity and identity.to_dict()), **arrays)
 
 
-def _load_identity(path: Path) -> Identity | None:
-    version = npy_array(path, "format").load().tolist()
+def _load_identity(source: Any, title: str) -> Identity | None:
+    version = _array(source, "format").tolist()
     if version != FORMAT:
-        raise InputError(f"{path} has format {version}, but this relfit reads format {FORMAT}. Upgrade relfit.")
-    if "extractor" not in npz_members(path):
+        raise InputError(f"{title} has format {version}, but this relfit reads format {FORMAT}. Upgrade relfit.")
+    if "extractor" not in _members(source):
         return None
     try:
-        fields = json.loads(npy_array(path, "extractor").load().item())
+        fields = json.loads(_array(source, "extractor").item())
         return fields and Identity(**fields)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{path}: its record of the extractor is damaged ({error}).") from error
+        raise InputError(f"{title}: its record of the extractor is damaged ({error}).") from error
 
 
 def _relative(origin: Path, path: PathLike) -> str:

@@ -65,8 +65,10 @@ def compare(
     from relfit.workflows.column_options import ColumnOptions
     from relfit.workflows.compare.plan import Plan
     from relfit.workflows.compare.run import compare_sources
+    from relfit.workflows.moments import with_loaded_moments
 
     sources = shared.sets_of_paths(reference, models, "all" if paired_reference else "models" if paired else None)
+    sources = with_loaded_moments(sources)
     plan = Plan.checked(
         sources,
         tests=tests,

@@ -31,7 +31,7 @@ def estimate_by_class(samples: Samples, estimator: Estimator) -> dict[str, list[
         raise InputError("labels: no class has enough rows for this test in every set.")
     rows = {name: [each[label] for label in classes] for name, each in members.items()}
     parts = [
-        estimator(replace(samples, labels={}).take({n: each[i] for n, each in rows.items()}))
+        estimator(samples.with_columns(labels={}).take({n: each[i] for n, each in rows.items()}))
         for i in range(len(classes))
     ]
     placed = {name: [_ClassRows.of(samples, name, own) for own in each] for name, each in rows.items()}

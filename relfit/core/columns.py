@@ -4,7 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sized
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -12,9 +12,10 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from feature_extractors import InputError, is_array, to_numpy
-from relfit.core.sets import Samples, Sets
+from relfit.core.sets import Sets
 
 ByRow = Mapping[str, Any]  # by set name, one value for each row
+Rows = TypeVar("Rows", bound=Sized)
 
 MIN_GROUPS = 10
 MIN_CLASS_ROWS = 5
@@ -24,15 +25,14 @@ class TooFewRows(InputError):
     """Of some class, or in some groups. More of the same sets might do."""
 
 
-def with_checked_columns(samples: Samples, groups: ByRow | None, labels: ByRow | None) -> Samples:
-    """The samples with their checked groups and labels."""
+def with_checked_columns(samples: Sets[Rows], groups: ByRow | None, labels: ByRow | None) -> Sets[Rows]:
     ids = {name: group_ids(values) for name, values in by_row(groups, samples, "groups").items()}
     classes = by_row(labels, samples, "labels")
-    samples = replace(samples, groups=ids, labels=classes)
+    samples = samples.with_columns(groups=ids, labels=classes)
     if labels is not None:
         _check_classes(classes, samples)
     if set(ids) & set(samples.paired_names):
-        samples = replace(samples, groups=ids | _joining_pairs(samples), paired=None)
+        samples = replace(samples.with_columns(groups=ids | _joining_pairs(samples)), paired=None)
     for name, each in samples.groups.items():
         if (count := effective_count(each)) < MIN_GROUPS:
             found = len(np.unique(each))
@@ -95,19 +95,19 @@ def effective_count(groups: np.ndarray | Tensor) -> float:
     return float(sizes.sum() ** 2 / np.square(sizes).sum())
 
 
-def independent_count(samples: Samples, name: str, rows: np.ndarray | None = None) -> float:
+def independent_count(samples: Sets[Any], name: str, rows: np.ndarray | None = None) -> float:
     """How many independent rows a set is worth, or the part of it with these row numbers."""
     if name in samples.groups:
         return effective_count(samples.groups[name] if rows is None else samples.groups[name][rows])
     return len(samples.named[name] if rows is None else rows)
 
 
-def fewest_units(samples: Samples) -> int:
+def fewest_units(samples: Sets[Any]) -> int:
     """The rows, or the groups, of the smallest set."""
-    return round(min(independent_count(samples, name) for name in samples.named))
+    return 0 if samples.moments else round(min(independent_count(samples, name) for name in samples.named))
 
 
-def _joining_pairs(samples: Samples) -> dict[str, np.ndarray]:
+def _joining_pairs(samples: Sets[Any]) -> dict[str, np.ndarray]:
     """A pair is a group with one row of each set, so groups that pairs connect become one."""
     count = len(samples.named[samples.paired_names[0]])
     linked = np.concatenate([samples.groups[name] for name in samples.paired_names if name in samples.groups])
@@ -122,7 +122,7 @@ def _joining_pairs(samples: Samples) -> dict[str, np.ndarray]:
     return joined | dict.fromkeys(samples.paired_names, leaders[components[len(ids) :]])
 
 
-def _check_classes(labels: Mapping[str, np.ndarray], samples: Samples) -> None:
+def _check_classes(labels: Mapping[str, np.ndarray], samples: Sets[Any]) -> None:
     if missing := [name for name in samples.named if name not in labels]:
         raise InputError(f"labels: {missing[0]} has none. To compare class by class, every set needs them.")
     classes = np.unique(np.concatenate(list(labels.values()))).tolist()

@@ -7,10 +7,11 @@ one may stop at any of them for any reason.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from relfit.core.sets import Samples
+from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 
 FIRST_LOOK = 100
@@ -23,7 +24,7 @@ class Schedule:
     turns: Mapping[str, np.ndarray]  # by set, for each row, how many rows or groups come before its own
 
     @classmethod
-    def drawn(cls, offered: Samples, seed: int, in_order: Collection[str] = ()) -> "Schedule":
+    def drawn(cls, offered: Sets[Any], seed: int, in_order: Collection[str] = ()) -> "Schedule":
         """In a random order that keeps pairs and groups together. The sets `in_order` are in one already."""
         shuffle, turns = Shuffle(np.random.default_rng([seed, 2])), {}  # not that of the later splits
         for name, rows in offered.named.items():

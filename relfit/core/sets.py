@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors import InputError
+from feature_extractors import InputError, StoredMoments
 from relfit.core.validation import check_choice
 
 Paired = Literal["models", "all"] | None
 # A set's independent units: each row's group, or a name that it shares with the sets whose row i is the same unit.
 # With None, each row is a unit of its own.
 Units = Tensor | str | None
+Column = Mapping[str, np.ndarray]  # by set, one value for each row; a set may have none
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -28,8 +29,7 @@ class Sets(Generic[T]):
     paired: Paired = None
     reference_name: str = "reference"
     warnings: tuple[str, ...] = ()  # that were raised when the sets were checked
-    groups: Mapping[str, np.ndarray] = field(default_factory=dict)  # each row's, for the sets whose rows are dependent
-    labels: Mapping[str, np.ndarray] = field(default_factory=dict)  # each row's class, for all the sets or for none
+    columns: Mapping[str, Column] = field(default_factory=dict)  # which follow the rows through every split and look
 
     def __post_init__(self) -> None:
         check_choice("paired", self.paired, (None, "models", "all"))
@@ -37,9 +37,28 @@ class Sets(Generic[T]):
             raise InputError(f"A model and the reference are both called {self.reference_name!r}.")
 
     @property
+    def moments(self) -> StoredMoments | None:
+        """The reference, if it is only a mean and a covariance. It then has no rows, and is not among the `named`."""
+        return self.reference if isinstance(self.reference, StoredMoments) else None
+
+    @property
     def named(self) -> dict[str, T]:
         """The models, then the reference."""
-        return {**self.models, self.reference_name: self.reference}
+        return {**self.models, **({} if self.moments else {self.reference_name: self.reference})}
+
+    @property
+    def reference_first(self) -> dict[str, T]:
+        return dict(sorted(self.named.items(), key=lambda item: item[0] != self.reference_name))
+
+    @property
+    def groups(self) -> Column:
+        """Of the sets whose rows are dependent."""
+        return self.columns.get("groups", {})
+
+    @property
+    def labels(self) -> Column:
+        """Each row's class, for all the sets or for none."""
+        return self.columns.get("labels", {})
 
     @property
     def all(self) -> list[T]:
@@ -52,27 +71,34 @@ class Sets(Generic[T]):
 
     def holding(self, named: Mapping[str, U]) -> "Sets[U]":
         """The same roles and sampling, with other contents."""
-        contents: dict[str, Any] = {"models": {name: named[name] for name in self.models}}
-        return replace(self, reference=named[self.reference_name], **contents)  # type: ignore[arg-type,return-value]
+        models, reference = {name: named[name] for name in self.models}, self.moments or named[self.reference_name]
+        return replace(self, models=models, reference=reference)  # type: ignore[arg-type,return-value]
 
     def map(self, function: Callable[[T], U]) -> "Sets[U]":
         return self.holding({name: function(each) for name, each in self.named.items()})
 
     def of_models(self, names: Iterable[str]) -> "Sets[T]":
         models = {name: self.models[name] for name in names}
-        groups, labels = (
-            {k: v for k, v in each.items() if k in models or k == self.reference_name}
-            for each in (self.groups, self.labels)
-        )
-        return replace(self, models=models, groups=groups, labels=labels)
+        kept = {*models, self.reference_name}
+        columns = {key: {name: each[name] for name in each if name in kept} for key, each in self.columns.items()}
+        return replace(self, models=models, columns=columns)
+
+    def with_columns(self, **columns: Column) -> "Sets[T]":
+        return replace(self, columns={**self.columns, **columns})
+
+    def columns_at(self, rows: Mapping[str, np.ndarray]) -> dict[str, Column]:
+        return {key: _at(each, rows) for key, each in self.columns.items()}
 
     def take(self: "Samples", rows: Mapping[str, np.ndarray]) -> "Samples":
-        """Some rows of some sets, with their groups and labels. Paired sets must be given the same rows."""
+        """Some rows of some sets, with their columns. Paired sets must be given the same rows."""
+        return replace(self.holding(_at(self.named, rows)), columns=self.columns_at(rows))
 
-        def of(columns: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: each[rows[name]] if name in rows else each for name, each in columns.items()}
-
-        return replace(self.holding(of(self.named)), groups=of(self.groups), labels=of(self.labels))
+    def refuse_for_moments(self, **asked: bool) -> None:
+        """The options that are `asked` for need the reference's rows."""
+        if self.moments and (option := next(filter(asked.get, asked), None)):
+            raise InputError(
+                f"{self.reference_name} holds only a mean and a covariance, but the option {option} needs its samples."
+            )
 
     def units(self: "Samples", name: str) -> Units:
         return "pairs" if name in self.paired_names else self.groups_of(name)
@@ -82,6 +108,10 @@ class Sets(Generic[T]):
 
 
 Samples = Sets[Tensor]
+
+
+def _at(by_set: Mapping[str, Any], rows: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    return {name: each[rows[name]] if name in rows else each for name, each in by_set.items()}
 
 
 def check_models(models: object, least: int = 2) -> None:

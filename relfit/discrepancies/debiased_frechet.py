@@ -9,12 +9,11 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 
-from feature_extractors import to_numpy, weighed
+from feature_extractors import StoredMoments, weighed
 from relfit.core.class_average import estimate_by_class, rows_by_class
 from relfit.core.columns import independent_count
 from relfit.core.estimate import Estimate
@@ -37,9 +36,8 @@ _IN_DOUBT = (
 
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
-    cut, width = _to_equal_sizes(samples, options.shuffle), samples.reference.shape[1]
-    sampled = [name for name in cut.named if name in cut.models or options.fixed_reference is None]
-    fewest = min(_fewest_in_a_class(cut, name) for name in sampled)
+    cut, width = _to_equal_sizes(samples, options.shuffle), samples.all[0].shape[1]
+    fewest = min(_fewest_in_a_class(cut, name) for name in cut.named)
     debias = options.debias and fewest > width
     with options.progress.bar("Fréchet distances", None if cut.labels else len(cut.models), "models", delay=1) as bar:
         estimates = estimate_by_class(
@@ -77,12 +75,12 @@ def few_samples_for_frechet(count: int, width: int) -> list[str]:
     ]
 
 
-def as_moments(mean: Any, covariance: Any, device: torch.device) -> Moments:
-    return Moments(*(torch.tensor(to_numpy(each).astype(float), device=device) for each in (mean, covariance)))
+def as_moments(stored: StoredMoments, device: torch.device) -> Moments:
+    return Moments(*(torch.tensor(each.astype(float), device=device) for each in (stored.mean, stored.covariance)))
 
 
 def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[], object]) -> dict[str, list[Estimate]]:
-    count = min(independent_count(samples, name) for name, each in samples.named.items() if len(each))
+    count = min(independent_count(samples, name) for name in samples.named)
     splits = int(np.clip(_ROWS_FOR_ONE_SPLIT // count, 1, _MOST_SPLITS)) * options.debias
     generator = options.shuffle.generator()
     halvings = [rows for _ in range(splits) for rows in halves(samples, Shuffle(generator))]
@@ -91,7 +89,7 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
         parts = [SampleMoments(samples.named[name][rows[name]]) for rows in halvings]
         return SampleMoments(samples.named[name], parts[:2]), parts
 
-    fixed, found, halved = options.fixed_reference, {}, {}
+    fixed, found, halved = samples.moments and as_moments(samples.moments, samples.all[0].device), {}, {}
     reference, real_halves = (fixed, [fixed] * len(halvings)) if fixed else whole_and_halves(samples.reference_name)
     for name in samples.models:
         model, own_halves = whole_and_halves(name)
@@ -101,9 +99,10 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
     if not options.debias:
         return {name: [each] for name, each in found.items()}
 
-    doubt = max(_LEAST_DOUBT, _DOUBT_AT_FULL_RANK * (samples.reference.shape[1] / count) ** 2)
+    width = len(reference.mean)
+    doubt = max(_LEAST_DOUBT, _DOUBT_AT_FULL_RANK * (width / count) ** 2)
     # A group pulls the fitted covariance towards itself by more than its rows' own leverages, which are allowed for.
-    hidden = samples.reference.shape[1] * (1 / count - 1 / min(len(each) for each in samples.all if len(each)))
+    hidden = width * (1 / count - 1 / min(map(len, samples.all)))
     return {name: [_debiased(each, halved[name] - float(each.value), doubt, hidden)] for name, each in found.items()}
 
 

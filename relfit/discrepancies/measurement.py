@@ -15,7 +15,6 @@ from relfit.core.outcomes import Alternative, Ranking, RelativeResult
 from relfit.core.sensitivity import USUAL_SHARE, Sensitivity, sensitivity
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.frechet import Moments
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Kernel
 
@@ -26,7 +25,6 @@ class MeasureOptions:
     kernel: object = None  # the caller's, for the discrepancies that take one
     whole_distances: bool = False  # otherwise values may be right only up to a term that all models share
     debias: bool = True  # Rel-FID
-    fixed_reference: Moments | None = None  # stands in for a reference without rows
     processes: Processes = ALONE
     progress: Progress = SILENT
 

@@ -125,10 +125,7 @@ def measure_at(samples: Samples, locations: Tensor, kernel: object, *, whiten: b
 
 def measure_whitened(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
     """At `count` random rows of all the sets, which are then held out. Their draw counts towards the variance."""
-    fitted, names = (
-        choose_kernel(kernel, samples.all, default_kernel),
-        sorted(samples.named, key=lambda name: name != samples.reference_name),
-    )
+    fitted, names = choose_kernel(kernel, samples.all, default_kernel), samples.reference_first
     counts = {name: len(part) for name, part in zip(names, np.array_split(np.arange(count), len(names)), strict=True)}
     locations = torch.cat(
         [samples.named[name][one_of_each_group(samples, name, shuffle)[:n]] for name, n in counts.items()]

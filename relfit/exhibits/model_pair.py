@@ -1,6 +1,6 @@
 """Everything that a comparison of two models shows besides its tests."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def find_exhibits(
     strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
     if fewest_units(samples) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)
-    samples = replace(samples, labels={})
+    samples = samples.with_columns(labels={})
     training, test = split_rows(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)
     points = samples.map(Geometry.fitted(*samples.take(training).all))
     pool = Pool.drawn(points, shuffle)

@@ -36,6 +36,8 @@ def collect_faults(
     sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float = 1
 ) -> Faults:
     """With labels, the findings share alpha evenly with the test of whether a model follows them."""
+    if samples.moments:
+        return Faults({}, {})
     labels = samples.labels[samples.reference_name].tolist() if samples.labels else sets.reference.labels
     class_shares = find_class_shares(samples, labels, alpha, shuffle, families)
     findings = confirmed_findings(sets, samples, alpha, shuffle, families * (2 if samples.labels else 1))

@@ -21,7 +21,7 @@ class Candidates:
     @classmethod
     def of(cls, columns: Samples) -> "Candidates":
         """From the kernel columns of P, Q and the reference."""
-        p, q = ume.estimates(replace(columns, groups={}, labels={}), ume.Responses.one_by_one).values()
+        p, q = ume.estimates(replace(columns, columns={}), ume.Responses.one_by_one).values()
         difference = p - q
         terms = [each.rows / (len(each.rows) * (len(each.rows) - 1)) ** 0.5 for each in merged_pairs(difference)]
         noise = torch.cat([torch.as_tensor(each.second_order) for each in difference.models]).square().sum(0).sqrt()

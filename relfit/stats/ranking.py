@@ -86,7 +86,8 @@ def rank(
         if kernel is not None and not DISCREPANCIES[metric].takes_kernel:
             others = " or ".join(repr(name) for name, each in DISCREPANCIES.items() if each.takes_kernel)
             raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
-        samples = checked_samples(Sets(models, reference, paired, unused_name("reference", models)), groups, labels)
+        features = Sets(models, reference, paired, unused_name("reference", models))
+        samples = checked_samples(features, groups, labels, takes_moments=DISCREPANCIES[metric].takes_moments)
         measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel, whole_distances=True))[metric]
     ranking = measurement.ranking(metric, alpha, margin)
     warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)

@@ -1,21 +1,19 @@
 """Tests of relative fit on samples: is Q closer to the reference than P?"""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
 
-from feature_extractors import InputError, check_count, check_positive_integer, moments_of
+from feature_extractors import InputError, check_count, check_positive_integer
 from relfit.core.arrays import Features, as_locations, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.columns import MIN_GROUPS, ByRow, independent_count
-from relfit.core.entrance import against_moments, two_models
+from relfit.core.entrance import checked_samples, two_models
 from relfit.core.inference import check_test_options
 from relfit.core.outcomes import Alternative, RelativeResult, noting
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Rng, Shuffle, split_samples
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import ume
-from relfit.discrepancies.debiased_frechet import as_moments
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.kernels import Kernel, as_radial
 from relfit.locations.ume_fit import fit_locations
@@ -174,13 +172,8 @@ def rel_fid(
         >>> relfit.rel_fid(p + 0.5, q + 0.1, data).better
         'q'
     """
-    options = MeasureOptions(Shuffle(rng), debias=debias)
-    if not isinstance(reference, Mapping):
-        return _test("fid", two_models(p, q, reference, paired, groups, labels), options, alternative, alpha, margin)
-    moments = moments_of(reference, "reference")
-    samples = against_moments(Sets({"p": p, "q": q}, None, paired), len(moments.mean), groups, labels)
-    fixed = as_moments(moments.mean, moments.covariance, samples.reference.device)
-    return _test("fid", samples, replace(options, fixed_reference=fixed), alternative, alpha, margin)
+    samples = checked_samples(Sets({"p": p, "q": q}, reference, paired), groups, labels, takes_moments=True)
+    return _test("fid", samples, MeasureOptions(Shuffle(rng), debias=debias), alternative, alpha, margin)
 
 
 @isolated()

@@ -34,21 +34,17 @@ class ColumnOptions:
                 f"Put the id in brackets, as in '(\\d+)_'; the expression {self.groups.pattern!r} has none."
             )
 
-    def of_rows(self, names: Sets[Sequence[str]]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """The groups and any given labels, from the names of each source's rows."""
+    def given_to(self, names: Sets[Sequence[str]]) -> Sets[Sequence[str]]:
+        """The names of each source's rows, with the columns that are known before any row is read."""
         groups = (
             _matched(self.groups, names) if isinstance(self.groups, re.Pattern) else cast(ByRow | None, self.groups)
         )
-        return by_row(groups, names, "groups"), by_row(
-            None if self.labels == "folders" else self.labels, names, "labels"
-        )
+        labels = None if self.labels == "folders" else self.labels
+        return names.with_columns(groups=by_row(groups, names, "groups"), labels=by_row(labels, names, "labels"))
 
-    def applied(self, of_rows: tuple[dict[str, np.ndarray], ...], sets: Sets[FeatureSet], samples: Samples) -> Samples:
-        """To the rows that remain after skipping and pairing, in their new order."""
-        groups, labels = (
-            {name: each[sets.named[name].source_rows()] for name, each in part.items() if name in sets.named}
-            for part in of_rows
-        )
+    def checked(self, sets: Sets[FeatureSet], samples: Samples) -> Samples:
+        """With the columns that reading the rows has shown."""
+        labels = samples.labels
         if self.labels == "folders":
             if bare := [name for name, each in sets.named.items() if not each.labels]:
                 raise InputError(
@@ -56,7 +52,7 @@ class ColumnOptions:
                     "or items with labels."
                 )
             labels = {name: np.array(each.labels) for name, each in sets.named.items()}
-        return with_checked_columns(samples, groups, None if self.labels is None else labels)
+        return with_checked_columns(samples, samples.groups, None if self.labels is None else labels)
 
 
 def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> dict[str, list[str]]:

@@ -94,7 +94,7 @@ def diagnose_sources(
 ) -> Diagnosis:
     check_alpha(alpha)
     alpha, seed, (name,) = float(alpha), as_seed(rng), sources.models
-    loaded, shuffle = Loader(sources, options, processes, train=train, design=design, seed=seed).load(), Shuffle(seed)
+    loaded, shuffle = Loader(sources, options, processes, train=train, columns=design, seed=seed).load(), Shuffle(seed)
     sets, samples = loaded.sets, loaded.samples
     with isolated():
         memorisation, warnings = check_for_copies(

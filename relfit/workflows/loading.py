@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from feature_extractors import (
@@ -19,7 +18,6 @@ from feature_extractors import (
     Processes,
     Progress,
     Sampler,
-    StoredMoments,
     choose_device,
 )
 from relfit.core.arrays import as_samples
@@ -63,10 +61,7 @@ class Loaded:
 
 
 class Loader:
-    """Opens and checks the sources when it is made, and then loads all their rows or some.
-
-    `train` is the source of the models' training set. The `moments` stand in for the reference's samples.
-    """
+    """Opens and checks the sources when it is made, and then loads all their rows or some."""
 
     def __init__(
         self,
@@ -75,86 +70,71 @@ class Loader:
         processes: Processes = ALONE,
         *,
         train: Any = None,
-        design: ColumnOptions | None = None,
-        moments: StoredMoments | None = None,
+        columns: ColumnOptions | None = None,
         seed: int = 0,
     ) -> None:
-        real = sources.reference_name
-        self.sources, self._device, self._design, self._moments = (
-            sources,
-            options.device,
-            design or ColumnOptions(),
-            moments,
+        real, self.columns = sources.reference_name, columns or ColumnOptions()
+        sources.refuse_for_moments(
+            labels=self.columns.labels is not None, train=train is not None, paired=sources.paired == "all"
         )
+        self.sources, self._device = sources, options.device
+        self._moments = {real: sources.moments} if sources.moments else {}
         self._train = None if train is None else name_source(train, "train", sources.named)
         self._opened = OpenedSets(
-            ({} if moments else {real: sources.reference})
-            | dict(sources.models)
-            | ({self._train: train} if self._train else {}),
+            sources.reference_first | ({self._train: train} if self._train else {}),
             options,
             reference=real,
             train=self._train,
             paired=sources.paired_names,
             min_count=MIN_SAMPLES,
             processes=processes,
-            moments={real: moments} if moments else None,
-            usual_extractor=extractor_behind([moments]) if moments else None,
+            moments=self._moments,
+            usual_extractor=extractor_behind(self._moments.values()),
             seed=seed,
         )
-        names = {name: each.names for name, each in self._opened.supplies.items()}
-        self._names = sources.holding({real: (), **names})
-        self._of_rows = self._design.of_rows(self._names)
+        self._names = self.columns.given_to(
+            sources.holding({n: each.names for n, each in self._opened.supplies.items()})
+        )
         if self._train and independent_count(self.offered, real) < len(self.offered.reference):
             raise InputError(
                 f"train cannot be combined with groups in {real}: the test for copies needs independent real images."
             )
 
-    @property
-    def has_labels(self) -> bool:
-        return self._design.labels is not None
-
     @cached_property
-    def offered(self) -> Samples:
-        """Every row on offer, without any features, with partners at the same places and with their groups."""
-        rows = self._names.map(lambda names: torch.empty(len(names), 0))
-        groups = {name: each[self._source_rows(name, slice(None))] for name, each in self._of_rows[0].items()}
-        return with_checked_columns(rows, groups, None)
+    def offered(self) -> Sets[range]:
+        """The places of all the rows on offer, at which partners are side by side, with their groups."""
+        places = self._names.map(lambda names: range(len(names)))
+        places = replace(places, columns=places.columns_at(self._opened.pair_orders))
+        return with_checked_columns(places, places.groups, None)
 
-    def load(self, rows: Mapping[str, np.ndarray | None] | None = None) -> Loaded:
-        """Of the reference and the models that `rows` names, those of the `offered` rows; None means all."""
-        sources, real, moments = self.sources, self.sources.reference_name, self._moments
-        wanted = None
-        if rows is not None:
-            sources = sources.of_models(name for name in sources.models if name in rows)
-            named = [name for name in self._opened.supplies if name in rows or name == self._train]
-            wanted = {name: None if rows.get(name) is None else self._source_rows(name, rows[name]) for name in named}
+    def load(self, places: Mapping[str, np.ndarray | None] | None = None) -> Loaded:
+        """Of the reference and the models that `places` names, those of the `offered` rows; None means all."""
+        names, wanted = self._names, None
+        if places is not None:
+            names, orders = names.of_models(name for name in names.models if name in places), self._opened.pair_orders
+            wanted = {name: places.get(name) for name in self._opened.supplies if name in places or name == self._train}
+            wanted |= {name: orders[name][own] for name, own in wanted.items() if name in orders and own is not None}
         extraction = self._opened.extract(wanted)
+        sets = names.holding(extraction.sets)
+        columns = sets.columns_at({name: each.source_rows() for name, each in sets.named.items()})
         with isolated():
-            tensors, features = on_device(extraction.sets, self._device), dict(extraction.sets)
-            if moments:
-                tensors[real] = next(iter(tensors.values()))[:0]
-                features[real] = FeatureSet(tensors[real])
-            sets = sources.holding(features)
-            samples = self._design.applied(self._of_rows, sets, sources.holding(tensors))
+            tensors = on_device(extraction.sets, self._device)
+            samples = self.columns.checked(sets, replace(sets.holding(tensors), columns=columns))
 
         @isolated()
         def find_warnings() -> list[str]:
-            foreign = foreign_moments({real: moments}, extraction.identity) if moments else []
+            foreign = foreign_moments(self._moments, extraction.identity)
             return [*dependence_warnings(sets, samples), *extraction.warnings, *foreign]
 
-        training = TrainingSet(self._train, features[self._train], tensors[self._train]) if self._train else None
-        return Loaded(sets, samples, training, extraction.identity, find_warnings)
-
-    def _source_rows(self, name: str, places: Any) -> Any:
-        return self._opened.pair_orders[name][places] if name in self._opened.pair_orders else places
+        training = TrainingSet(self._train, extraction.sets[self._train], tensors[self._train]) if self._train else None
+        return Loaded(replace(sets, columns={}), samples, training, extraction.identity, find_warnings)
 
 
 def dependence_warnings(sets: Sets[FeatureSet], samples: Samples) -> tuple[str, ...]:
     """A model's folders may be prompts. They are classes if the reference has them too."""
-    known = set(sets.reference.labels)
-    return neighbour_warnings(
-        samples, {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
-    )
+    classes = {name: each.labels for name, each in sets.named.items()}
+    known = set(classes.get(sets.reference_name, ()))
+    return neighbour_warnings(samples, {name: each for name, each in classes.items() if set(each) <= known})
 
 
 def check_for_copies(

@@ -1,9 +1,19 @@
-"""Files that hold only a mean and a covariance, as most published references do."""
+"""Files and dicts that hold only a mean and a covariance, as most published references do."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
-from feature_extractors import ARRAY_KEYS, BLOCK_OF_DIMS, Identity, Remark, StoredMoments, arrays_beside_moments
+from feature_extractors import (
+    ARRAY_KEYS,
+    BLOCK_OF_DIMS,
+    Identity,
+    Remark,
+    StoredMoments,
+    arrays_beside_moments,
+    load_moments,
+)
+from relfit.core.sets import Sets
 
 _ROWS_PER_FEATURE = 10
 
@@ -11,6 +21,11 @@ _ROWS_PER_FEATURE = 10
 def holds_only_moments(source: Any) -> bool:
     others = arrays_beside_moments(source)
     return others is not None and others.isdisjoint(ARRAY_KEYS)
+
+
+def with_loaded_moments(sources: Sets[Any]) -> Sets[Any]:
+    only_moments = holds_only_moments(sources.reference)
+    return replace(sources, reference=load_moments(sources.reference)) if only_moments else sources
 
 
 def extractor_behind(stored: Iterable[StoredMoments]) -> str | None:

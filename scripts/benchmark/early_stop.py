@@ -148,11 +148,11 @@ def decide(
     """`compare`'s ranking and whether its gate passed, without the exhibits."""
     sources, choices = name_sources(models, real), {"tests": "mmd", "require": None, "margin": None} | choices
     plan = Plan.checked(sources, decide_by=None, alpha=0.05, rng=rng, debias=True, stop_early=early, **choices)
-    loader = Loader(sources, EmbedOptions(progress=False), design=ColumnOptions(groups))
+    loader = Loader(sources, EmbedOptions(progress=False), columns=ColumnOptions(groups))
     options = MeasureOptions(Shuffle(plan.seed), whole_distances=plan.margin is not None)
     course = (until_settled if early else in_one_look)(loader, plan, options)
     with isolated():
-        (measured,) = measure_last_look(course, plan, None).values()
+        (measured,) = measure_last_look(course, plan).values()
         ranking = measured.ranking(choices["tests"], plan.alpha)
         return ranking, plan.require is not None and judge_gate(plan.require, plan.margin, measured, ranking).passed
 

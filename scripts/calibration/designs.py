@@ -1,7 +1,6 @@
 """Samples as people draw them: several images for a prompt, and class by class."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -69,7 +68,7 @@ LAYOUTS = [
 def groups(study: Study) -> None:
     def trial(layout: Layout, model: Prompted, real: np.ndarray, rng: Generator) -> dict[str, float]:
         samples = layout.draw(model, real, rng)
-        ignoring = replace(samples, groups={})
+        ignoring = samples.with_columns(groups={})
         plain = measure(ignoring, ["mmd"], MeasureOptions(Shuffle(rng)))["mmd"].compare("p", "q", "two-sided", 0.05)
         return pvalues(samples, rng, 8) | {"ignored": plain.pvalue, "warned": bool(neighbour_warnings(ignoring))}
 

@@ -8,14 +8,12 @@ import numpy as np
 
 from feature_extractors import (
     Remark,
-    StoredMoments,
 )
 from relfit.core.caller import isolated, unheard
 from relfit.core.columns import fewest_units
 from relfit.core.inference import as_family, is_clearly_positive
 from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.sets import Samples, Sets
-from relfit.discrepancies.debiased_frechet import as_moments
 from relfit.discrepancies.measurement import Measurement, measure
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.class_shares import ClassShares
@@ -33,11 +31,11 @@ from relfit.workflows.moments import taken_as_exact
 
 
 @isolated()
-def conclude(course: Course, plan: Plan, sources: Sets[Any], moments: StoredMoments | None) -> Comparison:
+def conclude(course: Course, plan: Plan, sources: Sets[Any]) -> Comparison:
     last, shuffle = course.looks[-1], course.options.shuffle
     sets, samples = last.loaded.sets, last.loaded.samples
     each_alone = _judge_each_alone(course, plan.alpha, list(sources.models))
-    measured = measure_last_look(course, plan, moments)
+    measured = measure_last_look(course, plan)
     deciding = measured[plan.decide_by]
     ranking = deciding.ranking(TESTS[plan.decide_by].name, plan.alpha, plan.margin)
     p, q = sets.models if len(sources.models) == 2 else (ranking.order[1], ranking.order[0])
@@ -49,8 +47,8 @@ def conclude(course: Course, plan: Plan, sources: Sets[Any], moments: StoredMome
         for look in course.looks
         for name, each in look.loaded.sets.named.items()
     }
-    if moments:
-        summaries[sets.reference_name] = SetSummary(sets.reference_name, moments.count or 0)
+    if sets.moments:
+        summaries[sets.reference_name] = SetSummary(sets.reference_name, sets.moments.count or 0)
     is_tie, train = len(ranking.best_set) > 1 and not deciding.withheld, last.loaded.train
     return Comparison(
         reference=summaries[sets.reference_name],
@@ -78,19 +76,17 @@ def conclude(course: Course, plan: Plan, sources: Sets[Any], moments: StoredMome
         class_count=len(np.unique(samples.labels[samples.reference_name])) if samples.labels else None,
         early_stop=course.summary,
         extractor=last.loaded.identity,
-        feature_count=samples.reference.shape[1],
+        feature_count=samples.all[0].shape[1],
         paired=sets.paired,
         alpha=plan.alpha,
         seed=plan.seed,
-        warnings=[*each_alone.warnings, *_caveats(results, plan.decide_by, samples, moments)],
+        warnings=[*each_alone.warnings, *_caveats(results, plan.decide_by, samples)],
     )
 
 
-def measure_last_look(course: Course, plan: Plan, moments: StoredMoments | None) -> dict[str, Measurement]:
+def measure_last_look(course: Course, plan: Plan) -> dict[str, Measurement]:
     samples, share = course.looks[-1].loaded.samples, course.looks[-1].alpha_share
-    fixed = as_moments(moments.mean, moments.covariance, samples.reference.device) if moments else None
-    options = replace(course.options, fixed_reference=fixed)
-    by_metric = measure(samples, [TESTS[test].name for test in plan.tests], options)
+    by_metric = measure(samples, [TESTS[test].name for test in plan.tests], course.options)
     return {
         test: replace(each, alpha_share=share, earlier=course.earlier if test == plan.decide_by else None)
         for test, each in zip(plan.tests, by_metric.values(), strict=True)
@@ -128,14 +124,12 @@ def _judge_each_alone(course: Course, alpha: float, models: Sequence[str]) -> _E
     return found
 
 
-def _caveats(
-    results: Mapping[str, RelativeResult], decide_by: str, samples: Samples, moments: StoredMoments | None
-) -> Iterator[str]:
+def _caveats(results: Mapping[str, RelativeResult], decide_by: str, samples: Samples) -> Iterator[str]:
     """Those of a test that does not decide are only remarks."""
     for test, result in results.items():
         yield from result.warnings if test == decide_by else map(Remark, result.warnings)
-    if moments:
-        yield taken_as_exact(samples.reference_name, moments)
+    if samples.moments:
+        yield taken_as_exact(samples.reference_name, samples.moments)
     elif fewest_units(samples) < MIN_GALLERY_SAMPLES:
         unit = "groups" if samples.groups else "samples"
         yield Remark(f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} {unit} in each set.")

@@ -44,7 +44,7 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> Course
     sources, metric = loader.sources, TESTS[plan.decide_by].name
     drawn = [name for name, source in sources.named.items() if isinstance(source, Sampler)]
     # Rows with given labels may be sorted by them, even a sampler's.
-    schedule = Schedule.drawn(loader.offered, plan.seed, () if loader.has_labels else drawn)
+    schedule = Schedule.drawn(loader.offered, plan.seed, () if loader.columns.labels is not None else drawn)
     sizes, live, looks, earlier = schedule.early_sizes, list(sources.models), list[Look](), None
 
     def ending(number: int, loaded: Loaded, share: float) -> Course:

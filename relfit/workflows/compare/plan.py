@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from feature_extractors import InputError, set_called
-from relfit.core.entrance import refuse_for_moments
 from relfit.core.inference import check_test_options
 from relfit.core.sets import Sets
 from relfit.core.splits import Rng, as_seed
 from relfit.discrepancies.table import TESTS, find_test
-from relfit.workflows.moments import holds_only_moments
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,16 +39,14 @@ class Plan:
         stop_early: bool,
     ) -> "Plan":
         check_test_options("two-sided", alpha, margin)
-        only_moments = holds_only_moments(sources.reference)
-        possible = [test for test, each in TESTS.items() if each.takes_moments or not only_moments]
+        possible = [test for test, each in TESTS.items() if each.takes_moments or not sources.moments]
         asked = {find_test(name).test for name in (tests.split(",") if isinstance(tests, str) else tests or possible)}
         chosen = [name for name in TESTS if name in asked]
         decide_by = chosen[0] if decide_by is None else find_test(decide_by).test
-        refuse_for_moments(sources.reference_name, **{test: test not in possible for test in [decide_by, *chosen]})
+        sources.refuse_for_moments(**{test: test not in possible for test in [decide_by, *chosen]})
         if decide_by not in chosen:
             raise InputError(f"{decide_by} is to decide, but it is not among the tests ({', '.join(chosen)}).")
-        if stop_early:
-            refuse_for_moments(sources.reference_name, stop_early=only_moments)
+        sources.refuse_for_moments(stop_early=stop_early)
         if stop_early and not TESTS[decide_by].stops_early:
             others = " or ".join(test for test, each in TESTS.items() if each.stops_early)
             raise InputError(

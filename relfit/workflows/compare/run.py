@@ -12,10 +12,8 @@ from feature_extractors import (
     Processes,
     Progress,
     ValueRanges,
-    load_moments,
 )
 from relfit.core.caller import warn
-from relfit.core.entrance import refuse_for_moments
 from relfit.core.keywords import embed_options
 from relfit.core.sets import Paired, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
@@ -27,7 +25,7 @@ from relfit.workflows.compare.conclusion import conclude
 from relfit.workflows.compare.early_stop import in_one_look, until_settled
 from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import Loader, name_sources
-from relfit.workflows.moments import holds_only_moments
+from relfit.workflows.moments import with_loaded_moments
 
 _LONG_RUN_SECONDS = 30
 _EARLY_STOP_HINT = (
@@ -99,7 +97,7 @@ def compare(
     """
     check_models(models)
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
-    sources = name_sources(models, reference, paired)
+    sources = with_loaded_moments(name_sources(models, reference, paired))
     plan = Plan.checked(
         sources,
         tests=tests,
@@ -125,14 +123,10 @@ def compare_sources(
     train: Any,
     design: ColumnOptions,
 ) -> Comparison:
-    moments = load_moments(sources.reference) if holds_only_moments(sources.reference) else None
-    if moments:
-        asked = {"labels": design.labels is not None, "train": train is not None, "paired": sources.paired == "all"}
-        refuse_for_moments(sources.reference_name, **asked)
-    loader = Loader(sources, options, processes, train=train, design=design, moments=moments, seed=plan.seed)
+    loader = Loader(sources, options, processes, train=train, columns=design, seed=plan.seed)
     shuffle, progress = Shuffle(plan.seed), Progress(options.progress and processes.is_main)
     how = MeasureOptions(shuffle, whole_distances=True, debias=plan.debias, processes=processes, progress=progress)
     if plan.stop_early:
-        return conclude(until_settled(loader, plan, how), plan, sources, moments)
+        return conclude(until_settled(loader, plan, how), plan, sources)
     with (progress if TESTS[plan.decide_by].stops_early else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
-        return conclude(in_one_look(loader, plan, how), plan, sources, moments)
+        return conclude(in_one_look(loader, plan, how), plan, sources)

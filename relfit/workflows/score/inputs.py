@@ -18,7 +18,6 @@ from feature_extractors import (
     check_same_width,
     extract,
     load_moments,
-    load_spatial_moments,
 )
 from relfit.core.caller import isolated
 from relfit.core.sets import Sets
@@ -53,9 +52,9 @@ def load_inputs(
     seed: int = 0,
 ) -> ScoringInputs:
     """The images beside a file's moments are embedded only if one of the `metrics` needs them."""
-    sources, spatial = {sets.reference_name: sets.reference, **sets.models}, "sfid" in metrics
+    sources, spatial = sets.reference_first, "sfid" in metrics
     stored = {name: moments for name, source in sources.items() if (moments := load_moments(source))}
-    stored_spatial = {name: each for name in stored if spatial and (each := load_spatial_moments(sources[name]))}
+    stored_spatial = {name: each for name in stored if spatial and (each := load_moments(sources[name], spatial=True))}
     mixed = [name for name in stored if not holds_only_moments(sources[name])]
     needless = [n for n in stored if n not in mixed or set(metrics) <= {"fid", *["sfid"] * (n in stored_spatial)}]
     used = stored if {"fid", "fid-inf"} & set(metrics) else {}
@@ -98,5 +97,5 @@ def load_inputs(
 
 def _scored(moments: StoredMoments | None, sample: Tensor | None, device: torch.device) -> ScoredSet | None:
     if moments is not None:
-        return ScoredSet(as_moments(moments.mean, moments.covariance, device), moments.count, sample)
+        return ScoredSet(as_moments(moments, device), moments.count, sample)
     return None if sample is None else ScoredSet.of_sample(sample)

@@ -11,7 +11,7 @@ from relfit.core import tiles
 from relfit.core.dependence import neighbour_warnings
 from relfit.core.entrance import two_models
 from relfit.core.sets import Sets
-from relfit.core.splits import Shuffle, halves, hold_out, split_rows
+from relfit.core.splits import Shuffle, halves, hold_out, split_rows, split_samples
 from relfit.core.variance import standard_error, variance_at_null
 from relfit.exhibits.shares import Count, excess_pvalue
 from tests.helpers import assert_holds_level, by_hand
@@ -172,3 +172,11 @@ def test_groups_steepen_the_variances_slope_as_they_raise_the_variance():
 def test_the_set_with_the_fewest_groups_gives_the_degrees_of_freedom(sizes, rng):
     groups = {name: np.arange(120) // size for name, size in zip(("p", "q", "reference"), sizes, strict=True)}
     assert relfit.rel_mmd(*rng.normal(size=(3, 120, 2)), groups=groups).degrees_of_freedom == 11
+
+
+def test_any_column_follows_its_rows(shared):
+    sets, _ = shared
+    samples = two_models(*sets, None).with_columns(first={"p": sets[0][:, 0], "q": sets[1][:, 0]})
+    for part in [*split_samples(samples, 0.4, Shuffle(0), most=30), hold_out(samples, {"q": 7}, Shuffle(0))]:
+        ((name, column),) = part.of_models(["q"]).columns["first"].items()
+        assert (name, column.tolist()) == ("q", part.models["q"][:, 0].tolist())

@@ -92,3 +92,21 @@ def test_moments_from_few_images_are_called_out(count, serious, sets, tmp_path):
 def test_the_smallest_class_must_have_more_rows_than_features(smallest, withheld, sets):
     labels = dict.fromkeys(["p", "q", "reference"], np.arange(400) < smallest)
     assert relfit.rel_fid(*sets, labels=labels).withheld == withheld
+
+
+@pytest.mark.parametrize("opened", [dict, lambda arrays: arrays])
+def test_a_dict_of_moments_works_wherever_a_file_of_them_does(opened, sets, tmp_path):
+    p, q, real = sets
+    save_moments(StoredMoments(real.mean(0), np.cov(real.T), 150), file := tmp_path / "reference.npz")
+    models = {"p": p, "q": q}
+    with np.load(file) as arrays:
+        moments = opened(arrays)
+        for function in (relfit.compare, relfit.score):
+            of_dict, of_file = (str(function(models, each).to_dict()) for each in (moments, file))
+            assert of_dict == of_file.replace("reference.npz", "reference")
+        assert relfit.score({"real": moments}, real, metrics="fid")["real"]["fid"].value == pytest.approx(0, abs=1e-9)
+        ranking = relfit.rank(models, moments, metric="fid")
+        assert ranking.between("p", "q").statistic == pytest.approx(relfit.rel_fid(p, q, moments).statistic)
+        for refused in (relfit.rank, relfit.diagnose, lambda models, each: relfit.compare(models | {"r": each}, real)):
+            with pytest.raises(relfit.InputError, match="holds only a mean and a covariance"):
+                refused(p if refused is relfit.diagnose else models, moments)
