@@ -42,7 +42,8 @@ def join_launched_processes(device: str | None, *, or_alone: bool = False) -> It
         yield ALONE, device
         return
     try:
-        yield processes, claim_device(device)
+        with processes.sharing_the_command():
+            yield processes, claim_device(device)
     finally:
         # gloo's threads need Python's lock to free their last tensors, and torch 2.6 holds it while it waits for them.
         time.sleep(0.2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -32,6 +33,19 @@ class Processes:
         if dist.is_available() and dist.is_initialized():
             return cls(dist.get_rank(), dist.get_world_size())
         return cls()
+
+    @classmethod
+    def of_command(cls) -> "Processes":
+        """Those that share the command line's work. A call from a user's program works alone."""
+        return _OF_COMMAND.get(ALONE)
+
+    @contextmanager
+    def sharing_the_command(self) -> Iterator[None]:
+        token = _OF_COMMAND.set(self)
+        try:
+            yield
+        finally:
+            _OF_COMMAND.reset(token)
 
     @property
     def is_main(self) -> bool:
@@ -83,3 +97,4 @@ class Processes:
 
 
 ALONE = Processes()
+_OF_COMMAND = ContextVar[Processes]("processes")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import relfit
 from feature_extractors import InputError
 from relfit.cli import shared
 from relfit.discrepancies.table import TESTS
@@ -62,28 +63,25 @@ def compare(
             "compare needs a reference and at least two models. For one model, use `relfit diagnose` or `relfit score`."
         )
     from relfit.report.advice import pass_or_fail
-    from relfit.workflows.column_options import ColumnOptions
-    from relfit.workflows.compare.plan import Plan
-    from relfit.workflows.compare.run import compare_sources
-    from relfit.workflows.moments import with_loaded_moments
 
-    sources = shared.sets_of_paths(reference, models, "all" if paired_reference else "models" if paired else None)
-    sources = with_loaded_moments(sources)
-    plan = Plan.checked(
-        sources,
-        tests=tests,
-        decide_by=decide_by,
-        alpha=alpha,
-        rng=seed,
-        debias=not no_debias,
-        require=require,
-        margin=margin,
-        stop_early=stop_early,
-    )
-    design = ColumnOptions(group_by, "folders" if by_class else None)
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_output(report, [*sources.all, train], processes)
-        comparison = compare_sources(sources, plan, options, processes, train=train, design=design)
+        shared.check_output(report, [reference, *models, train], processes)
+        comparison = relfit.compare(
+            *shared.named_paths(reference, models),
+            train=train,
+            tests=tests,
+            decide_by=decide_by,
+            paired="all" if paired_reference else "models" if paired else None,
+            groups=group_by,
+            labels="folders" if by_class else None,
+            require=require,
+            margin=margin,
+            stop_early=stop_early,
+            debias=not no_debias,
+            alpha=alpha,
+            rng=seed,
+            **vars(options),
+        )
     if processes.is_main:
         shared.show(comparison, format, report)
         if format != "text" and (outcome := pass_or_fail(comparison)):

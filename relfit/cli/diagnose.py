@@ -1,11 +1,13 @@
 """`relfit diagnose`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import relfit
 from relfit.cli import shared
+from relfit.core.naming import Named
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions
@@ -26,13 +28,10 @@ def diagnose(
     single_process: shared.SingleProcess = False,
 ) -> None:
     """Find what one model makes too few or too many of, and whether it copies its training set."""
-    from relfit.workflows.column_options import ColumnOptions
-    from relfit.workflows.diagnose import diagnose_sources
-
-    design = ColumnOptions(group_by, "folders" if by_class else None)
-    sources = shared.sets_of_paths(reference, [model])
+    named, real = shared.named_paths(reference, [model])
+    choices: dict[str, Any] = {"train": train, "groups": group_by, "labels": "folders" if by_class else None}
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_output(report, [*sources.all, train], processes)
-        diagnosis = diagnose_sources(sources, options, alpha, seed, processes, train=train, design=design)
+        shared.check_output(report, [reference, model, train], processes)
+        diagnosis = relfit.diagnose(Named(*named.popitem()), real, alpha=alpha, rng=seed, **choices, **vars(options))
     if processes.is_main:
         shared.show(diagnosis, shared.output_format(None, json), report)

@@ -28,7 +28,7 @@ def embed(
 
     with shared.launched_processes(options, single_process) as (processes, options):
         shared.check_output(output, [source], processes)
-        embedded, warnings = embed_source(source, options, processes)
+        embedded, warnings = embed_source(source, options)
     if processes.is_main:
         save_features(embedded, output)
         shared.show_warnings(warnings)

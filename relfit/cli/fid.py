@@ -29,6 +29,7 @@ def fid(
     if dims and options.extractor not in ("auto", "inception"):
         raise InputError(f"--dims picks a layer of Inception, but the extractor is {options.extractor}.")
     from relfit.workflows.fid import fid_of_sources, save_statistics
+    from relfit.workflows.loading import name_sources
 
     options = replace(options, extractor=f"inception:{dims}") if dims else options
     output = paths[1] if paths[1].suffix == ".npz" else Path(f"{paths[1]}.npz")
@@ -38,9 +39,9 @@ def fid(
                 if processes.is_main:
                     _check_is_new(paths[1], output)
                     print(f"Saving statistics for {paths[0]}")
-            line, warnings = None, save_statistics(shared.sets_of_paths(paths[0], []), options, output, processes)
+            line, warnings = None, save_statistics(name_sources({}, paths[0]), options, output)
         else:
-            label, value, warnings = fid_of_sources(shared.sets_of_paths(paths[0], paths[1:]), options, processes)
+            label, value, warnings = fid_of_sources(name_sources(*shared.named_paths(paths[0], paths[1:])), options)
             line = f"{label}:  {value}"
     if processes.is_main:
         shared.show_warnings(warnings)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import relfit
 from relfit.cli import shared
 from relfit.metrics.catalogue import METRICS
 
@@ -17,13 +18,7 @@ def score(
     options: "EmbedOptions",
     reference: Annotated[Path, typer.Argument(help="Real images or features; for FID, mu and sigma will do.")],
     models: Annotated[list[Path], typer.Argument(help="One or more models' samples.")],
-    metrics: Annotated[
-        str | None,
-        typer.Option(
-            metavar="A,B",
-            help=f"Some of {', '.join(METRICS)}.",
-        ),
-    ] = None,
+    metrics: Annotated[str | None, typer.Option(metavar="A,B", help=f"Some of {', '.join(METRICS)}.")] = None,
     protocol: Annotated[
         str | None,
         typer.Option(metavar="adm", help="IS, FID, sFID, precision and recall, as diffusion papers have them."),
@@ -36,13 +31,11 @@ def score(
 ) -> None:
     """The figures that papers report, such as FID, KID, precision and recall."""
     format = shared.output_format(format, json)
-    from relfit.workflows.score.run import score_sources
-
+    named, real = shared.named_paths(reference, models)
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
         shared.check_output(report, [reference, *models], processes)
-        sources = shared.sets_of_paths(reference, models)
-        scores = score_sources(
-            sources, metrics, options, seed, processes, protocol=protocol, only_for_tables=format != "json"
+        scores = relfit.score(
+            named, real, metrics=metrics, protocol=protocol, whole_baseline=format == "json", rng=seed, **vars(options)
         )
     if processes.is_main:
         shared.show(scores, format, report)

@@ -9,16 +9,16 @@ from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
+from warnings import catch_warnings
 
 import typer
 
-from feature_extractors import InputError, Remark, check_writable
-from relfit.core.naming import name_paths
+from feature_extractors import InputError, InputWarning, Remark, check_writable
+from relfit.core.naming import Named, name_paths
 from relfit.report.layout import paragraph
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions, Processes
-    from relfit.core.sets import Paired, Sets
 
 _FORMATS = ("text", "json", "markdown", "latex", "csv")
 
@@ -121,19 +121,18 @@ def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
 def launched_processes(
     options: "EmbedOptions", single_process: bool, *, or_alone: bool = False
 ) -> Iterator[tuple["Processes", "EmbedOptions"]]:
-    """With the options of this process, which has its own device."""
+    """With the options of this process, which has its own device. Warnings are left for the result to show."""
     from feature_extractors import ALONE, join_launched_processes
 
     alone = nullcontext((ALONE, options.device))
-    with alone if single_process else join_launched_processes(options.device, or_alone=or_alone) as (processes, device):
+    joined = alone if single_process else join_launched_processes(options.device, or_alone=or_alone)
+    with joined as (processes, device), catch_warnings(action="ignore", category=InputWarning):
         yield processes, replace(options, device=device)
 
 
-def sets_of_paths(reference: Path, models: Sequence[Path], paired: "Paired" = None) -> "Sets[Path]":
-    from relfit.core.sets import Sets
-
+def named_paths(reference: Path, models: Sequence[Path]) -> tuple[dict[str, Path], Named]:
     reference_name, *names = name_paths([reference, *models])
-    return Sets(dict(zip(names, models, strict=True)), reference, paired, reference_name)
+    return dict(zip(names, models, strict=True)), Named(reference_name, reference)
 
 
 def check_output(output: Path | None, inputs: Iterable[Path | None], processes: "Processes") -> None:

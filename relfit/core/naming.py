@@ -4,9 +4,16 @@ import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from feature_extractors import PathLike
+
+
+class Named(NamedTuple):
+    """A source that has its name already."""
+
+    name: str
+    source: Any
 
 
 def name_paths(paths: Sequence[PathLike]) -> list[str]:
@@ -22,8 +29,11 @@ def name_paths(paths: Sequence[PathLike]) -> list[str]:
     return names
 
 
-def name_source(source: Any, default: str, taken: Iterable[str] = ()) -> str:
-    return unused_name(name_paths([source])[0] if isinstance(source, str | os.PathLike) else default, list(taken))
+def name_source(source: Any, default: str, taken: Iterable[str] = ()) -> Named:
+    if isinstance(source, Named):
+        return source
+    name = name_paths([source])[0] if isinstance(source, str | os.PathLike) else default
+    return Named(unused_name(name, list(taken)), source)
 
 
 def printable(text: object) -> str:

@@ -7,6 +7,7 @@ one may stop at any of them for any reason.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,19 +38,12 @@ class Schedule:
                 turns[name] = np.arange(len(rows)) if keeps_order else shuffle.order(len(rows))
         return cls(turns)
 
-    @property
-    def early_sizes(self) -> list[int]:
-        most = _NEARLY_ALL * max(int(each.max()) + 1 for each in self.turns.values())
-        return [size for power in range(40) if (size := FIRST_LOOK * 2**power) <= most]
-
-    @property
-    def early_share(self) -> float:
-        """Of α, for each of the early looks."""
-        return EARLY_SHARE / len(self.early_sizes)
-
-    @property
-    def last_share(self) -> float:
-        return 1 - EARLY_SHARE if self.early_sizes else 1.0
+    @cached_property
+    def looks(self) -> list[tuple[int, float]]:
+        """Each one's size, and its share of α."""
+        largest = max(int(each.max()) + 1 for each in self.turns.values())
+        early = [size for power in range(40) if (size := FIRST_LOOK * 2**power) <= _NEARLY_ALL * largest]
+        return [*((size, EARLY_SHARE / len(early)) for size in early), (largest, 1 - EARLY_SHARE if early else 1.0)]
 
     def rows(self, name: str, size: int) -> np.ndarray | None:
         """Those of one set in the look of that size; None for all."""

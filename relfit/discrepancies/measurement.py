@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from importlib import import_module
+from typing import Any
 
 from scipy.special import stdtrit
 from torch import Tensor
@@ -10,9 +11,9 @@ from torch import Tensor
 from feature_extractors import ALONE, SILENT, Processes, Progress
 from relfit.core.caller import warn
 from relfit.core.estimate import Estimate
-from relfit.core.inference import holm, over_all_looks, rank_in_order, relative_test, withheld
-from relfit.core.outcomes import Alternative, Ranking, RelativeResult
-from relfit.core.sensitivity import USUAL_SHARE, Sensitivity, sensitivity
+from relfit.core.inference import relative_test
+from relfit.core.level import Level
+from relfit.core.outcomes import Alternative, RelativeResult
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.table import DISCREPANCIES
@@ -39,65 +40,21 @@ class Measurement:
     withheld: str | None = None  # why no test of these estimates can be trusted
     warnings: tuple[str, ...] = ()
     values_by_location: dict[str, Tensor] = field(default_factory=dict)  # if the locations were random
-    alpha_share: float = 1.0  # if this is one look among several
-    earlier: "Measurement | None" = None  # the look before, which may have had models that were then dropped
-
-    @property
-    def order(self) -> list[str]:
-        """The closest first, and dropped models after those that outlasted them."""
-        return list(dict.fromkeys([*sorted(self.estimates, key=self.distance), *getattr(self.earlier, "order", ())]))
-
-    def last_with(self, *names: str) -> "Measurement":
-        """The latest look that had all these models."""
-        has_all = all(name in self.estimates for name in names)
-        return self if has_all or self.earlier is None else self.earlier.last_with(*names)
-
-    def estimate(self, name: str) -> Estimate:
-        return self.last_with(name).estimates[name]
-
-    def distance(self, name: str) -> float:
-        return float(self.estimate(name).value)
-
-    def sensitivity(self, p: str, q: str, tail: float, share: float = USUAL_SHARE) -> Sensitivity:
-        look = self.last_with(p, q)
-        return sensitivity(look.estimates[p], look.estimates[q], tail * look.alpha_share, share)
 
     def compare(
-        self, p: str, q: str, alternative: Alternative, alpha: float, margin: float | None = None
+        self, p: str, q: str, level: Level, alternative: Alternative = "two-sided", **options: Any
     ) -> RelativeResult:
-        look = self.last_with(p, q)
-        result = relative_test(
-            look.estimates[p],
-            look.estimates[q],
-            alternative=alternative,
-            alpha=alpha * look.alpha_share,
-            margin=margin,
+        """The `options` are those of `relative_test`."""
+        return relative_test(
+            self.estimates[p], self.estimates[q], level, alternative, withheld=self.withheld, **options
         )
-        result = over_all_looks(result, alpha, look.alpha_share)
-        return withheld(result, self.withheld) if self.withheld else result
 
     def test(self, alternative: Alternative, alpha: float, margin: float | None = None) -> RelativeResult:
         """Of two models, the first against the second. Its warnings are raised too."""
         p, q = self.estimates
-        result = self.annotate(self.compare(p, q, alternative, alpha, margin), p, q)
+        result = self.annotate(self.compare(p, q, Level(alpha), alternative, margin=margin), p, q)
         warn(result.warnings)
         return result
-
-    def margin_tests(self, model: str, margin: float, alpha: float) -> dict[str, RelativeResult]:
-        """Against each other model: a rejection shows that `model` is at most that share further than it."""
-        return {other: self.compare(other, model, "greater", alpha, margin) for other in self.order if other != model}
-
-    def ranking(self, metric: str, alpha: float, margin: float | None = None) -> Ranking:
-        ranking = rank_in_order(
-            self.order, lambda p, q: self.compare(p, q, "two-sided", alpha), metric=metric, alpha=alpha
-        )
-        ranking = replace(ranking, distances={name: self.distance(name) for name in ranking.order})
-        if margin is None:
-            return ranking
-        # A model must pass against every other, which needs no correction. Trying each model in turn does.
-        worst = [max(test.pvalue for test in self.margin_tests(name, margin, alpha).values()) for name in ranking.order]
-        within = [name for name, pvalue in zip(ranking.order, holm(worst), strict=True) if pvalue <= alpha]
-        return replace(ranking, margin=float(margin), within_margin=within)
 
     def annotate(self, result: RelativeResult, p: str, q: str) -> RelativeResult:
         """Add how this measurement was made to a test of the models `p` and `q`."""

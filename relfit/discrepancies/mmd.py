@@ -21,11 +21,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes
-from relfit.core.class_average import estimate_by_class, rows_by_class
+from relfit.core.class_average import estimate_by_class
 from relfit.core.estimate import MODEL, REFERENCE, Estimate, Influence, as_root
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
@@ -63,14 +62,6 @@ class Mmd:
             if own_term is not None:
                 found[name] = list(map(with_reference_term, found[name], own_term))
         return found
-
-    def reference_terms(self, samples: Samples) -> Tensor:
-        """What `estimates` leaves out of the values without an `own_term`, for each kernel."""
-        name, total = samples.reference_name, samples.reference.new_zeros(len(self.kernels), dtype=torch.float64)
-        for rows in rows_by_class(samples.labels.get(name, np.zeros(len(samples.reference)))).values():
-            means = [sums.row_means().mean() for sums in self.reference_sums(samples.take({name: rows}))]
-            total += torch.stack(means) * len(rows) / len(samples.reference)
-        return total
 
     def reference_sums(self, samples: Samples) -> list[BlockSums]:
         reference, groups = samples.reference, samples.groups_of(samples.reference_name)
@@ -119,12 +110,12 @@ def _block_count(samples: Samples) -> int:
     return max(1, len(samples.reference) // max(_LEAST_BLOCK, *(len(model) // 4 for model in samples.models.values())))
 
 
-def kernel_of(metric: str, samples: Sequence[Tensor], given: object = None) -> Kernel:
-    return Polynomial() if metric == "kid" else choose_kernel(given, samples, default_kernel)
-
-
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
-    kernels, reference = [kernel_of(metric, samples.all, options.kernel) for metric in metrics], samples.reference
+    kernels = [
+        Polynomial() if each == "kid" else choose_kernel(options.kernel, samples.all, default_kernel)
+        for each in metrics
+    ]
+    reference = samples.reference
     pairs = sum(len(model) * (len(model) + len(reference)) for model in samples.models.values())
     pairs += options.whole_distances * len(reference) ** 2 // _block_count(samples)
     total = None if samples.labels else pairs // options.processes.size

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from relfit.core.columns import fewest_units
-from relfit.core.inference import holm
+from relfit.core.level import Level, holm
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_SEARCH_ROWS, SEARCH_FRACTION
@@ -43,9 +43,9 @@ class ClassShares:
 
 
 def find_class_shares(
-    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle, families: float = 1
+    samples: Samples, labels: Sequence[str], level: Level, shuffle: Shuffle
 ) -> dict[str, ClassShares]:
-    """By model, adjusted for their number and `families`. Empty without labels, or too few rows to learn them from."""
+    """By model, adjusted for their number. Empty without labels, or too few rows to learn them from."""
     if not labels or fewest_units(samples) < MIN_FINDING_SAMPLES:
         return {}
     training_rows, test_rows = split_rows(samples, SEARCH_FRACTION, shuffle, 4 * MOST_SEARCH_ROWS)
@@ -62,7 +62,7 @@ def find_class_shares(
     accuracy, found = float(np.mean(classes[held_out] == test_labels)), {}
     real_groups = samples.groups.get(samples.reference_name)
     real_size = Count.of(held_out, None if real_groups is None else real_groups[test]).group_size
-    models = families * len(samples.models)
+    level = level.divided(len(samples.models))
     for name, model in samples.models.items():
         # Rows that share a prompt with the classifier's training rows resemble them, and would be sorted better.
         groups = samples.groups.get(name)
@@ -71,21 +71,19 @@ def find_class_shares(
         made = classify(geometry(model)[rows])
         sizes = Count.of(made, None if groups is None else groups[rows]).group_size, real_size
         counts = (np.bincount(each, minlength=len(classes)) for each in (made, held_out))
-        shares = compare_counts(*counts, alpha=alpha, models=models, group_sizes=sizes)
+        shares = compare_counts(*counts, level=level, group_sizes=sizes)
         found[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
         if samples.labels:
             astray = classes[made] != samples.labels[name][rows], classes[held_out] != test_labels
-            following = _off_label(astray, (samples.labels[name][rows], test_labels), sizes, alpha, models)
+            following = _off_label(
+                astray, (samples.labels[name][rows], test_labels), sizes, level.divided(2)
+            )  # beside the findings
             found[name] = replace(found[name], off_label=following, off_label_rows=rows[astray[0]].tolist())
     return found
 
 
 def _off_label(
-    astray: tuple[np.ndarray, ...],
-    labels: tuple[np.ndarray, ...],
-    sizes: tuple[float, ...],
-    alpha: float,
-    models: float,
+    astray: tuple[np.ndarray, ...], labels: tuple[np.ndarray, ...], sizes: tuple[float, ...], level: Level
 ) -> Shares:
     """Whether more of the samples than of the real images are sorted into another class than their own.
 
@@ -98,17 +96,11 @@ def _off_label(
     real = Count(
         round(np.average(astray[1], weights=weights) * len(weights)), len(weights), sizes[1] * len(weights) / worth
     )
-    pvalue = min(1.0, models * excess_pvalue(made, real))
-    return Shares(kind="too many", pvalue=pvalue, model_count=made, reference_count=real, alpha=alpha)
+    return Shares.tested("too many", excess_pvalue(made, real), (made, real), level)
 
 
 def compare_counts(
-    model: np.ndarray,
-    reference: np.ndarray,
-    *,
-    alpha: float,
-    models: float = 1,
-    group_sizes: tuple[float, float] = (1, 1),
+    model: np.ndarray, reference: np.ndarray, *, level: Level, group_sizes: tuple[float, float] = (1, 1)
 ) -> list[Shares]:
     """Two-sided tests with Holm's correction. Each confirmed class is set aside before the next is tested."""
     counts = [
@@ -121,9 +113,8 @@ def compare_counts(
     for rank, index in enumerate(np.argsort(alone, kind="stable")):
         made, real = counts[index]
         among_the_rest = 2 * share_pvalue(kinds[index], made, real, explained) * (len(counts) - rank)
-        pvalue = min(1.0, models * max(adjusted[index], among_the_rest))
-        found[index] = Shares(kind=kinds[index], pvalue=pvalue, model_count=made, reference_count=real, alpha=alpha)
-        if pvalue <= alpha:
+        found[index] = Shares.tested(kinds[index], max(adjusted[index], among_the_rest), (made, real), level)
+        if found[index].confirmed:
             explained = explained[0] + made.hits, explained[1] + real.hits
     return [found[index] for index in sorted(found)]
 

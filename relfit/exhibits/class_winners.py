@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 
 from relfit.core.columns import independent_count
-from relfit.core.inference import as_family
+from relfit.core.inference import with_holm
+from relfit.core.level import Level
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group
@@ -20,7 +21,7 @@ _MOST_ROWS = 10_000
 
 
 def compare_classes(
-    samples: Samples, labels: Sequence[str], alpha: float, shuffle: Shuffle, families: float = 1
+    samples: Samples, labels: Sequence[str], level: Level, shuffle: Shuffle
 ) -> dict[str, RelativeResult]:
     """Rel-UME with held-out reference images of one class as the locations, for each class."""
     if not labels:
@@ -30,14 +31,14 @@ def compare_classes(
     count = min(units // 5, RANDOM_LOCATIONS * len(set(labels)), _MOST_LOCATIONS, units - MIN_SAMPLES)
     held_out = one_of_each_group(samples, samples.reference_name, shuffle)[:count]
     points = samples.map(Geometry.fitted(samples.reference[held_out]))
-    kernel, tested = (
-        Gaussian().fitted(*points.all).scaled(_BANDWIDTH),
-        hold_out(points, {samples.reference_name: count}, shuffle),
-    )
+    kernel = Gaussian().fitted(*points.all).scaled(_BANDWIDTH)
+    tested = hold_out(points, {samples.reference_name: count}, shuffle)
     tested = tested.take({name: shuffle.order(len(each))[:_MOST_ROWS] for name, each in tested.named.items()})
     columns = tested.map(partial(kernel.columns, locations=points.reference[held_out]))
     members: dict[str, list[int]] = {}
     for position, row in enumerate(held_out):
         members.setdefault(labels[row], []).append(position)
-    results = [rel_ume_of_columns(columns, positions[:RANDOM_LOCATIONS], alpha) for positions in members.values()]
-    return dict(zip(members, as_family(results, families), strict=True))
+    results = [
+        rel_ume_of_columns(columns, own[:RANDOM_LOCATIONS], level, family=len(members)) for own in members.values()
+    ]
+    return dict(zip(members, with_holm(results), strict=True))

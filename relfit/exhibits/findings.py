@@ -9,6 +9,7 @@ import numpy as np
 
 from feature_extractors import FeatureSet
 from relfit.core.columns import fewest_units
+from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.pictures import SetImage, set_images
@@ -43,14 +44,14 @@ class Finding(Shares):
 
 
 def confirmed_findings(
-    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float = 1
+    sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle
 ) -> dict[str, list[Finding]]:
     """Each model's confirmed findings, strongest first. The chance of any false one, of any model, is at most alpha.
 
     A model with too few samples to search is left out.
     """
     searched = [name for name in samples.models if fewest_units(samples.of_models([name])) >= MIN_FINDING_SAMPLES]
-    return {name: _faults_of(name, sets, samples, alpha, shuffle, families * len(samples.models)) for name in searched}
+    return {name: _findings_of(name, sets, samples, level.divided(len(samples.models)), shuffle) for name in searched}
 
 
 def rank_weights(count: int) -> np.ndarray:
@@ -59,9 +60,7 @@ def rank_weights(count: int) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _faults_of(
-    model: str, sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float
-) -> list[Finding]:
+def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> list[Finding]:
     pair = samples.of_models([model])
     search_rows, test_rows = split_rows(pair, SEARCH_FRACTION, shuffle, MOST_SEARCH_ROWS)
     points = pair.map(Geometry.fitted(*pair.take(search_rows).all))
@@ -73,26 +72,18 @@ def _faults_of(
     findings = []
     for index, (region, weight) in enumerate(zip(regions, rank_weights(len(regions)), strict=True)):
         kind: Kind = "too many" if region.too_many else "too few"
-        in_model, in_reference = (Count.of(each == index, own) for each, own in zip(owners, groups, strict=True))
+        counts = [Count.of(each == index, own) for each, own in zip(owners, groups, strict=True)]
         explained = int((owners[0] < index).sum()), int((owners[1] < index).sum())
-        pvalue = share_pvalue(kind, in_model, in_reference, explained) * families / weight
-        if pvalue > alpha:
+        pvalue = share_pvalue(kind, counts[0], counts[1], explained) / weight
+        if level.adjusted(pvalue) > level.alpha:
             continue
         side, name = (0, model) if region.too_many else (1, sets.reference_name)
         inside = owners[side] == index
         nearest = (tested[side][inside] @ region.centres[0]).argsort(descending=True, stable=True).numpy(force=True)
         members = test_rows[name][inside][nearest].tolist()
-        findings.append(
-            Finding(
-                kind=kind,
-                pvalue=float(pvalue),
-                model_count=in_model,
-                reference_count=in_reference,
-                alpha=alpha,
-                images=set_images(name, sets.named[name], members[:IMAGES_SHOWN]),
-                mostly=_majority(sets.named[name].labels, members),
-            )
-        )
+        images = set_images(name, sets.named[name], members[:IMAGES_SHOWN])
+        mostly = _majority(sets.named[name].labels, members)
+        findings.append(Finding.tested(kind, pvalue, counts, level, images=images, mostly=mostly))
     return sorted(findings, key=lambda finding: finding.pvalue)
 
 

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from feature_extractors import FeatureSet
 from relfit.core.estimate import Estimate, Influence
-from relfit.core.inference import holm, relative_test
+from relfit.core.inference import relative_test
+from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows, split_samples
 from relfit.exhibits.pictures import SetImage, thumbnails
@@ -63,7 +64,7 @@ class Pool(NamedTuple):
 
 
 def find_galleries(
-    sets: Sets[FeatureSet], samples: Samples, pool: Pool, alpha: float, shuffle: Shuffle, families: float = 1
+    sets: Sets[FeatureSet], samples: Samples, pool: Pool, level: Level, shuffle: Shuffle
 ) -> tuple[dict[str, Gallery], Kernel]:
     """Each model's gallery, and the kernel of the stronger one."""
     training, test = split_samples(samples, TRAIN_FRACTION, shuffle, most=MOST_TRAINING_ROWS)
@@ -72,8 +73,8 @@ def find_galleries(
     for worse, better in reversed(list(permutations(samples.models))):
         indices, too_many, _, kernel = picks[better]
         columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=pool.features[indices]))
-        whole[better] = 2 * families * rel_ume_of_columns(columns, range(len(indices)), alpha, "greater").pvalue
-        alone += [families * location_pvalue(columns, j, 1 if many else -1) for j, many in enumerate(too_many)]
+        whole[better] = rel_ume_of_columns(columns, range(len(indices)), level.divided(2), "greater")
+        alone += [location_pvalue(columns, j, 1 if many else -1, level) for j, many in enumerate(too_many)]
     adjusted = iter(holm(alone, np.concatenate([pick_weights(each.strengths) for each in picks.values()])))
 
     galleries = {}
@@ -89,13 +90,13 @@ def find_galleries(
                 sets.named[key].row_number(row),
                 pictures[key].get(row),
                 pvalue,
-                pvalue <= alpha,
+                pvalue <= level.alpha,
                 "too many" if many else "too few",
             )
             for (key, row), many, pvalue in zip(origins, each.too_many, adjusted, strict=False)
         ]
-        galleries[name] = Gallery(min(1.0, whole[name]), sorted(examples, key=lambda example: example.pvalue))
-    return galleries, picks[min(whole, key=whole.__getitem__)].kernel
+        galleries[name] = Gallery(whole[name].pvalue, sorted(examples, key=lambda example: example.pvalue))
+    return galleries, picks[max(whole, key=lambda name: whole[name].statistic)].kernel
 
 
 def pick_weights(strengths: Sequence[float]) -> np.ndarray:
@@ -103,7 +104,7 @@ def pick_weights(strengths: Sequence[float]) -> np.ndarray:
     return np.exp(2 * np.minimum(strengths, _PLAINLY_REAL))
 
 
-def location_pvalue(columns: Samples, index: int, sign: int) -> float:
+def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> float:
     """Against P being further off than Q at one location, in the direction `sign` that the training rows gave.
 
     With the witnesses δ = μ − μ_R, Rel-UME's δ_P² > δ_Q² then says sign δ_P > δ_Q and sign δ_P > −δ_Q. Testing these
@@ -119,4 +120,4 @@ def location_pvalue(columns: Samples, index: int, sign: int) -> float:
             name, columns
         )
 
-    return max(relative_test(sign * witness(p), side * witness(q), alternative="greater").pvalue for side in (1, -1))
+    return max(relative_test(sign * witness(p), side * witness(q), level, "greater").pvalue for side in (1, -1))

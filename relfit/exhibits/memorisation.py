@@ -16,6 +16,7 @@ from scipy.stats import hypergeom
 from torch import Tensor
 
 from feature_extractors import ALONE, FeatureSet, InputError, Processes, Progress, row_digests
+from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_blocks
@@ -82,20 +83,19 @@ def find_copies(
     sets: Sets[FeatureSet],
     samples: Samples,
     train: TrainingSet,
-    alpha: float,
+    level: Level,
     shuffle: Shuffle,
     progress: Progress,
-    families: float = 1,
     processes: Processes = ALONE,
 ) -> tuple[dict[str, Memorisation], list[str]]:
-    """Each model's result, and warnings. The chance of accusing any model falsely is at most alpha / `families`."""
+    """Each model's result, and warnings. The chance of accusing any model falsely is within the `level`."""
     real_count = len(train.sample) + len(samples.reference)
     pairs = real_count * (real_count // 2 + sum(map(len, samples.models.values())))
     with progress.bar("Looking for copies", pairs // processes.size, "pairs", delay=1) as bar:
         bar.unit_scale = True
         search = partial(nearest_rows, on_pairs=bar.update, processes=processes)
         pool = pooled(sets, samples, train, shuffle, search)
-        results = {name: copies_of(name, sets, samples, pool, alpha, search, families) for name in samples.models}
+        results = {name: copies_of(name, sets, samples, pool, level, search) for name in samples.models}
     return results, _warnings(results, pool, train.name, sets.reference_name, shuffle)
 
 
@@ -157,20 +157,15 @@ def _distinct_rows(sets: Sets[FeatureSet], train: TrainingSet) -> tuple[np.ndarr
 
 
 def copies_of(
-    name: str,
-    sets: Sets[FeatureSet],
-    samples: Samples,
-    pool: RealPool,
-    alpha: float,
-    search: _Search = nearest_rows,
-    families: float = 1,
+    name: str, sets: Sets[FeatureSet], samples: Samples, pool: RealPool, level: Level, search: _Search = nearest_rows
 ) -> Memorisation:
     of_pool, of_samples = search(pool.points, samples.models[name])
     closeness = (of_pool.squared_distances / pool.spacing).sqrt().numpy(force=True)
     order = np.argsort(closeness, kind="stable")
     is_training = pool.train_rows[order] >= 0
-    pvalue = min(1.0, families * len(sets.models) * copying_pvalue(is_training))
-    count, expected_false = listed_rows(is_training) if pvalue <= alpha else (0, 0.0)
+    level = level.divided(len(sets.models))
+    pvalue = level.adjusted(copying_pvalue(is_training))
+    count, expected_false = listed_rows(is_training) if pvalue <= level.alpha else (0, 0.0)
 
     # From the samples' side, so that all the copies of one original are listed.
     own = (of_samples.squared_distances / pool.spacing[of_samples.rows]).sqrt().numpy(force=True)
@@ -183,15 +178,13 @@ def copies_of(
 
     # The p-value that so many training rows in front would have, for each number of them.
     runs = np.arange(1, is_training.sum() + 1)
-    chances = (
-        np.cumprod((runs[::-1]) / (len(order) + 1 - runs)) * len(_stops(is_training)) * len(sets.models) * families
-    )
+    chances = np.cumprod((runs[::-1]) / (len(order) + 1 - runs)) * len(_stops(is_training))
     return Memorisation(
         pvalue=pvalue,
-        alpha=alpha,
+        alpha=level.alpha,
         copies=[Copy(*each) for each in zip(images, sources, own[rows].tolist(), strict=True)],
         expected_false=min(expected_false, len(rows)),
-        fewest_detectable=1 + int((chances > alpha).sum()),
+        fewest_detectable=1 + int((chances > level.per_claim).sum()),
     )
 
 

@@ -6,17 +6,12 @@ import numpy as np
 
 from feature_extractors import FeatureSet
 from relfit.core.columns import fewest_units
+from relfit.core.level import Level
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.class_winners import compare_classes
-from relfit.exhibits.galleries import (
-    MIN_GALLERY_SAMPLES,
-    MOST_CANDIDATES,
-    Gallery,
-    Pool,
-    find_galleries,
-)
+from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, MOST_CANDIDATES, Gallery, Pool, find_galleries
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
 from relfit.exhibits.sample_map import SampleMap, map_samples
 from relfit.locations.geometry import Geometry
@@ -39,10 +34,8 @@ def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[
     return list(dict.fromkeys([*order[:STRIP_SIZE].tolist(), *candidates[:most].tolist()]))
 
 
-def find_exhibits(
-    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float = 1
-) -> Exhibits:
-    """Of two models. If the data picked them and their look among `families`, the p-values allow for that too."""
+def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> Exhibits:
+    """Of two models. If the data picked them, the `level` is divided among the pairs that they could have picked."""
     strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
     if fewest_units(samples) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)
@@ -50,8 +43,8 @@ def find_exhibits(
     training, test = split_rows(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)
     points = samples.map(Geometry.fitted(*samples.take(training).all))
     pool = Pool.drawn(points, shuffle)
-    galleries, kernel = find_galleries(sets, points, pool, alpha, shuffle, families)
+    galleries, kernel = find_galleries(sets, points, pool, level, shuffle)
     held_out = points.take({name: rows[:MOST_TRAINING_ROWS] for name, rows in test.items()})
     sample_map = map_samples(pool.features, [name for name, _ in pool.origins], held_out, kernel)
-    classes = compare_classes(samples, sets.reference.labels, alpha, shuffle, families)
+    classes = compare_classes(samples, sets.reference.labels, level, shuffle)
     return Exhibits(galleries, strips, sample_map, classes)

@@ -1,13 +1,15 @@
 """Whether a model has its share of some kind of image, by counting held-out rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.special import betaincinv
 from scipy.stats import hypergeom
 
 from relfit.core.columns import effective_count
+from relfit.core.level import Level
 from relfit.core.outcomes import Interval
 
 Kind = Literal["too few", "too many"]
@@ -67,6 +69,12 @@ class Shares:
     reference_count: Count
     alpha: float
     alpha_share: float = 1.0  # that of its look, if the data were looked at several times
+
+    @classmethod
+    def tested(cls, kind: Kind, pvalue: float, counts: Sequence[Count], level: Level, **more: Any) -> Self:
+        """From a p-value that is not yet adjusted, and the counts in the model and in the reference."""
+        more |= {"model_count": counts[0], "reference_count": counts[1]}
+        return cls(kind=kind, pvalue=level.adjusted(pvalue), alpha=level.alpha, alpha_share=level.look_share, **more)
 
     @property
     def confirmed(self) -> bool:

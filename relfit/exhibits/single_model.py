@@ -1,10 +1,9 @@
 """All that is found wrong with each model on its own."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from feature_extractors import FeatureSet
+from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
@@ -16,40 +15,18 @@ class Faults(NamedTuple):
     findings: dict[str, list[Finding]]
     class_shares: dict[str, ClassShares]
 
-    def at_look(self, alpha_share: float) -> "Faults":
-        """With intervals that allow for the other looks. The p-values do through `families`."""
-        widened = partial(replace, alpha_share=alpha_share)
-        return Faults(
-            {name: list(map(widened, each)) for name, each in self.findings.items()},
-            {
-                name: replace(
-                    each,
-                    shares={label: widened(shares) for label, shares in each.shares.items()},
-                    off_label=each.off_label and widened(each.off_label),
-                )
-                for name, each in self.class_shares.items()
-            },
-        )
 
-
-def collect_faults(
-    sets: Sets[FeatureSet], samples: Samples, alpha: float, shuffle: Shuffle, families: float = 1
-) -> Faults:
-    """With labels, the findings share alpha evenly with the test of whether a model follows them."""
+def collect_faults(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> Faults:
+    """With labels, the findings share the level evenly with the test of whether a model follows them."""
     if samples.moments:
         return Faults({}, {})
     labels = samples.labels[samples.reference_name].tolist() if samples.labels else sets.reference.labels
-    class_shares = find_class_shares(samples, labels, alpha, shuffle, families)
-    findings = confirmed_findings(sets, samples, alpha, shuffle, families * (2 if samples.labels else 1))
+    class_shares = find_class_shares(samples, labels, level, shuffle)
+    findings = confirmed_findings(sets, samples, level.divided(2 if samples.labels else 1), shuffle)
     for name, each in class_shares.items():
-        if each.off_label and 2 * each.off_label.pvalue <= alpha:
+        if each.off_label and each.off_label.confirmed:
             rows = shuffle.generator().permutation(each.off_label_rows)[:IMAGES_SHOWN].tolist()
-            figures: dict[str, Any] = vars(each.off_label) | {"pvalue": 2 * each.off_label.pvalue}
-            finding = Finding(
-                **figures,
-                labels=samples.labels[name][rows].tolist(),
-                mostly=None,
-                images=set_images(name, sets.models[name], rows),
-            )
+            images, asked = set_images(name, sets.models[name], rows), samples.labels[name][rows].tolist()
+            finding = Finding(**vars(each.off_label), labels=asked, mostly=None, images=images)
             findings[name] = sorted([finding, *findings[name]], key=lambda found: found.pvalue)
     return Faults(findings, class_shares)

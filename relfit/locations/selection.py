@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
-from relfit.core.inference import holm, relative_test
+from relfit.core.inference import relative_test
+from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, RelativeResult
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_samples
@@ -59,7 +60,7 @@ def select(
     *,
     count: int,
     kernel: RadialKernel,
-    alpha: float,
+    level: Level,
 ) -> Selection:
     training, test = split_samples(samples, TRAIN_FRACTION, shuffle, most=MOST_TRAINING_ROWS)
     distances = training.map(lambda sample: Tile.between(sample, pool).squared_distances)
@@ -70,32 +71,32 @@ def select(
         # Each image must hold up alone. The set's own statistic would favour bandwidths too narrow for that.
         trials.append((sign * float(candidates.strengths()[chosen].mean()), chosen, choice))
     _, indices, best_kernel = max(trials, key=lambda trial: trial[0])
-    return _confirm(test, pool, indices, best_kernel, side, alpha)
+    return _confirm(test, pool, indices, best_kernel, side, level)
 
 
 def rel_ume_of_columns(
-    columns: Samples, chosen: Sequence[int], alpha: float, alternative: Alternative = "two-sided"
+    columns: Samples, chosen: Sequence[int], level: Level, alternative: Alternative = "two-sided", family: int = 1
 ) -> RelativeResult:
     """From the kernel columns of P, Q and the reference, at the `chosen` ones of their locations."""
     p, q = ume.estimates(columns.map(lambda each: each[:, list(chosen)])).values()
-    return relative_test(p, q, alternative=alternative, alpha=alpha)
+    return relative_test(p, q, level, alternative, family=family)
 
 
 def _confirm(
-    test: Samples, pool: Tensor, indices: list[int], kernel: RadialKernel, side: Side, alpha: float
+    test: Samples, pool: Tensor, indices: list[int], kernel: RadialKernel, side: Side, level: Level
 ) -> Selection:
     columns = test.map(lambda sample: kernel.columns(sample, pool[indices]))
     alternative: Alternative = "greater" if side == "q" else "less"
-    raw_pvalues = [rel_ume_of_columns(columns, [j], alpha, alternative).pvalue for j in range(len(indices))]
+    raw_pvalues = [rel_ume_of_columns(columns, [j], level, alternative).pvalue for j in range(len(indices))]
     witness = columns.all[0 if side == "q" else 1].mean(0) - columns.reference.mean(0)
     return Selection(
         indices=indices,
-        pvalue=rel_ume_of_columns(columns, range(len(indices)), alpha, alternative).pvalue,
+        pvalue=rel_ume_of_columns(columns, range(len(indices)), level, alternative).pvalue,
         pvalues=holm(raw_pvalues),
         raw_pvalues=raw_pvalues,
         other_model_makes=["too many" if excess > 0 else "too few" for excess in witness],
         favor=side,
-        alpha=float(alpha),
+        alpha=level.alpha,
         kernel=kernel,
         locations=pool[indices].numpy(force=True),
     )

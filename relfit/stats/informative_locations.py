@@ -4,9 +4,10 @@ from feature_extractors import check_positive_integer
 from relfit.core.arrays import Features, as_locations, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.entrance import two_models
+from relfit.core.level import Level
 from relfit.core.sets import Paired
 from relfit.core.splits import Rng, Shuffle
-from relfit.core.validation import check_alpha, check_choice
+from relfit.core.validation import check_choice
 from relfit.kernels import RadialKernel, as_radial
 from relfit.locations.selection import Selection, Side, select
 
@@ -60,9 +61,6 @@ def select_locations(
     samples = two_models(p, q, reference, paired)
     check_choice("favor", favor, ("p", "q"))
     check_positive_integer("count", count)
-    check_alpha(alpha)
-    pool, radial = (
-        as_locations(like_the_data(candidates, p, q, reference), samples.reference, "candidates"),
-        as_radial(kernel, "select_locations"),
-    )
-    return select(samples, pool, favor, Shuffle(rng), count=count, kernel=radial, alpha=alpha)
+    pool = as_locations(like_the_data(candidates, p, q, reference), samples.reference, "candidates")
+    radial = as_radial(kernel, "select_locations")
+    return select(samples, pool, favor, Shuffle(rng), count=count, kernel=radial, level=Level(alpha))

@@ -10,12 +10,14 @@ from relfit.core.caller import isolated, warn
 from relfit.core.columns import ByRow
 from relfit.core.entrance import checked_samples
 from relfit.core.inference import check_test_options
+from relfit.core.level import Level
 from relfit.core.naming import unused_name
 from relfit.core.outcomes import Ranking, noting
 from relfit.core.sets import Paired, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.core.validation import check_choice
 from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.standings import Standings
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Kernel
 from relfit.stein.estimates import DENSITY_METRICS, measure_densities
@@ -89,7 +91,7 @@ def rank(
         features = Sets(models, reference, paired, unused_name("reference", models))
         samples = checked_samples(features, groups, labels, takes_moments=DISCREPANCIES[metric].takes_moments)
         measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel, whole_distances=True))[metric]
-    ranking = measurement.ranking(metric, alpha, margin)
+    ranking = Standings(measurement, Level(alpha)).ranking(metric, margin)
     warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)
     ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)))
     warn(ranking.warnings)

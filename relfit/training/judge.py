@@ -5,14 +5,15 @@ from typing import Any
 
 from feature_extractors import FeatureSet
 from relfit.core.caller import isolated
-from relfit.core.class_average import estimate_by_class
 from relfit.core.dependence import neighbour_warnings
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
+from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.mmd import Mmd
+from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.exhibits.model_pair import Exhibits, find_exhibits
+from relfit.kernels import Gaussian
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Status, Update
 from relfit.training.run_columns import with_run_columns
@@ -35,13 +36,10 @@ class Judge:
         """The update, and any warning of dependent rows."""
         run, samples = self._run, self._samples_of(checkpoint)
         estimate, kept = self._estimate(checkpoint, samples), self._estimates
-        if self._reference_term is None:
-            self._reference_term = float(Mmd([run.rules.kernel]).reference_terms(samples)[0])
-        distance, warnings = (
-            float(estimate.value) + self._reference_term,
-            neighbour_warnings(samples, {"reference": self._reference.labels}),
-        )
-        step, name = checkpoint.step, checkpoint.name
+        if self._reference_term is None:  # it is the same at every step, and cancels in the tests
+            self._reference_term = float(self._measured(samples, whole_distances=True).value) - float(estimate.value)
+        distance, step, name = float(estimate.value) + self._reference_term, checkpoint.step, checkpoint.name
+        warnings = neighbour_warnings(samples, {"reference": self._reference.labels})
         alone = Update(
             step=step,
             name=name,
@@ -57,7 +55,7 @@ class Judge:
             return alone, warnings
         self._estimates[run.best] = kept.get(run.best) or self._estimate(run.best, self._samples_of(run.best))
         threshold, paired = run.rules.threshold(len(run.judged)), checkpoint.is_paired_with(run.best)
-        result = relative_test(self._estimates[run.best], estimate, alpha=threshold)
+        result = relative_test(self._estimates[run.best], estimate, Level(threshold))
         best = alone if result.better == "q" else run.updates[-1]
         tested = replace(
             alone,
@@ -84,7 +82,7 @@ class Judge:
             f"{run.best.label} [best]": run.best.as_feature_set(run.extractor),
         }
         sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
-        return find_exhibits(sets, self._on_device(sets), run.rules.alpha, Shuffle(run.sampler.seed))
+        return find_exhibits(sets, self._on_device(sets), Level(run.rules.alpha), Shuffle(run.sampler.seed))
 
     def _samples_of(self, checkpoint: Checkpoint) -> Samples:
         return self._on_device(Sets({"the checkpoint": checkpoint.as_feature_set(None)}, self._reference))
@@ -94,8 +92,13 @@ class Judge:
 
     def _estimate(self, checkpoint: Checkpoint, samples: Samples) -> Estimate:
         """Computed on a GPU if there is one, and kept on the CPU."""
-        mmd = Mmd([self._run.rules.kernel])
-        ((estimate,),) = estimate_by_class(samples, lambda part: mmd.estimates(part, None)).values()
+        estimate = self._measured(samples)
         (own,), reference = estimate.models, estimate.influences[samples.reference_name]
         own = replace(own, units=checkpoint.pairing if own.groups is None else own.groups)
         return replace(estimate, influences={checkpoint: own, samples.reference_name: reference}).on_cpu()
+
+    def _measured(self, samples: Samples, whole_distances: bool = False) -> Estimate:
+        rules = self._run.rules
+        options = MeasureOptions(Shuffle(self._run.sampler.seed), Gaussian(rules.bandwidths), whole_distances)
+        (estimate,) = measure(samples, [rules.metric], options)[rules.metric].estimates.values()
+        return estimate

@@ -17,8 +17,6 @@ from feature_extractors import (
     weighed,
 )
 from relfit.core.outcomes import warnings_to_dict
-from relfit.discrepancies.mmd import kernel_of
-from relfit.kernels import Gaussian, Kernel
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
 
@@ -36,10 +34,6 @@ class DecisionRules:
     paired: bool
     groups: dict[str, list[str]] | None = None  # of "reference" and of "samples", as text
     labels: dict[str, list[str]] | None = None
-
-    @property
-    def kernel(self) -> Kernel:
-        return kernel_of(self.metric, [], Gaussian(self.bandwidths))
 
     def threshold(self, test_number: int) -> float:
         """Shares that sum to alpha: even ones over a planned run, else 1/2, 1/6, 1/12 and so on without end."""

@@ -6,14 +6,14 @@ from typing import Any, Unpack
 import numpy as np
 from torch import Tensor
 
-from feature_extractors import ALONE, EmbedKeywords, EmbedOptions, PathLike, Processes, Progress, ValueRanges
+from feature_extractors import EmbedKeywords, PathLike, Processes, ValueRanges
 from relfit.core.caller import isolated, warn
 from relfit.core.columns import fewest_units
 from relfit.core.keywords import embed_options
+from relfit.core.level import Level
 from relfit.core.naming import name_source
-from relfit.core.sets import Samples, Sets
+from relfit.core.sets import Samples
 from relfit.core.splits import Rng, Shuffle, as_seed, one_of_each_group
-from relfit.core.validation import check_alpha
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
 from relfit.exhibits.single_model import collect_faults
@@ -21,7 +21,7 @@ from relfit.results.diagnosis import Diagnosis
 from relfit.results.set_summary import SetSummary
 from relfit.stats.two_sample import permutation_test
 from relfit.workflows.column_options import ColumnOptions, Groups, Labels
-from relfit.workflows.loading import Loader, check_for_copies, name_sources
+from relfit.workflows.loading import Loader, check_for_copies, name_sources, progress_of
 
 _MOST_PERMUTED_ROWS = 5000  # of each set: the permutation test's time is quadratic, and the findings' is not
 
@@ -70,44 +70,21 @@ def diagnose(
         (True, ['too many'])
     """
     settings = embed_options(diagnose, options, extractor=extractor, weights=weights, value_range=value_range)
-    diagnosis = diagnose_sources(
-        name_sources({name_source(model, "model"): model}, reference),
-        settings,
-        alpha,
-        rng,
-        train=train,
-        design=ColumnOptions(groups, labels),
-    )
-    warn(diagnosis.warnings)
-    return diagnosis
-
-
-def diagnose_sources(
-    sources: Sets[Any],
-    options: EmbedOptions,
-    alpha: float,
-    rng: Rng,
-    processes: Processes = ALONE,
-    *,
-    train: Any,
-    design: ColumnOptions,
-) -> Diagnosis:
-    check_alpha(alpha)
-    alpha, seed, (name,) = float(alpha), as_seed(rng), sources.models
-    loaded, shuffle = Loader(sources, options, processes, train=train, columns=design, seed=seed).load(), Shuffle(seed)
-    sets, samples = loaded.sets, loaded.samples
+    name, source = name_source(model, "model")
+    sources, level, seed = name_sources({name: source}, reference), Level(alpha), as_seed(rng)
+    loaded = Loader(sources, settings, train=train, columns=ColumnOptions(groups, labels), seed=seed).load()
+    sets, samples, shuffle = loaded.sets, loaded.samples, Shuffle(seed)
     with isolated():
-        memorisation, warnings = check_for_copies(
-            loaded, alpha, shuffle, Progress(options.progress and processes.is_main), processes
-        )
+        memorisation, warnings = check_for_copies(loaded, level, shuffle, progress_of(settings))
         x, y = _independent_rows(samples, shuffle)
-        test = permutation_test(x, y, None, max(999, math.ceil(2 / alpha)), alpha, seed, processes)
-        faults = collect_faults(sets, samples, alpha, shuffle)
+        test = permutation_test(x, y, None, max(999, math.ceil(2 / alpha)), alpha, seed, Processes.of_command())
+        faults = collect_faults(sets, samples, level, shuffle)
     warnings += loaded.find_warnings()
     if fewest_units(samples) < MIN_FINDING_SAMPLES:
         warnings.append(
             f"No faults were looked for: findings need {MIN_FINDING_SAMPLES} samples, or groups, in each set."
         )
+    warn(warnings)
     return Diagnosis(
         reference=SetSummary.of(sets.reference_name, sets.reference, samples.groups.get(sets.reference_name)),
         model=SetSummary.of(name, sets.models[name], samples.groups.get(name)),
@@ -119,7 +96,7 @@ def diagnose_sources(
         strips={each: random_strip(feature_set, shuffle) for each, feature_set in sets.named.items()},
         extractor=loaded.identity,
         feature_count=samples.reference.shape[1],
-        alpha=alpha,
+        alpha=level.alpha,
         seed=seed,
         warnings=warnings,
     )

@@ -5,7 +5,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from feature_extractors import (
-    ALONE,
     EmbedKeywords,
     EmbedOptions,
     FeatureSet,
@@ -62,7 +61,7 @@ def embed(
     return to_numpy(features.features)
 
 
-def embed_source(source: Any, options: EmbedOptions, processes: Processes = ALONE) -> tuple[FeatureSet, list[str]]:
-    name = name_source(source, "source")
-    extraction = extract({name: source}, options, processes=processes)
+def embed_source(source: Any, options: EmbedOptions) -> tuple[FeatureSet, list[str]]:
+    name = name_source(source, "source").name
+    extraction = extract({name: source}, options, processes=Processes.of_command())
     return extraction.sets[name], extraction.warnings

@@ -9,7 +9,6 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors import (
-    ALONE,
     EmbedOptions,
     FeatureSet,
     Identity,
@@ -24,6 +23,7 @@ from relfit.core.arrays import as_samples
 from relfit.core.caller import isolated
 from relfit.core.columns import independent_count, with_checked_columns
 from relfit.core.dependence import neighbour_warnings
+from relfit.core.level import Level
 from relfit.core.naming import name_source
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Shuffle
@@ -37,7 +37,12 @@ def name_sources(models: Mapping[Any, Any], reference: Any, paired: Paired = Non
     named = {str(name): source for name, source in models.items()}
     if paired is None and _share_latents(list(named.values())):
         paired = "models"
-    return Sets(named, reference, paired, name_source(reference, "reference", named))
+    name, source = name_source(reference, "reference", named)
+    return Sets(named, source, paired, name)
+
+
+def progress_of(options: EmbedOptions) -> Progress:
+    return Progress(options.progress and Processes.of_command().is_main)
 
 
 def _share_latents(sources: Sequence[Any]) -> bool:
@@ -67,7 +72,6 @@ class Loader:
         self,
         sources: Sets[Any],
         options: EmbedOptions,
-        processes: Processes = ALONE,
         *,
         train: Any = None,
         columns: ColumnOptions | None = None,
@@ -79,7 +83,7 @@ class Loader:
         )
         self.sources, self._device = sources, options.device
         self._moments = {real: sources.moments} if sources.moments else {}
-        self._train = None if train is None else name_source(train, "train", sources.named)
+        self._train = None if train is None else name_source(train, "train", sources.named).name
         self._opened = OpenedSets(
             sources.reference_first | ({self._train: train} if self._train else {}),
             options,
@@ -87,7 +91,7 @@ class Loader:
             train=self._train,
             paired=sources.paired_names,
             min_count=MIN_SAMPLES,
-            processes=processes,
+            processes=Processes.of_command(),
             moments=self._moments,
             usual_extractor=extractor_behind(self._moments.values()),
             seed=seed,
@@ -138,11 +142,11 @@ def dependence_warnings(sets: Sets[FeatureSet], samples: Samples) -> tuple[str, 
 
 
 def check_for_copies(
-    loaded: Loaded, alpha: float, shuffle: Shuffle, progress: Progress, processes: Processes, families: float = 1
+    loaded: Loaded, level: Level, shuffle: Shuffle, progress: Progress
 ) -> tuple[dict[str, Memorisation], list[str]]:
     if loaded.train is None:
         return {}, []
-    return find_copies(loaded.sets, loaded.samples, loaded.train, alpha, shuffle, progress, families, processes)
+    return find_copies(loaded.sets, loaded.samples, loaded.train, level, shuffle, progress, Processes.of_command())
 
 
 def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:

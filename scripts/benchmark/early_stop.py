@@ -20,9 +20,9 @@ from relfit.demo import lsgan
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.mmd import Mmd
 from relfit.workflows.column_options import ColumnOptions
-from relfit.workflows.compare.conclusion import measure_last_look
-from relfit.workflows.compare.early_stop import in_one_look, until_settled
+from relfit.workflows.compare.early_stop import until_settled
 from relfit.workflows.compare.gate import judge_gate
+from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import Loader, name_sources
 from scripts import peers
@@ -147,13 +147,16 @@ def decide(
 ) -> tuple[Ranking, bool]:
     """`compare`'s ranking and whether its gate passed, without the exhibits."""
     sources, choices = name_sources(models, real), {"tests": "mmd", "require": None, "margin": None} | choices
-    plan = Plan.checked(sources, decide_by=None, alpha=0.05, rng=rng, debias=True, stop_early=early, **choices)
+    plan = Plan.checked(sources, decide_by=None, alpha=0.05, rng=rng, stop_early=early, **choices)
     loader = Loader(sources, EmbedOptions(progress=False), columns=ColumnOptions(groups))
     options = MeasureOptions(Shuffle(plan.seed), whole_distances=plan.margin is not None)
-    course = (until_settled if early else in_one_look)(loader, plan, options)
+    if early:
+        last = until_settled(loader, plan, options)[0][-1]
+    else:
+        last = Look(loader.load(), plan.level, options).measuring(plan.tests)
     with isolated():
-        (measured,) = measure_last_look(course, plan).values()
-        ranking = measured.ranking(choices["tests"], plan.alpha)
+        (measured,) = last.standings.values()
+        ranking = measured.ranking(choices["tests"])
         return ranking, plan.require is not None and judge_gate(plan.require, plan.margin, measured, ranking).passed
 
 

@@ -10,6 +10,7 @@ import relfit
 from feature_extractors.feature_set import FeatureSet
 from relfit.core.arrays import as_samples
 from relfit.core.entrance import two_models
+from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.variance import merged_pairs
@@ -141,7 +142,7 @@ def whole_comparison(study: Study) -> None:
     ours, theirs, findings = side_by_side(
         lambda: relfit.compare({"p": p, "q": q}, reference, progress=False),
         torch_fidelity,
-        lambda: confirmed_findings(samples.map(FeatureSet), samples, 0.05, Shuffle(0)),
+        lambda: confirmed_findings(samples.map(FeatureSet), samples, Level(0.05), Shuffle(0)),
         rounds=3,
     )
     title = "`compare` on features, n = 10,000: four tests, galleries and findings"

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from feature_extractors.options import EmbedOptions
+from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.memorisation import Memorisation, copies_of, pooled
@@ -44,7 +45,7 @@ def trial(data: Cifake, model: Model, train_count: int, rng: Generator) -> Memor
     loaded = Loader(sources, EmbedOptions(progress=False), train=data.real.features[seen]).load()
     assert loaded.train is not None
     pool = pooled(loaded.sets, loaded.samples, loaded.train, Shuffle(rng))
-    return copies_of("model", loaded.sets, loaded.samples, pool, 0.05)
+    return copies_of("model", loaded.sets, loaded.samples, pool, Level(0.05))
 
 
 def copies(study: Study) -> None:

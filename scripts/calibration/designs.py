@@ -9,6 +9,7 @@ import torch
 from feature_extractors.feature_set import FeatureSet
 from relfit.core.dependence import neighbour_warnings
 from relfit.core.entrance import checked_samples, two_models
+from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import MeasureOptions, measure
@@ -69,7 +70,7 @@ def groups(study: Study) -> None:
     def trial(layout: Layout, model: Prompted, real: np.ndarray, rng: Generator) -> dict[str, float]:
         samples = layout.draw(model, real, rng)
         ignoring = samples.with_columns(groups={})
-        plain = measure(ignoring, ["mmd"], MeasureOptions(Shuffle(rng)))["mmd"].compare("p", "q", "two-sided", 0.05)
+        plain = measure(ignoring, ["mmd"], MeasureOptions(Shuffle(rng)))["mmd"].compare("p", "q", Level(0.05))
         return pvalues(samples, rng, 8) | {"ignored": plain.pvalue, "warned": bool(neighbour_warnings(ignoring))}
 
     def rows(pools: Pools) -> Iterator[list[object]]:
@@ -99,7 +100,11 @@ def grouped_findings(study: Study) -> None:
         sets = Sets({"model": model.images(prompts[:100], 10, rng)}, model.images(prompts[100:], 1, rng))
         designs = ({"model": np.arange(100).repeat(10)}, None)
         return [
-            bool(confirmed_findings(sets.map(FeatureSet), checked_samples(sets, each), 0.05, Shuffle(rng))["model"])
+            bool(
+                confirmed_findings(sets.map(FeatureSet), checked_samples(sets, each), Level(0.05), Shuffle(rng))[
+                    "model"
+                ]
+            )
             for each in designs
         ]
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import relfit
 from feature_extractors.feature_set import FeatureSet
 from relfit.core.entrance import checked_samples
+from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
@@ -26,7 +27,9 @@ Generator = np.random.Generator
 def findings_of(model: FeatureSet, reference: FeatureSet, rng: Generator) -> list[Finding]:
     """What `diagnose` reports, without the time that its other parts take."""
     sets = Sets({"model": model}, reference)
-    return confirmed_findings(sets, sets.map(lambda each: torch.as_tensor(each.features)), 0.05, Shuffle(rng))["model"]
+    return confirmed_findings(sets, sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng))[
+        "model"
+    ]
 
 
 def shows(images: Sequence[SetImage], label: object) -> bool:
@@ -102,7 +105,7 @@ def false_findings(study: Study) -> None:
     def trial(real: Labelled, sizes: tuple[int, int], rng: Generator) -> tuple[bool, bool]:
         model, reference = map(real.named, np.split(rng.permutation(len(real.labels))[: sum(sizes)], [sizes[0]]))
         samples = checked_samples(Sets({"model": model.features}, reference.features))
-        classes = find_class_shares(samples, reference.labels, 0.05, Shuffle(rng)).get("model")
+        classes = find_class_shares(samples, reference.labels, Level(0.05), Shuffle(rng)).get("model")
         return bool(findings_of(model, reference, rng)), bool(classes and classes.flagged)
 
     pools = {"digits": study.data.digits} | {data.network: data.real for data in study.data.cifakes}

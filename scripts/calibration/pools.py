@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from relfit.core.level import Level
 from relfit.core.outcomes import Alternative
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
@@ -49,7 +50,7 @@ def pvalues(
     measured |= measure(samples.map(lambda each: torch.from_numpy(narrowed(each.numpy(), fid_width))), ["fid"], options)
     alternative: Alternative = "greater" if margin else "two-sided"
     return {
-        name: each.compare("p", "q", alternative, 0.05, margin).pvalue
+        name: each.compare("p", "q", Level(0.05), alternative, margin=margin).pvalue
         for name, each in measured.items()
         if not each.withheld
     }

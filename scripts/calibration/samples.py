@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 import relfit
 from relfit.core.inference import relative_test
+from relfit.core.level import Level
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Shuffle
@@ -131,9 +132,7 @@ def run_all(null: Null, count: int, rng: Generator) -> tuple[dict[str, float], b
         half = null.sample(20, rng)[2]
         locations = torch.from_numpy(np.concatenate([half, mirror(half)]))
         measured["ume, given"] = ume.measure_at(samples, locations, None)
-    results = {
-        name: each.annotate(relative_test(*each.estimates.values()), "p", "q") for name, each in measured.items()
-    }
+    results = {name: each.annotate(each.compare("p", "q", Level(0.05)), "p", "q") for name, each in measured.items()}
     pvalues = {name: result.pvalue for name, result in results.items()}
     if null.mirrored:
         # At one draw of locations such models do differ. What must be rare is saying so without a caveat.
@@ -144,7 +143,7 @@ def run_all(null: Null, count: int, rng: Generator) -> tuple[dict[str, float], b
 
 
 def _unwarned(measurement: Measurement, level: float) -> float | None:
-    result = measurement.annotate(relative_test(*measurement.estimates.values(), alpha=level), "p", "q")
+    result = measurement.annotate(measurement.compare("p", "q", Level(level)), "p", "q")
     return level if result.better and not result.warnings else None
 
 
@@ -232,7 +231,7 @@ def very_unequal_sizes(study: Study) -> None:
         ].estimates.values()
         difference = of_p - of_q
         return ndtr(-float(difference.value) / standard_error(difference)), relative_test(
-            of_p, of_q, alternative="greater"
+            of_p, of_q, Level(0.05), "greater"
         ).pvalue
 
     def rows() -> Iterator[list[object]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 import relfit
 from relfit.core.entrance import two_models
+from relfit.core.level import Level
 from relfit.core.sensitivity import sensitivity
 from relfit.core.splits import Shuffle
 from relfit.demo import lsgan
@@ -78,9 +79,9 @@ def advice(study: Study) -> None:
     def trial(pools: Pools, rng: Generator) -> tuple[int, bool] | None:
         pilot = measured(pools, 150, rng)
         count = sensitivity(pilot.estimates["p"], pilot.estimates["q"], 0.025).count
-        if pilot.compare("p", "q", "two-sided", 0.05).better or count is None:
+        if pilot.compare("p", "q", Level(0.05)).better or count is None:
             return None
-        return count, measured(pools, count, rng).compare("p", "q", "two-sided", 0.05).better == "q"
+        return count, measured(pools, count, rng).compare("p", "q", Level(0.05)).better == "q"
 
     def rows() -> Iterator[list[object]]:
         digits, photos = digits_and_photos(study)
@@ -152,7 +153,7 @@ def fid_bias(study: Study) -> None:
 def _whitened_pvalue(null: Null, count: int, rng: Generator) -> dict[str, float]:
     p, q, reference = (np.ascontiguousarray(sample) for sample in null.draw(count, rng))
     found = measure(two_models(p, q, reference, null.paired), ["ume"], MeasureOptions(Shuffle(rng)))["ume"]
-    return {"ume": found.compare("p", "q", "two-sided", 0.05).pvalue}
+    return {"ume": found.compare("p", "q", Level(0.05)).pvalue}
 
 
 def _nulls(pools: Pools) -> list[Null]:
@@ -210,7 +211,7 @@ def whitened_power(study: Study) -> None:
         samples = two_models(p, q, reference, None)
         found = measure(samples, ["mmd", "ume"], MeasureOptions(Shuffle(rng)))
         found["plain"] = ume.measure_at_random(samples, 40, None, Shuffle(rng))
-        return [each.compare("p", "q", "two-sided", 0.05).better == "q" for each in found.values()]
+        return [each.compare("p", "q", Level(0.05)).better == "q" for each in found.values()]
 
     rows = (
         [name, *map(Rate.of, zip(*(trial(problem, rng) for rng in study.trials(100, name)), strict=True))]

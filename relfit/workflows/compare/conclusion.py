@@ -1,20 +1,17 @@
 """From the loaded looks of a comparison to its tests, ranking, exhibits and warnings."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from feature_extractors import (
-    Remark,
-)
+from feature_extractors import Remark
 from relfit.core.caller import isolated, unheard
 from relfit.core.columns import fewest_units
-from relfit.core.inference import as_family, is_clearly_positive
+from relfit.core.inference import is_clearly_positive
 from relfit.core.outcomes import Ranking, RelativeResult
-from relfit.core.sets import Samples, Sets
-from relfit.discrepancies.measurement import Measurement, measure
+from relfit.core.sets import Samples
+from relfit.discrepancies.standings import Standings
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
@@ -22,42 +19,42 @@ from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import find_exhibits
 from relfit.exhibits.single_model import collect_faults
-from relfit.results.comparison import Comparison, SetSummary
-from relfit.workflows.compare.early_stop import Course
+from relfit.results.comparison import Comparison, EarlyStop
+from relfit.results.set_summary import SetSummary
 from relfit.workflows.compare.gate import judge_gate
+from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import check_for_copies
 from relfit.workflows.moments import taken_as_exact
 
 
 @isolated()
-def conclude(course: Course, plan: Plan, sources: Sets[Any]) -> Comparison:
-    last, shuffle = course.looks[-1], course.options.shuffle
-    sets, samples = last.loaded.sets, last.loaded.samples
-    each_alone = _judge_each_alone(course, plan.alpha, list(sources.models))
-    measured = measure_last_look(course, plan)
-    deciding = measured[plan.decide_by]
-    ranking = deciding.ranking(TESTS[plan.decide_by].name, plan.alpha, plan.margin)
-    p, q = sets.models if len(sources.models) == 2 else (ranking.order[1], ranking.order[0])
-    results = {test: each.annotate(_among_all_pairs(each, ranking, p, q), p, q) for test, each in measured.items()}
-    families = len(ranking.pairs) / last.alpha_share
-    exhibits = find_exhibits(sets.of_models([p, q]), samples.of_models([p, q]), plan.alpha, shuffle, families)
+def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = None) -> Comparison:
+    """The first look has all the models, and the last has been measured by all the tests."""
+    models, last = list(looks[0].loaded.sets.models), looks[-1]
+    sets, samples, measured = last.loaded.sets, last.loaded.samples, {test: last.standings[test] for test in plan.tests}
+    each_alone, deciding = _judge_each_alone(looks, models), measured[plan.decide_by]
+    ranking = deciding.ranking(TESTS[plan.decide_by].name, plan.margin)
+    p, q = models if len(models) == 2 else (ranking.order[1], ranking.order[0])
+    results = {test: _among_all_pairs(each, ranking, p, q) for test, each in measured.items()}
+    pair, level = last.loaded.of_models([p, q]), last.level.divided(len(ranking.pairs))
+    exhibits = find_exhibits(pair.sets, pair.samples, level, last.options.shuffle)
     summaries = {
         name: SetSummary.of(name, each, look.loaded.samples.groups.get(name))
-        for look in course.looks
+        for look in looks
         for name, each in look.loaded.sets.named.items()
     }
     if sets.moments:
         summaries[sets.reference_name] = SetSummary(sets.reference_name, sets.moments.count or 0)
-    is_tie, train = len(ranking.best_set) > 1 and not deciding.withheld, last.loaded.train
+    is_tie, train = len(ranking.best_set) > 1 and not deciding.measurement.withheld, last.loaded.train
     return Comparison(
         reference=summaries[sets.reference_name],
-        models=[summaries[name] for name in sources.models],
+        models=[summaries[name] for name in models],
         pair=(p, q),
         decided_by=plan.decide_by,
         tests=results,
         distances={
-            test: {name: each.distance(name) for name in sources.models if name in each.order}
+            test: {name: each.distance(name) for name in models if name in each.order}
             for test, each in measured.items()
         },
         ranking=ranking,
@@ -67,37 +64,32 @@ def conclude(course: Course, plan: Plan, sources: Sets[Any]) -> Comparison:
         memorisation=each_alone.memorisation or None,
         train=train and SetSummary.of(train.name, train.features),
         gate=None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking),
-        outlook=deciding.sensitivity(p, q, plan.alpha / 2 / len(ranking.pairs)) if is_tie else None,
+        outlook=deciding.sensitivity(p, q, among=2 * len(ranking.pairs)) if is_tie else None,
         clearly_positive={
             test: [name for name in each.order if is_clearly_positive(each.estimate(name))]
             for test, each in measured.items()
         },
-        debiased=plan.debias,
+        debiased=last.options.debias,
         class_count=len(np.unique(samples.labels[samples.reference_name])) if samples.labels else None,
-        early_stop=course.summary,
+        early_stop=early_stop,
         extractor=last.loaded.identity,
         feature_count=samples.all[0].shape[1],
         paired=sets.paired,
-        alpha=plan.alpha,
+        alpha=plan.level.alpha,
         seed=plan.seed,
         warnings=[*each_alone.warnings, *_caveats(results, plan.decide_by, samples)],
     )
 
 
-def measure_last_look(course: Course, plan: Plan) -> dict[str, Measurement]:
-    samples, share = course.looks[-1].loaded.samples, course.looks[-1].alpha_share
-    by_metric = measure(samples, [TESTS[test].name for test in plan.tests], course.options)
-    return {
-        test: replace(each, alpha_share=share, earlier=course.earlier if test == plan.decide_by else None)
-        for test, each in zip(plan.tests, by_metric.values(), strict=True)
-    }
-
-
-def _among_all_pairs(measurement: Measurement, ranking: Ranking, p: str, q: str) -> RelativeResult:
+def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str) -> RelativeResult:
     """Holm's correction needs every pair's p-value, and only the deciding test has those of dropped models."""
-    if len(measurement.order) == len(ranking.order):
-        return measurement.ranking(ranking.metric, ranking.alpha).between(p, q)
-    return as_family([measurement.compare(p, q, "two-sided", ranking.alpha)], len(ranking.pairs))[0]
+    has_all = len(standings.order) == len(ranking.order)
+    test = (
+        standings.ranking(ranking.metric).between(p, q)
+        if has_all
+        else standings.compare(p, q, among=len(ranking.pairs))
+    )
+    return standings.measurement.annotate(test, p, q)
 
 
 class _EachAlone(NamedTuple):
@@ -107,15 +99,15 @@ class _EachAlone(NamedTuple):
     warnings: list[str]
 
 
-def _judge_each_alone(course: Course, alpha: float, models: Sequence[str]) -> _EachAlone:
+def _judge_each_alone(looks: Sequence[Look], models: Sequence[str]) -> _EachAlone:
     """Every model's faults and copies, on the rows of its own last look."""
-    found, options = _EachAlone({}, {}, {}, []), course.options
-    for look in reversed(course.looks):
-        loaded, families = look.loaded.of_models(look.leaving), len(models) / len(look.leaving) / look.alpha_share
-        memorisation, copy_warnings = check_for_copies(
-            loaded, alpha, options.shuffle, options.progress, options.processes, families
-        )
-        faults = collect_faults(loaded.sets, loaded.samples, alpha, options.shuffle, families).at_look(look.alpha_share)
+    found, judged = _EachAlone({}, {}, {}, []), set[str]()
+    for look in reversed(looks):
+        leaving, shuffle = [name for name in look.loaded.sets.models if name not in judged], look.options.shuffle
+        loaded, level = look.loaded.of_models(leaving), look.level.divided(len(models) / len(leaving))
+        memorisation, copy_warnings = check_for_copies(loaded, level, shuffle, look.options.progress)
+        faults = collect_faults(loaded.sets, loaded.samples, level, shuffle)
+        judged.update(leaving)
         found.findings.update(faults.findings)
         found.class_shares.update(faults.class_shares)
         found.memorisation.update(memorisation)

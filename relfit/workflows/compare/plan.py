@@ -6,6 +6,7 @@ from typing import Any
 
 from feature_extractors import InputError, set_called
 from relfit.core.inference import check_test_options
+from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Rng, as_seed
 from relfit.discrepancies.table import TESTS, find_test
@@ -17,12 +18,10 @@ class Plan:
 
     tests: Sequence[str]
     decide_by: str
-    alpha: float
+    level: Level
     seed: int
-    debias: bool
     require: str | None
     margin: float | None
-    stop_early: bool
 
     @classmethod
     def checked(
@@ -33,7 +32,6 @@ class Plan:
         decide_by: str | None,
         alpha: float,
         rng: Rng,
-        debias: bool,
         require: str | None,
         margin: float | None,
         stop_early: bool,
@@ -59,10 +57,8 @@ class Plan:
         return cls(
             tests=chosen,
             decide_by=decide_by,
-            alpha=float(alpha),
+            level=Level(alpha),
             seed=as_seed(rng),
-            debias=debias,
             require=required,
             margin=margin,
-            stop_early=bool(stop_early),
         )

@@ -3,28 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-from feature_extractors import (
-    ALONE,
-    SILENT,
-    EmbedKeywords,
-    EmbedOptions,
-    PathLike,
-    Processes,
-    Progress,
-    ValueRanges,
-)
+from feature_extractors import SILENT, EmbedKeywords, PathLike, Processes, ValueRanges
 from relfit.core.caller import warn
 from relfit.core.keywords import embed_options
-from relfit.core.sets import Paired, Sets, check_models
+from relfit.core.sets import Paired, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.table import TESTS
 from relfit.results.comparison import Comparison
 from relfit.workflows.column_options import ColumnOptions, Groups, Labels
 from relfit.workflows.compare.conclusion import conclude
-from relfit.workflows.compare.early_stop import in_one_look, until_settled
+from relfit.workflows.compare.early_stop import until_settled
+from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
-from relfit.workflows.loading import Loader, name_sources
+from relfit.workflows.loading import Loader, name_sources, progress_of
 from relfit.workflows.moments import with_loaded_moments
 
 _LONG_RUN_SECONDS = 30
@@ -104,29 +96,20 @@ def compare(
         decide_by=decide_by,
         alpha=alpha,
         rng=rng,
-        debias=debias,
         require=require,
         margin=margin,
         stop_early=stop_early,
     )
-    comparison = compare_sources(sources, plan, settings, train=train, design=ColumnOptions(groups, labels))
+    loader = Loader(sources, settings, train=train, columns=ColumnOptions(groups, labels), seed=plan.seed)
+    progress, processes = progress_of(settings), Processes.of_command()
+    how = MeasureOptions(
+        Shuffle(plan.seed), whole_distances=True, debias=debias, processes=processes, progress=progress
+    )
+    if stop_early:
+        looks, summary = until_settled(loader, plan, how)
+        comparison = conclude(looks, plan, summary)
+    else:
+        with (progress if TESTS[plan.decide_by].stops_early else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
+            comparison = conclude([Look(loader.load(), plan.level, how).measuring(plan.tests)], plan)
     warn(comparison.warnings)
     return comparison
-
-
-def compare_sources(
-    sources: Sets[Any],
-    plan: Plan,
-    options: EmbedOptions,
-    processes: Processes = ALONE,
-    *,
-    train: Any,
-    design: ColumnOptions,
-) -> Comparison:
-    loader = Loader(sources, options, processes, train=train, columns=design, seed=plan.seed)
-    shuffle, progress = Shuffle(plan.seed), Progress(options.progress and processes.is_main)
-    how = MeasureOptions(shuffle, whole_distances=True, debias=plan.debias, processes=processes, progress=progress)
-    if plan.stop_early:
-        return conclude(until_settled(loader, plan, how), plan, sources)
-    with (progress if TESTS[plan.decide_by].stops_early else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
-        return conclude(in_one_look(loader, plan, how), plan, sources)

@@ -45,7 +45,6 @@ class ScoringInputs:
 def load_inputs(
     sets: Sets[Any],
     options: EmbedOptions,
-    processes: Processes,
     metrics: Collection[str],
     *,
     usual_extractor: str | None = None,
@@ -63,7 +62,7 @@ def load_inputs(
         options,
         reference=sets.reference_name,
         min_count=2,
-        processes=processes,
+        processes=Processes.of_command(),
         moments=used,
         usual_extractor=usual_extractor or extractor_behind(stored.values()),
         spatial=spatial,

@@ -8,7 +8,6 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from feature_extractors import (
-    ALONE,
     HASH_PREFIX,
     EmbedKeywords,
     EmbedOptions,
@@ -23,15 +22,17 @@ from feature_extractors import (
 )
 from relfit.core.caller import isolated, warn
 from relfit.core.keywords import embed_options
+from relfit.core.level import Level
 from relfit.core.sets import Sets, check_models
 from relfit.core.splits import Rng, as_seed
 from relfit.core.validation import check_choice
 from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Standings
 from relfit.metrics.baseline import baseline
 from relfit.metrics.catalogue import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
 from relfit.metrics.scorer import Row, Scorer
 from relfit.results.scores import ALPHA, Scores
-from relfit.workflows.loading import dependence_warnings, name_sources
+from relfit.workflows.loading import dependence_warnings, name_sources, progress_of
 from relfit.workflows.moments import holds_only_moments
 from relfit.workflows.score.inputs import ScoringInputs, load_inputs
 
@@ -50,6 +51,7 @@ def score(
     *,
     metrics: str | Sequence[str] | None = None,
     protocol: str | None = None,
+    whole_baseline: bool = True,
     extractor: Any = "auto",
     weights: PathLike | None = None,
     value_range: ValueRanges | None = None,
@@ -66,6 +68,7 @@ def score(
             "coverage", "is" and "vendi". By default, all that the inputs allow but "sfid", "kid-subsets" and "vendi".
         protocol: "adm" for the Inception Score, FID, sFID, precision and recall as guided-diffusion's evaluator
             computes them.
+        whole_baseline: If false, save the work on those figures of the baseline that no table would show.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
 
@@ -84,34 +87,22 @@ def score(
     """
     check_models(models, least=1)
     settings = embed_options(score, options, extractor=extractor, weights=weights, value_range=value_range)
-    scores = score_sources(name_sources(models, reference), metrics, settings, rng, protocol=protocol)
-    warn(scores.warnings)
-    return scores
-
-
-def score_sources(
-    sources: Sets[Any],
-    metrics: str | Sequence[str] | None,
-    options: EmbedOptions,
-    rng: Rng,
-    processes: Processes = ALONE,
-    *,
-    protocol: str | None = None,
-    only_for_tables: bool = False,
-) -> Scores:
-    """`only_for_tables` saves the work on those figures of the baseline that no table would show."""
+    sources = name_sources(models, reference)
     check_choice("protocol", protocol, (None, *PROTOCOLS))
-    reference, models, rules = sources.reference_name, list(sources.models), PROTOCOLS.get(protocol or "", Protocol())
+    real_name, names, rules = sources.reference_name, list(sources.models), PROTOCOLS.get(protocol or "", Protocol())
     chosen, seed = _metric_names(metrics) if metrics else rules.metrics, as_seed(rng)
     for name, source in sources.named.items():
-        impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == reference else {"fid", "sfid"})
+        impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == real_name else {"fid", "sfid"})
         if metrics and impossible and holds_only_moments(source):
             raise InputError(f"{name} holds only mu and sigma, but {', '.join(sorted(impossible))} needs samples.")
 
-    if rules.recipe and options.recipe not in (None, rules.recipe):
-        raise InputError(f"The protocol {protocol} has the recipe {rules.recipe}, but {options.recipe} was asked for.")
-    options, usual = replace(options, recipe=options.recipe or rules.recipe), "inception" if "sfid" in chosen else None
-    inputs = load_inputs(sources, options, processes, chosen, usual_extractor=usual, seed=seed)
+    if rules.recipe and settings.recipe not in (None, rules.recipe):
+        raise InputError(f"The protocol {protocol} has the recipe {rules.recipe}, but {settings.recipe} was asked for.")
+    settings, usual = (
+        replace(settings, recipe=settings.recipe or rules.recipe),
+        "inception" if "sfid" in chosen else None,
+    )
+    inputs = load_inputs(sources, settings, chosen, usual_extractor=usual, seed=seed)
     if rules.recipe and inputs.identity and inputs.identity.preprocessing != rules.recipe:
         raise InputError(
             f"The protocol {protocol} needs Inception with {rules.recipe}'s recipe, but got {inputs.identity}."
@@ -122,15 +113,15 @@ def score_sources(
         raise InputError(no_sfid)
 
     is_asked_for = bool(metrics or protocol)
-    logits = _logits(inputs, options, required=is_asked_for) if "is" in chosen else _no_logits
-    scorer, scored = Scorer(inputs.sets[reference], chosen, logits, seed, rules), [inputs.sets[name] for name in models]
+    logits = _logits(inputs, settings, required=is_asked_for) if "is" in chosen else _no_logits
+    scorer, scored = Scorer(inputs.sets[real_name], chosen, logits, seed, rules), [inputs.sets[name] for name in names]
     tasks = [partial(scorer.row, each) for each in scored]
     *rows, real = _shared_out(
-        [*tasks, partial(baseline, scorer, scored, misleading_too=not only_for_tables)], options, processes
+        [*tasks, partial(baseline, scorer, scored, misleading_too=whole_baseline)], progress_of(settings)
     )
-    figures = {name: row.figures for name, row in zip(models, rows, strict=True)}
+    figures = {name: row.figures for name, row in zip(names, rows, strict=True)}
 
-    warnings = [*inputs.warnings, *_weights_warnings(inputs.identity), *_size_warnings(inputs, models, chosen, rules)]
+    warnings = [*inputs.warnings, *_weights_warnings(inputs.identity), *_size_warnings(inputs, names, chosen, rules)]
     missing = [metric for metric in chosen if any(metric not in row for row in figures.values())]
     warnings += [no_sfid] * bool(without_spatial)
     if "is" in missing and is_asked_for:
@@ -141,14 +132,15 @@ def score_sources(
         warnings += [_NOT_CMMD] * bool(metrics)
         for row in [] if metrics else [*figures.values(), real.figures]:
             row |= {key: replace(each, misleading=_NOT_CMMD) for key, each in row.items() if key == "cmmd"}
-    unbeaten, dependence = _unbeaten(dict(zip(models, rows, strict=True)), sources, inputs)
-    return Scores(reference, figures, real.figures, inputs.identity, seed, [*warnings, *dependence], unbeaten, protocol)
+    unbeaten, dependence = _unbeaten(dict(zip(names, rows, strict=True)), sources, inputs)
+    warn(warnings := [*warnings, *dependence])
+    return Scores(real_name, figures, real.figures, inputs.identity, seed, warnings, unbeaten, protocol)
 
 
 @isolated()
-def _shared_out(tasks: Sequence[Callable[[], Row]], options: EmbedOptions, processes: Processes) -> list[Row]:
+def _shared_out(tasks: Sequence[Callable[[], Row]], progress: Progress) -> list[Row]:
+    processes = Processes.of_command()
     own, done = processes.share(len(tasks)), {}
-    progress = Progress(options.progress and processes.is_main)
     with processes.together(), progress.bar("Scoring", len(own), "sets", delay=1) as bar:
         for index in own:
             done[index] = tasks[index]()
@@ -167,9 +159,8 @@ def _unbeaten(
     samples = sources.holding({name: each.sample for name, each in inputs.sets.items() if each.sample is not None})
     if dependence_warnings(sources.holding(inputs.features), samples):
         return None, [_DEPENDENT]
-    return Measurement({name: each.of_model(name, samples) for name, each in estimates.items()}).ranking(
-        "kid", ALPHA
-    ).best_set, []
+    measurement = Measurement({name: each.of_model(name, samples) for name, each in estimates.items()})
+    return Standings(measurement, Level(ALPHA)).ranking("kid").best_set, []
 
 
 def _has_unit_length(sample: Tensor | None) -> bool:

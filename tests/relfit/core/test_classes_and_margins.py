@@ -7,12 +7,14 @@ from scipy.stats import norm
 import relfit
 from relfit.core.entrance import two_models
 from relfit.core.inference import relative_test
+from relfit.core.level import Level
 from relfit.core.sensitivity import sensitivity
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.core.variance import location_variance
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Standings
 from relfit.workflows.compare.gate import judge_gate
 from tests.helpers import by_hand
 
@@ -87,7 +89,7 @@ def test_a_margin_scales_the_whole_distance(rng):
 
 def test_the_variance_under_a_margin():
     p, q = (estimate(100, 3, second_order=0.5, shared=100) for _ in "pq")
-    result = relative_test(p, q, margin=0.1, alternative="greater")
+    result = relative_test(p, q, Level(0.05), "greater", margin=0.1)
     assert (result.difference, result.stderr**2) == pytest.approx((10, 9 * 2.21 - 0.5 * 2.21 - 1))
 
 
@@ -105,16 +107,18 @@ def test_a_margin_is_shown_only_with_enough_samples_and_a_real_distance(test, rn
 def test_a_ranking_adjusts_the_models_within_a_margin():
     """Against each other the two have z = 1.8, which one test would accept and two do not."""
     for value, within in [(18 * 2.21**0.5, []), (20 * 2.21**0.5, ["a", "b"])]:
-        measurement = Measurement({"a": estimate(value), "b": estimate(value)})
-        assert measurement.ranking("mmd", 0.05, margin=0.1).within_margin == within
+        measurement = Standings(Measurement({"a": estimate(value), "b": estimate(value)}), Level(0.05))
+        assert measurement.ranking("mmd", margin=0.1).within_margin == within
     with pytest.raises(relfit.InputError, match="margin must be a share"):
         relfit.rel_mmd(*np.ones((3, 30, 1)), margin=-0.1)
 
 
 @pytest.mark.parametrize("margin", [None, 0.1])
 def test_a_model_must_pass_against_every_other(margin):
-    measurement = Measurement({"best": estimate(100), "middle": estimate(130), "worst": estimate(200)})
-    ranking = measurement.ranking("mmd", 0.05, margin)
+    measurement = Standings(
+        Measurement({"best": estimate(100), "middle": estimate(130), "worst": estimate(200)}), Level(0.05)
+    )
+    ranking = measurement.ranking("mmd", margin)
     gate = judge_gate("middle", margin, measurement, ranking)
     assert (gate.passed, gate.rival, gate.is_worse) == (False, "best", True)
     assert judge_gate("best", margin, measurement, ranking).passed
@@ -133,7 +137,9 @@ def test_a_tie_says_what_it_could_have_found():
 
 def test_a_doubt_about_the_bias_widens_the_interval_and_says_so():
     sure, doubtful = (
-        relative_test(estimate(5, bias_doubt=doubt, doubt_warning="It names no winner."), estimate(0, bias_doubt=1.0))
+        relative_test(
+            estimate(5, bias_doubt=doubt, doubt_warning="It names no winner."), estimate(0, bias_doubt=1.0), Level(0.05)
+        )
         for doubt in (1.0, 4.29)
     )
     assert (sure.better, sure.stderr, doubtful.stderr) == ("q", pytest.approx(2**0.5), pytest.approx(2**0.5 + 2))
@@ -168,7 +174,7 @@ def test_the_draw_of_the_locations_counts_as_the_jackknife_says(rng):
     assert location_variance(found.estimates["p"] - found.estimates["q"]) == pytest.approx(
         6 * without_each.var(), rel=0.05
     )
-    assert found.compare("p", "q", "two-sided", 0.05).stderr ** 2 > 0.95 * 6 * without_each.var()
+    assert found.compare("p", "q", Level(0.05)).stderr ** 2 > 0.95 * 6 * without_each.var()
 
 
 @pytest.mark.parametrize(("count", "locations"), [(20, 6), (2000, 600), (2600, 764), (10**5, 800)])

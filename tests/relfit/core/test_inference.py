@@ -7,9 +7,11 @@ from scipy.stats import norm
 
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.inference import relative_test, resampled_pvalue
+from relfit.core.level import Level
 from relfit.core.variance import variance as plain_variance
 from relfit.core.variance import variance_at_null
 from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Standings
 from tests.helpers import by_hand
 
 
@@ -53,13 +55,13 @@ def test_a_small_sample_borrows_the_larger_ones_spread():
 
 def test_a_difference_of_rounding_errors_is_no_evidence():
     p, q = (by_hand(value, [0, 0], [0, 0], rounding_error=1e-6) for value in (1e-7, 0))
-    assert relative_test(p, q).statistic == pytest.approx(0.05)
+    assert relative_test(p, q, Level(0.05)).statistic == pytest.approx(0.05)
 
 
 def test_a_model_is_beaten_only_after_the_adjustment():
     values = {"best": 0, "close": 2.1 * 2**0.5, "far": 4.1 * 2**0.5}
     estimates = {name: by_hand(value, [-1, 1], [0, 0]) for name, value in values.items()}
-    ranking = Measurement(estimates).ranking("mmd", 0.05)
+    ranking = Standings(Measurement(estimates), Level(0.05)).ranking("mmd")
     raw = 2 * norm.sf([2.1, 4.1, 2.0])
     np.testing.assert_allclose([r.pvalue for r in ranking.pairs.values()], [2 * raw[0], 3 * raw[1], 2 * raw[0]])
     assert ranking.best_set == ["best", "close"]
@@ -76,3 +78,11 @@ def test_estimates_of_any_sets_can_be_added_and_scaled(rng):
     assert float(total.value) == pytest.approx(float((1.5 * a + 0.5 * b).mean() - 2 * c[:20].mean()))
     assert float(plain_variance(total)) == pytest.approx(float((1.5 * a + 0.5 * b).var() / 50 + 4 * c[:20].var() / 20))
     assert float(plain_variance(of_c - of_c)) == 0
+
+
+def test_a_divided_level_raises_the_pvalue_and_widens_the_interval_in_step():
+    level = Level(0.1).at_look(0.2).divided(2).divided(5)
+    result = relative_test(by_hand(5), by_hand(0), level, family=3)
+    assert result.pvalue == pytest.approx(50 * 2 * norm.sf(5 / 2**0.5))
+    assert result.confidence_interval == pytest.approx(norm.interval(1 - 0.1 / 50 / 3, 5, 2**0.5))
+    assert (result.alpha, result.alpha_share, level.adjusted(0.5)) == (0.1, 0.2, 1)

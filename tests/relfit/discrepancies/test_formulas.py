@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
-from relfit.core.inference import holm
+from relfit.core.level import holm
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle

@@ -10,7 +10,7 @@ from scipy.stats import norm
 import relfit
 from feature_extractors import FeatureSet
 from relfit.core.entrance import two_models
-from relfit.core.inference import holm
+from relfit.core.level import Level, holm
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_samples
 from relfit.exhibits.class_winners import compare_classes
@@ -29,7 +29,7 @@ def test_galleries(samples, pairs):
     checked = two_models(*samples, None)
     pool, (training, test) = Pool.drawn(checked, Shuffle(0)), split_samples(checked, 0.3, Shuffle(0))
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
-    galleries, _ = find_galleries(checked.map(FeatureSet), checked, pool, 0.05, Shuffle(0), pairs)
+    galleries, _ = find_galleries(checked.map(FeatureSet), checked, pool, Level(0.05).divided(pairs), Shuffle(0))
     picks, raw = pick_varied(training, pool.features, 10), []
     for better, worse in ("pq", "qp"):
         indices, too_many, _, kernel = picks[better]
@@ -37,7 +37,7 @@ def test_galleries(samples, pairs):
         whole = relfit.rel_ume(*ordered.all, locations=locations, kernel=kernel, alternative="greater")
         assert galleries[better].pvalue == pytest.approx(2 * pairs * whole.pvalue)
         columns = ordered.map(partial(kernel.columns, locations=locations))
-        raw += [pairs * location_pvalue(columns, j, 1 if many else -1) for j, many in enumerate(too_many)]
+        raw += [pairs * location_pvalue(columns, j, 1 if many else -1, Level(0.05)) for j, many in enumerate(too_many)]
     weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5))
     for gallery, pvalues in zip(galleries.values(), np.reshape(holm(raw, weights), (2, 10)), strict=True):
         assert [image.pvalue for image in gallery.images] == pytest.approx(sorted(pvalues))
@@ -49,7 +49,7 @@ def test_one_image_needs_p_further_off_than_q_on_either_side(of_p, of_q, statist
     """Each mean has a standard error of 1."""
     unit = torch.tensor([[-1.0], [1]], dtype=torch.float64)
     columns = Sets({"p": of_p + unit, "q": of_q + unit}, unit)
-    assert location_pvalue(columns, 0, 1) == pytest.approx(norm.sf(statistic))
+    assert location_pvalue(columns, 0, 1, Level(0.05)) == pytest.approx(norm.sf(statistic))
 
 
 def test_weighted_holm():
@@ -71,7 +71,7 @@ def test_the_top_two_of_three_are_adjusted_for_the_three_pairs(samples):
 @pytest.mark.parametrize("paired", [None, "all"])
 def test_classes(samples, paired):
     checked, labels = two_models(*samples, paired), np.where(samples[2][:, 0] > 0, "right", "left")
-    found = compare_classes(checked, labels.tolist(), 0.05, Shuffle(0))
+    found = compare_classes(checked, labels.tolist(), Level(0.05), Shuffle(0))
     held_out, rest = np.split(Shuffle(0).order(300), [60])
     points = checked.map(Geometry.fitted(checked.reference[held_out]))
     samples = points.all

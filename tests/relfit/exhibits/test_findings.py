@@ -6,6 +6,7 @@ from scipy.stats import binomtest, chi2_contingency, fisher_exact
 import relfit
 from feature_extractors import FeatureSet
 from relfit.core.entrance import checked_samples
+from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
@@ -18,7 +19,7 @@ from tests.helpers import assert_holds_level
 
 def findings_of(models, reference):
     sets = Sets(models, reference).map(lambda each: each if isinstance(each, FeatureSet) else FeatureSet(each))
-    return confirmed_findings(sets, checked_samples(sets.map(lambda each: each.features)), 0.05, Shuffle(0))
+    return confirmed_findings(sets, checked_samples(sets.map(lambda each: each.features)), Level(0.05), Shuffle(0))
 
 
 @pytest.fixture
@@ -103,17 +104,17 @@ def test_a_share_must_be_off_both_with_and_without_what_is_explained():
 
 
 def test_a_missing_class_does_not_make_the_others_too_many():
-    shares = compare_counts(np.array([0, 1500, 1500]), np.array([1000, 1000, 1000]), alpha=0.05)
+    shares = compare_counts(np.array([0, 1500, 1500]), np.array([1000, 1000, 1000]), level=Level(0.05))
     assert [(each.kind, each.confirmed) for each in shares] == [("too few", True)] + [("too many", False)] * 2
 
 
 def test_classes_get_two_sided_tests_and_holms_correction():
-    shares = compare_counts(np.array([20, 40, 40]), np.array([40, 30, 30]), alpha=0.05, models=5)
+    shares = compare_counts(np.array([20, 40, 40]), np.array([40, 30, 30]), level=Level(0.05).divided(5))
     assert shares[0].pvalue == pytest.approx(5 * 3 * 2 * fisher_exact([[20, 80], [40, 60]], "less").pvalue)
 
 
 def test_a_later_class_never_gets_a_smaller_pvalue_than_an_earlier_one():
-    tied = compare_counts(np.array([20, 20, 160]), np.array([40, 40, 120]), alpha=1e-9)
+    tied = compare_counts(np.array([20, 20, 160]), np.array([40, 40, 120]), level=Level(1e-9))
     assert tied[1].pvalue == pytest.approx(2 * 2 * fisher_exact([[20, 180], [40, 160]], "less").pvalue)
 
 
@@ -124,14 +125,14 @@ def test_a_model_of_mostly_hard_classes_is_not_taken_to_ignore_its_labels(rng):
 
     (made, asked), (real, labels) = drawn([450, 450, 100]), drawn([200, 200, 1600])
     samples = checked_samples(Sets({"m": made}, real), None, {"m": asked, "reference": labels})
-    found = find_class_shares(samples, labels.astype(str).tolist(), 0.05, Shuffle(0))["m"].off_label
+    found = find_class_shares(samples, labels.astype(str).tolist(), Level(0.05), Shuffle(0))["m"].off_label
     assert (found.model_share > 0.3, found.confirmed) == (True, False)
 
 
 def test_the_classes_of_unlabelled_samples(split_digits):
     model, real = split_digits({4: 0.3})
     found = find_class_shares(
-        checked_samples(Sets({"m": model.features}, real.features)), real.labels, 0.05, Shuffle(0)
+        checked_samples(Sets({"m": model.features}, real.features)), real.labels, Level(0.05), Shuffle(0)
     )
     assert {label: each.kind for label, each in found["m"].flagged.items()} == {"4": "too few"}
     assert (found["m"].shares["4"].reference_count.total, found["m"].accuracy > 0.97) == (1200, True)

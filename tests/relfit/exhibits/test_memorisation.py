@@ -10,6 +10,7 @@ import relfit
 from feature_extractors import FeatureSet
 from feature_extractors.runtime.progress import SILENT
 from relfit.core import tiles
+from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.memorisation import TrainingSet, copying_pvalue, find_copies, listed_rows
@@ -19,7 +20,7 @@ from tests.helpers import assert_holds_level
 
 def copies(models, real, train):
     sets, training = Sets(models, real), TrainingSet("train", FeatureSet(train), torch.tensor(train))
-    return find_copies(sets.map(FeatureSet), sets.map(torch.tensor), training, 0.05, Shuffle(0), SILENT)
+    return find_copies(sets.map(FeatureSet), sets.map(torch.tensor), training, Level(0.05), Shuffle(0), SILENT)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import relfit
-from relfit.core.inference import holm
+from relfit.core.level import holm
 from relfit.core.splits import Shuffle
 
 NEAR, FAR = (relfit.Score(lambda at, mean=mean: mean - at) for mean in (0.1, 0.5))

@@ -12,9 +12,12 @@ from feature_extractors import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.sources import base
 from relfit.core.columns import with_checked_columns
+from relfit.core.level import Level
 from relfit.core.schedule import Schedule
 from relfit.core.sets import Sets
-from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.measurement import Measurement, measure
+from relfit.discrepancies.standings import Standings
+from relfit.workflows.compare import look
 from tests.helpers import Counting, assert_holds_level, by_hand, noise_images, write_images, write_named
 
 
@@ -36,9 +39,8 @@ def offered(counts, paired=None, groups=None):
 )
 def test_the_looks_double_and_their_shares_add_up_to_one(count, sizes):
     looks = Schedule.drawn(offered([50, count, 100]), 0)
-    assert looks.early_sizes == sizes
-    assert looks.last_share + (len(sizes) * looks.early_share if sizes else 0) == pytest.approx(1)
-    assert looks.last_share == (0.8 if sizes else 1)
+    found, shares = zip(*looks.looks, strict=True)
+    assert (list(found), sum(shares), shares[-1]) == ([*sizes, count], pytest.approx(1), 0.8 if sizes else 1)
     assert looks.rows("p", 100) is None
 
 
@@ -252,9 +254,9 @@ def test_a_model_that_was_dropped_beats_none_that_outlasted_it():
     def estimate(value):
         return by_hand(value, [-0.01, 0.01] * 20)
 
-    first = Measurement({"a": estimate(3.0), "b": estimate(2.0), "c": estimate(1.0)}, alpha_share=0.2)
-    last = Measurement({"a": estimate(0.5), "c": estimate(2.5)}, alpha_share=0.8, earlier=first)
-    assert (last.ranking("mmd", 0.05).order, last.ranking("mmd", 0.05).best_set) == (["a", "c", "b"], ["a"])
+    first = Standings(Measurement({"a": estimate(3.0), "b": estimate(2.0), "c": estimate(1.0)}), Level(0.05, 0.2))
+    last = Standings(Measurement({"a": estimate(0.5), "c": estimate(2.5)}), Level(0.05, 0.8), first)
+    assert (last.ranking("mmd").order, last.ranking("mmd").best_set) == (["a", "c", "b"], ["a"])
 
 
 def test_a_dropped_models_findings_allow_for_the_other_models(rng):
@@ -316,3 +318,16 @@ def test_an_early_look_stops_at_exactly_its_share_of_alpha(pvalue, stopped_at, r
     rows = Schedule.drawn(offered([200] * 3), 0).rows("p", 100)
     shift = brentq(lambda shift: relfit.rel_mmd(p[rows] + shift, q[rows], real[rows]).pvalue - pvalue, 0.2, 2)
     assert quick({"p": p + shift, "q": q}, real).early_stop.stopped_at == stopped_at
+
+
+@pytest.mark.parametrize(("shift", "sizes"), [(2, [100]), (0, [100, 200])])
+def test_each_look_is_measured_once(shift, sizes, rng, monkeypatch):
+    measured = []
+    monkeypatch.setattr(
+        look,
+        "measure",
+        lambda *given: measured.extend((m, len(given[0].reference)) for m in given[1]) or measure(*given),
+    )
+    p, q, real = rng.normal(size=(3, 200, 2))
+    quick({"p": p + shift, "q": q}, real, tests="mmd,kid")
+    assert measured == [*(("mmd", size) for size in sizes), ("kid", sizes[-1])]
