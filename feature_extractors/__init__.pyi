@@ -5,11 +5,15 @@ from .arrays import is_array as is_array
 from .arrays import scale_warnings as scale_warnings
 from .arrays import to_numpy as to_numpy
 from .errors import BadValues as BadValues
+from .errors import Caveat as Caveat
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
-from .errors import Remark as Remark
+from .errors import as_caveat as as_caveat
+from .errors import as_remark as as_remark
 from .errors import check_positive_integer as check_positive_integer
-from .errors import weighed as weighed
+from .errors import is_serious as is_serious
+from .errors import kinds_of as kinds_of
+from .errors import with_kinds as with_kinds
 from .extraction.audit import row_digests as row_digests
 from .extraction.opened_sets import Extraction as Extraction
 from .extraction.opened_sets import OpenedSets as OpenedSets

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import Caveat, InputError
 
 Array = np.ndarray | Tensor
 Columns = tuple[str, ...]
@@ -106,7 +106,8 @@ def scale_warnings(values: Array, columns: Columns) -> list[str]:
     if widest**2 < _DOMINANT_SHARE * np.square(varying).sum() and np.median(varying) > _DROWNED_SPREAD * widest:
         return []
     typical = np.median(np.sort(varying)[:-1])
-    return [
+    text = (
         f"The column {columns[spreads.argmax()]!r} varies {widest / typical:,.0f} times as much as a typical other, "
         "so distances hardly see the rest. Divide every table's columns by the reference's standard deviations."
-    ]
+    )
+    return [Caveat(text, "scales")]

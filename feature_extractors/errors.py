@@ -1,5 +1,7 @@
 """The error and the warning that users are meant to read."""
 
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import starmap
 from numbers import Integral
 
 
@@ -11,12 +13,45 @@ class InputWarning(UserWarning):
     """The work went on, but something about the input may make its result misleading."""
 
 
-class Remark(str):
-    """The text of a warning that is worth knowing, but cannot change a verdict. Reports keep it out of the way."""
+class Caveat(str):
+    """A warning with its kind. It is text too, since that is what results give their users.
+
+    Two warnings of one `kind` about one `subject` say the same, whatever their figures. A plain string is serious, and
+    its kind and subject are the parts of "subject: what is wrong".
+    """
+
+    kind: str
+    subject: str
+    serious: bool  # if not, it cannot change a verdict, and reports keep it out of the way
+
+    def __new__(cls, text: str, kind: str = "", subject: str = "", serious: bool = True) -> "Caveat":
+        caveat, (before, _, after) = super().__new__(cls, text), text.partition(": ")
+        caveat.kind, caveat.subject = (kind, subject) if kind else (after, before) if after else (text, "")
+        caveat.serious = bool(serious)
+        return caveat
 
 
-def weighed(text: str, *, serious: bool) -> str:
-    return text if serious else Remark(text)
+def as_caveat(warning: str) -> Caveat:
+    return warning if isinstance(warning, Caveat) else Caveat(warning)
+
+
+def as_remark(warning: str) -> Caveat:
+    return Caveat(warning, as_caveat(warning).kind, as_caveat(warning).subject, serious=False)
+
+
+def is_serious(warning: str) -> bool:
+    return as_caveat(warning).serious
+
+
+def kinds_of(warnings: Sequence[str]) -> dict[str, list[str]]:
+    """In plain values, to be stored."""
+    return {str(each): [each.kind, each.subject] for each in map(as_caveat, warnings)}
+
+
+def with_kinds(warnings: Iterable[tuple[str, bool]], kinds: Mapping[str, list[str]] | None) -> list[str]:
+    """From each text with whether it is serious, and from `kinds_of`, which older files lack."""
+    known = ((text, *(kinds or {}).get(text, ["", ""]), serious) for text, serious in warnings)
+    return list(starmap(Caveat, known))
 
 
 class BadValues(InputError):

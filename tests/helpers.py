@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.stats import binom
 
 import relfit
-from feature_extractors.errors import Remark
+from feature_extractors.errors import is_serious
 from feature_extractors.extraction.opened_sets import extract
 from feature_extractors.options import EmbedOptions
 from relfit.core.estimate import Estimate, Influence
@@ -76,7 +76,7 @@ def serious_warnings(sources, **keywords):
     paired = keywords.pop("paired", ())
     options = EmbedOptions(**{"extractor": f"pixels:{SIDE}", "progress": False} | keywords)
     warnings = extract(sources, options, reference=next(iter(sources)), paired=paired).warnings
-    return " ".join(warning for warning in warnings if not isinstance(warning, Remark))
+    return " ".join(warning for warning in warnings if is_serious(warning))
 
 
 def torchrun(processes, module, *arguments, cwd=None):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from feature_extractors.arrays import scale_warnings, to_numpy
-from feature_extractors.errors import weighed
+from feature_extractors.errors import Caveat
 from feature_extractors.extraction.audit_files import stray_warnings
 from feature_extractors.extraction.audit_pixels import format_warnings, tone_warnings
 from feature_extractors.feature_set import FeatureSet
@@ -41,7 +41,7 @@ def _skipped(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
         if files := list(feature_set.skipped.values()):
             listing = ", ".join(files[:5]) + (", …" if len(files) > 5 else "")
             text = f"{name}: skipped {len(files):,} unreadable image{'s' * (len(files) > 1)} ({listing})."
-            yield weighed(text, serious=len(files) >= _NOTICEABLE * len(feature_set))
+            yield Caveat(text, "skipped", name, serious=len(files) >= _NOTICEABLE * len(feature_set))
 
 
 def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str | None) -> Iterator[str]:
@@ -49,25 +49,29 @@ def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str |
     distinct = {name: np.unique(each) for name, each in digests.items()}
     for name, feature_set in sets.items():
         if name != train and (repeats := len(feature_set) - len(distinct[name])):
-            yield weighed(
+            yield Caveat(
                 f"{name}: {repeats:,} of {len(feature_set):,} samples are exact duplicates of others. Unless the "
                 "source really repeats itself, copies count as new evidence and make p-values too small.",
+                "duplicates",
+                name,
                 serious=_inflation(digests[name]) >= _SERIOUS_INFLATION,
             )
     for first, second in combinations(sets, 2):
         shared = len(np.intersect1d(distinct[first], distinct[second], assume_unique=True))
         if shared and train in (first, second):
             other = second if first == train else first
-            yield f"{other} shares {shared:,} identical sample{'s' * (shared > 1)} with the training set" + (
-                ", so it is not held out, and flatters a model that copies." if other == reference else "."
-            )
+            text = f"{other} shares {shared:,} identical sample{'s' * (shared > 1)} with the training set"
+            ending = ", so it is not held out, and flatters a model that copies." if other == reference else "."
+            yield Caveat(text + ending, "in the training set", other)
         elif shared == len(distinct[first]) == len(distinct[second]):
             yield f"{first} and {second} hold the same samples: one set seems to have been given twice."
         elif shared and reference in (first, second):
             model = second if first == reference else first
-            yield weighed(
+            yield Caveat(
                 f"{model} shares {shared:,} identical sample{'s' * (shared > 1)} with the reference, which "
                 "flatters it. Use reference images that the model has not seen.",
+                "in the reference",
+                model,
                 serious=shared >= _NOTICEABLE * len(sets[model]),
             )
 
@@ -113,8 +117,10 @@ def _unsuited_features(name: str, feature_set: FeatureSet, *, is_reference: bool
     elif feature_set.identity.network == "mnist":
         confidence = float(torch.as_tensor(feature_set.features).float().softmax(1).amax(1).mean())
         if confidence < (_CONFIDENT_OF_REAL_DIGITS if is_reference else _CONFIDENT_OF_ANY_DIGITS):
-            yield (
+            yield Caveat(
                 f"The images of {name} do not look like MNIST's digits, but the features are a digit classifier's, "
                 f"whose confidence in them is only {confidence:.0%}. It may be blind to the models' faults: "
-                "choose another with --extractor, such as inception or pixels."
+                "choose another with --extractor, such as inception or pixels.",
+                "not digits",
+                name,
             )

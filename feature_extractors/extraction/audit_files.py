@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from feature_extractors.errors import weighed
+from feature_extractors.errors import Caveat
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.sources.listing import ARCHIVE_SUFFIXES, is_part, suffix_of
 
@@ -50,9 +50,11 @@ def stray_warnings(name: str, feature_set: FeatureSet) -> Iterator[str]:
     kinds = _numbered_kinds(files) or _role_words(files)
     if kinds:
         listing = ", ".join(f"{count:,} with “{kind}”" for kind, count in kinds.most_common(5))
-        yield (
+        yield Caveat(
             f"{name}: its file names suggest several kinds of image ({listing}, of {len(files):,}), and all were "
-            "taken for samples. If only some are, pick them with a pattern in quotes, such as 'folder/*_fake.png'."
+            "taken for samples. If only some are, pick them with a pattern in quotes, such as 'folder/*_fake.png'.",
+            "several kinds",
+            name,
         )
 
 
@@ -61,10 +63,12 @@ def _odd_sizes(name: str, facts: np.ndarray, files: Sequence[str]) -> Iterator[s
     large = np.flatnonzero(facts["width"].astype(float) * facts["height"] >= _GRID_AREA * width * height)
     if count > len(facts) / 2 and len(large):
         first = facts[large[0]]
-        yield weighed(
+        yield Caveat(
             f"{name}: {len(large):,} of its {len(facts):,} images are far larger than the usual size, "
             f"{width} × {height}, as grids of samples are ({files[large[0]]} is {first['width']} × {first['height']}). "
             "All were taken for samples. Move them away, or pick the others with a pattern.",
+            "grids",
+            name,
             serious=len(large) >= 0.002 * len(facts),
         )
 

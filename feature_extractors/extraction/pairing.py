@@ -8,7 +8,7 @@ import numpy as np
 from natsort import natsort_keygen
 
 from feature_extractors.arrays import to_numpy
-from feature_extractors.errors import InputError, Remark
+from feature_extractors.errors import Caveat, InputError
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.sources.supplies import Drawn, Supply
 
@@ -58,7 +58,8 @@ def align(sets: Mapping[str, FeatureSet], orders: Mapping[str, np.ndarray]) -> t
             aligned[name] = sets[name].take(rows)
     if not any(sets[name].skipped for name in orders):
         return aligned, []
-    return aligned, [Remark(f"The partners of skipped images were left out too; {whole.sum():,} pairs remain.")]
+    text = f"The partners of skipped images were left out too; {whole.sum():,} pairs remain."
+    return aligned, [Caveat(text, "partners skipped", serious=False)]
 
 
 def _order(supply: Supply, keys: Sequence[Any]) -> list[int]:

@@ -10,7 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feature_extractors.errors import BadValues, InputError, UnknownRange, UnreadableImage, weighed
+from feature_extractors.errors import (
+    BadValues,
+    Caveat,
+    InputError,
+    UnknownRange,
+    UnreadableImage,
+)
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.images.decode import FACTS_DTYPE
@@ -242,7 +248,7 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
             f"{source.title}: only the first page or frame was read of {len(paged):,} file{'s' * (len(paged) > 1)} "
             f"with several (such as {source.names[paged[0]]}). If each is a sample, save them apart."
         )
-        doubts.append(weighed(text, serious=len(paged) >= len(source) / 100))
+        doubts.append(Caveat(text, "pages", source.title, serious=len(paged) >= len(source) / 100))
     features, spatial = _interleave([share.features for share in shares], len(source)), None
     if extractor.spatial_width:
         features, spatial = map(np.ascontiguousarray, np.split(features, [-extractor.spatial_width], axis=1))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feature_extractors.errors import Remark
+from feature_extractors.errors import Caveat
 
 _ALIKE = 0.3
 
@@ -29,17 +29,12 @@ def is_grey_image(matrices: Sequence[np.ndarray], title: str) -> tuple[bool, lis
         or len({each.shape[1] for each in matrices}) > 1
     ):
         return True, []
+    read_as = f"{title}: its {height} × {width} arrays were read as"
     if all(each.shape == (width, width) for each in matrices):
-        return True, [
-            f"{title}: its {height} × {width} arrays were read as grey images, though they look like noise. "
-            "If they are batches of features, concatenate them."
-        ]
-    return False, [
-        Remark(
-            f"{title}: its {height} × {width} arrays were read as batches of features. "
-            "If they are grey images, give them a channel axis."
-        )
-    ]
+        text = f"{read_as} grey images, though they look like noise. If they are batches of features, concatenate them."
+        return True, [Caveat(text, "read as images", title)]
+    text = f"{read_as} batches of features. If they are grey images, give them a channel axis."
+    return False, [Caveat(text, "read as features", title, serious=False)]
 
 
 def flattened_shape(features: np.ndarray) -> tuple[int, int] | None:

@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from feature_extractors.errors import InputError, Remark
+from feature_extractors.errors import Caveat, InputError
 from feature_extractors.feature_set import FeatureSet, check_features
 from feature_extractors.images.pixel_values import GivenRange, has_transparency, settle_value_range, to_picture
 from feature_extractors.images.smoothness import is_grey_image
@@ -196,10 +196,11 @@ def _batches(source: Any, items: Iterator[Any], title: str, warnings: list[str])
     opening = [array.copy() for array in islice(arrays, _DECIDING_ITEMS)]
     split = bool(opening) and batched is None and _is_grey_batch(opening[0])
     if split:
-        warnings.append(
+        text = (
             f"{title}: each array of shape {opening[0].shape} was read as a batch of grey images. If it is one image "
             "with that many bands, or a latent, choose three channels or decode it."
         )
+        warnings.append(Caveat(text, "grey batches", title))
     if opening and batched is None and all(array.ndim == 2 for array in opening):
         is_image, doubts = is_grey_image(opening, title)
         split = not is_image
@@ -220,7 +221,8 @@ def _check_count(source: Any, title: str, item_count: int, row_count: int, warni
         with suppress(TypeError, NotImplementedError):  # a stream need not know its length
             declared, allowed = len(cast(Sized, counted)), {row_count}
         if declared and source.drop_last and 0 < declared - row_count < source.batch_size * max(1, source.num_workers):
-            warnings.append(Remark(f"{title}: drop_last left out {declared - row_count:,} of {declared:,} samples."))
+            text = f"{title}: drop_last left out {declared - row_count:,} of {declared:,} samples."
+            warnings.append(Caveat(text, "drop_last", title, serious=False))
             return
     else:
         with suppress(TypeError, NotImplementedError):

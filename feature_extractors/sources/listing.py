@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from unicodedata import normalize
 
-from feature_extractors.errors import InputError, Remark, weighed
+from feature_extractors.errors import Caveat, InputError, as_remark
 from feature_extractors.images.decode import SUFFIXES
 
 LABELS_FILE = "dataset.json"
@@ -95,7 +95,7 @@ def passed_over(title: str, kept: Sequence[str], others: Sequence[str]) -> list[
         return []
     text = f"{title}: read {by_suffix(kept)}, and passed over {by_suffix(lost)} (such as {lost[0]})."
     advice = " If those hold samples, convert them, or pick them with a pattern."
-    return [weighed(text + advice, serious=len(lost) >= _SERIOUS_SHARE * len(kept))]
+    return [Caveat(text + advice, "passed over", title, serious=len(lost) >= _SERIOUS_SHARE * len(kept))]
 
 
 def find_labels_file(others: Iterable[str]) -> str | None:
@@ -111,11 +111,11 @@ def read_labels(title: str, file: str, content: bytes, names: Sequence[str]) -> 
         folder = posixpath.dirname(file)
         labels = {_spelling(posixpath.join(folder, name)): label for name, label in stored["labels"] or ()}
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
-        return [], [Remark(f"{title}: {file} cannot be read ({error}), so the set has no classes.")]
+        return [], [as_remark(f"{title}: {file} cannot be read ({error}), so the set has no classes.")]
     if not labels or not all(isinstance(label, int | str) for label in labels.values()):  # none, or camera poses
         return [], []
     if missing := [name for name in names if _spelling(name) not in labels]:
-        return [], [Remark(f"{title}: {file} has no label for {missing[0]}, so the set has no classes.")]
+        return [], [as_remark(f"{title}: {file} has no label for {missing[0]}, so the set has no classes.")]
     return [str(labels[_spelling(name)]) for name in names], []
 
 

@@ -7,7 +7,11 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from feature_extractors.errors import InputError, Remark, UnreadableImage
+from feature_extractors.errors import (
+    InputError,
+    UnreadableImage,
+    as_remark,
+)
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.sources.base import ImageSource, Payload, row_names, rows_by_part
 from feature_extractors.sources.items import IMAGE_KEYS
@@ -31,7 +35,7 @@ def open_parquet(path: Path) -> ImageSource | FeatureSet:
         )
         source.classes = _labels(file)
         if others := [name for name in images if name != known[0]]:
-            source.warnings = [Remark(f"{path}: read the column {known[0]}, and passed over {', '.join(others)}.")]
+            source.warnings = [as_remark(f"{path}: read the column {known[0]}, and passed over {', '.join(others)}.")]
         return source
 
 

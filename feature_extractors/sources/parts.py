@@ -1,6 +1,5 @@
 """One set in several files or folders. Only one part is open at a time."""
 
-import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from feature_extractors.arrays import to_numpy
-from feature_extractors.errors import InputError, Remark, weighed
+from feature_extractors.errors import Caveat, InputError, as_caveat
 from feature_extractors.feature_set import FeatureSet, check_same_width, features_of, folder_labels, same_columns
 from feature_extractors.identity import check_same_extractor
 from feature_extractors.images.pixel_values import GivenRange
@@ -150,13 +149,15 @@ def _numbered(paths: Iterable[str], sizes: Sequence[int]) -> list[str]:
 
 def _first_of_each_kind(warnings: Sequence[str]) -> list[str]:
     """A hundred shards would say the same thing a hundred times."""
-    kinds: dict[str, list[str]] = {}
-    for warning in warnings:
-        kinds.setdefault(re.sub(r"[\d,]+|\(.*?\)", "", warning.partition(": ")[2]), []).append(warning)
+    kinds: dict[str, list[Caveat]] = {}
+    for warning in map(as_caveat, warnings):
+        kinds.setdefault(warning.kind, []).append(warning)
     return [
-        weighed(
-            like[0] + f" The like holds for {len(like) - 1:,} more of the set's parts." * (len(like) > 1),
-            serious=not all(isinstance(each, Remark) for each in like),
+        Caveat(
+            first + f" The like holds for {len(others):,} more of the set's parts." * bool(others),
+            first.kind,
+            first.subject,
+            any(each.serious for each in (first, *others)),
         )
-        for like in kinds.values()
+        for first, *others in kinds.values()
     ]

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import platformdirs
 
-from feature_extractors.errors import InputError, Remark
+from feature_extractors.errors import InputError, as_remark
 from feature_extractors.identity import Identity
 
 FORMAT = 1
@@ -121,7 +121,7 @@ class Cache:
 
     def _warn(self, message: str) -> None:
         if message not in self.warnings:
-            self.warnings.append(Remark(message))
+            self.warnings.append(as_remark(message))
 
 
 class SplitCache:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from feature_extractors.arrays import to_numpy
-from feature_extractors.errors import InputError, Remark, weighed
+from feature_extractors.errors import InputError, is_serious, kinds_of, with_kinds
 from feature_extractors.feature_set import FeatureSet, check_features
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import FACTS_DTYPE, describe
@@ -47,7 +47,8 @@ def save_features(feature_set: FeatureSet, path: PathLike) -> None:
     origins = [] if feature_set.origin is None else [_relative(feature_set.origin, path), str(feature_set.origin)]
     source: dict[str, Any] = {"paths": origins, "value_range": feature_set.value_range, "skipped": feature_set.skipped}
     source |= {key: getattr(feature_set, key) for key in ("tone", "columns", "range_inferred", "keeps_order")}
-    source["doubts"] = [[text, not isinstance(text, Remark)] for text in feature_set.doubts]
+    source["doubts"] = [[text, is_serious(text)] for text in feature_set.doubts]
+    source["doubt_kinds"] = kinds_of(feature_set.doubts)
     _save(path, feature_set.identity, source=json.dumps(source), **arrays)
 
 
@@ -99,7 +100,7 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
         value_range,
         skipped,
         pictures,
-        doubts=[weighed(text, serious=serious) for text, serious in source.get("doubts", ())],
+        doubts=with_kinds(source.get("doubts", ()), source.get("doubt_kinds")),
         classes=classes,
         columns=source.get("columns") and tuple(source["columns"]),
         tone=source.get("tone") and Tone(*source["tone"]),

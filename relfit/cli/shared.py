@@ -13,7 +13,12 @@ from warnings import catch_warnings
 
 import typer
 
-from feature_extractors import InputError, InputWarning, Remark, check_writable
+from feature_extractors import (
+    InputError,
+    InputWarning,
+    check_writable,
+    is_serious,
+)
 from relfit.core.naming import Named, name_paths
 from relfit.report.layout import paragraph
 
@@ -165,8 +170,8 @@ def show(result: Any, format: str, report: Path | None = None) -> None:
 
 def show_warnings(warnings: Iterable[str]) -> None:
     """The serious ones last, where they are read."""
-    for warning in sorted(warnings, key=lambda text: not isinstance(text, Remark)):
-        say(f"{'note' if isinstance(warning, Remark) else 'warning'}: {warning}")
+    for warning in sorted(warnings, key=lambda text: is_serious(text)):
+        say(f"{'note' if not is_serious(warning) else 'warning'}: {warning}")
 
 
 def say(message: str) -> None:

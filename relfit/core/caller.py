@@ -1,14 +1,18 @@
 """Working inside someone else's program: its torch modes must not reach us, and our warnings must point at it."""
 
 import inspect
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 import torch
 
-from feature_extractors import InputWarning, Remark, float32_by_default, full_precision
+from feature_extractors import (
+    InputWarning,
+    as_caveat,
+    float32_by_default,
+    full_precision,
+)
 
 
 @contextmanager
@@ -28,11 +32,7 @@ def warn(messages: Sequence[str]) -> None:
         warnings.warn(message, InputWarning, stacklevel=level)
 
 
-def unheard(warnings: Sequence[str], known: Sequence[str], names: Sequence[str] = ()) -> list[str]:
-    """Those that differ from all the `known` ones by more than their counts. Digits in the sets' `names` do count."""
-
-    def kind(warning: str) -> tuple[object, ...]:
-        return re.sub(r"[\d,.]+", "", warning), isinstance(warning, Remark), *(name in warning for name in names)
-
-    kinds = set(map(kind, known))
-    return [warning for warning in warnings if kind(warning) not in kinds]
+def unheard(warnings: Sequence[str], known: Sequence[str]) -> list[str]:
+    """Those that say what none of the `known` ones does, whatever their figures."""
+    heard = [vars(as_caveat(warning)) for warning in known]
+    return [warning for warning in warnings if vars(as_caveat(warning)) not in heard]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from feature_extractors import Remark
+from feature_extractors import is_serious
 
 if TYPE_CHECKING:
     from relfit.kernels import Kernel
@@ -173,5 +173,5 @@ def noting(warnings: tuple[str, ...], result: Result) -> Result:
 
 def warnings_to_dict(warnings: Sequence[str]) -> dict[str, list[str]]:
     """All the warnings, and again those of them that cannot change the verdict."""
-    remarks = [str(warning) for warning in warnings if isinstance(warning, Remark)]
+    remarks = [str(warning) for warning in warnings if not is_serious(warning)]
     return {"warnings": list(map(str, warnings)), "remarks": remarks}

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from feature_extractors import StoredMoments, weighed
+from feature_extractors import Caveat, StoredMoments
 from relfit.core.class_average import estimate_by_class, rows_by_class
 from relfit.core.columns import independent_count
 from relfit.core.estimate import Estimate
@@ -51,7 +51,7 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
             f"Rel-FID used {min(map(len, cut.models.values())):,} random samples of each model: FID's bias depends on "
             "the sample size, so unequal sizes would favour the larger sample."
         )
-        warnings.append(weighed(text, serious=not options.debias))
+        warnings.append(Caveat(text, serious=not options.debias))
     if samples.paired == "all" and not options.debias:
         warnings.append(
             "With a paired reference, Rel-FID favours the model whose samples follow their partners more "

@@ -15,7 +15,15 @@ import numpy as np
 from scipy.stats import hypergeom
 from torch import Tensor
 
-from feature_extractors import ALONE, FeatureSet, InputError, Processes, Progress, row_digests
+from feature_extractors import (
+    ALONE,
+    Caveat,
+    FeatureSet,
+    InputError,
+    Processes,
+    Progress,
+    row_digests,
+)
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
@@ -207,8 +215,9 @@ def _warnings(
             f"copies assumes that they are: a model that merely resembles {train} more may be accused."
         )
     if (fewest := next(iter(results.values())).fewest_detectable) > _MANY_COPIES:
-        warnings.append(
+        text = (
             f"{reference} is so much smaller than {train} that copies of fewer than {fewest:,} training images "
             "cannot be told from chance. A larger reference would find fewer."
         )
+        warnings.append(Caveat(text, "small reference"))
     return warnings

@@ -11,7 +11,12 @@ from markupsafe import Markup, escape
 from natsort import natsorted
 
 import relfit
-from feature_extractors import PathLike, Remark, atomic_write, to_pillow
+from feature_extractors import (
+    PathLike,
+    atomic_write,
+    is_serious,
+    to_pillow,
+)
 from relfit.core.naming import printable
 from relfit.core.outcomes import RelativeResult
 from relfit.exhibits.memorisation import PAIRS_SHOWN
@@ -97,8 +102,8 @@ def _environment() -> jinja2.Environment:
         "natural": natsorted,
         "labelled": lambda tests: {wording.test_label(test): result for test, result in tests.items()},
         "png": _png,
-        "serious": lambda warnings: [text for text in warnings if not isinstance(text, Remark)],
-        "remarks": lambda warnings: [text for text in warnings if isinstance(text, Remark)],
+        "serious": lambda warnings: [text for text in warnings if is_serious(text)],
+        "remarks": lambda warnings: [text for text in warnings if not is_serious(text)],
         "strongest": _strongest,
         "most_unequal": _most_unequal,
     }

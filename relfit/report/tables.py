@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from feature_extractors import Remark
+from feature_extractors import is_serious
 from relfit.discrepancies.table import TESTS
 from relfit.metrics.catalogue import MetricValue, label
 from relfit.report import advice, wording
@@ -180,4 +180,4 @@ def below_zero(values: Iterable[float | None]) -> list[str]:
 
 def _warnings(warnings: Iterable[str]) -> list[str]:
     """A table travels without the terminal's output."""
-    return [f"Warning: {text}" for text in warnings if not isinstance(text, Remark)]
+    return [f"Warning: {text}" for text in warnings if is_serious(text)]

@@ -9,6 +9,7 @@ import torch
 from feature_extractors import (
     ALONE,
     BadValues,
+    Caveat,
     EmbedKeywords,
     Extraction,
     FixedSampling,
@@ -16,6 +17,7 @@ from feature_extractors import (
     PathLike,
     Processes,
     ValueRanges,
+    as_caveat,
     as_latent_shape,
     check_count,
     check_positive_integer,
@@ -211,7 +213,7 @@ class Monitor:
                 raise
             run.record(run.failure(step, name), None)
             cause = str(error).removeprefix(f"{title}: ")
-            message = f"The checkpoint at {title} has failed, and was not judged: {cause}"
+            message = Caveat(f"The checkpoint at {title} has failed, and was not judged: {cause}", "failed")
             run.warnings += unheard([message], run.warnings)
             warn([message])
             return run.updates[-1]
@@ -219,8 +221,7 @@ class Monitor:
             self._free_device_memory()
 
         run.record(update, checkpoint)
-        # Under one name at every step, so that a lasting flaw is reported once.
-        flaws = [type(text)(text.replace(title, "the checkpoint")) for text in (loaded.warnings if loaded else ())]
+        flaws = [_of_any_checkpoint(as_caveat(text), title) for text in (loaded.warnings if loaded else ())]
         if previous and run.rules.paired and not callable(samples) and checkpoint.is_paired_with(previous):
             flaws += unlike_pairs(
                 {"the best": previous.as_feature_set(None), "the latest checkpoint": checkpoint.as_feature_set(None)}
@@ -279,3 +280,9 @@ class Monitor:
             self._extractor.release()
         if torch.cuda.is_initialized():
             torch.cuda.empty_cache()
+
+
+def _of_any_checkpoint(warning: Caveat, title: str) -> str:
+    """Under one name at every step, so that a lasting flaw is reported once."""
+    text, kind, subject = (part.replace(title, "the checkpoint") for part in (warning, warning.kind, warning.subject))
+    return Caveat(text, kind, subject, warning.serious)

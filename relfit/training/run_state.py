@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from feature_extractors import (
+    Caveat,
     FixedSampling,
     Identity,
     InputError,
     ValueRange,
     check_same_extractor,
     format_range,
-    weighed,
+    kinds_of,
+    with_kinds,
 )
 from relfit.core.outcomes import warnings_to_dict
 from relfit.training.checkpoint import Checkpoint
@@ -77,13 +79,14 @@ class RunState:
 
     def drift_warnings(self, value_range: ValueRange | None) -> list[str]:
         """After an update whose pixels were read in that range."""
-        warnings = []
+        warnings: list[str] = []
         if self.value_range and value_range and self.value_range != value_range:
-            warnings.append(
+            text = (
                 f"Pixel values were read as {format_range(self.value_range)} before, and as "
                 f"{format_range(value_range)} at step {self.updates[-1].step}, so some update misread them. "
                 "Give the monitor value_range."
             )
+            warnings.append(Caveat(text, "changed range"))
         self.value_range = value_range or self.value_range
         if self.rules.planned_updates and len(self.judged) > self.rules.planned_updates:
             warnings.append(
@@ -103,6 +106,7 @@ class RunState:
             "best": self.best and self.best.to_state(),
             "rival": self.rival and self.rival.to_state(),
             "value_range": self.value_range,
+            "warning_kinds": kinds_of(self.warnings),
             **warnings_to_dict(self.warnings),
         }
 
@@ -112,6 +116,7 @@ class RunState:
         if version != FORMAT:
             raise InputError(f"The monitor's state has format {version}, but this relfit reads format {FORMAT}.")
         try:
+            weighed = [(text, text not in stored.get("remarks", ())) for text in stored["warnings"]]
             return cls(
                 rules=DecisionRules(**stored["rules"]),
                 sampler=FixedSampling(**stored["sampler"]),
@@ -121,7 +126,7 @@ class RunState:
                 best=stored["best"] and Checkpoint.from_state(stored["best"]),
                 rival=stored["rival"] and Checkpoint.from_state(stored["rival"]),
                 value_range=stored["value_range"] and tuple(stored["value_range"]),
-                warnings=[weighed(text, serious=text not in stored.get("remarks", ())) for text in stored["warnings"]],
+                warnings=with_kinds(weighed, stored.get("warning_kinds")),
             )
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The monitor's state is incomplete or damaged ({error!r}).") from error

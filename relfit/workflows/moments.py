@@ -8,9 +8,9 @@ from feature_extractors import (
     ARRAY_KEYS,
     BLOCK_OF_DIMS,
     Identity,
-    Remark,
     StoredMoments,
     arrays_beside_moments,
+    as_remark,
     load_moments,
 )
 from relfit.core.sets import Sets
@@ -43,7 +43,7 @@ def foreign_moments(stored: Mapping[str, StoredMoments], identity: Identity | No
 def taken_as_exact(name: str, moments: StoredMoments) -> str:
     text = f"{name} holds only a mean and a covariance, which were taken as exact. Only Rel-FID was run."
     if moments.count is None or moments.count >= _ROWS_PER_FEATURE * len(moments.mean):
-        return Remark(text)
+        return as_remark(text)
     return (
         f"{text} They come from only {moments.count:,} images for {len(moments.mean):,} features, and the error in "
         "them favours a model with less variety. Give the images themselves."

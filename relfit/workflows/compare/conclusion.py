@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feature_extractors import Remark
+from feature_extractors import as_remark
 from relfit.core.caller import isolated, unheard
 from relfit.core.columns import fewest_units
 from relfit.core.inference import is_clearly_positive
@@ -112,16 +112,16 @@ def _judge_each_alone(looks: Sequence[Look], models: Sequence[str]) -> _EachAlon
         found.class_shares.update(faults.class_shares)
         found.memorisation.update(memorisation)
         # An earlier look adds only what the later ones cannot know: the doubts about the models that it dropped.
-        found.warnings.extend(unheard([*copy_warnings, *loaded.find_warnings()], found.warnings, models))
+        found.warnings.extend(unheard([*copy_warnings, *loaded.find_warnings()], found.warnings))
     return found
 
 
 def _caveats(results: Mapping[str, RelativeResult], decide_by: str, samples: Samples) -> Iterator[str]:
     """Those of a test that does not decide are only remarks."""
     for test, result in results.items():
-        yield from result.warnings if test == decide_by else map(Remark, result.warnings)
+        yield from result.warnings if test == decide_by else map(as_remark, result.warnings)
     if samples.moments:
         yield taken_as_exact(samples.reference_name, samples.moments)
     elif fewest_units(samples) < MIN_GALLERY_SAMPLES:
         unit = "groups" if samples.groups else "samples"
-        yield Remark(f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} {unit} in each set.")
+        yield as_remark(f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} {unit} in each set.")

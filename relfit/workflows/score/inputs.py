@@ -13,8 +13,8 @@ from feature_extractors import (
     FeatureSet,
     Identity,
     Processes,
-    Remark,
     StoredMoments,
+    as_remark,
     check_same_width,
     extract,
     load_moments,
@@ -87,7 +87,7 @@ def load_inputs(
         uses = ["FID uses its mu and sigma"] * bool(used) + ["sFID uses its mu_s and sigma_s"] * (
             name in stored_spatial
         )
-        warnings += [Remark(f"{name} holds both moments and images: {' and '.join(uses)}, not its images.")] * bool(
+        warnings += [as_remark(f"{name} holds both moments and images: {' and '.join(uses)}, not its images.")] * bool(
             uses
         )
     warnings += foreign_moments(used, extraction.identity)

@@ -255,3 +255,16 @@ def test_conditions_are_checked(real):
     first.update(lambda labels: torch.randn(len(labels), 3))
     second.load_state_dict(first.state_dict())
     assert not second.update(lambda labels: torch.randn(len(labels), 3)).paired
+
+
+def test_a_lasting_flaw_is_reported_once_whatever_its_figures_and_after_resuming(rng):
+    real, *samples = rng.normal(size=(4, 100, 2))
+    monitor, resumed = relfit.Monitor(real), relfit.Monitor(real)
+    with pytest.warns(relfit.InputWarning, match="the checkpoint: 30 of 130 samples are exact duplicates"):
+        monitor.update(np.concatenate([samples[0], samples[0][:30]]))
+    monitor.update(np.concatenate([samples[1], samples[1][:40]]))
+    resumed.load_state_dict(monitor.state_dict())
+    resumed.update(np.concatenate([samples[2], samples[2][:50]]))
+    assert len(resumed.state_dict()["warnings"]) == 1
+    resumed.update(np.concatenate([samples[2], real[:50]]))
+    assert "shares 50 identical samples" in resumed.state_dict()["warnings"][1]
