@@ -16,7 +16,7 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows, split_samples
-from relfit.exhibits.pictures import SetImage, thumbnails
+from relfit.exhibits.pictures import SetImage, set_images
 from relfit.kernels import ROUNDING_STEPS, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
 from relfit.locations.variety import pick_varied
@@ -80,20 +80,16 @@ def find_galleries(
     galleries = {}
     for name, each in picks.items():
         origins = [pool.origins[index] for index in each.indices]
-        pictures = {
-            key: thumbnails(sets.named[key], [row for origin, row in origins if origin == key]) for key in sets.named
-        }
+        images, faults = (
+            dict[tuple[str, int], SetImage](),
+            ["too many" if many else "too few" for many in each.too_many],
+        )
+        for key, feature_set in sets.named.items():
+            rows = [row for origin, row in origins if origin == key]
+            images |= {(key, row): image for row, image in zip(rows, set_images(key, feature_set, rows), strict=True)}
         examples = [
-            Example(
-                key,
-                sets.named[key].name(row),
-                sets.named[key].row_number(row),
-                pictures[key].get(row),
-                pvalue,
-                pvalue <= level.alpha,
-                "too many" if many else "too few",
-            )
-            for (key, row), many, pvalue in zip(origins, each.too_many, adjusted, strict=False)
+            Example(**vars(images[origin]), pvalue=pvalue, confirmed=pvalue <= level.alpha, other_model_makes=makes)
+            for origin, makes, pvalue in zip(origins, faults, adjusted, strict=False)
         ]
         galleries[name] = Gallery(whole[name].pvalue, sorted(examples, key=lambda example: example.pvalue))
     return galleries, picks[max(whole, key=lambda name: whole[name].statistic)].kernel

@@ -57,10 +57,8 @@ def diagnosis_evidence(diagnosis: Diagnosis) -> str:
 
 def by_faults(comparison: Comparison) -> tuple[list[str], list[str]]:
     """The models with a confirmed fault, and those that were searched in vain, both best first."""
-    searched, shares = (
-        [name for name in comparison.ranking.order if name in comparison.findings],
-        comparison.class_shares,
-    )
+    searched = [name for name in comparison.ranking.order if name in comparison.findings]
+    shares = comparison.class_shares
     faulty = [name for name in searched if comparison.findings[name] or (name in shares and shares[name].flagged)]
     return faulty, [name for name in searched if name not in faulty]
 

@@ -27,29 +27,22 @@ from relfit.metrics.catalogue import label as metric_label
 from relfit.report import advice, fault_wording, plots, tables, wording
 from relfit.report.layout import words_of
 from relfit.results.comparison import Comparison
-from relfit.results.diagnosis import Diagnosis
 from relfit.results.scores import Scores
 from relfit.training.run_state import RunState
 
 _MOST_CLASSES = 30
 
 
-def comparison_page(comparison: Comparison) -> str:
-    return _render(
-        "comparison.html", comparison=comparison, short=tables.ShortNames.of(each.name for each in comparison.models)
-    )
-
-
-def scores_page(scores: Scores) -> str:
+def page_of(result: object) -> str:
+    if isinstance(result, Comparison):
+        return _render("comparison.html", comparison=result, short=tables.ShortNames.of(result.ranking.order))
+    if not isinstance(result, Scores):
+        return _render("diagnosis.html", diagnosis=result)
     groups = {
-        "Distances: lower is better": [metric for metric in scores.shown if metric in DISTANCES],
-        "Fidelity and variety: higher is better": [metric for metric in scores.shown if metric not in DISTANCES],
+        "Distances: lower is better": [metric for metric in result.shown if metric in DISTANCES],
+        "Fidelity and variety: higher is better": [metric for metric in result.shown if metric not in DISTANCES],
     }
-    return _render("scores.html", scores=scores, groups=groups, short=tables.ShortNames.of(scores.models))
-
-
-def diagnosis_page(diagnosis: Diagnosis) -> str:
-    return _render("diagnosis.html", diagnosis=diagnosis)
+    return _render("scores.html", scores=result, groups=groups, short=tables.ShortNames.of(result.models))
 
 
 def run_page(run: RunState, reference_count: int, exhibits: Exhibits | None) -> str:

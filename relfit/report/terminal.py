@@ -1,6 +1,7 @@
 """Plain text: a sentence first, then tables."""
 
 from collections.abc import Iterable, Sequence
+from functools import singledispatch
 
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
@@ -15,7 +16,13 @@ _EXAMPLES = 2
 _COPIES = 5
 
 
-def comparison_text(comparison: Comparison) -> str:
+@singledispatch
+def text_of(result: object) -> str:
+    raise NotImplementedError
+
+
+@text_of.register
+def _comparison_text(comparison: Comparison) -> str:
     short = tables.ShortNames.of(model.name for model in comparison.models)
     verdict = f"{wording.verdict(comparison).removesuffix('.')} ({wording.evidence(comparison)})."
     parts = [_lines([f"{verdict} {wording.copier_caveat(comparison)}".strip(), *advice.after_the_verdict(comparison)])]
@@ -41,7 +48,8 @@ def comparison_text(comparison: Comparison) -> str:
     )
 
 
-def diagnosis_text(diagnosis: Diagnosis) -> str:
+@text_of.register
+def _diagnosis_text(diagnosis: Diagnosis) -> str:
     name, verdict = diagnosis.model.name, fault_wording.diagnosis_verdict(diagnosis).removesuffix(".")
     heading = f"{verdict} ({fault_wording.diagnosis_evidence(diagnosis)}). {fault_wording.diagnosis_caveat(diagnosis)}"
     parts = [paragraph(heading.strip()), _findings(name, diagnosis.findings, diagnosis.classes)]
@@ -50,7 +58,8 @@ def diagnosis_text(diagnosis: Diagnosis) -> str:
     return "\n\n".join([*parts, *_legend([diagnosis.findings], [diagnosis.classes], diagnosis.alpha)])
 
 
-def scores_text(scores: Scores) -> str:
+@text_of.register
+def _scores_text(scores: Scores) -> str:
     short = tables.ShortNames.of(scores.models)
     table = tables.scores(scores, short, scores.shown)
     notes = [*short.notes, *tables.score_notes(scores, short), "To choose between models, use `relfit compare`."]

@@ -3,8 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import relfit
-from feature_extractors import Identity, PathLike
+from feature_extractors import Identity
 from relfit.core.outcomes import Ranking, RelativeResult, warnings_to_dict
 from relfit.core.sensitivity import Sensitivity
 from relfit.core.sets import Paired
@@ -14,9 +13,8 @@ from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import Exhibits
 from relfit.results.gate import Gate
+from relfit.results.reported import Reported, json_heading
 from relfit.results.set_summary import SetSummary
-
-FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class EarlyStop:
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Reported):
     """Print it for a summary, call `to_html` for the report, or leave it as a notebook cell's last value.
 
     `tests` and the exhibits are about `pair`: the two models, or of more, the runner-up and the best. A
@@ -59,9 +57,7 @@ class Comparison:
     train: SetSummary | None = None
     gate: Gate | None = None  # if a model was required
     outlook: Sensitivity | None = None  # after a tie: what it could have found, and what more samples would
-    clearly_positive: dict[str, list[str]] = field(
-        default_factory=dict
-    )  # by test, the models that differ from the data
+    clearly_positive: dict[str, list[str]] = field(default_factory=dict)  # by test, those that differ from the data
     debiased: bool = True
     class_count: int | None = None  # if the models were compared class by class
     early_stop: EarlyStop | None = None  # if it was allowed
@@ -92,9 +88,7 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
-        result = {
-            "format": FORMAT,
-            "version": relfit.__version__,
+        result = json_heading() | {
             "reference": self.reference.to_dict(),
             "models": [model.to_dict() for model in self.models],
             "verdict": {"better": self.better, "test": self.decided_by}
@@ -129,9 +123,8 @@ class Comparison:
             "feature_count": self.feature_count,
             **warnings_to_dict(self.warnings),
         }
-        return result | (
-            {"ranking": self.ranking.to_dict()} if len(self.models) > 2 or self.ranking.margin is not None else {}
-        )
+        is_ranking = len(self.models) > 2 or self.ranking.margin is not None
+        return result | {"ranking": self.ranking.to_dict()} if is_ranking else result
 
     def to_records(self) -> list[dict[str, Any]]:
         """Those of the `ranking`, with each model's sample count and its distance under every test."""
@@ -148,22 +141,6 @@ class Comparison:
         from relfit.report import export, tables
 
         return export.render(format, tables.comparison_for_a_paper(self), self.to_records())
-
-    def to_html(self, path: PathLike | None = None) -> str:
-        """The report as one self-contained page, also written to `path` if that is given."""
-        from relfit.report import html
-
-        return html.publish(html.comparison_page(self), path)
-
-    def _repr_html_(self) -> str:
-        from relfit.report import html
-
-        return html.framed(self.to_html())
-
-    def __repr__(self) -> str:
-        from relfit.report import terminal
-
-        return terminal.comparison_text(self)
 
 
 def _without_locations(test: RelativeResult) -> dict[str, Any]:

@@ -5,19 +5,17 @@ from typing import Any
 
 import numpy as np
 
-import relfit
-from feature_extractors import Identity, PathLike
+from feature_extractors import Identity
 from relfit.core.outcomes import FitResult, warnings_to_dict
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
+from relfit.results.reported import Reported, json_heading
 from relfit.results.set_summary import SetSummary
-
-FORMAT = 1
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Diagnosis:
+class Diagnosis(Reported):
     """Print it for a summary, call `to_html` for the report, or leave it as a notebook cell's last value."""
 
     reference: SetSummary
@@ -36,9 +34,7 @@ class Diagnosis:
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
-        return {
-            "format": FORMAT,
-            "version": relfit.__version__,
+        return json_heading() | {
             "reference": self.reference.to_dict(),
             "model": self.model.to_dict(),
             "train": self.train and self.train.to_dict(),
@@ -52,19 +48,3 @@ class Diagnosis:
             "feature_count": self.feature_count,
             **warnings_to_dict(self.warnings),
         }
-
-    def to_html(self, path: PathLike | None = None) -> str:
-        """The report as one self-contained page, also written to `path` if that is given."""
-        from relfit.report import html
-
-        return html.publish(html.diagnosis_page(self), path)
-
-    def _repr_html_(self) -> str:
-        from relfit.report import html
-
-        return html.framed(self.to_html())
-
-    def __repr__(self) -> str:
-        from relfit.report import terminal
-
-        return terminal.diagnosis_text(self)

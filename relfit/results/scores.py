@@ -4,18 +4,17 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import relfit
-from feature_extractors import Identity, PathLike
+from feature_extractors import Identity
 from relfit.core.inference import quantile
 from relfit.core.outcomes import Interval, warnings_to_dict
 from relfit.metrics.catalogue import METRICS, PROTOCOLS, MetricValue, label
+from relfit.results.reported import Reported, json_heading
 
-FORMAT = 1
 ALPHA = 0.05  # of the intervals, and of the test behind `unbeaten`
 
 
 @dataclass(frozen=True, repr=False)
-class Scores:
+class Scores(Reported):
     """`scores["name"]["fid"]` is a `MetricValue`. A figure that the inputs do not allow is absent.
 
     A figure that is `misleading` is here and in the JSON, but no table shows it.
@@ -70,16 +69,8 @@ class Scores:
 
         return export.render(format, tables.scores_for_a_paper(self), self.to_records())
 
-    def to_html(self, path: PathLike | None = None) -> str:
-        """The report as one self-contained page, also written to `path` if that is given."""
-        from relfit.report import html
-
-        return html.publish(html.scores_page(self), path)
-
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "version": relfit.__version__,
+        return json_heading() | {
             "reference": {"name": self.reference},
             "models": [{"name": name, "scores": self._figures(row)} for name, row in self.models.items()],
             "baseline": self._figures(self.baseline),
@@ -89,11 +80,6 @@ class Scores:
             "extractor": self.extractor and self.extractor.to_dict(),
             **warnings_to_dict(self.warnings),
         }
-
-    def __repr__(self) -> str:
-        from relfit.report import terminal
-
-        return terminal.scores_text(self)
 
     def _figures(self, row: dict[str, MetricValue]) -> dict[str, Any]:
         return {metric: {"label": label(metric, self.extractor)} | asdict(figure) for metric, figure in row.items()}

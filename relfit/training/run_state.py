@@ -1,7 +1,7 @@
 """Everything that a monitor must remember to resume a run, and its stored form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import torch
@@ -23,6 +23,7 @@ from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
 
 FORMAT = 1
+_OF_THE_BEST = ("best_step", "best_name", "best_distance")
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,8 @@ class RunState:
 
     def failure(self, step: int, name: str | None) -> Update:
         """A checkpoint that has failed. The best stays what it was."""
-        before = Update(step=step, status="failed", distance=None, count=0, best_step=None, best_distance=None)
-        if self.updates:
-            last = self.updates[-1]
-            before = replace(
-                before, best_step=last.best_step, best_name=last.best_name, best_distance=last.best_distance
-            )
-        return replace(before, name=name)
+        best: dict[str, Any] = {key: getattr(self.updates[-1], key) if self.updates else None for key in _OF_THE_BEST}
+        return Update(step=step, name=name, status="failed", distance=None, count=0, **best)
 
     def drift_warnings(self, value_range: ValueRange | None) -> list[str]:
         """After an update whose pixels were read in that range."""
