@@ -187,12 +187,14 @@ def default_kernel(*samples: Tensor) -> Gaussian:
     return Gaussian((median, median / 2, median / 4))
 
 
-def choose_kernel(kernel: object, samples: Sequence[Tensor], default: Callable[..., Kernel]) -> Kernel:
-    if kernel is None:
-        return default(*samples)
-    if not isinstance(kernel, Kernel):
+def check_kernel(kernel: object) -> Kernel | None:
+    if kernel is not None and not isinstance(kernel, Kernel):
         raise InputError(f"kernel must be a kernel object, such as relfit.Gaussian(); got {kernel!r}.")
-    return kernel.fitted(*samples)
+    return kernel
+
+
+def choose_kernel(kernel: object, samples: Sequence[Tensor], default: Callable[..., Kernel]) -> Kernel:
+    return default(*samples) if (given := check_kernel(kernel)) is None else given.fitted(*samples)
 
 
 def as_radial(kernel: object, purpose: str) -> RadialKernel:
@@ -219,8 +221,6 @@ def _spread_rows(sample: Tensor, count: int) -> Tensor:
     if len(sample) > _SORTED_AT_MOST:
         sample = sample[rng.choice(len(sample), _SORTED_AT_MOST, replace=False)]
     ranks = ((np.arange(count) + 0.5) * len(sample) / count).astype(int)
-    middle = sample[:, max(0, sample.shape[1] // 2 - 32) :][
-        :, :64
-    ]  # enough to order the rows, without reading them all
+    middle = sample[:, max(0, sample.shape[1] // 2 - 32) :][:, :64]  # enough to order the rows by
     direction = torch.from_numpy(rng.standard_normal(middle.shape[1])).to(sample)
     return sample[(middle @ direction).argsort()[ranks]]

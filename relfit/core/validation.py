@@ -1,7 +1,7 @@
 """Checks on options, made at the entrance of each public function."""
 
 from collections.abc import Sequence
-from numbers import Real
+from numbers import Integral, Real
 
 from feature_extractors import InputError, check_positive_integer
 from relfit.core.caller import warn
@@ -24,3 +24,13 @@ def check_resampling(n_resamples: int, alpha: float) -> None:
     check_positive_integer("n_resamples", n_resamples)
     if alpha < 1 / (1 + n_resamples):
         warn([f"With {n_resamples} resamples no p-value can reach alpha = {alpha:g}. Raise n_resamples."])
+
+
+def no_effect(option: str, is_given: bool, reason: str) -> tuple[str, ...]:
+    """The warning, if the option was given where nothing would read it."""
+    return (f"{option} has no effect here, because {reason}.",) * bool(is_given)
+
+
+def unused_fraction(is_given: bool, locations: object, optimize: bool) -> tuple[str, ...]:
+    is_split = optimize and isinstance(locations, Integral)
+    return no_effect("train_fraction", is_given and not is_split, "no locations are optimised")

@@ -8,7 +8,7 @@ from typing import Any
 from scipy.special import stdtrit
 from torch import Tensor
 
-from feature_extractors import ALONE, SILENT, Processes, Progress
+from feature_extractors import SILENT, Processes, Progress
 from relfit.core.caller import warn
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
@@ -26,7 +26,7 @@ class MeasureOptions:
     kernel: object = None  # the caller's, for the discrepancies that take one
     whole_distances: bool = False  # otherwise values may be right only up to a term that all models share
     debias: bool = True  # Rel-FID
-    processes: Processes = ALONE
+    processes: Processes = field(default_factory=Processes.of_command)
     progress: Progress = SILENT
 
 

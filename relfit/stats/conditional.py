@@ -9,7 +9,7 @@ from relfit.core.arrays import Features, like_the_data
 from relfit.core.caller import isolated
 from relfit.core.outcomes import FitResult
 from relfit.core.splits import Rng, Shuffle, as_generator, training_split
-from relfit.core.validation import check_resampling
+from relfit.core.validation import check_resampling, unused_fraction
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts
 from relfit.stats.goodness import conclude
@@ -124,6 +124,7 @@ def fscd_test(
     locations, (x, y) = like_the_data(locations, x), as_conditional_data(x, y)
     data, x, generator = score(model, y, "model", x), in_float64(x), as_generator(rng)
     warnings = data.warnings + conditional_dependence_warnings(data)
+    warnings += unused_fraction(train_fraction != 0.3, locations, optimize)
     on_x, on_y = as_radial(kernel_x, "kernel_x"), as_radial(kernel_y, "kernel_y")
     if (fixed := finite_set.fixed_locations(locations, optimize, x, generator)) is not None:
         setting = Setting(fixed, [on_x.fitted(x), on_y.fitted(data.points)])

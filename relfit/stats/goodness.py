@@ -13,7 +13,7 @@ from relfit.core.caller import isolated, warn
 from relfit.core.inference import resampled_pvalue
 from relfit.core.outcomes import FitResult
 from relfit.core.splits import Rng, as_generator
-from relfit.core.validation import MIN_SAMPLES, check_choice, check_resampling
+from relfit.core.validation import MIN_SAMPLES, check_choice, check_resampling, no_effect, unused_fraction
 from relfit.kernels import Kernel, RadialKernel, as_radial
 from relfit.stein import bootstrap as resampling
 from relfit.stein import finite_set
@@ -84,6 +84,7 @@ def ksd_test(
         data, flip_probability, warnings = (data[:: plan.thinning], plan.flip_probability, warnings + plan.warnings)
     radial = radial.fitted(data.points)
     if linear:
+        warnings += no_effect("n_resamples", n_resamples != 999, "the linear-time test draws no resamples")
         return _linear_test(data, radial, generator, alpha, warnings)
     matrix = stein_matrix(data, radial)
     if flip_probability is None:
@@ -152,6 +153,7 @@ def fssd_test(
     chi_squares = torch.from_numpy(generator.chisquare(1, (n_resamples, len(eigenvalues)))).to(eigenvalues)
     null = (chi_squares - 1) @ eigenvalues / len(test)
     discrepancy, warnings = (float(finite_set.row_means(features).mean()), data.warnings + dependence_warnings(data))
+    warnings += unused_fraction(train_fraction != 0.2, locations, optimize)
     return conclude(discrepancy, null, len(test), alpha, setting.kernels[0], setting.locations, warnings)
 
 

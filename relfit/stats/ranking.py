@@ -15,7 +15,7 @@ from relfit.core.naming import unused_name
 from relfit.core.outcomes import Ranking, noting
 from relfit.core.sets import Paired, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
-from relfit.core.validation import check_choice
+from relfit.core.validation import check_choice, no_effect
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.discrepancies.standings import Standings
 from relfit.discrepancies.table import DISCREPANCIES
@@ -35,6 +35,7 @@ def rank(
     groups: ByRow | None = None,
     labels: ByRow | None = None,
     margin: float | None = None,
+    debias: bool = True,
     alpha: float = 0.05,
     rng: Rng = 0,
 ) -> Ranking:
@@ -46,7 +47,7 @@ def rank(
 
     Args:
         models: Names with features (n, d), or names with density models as in `ksd_test`.
-        reference: The data, (n, d).
+        reference: The data, (n, d). For "fid", a dict with "mu" and "sigma" will do.
         metric: "mmd", "kid", "fid" or "ume" for samples. "ksd" or "fssd" for densities, for which "mmd" means its
             Stein form, "ksd".
         kernel: For all but "kid" and "fid"; by default that of `rel_mmd`. "ume" is whitened, at random
@@ -55,6 +56,7 @@ def rank(
         groups, labels: As in `rel_mmd`, by the models' names and "reference".
         margin: With it, `within_margin` lists the models that are shown to be at most that share further from the
             reference than every other.
+        debias: As in `rel_fid`.
         alpha: The chance of any false claim among all the pairs.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
 
@@ -90,9 +92,11 @@ def rank(
             raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
         features = Sets(models, reference, paired, unused_name("reference", models))
         samples = checked_samples(features, groups, labels, takes_moments=DISCREPANCIES[metric].takes_moments)
-        measurement = measure(samples, [metric], MeasureOptions(Shuffle(rng), kernel, whole_distances=True))[metric]
+        options = MeasureOptions(Shuffle(rng), kernel, whole_distances=True, debias=debias)
+        measurement = measure(samples, [metric], options)[metric]
     ranking = Standings(measurement, Level(alpha)).ranking(metric, margin)
     warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)
-    ranking = replace(ranking, warnings=tuple(dict.fromkeys(warnings)))
+    unused = no_effect("debias=False", not debias and metric != "fid", "Rel-FID is not run")
+    ranking = replace(ranking, warnings=unused + tuple(dict.fromkeys(warnings)))
     warn(ranking.warnings)
     return noting(() if densities else samples.warnings, ranking)

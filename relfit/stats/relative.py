@@ -12,7 +12,7 @@ from relfit.core.inference import check_test_options
 from relfit.core.outcomes import Alternative, RelativeResult, noting
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Rng, Shuffle, split_samples
-from relfit.core.validation import MIN_SAMPLES
+from relfit.core.validation import MIN_SAMPLES, unused_fraction
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.kernels import Kernel, as_radial
@@ -256,7 +256,8 @@ def rel_ume(
                 least = (-(-count // 3) if whiten else count) + (MIN_GROUPS if name in samples.groups else MIN_SAMPLES)
                 check_count(name, round(independent_count(samples, name)), least, " to hold out the locations")
             measurement = (ume.measure_whitened if whiten else ume.measure_at_random)(samples, count, kernel, shuffle)
-    return noting(samples.warnings, measurement.test(alternative, alpha, margin))
+    unused = unused_fraction(train_fraction != 0.2, locations, optimize)
+    return noting(samples.warnings, replace(measurement, warnings=unused).test(alternative, alpha, margin))
 
 
 def _test(

@@ -5,6 +5,7 @@ from relfit.core.caller import isolated
 from relfit.core.inference import check_test_options
 from relfit.core.outcomes import Alternative, RelativeResult
 from relfit.core.splits import Rng, as_generator
+from relfit.core.validation import unused_fraction
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.stein import finite_set
 from relfit.stein.chains import conditional_dependence_warnings
@@ -113,6 +114,7 @@ def rel_fssd(
         rng=as_generator(rng),
         alternative=alternative,
     )
+    warnings += unused_fraction(train_fraction != 0.2, locations, optimize)
     estimates = dict(zip("pq", finite_set.estimates(test, fitted, at), strict=True))
     return density_measurement(estimates, fitted, at, warnings).test(alternative, alpha)
 
@@ -162,10 +164,8 @@ def rel_kcsd(
     check_test_options(alternative, alpha)
     x, y = as_conditional_data(x, y)
     models, x = [score(p, y, "p", x), score(q, y, "q", x)], in_float64(x)
-    on_x, on_y = (
-        choose_kernel(kernel_x, [x], default_kernel),
-        as_radial(kernel_y, "kernel_y").fitted(models[0].points),
-    )
+    on_x = choose_kernel(kernel_x, [x], default_kernel)
+    on_y = as_radial(kernel_y, "kernel_y").fitted(models[0].points)
     matrices = [conditioned(stein_matrix(model, on_y), x, on_x) for model in models]
     estimates = dict(zip("pq", u_statistics(matrices, x), strict=True))
     # A wrong model's scores follow x, and so any order that x has. Dependent rows show in both models'.

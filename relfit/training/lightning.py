@@ -65,10 +65,8 @@ class RelfitCallback(Callback):
         self._reference, self._monitor_options, self._sample, self._report = reference, monitor_options, sample, report
         self._every_n_epochs, self._every_n_steps, self._name = every_n_epochs, every_n_steps, name
         self._distributed, self._prefix = monitor_options.get("distributed", False), "relfit/"
-        self._followers, self._counted = (
-            Followers(),
-            0,
-        )  # the epochs or steps that were over at the last chance to judge
+        self._followers = Followers()
+        self._counted = 0  # the epochs or steps that were over at the last chance to judge
         self.monitor: Monitor | None = None  # on the first process, or on all if distributed, once fitting is set up
 
     @property

@@ -1,5 +1,6 @@
 """A relative test as a torchmetrics `Metric`."""
 
+import json
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -25,6 +26,7 @@ from feature_extractors import (
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated, warn
+from relfit.core.columns import ByRow, as_text, by_set_name, check_row_count
 from relfit.core.entrance import two_models
 from relfit.core.inference import check_test_options
 from relfit.core.keywords import refuse_unknown
@@ -42,7 +44,7 @@ except ImportError as error:
 
 _SETS = ("p", "q", "reference")
 # Every state is a flat run of bytes, so that a process with no rows needs to know no shape or type to join in.
-_PARTS = ("", "_facts", "_layout")
+_PARTS = ("", "_facts", "_layout", "_columns")
 _LAYOUT = np.dtype([("rows", "<i8"), ("width", "<i8"), ("itemsize", "<i8")])  # of each batch
 _TORCHMETRICS_OPTIONS = (
     "compute_on_cpu",
@@ -68,6 +70,7 @@ class RelativeFit(Metric):
         value_range: Black and white of float images, which a single batch cannot tell. It may be a dict with some
             of the keys "p", "q" and "reference", and the others then have (0, 1).
         paired, alternative, rng: As in `rel_mmd`.
+        groups, labels: As in `rel_mmd`, for all the rows that will be added. `update` also takes them batch by batch.
         **metric_options: Those of every torchmetrics `Metric`.
 
     Example:
@@ -90,6 +93,8 @@ class RelativeFit(Metric):
         weights: PathLike | None = None,
         value_range: ValueRanges = (0, 1),
         paired: Paired = None,
+        groups: ByRow | None = None,
+        labels: ByRow | None = None,
         alternative: Alternative = "two-sided",
         rng: Rng = 0,
         **metric_options: Any,
@@ -103,6 +108,7 @@ class RelativeFit(Metric):
         check_choice("paired", paired, (None, "models", "all"))
         check_test_options(alternative, 0.05)
         self._metric, self._paired, self._alternative, self._seed = metric, paired, alternative, as_seed(rng)
+        self._columns = _as_text(groups=groups, labels=labels)
         self._options = EmbedOptions(
             extractor=extractor, weights=weights, value_range=value_range, cache=False, progress=False
         )
@@ -118,8 +124,16 @@ class RelativeFit(Metric):
         self._network = [extractor] if isinstance(extractor, torch.nn.Module) else []  # in a list, so not a submodule
         self._last_batches: dict[str, FeatureSet] = {}  # without their rows: only what is known of their origin
 
-    def update(self, p: Any = None, q: Any = None, reference: Any = None) -> None:
-        """Add a batch of images or features to any of the three sets."""
+    def update(
+        self,
+        p: Any = None,
+        q: Any = None,
+        reference: Any = None,
+        *,
+        groups: ByRow | None = None,
+        labels: ByRow | None = None,
+    ) -> None:
+        """Add a batch of images or features to any of the three sets, with its groups and labels by set."""
         batches = {name: batch for name, batch in zip(_SETS, (p, q, reference), strict=True) if _has_rows(batch)}
         if not batches:
             return
@@ -131,12 +145,16 @@ class RelativeFit(Metric):
         extraction = extract(batches, options)
         known = {f"the earlier {name}": each for name, each in self._last_batches.items()}
         aligned = same_columns(known | extraction.sets)
+        columns = _as_text(groups=groups, labels=labels)
+        for (option, name), texts in columns.items():
+            check_row_count(texts, len(aligned[name]) if name in batches else 0, option, f"this batch of {name}")
         for name in batches:
-            batch = aligned[name]
+            batch, own = aligned[name], {option: values for (option, key), values in columns.items() if key == name}
+            line = np.frombuffer(f"{json.dumps(own)}\n".encode(), np.uint8)
             facts = np.zeros(len(batch), FACTS_DTYPE) if batch.facts is None else batch.facts
             features = as_tensor(batch.features, name)
             layout = np.array([(*features.shape, features.element_size())], _LAYOUT)
-            for part, values in zip(_PARTS, (features, facts, layout), strict=True):
+            for part, values in zip(_PARTS, (features, facts, layout, line), strict=True):
                 getattr(self, name + part).append(_as_bytes(values).to(self.device, copy=True))
             self._last_batches[name] = FeatureSet(
                 np.empty((0, batch.features.shape[1])),
@@ -157,7 +175,8 @@ class RelativeFit(Metric):
         extraction = extract(whole, self._options, reference="reference", paired=paired)
         warn(extraction.warnings)
         with isolated():
-            samples = two_models(whole["p"].features, whole["q"].features, whole["reference"].features, self._paired)
+            p, q, reference = (each.features for each in whole.values())
+            samples = two_models(p, q, reference, self._paired, self._column("groups"), self._column("labels"))
             measurement = measure(samples, [self._metric], MeasureOptions(Shuffle(self._seed)))[self._metric]
             result = measurement.test(self._alternative, 0.05)
         keys = ("difference", "stderr", "statistic", "pvalue")
@@ -184,8 +203,17 @@ class RelativeFit(Metric):
         )
         return self._options
 
+    def _column(self, option: str) -> dict[str, list[str]] | None:
+        """Values that came both at once and with the batches are too many for the rows, and are refused as such."""
+        found = {}
+        for name in _SETS:
+            lines = torch.cat(_pieces(getattr(self, f"{name}_columns"))).numpy(force=True).tobytes().splitlines()
+            batches = [value for line in lines for value in json.loads(line).get(option, ())]
+            found[name] = self._columns.get((option, name), []) + batches
+        return {name: values for name, values in found.items() if values} or None
+
     def _collected(self, name: str) -> FeatureSet:
-        flat, facts_bytes, layout_bytes = (torch.cat(_pieces(getattr(self, name + part))) for part in _PARTS)
+        flat, facts_bytes, layout_bytes = (torch.cat(_pieces(getattr(self, name + part))) for part in _PARTS[:3])
         facts, layout = facts_bytes.numpy(force=True).view(FACTS_DTYPE), layout_bytes.numpy(force=True).view(_LAYOUT)
         widths, firsts = np.unique(layout["width"], return_index=True)
         check_same_width({f"batch {first} of {name}": width for width, first in zip(widths, firsts, strict=True)})
@@ -200,16 +228,21 @@ class RelativeFit(Metric):
         return replace(known, features=features, facts=facts if facts["width"].all() else None)
 
 
+def _as_text(**columns: ByRow | None) -> dict[tuple[str, str], list[str]]:
+    """By option and set."""
+    sets = Sets(dict.fromkeys("pq"), None)
+    named = {option: by_set_name(given, sets, option) for option, given in columns.items()}
+    return {(key, name): as_text(each, key, name).tolist() for key in named for name, each in named[key].items()}
+
+
 def _has_rows(batch: Any) -> bool:
     return batch is not None and getattr(batch, "shape", (1,))[:1] != (0,)
 
 
 def _as_bytes(values: Tensor | np.ndarray) -> Tensor:
-    return (
-        values.contiguous().flatten().view(torch.uint8)
-        if isinstance(values, Tensor)
-        else torch.tensor(values.view(np.uint8))
-    )
+    if isinstance(values, Tensor):
+        return values.contiguous().flatten().view(torch.uint8)
+    return torch.tensor(values.view(np.uint8))
 
 
 def _pieces(state: Tensor | list[Tensor]) -> list[Tensor]:

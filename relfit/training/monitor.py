@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, SupportsIndex, Unpack
+from typing import Any, Literal, SupportsIndex, Unpack
 
 import torch
 
@@ -56,7 +56,7 @@ class MonitorKeywords(EmbedKeywords, total=False):
     sample_batch_size: int
     conditions: Any
     tolerate_failures: bool
-    paired: bool
+    paired: bool | Literal["models"] | None
     groups: ByRow | None
     labels: ByRow | None
     distributed: bool
@@ -82,7 +82,7 @@ class Monitor:
             its batch of them after the latents or, without `latent_shape`, in place of the batch size.
         tolerate_failures: If a checkpoint gives NaN, or pixels far out of range, warn and record it as "failed" rather
             than raise.
-        paired: Whether samples that you draw yourself come from the same latents at every update.
+        paired: Whether samples that you draw yourself come from the same latents at every update; "models" is True.
         groups, labels: As in `rel_mmd`, by "reference" and "samples". They hold for every update, as fixed prompts do.
         distributed: Whether all processes of the default group call `update` together, each with its own
             part of the samples. If false, no collective call is ever made.
@@ -114,7 +114,7 @@ class Monitor:
         sample_batch_size: int = 100,
         conditions: Any = None,
         tolerate_failures: bool = False,
-        paired: bool = False,
+        paired: bool | Literal["models"] | None = False,
         groups: ByRow | None = None,
         labels: ByRow | None = None,
         distributed: bool = False,
@@ -124,6 +124,9 @@ class Monitor:
         settings = embed_options(Monitor, options, extractor=extractor, weights=weights, value_range=value_range)
         check_choice("metric", metric, [name for name, each in DISCREPANCIES.items() if each.monitors])
         check_alpha(alpha)
+        if paired not in (False, True, None, "models"):
+            why = " The monitor cannot pair its samples with the reference's." * (paired == "all")
+            raise InputError(f"paired must be True, False or 'models'; got {paired!r}.{why}")
         check_positive_integer("sample_batch_size", sample_batch_size)
         if planned_updates is not None:
             check_positive_integer("planned_updates", planned_updates)
@@ -156,15 +159,11 @@ class Monitor:
         )
 
         count = sample_count or min(len(features), _USUAL_SAMPLE_COUNT)
-        design = [as_stored(given, option, len(features)) for given, option in ((groups, "groups"), (labels, "labels"))]
-        self._run = RunState(
-            DecisionRules(
-                metric, float(alpha), planned_updates and int(planned_updates), bandwidths, bool(paired), *design
-            ),
-            FixedSampling(int(count), int(sample_batch_size), as_latent_shape(latent_shape), seed),
-            loaded.identity,
-            fingerprint(features),
-        )
+        planned = planned_updates and int(planned_updates)
+        columns = as_stored(groups, "groups", len(features)), as_stored(labels, "labels", len(features))
+        rules = DecisionRules(metric, float(alpha), planned, bandwidths, bool(paired), *columns)
+        sampling = FixedSampling(int(count), int(sample_batch_size), as_latent_shape(latent_shape), seed)
+        self._run = RunState(rules, sampling, loaded.identity, fingerprint(features))
         self._judge = Judge(self._run, self._reference, settings.device)
         self._free_device_memory()
         repeats = self._conditions.repeat_warnings() if self._conditions and groups is None and labels is None else []

@@ -146,8 +146,8 @@ def decide(
     **choices: Any,
 ) -> tuple[Ranking, bool]:
     """`compare`'s ranking and whether its gate passed, without the exhibits."""
-    sources, choices = name_sources(models, real), {"tests": "mmd", "require": None, "margin": None} | choices
-    plan = Plan.checked(sources, decide_by=None, alpha=0.05, rng=rng, stop_early=early, **choices)
+    sources, choices = name_sources(models, real), {"tests": "mmd"} | choices
+    plan = Plan.checked(sources, 0.05, rng, stop_early=early, **choices)
     loader = Loader(sources, EmbedOptions(progress=False), columns=ColumnOptions(groups))
     options = MeasureOptions(Shuffle(plan.seed), whole_distances=plan.margin is not None)
     if early:

@@ -9,10 +9,11 @@ from relfit.core.inference import check_test_options
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Rng, as_seed
+from relfit.core.validation import no_effect
 from relfit.discrepancies.table import TESTS, find_test
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Plan:
     """What is tested, settled before any data are seen."""
 
@@ -27,14 +28,14 @@ class Plan:
     def checked(
         cls,
         sources: Sets[Any],
-        *,
-        tests: str | Sequence[str] | None,
-        decide_by: str | None,
         alpha: float,
         rng: Rng,
-        require: str | None,
-        margin: float | None,
-        stop_early: bool,
+        *,
+        tests: str | Sequence[str] | None = None,
+        decide_by: str | None = None,
+        require: str | None = None,
+        margin: float | None = None,
+        stop_early: bool = False,
     ) -> "Plan":
         check_test_options("two-sided", alpha, margin)
         possible = [test for test, each in TESTS.items() if each.takes_moments or not sources.moments]
@@ -54,11 +55,10 @@ class Plan:
         required = None if require is None else set_called(require, sources.models)
         if required is None and require is not None:
             raise InputError(f"The required model {require!r} is not one of {', '.join(map(repr, sources.models))}.")
-        return cls(
-            tests=chosen,
-            decide_by=decide_by,
-            level=Level(alpha),
-            seed=as_seed(rng),
-            require=required,
-            margin=margin,
-        )
+        return cls(chosen, decide_by, Level(alpha), as_seed(rng), required, margin)
+
+    def unused(self, kernel: object, debias: bool) -> tuple[str, ...]:
+        """Warnings of the options that none of the tests reads."""
+        is_read = any(TESTS[test].takes_kernel for test in self.tests)
+        of_kernel = no_effect("kernel", kernel is not None and not is_read, "none of the tests takes one")
+        return of_kernel + no_effect("debias=False", not debias and "rel-fid" not in self.tests, "Rel-FID is not run")

@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-from feature_extractors import SILENT, EmbedKeywords, PathLike, Processes, ValueRanges
+from feature_extractors import SILENT, EmbedKeywords, PathLike, ValueRanges
 from relfit.core.caller import warn
 from relfit.core.keywords import embed_options
 from relfit.core.sets import Paired, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.table import TESTS
+from relfit.kernels import Kernel, check_kernel
 from relfit.results.comparison import Comparison
 from relfit.workflows.column_options import ColumnOptions, Groups, Labels
 from relfit.workflows.compare.conclusion import conclude
@@ -41,6 +42,7 @@ def compare(
     require: str | None = None,
     margin: float | None = None,
     stop_early: bool = False,
+    kernel: Kernel | None = None,
     debias: bool = True,
     alpha: float = 0.05,
     rng: Rng = 0,
@@ -55,7 +57,7 @@ def compare(
     Args:
         models: Names with sources. A source is a path, an array or tensor of images or of features, a Dataset, a
             DataLoader or a `Sampler`.
-        reference: The source of real images. With a file of only `mu` and `sigma`, Rel-FID alone is run.
+        reference: The source of real images. With a file or a dict of only `mu` and `sigma`, Rel-FID alone is run.
         train: The source of the models' training images. With it, each model is tested for copying them.
         tests: Some of "rel-mmd", "rel-ume", "rel-kid" and "rel-fid"; by default all.
         decide_by: The one test that gives the verdict; by default the first of those four that runs.
@@ -69,6 +71,7 @@ def compare(
             `ranking.within_margin` lists the models that are shown to be.
         stop_early: Read, draw and embed in a random order, and stop as soon as the verdict, or the gate, is settled.
             Beaten models are left behind. `alpha` then holds over all the looks together.
+        kernel: Of Rel-MMD and Rel-UME, as in `rel_mmd`.
         debias: As in `rel_fid`.
         alpha: How often equally good models may get a winner.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -91,25 +94,18 @@ def compare(
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
     sources = with_loaded_moments(name_sources(models, reference, paired))
     plan = Plan.checked(
-        sources,
-        tests=tests,
-        decide_by=decide_by,
-        alpha=alpha,
-        rng=rng,
-        require=require,
-        margin=margin,
-        stop_early=stop_early,
+        sources, alpha, rng, tests=tests, decide_by=decide_by, require=require, margin=margin, stop_early=stop_early
     )
+    check_kernel(kernel)
     loader = Loader(sources, settings, train=train, columns=ColumnOptions(groups, labels), seed=plan.seed)
-    progress, processes = progress_of(settings), Processes.of_command()
-    how = MeasureOptions(
-        Shuffle(plan.seed), whole_distances=True, debias=debias, processes=processes, progress=progress
-    )
+    progress = progress_of(settings)
+    how = MeasureOptions(Shuffle(plan.seed), kernel, whole_distances=True, debias=debias, progress=progress)
     if stop_early:
         looks, summary = until_settled(loader, plan, how)
         comparison = conclude(looks, plan, summary)
     else:
         with (progress if TESTS[plan.decide_by].stops_early else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
             comparison = conclude([Look(loader.load(), plan.level, how).measuring(plan.tests)], plan)
+    comparison.warnings.extend(plan.unused(kernel, debias))
     warn(comparison.warnings)
     return comparison

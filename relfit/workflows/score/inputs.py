@@ -84,9 +84,8 @@ def load_inputs(
             scored[name] = replace(own, spatial=_scored(stored_spatial.get(name), further.get(name), device))
     warnings = list(extraction.warnings)
     for name in mixed:
-        uses = ["FID uses its mu and sigma"] * bool(used) + ["sFID uses its mu_s and sigma_s"] * (
-            name in stored_spatial
-        )
+        uses = ["FID uses its mu and sigma"] * bool(used)
+        uses += ["sFID uses its mu_s and sigma_s"] * (name in stored_spatial)
         warnings += [as_remark(f"{name} holds both moments and images: {' and '.join(uses)}, not its images.")] * bool(
             uses
         )

@@ -4,7 +4,7 @@ import torch
 
 import relfit
 from relfit.core.entrance import two_models
-from relfit.core.estimate import influence_terms
+from relfit.core.variance import merged_pairs
 from relfit.discrepancies import ume
 from relfit.locations.greedy import Candidates
 from tests.helpers import assert_holds_level
@@ -17,7 +17,7 @@ def test_greedy_steps_equal_recomputing_the_criterion(paired, rng):
 
     def statistic(chosen):
         p, q = ume.estimates(columns.map(lambda c: c[:, chosen])).values()
-        return (p.value - q.value) / sum(term.var() / len(term) for term in influence_terms(p, q, paired)).sqrt()
+        return (p.value - q.value) / sum(each.rows.var() / len(each.rows) for each in merged_pairs(p - q)).sqrt()
 
     expected = []
     for _ in range(5):
