@@ -96,9 +96,4 @@ def _joined(parts: Sequence[Influence], classes: Sequence[_ClassRows]) -> Influe
     variances = np.array([float(part.rows.var()) / len(part.rows) for part in parts])
     slope = float(variances @ [float(part.variance_slope) for part in parts] / (variances.sum() or 1))
     roots = [part.second_order for part in parts if isinstance(part.second_order, Tensor)]
-    located = [part.by_location for part in parts if part.by_location is not None]
-    joined = {
-        "second_order": torch.cat(roots) if roots else 0.0,
-        "by_location": torch.cat(located, 1) if located else None,
-    }
-    return replace(parts[0], rows=rows, variance_slope=slope, **joined)  # type: ignore[arg-type]
+    return replace(parts[0], rows=rows, second_order=torch.cat(roots) if roots else 0.0, variance_slope=slope)

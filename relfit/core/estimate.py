@@ -24,9 +24,6 @@ class Influence:
     # A squared distance is estimated more precisely when it is small. This is d(variance) / d(value).
     variance_slope: Tensor | float = 0.0
     is_reference: bool = False
-    # (3, J), if the value depends on a random draw of locations. Leaving location j out lowers it by the square of the
-    # first row. The others are that row's sampling variances, from the model and from the reference.
-    by_location: Tensor | None = None
 
     @property
     def groups(self) -> Tensor | None:
@@ -41,10 +38,7 @@ class Influence:
         return replace(self, **{key: getattr(self, key) + getattr(other, key) for key in _LINEAR})
 
     def __rmul__(self, factor: float) -> "Influence":
-        scaled = {key: factor * getattr(self, key) for key in _LINEAR}
-        if self.by_location is not None:
-            scaled["by_location"] = self.by_location * abs(factor) ** self.by_location.new_tensor([[0.5], [1], [1]])
-        return replace(self, **scaled)
+        return replace(self, **{key: factor * getattr(self, key) for key in _LINEAR})
 
 
 _LINEAR = ("rows", "second_order", "variance_slope")

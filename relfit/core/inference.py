@@ -13,7 +13,7 @@ from relfit.core.estimate import Estimate
 from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, Interval, RelativeResult
 from relfit.core.validation import check_alpha, check_choice
-from relfit.core.variance import degrees_of_freedom, location_variance, standard_error, variance_at_null
+from relfit.core.variance import degrees_of_freedom, standard_error, variance_at_null
 
 _CLEARLY_POSITIVE = 3  # standard errors
 _DOUBT_QUANTILE = 1.645  # a doubt about the bias widens a one-sided 95% interval by its whole size
@@ -49,7 +49,7 @@ def relative_test(
     claims nothing.
     """
     contrast = (1 + margin) * p - q if margin else p - q
-    difference, by_chance = float(contrast.value), math.sqrt(variance_at_null(contrast) + location_variance(contrast))
+    difference, by_chance = float(contrast.value), math.sqrt(variance_at_null(contrast))
     if not math.isfinite(difference + by_chance):
         raise BadValues("The discrepancy overflowed. Scale the features down, or pass them as float64.")
     # Collapsed samples vary by no more than rounding, and a ratio of two rounding errors proves nothing.

@@ -32,6 +32,14 @@ class Block(NamedTuple):
         return self.copies * (self.rows.stop - self.rows.start) * (self.columns.stop - self.columns.start)
 
 
+class MatrixMeans(NamedTuple):
+    """The means of a kernel matrix's rows and columns, and the variance that single entries add to its mean."""
+
+    rows: Tensor
+    columns: Tensor
+    pair_variance: Tensor  # as if all the entries were distinct; in a symmetric matrix it is twice that
+
+
 @dataclass
 class BlockSums:
     """All that a U-statistic and its variance need of a kernel matrix, in float64."""
@@ -41,19 +49,24 @@ class BlockSums:
     squares: Tensor
     row_counts: Tensor  # how many entries went into each row's sum
     column_counts: Tensor
-    blocks: int = 1  # if only so many blocks on the diagonal of a symmetric matrix were summed
+    blocks: int = 1  # if only so many blocks on the matrix's diagonal were summed
 
     @classmethod
-    def of_blocks(cls, blocks: Sequence["BlockSums"], places: np.ndarray) -> "BlockSums":
-        """`places` has each row's place among all the blocks' rows."""
-        rows, counts = (torch.cat([getattr(block, key) for block in blocks])[places] for key in ("rows", "row_counts"))
-        return cls(rows, rows, torch.stack([block.squares for block in blocks]).sum(), counts, counts, len(blocks))
+    def of_blocks(cls, blocks: Sequence["BlockSums"], rows: np.ndarray, columns: np.ndarray) -> "BlockSums":
+        """`rows` and `columns` have each one's place among those of all the blocks."""
+        places = {"rows": rows, "row_counts": rows, "columns": columns, "column_counts": columns}
+        joined = {key: torch.cat([getattr(block, key) for block in blocks])[own] for key, own in places.items()}
+        return cls(**joined, squares=torch.stack([block.squares for block in blocks]).sum(), blocks=len(blocks))
+
+    def means(self, *, symmetric: bool = False) -> MatrixMeans:
+        entries = len(self.rows) * (len(self.columns) / self.blocks - symmetric)
+        return MatrixMeans(self.row_means(), self.column_means(), self.centred_mean_square() / entries)
 
     def row_means(self) -> Tensor:
-        return _means(self.rows, self.row_counts)
+        return weighted_means(self.rows, self.row_counts)
 
     def column_means(self) -> Tensor:
-        return _means(self.columns, self.column_counts)
+        return weighted_means(self.columns, self.column_counts)
 
     def centred_mean_square(self) -> Tensor:
         """The mean square of the matrix after its row and column means are taken out."""
@@ -62,7 +75,7 @@ class BlockSums:
         return (self.squares / self.row_counts.sum() - self.row_means().mean().square() - spreads).clamp_min(0)
 
 
-def _means(sums: Tensor, counts: Tensor) -> Tensor:
+def weighted_means(sums: Tensor, counts: Tensor) -> Tensor:
     """Their mean is that of all the entries. A row with fewer entries has less influence on it, and stays nearer."""
     mean = sums.sum() / counts.sum()
     return mean + (sums - mean * counts) / counts.mean()

@@ -75,19 +75,6 @@ def standard_error(estimate: Estimate) -> float:
     return float(variance(estimate).sqrt())
 
 
-def location_variance(difference: Estimate) -> float:
-    """How much it varies with the draw of the locations: the jackknife's sum, less its own noise.
-
-    Leaving a location out changes the difference by u_P² − u_Q², the product of their gap and their sum.
-    """
-    if not (parts := [each.by_location for each in difference.models if each.by_location is not None]):
-        return 0.0
-    (of_p, noise_p, shared_p), (of_q, noise_q, shared_q) = parts
-    gap = (of_p - of_q).square() - noise_p - noise_q - (shared_p.sqrt() - shared_q.sqrt()).square()
-    total = (of_p + of_q).square() - noise_p - noise_q - (shared_p.sqrt() + shared_q.sqrt()).square()
-    return max(0.0, float((gap * total).sum() - (of_p.square() - of_q.square()).mean().square() * len(of_p)))
-
-
 def variance_at_null(difference: Estimate) -> float:
     """The variance of two models' difference as it would be if the true one were zero, should that be larger.
 

@@ -28,7 +28,7 @@ from relfit.core.class_average import estimate_by_class
 from relfit.core.estimate import MODEL, REFERENCE, Estimate, Influence, as_root
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.core.tile_sums import BlockSums, sum_tiles
+from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles
 from relfit.core.tiles import Stack, Tile, tile_maker
 from relfit.discrepancies.measurement import Measurement, MeasureOptions
 from relfit.kernels import Kernel, Polynomial, choose_kernel, default_kernel
@@ -56,11 +56,11 @@ class Mmd:
             own = self.own_sums(model, groups)
             cross = self._sums(model, samples.reference, samples.paired == "all", shared)
             found[name] = [
-                refined(estimate(*sums), kernel, model, samples.reference)
-                for kernel, *sums in zip(self.kernels, own, cross, strict=True)
+                refined(estimate(within.means(symmetric=True), across.means()), kernel, model, samples.reference)
+                for kernel, within, across in zip(self.kernels, own, cross, strict=True)
             ]
             if own_term is not None:
-                found[name] = list(map(with_reference_term, found[name], own_term))
+                found[name] = list(map(with_reference_term, found[name], (s.means(symmetric=True) for s in own_term)))
         return found
 
     def reference_sums(self, samples: Samples) -> list[BlockSums]:
@@ -69,7 +69,8 @@ class Mmd:
             return self.own_sums(reference, groups)
         blocks = np.array_split(Shuffle(0).order(len(reference)), count)
         sums = [self.own_sums(reference[rows], None if groups is None else groups[rows]) for rows in blocks]
-        return [BlockSums.of_blocks(each, np.concatenate(blocks).argsort()) for each in zip(*sums, strict=True)]
+        places = np.concatenate(blocks).argsort()
+        return [BlockSums.of_blocks(each, places, places) for each in zip(*sums, strict=True)]
 
     def own_sums(self, sample: Tensor, groups: Tensor | None = None, see: TileVisitor | None = None) -> list[BlockSums]:
         return self._sums(sample, None, True, None if groups is None else (groups, groups), see)
@@ -134,12 +135,11 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
     ]
 
 
-def estimate(own: BlockSums, cross: BlockSums) -> Estimate:
-    second_order = _second_order(own) + 4 * cross.centred_mean_square() / (len(cross.rows) * len(cross.columns))
+def estimate(own: MatrixMeans, cross: MatrixMeans) -> Estimate:
     return Estimate.of_distance(
-        own.row_means().mean() - 2 * cross.row_means().mean(),
-        Influence(2 * (own.row_means() - cross.row_means()), second_order=as_root(second_order)),
-        Influence(-2 * cross.column_means()),
+        own.rows.mean() - 2 * cross.rows.mean(),
+        Influence(2 * (own.rows - cross.rows), second_order=as_root(2 * own.pair_variance + 4 * cross.pair_variance)),
+        Influence(-2 * cross.columns),
     )
 
 
@@ -156,12 +156,7 @@ def refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -
     return Estimate.of_distance(plain.value, sloped, plain.influences[REFERENCE], rounding_error=rounding_error)
 
 
-def with_reference_term(partial: Estimate, reference: BlockSums) -> Estimate:
+def with_reference_term(partial: Estimate, reference: MatrixMeans) -> Estimate:
     """The whole squared MMD, whose new terms cancel between two models."""
-    influence = Influence(2 * reference.row_means(), second_order=as_root(_second_order(reference)))
-    return partial + Estimate.of_distance(reference.row_means().mean(), None, influence)
-
-
-def _second_order(own: BlockSums) -> Tensor:
-    count = len(own.rows)
-    return 2 * own.centred_mean_square() / (count * (count / own.blocks - 1))
+    influence = Influence(2 * reference.rows, second_order=as_root(2 * reference.pair_variance))
+    return partial + Estimate.of_distance(reference.rows.mean(), None, influence)

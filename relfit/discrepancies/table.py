@@ -33,9 +33,9 @@ DISCREPANCIES = {
         Discrepancy("mmd", "mmd", "compares whole distributions", "the squared MMD", takes_kernel=True, monitors=True),
         Discrepancy(
             "ume",
-            "ume",
-            "approximates the MMD in linear time",
-            "an approximate squared MMD",
+            "whitened_ume",
+            "estimates the same MMD in linear time",
+            "the squared MMD in linear time",
             takes_kernel=True,
             linear_time=True,
         ),

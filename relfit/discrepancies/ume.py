@@ -8,34 +8,25 @@ covariances C in the model's m rows and the reference's l, the witness δ = μ_P
     w    = 2 |C_P|² / m² + 4 tr(C_P C_R) / (m l)     the second-order variance
 
 Rows that are paired with the reference's put 2 tr C_PR / m back into the value.
-
-Whitening multiplies the kernel values by (K + λ)^−½ instead of 1/√J, where K is the kernel between the locations.
-UME² is then the Nyström approximation of MMD². Without it, the responses to photographs are nearly collinear.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from relfit.core.class_average import estimate_by_class
-from relfit.core.columns import fewest_units
-from relfit.core.estimate import MODEL, Estimate, Influence, as_root
+from relfit.core.estimate import Estimate, Influence, as_root
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group
-from relfit.core.tiles import row_products, scatter
+from relfit.core.tiles import scatter
 from relfit.core.variance import unit_totals
-from relfit.discrepancies.measurement import Measurement, MeasureOptions
-from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel, choose_kernel, default_kernel
+from relfit.discrepancies.measurement import Measurement
+from relfit.kernels import ROUNDING_STEPS, Gaussian, choose_kernel
 
 RANDOM_LOCATIONS = 40
-_MOST_WHITENED_LOCATIONS = 800  # which keeps the time linear in n
-_RIDGE = 1e-4  # λ, as a share of K's mean eigenvalue
 
 
 class Responses:
@@ -86,54 +77,22 @@ def estimate(
     )
 
 
-def estimates(
-    columns: Samples, responses: Callable[[Tensor], Responses] = Responses, rotation: Tensor | None = None
-) -> dict[str, Estimate]:
-    """From each set's kernel values. `rotation` has a column for what each location adds to the others."""
+def estimates(columns: Samples, responses: Callable[[Tensor], Responses] = Responses) -> dict[str, Estimate]:
+    """From each set's kernel values."""
 
     def estimator(part: Samples) -> dict[str, list[Estimate]]:
         reference, found = responses(part.reference), {}
         for name, each in part.models.items():
-            model, groups = responses(each), (part.groups_of(name), part.groups_of(part.reference_name))
-            plain = estimate(model, reference, paired_rows=part.paired == "all", groups=groups)
-            if rotation is not None:
-                own = replace(plain.influences[MODEL], by_location=_by_location(model, reference, rotation))
-                plain = replace(plain, influences={**plain.influences, MODEL: own})
-            found[name] = [plain]
+            groups = part.groups_of(name), part.groups_of(part.reference_name)
+            found[name] = [estimate(responses(each), reference, paired_rows=part.paired == "all", groups=groups)]
         return found
 
     return {name: each for name, (each,) in estimate_by_class(columns, estimator).items()}
 
 
-def location_count(samples: Samples) -> int:
-    """15 √n up to a limit, but no set gives more than a tenth of its rows."""
-    count = fewest_units(samples)
-    return int(min(15 * math.sqrt(count), _MOST_WHITENED_LOCATIONS, len(samples.named) * (count // 10)))
-
-
-def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
-    return [measure_whitened(samples, location_count(samples), options.kernel, options.shuffle)]
-
-
-def measure_at(samples: Samples, locations: Tensor, kernel: object, *, whiten: bool = False) -> Measurement:
-    fitted = choose_kernel(kernel, samples.all, default_kernel if whiten else Gaussian().fitted)
-    columns = samples.map(partial(fitted.columns, locations=locations))
-    if whiten:
-        columns = columns.map(partial(row_products, right=_whitener(fitted, locations)))
-    return Measurement(estimates(columns), fitted, locations)
-
-
-def measure_whitened(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
-    """At `count` random rows of all the sets, which are then held out. Their draw counts towards the variance."""
-    fitted, names = choose_kernel(kernel, samples.all, default_kernel), samples.reference_first
-    counts = {name: len(part) for name, part in zip(names, np.array_split(np.arange(count), len(names)), strict=True)}
-    locations = torch.cat(
-        [samples.named[name][one_of_each_group(samples, name, shuffle)[:n]] for name, n in counts.items()]
-    )
-    whitener = _whitener(fitted, locations)
-    whitened = samples.map(lambda sample: row_products(fitted.columns(sample, locations), whitener))
-    rotation = normalize(whitener.double(), dim=0)
-    return Measurement(estimates(hold_out(whitened, counts, shuffle), rotation=rotation), fitted, locations)
+def measure_at(samples: Samples, locations: Tensor, kernel: object) -> Measurement:
+    fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
+    return Measurement(estimates(samples.map(partial(fitted.columns, locations=locations))), fitted, locations)
 
 
 def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
@@ -145,18 +104,6 @@ def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shu
     centre = columns.reference.double().mean(0)
     by_location = {name: (each.double().mean(0) - centre).square() for name, each in columns.models.items()}
     return Measurement(estimates(columns), fitted, locations, values_by_location=by_location)
-
-
-def _whitener(kernel: Kernel, locations: Tensor) -> Tensor:
-    """√J (K + λ)^−½. `Responses` divides the √J out again."""
-    eigenvalues, axes = torch.linalg.eigh(kernel.columns(locations.double(), locations.double()))
-    ridged = eigenvalues.clamp_min(0) + _RIDGE * eigenvalues.mean().clamp_min(1e-300)
-    return ((axes * (len(locations) / ridged).sqrt()) @ axes.T).to(locations.dtype)
-
-
-def _by_location(model: Responses, reference: Responses, rotation: Tensor) -> Tensor:
-    noises = (((each.covariance @ rotation) * rotation).sum(0).clamp_min(0) / each.count for each in (model, reference))
-    return torch.stack([(model.mean - reference.mean) @ rotation, *noises])
 
 
 def _covariance(left: Tensor, right: Tensor) -> Tensor:

@@ -193,7 +193,8 @@ def cmmd(x: Features, y: Features) -> float:
 
 
 def kid_of(own: BlockSums, cross: BlockSums, reference: BlockSums) -> WithError:
-    whole = mmd.with_reference_term(mmd.estimate(own, cross), reference)
+    partial = mmd.estimate(own.means(symmetric=True), cross.means())
+    whole = mmd.with_reference_term(partial, reference.means(symmetric=True))
     return WithError(float(whole.value), standard_error(whole))
 
 

@@ -107,7 +107,8 @@ class Scorer:
                 value, stderr = distances.kid_of(*sums) if metric == "kid" else (distances.cmmd_of(*sums), None)
                 found[metric] = MetricValue(value, *counts, stderr=stderr)
                 if metric == "kid" and min(counts) >= MIN_SAMPLES:
-                    kid = mmd.refined(mmd.estimate(*sums[:2]), _KERNELS[metric], sample, reference).on_cpu()
+                    plain = mmd.estimate(sums[0].means(symmetric=True), sums[1].means())
+                    kid = mmd.refined(plain, _KERNELS[metric], sample, reference).on_cpu()
             if overlap:
                 found |= {metric: MetricValue(value, *counts) for metric, value in overlap.shares()._asdict().items()}
         if "kid-subsets" in self.metrics:

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from numbers import Integral
 
+from torch import Tensor
+
 from feature_extractors import InputError, check_count, check_positive_integer
 from relfit.core.arrays import Features, as_locations, like_the_data
 from relfit.core.caller import isolated
@@ -13,7 +15,7 @@ from relfit.core.outcomes import Alternative, RelativeResult, noting
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Rng, Shuffle, split_samples
 from relfit.core.validation import MIN_SAMPLES, unused_fraction
-from relfit.discrepancies import ume
+from relfit.discrepancies import ume, whitened_ume
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.kernels import Kernel, as_radial
 from relfit.locations.ume_fit import fit_locations
@@ -208,9 +210,9 @@ def rel_ume(
         optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
             rest. If false, that many random reference rows are held out as the locations.
         train_fraction: The share of the rows that the fitting takes.
-        whiten: Decorrelate the locations, which makes the distance approximate `rel_mmd`'s, and takes its kernel. It
-            has far more power on photographs, with `optimize=False` and a few hundred locations. Those are then drawn
-            from all three sets, and their draw counts towards the standard error.
+        whiten: Decorrelate the locations, and estimate what they miss from random blocks of rows. The distance is then
+            `rel_mmd`'s, with its kernel, wherever the locations are. It has far more power on photographs, with
+            `optimize=False` and a few hundred locations, which are then drawn from all three sets.
         kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
             fixed.
         paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
@@ -240,22 +242,25 @@ def rel_ume(
     check_test_options(alternative, alpha, margin)
     samples, shuffle = two_models(p, q, reference, paired, groups, labels), Shuffle(rng)
     if not isinstance(locations, Integral):
-        given = as_locations(like_the_data(locations, p, q, reference), samples.reference)
-        measurement = ume.measure_at(samples, given, kernel, whiten=whiten)
+        at: Tensor | None = as_locations(like_the_data(locations, p, q, reference), samples.reference)
     else:
         check_positive_integer("locations", locations)
-        count = int(locations)
+        at, count = None, int(locations)
         if optimize:
             if labels is not None:
                 raise InputError("labels cannot be combined with optimised locations. Pass optimize=False.")
-            training, test = split_samples(samples, train_fraction, shuffle)
-            fitted = fit_locations(training, count, as_radial(kernel, "Optimising locations"), alternative)
-            measurement = ume.measure_at(test, fitted.locations, fitted.kernels[0], whiten=whiten)
-        else:
-            for name in samples.named if whiten else ["reference"]:
-                least = (-(-count // 3) if whiten else count) + (MIN_GROUPS if name in samples.groups else MIN_SAMPLES)
-                check_count(name, round(independent_count(samples, name)), least, " to hold out the locations")
-            measurement = (ume.measure_whitened if whiten else ume.measure_at_random)(samples, count, kernel, shuffle)
+            training, samples = split_samples(samples, train_fraction, shuffle)
+            at, (kernel,) = fit_locations(training, count, as_radial(kernel, "Optimising locations"), alternative)
+        elif whiten:
+            at = whitened_ume.random_locations(samples, count, shuffle)
+    if at is None:
+        least = count + (MIN_GROUPS if "reference" in samples.groups else MIN_SAMPLES)
+        check_count("reference", round(independent_count(samples, "reference")), least, " to hold out the locations")
+        measurement = ume.measure_at_random(samples, count, kernel, shuffle)
+    elif whiten:
+        measurement = whitened_ume.measure_at(samples, at, MeasureOptions(shuffle, kernel, bool(margin)))
+    else:
+        measurement = ume.measure_at(samples, at, kernel)
     unused = unused_fraction(train_fraction != 0.2, locations, optimize)
     return noting(samples.warnings, replace(measurement, warnings=unused).test(alternative, alpha, margin))
 

@@ -1,11 +1,12 @@
 from scripts import calibration
-from scripts.calibration import copies, decisions, densities, designs, faults, samples, verdicts
+from scripts.calibration import copies, decisions, densities, designs, faults, samples, unlike_faults, verdicts
 from scripts.reporting import run_parts
 
 PARTS = {
     "digits": samples.on_digits,
     "photos": samples.on_photos,
     "many-photos": samples.on_many_photos,
+    "unlike-faults": unlike_faults.unlike_faults,
     "unequal": samples.very_unequal_sizes,
     "coverage": samples.coverage,
     "optimised": samples.other_sample_tests,

@@ -200,10 +200,17 @@ def whitened_power(study: Study) -> None:
         clean = np.split(unused, np.cumsum(count - np.array(sizes)))
         return [rng.permutation(np.concatenate([versions[faulty[i]], data.real.features[clean[i]]])) for i in range(3)]
 
+    def mixed(shares: tuple[float, float], rng: Generator) -> list[np.ndarray]:
+        sizes = [*rng.binomial(count, shares), 0]
+        made = np.split(rng.permutation(data.stable_diffusion.features), np.cumsum(sizes))
+        real = np.split(rng.permutation(data.real.features), np.cumsum(count - np.array(sizes)))
+        return [rng.permutation(np.concatenate([made[i], real[i]])) for i in range(3)]
+
     problems: dict[str, Callable[[Generator], list[np.ndarray]]] = {
         "60% of the cats against all": fewer_cats,
         "20% noisy against none": partial(spoiled, data.noisy, (0.2, 0)),
         "60% blurred against 45%": partial(spoiled, data.blur(4000), (0.6, 0.45)),
+        "30% Stable Diffusion against 26%": partial(mixed, (0.3, 0.26)),
     }
 
     def trial(problem: Callable[[Generator], list[np.ndarray]], rng: Generator) -> list[bool]:

@@ -5,14 +5,9 @@ import pytest
 from scipy.stats import norm
 
 import relfit
-from relfit.core.entrance import two_models
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.sensitivity import sensitivity
-from relfit.core.sets import Sets
-from relfit.core.splits import Shuffle
-from relfit.core.variance import location_variance
-from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.standings import Standings
 from relfit.workflows.compare.gate import judge_gate
@@ -144,42 +139,6 @@ def test_a_doubt_about_the_bias_widens_the_interval_and_says_so():
     )
     assert (sure.better, sure.stderr, doubtful.stderr) == ("q", pytest.approx(2**0.5), pytest.approx(2**0.5 + 2))
     assert (doubtful.better, "names no winner" in doubtful.warnings[0]) == (None, True)
-
-
-def test_whitened_at_every_row_ume_is_the_mmd(rng):
-    sets = rng.normal(size=(3, 40, 2)) + np.array([[[1]], [[0.3]], [[0]]])
-    whitened = relfit.rel_ume(*sets, locations=sets.reshape(-1, 2), kernel=KERNEL, whiten=True)
-    assert whitened.difference == pytest.approx(relfit.rel_mmd(*sets, kernel=KERNEL).difference, rel=1e-3)
-
-
-@pytest.mark.parametrize("paired", [None, "models"])
-def test_whitened_locations_come_from_every_set_and_are_held_out(paired, rng):
-    sets = rng.normal(size=(3, 100, 2)) + np.array([[[1]], [[0.3]], [[0]]])
-    found = WHITENED(*sets, paired=paired)
-    rest = [each[~np.isin(each[:, 0], found.locations[:, 0])] for each in sets]
-    again = relfit.rel_ume(*rest, locations=found.locations, kernel=found.kernel, whiten=True, paired=paired)
-    assert ([len(each) for each in rest], found.difference) == ([90] * 3, pytest.approx(again.difference))
-
-
-def test_the_draw_of_the_locations_counts_as_the_jackknife_says(rng):
-    sets = rng.normal(size=(3, 20_000, 2)) + np.array([[[1, 0]], [[0, 1]], [[0, 0]]])
-    kernel, samples = relfit.Gaussian(0.7), two_models(*sets, None)
-    found = ume.measure_whitened(samples, 6, kernel, Shuffle(0))
-
-    def difference(locations):
-        p, q = ume.measure_at(samples, locations, kernel, whiten=True).estimates.values()
-        return float(p.value - q.value)
-
-    without_each = np.array([difference(found.locations[np.arange(6) != j]) for j in range(6)])
-    assert location_variance(found.estimates["p"] - found.estimates["q"]) == pytest.approx(
-        6 * without_each.var(), rel=0.05
-    )
-    assert found.compare("p", "q", Level(0.05)).stderr ** 2 > 0.95 * 6 * without_each.var()
-
-
-@pytest.mark.parametrize(("count", "locations"), [(20, 6), (2000, 600), (2600, 764), (10**5, 800)])
-def test_the_locations_grow_with_n_up_to_a_limit(count, locations):
-    assert ume.location_count(Sets(dict.fromkeys("pq", range(count)), range(count))) == locations
 
 
 def test_the_classes_are_weighted_as_in_the_reference_and_not_as_in_the_models(rng):

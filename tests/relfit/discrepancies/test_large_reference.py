@@ -53,7 +53,9 @@ def test_whole_distances_stay_unbiased_with_the_right_standard_error_on_a_sorted
     values, errors, own = np.array(found).T
     assert abs(values.mean()) < 3 * values.std() / 150**0.5
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.25)
-    whole = mmd.with_reference_term(kernel.estimates(samples, None)["p"][0], kernel.own_sums(samples.reference)[0])
+    whole = mmd.with_reference_term(
+        kernel.estimates(samples, None)["p"][0], kernel.own_sums(samples.reference)[0].means(symmetric=True)
+    )
     assert own.mean() == pytest.approx(2 * float(whole.influences["reference"].second_order), rel=0.3)
 
 
