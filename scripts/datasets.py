@@ -117,6 +117,7 @@ class Datasets:
     runs: Path | None
     cifake: Path | None = None
     inception: Path | None = None
+    folders: Sequence[Path] = ()
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -125,6 +126,7 @@ class Datasets:
         parser.add_argument("--runs", type=Path, help="folder of scripts.train_lsgan's output folders")
         parser.add_argument("--cifake", type=Path, help="zip of CIFAKE's test split, in real/ and stable-diffusion/")
         parser.add_argument("--inception", type=Path, help="the FID Inception's weights, at least up to the 768 layer")
+        parser.add_argument("--folders", type=Path, nargs="*", default=(), help="any folders of images")
 
     @cached_property
     def digits(self) -> Labelled:

@@ -72,7 +72,9 @@ def run_parts(description: str | None, parts: Mapping[str, Callable[[Study], Non
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", relfit.InputWarning)
     study = Study(
-        Datasets(arguments.mnist, arguments.cifar, arguments.runs, arguments.cifake, arguments.inception),
+        Datasets(
+            arguments.mnist, arguments.cifar, arguments.runs, arguments.cifake, arguments.inception, arguments.folders
+        ),
         arguments.effort,
         arguments.device,
     )

@@ -1,62 +1,160 @@
-"""Noticing rows that are not independent, as several images for one prompt are not."""
+"""Noticing rows that are not independent, as several images for one prompt are not.
 
+Two rows' likeness is their cosine about the set's mean, which is zero on average for independent ones. Groups show as
+likeness between neighbours, between rows a fixed distance apart, or between files whose names share a part. Large
+groups are taken for classes, whose order does no harm.
+"""
+
+import re
+import shlex
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 import torch
 from torch import Tensor
 
+from feature_extractors import Caveat
+from relfit.core.group_patterns import guesses, ids_in
 from relfit.core.sets import Samples
 
-_MOST_ROWS = 400
-_STRANGERS = 6
-_LONGEST_LAG = 16
-_ALIKE = 0.15  # above one half, as the share of rows that are nearer to the next than to another
+_MOST_ROWS = 65_536
+_DIRECTIONS = 64
+_LARGEST_GROUP = 24
+_FEW_CLASSES = 15
+_ALIKE = 0.25  # a list of related prompts, with one image each, reaches 0.18
+_ALIKE_BY_NAME = 0.1
 _STANDARD_ERRORS = 4.5
-_FADED = 0.35
+_STANDARD_ERRORS_AT_ANY_LAG = 5.5
+_FADED = 0.25  # of the neighbours' likeness, some twenty rows on
 
 
-def neighbour_warnings(samples: Samples, classes: Mapping[str, Sequence[str]] | None = None) -> tuple[str, ...]:
-    """Of the sets without groups. Rows are compared only within the `classes` that a set may be sorted by."""
-    known: dict[str, Any] = {**(classes or {}), **samples.labels}
-    alike = [
-        str(n) for n, each in samples.named.items() if n not in samples.groups and _comes_in_runs(each, known.get(n))
-    ]
-    if not alike:
+class _Evidence(NamedTuple):
+    rows: str  # which ones are alike
+    example: str = ""
+    patterns: tuple[str, str] | None = None  # that pick the groups from the names, loosely and strictly
+
+
+class _Order(NamedTuple):
+    rows: str
+    groups: float  # about how many there are
+
+
+def dependence_warnings(
+    samples: Samples,
+    classes: Mapping[str, Any] | None = None,
+    files: Mapping[str, Sequence[str]] | None = None,
+    pattern: re.Pattern[str] | None = None,
+) -> tuple[str, ...]:
+    """Of the sets without groups. Their known `classes` are no cause. `pattern` has picked the other sets' groups."""
+    known, files, real = {**(classes or {}), **samples.labels}, files or {}, samples.reference_name
+    found, like_classes = dict[str, _Evidence](), set[str]()
+    for name in (name for name in samples.reference_first if name not in samples.groups):
+        points = _directions(samples.named[name][:_MOST_ROWS], known.get(name, ()))
+        in_order, by_name = _in_order(points), _by_name(points, files.get(name, ())[:_MOST_ROWS])
+        # A few runs in real data are its classes, and so are the models' then.
+        if in_order and in_order.groups <= _FEW_CLASSES and (name == real or real in like_classes):
+            like_classes.add(name)
+        elif in_order and not by_name:
+            found[name] = _Evidence(in_order.rows)
+        if by_name:
+            found[name] = by_name._replace(rows=in_order.rows) if in_order else by_name
+    if not found:
         return ()
-    return (
-        f"In {' and '.join(alike)}, neighbouring rows are far more alike than chance, as several images for one "
-        "prompt, video or patient are. Counted as independent, they often give equal models a winner. Say which belong "
-        "together, with groups or --group-by.",
+    by_rows: dict[str, list[str]] = {}
+    for name, each in found.items():
+        by_rows.setdefault(each.rows, []).append(str(name))
+    where = ", and in ".join(f"{' and '.join(names)}, {rows}" for rows, names in by_rows.items())
+    example = next(
+        (f" Two such files of {name} are {each.example}." for name, each in found.items() if each.example), ""
     )
+    advice = "Say which belong together, with groups or --group-by. If they are classes, give them as labels."
+    if suggestion := _suggestion(found, files, real, pattern):
+        advice = f"Add --group-by {shlex.quote(suggestion)}, or in Python pass that expression as groups."
+    text = (
+        f"In {where} are far more alike than chance, as several images for one prompt, video or patient are.{example} "
+        f"Counted as independent, they often give equal models a winner. {advice}"
+    )
+    return (Caveat(text, "dependent rows", ", ".join(map(str, found))),)
 
 
-def _comes_in_runs(sample: Tensor, classes: Sequence[str] | np.ndarray | None) -> bool:
-    """Whether a row's likeness to the next is gone a few rows on. In a set that is sorted by class, it lasts."""
-    count, rng = len(sample), np.random.default_rng(0)
-    short, long = (int(np.clip(count // parts, 2, _LONGEST_LAG)) for parts in (50, 25))
-    rows, has_classes = np.arange(count - long), classes is not None and len(classes) > 0
-    if has_classes:
-        labels = np.asarray(classes)
-        rows = rows[(labels[rows] == labels[rows + 1]) & (labels[rows] == labels[rows + short])]
-    rows = rng.permutation(rows)[:_MOST_ROWS]  # at random: a stride could match the groups' size
-    if len(rows) == 0:
-        return False
-    own = sample[rows]
+def _directions(sample: Tensor, classes: Any) -> np.ndarray:
+    """Each row's from the mean of its set or its class, in few enough dimensions to be quick."""
+    if sample.shape[1] > _DIRECTIONS:
+        axes = np.random.default_rng(0).standard_normal((sample.shape[1], _DIRECTIONS), np.float32)
+        sample = sample @ torch.from_numpy(axes).to(sample)
+    points = sample.numpy(force=True).astype(float)
+    rounding = 64 * torch.finfo(sample.dtype).eps * np.linalg.norm(points, axis=1, keepdims=True)
+    points -= points.mean(0)
+    if len(classes):
+        _, members, sizes = np.unique(classes[: len(points)], return_inverse=True, return_counts=True)
+        points -= (_sums(points, members) / sizes[:, None])[members]
+    lengths = np.linalg.norm(points, axis=1, keepdims=True)
+    points /= np.where(lengths > rounding, lengths, np.inf)  # the rows of a collapsed set have no direction
+    return (points - points.mean(0)).astype(np.float32)
 
-    def distances(others: np.ndarray) -> Tensor:
-        return (own - sample[others]).norm(dim=1)
 
-    def excess(near: Tensor, far: Tensor) -> float:
-        return float((far - near).sign().mean()) / 2
+def _sums(points: np.ndarray, members: np.ndarray) -> np.ndarray:
+    return np.stack([np.bincount(members, column) for column in points.T], 1)
 
-    following, noise = distances(rows + 1), _STANDARD_ERRORS / len(rows) ** 0.5
-    if excess(following, distances(rows + short)) >= max(_ALIKE, 0.5 * noise):
-        return True
-    if has_classes:
-        return False
-    # Against strangers the likeness is plainer, but sorted classes would have it too, so it must also fade.
-    strangers = torch.stack([distances((rows + rng.integers(1, count, len(rows))) % count) for _ in range(_STRANGERS)])
-    likeness = excess(following, strangers)
-    return likeness >= max(_ALIKE, noise / 3) and excess(distances(rows + long), strangers) < _FADED * likeness
+
+def _chance(points: np.ndarray) -> float:
+    """The standard deviation of two independent rows' likeness."""
+    return float(np.linalg.norm(points.T @ points)) / len(points)
+
+
+def _in_order(points: np.ndarray) -> _Order | None:
+    count, length = len(points), scipy.fft.next_fast_len(2 * len(points), real=True)
+    spectrum, pairs = np.square(np.abs(scipy.fft.rfft(points.T, length))).sum(0), count - np.arange(count)
+    likeness, noise = scipy.fft.irfft(spectrum, length)[:count] / pairs, _chance(points) / np.sqrt(pairs)  # by lag
+
+    # Within runs of one length it falls in a straight line, from the groups' own likeness to zero at that length.
+    if likeness[1] > _STANDARD_ERRORS * noise[1]:
+        in_a_group = likeness[1] + max(0, likeness[1] - likeness[2])
+        has_faded = likeness[min(16, count // 3) : min(_LARGEST_GROUP, count // 2)].mean() < _FADED * likeness[1]
+        bend = likeness[[1, 12, 23]] @ [1, -2, 1] if count > 48 else 0  # classes around the groups add only a line
+        if (in_a_group >= _ALIKE and has_faded) or bend >= max(0.8 * _ALIKE, _STANDARD_ERRORS * 6**0.5 * noise[1]):
+            run = 1 + 2 * likeness[1:_LARGEST_GROUP].clip(0).sum() / in_a_group
+            return _Order("neighbouring rows", count / run if has_faded else count)
+
+    lags = np.arange(2, count // 2 + 1)
+    peaks = likeness[lags] - np.maximum(likeness[lags - 1], likeness[lags + 1]).clip(0)
+    if not (peaks >= np.maximum(_ALIKE, _STANDARD_ERRORS_AT_ANY_LAG * noise[lags])).any():
+        return None
+    period = lags[np.argmax(peaks >= peaks.max() / 2)]
+    group_size = 1 + 2 * (likeness * pairs)[period::period].sum() / count / likeness[period]
+    return _Order(f"rows that are {period:,} apart", count / group_size) if group_size <= _LARGEST_GROUP else None
+
+
+def _by_name(points: np.ndarray, files: Sequence[str]) -> _Evidence | None:
+    """Of the guesses that the features confirm, the one whose groups would mislead a test the most."""
+    best, most = None, 0.0
+    for patterns in guesses(files) if files else ():
+        if not all(ids := ids_in(files, re.compile(patterns[0]))):
+            continue
+        _, members, sizes = np.unique(np.array(ids), return_inverse=True, return_counts=True)
+        pairs = int(sizes @ (sizes - 1))
+        if not len(points) / 4 <= pairs < _LARGEST_GROUP * len(points):
+            continue
+        total = float(np.square(_sums(points, members)).sum() - np.square(points).sum())
+        if total > max(
+            most, _ALIKE_BY_NAME * pairs, _STANDARD_ERRORS_AT_ANY_LAG * _chance(points) * (2 * pairs) ** 0.5
+        ):
+            example = " and ".join(files[row] for row in np.flatnonzero(members == sizes.argmax())[:2])
+            best, most = _Evidence("files whose names share a part", example, patterns), total
+    return best
+
+
+def _suggestion(
+    found: Mapping[str, _Evidence], files: Mapping[str, Sequence[str]], reference: str, given: re.Pattern[str] | None
+) -> str | None:
+    """One expression for all the sets. It must match all of a set or none, and make no groups of a sound reference."""
+    own = [each.patterns for each in found.values() if each.patterns]
+    for forms in zip(*own, strict=True) if len(own) == len(found) else ():
+        pattern = re.compile("|".join(dict.fromkeys([*([given.pattern] if given else []), *forms])))
+        ids = {name: ids_in(each, pattern) for name, each in files.items()}
+        of_reference = [] if reference in found or given else list(filter(None, ids.get(reference, ())))
+        if all(all(each) or not any(each) for each in ids.values()) and 2 * len(set(of_reference)) >= len(of_reference):
+            return pattern.pattern
+    return None

@@ -8,7 +8,7 @@ from feature_extractors import InputError, check_pair_counts, check_same_width, 
 from relfit.core.arrays import as_samples, table_warnings
 from relfit.core.caller import warn
 from relfit.core.columns import ByRow, with_checked_columns
-from relfit.core.dependence import neighbour_warnings
+from relfit.core.dependence import dependence_warnings
 from relfit.core.sets import Paired, Samples, Sets
 
 
@@ -27,7 +27,7 @@ def checked_samples(
         )
     check_pair_counts({name: len(named[name]) for name in features.paired_names}, features.reference_name)
     samples = with_checked_columns(features.holding(named), groups, labels)
-    warn(dependence := neighbour_warnings(samples))
+    warn(dependence := dependence_warnings(samples))
     return replace(samples, warnings=table_warnings(features.named) + dependence)
 
 

@@ -21,6 +21,10 @@ _NO_MARGIN = (
     "No margin can be shown: the model that sets it cannot be told from the reference with these samples, "
     "and a share of a distance that may be zero is no margin at all."
 )
+_ONLY_WITHIN = (
+    "Q is shown to be within the margin, but not to be closer than P, so no model is named as better. To ask only "
+    'whether Q is within the margin, pass alternative="greater".'
+)
 
 
 def check_test_options(alternative: Alternative, alpha: float, margin: float | None = None) -> None:
@@ -48,19 +52,17 @@ def relative_test(
     tests hold all at once, and their p-values are left for `with_holm`. A test that is `withheld`, for that reason,
     claims nothing.
     """
-    contrast = (1 + margin) * p - q if margin else p - q
-    difference, by_chance = float(contrast.value), math.sqrt(variance_at_null(contrast))
-    if not math.isfinite(difference + by_chance):
-        raise BadValues("The discrepancy overflowed. Scale the features down, or pass them as float64.")
-    # Collapsed samples vary by no more than rounding, and a ratio of two rounding errors proves nothing.
-    rounding_error = max(float(contrast.rounding_error), 1e-150)
-    if by_chance * math.sqrt(contrast.count) < rounding_error:
-        by_chance = rounding_error
-    stderr, freedom = by_chance + abs(float(contrast.bias_doubt)) / _DOUBT_QUANTILE, degrees_of_freedom(contrast)
+    contrast = with_margin(p, margin) - q
+    difference, freedom, (by_chance, doubt) = float(contrast.value), degrees_of_freedom(contrast), errors(contrast)
+    stderr = by_chance + doubt
     pvalue, if_sure = (level.adjusted(_pvalue(difference / each, alternative, freedom)) for each in (stderr, by_chance))
     is_beyond_the_margin = pvalue <= level.alpha and difference < 0
     if margin and not (withheld or is_beyond_the_margin or is_clearly_positive(p)):
         withheld = _NO_MARGIN
+    warnings = (contrast.doubt_warning,) * (if_sure <= level.alpha < pvalue)
+    # Without a direction to the question, `better` would be read as "closer", which a margin does not show.
+    seems_better = alternative == "two-sided" and pvalue <= level.alpha and difference > 0
+    only_within = bool(margin and seems_better and not withheld and relative_test(p, q, level).better != "q")
     interval = _interval(difference, stderr, alternative, level.divided(family).per_claim, freedom)
     return RelativeResult(
         difference=difference,
@@ -74,8 +76,24 @@ def relative_test(
         degrees_of_freedom=freedom,
         margin=None if margin is None else float(margin),
         withheld=bool(withheld),
-        warnings=(withheld,) if withheld else (contrast.doubt_warning,) * (if_sure <= level.alpha < pvalue),
+        only_within_margin=only_within,
+        warnings=(withheld,) if withheld else (_ONLY_WITHIN,) if only_within else warnings,
     )
+
+
+def with_margin(distance: Estimate, margin: float | None) -> Estimate:
+    return (1 + margin) * distance if margin else distance
+
+
+def errors(contrast: Estimate) -> tuple[float, float]:
+    """The two parts of a test's standard error: that of chance, and what a doubt about the bias adds to it."""
+    by_chance = math.sqrt(variance_at_null(contrast))
+    if not math.isfinite(float(contrast.value) + by_chance):
+        raise BadValues("The discrepancy overflowed. Scale the features down, or pass them as float64.")
+    # Collapsed samples vary by no more than rounding, and a ratio of two rounding errors proves nothing.
+    rounding_error = max(float(contrast.rounding_error), 1e-150)
+    is_rounding = by_chance * math.sqrt(contrast.count) < rounding_error
+    return rounding_error if is_rounding else by_chance, abs(float(contrast.bias_doubt)) / _DOUBT_QUANTILE
 
 
 def is_clearly_positive(distance: Estimate) -> bool:

@@ -55,11 +55,12 @@ class RelativeResult(_Result):
     margin: float | None = None  # if given, `difference` estimates (1 + margin) D(P, R) − D(Q, R)
     withheld: bool = False  # the test cannot be trusted here, so its p-value is 1. `warnings` says why.
     alpha_share: float = 1.0  # of a look among several. The p-value and the interval allow for it already.
+    only_within_margin: bool = False  # a two-sided test has shown Q to be within its margin, but not to be closer
 
     @property
     def better(self) -> Literal["p", "q"] | None:
         """The model that fits better, or None where the data do not tell."""
-        if self.pvalue > self.alpha:
+        if self.pvalue > self.alpha or self.only_within_margin:
             return None
         direction = {"greater": 1, "less": -1}.get(self.alternative, self.difference)
         return "q" if direction > 0 else "p"

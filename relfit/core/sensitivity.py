@@ -1,15 +1,18 @@
 """What a test that found nothing could have found, and how many samples would find more.
 
-With k times as many rows in every set, the variance is v₁/k + v₂/k², and both parts are known from the data.
+With k times as many rows in every set, the test's standard error is √(v₁/k + v₂/k²) + b/k, where b comes from any doubt
+about the bias. All three parts are known from the data.
 """
 
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from scipy.optimize import brentq
+
 from relfit.core.estimate import Estimate
-from relfit.core.inference import is_clearly_positive, quantile
-from relfit.core.variance import degrees_of_freedom, second_order_variance, variance
+from relfit.core.inference import errors, is_clearly_positive, quantile, with_margin
+from relfit.core.variance import degrees_of_freedom, second_order_variance
 
 POWER = 0.8
 USUAL_SHARE = 0.1
@@ -29,15 +32,19 @@ class Sensitivity:
         return {"power": POWER} | asdict(self)
 
 
-def sensitivity(p: Estimate, q: Estimate, tail: float, share: float = USUAL_SHARE) -> Sensitivity:
+def sensitivity(p: Estimate, q: Estimate, tail: float, margin: float | None = None) -> Sensitivity:
     """For whole distances, and a test that gives the probability `tail` to each direction."""
-    difference = p - q
-    total, second_order = float(variance(difference)), float(second_order_variance(difference))
-    reach = quantile(tail, degrees_of_freedom(difference)) + quantile(1 - POWER, math.inf)
-    detectable, distance = reach * math.sqrt(total), float(p.value + q.value) / 2
+    contrast, share = with_margin(p, margin) - q, margin or USUAL_SHARE
+    (by_chance, doubt), second_order = errors(contrast), float(second_order_variance(contrast))
+    reach = quantile(tail, degrees_of_freedom(contrast)) + quantile(1 - POWER, math.inf)
+
+    def detectable(factor: float) -> float:
+        first_order = max(0, by_chance**2 - second_order)
+        return reach * (math.sqrt(first_order / factor + second_order / factor**2) + doubt / factor)
+
     if not (is_clearly_positive(p) and is_clearly_positive(q)):
-        return Sensitivity(detectable, None, share, None, None)
-    allowed, first_order = (share * distance / reach) ** 2, total - second_order
-    factor = (first_order + math.sqrt(first_order**2 + 4 * allowed * second_order)) / (2 * allowed)
-    count = math.ceil(factor * min(len(each.rows) for each in difference.models))
-    return Sensitivity(detectable, detectable / distance, share, factor, count)
+        return Sensitivity(detectable(1), None, share, None, None)
+    distance = float(p.value + q.value) / 2
+    factor = math.exp(brentq(lambda power: detectable(math.exp(power)) - share * distance, -300, 300))
+    count = math.ceil(factor * min(len(each.rows) for each in contrast.models))
+    return Sensitivity(detectable(1), detectable(1) / distance, share, factor, count)

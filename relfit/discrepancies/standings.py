@@ -8,7 +8,7 @@ from relfit.core.estimate import Estimate
 from relfit.core.inference import with_holm
 from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, Ranking, RelativeResult
-from relfit.core.sensitivity import USUAL_SHARE, Sensitivity, sensitivity
+from relfit.core.sensitivity import Sensitivity, sensitivity
 from relfit.discrepancies.measurement import Measurement
 
 
@@ -32,10 +32,10 @@ class Standings:
     def distance(self, name: str) -> float:
         return float(self.estimate(name).value)
 
-    def sensitivity(self, p: str, q: str, among: int = 1, share: float = USUAL_SHARE) -> Sensitivity:
+    def sensitivity(self, p: str, q: str, among: int = 1, margin: float | None = None) -> Sensitivity:
         """Of a one-sided test."""
         look = self._last_with(p, q)
-        return sensitivity(look.estimate(p), look.estimate(q), look.level.divided(among).per_claim, share)
+        return sensitivity(look.estimate(p), look.estimate(q), look.level.divided(among).per_claim, margin)
 
     def compare(
         self, p: str, q: str, alternative: Alternative = "two-sided", *, among: int = 1, **options: Any

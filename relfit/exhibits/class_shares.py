@@ -5,7 +5,6 @@ is fitted on part of the reference, and sorts the rest of it and the model's sam
 both, which keeps the test exact, but they pull the shares towards each other.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +19,7 @@ from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_SEARCH_ROWS, SEARCH_FRACTION
 from relfit.exhibits.shares import Count, Kind, Shares, excess_pvalue, share_pvalue
+from relfit.exhibits.within_class import comparable_units, in_one_mix
 from relfit.locations.geometry import Geometry
 
 _SHRINKAGE = 0.05
@@ -58,49 +58,32 @@ def find_class_shares(
     geometry = Geometry.fitted(samples.reference[training[:MOST_SEARCH_ROWS]])
     real = geometry(samples.reference)
     classify = _linear_discriminant(real[training], torch.from_numpy(numbers).to(real.device), len(classes))
-    held_out = classify(real[test])
-    accuracy, found = float(np.mean(classes[held_out] == test_labels)), {}
-    real_groups = samples.groups.get(samples.reference_name)
-    real_size = Count.of(held_out, None if real_groups is None else real_groups[test]).group_size
-    level = level.divided(len(samples.models))
+    held_out, real_name = classify(real[test]), samples.reference_name
+    accuracy, level, found = float(np.mean(classes[held_out] == test_labels)), level.divided(len(samples.models)), {}
     for name, model in samples.models.items():
+        pair = samples.of_models([name])
+        if comparable_units(pair, shuffle) < MIN_FINDING_SAMPLES:
+            continue
         # Rows that share a prompt with the classifier's training rows resemble them, and would be sorted better.
-        groups = samples.groups.get(name)
-        linked = samples.paired == "all" or (groups is not None and real_groups is not None)
-        rows = test_rows[name] if linked else np.arange(len(model))
-        made = classify(geometry(model)[rows])
-        sizes = Count.of(made, None if groups is None else groups[rows]).group_size, real_size
-        counts = (np.bincount(each, minlength=len(classes)) for each in (made, held_out))
-        shares = compare_counts(*counts, level=level, group_sizes=sizes)
+        linked, kept = pair.paired == "all" or len(pair.groups) == 2, in_one_mix(pair, shuffle)
+        own = test_rows[name] if linked else np.arange(len(model))
+        rows = {name: own[kept[name][own]], real_name: test[kept[real_name][test]]}
+        sorted_as = {name: classify(geometry(model)[rows[name]]), real_name: held_out[kept[real_name][test]]}
+        groups = pair.columns_at(rows).get("groups", {})
+        sizes = [Count.of(each, groups.get(key)).group_size for key, each in sorted_as.items()]
+        counts = [np.bincount(each, minlength=len(classes)) for each in sorted_as.values()]
+        shares = compare_counts(counts[0], counts[1], level, sizes)
         found[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
-        if samples.labels:
-            astray = classes[made] != samples.labels[name][rows], classes[held_out] != test_labels
-            following = _off_label(
-                astray, (samples.labels[name][rows], test_labels), sizes, level.divided(2)
-            )  # beside the findings
-            found[name] = replace(found[name], off_label=following, off_label_rows=rows[astray[0]].tolist())
+        if samples.labels:  # this test shares its level with the findings
+            astray = {key: classes[each] != samples.labels[key][rows[key]] for key, each in sorted_as.items()}
+            made, real_ones = (Count.of(each, groups.get(key)) for key, each in astray.items())
+            following = Shares.tested("too many", excess_pvalue(made, real_ones), (made, real_ones), level.divided(2))
+            found[name] = replace(found[name], off_label=following, off_label_rows=rows[name][astray[name]].tolist())
     return found
 
 
-def _off_label(
-    astray: tuple[np.ndarray, ...], labels: tuple[np.ndarray, ...], sizes: tuple[float, ...], level: Level
-) -> Shares:
-    """Whether more of the samples than of the real images are sorted into another class than their own.
-
-    Some classes are harder to sort, so the real images are weighted to have the model's mixture of classes.
-    """
-    wanted, present = Counter(labels[0].tolist()), Counter(labels[1].tolist())
-    weights = np.array([wanted[label] / present[label] for label in labels[1].tolist()])
-    worth = weights.sum() ** 2 / np.square(weights).sum()
-    made = Count(int(astray[0].sum()), len(astray[0]), sizes[0])
-    real = Count(
-        round(np.average(astray[1], weights=weights) * len(weights)), len(weights), sizes[1] * len(weights) / worth
-    )
-    return Shares.tested("too many", excess_pvalue(made, real), (made, real), level)
-
-
 def compare_counts(
-    model: np.ndarray, reference: np.ndarray, *, level: Level, group_sizes: tuple[float, float] = (1, 1)
+    model: np.ndarray, reference: np.ndarray, level: Level, group_sizes: Sequence[float] = (1, 1)
 ) -> list[Shares]:
     """Two-sided tests with Holm's correction. Each confirmed class is set aside before the next is tested."""
     counts = [

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from feature_extractors import FeatureSet
-from relfit.core.columns import fewest_units
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle, split_rows
+from relfit.core.splits import Shuffle
 from relfit.exhibits.pictures import SetImage, set_images
 from relfit.exhibits.shares import Count, Kind, Shares, share_pvalue
-from relfit.locations.geometry import Geometry
+from relfit.exhibits.within_class import comparable_units, matched_split, viewed
 from relfit.locations.regions import assign, find_regions
 
 MIN_FINDING_SAMPLES = 50
@@ -50,7 +49,8 @@ def confirmed_findings(
 
     A model with too few samples to search is left out.
     """
-    searched = [name for name in samples.models if fewest_units(samples.of_models([name])) >= MIN_FINDING_SAMPLES]
+    units = {name: comparable_units(samples.of_models([name]), shuffle) for name in samples.models}
+    searched = [name for name in units if units[name] >= MIN_FINDING_SAMPLES]
     return {name: _findings_of(name, sets, samples, level.divided(len(samples.models)), shuffle) for name in searched}
 
 
@@ -62,8 +62,8 @@ def rank_weights(count: int) -> np.ndarray:
 
 def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> list[Finding]:
     pair = samples.of_models([model])
-    search_rows, test_rows = split_rows(pair, SEARCH_FRACTION, shuffle, MOST_SEARCH_ROWS)
-    points = pair.map(Geometry.fitted(*pair.take(search_rows).all))
+    search_rows, test_rows = matched_split(pair, SEARCH_FRACTION, shuffle, MOST_SEARCH_ROWS)
+    points = viewed(pair, search_rows)
     searched, held_out = points.take(search_rows).all, points.take(test_rows)
     tested, groups = held_out.all, [held_out.groups.get(name) for name in held_out.named]
     regions = find_regions(searched[0], searched[1], shuffle.generator())

@@ -15,7 +15,7 @@ from relfit.core.estimate import Estimate, Influence
 from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle, split_rows, split_samples
+from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.pictures import SetImage, set_images
 from relfit.kernels import ROUNDING_STEPS, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
@@ -64,13 +64,12 @@ class Pool(NamedTuple):
 
 
 def find_galleries(
-    sets: Sets[FeatureSet], samples: Samples, pool: Pool, level: Level, shuffle: Shuffle
+    sets: Sets[FeatureSet], training: Samples, test: Samples, pool: Pool, level: Level
 ) -> tuple[dict[str, Gallery], Kernel]:
     """Each model's gallery, and the kernel of the stronger one."""
-    training, test = split_samples(samples, TRAIN_FRACTION, shuffle, most=MOST_TRAINING_ROWS)
     picks = pick_varied(training, pool.features, GALLERY_SIZE)
     whole, alone = {}, []
-    for worse, better in reversed(list(permutations(samples.models))):
+    for worse, better in reversed(list(permutations(test.models))):
         indices, too_many, _, kernel = picks[better]
         columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=pool.features[indices]))
         whole[better] = rel_ume_of_columns(columns, range(len(indices)), level.divided(2), "greater")

@@ -1,15 +1,15 @@
-"""Whether a model copies its training set.
+"""Whether a model copies its training set, or only overfits it.
 
-Pool the training set with the held-out reference. Each pooled row's closeness is its distance to the nearest of
-the model's samples over its distance to the nearest other pooled row, which never sees which set a row is from.
-A model that copies nothing, however good or bad, is then as close to held-out rows as to training rows, so in
-order of closeness the two kinds are shuffled at random. A copier puts training rows first.
+Pool the training set with the held-out reference. A sample's closeness is its distance to its nearest pooled row, over
+that row's distance to the nearest other one. That never sees which set a row is from. For a model that has learnt
+nothing of its particular training rows, the two kinds are then shuffled at random when put in order of closeness.
+Any fitted model may put training rows first, but only a copier has samples that are far closer than the rest.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.stats import hypergeom
@@ -35,12 +35,16 @@ from relfit.stats.two_sample import mmd_test
 
 PAIRS_SHOWN = 12
 _STOPS = (1, 2, 4, 8, 16, 32, 64)  # the test counts the training rows before each of these held-out rows
-_FALSE_SHARE = 0.05  # of the listed copies
+_FALSE_SHARE = 0.1  # of the listed copies, at most
+# A sample stands out if it is closer than this, or if it is clearly closer than the first held-out row's.
+_STANDS_OUT = 2 / 3
+_AHEAD_OF_HELD_OUT = 0.8
+_FEWEST_ORIGINALS = 3  # an overfitted model may come near one or two training rows by chance
 _ROWS_FOR_SPLIT_CHECK = 1000
 _SPLIT_LEVEL = 0.005
 _MANY_COPIES = 50
 
-_Search = Callable[..., tuple[Nearest, Nearest]]
+_Search = Callable[..., Nearest]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,7 @@ class Copy:
 class Memorisation:
     pvalue: float  # adjusted for the number of models
     alpha: float
-    copies: Sequence[Copy]  # the closest first; empty unless the test rejects
+    copies: Sequence[Copy]  # the closest first; empty unless the test rejects, and some stand out
     expected_false: float  # how many of those are expected to be close by chance
     fewest_detectable: int  # copies of fewer training images than this cannot be told from chance
 
@@ -66,9 +70,14 @@ class Memorisation:
     def rejected(self) -> bool:
         return self.pvalue <= self.alpha
 
+    @property
+    def kind(self) -> Literal["copies", "overfits"] | None:
+        """A model that overfits is closer to its training images than to others, but has no copy to show."""
+        return None if not self.rejected else "copies" if self.copies else "overfits"
+
     def to_dict(self) -> dict[str, Any]:
-        figures = {key: getattr(self, key) for key in ("pvalue", "rejected", "expected_false", "fewest_detectable")}
-        return figures | {"copies": [copy.to_dict() for copy in self.copies]}
+        keys = ("kind", "pvalue", "rejected", "expected_false", "fewest_detectable")
+        return {key: getattr(self, key) for key in keys} | {"copies": [copy.to_dict() for copy in self.copies]}
 
 
 class TrainingSet(NamedTuple):
@@ -84,7 +93,6 @@ class RealPool:
     points: Tensor
     train: TrainingSet
     train_rows: np.ndarray  # each one's row in the training set, or −1 if it is held out
-    spacing: Tensor  # the squared distance to the nearest other one
 
 
 def find_copies(
@@ -97,31 +105,23 @@ def find_copies(
     processes: Processes = ALONE,
 ) -> tuple[dict[str, Memorisation], list[str]]:
     """Each model's result, and warnings. The chance of accusing any model falsely is within the `level`."""
-    real_count = len(train.sample) + len(samples.reference)
-    pairs = real_count * (real_count // 2 + sum(map(len, samples.models.values())))
+    pairs = 2 * (len(train.sample) + len(samples.reference)) * sum(map(len, samples.models.values()))
     with progress.bar("Looking for copies", pairs // processes.size, "pairs", delay=1) as bar:
         bar.unit_scale = True
         search = partial(nearest_rows, on_pairs=bar.update, processes=processes)
-        pool = pooled(sets, samples, train, shuffle, search)
+        pool = pooled(sets, samples, train, shuffle)
         results = {name: copies_of(name, sets, samples, pool, level, search) for name in samples.models}
     return results, _warnings(results, pool, train.name, sets.reference_name, shuffle)
 
 
-def pooled(
-    sets: Sets[FeatureSet],
-    samples: Samples,
-    train: TrainingSet,
-    shuffle: Shuffle,
-    search: _Search = nearest_rows,
-) -> RealPool:
+def pooled(sets: Sets[FeatureSet], samples: Samples, train: TrainingSet, shuffle: Shuffle) -> RealPool:
     training, held_out = _distinct_rows(sets, train)
     order = shuffle.generator().permutation(len(training) + len(held_out))
     points, train_rows = train.sample.new_empty(len(order), train.sample.shape[1]), np.full(len(order), -1)
     for block in row_blocks(len(training), 4096):  # the training set may be large: no second copy of it
         points[order[block]], train_rows[order[block]] = train.sample[training[block]], training[block]
     points[order[len(training) :]] = samples.reference[held_out]
-    spacing = search(points)[0].squared_distances
-    return RealPool(points, train, train_rows, spacing.double().clamp_min(1e-300))
+    return RealPool(points, train, train_rows)
 
 
 def copying_pvalue(is_training: np.ndarray) -> float:
@@ -132,8 +132,8 @@ def copying_pvalue(is_training: np.ndarray) -> float:
     return min(1.0, len(stops) * float(chances.min()))
 
 
-def listed_rows(is_training: np.ndarray) -> tuple[int, float]:
-    """How many of the closest rows to list, and how many of their training rows are there by chance.
+def listed_rows(is_training: np.ndarray, standing_out: int) -> tuple[int, float]:
+    """How many of the first `standing_out` rows to list, and how many of their training rows are there by chance.
 
     Each held-out row among them, and the one that ends the list, stands for training rows that are as close by chance.
     """
@@ -143,8 +143,8 @@ def listed_rows(is_training: np.ndarray) -> tuple[int, float]:
     run = int(is_training.argmin())
     by_chance[:run] *= (odds / (odds + 1)) ** np.arange(run)[::-1]
     trusted = is_training & (by_chance <= _FALSE_SHARE * np.cumsum(is_training))
-    count = int(np.flatnonzero(trusted).max(initial=-1)) + 1
-    return count, float(by_chance[count - 1]) if count else 0.0
+    count = int(np.flatnonzero(trusted[:standing_out]).max(initial=-1)) + 1
+    return (count, float(by_chance[count - 1])) if is_training[:count].sum() >= _FEWEST_ORIGINALS else (0, 0.0)
 
 
 def _stops(is_training: np.ndarray) -> np.ndarray:
@@ -167,20 +167,24 @@ def _distinct_rows(sets: Sets[FeatureSet], train: TrainingSet) -> tuple[np.ndarr
 def copies_of(
     name: str, sets: Sets[FeatureSet], samples: Samples, pool: RealPool, level: Level, search: _Search = nearest_rows
 ) -> Memorisation:
-    of_pool, of_samples = search(pool.points, samples.models[name])
-    closeness = (of_pool.squared_distances / pool.spacing).sqrt().numpy(force=True)
+    # Only the pooled rows that are some sample's nearest need their spacing, which keeps the time linear in the pool.
+    nearest = search(samples.models[name], pool.points)
+    near, places = nearest.rows.unique(return_inverse=True)
+    spacing = search(pool.points[near], pool.points, near).squared_distances.double().clamp_min(1e-300)
+    own, partners = (
+        (nearest.squared_distances / spacing[places]).sqrt().numpy(force=True),
+        nearest.rows.numpy(force=True),
+    )
+    np.minimum.at(closeness := np.full(len(pool.points), np.inf), partners, own)
     order = np.argsort(closeness, kind="stable")
-    is_training = pool.train_rows[order] >= 0
-    level = level.divided(len(sets.models))
+    is_training, level = pool.train_rows[order] >= 0, level.divided(len(sets.models))
     pvalue = level.adjusted(copying_pvalue(is_training))
-    count, expected_false = listed_rows(is_training) if pvalue <= level.alpha else (0, 0.0)
 
+    limit = max(_STANDS_OUT, _AHEAD_OF_HELD_OUT * min(1, closeness[order[is_training.argmin()]]))
+    count, expected_false = listed_rows(is_training, int((closeness <= limit).sum()) * (pvalue <= level.alpha))
     # From the samples' side, so that all the copies of one original are listed.
-    own = (of_samples.squared_distances / pool.spacing[of_samples.rows]).sqrt().numpy(force=True)
-    originals = pool.train_rows[of_samples.rows.numpy(force=True)]
-    limit = min(closeness[order[count - 1]], 1) if count else -1
-    rows = np.argsort(own, kind="stable")
-    rows = rows[(own[rows] <= limit) & (originals[rows] >= 0)]
+    rows, originals = np.argsort(own, kind="stable"), pool.train_rows[partners]
+    rows = rows[(own[rows] <= (closeness[order[count - 1]] if count else -1)) & (originals[rows] >= 0)]
     images = set_images(name, sets.models[name], rows.tolist(), PAIRS_SHOWN)
     sources = set_images(pool.train.name, pool.train.features, originals[rows].tolist(), PAIRS_SHOWN)
 
@@ -203,7 +207,7 @@ def _warnings(
         f"{name} copies its training set: its samples are closer to {train} than to {reference}. Distances "
         "reward a copier as if it had made those images itself."
         for name, result in results.items()
-        if result.rejected
+        if result.kind == "copies"
     ]
     parts = (np.flatnonzero(side)[:_ROWS_FOR_SPLIT_CHECK] for side in (pool.train_rows >= 0, pool.train_rows < 0))
     if (

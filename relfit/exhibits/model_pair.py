@@ -1,20 +1,20 @@
 """Everything that a comparison of two models shows besides its tests."""
 
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
 from feature_extractors import FeatureSet
-from relfit.core.columns import fewest_units
 from relfit.core.level import Level
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle, split_rows
+from relfit.core.splits import Shuffle
 from relfit.exhibits.class_winners import compare_classes
 from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, MOST_CANDIDATES, Gallery, Pool, find_galleries
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
 from relfit.exhibits.sample_map import SampleMap, map_samples
-from relfit.locations.geometry import Geometry
+from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, matched_split, viewed
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION
 
 
@@ -37,14 +37,14 @@ def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[
 def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> Exhibits:
     """Of two models. If the data picked them, the `level` is divided among the pairs that they could have picked."""
     strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
-    if fewest_units(samples) < MIN_GALLERY_SAMPLES:
+    if comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)
-    samples = samples.with_columns(labels={})
-    training, test = split_rows(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)
-    points = samples.map(Geometry.fitted(*samples.take(training).all))
+    training, test = matched_split(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)
+    points = viewed(samples, training)
     pool = Pool.drawn(points, shuffle)
-    galleries, kernel = find_galleries(sets, points, pool, level, shuffle)
+    galleries, kernel = find_galleries(sets, points.take(training), points.take(test), pool, level)
     held_out = points.take({name: rows[:MOST_TRAINING_ROWS] for name, rows in test.items()})
     sample_map = map_samples(pool.features, [name for name, _ in pool.origins], held_out, kernel)
-    classes = compare_classes(samples, sets.reference.labels, level, shuffle)
+    labels = list(compress(sets.reference.labels, in_one_mix(samples, shuffle)[samples.reference_name]))
+    classes = compare_classes(matched(samples, shuffle).with_columns(labels={}), labels, level, shuffle)
     return Exhibits(galleries, strips, sample_map, classes)

@@ -115,32 +115,26 @@ class Nearest(NamedTuple):
 
 def nearest_rows(
     left: Tensor,
-    right: Tensor | None = None,
+    right: Tensor,
+    itself: Tensor | None = None,
     on_pairs: Callable[[int], object] = uncounted,
     processes: Processes = ALONE,
-) -> tuple[Nearest, Nearest]:
-    """Each left row's nearest right row, and each right row's nearest left one. Without `right`, among the others."""
+) -> Nearest:
+    """Each left row's nearest right row. `itself` has, for each, a right row that does not count."""
+    best = Nearest(left.new_full((len(left),), torch.inf), left.new_zeros(len(left), dtype=torch.int64))
 
-    def unknown(sample: Tensor) -> Nearest:
-        return Nearest(sample.new_full((len(sample),), torch.inf), sample.new_zeros(len(sample), dtype=torch.int64))
+    def offer(own: slice, squared: Tensor, rows: Tensor) -> None:
+        best.rows[own] = torch.where(squared < best.squared_distances[own], rows, best.rows[own])
+        best.squared_distances[own] = torch.minimum(squared, best.squared_distances[own])
 
-    def offer(best: Nearest, own: slice, others: slice, closest: tuple[Tensor, Tensor]) -> None:
-        closer = closest[0] < best.squared_distances[own]
-        best.rows[own] = torch.where(closer, closest[1] + others.start, best.rows[own])
-        best.squared_distances[own] = torch.minimum(closest[0], best.squared_distances[own])
-
-    of_left = unknown(left)
-    of_right = of_left if right is None else unknown(right)
-    for rows, columns, tile in tiles_between(
-        left, left if right is None else right, symmetric=right is None, processes=processes
-    ):
+    for rows, columns, tile in tiles_between(left, right, processes=processes):
         squared = tile.squared_distances
-        if right is None and rows == columns:
-            squared.fill_diagonal_(torch.inf)
-        offer(of_left, rows, columns, squared.min(1))
-        offer(of_right, columns, rows, squared.min(0))
+        if itself is not None:
+            (inside,) = torch.where((itself[rows] >= columns.start) & (itself[rows] < columns.stop))
+            squared[inside, itself[rows][inside] - columns.start] = torch.inf
+        closest, places = squared.min(1)
+        offer(rows, closest, places + columns.start)
         on_pairs(squared.numel())
-    for best in (of_left, of_right) if processes.size > 1 else ():
-        for distances, rows_found in processes.gather([each.cpu() for each in best]):
-            offer(best, slice(None), slice(0, None), (distances.to(left), rows_found.to(left.device)))
-    return of_left, of_right
+    for distances, found in processes.gather([each.cpu() for each in best]) if processes.size > 1 else ():
+        offer(slice(None), distances.to(left), found.to(left.device))
+    return best

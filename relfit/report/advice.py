@@ -75,6 +75,8 @@ def pass_or_fail(comparison: Comparison) -> str | None:
     claim = f"closer than {others}" if gate.margin is None else f"at most {100 * gate.margin:g}% further than {others}"
     if gate.passed:
         return f"PASS: the data show that {gate.model} is {claim} ({wording.p_equals(gate.test.pvalue)})."
+    if gate.copies:
+        return f"FAIL: {gate.model} copies its training set, and its distance rewards it for that."
     if gate.is_worse:
         amount = "" if gate.margin is None else f"more than {100 * gate.margin:g}% "
         return f"FAIL: {gate.model} is {amount}further than {gate.rival}."

@@ -43,7 +43,7 @@ def diagnosis_verdict(diagnosis: Diagnosis) -> str:
 
 
 def diagnosis_caveat(diagnosis: Diagnosis) -> str:
-    copies = diagnosis.memorisation is not None and diagnosis.memorisation.rejected
+    copies = diagnosis.memorisation is not None and diagnosis.memorisation.kind == "copies"
     return f"{diagnosis.model.name} copies its training set." if copies else ""
 
 
@@ -73,9 +73,12 @@ def memorisation(name: str, result: Memorisation) -> str:
             f"No evidence that {name} copies its training set ({p_equals(result.pvalue)}). Copies of fewer than "
             f"{result.fewest_detectable:,} training images could not have been found."
         )
+    if result.kind == "overfits":
+        return (
+            f"{name} overfits: its samples are closer to its training images than to other real ones "
+            f"({p_equals(result.pvalue)}), but none stands out as a copy."
+        )
     found = f"{name} copies its training set ({p_equals(result.pvalue)})"
-    if not result.copies:
-        return f"{found}, though no single sample stands out as a copy."
     chance = round(result.expected_false)
     luck = f"about {chance:,} of them" if chance else "probably none of them"
     return f"{found}: {counted(len(result.copies), 'suspected sample')}, {luck} close by chance."

@@ -69,7 +69,7 @@ class Comparison(Reported):
 
     @property
     def copiers(self) -> list[str]:
-        return [name for name, result in (self.memorisation or {}).items() if result.rejected]
+        return [name for name, result in (self.memorisation or {}).items() if result.kind == "copies"]
 
     def share(self, test: str, p: str, q: str) -> float | None:
         """The difference of two distances as a share of the larger. None if that may be zero."""

@@ -16,7 +16,8 @@ class Gate:
     test: RelativeResult  # the rival as P, and the model as Q
     is_worse: bool  # the data show that it misses the bar, rather than failing to show that it meets it
     outlook: Sensitivity | None  # for showing the margin between equally good models
+    copies: bool = False  # the model copies its training set, and so fails whatever its distance
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {key: getattr(self, key) for key in ("model", "margin", "passed", "rival", "is_worse")}
+        fields = {key: getattr(self, key) for key in ("model", "margin", "passed", "rival", "is_worse", "copies")}
         return fields | {"test": self.test.to_dict(), "outlook": self.outlook and self.outlook.to_dict()}

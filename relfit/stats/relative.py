@@ -51,7 +51,8 @@ def rel_mmd(
             also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
         labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
         margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
-            shows that Q is at most that share further from the reference than P.
+            shows that Q is at most that share further from the reference than P. A two-sided test names only a model
+            that is shown to be closer.
         alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -101,7 +102,8 @@ def rel_kid(
             also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
         labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
         margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
-            shows that Q is at most that share further from the reference than P.
+            shows that Q is at most that share further from the reference than P. A two-sided test names only a model
+            that is shown to be closer.
         alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -156,7 +158,8 @@ def rel_fid(
             also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
         labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
         margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
-            shows that Q is at most that share further from the reference than P.
+            shows that Q is at most that share further from the reference than P. A two-sided test names only a model
+            that is shown to be closer.
         alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -221,7 +224,8 @@ def rel_ume(
             also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
         labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
         margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
-            shows that Q is at most that share further from the reference than P.
+            shows that Q is at most that share further from the reference than P. A two-sided test names only a model
+            that is shown to be closer.
         alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
         alpha: The level of `better` and of the confidence interval.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.

@@ -1,5 +1,6 @@
 """The permutation test of whether two samples come from one distribution."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,32 +50,26 @@ def mmd_test(
     check_resampling(n_resamples, alpha)
     warnings = table_warnings({"x": x, "y": y})
     x, y = as_samples({"x": x, "y": y}, min_count=2)
-    return replace(permutation_test(x, y, kernel, n_resamples, alpha, rng), warnings=warnings)
+    return replace(permutation_test([(x, y, 1)], kernel, n_resamples, alpha, rng), warnings=warnings)
 
 
 def permutation_test(
-    x: Tensor, y: Tensor, kernel: Kernel | None, n_resamples: int, alpha: float, rng: Rng, processes: Processes = ALONE
+    classes: Sequence[tuple[Tensor, Tensor, float]],
+    kernel: Kernel | None,
+    n_resamples: int,
+    alpha: float,
+    rng: Rng,
+    processes: Processes = ALONE,
 ) -> FitResult:
-    pooled, m, n = torch.cat([x, y]), len(x), len(y)
-    fitted = choose_kernel(kernel, [pooled], default_kernel)  # blind to the labels, as a permutation test needs
-
-    in_x = np.tile(np.arange(m + n) < m, (1 + n_resamples, 1))  # the first row is the observed labelling
-    as_generator(rng).permuted(in_x[1:], axis=1, out=in_x[1:])
-    labels = torch.from_numpy(in_x).to(pooled.device).T
-    centre = pooled.mean(0)
-    within_x, row_sums = quadratic_forms(
-        lambda rows, columns: fitted.evaluate(Tile(Points(pooled[rows], centre), Points(pooled[columns], centre))),
-        labels,
-        torch.float64,  # the three sums below nearly cancel, and ties must be recognised
-        skip_diagonal=True,
-        processes=processes,
-    )
-    from_x = torch.cat([row_sums @ some.double() for some in labels.split(128, dim=1)])
-    across, within_y = from_x - within_x, row_sums.sum() - 2 * from_x + within_x
-    values = within_x / (m * (m - 1)) + within_y / (n * (n - 1)) - 2 * across / (m * n)
-
+    """Each class has its rows of the two samples, which are permuted among themselves, and its weight in the mean."""
+    m, n, generator = sum(len(x) for x, _, _ in classes), sum(len(y) for _, y, _ in classes), as_generator(rng)
+    pooled = torch.cat([rows for x, y, _ in classes for rows in (x, y)])
+    fitted = choose_kernel(kernel, [pooled], default_kernel)  # blind to the samples, as a permutation test needs
+    values, tie_width = pooled.new_zeros(1 + n_resamples, dtype=torch.float64), 0.0
+    for (x, _, weight), rows in zip(classes, pooled.split([len(x) + len(y) for x, y, _ in classes]), strict=True):
+        own, rounding = _permuted_distances(rows, len(x), fitted, n_resamples, generator, processes)
+        values, tie_width = values + weight * own, tie_width + weight * rounding
     discrepancy = float(values[0])
-    tie_width = 1e-12 * float(row_sums.abs().sum()) / min(m, n) ** 2
     return FitResult(
         discrepancy=discrepancy,
         statistic=discrepancy * m * n / (m + n),
@@ -83,3 +78,24 @@ def permutation_test(
         count=m + n,
         kernel=fitted,
     )
+
+
+def _permuted_distances(
+    pooled: Tensor, m: int, kernel: Kernel, n_resamples: int, rng: np.random.Generator, processes: Processes
+) -> tuple[Tensor, float]:
+    """The MMD² of the first m rows against the others, then that of each permutation; and their rounding error."""
+    n, centre = len(pooled) - m, pooled.mean(0)
+    in_x = np.tile(np.arange(m + n) < m, (1 + n_resamples, 1))
+    rng.permuted(in_x[1:], axis=1, out=in_x[1:])
+    labels = torch.from_numpy(in_x).to(pooled.device).T
+    within_x, row_sums = quadratic_forms(
+        lambda rows, columns: kernel.evaluate(Tile(Points(pooled[rows], centre), Points(pooled[columns], centre))),
+        labels,
+        torch.float64,  # the three sums below nearly cancel, and ties must be recognised
+        skip_diagonal=True,
+        processes=processes,
+    )
+    from_x = torch.cat([row_sums @ some.double() for some in labels.split(128, dim=1)])
+    across, within_y = from_x - within_x, row_sums.sum() - 2 * from_x + within_x
+    values = within_x / (m * (m - 1)) + within_y / (n * (n - 1)) - 2 * across / (m * n)
+    return values, 1e-12 * float(row_sums.abs().sum()) / min(m, n) ** 2

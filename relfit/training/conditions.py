@@ -34,6 +34,12 @@ class Conditions:
                 f"There are {len(self.values):,} conditions, but {whose} is {sample_count:,}. Each sample needs one."
             )
 
+    @property
+    def classes(self) -> list[int]:
+        """Whole numbers are class labels. Empty for prompts and embeddings."""
+        values = self.values if isinstance(self.values, list) else self.values.tolist() if self.values.ndim == 1 else []
+        return values if all(isinstance(each, int) for each in values) else []
+
     def repeat_warnings(self) -> list[str]:
         """For a run without groups or labels."""
         prompts = [each for each in self.values if isinstance(each, str)] if isinstance(self.values, list) else []

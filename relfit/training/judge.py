@@ -1,11 +1,12 @@
 """Testing a checkpoint against the best so far."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 from feature_extractors import FeatureSet
 from relfit.core.caller import isolated
-from relfit.core.dependence import neighbour_warnings
+from relfit.core.dependence import dependence_warnings
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
@@ -32,14 +33,14 @@ class Judge:
         self._reference_term: float | None = None
 
     @isolated()
-    def decide(self, checkpoint: Checkpoint) -> tuple[Update, tuple[str, ...]]:
-        """The update, and any warning of dependent rows."""
+    def decide(self, checkpoint: Checkpoint, classes: Any = ()) -> tuple[Update, tuple[str, ...]]:
+        """The update, and any warning of dependent rows, for which the samples' `classes` are no cause."""
         run, samples = self._run, self._samples_of(checkpoint)
         estimate, kept = self._estimate(checkpoint, samples), self._estimates
         if self._reference_term is None:  # it is the same at every step, and cancels in the tests
             self._reference_term = float(self._measured(samples, whole_distances=True).value) - float(estimate.value)
         distance, step, name = float(estimate.value) + self._reference_term, checkpoint.step, checkpoint.name
-        warnings = neighbour_warnings(samples, {"reference": self._reference.labels})
+        warnings = dependence_warnings(samples, {"reference": self._reference.labels, "the checkpoint": classes})
         alone = Update(
             step=step,
             name=name,
@@ -73,7 +74,7 @@ class Judge:
 
     @isolated()
     def exhibits(self) -> Exhibits | None:
-        """Of the best checkpoint against its rival."""
+        """Of the best checkpoint against its rival. The data picked that pair among all the checkpoints'."""
         run = self._run
         if run.best is None or run.rival is None:
             return None
@@ -82,7 +83,8 @@ class Judge:
             f"{run.best.label} [best]": run.best.as_feature_set(run.extractor),
         }
         sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
-        return find_exhibits(sets, self._on_device(sets), Level(run.rules.alpha), Shuffle(run.sampler.seed))
+        level = Level(run.rules.alpha).divided(math.comb(len(run.judged), 2))
+        return find_exhibits(sets, self._on_device(sets), level, Shuffle(run.sampler.seed))
 
     def _samples_of(self, checkpoint: Checkpoint) -> Samples:
         return self._on_device(Sets({"the checkpoint": checkpoint.as_feature_set(None)}, self._reference))

@@ -206,7 +206,8 @@ class Monitor:
             checkpoint = Checkpoint.gathered(
                 step, name, part, self._latents(samples), groups, Shuffle(run.sampler.seed), processes
             )
-            update, dependence = processes.gather(self._judge.decide(checkpoint))[0]
+            classes = self._conditions.classes if self._conditions and callable(samples) else ()
+            update, dependence = processes.gather(self._judge.decide(checkpoint, classes))[0]
         except BadValues as error:
             if not self._tolerate_failures:
                 raise

@@ -9,6 +9,7 @@ import numpy as np
 
 from feature_extractors import FeatureSet, InputError
 from relfit.core.columns import ByRow, by_row, with_checked_columns
+from relfit.core.group_patterns import ids_in
 from relfit.core.sets import Samples, Sets
 from relfit.core.validation import check_choice
 
@@ -42,6 +43,17 @@ class ColumnOptions:
         labels = None if self.labels == "folders" else self.labels
         return names.with_columns(groups=by_row(groups, names, "groups"), labels=by_row(labels, names, "labels"))
 
+    def unmatched(self, names: Sets[Sequence[str]]) -> list[str]:
+        """A warning, if the expression for the groups matches some models and not others."""
+        missed = [name for name in names.models if name not in names.groups]
+        if not isinstance(self.groups, re.Pattern) or len(missed) in (0, len(names.models)):
+            return []
+        return [
+            f"The groups' expression matches other models' paths, but none of {' or '.join(missed)} (such as "
+            f"{names.models[missed[0]][0]}), whose images therefore count as independent. If they come in groups too, "
+            "add an alternative for their names to the expression, after a |."
+        ]
+
     def checked(self, sets: Sets[FeatureSet], samples: Samples) -> Samples:
         """With the columns that reading the rows has shown."""
         labels = samples.labels
@@ -55,16 +67,16 @@ class ColumnOptions:
         return with_checked_columns(samples, samples.groups, None if self.labels is None else labels)
 
 
-def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> dict[str, list[str]]:
+def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> ByRow:
     """A set in which no path matches has independent rows."""
     groups = {}
     for name, files in names.named.items():
-        ids = [found and found[1] for found in map(pattern.search, files)]
+        ids = ids_in(files, pattern)
         if any(ids) and not all(ids):
             other = next(file for file, found in zip(files, ids, strict=True) if not found)
             raise InputError(f"{name}: {pattern.pattern!r} matches some of its paths, but not {other}.")
         if any(ids):
-            groups[name] = [each.lstrip("0") or "0" if each.isdecimal() else each for each in ids if each]
+            groups[name] = ids
     if not groups:
         raise InputError(f"{pattern.pattern!r} matches no path in any set. One is {next(iter(names.all[0]))}.")
     return groups

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 import numpy as np
 from torch import Tensor
 
-from feature_extractors import EmbedKeywords, PathLike, Processes, ValueRanges
+from feature_extractors import EmbedKeywords, InputError, PathLike, Processes, ValueRanges
 from relfit.core.caller import isolated, warn
-from relfit.core.columns import fewest_units
+from relfit.core.class_average import rows_by_class
 from relfit.core.keywords import embed_options
 from relfit.core.level import Level
 from relfit.core.naming import name_source
@@ -17,6 +17,7 @@ from relfit.core.splits import Rng, Shuffle, as_seed, one_of_each_group
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
 from relfit.exhibits.single_model import collect_faults
+from relfit.exhibits.within_class import comparable_units
 from relfit.results.diagnosis import Diagnosis
 from relfit.results.set_summary import SetSummary
 from relfit.stats.two_sample import permutation_test
@@ -49,7 +50,8 @@ def diagnose(
         model, reference: Sources, as in `compare`. If the reference has class sub-folders, the classes' shares are
             tested too.
         train: The source of the model's training images. With it, the model is tested for copying them.
-        groups, labels: As in `compare`. With labels, the model is also tested for following them.
+        groups, labels: As in `compare`. With labels, each class is held against the reference's own, whatever
+            the model's mix of them, and the model is also tested for following them.
         alpha: The chance of a false claim in each part: the overall test, the findings, the classes and the copies.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
@@ -76,14 +78,13 @@ def diagnose(
     sets, samples, shuffle = loaded.sets, loaded.samples, Shuffle(seed)
     with isolated():
         memorisation, warnings = check_for_copies(loaded, level, shuffle, progress_of(settings))
-        x, y = _independent_rows(samples, shuffle)
-        test = permutation_test(x, y, None, max(999, math.ceil(2 / alpha)), alpha, seed, Processes.of_command())
+        classes = _independent_rows(samples, shuffle)
+        test = permutation_test(classes, None, max(999, math.ceil(2 / alpha)), alpha, seed, Processes.of_command())
         faults = collect_faults(sets, samples, level, shuffle)
     warnings += loaded.find_warnings()
-    if fewest_units(samples) < MIN_FINDING_SAMPLES:
-        warnings.append(
-            f"No faults were looked for: findings need {MIN_FINDING_SAMPLES} samples, or groups, in each set."
-        )
+    if comparable_units(samples, shuffle) < MIN_FINDING_SAMPLES:
+        needed = f"{MIN_FINDING_SAMPLES} samples, or groups," + " in a common mix of classes" * bool(samples.labels)
+        warnings.append(f"No faults were looked for: findings need {needed} in each set.")
     warn(warnings)
     return Diagnosis(
         reference=SetSummary.of(sets.reference_name, sets.reference, samples.groups.get(sets.reference_name)),
@@ -102,7 +103,18 @@ def diagnose(
     )
 
 
-def _independent_rows(samples: Samples, shuffle: Shuffle) -> list[Tensor]:
-    """One row of each group. A prompt that both sets share makes them alike, which only makes the test cautious."""
-    rows = {name: np.sort(one_of_each_group(samples, name, shuffle)[:_MOST_PERMUTED_ROWS]) for name in samples.named}
-    return samples.take(rows).all
+def _independent_rows(samples: Samples, shuffle: Shuffle) -> list[tuple[Tensor, Tensor, float]]:
+    """By class, one row of each group in the model and in the reference, and the class's share of the reference.
+
+    A prompt that both sets share makes them alike, which only makes the test cautious.
+    """
+    members = []
+    for name in samples.named:
+        rows = one_of_each_group(samples, name, shuffle)
+        labels = samples.labels[name][rows] if samples.labels else np.zeros(len(rows))
+        members.append({label: rows[own] for label, own in rows_by_class(labels).items() if len(own) > 1})
+    if not (classes := [label for label in members[1] if label in members[0]]):
+        raise InputError("labels: no class has enough rows for this test in every set.")
+    most, total = round(_MOST_PERMUTED_ROWS / len(classes) ** 0.5), sum(len(members[1][label]) for label in classes)
+    (model, reference), rows_of = samples.all, [[np.sort(each[label][:most]) for each in members] for label in classes]
+    return [(model[x], reference[y], len(members[1][c]) / total) for c, (x, y) in zip(classes, rows_of, strict=True)]

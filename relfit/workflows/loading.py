@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from re import Pattern
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from feature_extractors import (
 from relfit.core.arrays import as_samples
 from relfit.core.caller import isolated
 from relfit.core.columns import independent_count, with_checked_columns
-from relfit.core.dependence import neighbour_warnings
+from relfit.core.dependence import dependence_warnings
 from relfit.core.level import Level
 from relfit.core.naming import name_source
 from relfit.core.sets import Paired, Samples, Sets
@@ -128,17 +129,19 @@ class Loader:
         @isolated()
         def find_warnings() -> list[str]:
             foreign = foreign_moments(self._moments, extraction.identity)
-            return [*dependence_warnings(sets, samples), *extraction.warnings, *foreign]
+            pattern = self.columns.groups if isinstance(self.columns.groups, Pattern) else None
+            dependence = *self.columns.unmatched(self._names), *undeclared_groups(sets, samples, pattern)
+            return [*dependence, *extraction.warnings, *foreign]
 
         training = TrainingSet(self._train, extraction.sets[self._train], tensors[self._train]) if self._train else None
         return Loaded(replace(sets, columns={}), samples, training, extraction.identity, find_warnings)
 
 
-def dependence_warnings(sets: Sets[FeatureSet], samples: Samples) -> tuple[str, ...]:
+def undeclared_groups(sets: Sets[FeatureSet], samples: Samples, pattern: Pattern[str] | None = None) -> tuple[str, ...]:
     """A model's folders may be prompts. They are classes if the reference has them too."""
-    classes = {name: each.labels for name, each in sets.named.items()}
-    known = set(classes.get(sets.reference_name, ()))
-    return neighbour_warnings(samples, {name: each for name, each in classes.items() if set(each) <= known})
+    known = set(() if sets.moments else sets.reference.labels)
+    classes = {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
+    return dependence_warnings(samples, classes, {name: each.names or () for name, each in sets.named.items()}, pattern)
 
 
 def check_for_copies(

@@ -1,6 +1,7 @@
 """From features to results."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -225,12 +226,15 @@ def memory(study: Study) -> None:
 
 
 def copies(study: Study) -> None:
+    held_out, model, train = three_samples(1_002_000, 384)[2].split([1000, 1000, 1_000_000])
+    options: dict[str, Any] = {"device": study.device, "progress": False}
+    runs = (partial(relfit.diagnose, model, held_out, train=train[:count], **options) for count in (100_000, 1_000_000))
+    small, large = side_by_side(*runs, rounds=2)
     with scratch_folder() as scratch:
         paths = [scratch / f"{name}.npy" for name in ("held-out", "model", "train")]
-        for path, rows in zip(paths, three_samples(60_000)[2].split([5000, 5000, 50_000]), strict=True):
+        for path, rows in zip(paths, (held_out, model, train), strict=True):
             np.save(path, rows.numpy())
-        seconds, peak = run_python(
-            "-m", "relfit", "diagnose", *paths[:2], "--train", paths[2], "--device", study.device
-        )
-    title = "`relfit diagnose --train` with 50,000 training rows, 5,000 held-out ones and 5,000 samples"
-    print_table(title, ["time", "peak memory"], [[f"{seconds:.0f} s", f"{peak / 1000:.2f} GB"]])
+        _, peak = run_python("-m", "relfit", "diagnose", *paths[:2], "--train", paths[2], "--device", study.device)
+    cells = [f"{small:.1f} s", f"{large:.1f} s", f"{large / small:.1f}", f"{peak / 1000:.2f} GB"]
+    title = "`diagnose` with a training set, 1,000 held-out rows and 1,000 samples, d = 384"
+    print_table(title, ["100,000 training rows", "1,000,000", "ratio", "the command's peak memory"], [cells])

@@ -1,5 +1,16 @@
 from scripts import calibration
-from scripts.calibration import copies, decisions, densities, designs, faults, samples, unlike_faults, verdicts
+from scripts.calibration import (
+    copies,
+    decisions,
+    densities,
+    designs,
+    faults,
+    samples,
+    undeclared_groups,
+    unlike_faults,
+    verdicts,
+    within_class,
+)
 from scripts.reporting import run_parts
 
 PARTS = {
@@ -18,9 +29,13 @@ PARTS = {
     "copies": copies.copies,
     "groups": designs.groups,
     "grouped-findings": designs.grouped_findings,
+    "undeclared-groups": undeclared_groups.simulated,
+    "stored-sets": undeclared_groups.stored,
+    "within-class": within_class.within_class,
     "classes": designs.classes,
     "margins": verdicts.margins,
     "advice": verdicts.advice,
+    "fid-advice": verdicts.fid_advice,
     "fid-bias": verdicts.fid_bias,
     "whitened-level": verdicts.whitened_level,
     "whitened-power": verdicts.whitened_power,

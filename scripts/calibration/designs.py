@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from feature_extractors.feature_set import FeatureSet
-from relfit.core.dependence import neighbour_warnings
+from relfit.core.dependence import dependence_warnings
 from relfit.core.entrance import checked_samples, two_models
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
@@ -71,7 +71,7 @@ def groups(study: Study) -> None:
         samples = layout.draw(model, real, rng)
         ignoring = samples.with_columns(groups={})
         plain = measure(ignoring, ["mmd"], MeasureOptions(Shuffle(rng)))["mmd"].compare("p", "q", Level(0.05))
-        return pvalues(samples, rng, 8) | {"ignored": plain.pvalue, "warned": bool(neighbour_warnings(ignoring))}
+        return pvalues(samples, rng, 8) | {"ignored": plain.pvalue, "warned": bool(dependence_warnings(ignoring))}
 
     def rows(pools: Pools) -> Iterator[list[object]]:
         models = {"faulty": Prompted(pools.faulty), "perfect": Prompted(pools.real.features)}

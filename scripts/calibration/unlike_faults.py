@@ -21,7 +21,6 @@ from scripts.reporting import Study, print_table
 
 Tunable = Callable[[float], np.ndarray]  # from the size of a fault to a model's pool
 _POPULATION = 4000
-_TRIALS = {60: 1000, 200: 1000, 1000: 200}
 
 
 def problems(pools: Pools, width: int) -> dict[str, tuple[Tunable, np.ndarray, np.ndarray]]:
@@ -80,7 +79,7 @@ def unlike_faults(study: Study) -> None:
             return rates(found, [metric])[0]
 
         for name in problems(pools, width):
-            for count, trials in _TRIALS.items():
+            for count, trials in {60: 1000, 200: 1000, 1000: 200 if width > NARROW else 1000}.items():
                 of_kernels = (cell(name, metric, width, count, trials) for metric in ("mmd", "ume", "kid"))
                 yield [name, count, trials, *of_kernels, cell(name, "fid", NARROW, count, trials)]
             if width > NARROW:

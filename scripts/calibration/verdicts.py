@@ -104,6 +104,37 @@ def advice(study: Study) -> None:
     )
 
 
+def fid_advice(study: Study) -> None:
+    """The models have 0.7 and 1.3 times the data's spread. One then moves away by what a tie says it would find."""
+
+    def trial(pool: np.ndarray, count: int, further: int, rng: Generator) -> bool | None:
+        def measured(factors: list[float]) -> Measurement:
+            p, q = (scaled(pool, factor, count, rng) for factor in factors)
+            samples = two_models(p, q, draw(pool, count, rng), None)
+            return measure(samples, ["fid"], MeasureOptions(Shuffle(rng)))["fid"]
+
+        factors, pilot = [0.7, 1.3], measured([0.7, 1.3])
+        if pilot.compare("p", "q", Level(0.05)).better:
+            return None
+        gap = sensitivity(pilot.estimates["p"], pilot.estimates["q"], 0.025).detectable / pool.var(0).sum()
+        factors[further] = 1 + (2 * further - 1) * (0.3**2 + gap) ** 0.5
+        return measured(factors).compare("p", "q", Level(0.05)).better == "qp"[further]
+
+    def power(name: str, pool: np.ndarray, count: int, further: int) -> Rate:
+        found = (trial(pool, count, further, rng) for rng in study.trials(200, "fid advice", name, count, further))
+        return Rate.of(each for each in found if each is not None)
+
+    gaussian, photos = np.random.default_rng(0).normal(size=(100_000, 128)), digits_and_photos(study)[1]
+    pools = {"Gaussian": gaussian, photos.name: narrowed(photos.real.features, 128)}
+    rows = (
+        [name, count, *(power(name, about_its_mean(pool), count, further) for further in (0, 1))]
+        for name, pool in pools.items()
+        for count in (200, 600)
+    )
+    headers = ["data, d = 128", "n", "the narrow model is further", "the wide model is further"]
+    print_table("Rel-FID's power at the detectable difference, where 80% is promised", headers, rows)
+
+
 def fid_bias(study: Study) -> None:
     def row(name: str, pool: np.ndarray, count: int, trials: int) -> list[object]:
         pool = about_its_mean(pool)

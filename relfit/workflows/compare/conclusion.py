@@ -7,10 +7,10 @@ import numpy as np
 
 from feature_extractors import as_remark
 from relfit.core.caller import isolated, unheard
-from relfit.core.columns import fewest_units
 from relfit.core.inference import is_clearly_positive
 from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle
 from relfit.discrepancies.standings import Standings
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.class_shares import ClassShares
@@ -19,6 +19,7 @@ from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import find_exhibits
 from relfit.exhibits.single_model import collect_faults
+from relfit.exhibits.within_class import comparable_units
 from relfit.results.comparison import Comparison, EarlyStop
 from relfit.results.set_summary import SetSummary
 from relfit.workflows.compare.gate import judge_gate
@@ -47,6 +48,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
     if sets.moments:
         summaries[sets.reference_name] = SetSummary(sets.reference_name, sets.moments.count or 0)
     is_tie, train = len(ranking.best_set) > 1 and not deciding.measurement.withheld, last.loaded.train
+    copies = any(name == plan.require and each.kind == "copies" for name, each in each_alone.memorisation.items())
     return Comparison(
         reference=summaries[sets.reference_name],
         models=[summaries[name] for name in models],
@@ -63,7 +65,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         class_shares=each_alone.class_shares,
         memorisation=each_alone.memorisation or None,
         train=train and SetSummary.of(train.name, train.features),
-        gate=None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking),
+        gate=None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking, copies),
         outlook=deciding.sensitivity(p, q, among=2 * len(ranking.pairs)) if is_tie else None,
         clearly_positive={
             test: [name for name in each.order if is_clearly_positive(each.estimate(name))]
@@ -77,7 +79,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         paired=sets.paired,
         alpha=plan.level.alpha,
         seed=plan.seed,
-        warnings=[*each_alone.warnings, *_caveats(results, plan.decide_by, samples)],
+        warnings=[*each_alone.warnings, *_caveats(results, plan.decide_by, samples, last.options.shuffle)],
     )
 
 
@@ -116,12 +118,14 @@ def _judge_each_alone(looks: Sequence[Look], models: Sequence[str]) -> _EachAlon
     return found
 
 
-def _caveats(results: Mapping[str, RelativeResult], decide_by: str, samples: Samples) -> Iterator[str]:
+def _caveats(
+    results: Mapping[str, RelativeResult], decide_by: str, samples: Samples, shuffle: Shuffle
+) -> Iterator[str]:
     """Those of a test that does not decide are only remarks."""
     for test, result in results.items():
         yield from result.warnings if test == decide_by else map(as_remark, result.warnings)
     if samples.moments:
         yield taken_as_exact(samples.reference_name, samples.moments)
-    elif fewest_units(samples) < MIN_GALLERY_SAMPLES:
-        unit = "groups" if samples.groups else "samples"
+    elif comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:
+        unit = ("groups" if samples.groups else "samples") + " in a common mix of classes" * bool(samples.labels)
         yield as_remark(f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} {unit} in each set.")

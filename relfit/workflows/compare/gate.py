@@ -5,7 +5,7 @@ from relfit.discrepancies.standings import Standings
 from relfit.results.gate import Gate
 
 
-def judge_gate(model: str, margin: float | None, standings: Standings, ranking: Ranking) -> Gate:
+def judge_gate(model: str, margin: float | None, standings: Standings, ranking: Ranking, copies: bool = False) -> Gate:
     """Without a margin the model must win the verdict, so that the two never disagree."""
     if margin is None:
         tests = {other: ranking.between(other, model) for other in ranking.order if other != model}
@@ -18,5 +18,5 @@ def judge_gate(model: str, margin: float | None, standings: Standings, ranking: 
         is_worse = standings.compare(rival, model, "less", among=len(tests), margin=margin).better == "p"
     ahead = None
     if margin and not (passed or is_worse or tests[rival].withheld):
-        ahead = standings.sensitivity(rival, model, share=margin)
-    return Gate(model, margin, passed, rival, tests[rival], is_worse, ahead)
+        ahead = standings.sensitivity(rival, model, margin=margin)
+    return Gate(model, margin, passed and not copies, rival, tests[rival], is_worse, ahead, copies)

@@ -67,6 +67,7 @@ def compare(
         labels: By the sets' names, one class for each row, or "folders" for the sets' own sub-folders or labels. The
             models are then compared class by class.
         require: The name of a model. `gate.passed` then says whether the data show that it is closer than every other.
+            With `train`, a model that copies fails.
         margin: With it, a model needs only to be at most that share further than every other. Without `require`,
             `ranking.within_margin` lists the models that are shown to be.
         stop_early: Read, draw and embed in a random order, and stop as soon as the verdict, or the gate, is settled.

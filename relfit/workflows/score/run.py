@@ -32,14 +32,14 @@ from relfit.metrics.baseline import baseline
 from relfit.metrics.catalogue import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
 from relfit.metrics.scorer import Row, Scorer
 from relfit.results.scores import ALPHA, Scores
-from relfit.workflows.loading import dependence_warnings, name_sources, progress_of
+from relfit.workflows.loading import name_sources, progress_of, undeclared_groups
 from relfit.workflows.moments import holds_only_moments
 from relfit.workflows.score.inputs import ScoringInputs, load_inputs
 
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "sfid", "fid-inf", *OF_ONE_SAMPLE}
 _UNIT_LENGTH = 0.05  # how far from it the rows of features like CLIP's may be
 _DEPENDENT = (
-    "Neighbouring rows are far more alike than chance, as several images for one prompt are. The standard errors are "
+    "Some rows are far more alike than chance, as several images for one prompt are. The standard errors are "
     "then too small, and no model is marked as unbeaten. `relfit compare --group-by` allows for that."
 )
 _NOT_CMMD = "CMMD's fixed bandwidth suits features of unit length, as CLIP's are. On others it may only reflect n."
@@ -157,7 +157,7 @@ def _unbeaten(
     if len(estimates) < max(2, len(rows)):
         return None, ()
     samples = sources.holding({name: each.sample for name, each in inputs.sets.items() if each.sample is not None})
-    if dependence_warnings(sources.holding(inputs.features), samples):
+    if undeclared_groups(sources.holding(inputs.features), samples):
         return None, [_DEPENDENT]
     measurement = Measurement({name: each.of_model(name, samples) for name, each in estimates.items()})
     return Standings(measurement, Level(ALPHA)).ranking("kid").best_set, []

@@ -5,10 +5,12 @@ import pytest
 from scipy.stats import norm
 
 import relfit
+from relfit.core.entrance import two_models
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.sensitivity import sensitivity
-from relfit.discrepancies.measurement import Measurement
+from relfit.core.splits import Shuffle
+from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from relfit.discrepancies.standings import Standings
 from relfit.workflows.compare.gate import judge_gate
 from tests.helpers import by_hand
@@ -148,3 +150,36 @@ def test_the_classes_are_weighted_as_in_the_reference_and_not_as_in_the_models(r
     own = [relfit.rel_kid(p[made == c], q[made == c], reference[real == c]).difference for c in (0, 1)]
     both = relfit.rel_kid(p, q, reference, labels={"p": made, "q": made, "reference": real})
     assert both.difference == pytest.approx(0.2 * own[0] + 0.8 * own[1])
+
+
+@pytest.mark.parametrize("test", TESTS)
+def test_a_two_sided_test_with_a_margin_never_names_the_further_model(test, rng):
+    p, q, real = rng.normal(size=(3, 1500, 2)) + np.array([[[1.5]], [[1.5]], [[0]]])
+    within = test(p, q + 0.2, real, margin=2)
+    assert (within.pvalue < 0.05, within.difference > 0, within.better, within.to_dict()["better"]) == (
+        True,
+        True,
+        None,
+        None,
+    )
+    assert "within the margin, but not to be closer" in within.warnings[0]
+    assert [test(*pair, real, margin=0.1).better for pair in [(p, q - 1), (p - 1, q)]] == ["q", "p"]
+
+
+@pytest.mark.parametrize("metric", ["fid", "mmd"])
+def test_the_advice_rests_on_the_tests_own_standard_error(metric, rng):
+    p, q, real = rng.normal(size=(3, 300, 100)) * np.array([[[0.7]], [[1.3]], [[1]]])
+    found = measure(
+        two_models(p, q[: 300 if metric == "fid" else 40], real, None),
+        [metric],
+        MeasureOptions(Shuffle(0), whole_distances=True),
+    )[metric]
+    for margin in (None, 0.5):
+        stderr = relative_test(*found.estimates.values(), Level(0.05), margin=margin).stderr
+        detectable = sensitivity(*found.estimates.values(), 0.025, margin).detectable
+        assert detectable == pytest.approx((norm.isf(0.025) + norm.ppf(0.8)) * stderr)
+
+
+def test_a_doubt_about_the_bias_falls_in_proportion_to_the_samples():
+    ahead = sensitivity(estimate(50, bias_doubt=3.29), estimate(50), 0.025)
+    assert (norm.isf(0.025) + norm.ppf(0.8)) * ((2 / ahead.factor) ** 0.5 + 2 / ahead.factor) == pytest.approx(5)

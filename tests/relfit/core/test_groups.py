@@ -8,9 +8,7 @@ from scipy.stats import t as student
 
 import relfit
 from relfit.core import tiles
-from relfit.core.dependence import neighbour_warnings
 from relfit.core.entrance import two_models
-from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, halves, hold_out, split_rows, split_samples
 from relfit.core.variance import standard_error, variance_at_null
 from relfit.exhibits.shares import Count, excess_pvalue
@@ -132,15 +130,6 @@ def test_a_group_counts_as_one_row_in_a_share():
     in_tens, as_groups = Count.of(hits, np.arange(400) // 10), Count(8, 40)
     assert excess_pvalue(in_tens, Count(5, 100)) == excess_pvalue(as_groups, Count(5, 100))
     assert in_tens.interval(0.05) == pytest.approx(as_groups.interval(0.05))
-
-
-def test_a_set_that_is_sorted_by_class_is_no_cause(digits, rng):
-    for count in (100, 400, 5000):
-        sorted_by_class = torch.tensor(digits.features[np.sort(rng.permutation(5000)[:count])])
-        assert neighbour_warnings(Sets({}, sorted_by_class)) == ()
-    small_classes = torch.tensor(prompted(rng.normal(size=(60, 8)), 8, rng))
-    assert len(neighbour_warnings(Sets({}, small_classes))) == 1
-    assert neighbour_warnings(Sets({}, small_classes), {"reference": np.arange(480) // 8}) == ()
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def test_galleries(samples, pairs):
     checked = two_models(*samples, None)
     pool, (training, test) = Pool.drawn(checked, Shuffle(0)), split_samples(checked, 0.3, Shuffle(0))
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
-    galleries, _ = find_galleries(checked.map(FeatureSet), checked, pool, Level(0.05).divided(pairs), Shuffle(0))
+    galleries, _ = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
     picks, raw = pick_varied(training, pool.features, 10), []
     for better, worse in ("pq", "qp"):
         indices, too_many, _, kernel = picks[better]

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +14,7 @@ from relfit.core import tiles
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.memorisation import TrainingSet, copying_pvalue, find_copies, listed_rows
+from relfit.exhibits.memorisation import TrainingSet, copies_of, copying_pvalue, find_copies, listed_rows, pooled
 from relfit.metrics.neighbours import nearest_rows
 from tests.helpers import assert_holds_level
 
@@ -35,8 +36,8 @@ def test_nearest_rows_in_uneven_tiles(rng, monkeypatch):
     monkeypatch.setattr(tiles, "CPU_TILE", 7)
     x, y = rng.normal(size=(23, 3)), rng.normal(size=(31, 3))
     across, within = cdist(x, y, "sqeuclidean"), cdist(x, x, "sqeuclidean") + np.diag([np.inf] * 23)
-    found = [*nearest_rows(torch.tensor(x), torch.tensor(y)), nearest_rows(torch.tensor(x))[0]]
-    for nearest, dense in zip(found, (across, across.T, within), strict=True):
+    some, (x, y) = torch.tensor([22, 3, 7, 8, 0, 14, 13, 6, 21]), map(torch.tensor, (x, y))
+    for nearest, dense in [(nearest_rows(x, y), across), (nearest_rows(x[some], x, some), within[some])]:
         assert nearest.rows.tolist() == dense.argmin(1).tolist()
         np.testing.assert_allclose(nearest.squared_distances, dense.min(1))
 
@@ -53,11 +54,14 @@ def test_the_pvalue_is_valid_over_every_order():
     assert all((pvalues <= level).mean() <= level for level in np.unique(pvalues))
 
 
-@pytest.mark.parametrize(("front", "listed", "by_chance"), [(10, 8, 0.25), (21, 21, 1), (60, 64, 3)])
-def test_the_list_stops_before_chance_would_fill_it(front, listed, by_chance):
+@pytest.mark.parametrize(
+    ("front", "standing_out", "listed", "by_chance"),
+    [(8, 99, 7, 0.5), (10, 99, 10, 1), (30, 99, 34, 3), (30, 27, 27, 0.125), (30, 3, 3, 2**-27), (30, 2, 0, 0)],
+)
+def test_the_list_stops_before_chance_would_fill_it(front, standing_out, listed, by_chance):
     """Training rows, then the two kinds in turn."""
     is_training = np.r_[np.ones(front), np.tile([0, 1], 100), np.zeros(front - 1)].astype(bool)
-    assert listed_rows(is_training) == (listed, by_chance)
+    assert listed_rows(is_training, standing_out) == (listed, by_chance)
 
 
 def test_copies_are_listed_with_their_originals_and_adjusted_for_the_models(three):
@@ -96,3 +100,51 @@ def test_sets_that_cannot_show_copies_are_called_out(three, rng):
         relfit.diagnose(model, train[:100], train=train)
     with pytest.warns(relfit.InputWarning, match="reference shares 50 identical samples with the training set"):
         relfit.diagnose(model[30:], np.concatenate([real, train[:50]]), train=train)
+
+
+@pytest.mark.parametrize(("count", "width"), [(300, 200), (100, 256)])
+def test_a_fitted_gaussian_overfits_and_is_not_said_to_copy(count, width, rng):
+    real, train = rng.normal(size=(2, count, width))
+    model = rng.multivariate_normal(train.mean(0), np.cov(train.T), 500)
+    comparison = relfit.compare(
+        {"fitted": model, "far": real[::-1] + 1}, real, train=train, tests="mmd", require="fitted"
+    )
+    found = comparison.to_dict()["memorisation"]
+    assert [(each["kind"], each["rejected"]) for each in found.values()] == [("overfits", True), (None, False)]
+    assert (comparison.copiers, comparison.gate.passed, comparison.warnings) == ([], True, [])
+    for text in (str(comparison), comparison.to_html(), str(relfit.diagnose(model, real, train=train))):
+        assert ("overfits: its samples are closer" in text, "fitted copies its" in text) == (True, False)
+
+
+def test_rough_copies_stand_out_where_held_out_rows_are_far(rng):
+    """Their closeness is about 0.72, and that of held-out rows begins at 0.95."""
+    model, real, train = rng.normal(size=(3, 300, 1000))
+    model[:20] = train[:20] + rng.normal(size=(20, 1000))
+    found = copies({"a": model}, real, train)[0]["a"]
+    assert all(copy.sample.row == copy.original.row for copy in found.copies)
+    assert (found.kind, sum(copy.closeness > 2 / 3 for copy in found.copies) > 10) == ("copies", True)
+
+
+def test_the_search_grows_in_proportion_to_the_training_set(rng):
+    def pairs(count):
+        seen, (model, real, train) = [], (rng.normal(size=(n, 3)) for n in (50, 50, count))
+        sets, training = Sets({"a": model}, real), TrainingSet("train", FeatureSet(train), torch.tensor(train))
+        both = sets.map(FeatureSet), sets.map(torch.tensor)
+        copies_of(
+            "a", *both, pooled(*both, training, Shuffle(0)), Level(0.05), partial(nearest_rows, on_pairs=seen.append)
+        )
+        return sum(seen)
+
+    assert 50 * 2050 < pairs(2000) <= 2 * 50 * 2050
+
+
+@pytest.mark.parametrize("margin", [None, 0.1])
+def test_a_copier_fails_the_gate_and_is_told_why(margin, three):
+    model, real, train = three
+    gate = partial(
+        relfit.compare, {"base": model[30:] + 1, "new": model}, real, tests="mmd", require="new", margin=margin
+    )
+    trusting, knowing = gate(), gate(train=train)
+    assert (trusting.gate.passed, knowing.gate.passed, knowing.to_dict()["gate"]["copies"]) == (True, False, True)
+    assert "FAIL: new copies its training set" in str(knowing)
+    assert gate(train=train, require="base").gate.copies is False

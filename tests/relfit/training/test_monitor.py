@@ -268,3 +268,15 @@ def test_a_lasting_flaw_is_reported_once_whatever_its_figures_and_after_resuming
     assert len(resumed.state_dict()["warnings"]) == 1
     resumed.update(np.concatenate([samples[2], real[:50]]))
     assert "shares 50 identical samples" in resumed.state_dict()["warnings"][1]
+
+
+def test_the_galleries_allow_for_the_pairs_that_the_run_could_have_picked(rng):
+    real, best, rival, *others = rng.normal(size=(5, 300, 2))
+
+    def pvalue(*checkpoints):
+        monitor = relfit.Monitor(real)
+        for samples in checkpoints:
+            monitor.update(samples)
+        return min(gallery.pvalue for gallery in monitor._judge.exhibits().galleries.values())
+
+    assert pvalue(best, others[0] + 2, others[1] + 2, rival + 1) == pytest.approx(6 * pvalue(best, rival + 1), abs=0)

@@ -1,0 +1,70 @@
+"""What labels change in the exhibits: the sets get one mix of classes, and rows are seen from their class's mean.
+
+A model is not at fault for the labels that it was asked to draw. Without labels, nothing here changes anything.
+"""
+
+import numpy as np
+import torch
+
+from relfit.core.columns import fewest_units
+from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle, split_rows
+from relfit.locations.geometry import Geometry
+
+_PRIOR_ROWS = 5  # a class's mean from fewer rows than this stays nearer to the overall mean than to theirs
+
+Rows = dict[str, np.ndarray]
+
+
+def in_one_mix(samples: Samples, shuffle: Shuffle) -> Rows:
+    """By set, whether each row is kept. A class keeps the smallest share that it has in any set."""
+    if not samples.labels:
+        return {name: np.ones(len(each), bool) for name, each in samples.named.items()}
+    members = _class_numbers(samples)
+    counts = {name: np.bincount(each, minlength=_class_count(members)) for name, each in members.items()}
+    shares, kept = np.min([each / each.sum() for each in counts.values()], 0), {}
+    rounding = shuffle.generator().uniform(1e-6, 1 - 1e-6, len(shares))  # at random, so that no class gains by it
+    for name, own in members.items():
+        order = np.lexsort([Shuffle(shuffle.generator()).order(len(own)), own])  # not the order of the splits
+        place_in_class = order.argsort() - (counts[name].cumsum() - counts[name])[own]
+        kept[name] = place_in_class < np.floor(shares * len(own) + rounding)[own]
+    return kept
+
+
+def matched(samples: Samples, shuffle: Shuffle) -> Samples:
+    """The rows `in_one_mix`."""
+    return samples.take(in_one_mix(samples, shuffle)) if samples.labels else samples
+
+
+def comparable_units(samples: Samples, shuffle: Shuffle) -> int:
+    """The rows, or the groups, of the smallest set that an exhibit can use."""
+    kept = matched(samples.map(lambda each: each[:, :0]), shuffle)
+    return fewest_units(kept) if all(map(len, kept.all)) else 0
+
+
+def matched_split(samples: Samples, fraction: float, shuffle: Shuffle, most: int) -> tuple[Rows, ...]:
+    """`split_rows`, of the rows `in_one_mix`."""
+    kept, sides = in_one_mix(samples, shuffle), split_rows(samples, fraction, shuffle, most)
+    return tuple({name: rows[kept[name][rows]] for name, rows in side.items()} for side in sides)
+
+
+def viewed(samples: Samples, fitting_rows: Rows) -> Samples:
+    """In the `Geometry` of those rows. An image of the wrong class is then far from the right ones, however good."""
+    if samples.labels:
+        members, own = _class_numbers(samples), fitting_rows[samples.reference_name]
+        real = samples.reference[own]
+        classes = torch.from_numpy(members[samples.reference_name][own]).to(real.device)
+        sums = real.new_zeros(_class_count(members), real.shape[1]).index_add_(0, classes, real - real.mean(0))
+        means = sums / (classes.bincount(minlength=len(sums)) + _PRIOR_ROWS)[:, None]
+        samples = samples.holding({name: each - means[members[name]] for name, each in samples.named.items()})
+    points = samples.map(Geometry.fitted(*samples.take(fitting_rows).all))
+    return points.with_columns(labels={})
+
+
+def _class_numbers(samples: Samples) -> Rows:
+    classes = np.unique(np.concatenate(list(samples.labels.values())))
+    return {name: np.searchsorted(classes, each) for name, each in samples.labels.items()}
+
+
+def _class_count(members: Rows) -> int:
+    return 1 + max(int(each.max()) for each in members.values())

@@ -1,0 +1,32 @@
+"""A small variational autoencoder, as a model that has really been fitted to its training rows."""
+
+import numpy as np
+import torch
+from torch import nn
+
+_HIDDEN = 128
+_LATENT = 8
+_BATCH = 100
+_NOISE = 0.5  # the decoder's standard deviation, as a share of the features' own
+
+
+def vae_samples(rows: np.ndarray, count: int, rng: np.random.Generator, epochs: int = 100) -> np.ndarray:
+    """Train one on the rows (n, d), and decode so many latents from the prior."""
+    torch.manual_seed(int(rng.integers(2**31)))
+    mean, scale, width = rows.mean(0), float(np.sqrt(rows.var(0).mean())), rows.shape[1]
+    data = torch.tensor((rows - mean) / scale, dtype=torch.float32)
+    encoder, decoder = (
+        nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.ReLU(), nn.Linear(_HIDDEN, outputs))
+        for inputs, outputs in ((width, 2 * _LATENT), (_LATENT, width))
+    )
+    optimiser = torch.optim.Adam([*encoder.parameters(), *decoder.parameters()], 2e-3, fused=True)
+    for _ in range(epochs):
+        for batch in data[torch.randperm(len(data))].split(_BATCH):
+            centre, log_variance = encoder(batch).chunk(2, 1)
+            latents = centre + (log_variance / 2).exp() * torch.randn_like(centre)
+            misfit = (decoder(latents) - batch).square().sum() / _NOISE**2
+            optimiser.zero_grad()
+            (misfit + (centre.square() + log_variance.exp() - log_variance).sum()).backward()
+            optimiser.step()
+    with torch.no_grad():
+        return mean + scale * decoder(torch.randn(count, _LATENT)).numpy()
