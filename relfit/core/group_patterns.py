@@ -19,7 +19,7 @@ def guesses(files: Sequence[str]) -> list[tuple[str, str]]:
         return [(each, each) for each in _WORDY]
     texts = [re.escape(text).replace(r"\-", "-") for text in re.split(r"\d+", files[0])]
     lengths = (list(map(len, field)) for field in zip(*(re.findall(r"\d+", file) for file in files), strict=True))
-    strict = [rf"\d{{{min(each)},{max(each)}}}" for each in lengths]
+    strict = [r"\d{" + ",".join(map(str, sorted({min(each), max(each)}))) + "}" for each in lengths]
 
     def picking(place: int, numbers: Sequence[str]) -> str:
         marked = [f"({number})" if index == place else number for index, number in enumerate(numbers)]
