@@ -34,16 +34,15 @@ from relfit.discrepancies import mmd
 from relfit.discrepancies.measurement import Measurement, MeasureOptions
 from relfit.kernels import Kernel, choose_kernel, default_kernel
 
-_MOST_LOCATIONS = 800  # which keeps the time linear in n
+_MOST_LOCATIONS = 600  # which keeps the time linear in n
 _BLOCK_ROWS = (50, 512)  # between these, a block has about as many rows as there are locations
 _RIDGE = 1e-4  # λ, as a share of K's mean eigenvalue
 _ROWS_AT_ONCE = 2048
 
 
 def location_count(samples: Samples) -> int:
-    """15 √n up to a limit, but no set gives more than a tenth of its rows."""
-    count = fewest_units(samples)
-    return int(min(15 * math.sqrt(count), _MOST_LOCATIONS, len(samples.named) * (count // 10)))
+    """A tenth of the smallest set from each set, up to a limit."""
+    return min(_MOST_LOCATIONS, len(samples.named) * (fewest_units(samples) // 10))
 
 
 def random_locations(samples: Samples, count: int, shuffle: Shuffle) -> Tensor:

@@ -82,9 +82,14 @@ def relative_tests(study: Study) -> None:
 
 def linear_time(study: Study) -> None:
     p, q, reference = three_samples(50_000, 768, study.device)
-    ranked = [partial(relfit.rank, {"p": p, "q": q}, reference, metric=metric) for metric in ("ume", "mmd")]
-    whitened, mmd = side_by_side(*ranked, rounds=1)
+    errors = {}
+
+    def ranked(metric: str) -> None:
+        errors[metric] = relfit.rank({"p": p, "q": q}, reference, metric=metric).gaps["p"].stderr
+
+    whitened, mmd = side_by_side(partial(ranked, "ume"), partial(ranked, "mmd"), rounds=1)
     print_ratios("Rel-UME as `compare` and `rank` run it, n = 50,000, d = 768", [("our Rel-MMD", whitened, mmd)])
+    print(f"\nIts standard error is {errors['ume'] / errors['mmd']:.2f} times Rel-MMD's.")
 
 
 def greedy_selection(study: Study) -> None:

@@ -85,12 +85,10 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
 
 def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str) -> RelativeResult:
     """Holm's correction needs every pair's p-value, and only the deciding test has those of dropped models."""
-    has_all = len(standings.order) == len(ranking.order)
-    test = (
-        standings.ranking(ranking.metric).between(p, q)
-        if has_all
-        else standings.compare(p, q, among=len(ranking.pairs))
-    )
+    if len(standings.order) == len(ranking.order):
+        test = standings.ranking(ranking.metric).between(p, q)
+    else:
+        test = standings.compare(p, q, among=len(ranking.pairs))
     return standings.measurement.annotate(test, p, q)
 
 

@@ -99,6 +99,6 @@ def test_the_locations_come_from_every_set(sets):
     assert [np.isin(each[:, 0], locations[:, 0]).sum() for each in sets] == [2] * 3
 
 
-@pytest.mark.parametrize(("count", "locations"), [(20, 6), (2000, 600), (2600, 764), (10**5, 800)])
+@pytest.mark.parametrize(("count", "locations"), [(20, 6), (1000, 300), (10**5, 600)])
 def test_the_locations_grow_with_n_up_to_a_limit(count, locations):
     assert whitened_ume.location_count(Sets(dict.fromkeys("pq", range(count)), range(count))) == locations
