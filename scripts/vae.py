@@ -7,14 +7,15 @@ from torch import nn
 _HIDDEN = 128
 _LATENT = 8
 _BATCH = 100
-_NOISE = 0.5  # the decoder's standard deviation, as a share of the features' own
+_NOISE = 2.5  # the decoder's standard deviation, as a multiple of the features' own
 
 
 def vae_samples(rows: np.ndarray, count: int, rng: np.random.Generator, epochs: int = 100) -> np.ndarray:
-    """Train one on the rows (n, d), and decode so many latents from the prior."""
+    """Train one on the rows (n, d), and decode so many latents from the prior. Rows in [0, 1] are taken for pixels."""
     torch.manual_seed(int(rng.integers(2**31)))
     mean, scale, width = rows.mean(0), float(np.sqrt(rows.var(0).mean())), rows.shape[1]
-    data = torch.tensor((rows - mean) / scale, dtype=torch.float32)
+    is_pixels = rows.min() >= 0 and rows.max() <= 1
+    data = torch.tensor(rows if is_pixels else (rows - mean) / scale, dtype=torch.float32)
     encoder, decoder = (
         nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.ReLU(), nn.Linear(_HIDDEN, outputs))
         for inputs, outputs in ((width, 2 * _LATENT), (_LATENT, width))
@@ -24,9 +25,13 @@ def vae_samples(rows: np.ndarray, count: int, rng: np.random.Generator, epochs: 
         for batch in data[torch.randperm(len(data))].split(_BATCH):
             centre, log_variance = encoder(batch).chunk(2, 1)
             latents = centre + (log_variance / 2).exp() * torch.randn_like(centre)
-            misfit = (decoder(latents) - batch).square().sum() / _NOISE**2
+            if is_pixels:
+                misfit = 2 * nn.functional.binary_cross_entropy_with_logits(decoder(latents), batch, reduction="sum")
+            else:
+                misfit = (decoder(latents) - batch).square().sum() / _NOISE**2
             optimiser.zero_grad()
             (misfit + (centre.square() + log_variance.exp() - log_variance).sum()).backward()
             optimiser.step()
     with torch.no_grad():
-        return mean + scale * decoder(torch.randn(count, _LATENT)).numpy()
+        decoded = decoder(torch.randn(count, _LATENT))
+    return decoded.sigmoid().numpy() if is_pixels else mean + scale * decoded.numpy()

@@ -18,9 +18,10 @@ from relfit.stats.two_sample import permutation_test
 
 
 def drawn(counts, rng, looks=(0, 1, 2)):
-    """Class i looks like the real class `looks[i]`."""
+    """Class i looks like the real class `looks[i]`. The real classes differ in their means and their shapes."""
     labels = rng.permutation(np.arange(len(counts)).repeat(counts))
-    return rng.normal(size=(len(labels), 4)) + 4 * np.eye(4)[np.array(looks)[labels]], labels
+    axes = np.eye(4)[np.array(looks)[labels]]
+    return rng.normal(size=axes.shape) * (0.3 + axes) + 4 * axes, labels
 
 
 def judged(model, rng, labelled=True):
@@ -70,7 +71,7 @@ def test_each_class_keeps_the_smallest_share_that_it_has_in_any_set(paired, rng)
 def test_mixes_with_little_in_common_get_no_findings_and_say_so(rng):
     (model, asked), (real, labels) = drawn([300, 5], rng), drawn([5, 300], rng)
     diagnosis = relfit.diagnose(model, real, labels={"model": asked, "reference": labels})
-    assert (diagnosis.findings, diagnosis.classes, diagnosis.test.rejected) == ([], None, False)
+    assert (diagnosis.findings, diagnosis.classes, diagnosis.test.count) == ([], None, 610)
     assert "in a common mix of classes" in diagnosis.warnings[-1]
 
 
