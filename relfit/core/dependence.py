@@ -18,6 +18,7 @@ from torch import Tensor
 from feature_extractors import Caveat
 from relfit.core.group_patterns import guesses, ids_in
 from relfit.core.sets import Samples
+from relfit.core.tiles import row_products
 
 _MOST_ROWS = 65_536
 _DIRECTIONS = 64
@@ -79,34 +80,34 @@ def dependence_warnings(
     return (Caveat(text, "dependent rows", ", ".join(map(str, found))),)
 
 
-def _directions(sample: Tensor, classes: Any) -> np.ndarray:
+def _directions(sample: Tensor, classes: Any) -> Tensor:
     """Each row's from the mean of its set or its class, in few enough dimensions to be quick."""
     if sample.shape[1] > _DIRECTIONS:
         axes = np.random.default_rng(0).standard_normal((sample.shape[1], _DIRECTIONS), np.float32)
-        sample = sample @ torch.from_numpy(axes).to(sample)
-    points = sample.numpy(force=True).astype(float)
-    rounding = 64 * torch.finfo(sample.dtype).eps * np.linalg.norm(points, axis=1, keepdims=True)
-    points -= points.mean(0)
+        sample = row_products(sample, torch.from_numpy(axes).T.to(sample))
+    points = sample.cpu()
+    rounding, points = 64 * torch.finfo(points.dtype).eps * points.norm(dim=1, keepdim=True), points - points.mean(0)
     if len(classes):
         _, members, sizes = np.unique(classes[: len(points)], return_inverse=True, return_counts=True)
-        points -= (_sums(points, members) / sizes[:, None])[members]
-    lengths = np.linalg.norm(points, axis=1, keepdims=True)
-    points /= np.where(lengths > rounding, lengths, np.inf)  # the rows of a collapsed set have no direction
-    return (points - points.mean(0)).astype(np.float32)
+        points -= (_sums(points, members) / torch.from_numpy(sizes)[:, None])[members]
+    lengths = points.norm(dim=1, keepdim=True)
+    points /= lengths.masked_fill(lengths <= rounding, torch.inf)  # the rows of a collapsed set have no direction
+    return points.sub_(points.mean(0)).float()
 
 
-def _sums(points: np.ndarray, members: np.ndarray) -> np.ndarray:
-    return np.stack([np.bincount(members, column) for column in points.T], 1)
+def _sums(points: Tensor, members: np.ndarray) -> Tensor:
+    return points.new_zeros(members.max() + 1, points.shape[1]).index_add_(0, torch.from_numpy(members), points)
 
 
-def _chance(points: np.ndarray) -> float:
+def _chance(points: Tensor) -> float:
     """The standard deviation of two independent rows' likeness."""
-    return float(np.linalg.norm(points.T @ points)) / len(points)
+    return float((points.T @ points).norm()) / len(points)
 
 
-def _in_order(points: np.ndarray) -> _Order | None:
+def _in_order(points: Tensor) -> _Order | None:
     count, length = len(points), scipy.fft.next_fast_len(2 * len(points), real=True)
-    spectrum, pairs = np.square(np.abs(scipy.fft.rfft(points.T, length))).sum(0), count - np.arange(count)
+    spectrum = torch.view_as_real(torch.fft.rfft(points.T, length)).square_().sum(0).sum(1).numpy()
+    pairs = count - np.arange(count)
     likeness, noise = scipy.fft.irfft(spectrum, length)[:count] / pairs, _chance(points) / np.sqrt(pairs)  # by lag
 
     # Within runs of one length it falls in a straight line, from the groups' own likeness to zero at that length.
@@ -127,7 +128,7 @@ def _in_order(points: np.ndarray) -> _Order | None:
     return _Order(f"rows that are {period:,} apart", count / group_size) if group_size <= _LARGEST_GROUP else None
 
 
-def _by_name(points: np.ndarray, files: Sequence[str]) -> _Evidence | None:
+def _by_name(points: Tensor, files: Sequence[str]) -> _Evidence | None:
     """Of the guesses that the features confirm, the one whose groups would mislead a test the most."""
     best, most = None, 0.0
     for patterns in guesses(files) if files else ():
@@ -137,7 +138,7 @@ def _by_name(points: np.ndarray, files: Sequence[str]) -> _Evidence | None:
         pairs = int(sizes @ (sizes - 1))
         if not len(points) / 4 <= pairs < _LARGEST_GROUP * len(points):
             continue
-        total = float(np.square(_sums(points, members)).sum() - np.square(points).sum())
+        total = float(_sums(points, members).square().sum() - points.square().sum())
         if total > max(
             most, _ALIKE_BY_NAME * pairs, _STANDARD_ERRORS_AT_ANY_LAG * _chance(points) * (2 * pairs) ** 0.5
         ):

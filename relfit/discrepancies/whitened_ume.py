@@ -83,6 +83,11 @@ class _Whitened(NamedTuple):
     groups: Tensor | None
     order: np.ndarray  # a random one, in which the rows are cut into blocks
 
+    def at(self, places: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Those rows and their responses. `index_select` copies whole rows, which is faster than indexing."""
+        index = torch.from_numpy(places).to(self.rows.device)
+        return self.rows.index_select(0, index), self.responses.index_select(0, index)
+
 
 @dataclass(frozen=True, eq=False)
 class _Approximation:
@@ -119,8 +124,8 @@ class _Approximation:
         groups: tuple[Tensor, Tensor] | None,
     ) -> list[BlockSums]:
         """Of k and of k − k̂."""
-        x, of_x = left.rows[rows], left.responses[rows]
-        y, of_y = (x, of_x) if other is None else (other.rows[columns], other.responses[columns])
+        x, of_x = left.at(rows)
+        y, of_y = (x, of_x) if other is None else other.at(columns)
         tiles = tile_maker(x, y)
 
         def matrices(stack: Stack) -> Iterator[list[Tensor]]:
