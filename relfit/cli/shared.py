@@ -170,8 +170,8 @@ def show(result: Any, format: str, report: Path | None = None) -> None:
 
 def show_warnings(warnings: Iterable[str]) -> None:
     """The serious ones last, where they are read."""
-    for warning in sorted(warnings, key=lambda text: is_serious(text)):
-        say(f"{'note' if not is_serious(warning) else 'warning'}: {warning}")
+    for warning in sorted(warnings, key=is_serious):
+        say(f"{'warning' if is_serious(warning) else 'note'}: {warning}")
 
 
 def say(message: str) -> None:

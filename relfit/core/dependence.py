@@ -50,13 +50,14 @@ def dependence_warnings(
 ) -> tuple[str, ...]:
     """Of the sets without groups. Their known `classes` are no cause. `pattern` has picked the other sets' groups."""
     known, files, real = {**(classes or {}), **samples.labels}, files or {}, samples.reference_name
-    found, like_classes = dict[str, _Evidence](), set[str]()
+    found, reference_has_classes = dict[str, _Evidence](), False
     for name in (name for name in samples.reference_first if name not in samples.groups):
         points = _directions(samples.named[name][:_MOST_ROWS], known.get(name, ()))
-        in_order, by_name = _in_order(points), _by_name(points, files.get(name, ())[:_MOST_ROWS])
+        chance = _chance(points)
+        in_order, by_name = _in_order(points, chance), _by_name(points, chance, files.get(name, ())[:_MOST_ROWS])
         # A few runs in real data are its classes, and so are the models' then.
-        if in_order and in_order.groups <= _FEW_CLASSES and (name == real or real in like_classes):
-            like_classes.add(name)
+        if in_order and in_order.groups <= _FEW_CLASSES and (name == real or reference_has_classes):
+            reference_has_classes = True
         elif in_order and not by_name:
             found[name] = _Evidence(in_order.rows)
         if by_name:
@@ -104,11 +105,11 @@ def _chance(points: Tensor) -> float:
     return float((points.T @ points).norm()) / len(points)
 
 
-def _in_order(points: Tensor) -> _Order | None:
+def _in_order(points: Tensor, chance: float) -> _Order | None:
     count, length = len(points), scipy.fft.next_fast_len(2 * len(points), real=True)
     spectrum = torch.view_as_real(torch.fft.rfft(points.T, length)).square_().sum(0).sum(1).numpy()
     pairs = count - np.arange(count)
-    likeness, noise = scipy.fft.irfft(spectrum, length)[:count] / pairs, _chance(points) / np.sqrt(pairs)  # by lag
+    likeness, noise = scipy.fft.irfft(spectrum, length)[:count] / pairs, chance / np.sqrt(pairs)  # by lag
 
     # Within runs of one length it falls in a straight line, from the groups' own likeness to zero at that length.
     if likeness[1] > _STANDARD_ERRORS * noise[1]:
@@ -128,7 +129,7 @@ def _in_order(points: Tensor) -> _Order | None:
     return _Order(f"rows that are {period:,} apart", count / group_size) if group_size <= _LARGEST_GROUP else None
 
 
-def _by_name(points: Tensor, files: Sequence[str]) -> _Evidence | None:
+def _by_name(points: Tensor, chance: float, files: Sequence[str]) -> _Evidence | None:
     """Of the guesses that the features confirm, the one whose groups would mislead a test the most."""
     best, most = None, 0.0
     for patterns in guesses(files) if files else ():
@@ -139,9 +140,7 @@ def _by_name(points: Tensor, files: Sequence[str]) -> _Evidence | None:
         if not len(points) / 4 <= pairs < _LARGEST_GROUP * len(points):
             continue
         total = float(_sums(points, members).square().sum() - points.square().sum())
-        if total > max(
-            most, _ALIKE_BY_NAME * pairs, _STANDARD_ERRORS_AT_ANY_LAG * _chance(points) * (2 * pairs) ** 0.5
-        ):
+        if total > max(most, _ALIKE_BY_NAME * pairs, _STANDARD_ERRORS_AT_ANY_LAG * chance * (2 * pairs) ** 0.5):
             example = " and ".join(files[row] for row in np.flatnonzero(members == sizes.argmax())[:2])
             best, most = _Evidence("files whose names share a part", example, patterns), total
     return best

@@ -79,10 +79,8 @@ def find_galleries(
     galleries = {}
     for name, each in picks.items():
         origins = [pool.origins[index] for index in each.indices]
-        images, faults = (
-            dict[tuple[str, int], SetImage](),
-            ["too many" if many else "too few" for many in each.too_many],
-        )
+        faults = ["too many" if many else "too few" for many in each.too_many]
+        images: dict[tuple[str, int], SetImage] = {}
         for key, feature_set in sets.named.items():
             rows = [row for origin, row in origins if origin == key]
             images |= {(key, row): image for row, image in zip(rows, set_images(key, feature_set, rows), strict=True)}
@@ -105,7 +103,7 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
     With the witnesses δ = μ − μ_R, Rel-UME's δ_P² > δ_Q² then says sign δ_P > δ_Q and sign δ_P > −δ_Q. Testing these
     two linear claims has more power than testing the squares, and needs no correction, because both must hold.
     """
-    (p, q), reference = columns.models, columns.reference[:, index].double()
+    reference = columns.reference[:, index].double()
 
     def witness(name: str) -> Estimate:
         model = columns.models[name][:, index].double()
@@ -115,4 +113,5 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
             name, columns
         )
 
-    return max(relative_test(sign * witness(p), side * witness(q), level, "greater").pvalue for side in (1, -1))
+    of_p, of_q = map(witness, columns.models)
+    return max(relative_test(sign * of_p, side * of_q, level, "greater").pvalue for side in (1, -1))

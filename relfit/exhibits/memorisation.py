@@ -171,10 +171,8 @@ def copies_of(
     nearest = search(samples.models[name], pool.points)
     near, places = nearest.rows.unique(return_inverse=True)
     spacing = search(pool.points[near], pool.points, near).squared_distances.double().clamp_min(1e-300)
-    own, partners = (
-        (nearest.squared_distances / spacing[places]).sqrt().numpy(force=True),
-        nearest.rows.numpy(force=True),
-    )
+    own = (nearest.squared_distances / spacing[places]).sqrt().numpy(force=True)
+    partners = nearest.rows.numpy(force=True)
     np.minimum.at(closeness := np.full(len(pool.points), np.inf), partners, own)
     order = np.argsort(closeness, kind="stable")
     is_training, level = pool.train_rows[order] >= 0, level.divided(len(sets.models))

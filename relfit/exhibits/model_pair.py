@@ -45,6 +45,8 @@ def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
     galleries, kernel = find_galleries(sets, points.take(training), points.take(test), pool, level)
     held_out = points.take({name: rows[:MOST_TRAINING_ROWS] for name, rows in test.items()})
     sample_map = map_samples(pool.features, [name for name, _ in pool.origins], held_out, kernel)
+    if not sets.reference.labels:  # matching would copy every set's features for nothing
+        return Exhibits(galleries, strips, sample_map)
     labels = list(compress(sets.reference.labels, in_one_mix(samples, shuffle)[samples.reference_name]))
     classes = compare_classes(matched(samples, shuffle).with_columns(labels={}), labels, level, shuffle)
     return Exhibits(galleries, strips, sample_map, classes)

@@ -20,8 +20,8 @@ def in_one_mix(samples: Samples, shuffle: Shuffle) -> Rows:
     """By set, whether each row is kept. A class keeps the smallest share that it has in any set."""
     if not samples.labels:
         return {name: np.ones(len(each), bool) for name, each in samples.named.items()}
-    members = _class_numbers(samples)
-    counts = {name: np.bincount(each, minlength=_class_count(members)) for name, each in members.items()}
+    members, class_count = _class_numbers(samples)
+    counts = {name: np.bincount(each, minlength=class_count) for name, each in members.items()}
     shares, kept = np.min([each / each.sum() for each in counts.values()], 0), {}
     rounding = shuffle.generator().uniform(1e-6, 1 - 1e-6, len(shares))  # at random, so that no class gains by it
     for name, own in members.items():
@@ -51,20 +51,18 @@ def matched_split(samples: Samples, fraction: float, shuffle: Shuffle, most: int
 def viewed(samples: Samples, fitting_rows: Rows) -> Samples:
     """In the `Geometry` of those rows. An image of the wrong class is then far from the right ones, however good."""
     if samples.labels:
-        members, own = _class_numbers(samples), fitting_rows[samples.reference_name]
+        members, class_count = _class_numbers(samples)
+        own = fitting_rows[samples.reference_name]
         real = samples.reference[own]
         classes = torch.from_numpy(members[samples.reference_name][own]).to(real.device)
-        sums = real.new_zeros(_class_count(members), real.shape[1]).index_add_(0, classes, real - real.mean(0))
-        means = sums / (classes.bincount(minlength=len(sums)) + _PRIOR_ROWS)[:, None]
+        sums = real.new_zeros(class_count, real.shape[1]).index_add_(0, classes, real - real.mean(0))
+        means = sums / (classes.bincount(minlength=class_count) + _PRIOR_ROWS)[:, None]
         samples = samples.holding({name: each - means[members[name]] for name, each in samples.named.items()})
     points = samples.map(Geometry.fitted(*samples.take(fitting_rows).all))
     return points.with_columns(labels={})
 
 
-def _class_numbers(samples: Samples) -> Rows:
+def _class_numbers(samples: Samples) -> tuple[Rows, int]:
+    """By set, the number of each row's class; and how many classes there are."""
     classes = np.unique(np.concatenate(list(samples.labels.values())))
-    return {name: np.searchsorted(classes, each) for name, each in samples.labels.items()}
-
-
-def _class_count(members: Rows) -> int:
-    return 1 + max(int(each.max()) for each in members.values())
+    return {name: np.searchsorted(classes, each) for name, each in samples.labels.items()}, len(classes)
