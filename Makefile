@@ -30,6 +30,6 @@ OLDEST := .venv-oldest/bin
 	$(PYTHON) -m venv --clear .venv-oldest
 	$(OLDEST)/pip install uv
 	$(OLDEST)/uv pip compile --quiet --python $(OLDEST)/python --resolution lowest-direct --no-deps pyproject.toml \
-		--extra demo --extra parquet --extra timm --extra lightning --output-file .venv-oldest/lowest.txt
+		--extra demo --extra hub --extra parquet --extra timm --extra lightning --output-file .venv-oldest/lowest.txt
 	$(OLDEST)/uv pip install --python $(OLDEST)/python --constraint .venv-oldest/lowest.txt --editable '.[test]'
 	touch $@

@@ -11,6 +11,8 @@ from .errors import InputWarning as InputWarning
 from .errors import as_caveat as as_caveat
 from .errors import as_remark as as_remark
 from .errors import check_positive_integer as check_positive_integer
+from .errors import did_you_mean as did_you_mean
+from .errors import import_extra as import_extra
 from .errors import is_serious as is_serious
 from .errors import kinds_of as kinds_of
 from .errors import with_kinds as with_kinds
@@ -42,6 +44,7 @@ from .options import EmbedKeywords as EmbedKeywords
 from .options import EmbedOptions as EmbedOptions
 from .options import ValueRanges as ValueRanges
 from .runtime.devices import choose_device as choose_device
+from .runtime.eval_mode import evaluating as evaluating
 from .runtime.launch import join_launched_processes as join_launched_processes
 from .runtime.placement import Placement as Placement
 from .runtime.placement import first_that_fits as first_that_fits
@@ -54,7 +57,6 @@ from .runtime.processes import Processes as Processes
 from .runtime.progress import SILENT as SILENT
 from .runtime.progress import Progress as Progress
 from .runtime.progress import uncounted as uncounted
-from .runtime.torch_state import evaluating as evaluating
 from .runtime.torch_state import float32_by_default as float32_by_default
 from .runtime.torch_state import own_random_state as own_random_state
 from .set_names import set_called as set_called

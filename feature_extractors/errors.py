@@ -1,8 +1,11 @@
 """The error and the warning that users are meant to read."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
+from importlib import import_module
 from itertools import starmap
 from numbers import Integral
+from typing import Any
 
 
 class InputError(ValueError):
@@ -69,3 +72,18 @@ class UnknownRange(UnreadableImage):
 def check_positive_integer(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise InputError(f"{name} must be a whole number of at least 1; got {value!r}.")
+
+
+def did_you_mean(given: str, choices: Iterable[str]) -> str:
+    """A question to append to a message, if a choice is near enough."""
+    return "".join(f" Did you mean {near}?" for near in get_close_matches(given, list(choices), n=1, cutoff=0.75))
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs relfit's extra `{extra}` ({error}). "
+            f"Install it with: pip install {module.partition('.')[0].replace('_', '-')}"
+        ) from error

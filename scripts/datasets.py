@@ -118,6 +118,7 @@ class Datasets:
     cifake: Path | None = None
     inception: Path | None = None
     folders: Sequence[Path] = ()
+    monet: Path | None = None
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -127,6 +128,7 @@ class Datasets:
         parser.add_argument("--cifake", type=Path, help="zip of CIFAKE's test split, in real/ and stable-diffusion/")
         parser.add_argument("--inception", type=Path, help="the FID Inception's weights, at least up to the 768 layer")
         parser.add_argument("--folders", type=Path, nargs="*", default=(), help="any folders of images")
+        parser.add_argument("--monet", type=Path, help="zip of real/, cyclegan-a/, cyclegan-b/ and undertrained/")
 
     @cached_property
     def digits(self) -> Labelled:
@@ -155,6 +157,10 @@ class Datasets:
             Cifake("EfficientNet", archive, efficientnet),
             *[Cifake("Inception-768", archive, inception)] * bool(self.inception),
         ]
+
+    @cached_property
+    def cifake_dinov2(self) -> Cifake:
+        return Cifake("DINOv2-small", required(self.cifake, "--cifake"), {"extractor": "dinov2-small"})
 
     def generator(self, epoch: int, run: str = "lsgan") -> torch.nn.Module:
         return lsgan.load_generator(required(self.runs, "--runs") / run / f"epoch{epoch}.safetensors")

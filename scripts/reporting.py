@@ -4,7 +4,7 @@ import argparse
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.stats import binomtest
@@ -71,12 +71,7 @@ def run_parts(description: str | None, parts: Mapping[str, Callable[[Study], Non
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", relfit.InputWarning)
-    study = Study(
-        Datasets(
-            arguments.mnist, arguments.cifar, arguments.runs, arguments.cifake, arguments.inception, arguments.folders
-        ),
-        arguments.effort,
-        arguments.device,
-    )
+    data = Datasets(**{field.name: getattr(arguments, field.name) for field in fields(Datasets)})
+    study = Study(data, arguments.effort, arguments.device)
     for name in arguments.parts or parts:
         parts[name](study)

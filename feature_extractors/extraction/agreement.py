@@ -41,6 +41,7 @@ class Agreement:
         stored = {n: _Given(s.identity, s.features.shape[1]) for n, s in sets.items() if isinstance(s, FeatureSet)}
         self._moments = {f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in moments.items()}
         self._given = stored | self._moments
+        self._signed = [name for name, m in moments.items() if m.identity is None and m.mean.min() < 0]
         is_known = not _is_auto(options.extractor) or self._recorded_extractor() is not None
         self.extractor = self._load_extractor(usual_extractor) if self._images or (more_to_come and is_known) else None
         self._check_agreement()
@@ -69,7 +70,7 @@ class Agreement:
     def _load_extractor(self, usual: str | None) -> Extractor:
         options = self._options
         if not _is_auto(options.extractor):
-            return load_extractor(options)
+            return self._loaded(options)
         if recorded := self._recorded_extractor():
             name, identity = recorded
             recipe = identity.preprocessing if identity.is_inception else None
@@ -82,7 +83,15 @@ class Agreement:
         else:
             choice, reason = "inception", "the images are not all 28 × 28 and grey"
         Progress(options.progress).say(f"Extractor: {choice}, because {reason}.")
-        return load_extractor(replace(options, extractor=choice))
+        return self._loaded(replace(options, extractor=choice))
+
+    def _loaded(self, options: EmbedOptions) -> Extractor:
+        if self._signed and isinstance(options.extractor, str) and options.extractor.partition(":")[0] == "inception":
+            raise InputError(
+                f"{self._signed[0]} records no extractor, and its moments are not Inception's: some of its means are "
+                "negative. Name the network that made them with --extractor."
+            )
+        return load_extractor(options)
 
     def _recorded_extractor(self) -> tuple[str, Identity] | None:
         for name, (identity, _) in self._given.items():

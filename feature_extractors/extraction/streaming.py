@@ -91,7 +91,7 @@ class _Run:
     def finish(self) -> _Share:
         with ExitStack() as stack:
             if self._options.cache and self._extractor.cacheable:
-                identity, spatial_bytes = self._extractor.identity, 4 * self._extractor.spatial_width
+                identity, spatial_bytes = self._extractor.cache_identity, 4 * self._extractor.spatial_width
                 self._cache = SplitCache(identity, spatial_bytes) if spatial_bytes else Cache(identity)
                 stack.callback(self._cache.close)
                 self._share.warnings = self._cache.warnings
@@ -185,7 +185,7 @@ class _Run:
         records = [ready.facts + row.tobytes() for ready, row in zip(batch, features, strict=True)]
         self._keep({ready.row: record for ready, record in zip(batch, records, strict=True)})
         self._share.embedded += len(batch)
-        if self._cache:
+        if self._cache and self._extractor.cacheable:
             self._cache.store({ready.key: record for ready, record in zip(batch, records, strict=True)})
 
     def _keep(self, records: dict[int, bytes]) -> None:

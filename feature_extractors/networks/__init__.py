@@ -2,19 +2,23 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import InputError, as_remark, did_you_mean
 from feature_extractors.identity import Identity
 from feature_extractors.networks.custom import Custom, Exported
+from feature_extractors.networks.dinov2 import WIDTHS, SmallDinov2
 from feature_extractors.networks.extractor import PRECISIONS, Extractor, Runtime
 from feature_extractors.networks.inception import POOL3_DIMS, Inception
 from feature_extractors.networks.mnist import Mnist
 from feature_extractors.networks.pixels import DEFAULT_SIDE, Pixels
 from feature_extractors.networks.timm_networks import Clip, Dinov2, Timm
+from feature_extractors.networks.transformers_networks import FromHub, UsersModel, model_and_processor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.devices import choose_device
+from feature_extractors.runtime.processor import emulates
 from feature_extractors.runtime.progress import Progress
 
 __all__ = ["Extractor", "load_extractor", "parse_choice"]
@@ -29,12 +33,15 @@ class Choice(NamedTuple):
     @property
     def width(self) -> int | None:
         """Of the features, where the name settles it."""
-        return int(self.variant) if self.family == "inception" and self.variant else {"mnist": 10}.get(self.family)
+        if self.family == "inception" and self.variant:
+            return int(self.variant)
+        return {"mnist": 10, **WIDTHS}.get(self.family)
 
     def made(self, identity: Identity) -> bool:
         family, _, variant = identity.network.partition(":")
         usual = {"inception": str(POOL3_DIMS), "pixels": str(DEFAULT_SIDE)}.get(family, "")
-        return family == self.family and self.variant in ("", variant or usual)
+        is_folder = family == "hf" and Path(self.variant).is_dir()  # its weights tell, and not its name
+        return family == self.family and (is_folder or self.variant in ("", variant or usual))
 
 
 class _Family(NamedTuple):
@@ -48,6 +55,10 @@ def _inception(runtime: Runtime, weights: Path | None, dims: str, options: Embed
     return Inception(runtime, weights, recipe, int(dims or POOL3_DIMS), Progress(options.progress))
 
 
+def _small_dinov2(name: str, runtime: Runtime, weights: Path | None, _: str, options: EmbedOptions) -> Extractor:
+    return SmallDinov2(runtime, weights, name, Progress(options.progress))
+
+
 _FAMILIES = {
     "inception": _Family("inception, inception:DIMS", r"\d*", _inception),
     "mnist": _Family("mnist", "", lambda runtime, weights, *_: Mnist(runtime, weights)),
@@ -55,8 +66,12 @@ _FAMILIES = {
         "pixels, pixels:SIDE", r"(0*[1-9]\d*)?", lambda runtime, _, side, __: Pixels(runtime, int(side or DEFAULT_SIDE))
     ),
     "dinov2": _Family("dinov2", "", lambda runtime, weights, *_: Dinov2(runtime, weights)),
+    **{name: _Family(name, "", partial(_small_dinov2, name)) for name in WIDTHS},
     "clip": _Family("clip", "", lambda runtime, weights, *_: Clip(runtime, weights)),
     "timm": _Family("timm:NAME", ".+", lambda runtime, weights, name, _: Timm(runtime, weights, name)),
+    "hf": _Family(
+        "hf:NAME", ".+", lambda runtime, weights, name, how: FromHub(runtime, weights, name, Progress(how.progress))
+    ),
 }
 
 
@@ -67,7 +82,17 @@ def parse_choice(name: object) -> Choice:
     if Path(str(name)).suffix == ".pt2" or Path(str(name)).is_file():
         return Choice("exported")
     choices = ", ".join(each.usage for each in _FAMILIES.values())
-    raise InputError(f"Unknown extractor {str(name)!r}. Choose from auto, {choices}, or a .pt2 file.")
+    raise InputError(f"Unknown extractor {str(name)!r}.{_hint(str(name))} Choose from auto, {choices}, or a .pt2 file.")
+
+
+def _hint(name: str) -> str:
+    owner, _, model = name.partition("/")
+    if owner == "timm" and model:
+        return f" For timm's model, write timm:{model}."
+    if (model and ":" not in owner) or Path(name).is_dir():
+        preset = f", or {model} for the preprocessing of papers" * (owner == "facebook" and model in WIDTHS)
+        return f" For a model on Hugging Face or in a folder, write hf:{name}{preset}."
+    return did_you_mean(name.lower(), _FAMILIES)
 
 
 def load_extractor(options: EmbedOptions) -> Extractor:
@@ -79,11 +104,20 @@ def load_extractor(options: EmbedOptions) -> Extractor:
         raise InputError(f"Unknown precision {options.precision!r}. Choose from {', '.join(PRECISIONS)}.")
     runtime = Runtime(choose_device(options.device), options.precision, options.batch_size, options.device is not None)
     weights = Path(options.weights).expanduser() if options.weights is not None else None
-    family, variant = Choice("custom") if callable(asked) else parse_choice(asked)
+    loaded = model_and_processor(asked)
+    family, variant = Choice("custom") if loaded or callable(asked) else parse_choice(asked)
     if options.recipe is not None and family != "inception":
         raise InputError(f"A recipe is Inception's preprocessing, but the extractor is {family}.")
     if weights is not None and family in ("custom", "exported", "pixels"):
         raise InputError(f"The extractor {family} takes no weights file, but got {weights}.")
     if family in _FAMILIES:
-        return _FAMILIES[family].build(runtime, weights, variant, options)
-    return Custom(runtime, asked, options.extractor_id) if callable(asked) else Exported(runtime, Path(asked))
+        extractor = _FAMILIES[family].build(runtime, weights, variant, options)
+    elif loaded:
+        extractor = UsersModel(runtime, *loaded, options.extractor_id, Progress(options.progress))
+    else:
+        extractor = Custom(runtime, asked, options.extractor_id) if callable(asked) else Exported(runtime, Path(asked))
+    if extractor.runtime.device.type == "cpu" and not extractor.fast and emulates(runtime.dtype):
+        slow = f"This processor has no {runtime.precision} instructions that torch uses, so float32 would be faster."
+        Progress(options.progress).say(slow)  # before the wait, as well as with the result
+        extractor.warnings = [*extractor.warnings, as_remark(slow)]
+    return extractor

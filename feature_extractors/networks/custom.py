@@ -10,14 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import InputError, as_remark
 from feature_extractors.identity import Identity
 from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_grey, as_rgb, resize_smoothly
 from feature_extractors.networks.weights import hash_file, hash_module
-from feature_extractors.runtime.placement import Placement, first_that_fits, placements_of
-from feature_extractors.runtime.torch_state import evaluating
+from feature_extractors.runtime.eval_mode import evaluating
+from feature_extractors.runtime.placement import Placement, first_that_fits, modules_behind, placements_of
 
 USERS_OWN = ("custom:", "unnamed:", "exported:")  # network names that are not enough to load the network
+_UNSEEN_WEIGHTS = (
+    "The extractor's features are not cached, because it calls a module that relfit cannot find beforehand, to see "
+    "whether its weights have changed. Give the module, a method of it, or a function that names it."
+)
 
 
 class Custom(Extractor):
@@ -25,7 +29,6 @@ class Custom(Extractor):
 
     def __init__(self, runtime: Runtime, function: Callable[[Tensor], Any], name: str | None = None) -> None:
         self._function = function
-        self._module = function if isinstance(function, torch.nn.Module) else None
         self._device = runtime.device if runtime.device_is_given else None
         # The network is the user's, so the images go to it and it stays where it is.
         super().__init__(replace(runtime, device=placements_of(function, device=self._device)[0].device))
@@ -33,8 +36,14 @@ class Custom(Extractor):
         # Nothing tells when a function's code has changed, so only its author can vouch for cached features.
         self.cacheable = name is not None
         label = f"custom:{name}" if name else "unnamed:" + getattr(function, "__name__", type(function).__name__)
-        digest = hash_module(self._module) if self._module is not None else None
+        digest = hash_module(function) if isinstance(function, torch.nn.Module) else None
         self.identity = Identity(label, digest, "RGB in [0, 1]", runtime.precision)
+
+    @property
+    def cache_identity(self) -> Identity:
+        """A function's modules count here alone, since they may hold more than its network, such as a generator."""
+        modules = [] if self.identity.weights else modules_behind(self._function)
+        return replace(self.identity, weights=hash_module(torch.nn.ModuleList(modules))) if modules else self.identity
 
     def preprocess(self, images: Tensor) -> Tensor:
         return images / 255
@@ -64,9 +73,11 @@ class Custom(Extractor):
 
     def _apply(self, images: Tensor) -> Tensor:
         def run(placement: Placement) -> Tensor:
-            mode = evaluating(self._module) if self._module is not None else nullcontext()
-            with mode, _autocast(replace(self.runtime, device=placement.device)):
-                return _as_features(self._function(placement.put(images).contiguous()), len(images))
+            with evaluating(self._function) as unforeseen, _autocast(replace(self.runtime, device=placement.device)):
+                output = self._function(placement.put(images).contiguous())
+            if self.cacheable and any(module.state_dict() for module in unforeseen):
+                self.cacheable, self.warnings = False, [*self.warnings, as_remark(_UNSEEN_WEIGHTS)]
+            return _as_features(output, len(images))
 
         advice = "Say where its network is with device=, and have the function convert the images to the type it needs."
         return first_that_fits(placements_of(self._function, device=self._device), run, "The extractor", advice)

@@ -19,6 +19,7 @@ from feature_extractors.runtime.torch_state import float32_by_default, own_rando
 
 Network = Callable[[Tensor], Tensor]
 
+IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 PRECISIONS = {"float32": torch.float32, "tf32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 
 
@@ -55,6 +56,10 @@ class Extractor(ABC):
         on_cpu = self.runtime.device.type == "cpu"
         return self.runtime.batch_size or (self.cpu_batch_size if on_cpu else self.gpu_batch_size)
 
+    @property
+    def cache_identity(self) -> Identity:
+        return self.identity
+
     def prepare(self, picture: np.ndarray) -> np.ndarray:
         """Work on a single picture that belongs in the decoding threads, such as Pillow's resizing."""
         return picture
@@ -70,7 +75,10 @@ class Extractor(ABC):
     def place(self, network: torch.nn.Module) -> torch.nn.Module:
         """Make one of our own networks ready to run: on the device, in the precision, channels last."""
         network.eval().requires_grad_(False).to(self.runtime.device, self.runtime.dtype)
-        return network.to(memory_format=torch.channels_last)
+        for weight in network.parameters():
+            if weight.ndim == 4:  # `Module.to` would fail on any with five axes
+                weight.data = weight.data.contiguous(memory_format=torch.channels_last)
+        return network
 
     def with_spatial_features(self) -> "Extractor":
         raise InputError(f"sFID needs the extractor inception or inception:768, but got {self.identity.network}.")

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from feature_extractors.networks.extractor import Network, Runtime
+from feature_extractors.runtime.processor import can_fuse
 
 _PADDED_POOL: dict[str, Any] = {"kernel_size": 3, "stride": 1, "padding": 1}
 
@@ -21,7 +22,7 @@ class Convolution:
         self._weight = folded.weight.data.to(runtime.device, runtime.dtype, memory_format=torch.channels_last)
         self._bias = folded.bias.data.to(runtime.device, runtime.dtype)
         self._padding, self._stride, self._relu = list(folded.padding), list(folded.stride), relu
-        self._fused, self._packed = _can_fuse(runtime), False
+        self._fused, self._packed = can_fuse(runtime.device, runtime.dtype), False
 
     def __call__(self, images: Tensor) -> Tensor:
         if not self._fused:
@@ -33,19 +34,6 @@ class Convolution:
             self._packed = True
         activation = "relu" if self._relu else "none"
         return torch.ops.mkldnn._convolution_pointwise(images, self._weight, self._bias, *geometry, activation, [], "")
-
-
-def _can_fuse(runtime: Runtime) -> bool:
-    """Not in float16, where a fused ReLU would turn an overflow's NaN into a plausible zero."""
-    if runtime.device.type != "cpu" or not (torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled):
-        return False
-    if torch.overrides.has_torch_function([torch.empty(0)]):  # a mode that watches tensors cannot read oneDNN's
-        return False
-    if not all(hasattr(torch.ops.mkldnn, name) for name in ("_convolution_pointwise", "_reorder_convolution_weight")):
-        return False
-    return runtime.dtype == torch.float32 or (
-        runtime.dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    )
 
 
 def rearranged(layer: nn.Module, runtime: Runtime) -> Network:

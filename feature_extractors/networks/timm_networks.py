@@ -10,10 +10,11 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from feature_extractors.errors import InputError
+from feature_extractors.errors import InputError, did_you_mean, import_extra
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.extractor import Extractor, Network, Runtime
+from feature_extractors.networks.hub import download_error
 from feature_extractors.networks.weights import hash_file, hash_module, load_weights, wrong_weights
 from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
 
@@ -25,12 +26,12 @@ class _TimmExtractor(Extractor):
 
     def __init__(self, runtime: Runtime, weights: Path | None, name: str, architecture: str) -> None:
         super().__init__(runtime)
-        digest = hash_file(weights) if weights else None
+        file_digest = hash_file(weights) if weights else None
         self._model = _create_model(architecture, weights, self.model_options)
         self._mean, self._std = (
             torch.tensor(self._model.pretrained_cfg[key], dtype=torch.float32).view(-1, 1, 1) for key in ("mean", "std")
         )
-        self.identity = Identity(name, digest or hash_module(self._model), self.set_up(), runtime.precision)
+        self.identity = Identity(name, hash_module(self._model), self.set_up(), runtime.precision, file_digest)
 
     @abstractmethod
     def set_up(self) -> str:
@@ -119,12 +120,9 @@ class Clip(_TimmExtractor):
 
 
 def _create_model(architecture: str, weights: Path | None, options: dict[str, Any]) -> Any:
-    try:
-        import timm
-    except ImportError as error:
-        raise InputError("This extractor needs timm. Install it with: pip install timm") from error
-    if ":" not in architecture and not timm.is_model(architecture):
-        raise InputError(f"timm has no model called {architecture!r}. See timm.list_models().")
+    timm = import_extra("timm", "timm", "This extractor")
+    if ":" not in architecture:
+        _check_name(timm, architecture, needs_weights=weights is None)
     # As "pretrained" weights, a file goes through timm's converters for the original checkpoints.
     overlay = {"state_dict": load_weights(weights), "custom_load": False} if weights else None
     try:
@@ -133,7 +131,19 @@ def _create_model(architecture: str, weights: Path | None, options: dict[str, An
     except Exception as error:  # the hub client and the converters share no base class
         if weights:
             raise wrong_weights(weights, architecture, error) from error
-        raise InputError(
-            f"The weights of {architecture} could not be fetched ({str(error).splitlines()[0]}). "
-            "Download them on another machine, and name the file with --weights."
-        ) from error
+        raise download_error(architecture, error, "name the file with --weights") from error
+
+
+def _check_name(timm: Any, name: str, needs_weights: bool) -> None:
+    architecture, _, tag = name.partition(".")
+    if not timm.is_model(architecture):
+        advice = did_you_mean(architecture, timm.list_models()) or " See timm.list_models()."
+        raise InputError(f"timm has no model called {architecture!r}.{advice}")
+    trained = [each for each in timm.list_pretrained(f"{architecture}.*") if each.partition(".")[0] == architecture]
+    try:
+        config = timm.models.get_pretrained_cfg(name)
+    except RuntimeError:
+        known = did_you_mean(name, trained) or f" It has {', '.join(trained) or 'no weights at all'}."
+        raise InputError(f"timm has no weights with the tag {tag!r} for {architecture}.{known}") from None
+    if needs_weights and not (config and config.has_weights):
+        raise InputError(f"timm has no trained weights for {name}. Name a file of your own with --weights.")

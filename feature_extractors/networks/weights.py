@@ -1,7 +1,7 @@
 """Reading and hashing network weights."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import torch
@@ -23,8 +23,17 @@ def hash_module(module: torch.nn.Module) -> str:
     for name, tensor in module.state_dict().items():
         if isinstance(tensor, torch.Tensor):
             digest.update(name.encode())
-            digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+            digest.update(_content(tensor))
     return digest.hexdigest()
+
+
+def hash_tensors(tensors: Iterable[torch.Tensor]) -> str:
+    """Whatever their names and their order, which some libraries change from release to release."""
+    return hashlib.sha256(b"".join(sorted(hashlib.sha256(_content(each)).digest() for each in tensors))).hexdigest()
+
+
+def _content(tensor: torch.Tensor) -> memoryview:
+    return tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data
 
 
 def load_weights(path: Path) -> dict[str, torch.Tensor]:
@@ -36,6 +45,6 @@ def load_weights(path: Path) -> dict[str, torch.Tensor]:
     return dict(stored)
 
 
-def wrong_weights(path: Path | None, network: str, error: Exception) -> InputError:
+def wrong_weights(path: Path | None, network: str, error: object) -> InputError:
     detail = " ".join(str(error).split())
     return InputError(f"The weights {path} do not fit the {network} network: {detail[:240]}")

@@ -42,7 +42,7 @@ def placements_of(model: Any, dtype: torch.dtype = torch.float32, device: Any = 
     """
     if (own := next(_owned(model), None)) is not None:
         return [own]
-    nearby = list(dict.fromkeys(_referred_to(model, _DEPTH)))
+    nearby = list(dict.fromkeys(place for held in held_by(model) for place in _placement_of(held)))
     devices = [choose_device(device)] if device is not None else []
     devices += [each.device for each in nearby] + ([choose_device(None), torch.device("cpu")] if device is None else [])
     found = [Placement(at, each) for at in devices for each in [dtype, *(p.dtype for p in nearby if p.device == at)]]
@@ -50,6 +50,19 @@ def placements_of(model: Any, dtype: torch.dtype = torch.float32, device: Any = 
     return list(
         dict.fromkeys(Placement(at, on_mps.get(kind, kind) if at.type == "mps" else kind) for at, kind in found)
     )
+
+
+def held_by(value: Any, depth: int = _DEPTH) -> Iterator[torch.nn.Module | Tensor]:
+    """The modules and tensors that a function refers to, the modules first. A module holds itself."""
+    if isinstance(value, torch.nn.Module | Tensor):
+        yield value
+    elif depth:
+        for part in sorted(_parts(value), key=lambda part: not isinstance(part, torch.nn.Module)):
+            yield from held_by(part, depth - 1)
+
+
+def modules_behind(function: Any) -> list[torch.nn.Module]:
+    return [each for each in held_by(function) if isinstance(each, torch.nn.Module)]
 
 
 def first_that_fits(placements: Sequence[Placement], run: Callable[[Placement], T], title: str, advice: str) -> T:
@@ -84,16 +97,11 @@ def _owned(model: Any) -> Iterator[Placement]:
         )
 
 
-def _referred_to(value: Any, depth: int) -> Iterator[Placement]:
-    """Modules come before loose tensors."""
-    if isinstance(value, torch.nn.Module):
-        yield from islice(_owned(value), 1)
-    elif isinstance(value, Tensor):
-        if value.is_floating_point() and (value.ndim or value.device.type != "cpu"):
-            yield Placement(value.device, value.dtype)
-    elif depth:
-        for part in sorted(_parts(value), key=lambda part: not isinstance(part, torch.nn.Module)):
-            yield from _referred_to(part, depth - 1)
+def _placement_of(held: torch.nn.Module | Tensor) -> Iterator[Placement]:
+    if isinstance(held, torch.nn.Module):
+        yield from islice(_owned(held), 1)
+    elif held.is_floating_point() and (held.ndim or held.device.type != "cpu"):
+        yield Placement(held.device, held.dtype)
 
 
 def _parts(value: Any) -> list[Any]:
@@ -105,6 +113,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, partial):
         return [value.func, *value.args, *value.keywords.values()]
     if inspect.ismethod(value):
-        return [value.__self__]
+        owner = value.__self__
+        return [owner] if callable(owner) else [owner, *getattr(owner, "__dict__", {}).values()]
     is_model = isinstance(value, Distribution | Transform) or callable(value) or hasattr(type(value), "log_prob")
     return list(getattr(value, "__dict__", {}).values()) if is_model and not inspect.isclass(value) else []

@@ -33,19 +33,6 @@ def own_random_state(seed: int | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def evaluating(network: torch.nn.Module) -> Iterator[None]:
-    """Eval mode for a while. Each submodule gets its own mode back, so frozen layers stay frozen."""
-    modes = [(module, module.training) for module in network.modules()]
-    try:
-        for module, _ in modes:
-            module.training = False
-        yield
-    finally:
-        for module, training in modes:
-            module.training = training
-
-
-@contextmanager
 def float32_by_default() -> Iterator[None]:
     """Trainers change the default type. A network built under bfloat16 would round its weights as they load."""
     usual = torch.get_default_dtype()

@@ -11,6 +11,7 @@ from feature_extractors.errors import (
     InputError,
     UnreadableImage,
     as_remark,
+    import_extra,
 )
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.sources.base import ImageSource, Payload, row_names, rows_by_part
@@ -62,10 +63,7 @@ class Parquet(ImageSource):
 
 
 def _reader(path: Path) -> Any:
-    try:
-        from pyarrow import parquet
-    except ImportError as error:
-        raise InputError(f"Reading {path} needs pyarrow. Install it with: pip install pyarrow") from error
+    parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {path}")
     return parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
 
 

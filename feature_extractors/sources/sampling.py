@@ -1,18 +1,15 @@
 """Drawing samples from a user's model, without leaving a trace on it."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.nn.parallel import DistributedDataParallel
 
 from feature_extractors.errors import InputError, check_positive_integer
+from feature_extractors.runtime.eval_mode import evaluating
 from feature_extractors.runtime.placement import Placement, first_that_fits, placements_of
 from feature_extractors.runtime.torch_state import own_random_state
 from feature_extractors.sources.items import batch_rows
@@ -118,44 +115,10 @@ class FixedSampling:
 
     def _draw(self, sample: Callable[..., Any], index: int, size: int, own: Conditions | None, at: Placement) -> Any:
         seed = int(np.random.default_rng([self.seed, index]).integers(2**32))
-        with own_random_state(seed), torch.no_grad(), _modules_untouched(sample):
+        with own_random_state(seed), torch.no_grad(), evaluating(sample):
             arguments: list[Any] = (
                 [] if own is None else [at.put(own).clone() if isinstance(own, torch.Tensor) else own]
             )
             if self.latent_shape is not None:
                 arguments.insert(0, at.put(torch.randn(size, *self.latent_shape, device="cpu", dtype=torch.float32)))
             return sample(*arguments or [size])
-
-
-@contextmanager
-def _modules_untouched(sample: Callable[[Any], Any]) -> Iterator[None]:
-    """Run every module that gets called in eval mode, and put it back afterwards.
-
-    A hook finds them, because a closure hides its modules. In training mode they would update their
-    batch-norm statistics, and a DistributedDataParallel wrapper would wait for the other processes.
-    """
-    saved: dict[tuple[torch.nn.Module, str], Any] = {}
-
-    def quieten(root: torch.nn.Module, _: Any = None) -> None:
-        if (root, "training") not in saved:
-            for module in root.modules():
-                syncs = ["require_forward_param_sync"] if isinstance(module, DistributedDataParallel) else []
-                for flag in ["training", *syncs]:
-                    saved.setdefault((module, flag), getattr(module, flag))
-                    setattr(module, flag, False)
-
-    hook = register_module_forward_pre_hook(torch.compiler.disable(quieten) if _is_compiling_used() else quieten)
-    try:
-        if isinstance(owner := getattr(sample, "__self__", sample), torch.nn.Module):
-            quieten(owner)
-        yield
-    finally:
-        hook.remove()
-        for (module, flag), value in saved.items():
-            setattr(module, flag, value)
-        torch.clear_autocast_cache()  # weights cast without gradients must not serve the next training step
-
-
-def _is_compiling_used() -> bool:
-    """Asking the compiler anything would import it, which takes seconds."""
-    return "torch._dynamo" in sys.modules

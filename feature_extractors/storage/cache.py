@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import platformdirs
 
@@ -44,14 +45,34 @@ def cache_file() -> Path:
     )
 
 
+class _Shelf(NamedTuple):
+    """Where the records of one of an identity's keys lie."""
+
+    id: int
+    seed: int
+
+    @classmethod
+    def of(cls, key: Identity) -> "_Shelf":
+        text = _as_json(key).encode()
+        return cls(int.from_bytes(hashlib.sha256(text).digest()[:8], signed=True), zlib.crc32(text))
+
+    def checksum(self, key: object, record: object) -> int:
+        """SQLite notices a broken structure, but not a changed byte inside a row."""
+        if isinstance(key, bytes) and isinstance(record, bytes):
+            return zlib.crc32(record, zlib.crc32(key, self.seed))
+        return -1
+
+
+def _as_json(identity: Identity) -> str:
+    return json.dumps(identity.to_dict(), sort_keys=True)
+
+
 class Cache:
     """One extractor's records, keyed by a hash of the image's content. Safe to share between threads."""
 
     def __init__(self, identity: Identity) -> None:
         self.warnings: list[str] = []
-        self._identity = json.dumps(identity.to_dict(), sort_keys=True)
-        self._id = int.from_bytes(hashlib.sha256(self._identity.encode()).digest()[:8], signed=True)
-        self._seed = zlib.crc32(self._identity.encode())
+        self._identity, self._shelves = _as_json(identity), [_Shelf.of(key) for key in identity.keys]
         self._lock = threading.Lock()
         self._pending: dict[bytes, bytes] = {}
         self._last_commit = -_COMMIT_SECONDS
@@ -66,11 +87,11 @@ class Cache:
             if self._database is not None:
                 marks = ",".join("?" * len(keys))
                 query = f"SELECT content, record, checksum FROM features WHERE extractor = ? AND content IN ({marks})"
-                rows = self._database.execute(query, [self._id, *keys]).fetchall()
-                sound = {key: record for key, record, checksum in rows if self._checksum(key, record) == checksum}
+                rows = [(s, row) for s in self._shelves for row in self._database.execute(query, [s.id, *keys])]
+                sound = [(key, record) for s, (key, record, checksum) in rows if s.checksum(key, record) == checksum]
                 if len(sound) < len(rows):
                     self._warn(f"The cache {cache_file()} has damaged rows; those images were embedded again.")
-                return sound
+                return dict(sound)
         return {}
 
     def store(self, records: dict[bytes, bytes]) -> None:
@@ -86,22 +107,17 @@ class Cache:
     def _commit(self) -> None:
         with self._lock:
             if self._database is not None and self._writable and self._pending:
-                rows = [(self._id, key, record, self._checksum(key, record)) for key, record in self._pending.items()]
+                shelf = self._shelves[0]
+                rows = [(shelf.id, key, record, shelf.checksum(key, record)) for key, record in self._pending.items()]
                 try:
                     with self._database as database:
-                        database.execute("INSERT OR IGNORE INTO extractors VALUES (?, ?)", (self._id, self._identity))
+                        database.execute("INSERT OR IGNORE INTO extractors VALUES (?, ?)", (shelf.id, self._identity))
                         database.executemany("INSERT OR REPLACE INTO features VALUES (?, ?, ?, ?)", rows)
                 except sqlite3.Error as error:
                     self._writable = False
                     self._warn(f"The cache {cache_file()} cannot be written ({error}); new features were not kept.")
             self._pending = {}
             self._last_commit = time.monotonic()
-
-    def _checksum(self, key: object, record: object) -> int | None:
-        """SQLite notices a broken structure, but not a changed byte inside a row."""
-        if isinstance(key, bytes) and isinstance(record, bytes):
-            return zlib.crc32(record, zlib.crc32(key, self._seed))
-        return -1
 
     @contextmanager
     def _giving_up_on_failure(self) -> Iterator[None]:

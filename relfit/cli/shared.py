@@ -53,7 +53,12 @@ def _flag(*names: str, **keywords: Any) -> Any:
 
 def _embed_options(
     extractor: Annotated[
-        str, _flag(metavar="NAME", help="auto, inception, mnist, pixels, dinov2, clip, timm:NAME, or a .pt2 file.")
+        str,
+        _flag(
+            metavar="NAME",
+            help="auto, dinov2-small, dinov2-base, dinov2, inception, clip, mnist, pixels, hf:NAME, timm:NAME, "
+            "or a .pt2 file.",
+        ),
     ] = "auto",
     weights: Annotated[Path | None, _flag(metavar="FILE", help="The extractor's weights.")] = None,
     recipe: Annotated[

@@ -1,7 +1,6 @@
 """From a density model and data to scores: the gradients of the log density at the data."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,9 +108,7 @@ def score(model: DensityModel, points: Tensor, name: str, given: Tensor | None =
 
 
 def _call(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
-    owner = getattr(function, "__self__", function)
-    # In training mode, batch norm would tie the rows together and dropout would add noise.
-    with evaluating(owner) if isinstance(owner, torch.nn.Module) else nullcontext(), torch.enable_grad():
+    with evaluating(function), torch.enable_grad():
         try:
             return function(*arguments)
         except (RuntimeError, ValueError, TypeError, IndexError) as error:

@@ -121,7 +121,8 @@ class RelativeFit(Metric):
         for name in _SETS:
             for part in _PARTS:
                 self.add_state(name + part, default=[], dist_reduce_fx="cat")
-        self._network = [extractor] if isinstance(extractor, torch.nn.Module) else []  # in a list, so not a submodule
+        parts = extractor if isinstance(extractor, tuple | list) else [extractor]  # a model may come with its processor
+        self._network = [part for part in parts if isinstance(part, torch.nn.Module)]  # in a list, so not a submodule
         self._last_batches: dict[str, FeatureSet] = {}  # without their rows: only what is known of their origin
 
     def update(

@@ -1,5 +1,6 @@
 """The monitor for a plain training loop."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, SupportsIndex, Unpack
@@ -153,7 +154,7 @@ class Monitor:
         self._reference = replace(embedding, features=features.numpy())
         self._extractor, self._distributed = loaded.extractor, distributed
         # A user's own network is looked at anew each time, so that a change in its weights is noticed.
-        reused = extractor if callable(extractor) or loaded.extractor is None else loaded.extractor
+        reused = loaded.extractor if isinstance(extractor, str | os.PathLike) and loaded.extractor else extractor
         self._options = replace(
             settings, extractor=reused, value_range=ranges, cache=False, progress=options.get("progress", False)
         )

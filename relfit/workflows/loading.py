@@ -128,7 +128,7 @@ class Loader:
 
         @isolated()
         def find_warnings() -> list[str]:
-            foreign = foreign_moments(self._moments, extraction.identity)
+            foreign = foreign_moments(self._moments, extraction)
             pattern = self.columns.groups if isinstance(self.columns.groups, Pattern) else None
             dependence = *self.columns.unmatched(self._names), *undeclared_groups(sets, samples, pattern)
             return [*dependence, *extraction.warnings, *foreign]

@@ -4,14 +4,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from feature_extractors import (
     ARRAY_KEYS,
     BLOCK_OF_DIMS,
-    Identity,
+    Extraction,
+    FeatureSet,
     StoredMoments,
     arrays_beside_moments,
     as_remark,
     load_moments,
+    to_numpy,
 )
 from relfit.core.sets import Sets
 
@@ -29,15 +33,28 @@ def with_loaded_moments(sources: Sets[Any]) -> Sets[Any]:
 
 
 def extractor_behind(stored: Iterable[StoredMoments]) -> str | None:
-    """Other tools' moments record no network, but they come from Inception, and their width names the layer."""
+    """Other tools' moments record no network, but most come from Inception, and their width names the layer."""
     return next((f"inception:{len(m.mean)}" for m in stored if len(m.mean) in BLOCK_OF_DIMS), None)
 
 
-def foreign_moments(stored: Mapping[str, StoredMoments], identity: Identity | None) -> list[str]:
-    if identity is None or identity.is_inception:
+def foreign_moments(stored: Mapping[str, StoredMoments], extraction: Extraction) -> list[str]:
+    identity, unknown = extraction.identity, {name: each for name, each in stored.items() if each.identity is None}
+    if identity is None:
         return []
-    foreign = (name for name, moments in stored.items() if moments.identity is None)
-    return [f"{name} records no extractor; its moments must come from {identity} too." for name in foreign]
+    if not identity.is_inception:
+        return [f"{name} records no extractor; its moments must come from {identity} too." for name in unknown]
+    return [
+        f"{name} records no extractor, and its means bear no likeness to those that {identity.network} gives. "
+        "It probably comes from another network: name that one with --extractor."
+        for name, moments in unknown.items()
+        if extraction.sets and not any(_alike(moments, each) for each in extraction.sets.values())
+    ]
+
+
+def _alike(moments: StoredMoments, features: FeatureSet) -> bool:
+    """A network has its large and its small features, whatever the images, and another network has others."""
+    stored, own = (means.argsort().argsort() for means in (moments.mean, to_numpy(features.features).mean(0)))
+    return np.corrcoef(stored, own)[0, 1] > min(0.2, 3 / len(moments.mean) ** 0.5)  # three standard errors of chance
 
 
 def taken_as_exact(name: str, moments: StoredMoments) -> str:

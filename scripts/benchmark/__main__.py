@@ -1,9 +1,11 @@
 from scripts import benchmark
-from scripts.benchmark import early_stop, embedding, statistics
+from scripts.benchmark import dinov2, early_stop, embedding, statistics, verdict
 from scripts.reporting import run_parts
 
 PARTS = {
     "inception": embedding.inception,
+    "dinov2": dinov2.speed,
+    "dinov2-elsewhere": dinov2.other_programs,
     "precision": embedding.effect_of_bfloat16,
     "mnist": embedding.mnist_folder,
     "scaling": embedding.scaling,
@@ -16,7 +18,8 @@ PARTS = {
     "compare": statistics.whole_comparison,
     "reference": statistics.growing_reference,
     "score": statistics.scoring,
-    "early": early_stop.time_to_a_verdict,
+    "early": verdict.time_to_a_verdict,
+    "extractors": verdict.by_extractor,
     "early-ranking": early_stop.many_checkpoints,
     "early-level": early_stop.false_winners,
     "early-power": early_stop.power_lost,

@@ -1,11 +1,7 @@
 """Stopping early: what it saves, how often it is wrong, and the power that it costs."""
 
-import json
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from pathlib import Path
-from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
@@ -25,81 +21,12 @@ from relfit.workflows.compare.gate import judge_gate
 from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import Loader, name_sources
-from scripts import peers
-from scripts.benchmark.embedding import scratch_folder
-from scripts.benchmark.timing import run_python, side_by_side
+from scripts.benchmark.timing import side_by_side
 from scripts.calibration.designs import Prompted
 from scripts.calibration.pools import Pools, digits_and_photos
 from scripts.calibration.verdicts import mixture
-from scripts.datasets import draw, required
+from scripts.datasets import draw
 from scripts.reporting import Rate, Study, print_table
-
-_COUNT = 5000
-_LACKING = ("cat", "ship")
-_TIMED_FILES = 1000
-
-
-def write_cifake_sets(archive_path: Path, root: Path) -> list[Path]:
-    """The reference, Stable Diffusion's samples, and other real images that lack two classes.
-
-    There are only 10,000 real images, so the reference is what the rival leaves, and the samples match its classes.
-    """
-    rng, folders = np.random.default_rng(0), [root / name for name in ("real", "stable-diffusion", "lacking")]
-    with zipfile.ZipFile(archive_path) as archive:
-        files = [name for name in archive.namelist() if not name.endswith("/") and name.count("/") == 2]
-        for label in sorted({name.split("/")[1] for name in files}):
-            real, made = (
-                rng.permutation([f for f in files if f.startswith(f"{each.name}/{label}/")]) for each in folders[:2]
-            )
-            rivals = 0 if label in _LACKING else _COUNT // 8
-            for folder, names in zip(folders, (real[rivals:], made[rivals:], real[:rivals]), strict=True):
-                for name in names:
-                    (folder / label).mkdir(parents=True, exist_ok=True)
-                    (folder / label / Path(name).name).write_bytes(archive.read(name))
-    return folders
-
-
-def time_to_a_verdict(study: Study) -> None:
-    from pytorch_fid.fid_score import get_activations
-
-    weights, rows = required(study.data.inception, "--inception"), []
-    with scratch_folder() as scratch:
-        folders = write_cifake_sets(required(study.data.cifake, "--cifake"), scratch)
-        command = [
-            "-m",
-            "relfit",
-            "compare",
-            *folders,
-            "--extractor",
-            "inception:768",
-            "--weights",
-            weights,
-            "--json",
-            "--device",
-            study.device,
-        ]
-        for name, flags in [
-            ("in full", []),
-            *((f"--stop-early --seed {seed}", ["--stop-early", "--seed", seed]) for seed in range(3)),
-        ]:
-            cold = {"RELFIT_CACHE": mkdtemp(dir=scratch)}
-            seconds, _ = run_python(*command, *flags, environment=cold, output=scratch / "result.json")
-            result = json.loads((scratch / "result.json").read_text())
-            used = sum(each["used"] for each in [result["reference"], *result["models"]])
-            rows.append((name, result["verdict"]["better"], used, seconds))
-        files, network = (
-            sorted(folders[0].rglob("*.*"))[:_TIMED_FILES],
-            peers.pytorch_fid_network(weights, (2,)).to(study.device),
-        )
-        (theirs,) = side_by_side(partial(get_activations, files, network, 50, 768, study.device, 2), rounds=1)
-    theirs *= rows[0][2] / _TIMED_FILES
-    cells = (
-        [name, better, f"{used:,}", f"{seconds:.1f} s", f"{rows[0][3] / seconds:.1f}×", f"{theirs / seconds:.1f}×"]
-        for name, better, used, seconds in rows
-    )
-    headers = ["run", "closer", "images", "time", "as fast as the full run", "as fast as pytorch-fid"]
-    print_table("`relfit compare` on CIFAKE with Inception-768, cold cache, start-up included", headers, cells)
-    print(f"\npytorch-fid's {theirs:.0f} s are for its embedding alone, timed on {_TIMED_FILES:,} files and scaled.")
 
 
 def many_checkpoints(study: Study) -> None:

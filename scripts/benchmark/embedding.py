@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import tarfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,6 +31,11 @@ from scripts.reporting import Study, print_table
 def scratch_folder() -> Iterator[Path]:
     with TemporaryDirectory() as name, mock.patch.dict(os.environ, RELFIT_CACHE=f"{name}/cache"):
         yield Path(name)
+
+
+def unpacked(archive: Path, folder: Path) -> Path:
+    shutil.unpack_archive(archive, folder)
+    return folder
 
 
 def write_digits(folder: Path, count: int) -> list[Path]:

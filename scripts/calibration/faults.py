@@ -52,7 +52,7 @@ def missing_classes(study: Study) -> None:
         return bool(right), shows(gallery, label), flagged, len(found) - bool(right)
 
     def rows() -> Iterator[list[object]]:
-        for data in study.data.cifakes:
+        for data in [*study.data.cifakes, study.data.cifake_dinov2]:
             labels = np.unique(data.real.labels).tolist()
             runs = np.array(
                 [[outcomes(data.real, label, rng) for rng in study.trials(5, "missing", label)] for label in labels]

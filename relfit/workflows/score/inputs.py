@@ -89,7 +89,7 @@ def load_inputs(
         warnings += [as_remark(f"{name} holds both moments and images: {' and '.join(uses)}, not its images.")] * bool(
             uses
         )
-    warnings += foreign_moments(used, extraction.identity)
+    warnings += foreign_moments(used, extraction)
     return ScoringInputs(scored, extraction.sets, extraction.identity, extraction.extractor, warnings)
 
 

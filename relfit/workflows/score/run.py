@@ -199,7 +199,7 @@ def _logits(inputs: ScoringInputs, options: EmbedOptions, *, required: bool) -> 
     )
     if required:
         check_same_extractor({"the feature file": identity, "the classifier": classifier.identity})
-    return classifier.logits if classifier.identity == identity else _no_logits
+    return classifier.logits if classifier.identity.agrees_with(identity) else _no_logits
 
 
 def _size_warnings(inputs: ScoringInputs, models: Sequence[str], metrics: Sequence[str], rules: Protocol) -> list[str]:

@@ -14,6 +14,7 @@ import relfit
 from feature_extractors.networks import inception_weights as finder
 from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
+from feature_extractors.runtime.processor import can_fuse
 from feature_extractors.runtime.progress import SILENT, Progress
 from scripts.peers import pytorch_fid_distance, pytorch_fid_network, torch_fidelity_network
 from tests.helpers import embedding_of, noise_images, write_images
@@ -119,15 +120,15 @@ def test_weights_that_do_not_fit(tmp_path):
 
 
 @pytest.fixture
-def hub(tmp_path, monkeypatch):
+def torch_hub(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
     return tmp_path / "torch" / "hub" / "checkpoints"
 
 
 @pytest.mark.parametrize("name", finder.FILE_NAMES)
-def test_the_hub_cache_is_used_and_a_wrong_file_there_is_called_out(name, hub, inception_weights):
-    hub.mkdir(parents=True)
-    (hub / name).symlink_to(inception_weights)
+def test_the_hub_cache_is_used_and_a_wrong_file_there_is_called_out(name, torch_hub, inception_weights):
+    torch_hub.mkdir(parents=True)
+    (torch_hub / name).symlink_to(inception_weights)
     (warning,) = load_extractor(EmbedOptions(extractor="inception")).warnings
     assert f"{name} is not the published Inception file" in warning
 
@@ -149,20 +150,20 @@ def mirror(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("in_a_terminal", [True, False])
-def test_download(in_a_terminal, mirror, hub, capsys, monkeypatch):
+def test_download(in_a_terminal, mirror, torch_hub, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: in_a_terminal)
-    assert finder.published_weights(Progress()) == hub / finder.FILE_NAMES[0]
-    assert (hub / finder.FILE_NAMES[0]).read_bytes() == mirror.read_bytes()
+    assert finder.published_weights(Progress()) == torch_hub / finder.FILE_NAMES[0]
+    assert (torch_hub / finder.FILE_NAMES[0]).read_bytes() == mirror.read_bytes()
     said = capsys.readouterr().err
     assert ("Downloading" in said, "100%" in said, "\r" in said) == (True, in_a_terminal, in_a_terminal)
 
 
 @pytest.mark.parametrize("fault", [lambda file: file.write_bytes(b"weights" * 500), lambda file: file.unlink()])
-def test_a_failed_download_leaves_nothing_and_says_what_to_do(fault, mirror, hub):
+def test_a_failed_download_leaves_nothing_and_says_what_to_do(fault, mirror, torch_hub):
     fault(mirror)
-    with pytest.raises(relfit.InputError, match=f"Get {finder.FILE_NAMES[0]} from .*\nand put it in {hub}"):
+    with pytest.raises(relfit.InputError, match=f"Get {finder.FILE_NAMES[0]} from .*\nand put it in {torch_hub}"):
         finder.published_weights(SILENT)
-    assert list(hub.iterdir()) == []
+    assert list(torch_hub.iterdir()) == []
 
 
 def test_the_layers_that_other_devices_run_agree_too(pooled_by_block, inception_weights, monkeypatch):
@@ -178,3 +179,21 @@ def test_nan_weights_are_refused_only_in_the_layers_that_run(inception_weights, 
     assert relfit.embed(IMAGES[:1], extractor="inception:64", weights=path).shape == (1, 64)
     with pytest.raises(relfit.InputError, match="NaN or infinite values in the layers of inception:192"):
         relfit.embed(IMAGES[:1], extractor="inception:192", weights=path)
+
+
+def test_nothing_is_fused_where_torch_prefers_arms_library(monkeypatch):
+    monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_acl_supported", lambda: True, raising=False)
+    assert not can_fuse(torch.device("cpu"), torch.float32)
+
+
+def test_moments_of_another_network_are_not_taken_for_inceptions(inception_weights, rng):
+    def warnings_for(mean):
+        moments = {"mu": mean, "sigma": np.eye(192)}
+        return " ".join(relfit.score({"m": images}, moments, metrics="fid", weights=inception_weights).warnings)
+
+    images = noise_images(3)
+    mean = relfit.embed(noise_images(3, seed=1) // 2, extractor="inception:192", weights=inception_weights).mean(0)
+    assert "no likeness" not in warnings_for(mean)
+    assert "no likeness" in warnings_for(rng.permutation(mean))
+    with pytest.raises(relfit.InputError, match="not Inception's: some of its means are negative"):
+        warnings_for(mean - mean.mean())

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import timm
@@ -46,6 +48,74 @@ def test_a_users_module_runs_in_eval_mode_and_is_left_as_it_was():
     assert [layer.training for layer in network] == [True, True, False, True]
     assert network[1].num_batches_tracked == 0
     np.testing.assert_allclose(features, network.eval()(UNIT).flatten(1).detach(), atol=1e-6)
+
+
+class Noisy(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4))
+
+    def features(self, images):
+        return nn.functional.dropout(self.layers(images).mean((2, 3)), training=self.training)
+
+    forward = features
+
+
+class Holder:
+    def __init__(self, network):
+        self.network = network
+
+    def features(self, images):
+        return self.network.features(images)
+
+
+WRAPPERS = {
+    "method": lambda network: network.features,
+    "partial": lambda network: partial(Noisy.features, network),
+    "lambda": lambda network: lambda images: network.features(images),
+    "method of a holder": lambda network: Holder(network).features,
+    "hidden": lambda network: partial(lambda held, images: held["network"](images), {"network": network}),
+}
+
+
+@pytest.mark.parametrize("kind", WRAPPERS)
+def test_a_module_behind_a_function_is_in_eval_mode_and_its_new_weights_are_noticed(kind):
+    network = Noisy()
+    options = {"extractor": WRAPPERS[kind](network), "extractor_id": "mine"}
+    for _ in range(2):
+        first, again = embedding_of(IMAGES, **options), embedding_of(IMAGES, **options)
+        assert (network.training, network.layers[1].num_batches_tracked) == (True, 0)
+        np.testing.assert_allclose(first.features, network.eval()(UNIT).detach(), atol=1e-6)
+        is_hidden = kind == "hidden"
+        assert (again.embedded, "not cached" in " ".join(again.warnings)) == (5 * is_hidden, is_hidden)
+        nn.init.normal_(network.train().layers[0].weight, std=0.1)
+
+
+def test_a_network_with_weights_of_five_axes(tmp_path):
+    torch.save(timm.create_model("lambda_resnet26t").state_dict(), tmp_path / "weights.pt")
+    features = relfit.embed(IMAGES[:1], extractor="timm:lambda_resnet26t", weights=tmp_path / "weights.pt")
+    assert features.shape == (
+        1,
+        2048,
+    )
+
+
+@pytest.mark.parametrize(
+    ("precision", "claimed", "instructions", "warned"),
+    [
+        ("bfloat16", True, True, False),
+        ("bfloat16", True, False, True),
+        ("bfloat16", False, False, True),
+        ("float32", False, False, False),
+    ],
+)
+def test_imitated_half_precision_gets_a_warning(precision, claimed, instructions, warned, monkeypatch):
+    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: True)
+    monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: claimed, raising=False)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_supported", lambda: claimed)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: instructions)
+    found = embedding_of(IMAGES, extractor=nn.Flatten(), precision=precision, device="cpu").warnings
+    assert ("float32 would be faster" in " ".join(found)) == warned
 
 
 def test_a_network_for_grey_images_gets_one_channel(digits):

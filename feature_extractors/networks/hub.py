@@ -1,0 +1,80 @@
+"""Loading from the Hugging Face hub or a folder: quietly, from its cache where possible, and with plain errors."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+
+from feature_extractors.errors import InputError
+from feature_extractors.runtime.progress import Progress
+from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
+
+T = TypeVar("T")
+
+
+def fetch(name: str, load: Callable[..., T], progress: Progress, way_out: str) -> T:
+    """Call a `from_pretrained`. The hub is asked only for what is not on disk, so a second run needs no network."""
+    is_folder = Path(name).is_dir()
+    if not is_folder and (name.count("/") > 1 or name.startswith((".", "/")) or "\\" in name):
+        raise InputError(f"There is no folder {name}.")
+    with building_quietly():
+        try:
+            with suppress(*() if is_folder else (Exception,)):  # a part that is missing raises one of many types
+                return load(name, local_files_only=True, trust_remote_code=False)
+            with progress.if_slow(2, f"Downloading {name} from Hugging Face."):
+                return load(name, local_files_only=False, trust_remote_code=False)
+        except InputError:
+            raise
+        except Exception as error:
+            raise download_error(name, error, way_out) from error
+
+
+def download_error(name: str, error: BaseException, way_out: str) -> InputError:
+    kinds, detail = _kinds(error), " ".join(str(error).split())
+    if "trust_remote_code" in detail:
+        return InputError(
+            f"{name} needs code from its own repository, which relfit never runs. "
+            "If you trust it, load it yourself in Python, and pass the model."
+        )
+    if "GatedRepoError" in kinds:
+        return InputError(f"{name} is gated. Accept its terms on huggingface.co, and log in with `hf auth login`.")
+    if kinds & {"RepositoryNotFoundError", "HFValidationError"}:
+        return InputError(
+            f"{name} is neither a folder nor a model on Hugging Face. Check its spelling, "
+            "or log in with `hf auth login` if it is private."
+        )
+    if is_unreachable(error):
+        return InputError(
+            f"{name} has not been downloaded yet, and Hugging Face cannot be reached. Run once with a network and "
+            f"without HF_HUB_OFFLINE, or download it on another machine and {way_out}."
+        )
+    return InputError(f"{name} could not be loaded: {detail[:300]}")
+
+
+def is_unreachable(error: BaseException) -> bool:
+    return bool(_kinds(error) & {"LocalEntryNotFoundError", "ConnectionError", "TransportError"})
+
+
+@contextmanager
+def building_quietly() -> Iterator[None]:
+    """Without transformers' bars and its report on unused weights, which would bury our own messages."""
+    from transformers.utils import logging as transformers_logging
+
+    with ExitStack() as stack, own_random_state(), torch.inference_mode(False), float32_by_default():
+        for logger in map(logging.getLogger, ("transformers", "sentence_transformers")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        if transformers_logging.is_progress_bar_enabled():
+            stack.callback(transformers_logging.enable_progress_bar)
+            transformers_logging.disable_progress_bar()
+        yield
+
+
+def _kinds(error: BaseException | None) -> set[str]:
+    """Of an error and its causes, by name, since the classes differ between versions of the hub's client."""
+    if error is None:
+        return set()
+    return {kind.__name__ for kind in type(error).__mro__} | _kinds(error.__cause__ or error.__context__)

@@ -1,0 +1,200 @@
+"""Any image model of transformers, by name or as the user has loaded it, with its own image processor."""
+
+import hashlib
+import json
+import sys
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from feature_extractors.errors import InputError, as_remark, import_extra
+from feature_extractors.identity import Identity
+from feature_extractors.images.decode import to_pillow
+from feature_extractors.networks.custom import Custom
+from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime
+from feature_extractors.networks.hub import building_quietly, fetch, is_unreachable
+from feature_extractors.networks.weights import hash_tensors, load_weights, wrong_weights
+from feature_extractors.runtime.progress import Progress
+
+_WAY_OUT = "give its folder as hf:FOLDER"
+# Settings of a processor that change no pixel, and that only some releases of transformers list.
+_NOT_PREPROCESSING = {"image_processor_type", "processor_class", "data_format", "default_to_square", "do_convert_rgb"}
+
+
+class FromHub(Extractor):
+    """`hf:NAME`."""
+
+    cpu_batch_size = 8
+    gpu_batch_size = 64
+
+    def __init__(self, runtime: Runtime, weights: Path | None, name: str, progress: Progress) -> None:
+        super().__init__(runtime)
+        transformers = import_extra("transformers", "hub", f"The extractor hf:{name}")
+        folder = Path(name).expanduser()
+        name = str(folder.resolve()) if folder.is_dir() else name
+        config = fetch(name, transformers.AutoConfig.from_pretrained, progress, _WAY_OUT)
+        if hasattr(config, "mask_ratio"):  # a masked autoencoder would hide patches at random
+            config.mask_ratio = 0.0
+        if (processor := _own_processor(name, progress)) is None:
+            raise InputError(f"{name} has no image processor, so it is not a model of images, or was saved without it.")
+        self._processor, self._model = processor, load_model(name, config, weights, progress, _WAY_OUT)
+        self.identity = Identity(f"hf:{name}", digest_of(self._model), _describe(processor), runtime.precision)
+
+    def prepare(self, picture: np.ndarray) -> np.ndarray:
+        return _processed(self._processor, picture)
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        return images.to(self.runtime.dtype)
+
+    def build(self) -> Network:
+        return partial(image_features, self.place(self._model))
+
+    def release(self) -> None:
+        super().release()
+        self._model.cpu()
+
+
+class UsersModel(Custom):
+    """A model that is already loaded. Like any module of the user's, it stays where it is and as it is."""
+
+    cpu_batch_size = 8
+
+    def __init__(self, runtime: Runtime, model: Any, processor: Any, name: str | None, progress: Progress) -> None:
+        super().__init__(runtime, partial(image_features, model), name)
+        origin = model.name_or_path
+        self._processor = getattr(processor, "image_processor", processor) or _own_processor(origin, progress)
+        if self._processor is None:
+            self._processor, origin = _usual_processor(model.config), ""
+            self.warnings = [
+                as_remark(
+                    f"No image processor was found for the {type(model).__name__}, so images were resized to its input "
+                    "size and standardised as for ImageNet. To use its own, pass extractor=(model, processor)."
+                )
+            ]
+        dtype = str(model.dtype).removeprefix("torch.")
+        self.identity = replace(
+            self.identity,
+            network=f"custom:{name}" if name else f"hf:{origin}" if origin else f"unnamed:{type(model).__name__}",
+            weights=digest_of(model),
+            preprocessing=_describe(self._processor),
+            precision=runtime.precision if dtype == "float32" else dtype,
+        )
+
+    def prepare(self, picture: np.ndarray) -> np.ndarray:
+        return _processed(self._processor, picture)
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        return images
+
+
+def model_and_processor(extractor: object) -> tuple[Any, Any] | None:
+    """If this is a model of transformers, alone or with its processor in either order."""
+    parts = list(extractor) if isinstance(extractor, tuple | list) else [extractor]
+    modelling = sys.modules.get("transformers.modeling_utils")  # whoever has such a model has imported it
+    models = [part for part in parts if modelling and isinstance(part, modelling.PreTrainedModel)]
+    if len(models) != 1 or len(parts) > 2:
+        return None
+    return models[0], next((part for part in parts if part is not models[0]), None)
+
+
+def load_model(name: str, config: Any, weights: Path | None, progress: Progress, way_out: str) -> Any:
+    """In float32. Transformers fills missing weights with noise, which here is an error, except in a pooler."""
+    import transformers
+
+    saved_as = (config.architectures or [""])[0]
+    kind = getattr(transformers, saved_as, None) if saved_as.endswith("WithProjection") else None
+    options = {"config": config, "dtype": torch.float32, "output_loading_info": True}
+    if weights is None:
+        load = partial((kind or transformers.AutoModel).from_pretrained, **options)
+        model, loaded = fetch(name, load, progress, way_out)
+    else:
+        state, kind = load_weights(weights), kind or transformers.MODEL_MAPPING[type(config)]
+        try:
+            with building_quietly():
+                model, loaded = kind.from_pretrained(None, state_dict=state, **options)
+        except (RuntimeError, ValueError) as error:
+            raise wrong_weights(weights, name, "their shapes are not its own.") from error
+    if missing := sorted(key for key in loaded["missing_keys"] if "pooler." not in key):
+        lack = f"{len(missing)} of its tensors are missing, such as {missing[0]}."
+        raise wrong_weights(weights, name, lack) if weights else InputError(f"{name} is not trained: {lack}")
+    return model
+
+
+def image_features(model: Any, pixels: Tensor) -> Tensor:
+    """Projected if the model projects, else pooled by a trained pooler, else the class token, else the mean."""
+    network = _image_part(model)
+    output = getattr(network, "get_image_features", network)(pixel_values=pixels)
+    if isinstance(output, Tensor):
+        features = output
+    else:
+        wanted = ["image_embeds", *["pooler_output"] * (not _untrained_pooler(network)), "last_hidden_state"]
+        found = [value for key in wanted if isinstance(value := getattr(output, key, None), Tensor)]
+        if not found:
+            raise InputError(f"A {type(model).__name__} gives no features of an image. Pass its vision encoder.")
+        features = found[0]
+    if features.ndim == 3:
+        has_class_token = any(name.endswith(("cls_token", "class_embedding")) for name, _ in network.named_parameters())
+        return features[:, 0] if has_class_token else features.mean(1)
+    return features.mean((2, 3)) if features.ndim == 4 else features
+
+
+def digest_of(model: Any) -> str:
+    """Of the weights that the features depend on. An untrained pooler's are new at each loading."""
+    network = _image_part(model)
+    unused = "pooler." if _untrained_pooler(network) else ()
+    return hash_tensors(tensor for key, tensor in network.state_dict().items() if not key.startswith(unused))
+
+
+def _image_part(model: Any) -> Any:
+    """Without a head for some task."""
+    return model if hasattr(model, "get_image_features") or hasattr(model, "visual_projection") else model.base_model
+
+
+def _untrained_pooler(network: Any) -> bool:
+    """Any training moves a layer's biases off zero. That tells even once the model has been saved again."""
+    layers = getattr(network, "pooler", None)
+    return isinstance(layers, nn.Module) and any(
+        isinstance(layer, nn.Linear) and layer.bias is not None and not layer.bias.any() for layer in layers.modules()
+    )
+
+
+def _own_processor(name: str, progress: Progress) -> Any:
+    from transformers import AutoImageProcessor
+
+    def load(name: str, **options: bool) -> Any:
+        try:
+            return AutoImageProcessor.from_pretrained(name, **options)
+        except OSError as error:
+            if is_unreachable(error) or (options["local_files_only"] and not Path(name).is_dir()):
+                raise
+            return None
+
+    return fetch(name, load, progress, _WAY_OUT) if name else None
+
+
+def _usual_processor(config: Any) -> Any:
+    from transformers import ViTImageProcessor
+
+    side = getattr(getattr(config, "vision_config", config), "image_size", 224)
+    size = dict(zip(("height", "width"), np.broadcast_to(side, 2).tolist(), strict=True))
+    return ViTImageProcessor(size=size, image_mean=IMAGENET_MEAN, image_std=IMAGENET_STD)
+
+
+def _processed(processor: Any, picture: np.ndarray) -> np.ndarray:
+    pixels = processor(images=to_pillow(picture).convert("RGB"), return_tensors="pt")["pixel_values"]
+    if pixels.ndim != 4 or len(pixels) != 1:
+        raise InputError(
+            f"{type(processor).__name__} cuts an image into parts. Pass a function that runs it and the model instead."
+        )
+    return pixels[0].permute(1, 2, 0).float().numpy()
+
+
+def _describe(processor: Any) -> str:
+    settings = {key: value for key, value in json.loads(processor.to_json_string()).items() if value is not None}
+    kept = json.dumps({key: settings[key] for key in sorted(settings.keys() - _NOT_PREPROCESSING)}, sort_keys=True)
+    return f"image processor {hashlib.sha256(kept.encode()).hexdigest()[:8]}"

@@ -1,0 +1,247 @@
+"""Real weights, against transformers and timm used directly."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import numpy as np
+import pytest
+import safetensors.torch
+import timm
+import torch
+import transformers
+from PIL import Image
+from sklearn.datasets import load_sample_images
+
+import relfit
+from feature_extractors.networks import load_extractor
+from feature_extractors.options import EmbedOptions
+from feature_extractors.storage.feature_files import save_features
+from tests.helpers import embedding_of
+
+PHOTOS = [Image.fromarray(photo[::2, ::2]) for photo in load_sample_images().images]
+DINOV2, RESNET, VIT = "facebook/dinov2-small", "microsoft/resnet-50", "google/vit-base-patch16-224"
+TINY = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
+TINY_VISION = TINY | {"image_size": 32, "patch_size": 8}
+
+
+def embed(extractor, **options):
+    return relfit.embed(PHOTOS, extractor=extractor, progress=False, **options)
+
+
+def identity_of(extractor, **options):
+    return load_extractor(EmbedOptions(extractor=extractor, **options)).identity
+
+
+def assert_close(features, expected):
+    assert np.linalg.norm(features - expected.detach().numpy()) < 1e-4 * np.linalg.norm(features)
+
+
+def tiny_processor(**options):
+    return transformers.ViTImageProcessor(size={"height": 32, "width": 32}, **options)
+
+
+def saved(model, folder, **options):
+    model.save_pretrained(folder)
+    tiny_processor(**options).save_pretrained(folder)
+    return f"hf:{folder}"
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+    with torch.no_grad():
+        yield
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_dinov2_small_is_transformers_model_on_dgm_evals_pixels(fused, hub, monkeypatch):
+    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: fused)
+    squares = [photo.resize((224, 224), Image.Resampling.BICUBIC) for photo in PHOTOS]
+    pixels = transformers.AutoImageProcessor.from_pretrained(DINOV2)(squares, do_resize=False, return_tensors="pt")
+    assert_close(embed("dinov2-small"), transformers.AutoModel.from_pretrained(DINOV2)(**pixels).pooler_output)
+
+
+def test_dinov2_base_takes_its_own_weights_and_no_others(hub, tmp_path, monkeypatch):
+    config = transformers.Dinov2Config
+    model = transformers.Dinov2Model(config(image_size=518, num_hidden_layers=2)).eval()
+    torch.save(model.state_dict(), tmp_path / "base.pt")
+    with pytest.raises(relfit.InputError, match=r"base\.pt do not fit .* tensors are missing"):
+        embed("dinov2-base", weights=tmp_path / "base.pt")
+    monkeypatch.setattr("transformers.Dinov2Config", lambda **options: config(num_hidden_layers=2, **options))
+    squares = [photo.resize((224, 224), Image.Resampling.BICUBIC) for photo in PHOTOS]
+    pixels = transformers.AutoImageProcessor.from_pretrained(DINOV2)(squares, do_resize=False, return_tensors="pt")
+    assert_close(embed("dinov2-base", weights=tmp_path / "base.pt"), model(**pixels).pooler_output)
+    with pytest.raises(relfit.InputError, match="do not fit"):
+        embed("dinov2-base", weights=hub[DINOV2] / "model.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("name", "pick"),
+    [
+        (DINOV2, lambda output: output.pooler_output),
+        (RESNET, lambda output: output.pooler_output.flatten(1)),
+        (VIT, lambda output: output.last_hidden_state[:, 0]),  # its checkpoint has no pooler
+    ],
+)
+def test_a_model_by_name_and_as_an_object(name, pick, hub, capfd):
+    model = transformers.AutoModel.from_pretrained(name)
+    expected = pick(model(**transformers.AutoImageProcessor.from_pretrained(name)(PHOTOS, return_tensors="pt")))
+    capfd.readouterr()
+    by_name, as_object = (embedding_of(PHOTOS, extractor=each) for each in (f"hf:{name}", model.train()))
+    assert capfd.readouterr().err == ""
+    assert_close(by_name.features, expected)
+    assert_close(as_object.features, expected)
+    assert by_name.identity == as_object.identity
+    assert model.training
+
+
+def test_timm_on_real_weights(hub):
+    model = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+    assert_close(embed("timm:resnet18.a1_in1k"), model(torch.stack([transform(photo) for photo in PHOTOS])))
+
+
+@pytest.mark.parametrize(
+    ("extractor", "name"), [("dinov2-small", DINOV2), ("timm:resnet18.a1_in1k", "timm/resnet18.a1_in1k")]
+)
+def test_the_same_weights_are_one_extractor_and_others_are_another(extractor, name, hub, tmp_path):
+    state = safetensors.torch.load_file(hub[name] / "model.safetensors")
+    torch.save(state, tmp_path / "same.pt")
+    by_name = embedding_of(PHOTOS, extractor=extractor)
+    by_file = embedding_of(PHOTOS, extractor=extractor, weights=tmp_path / "same.pt")
+    assert (by_name.embedded, by_file.embedded, by_file.identity) == (2, 0, by_name.identity)
+    next(tensor for key, tensor in state.items() if "conv" in key or "fc1" in key).mul_(1.01)
+    torch.save(state, tmp_path / "other.pt")
+    assert embedding_of(PHOTOS, extractor=extractor, weights=tmp_path / "other.pt").embedded == 2
+
+
+def test_features_that_know_their_weights_only_by_the_file_still_serve(tmp_path):
+    torch.save(timm.create_model("test_efficientnet").state_dict(), tmp_path / "weights.pt")
+    options = {"extractor": "timm:test_efficientnet", "weights": tmp_path / "weights.pt"}
+    extractor = load_extractor(EmbedOptions(**options))
+    extractor.identity = replace(extractor.identity, weights=extractor.identity.weights_file, weights_file=None)
+    save_features(embedding_of(PHOTOS, extractor=extractor), tmp_path / "old.npz")
+    save_features(new := embedding_of(PHOTOS, **options), tmp_path / "new.npz")
+    assert (new.embedded, new.identity == extractor.identity) == (0, False)
+    assert len(relfit.embed([tmp_path / "old.npz", tmp_path / "new.npz"])) == 4
+
+
+def test_a_folder_is_known_by_its_weights_and_its_processor(tmp_path):
+    model = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION))
+    first = embedding_of(PHOTOS, extractor=saved(model, tmp_path / "first"))
+    assert embedding_of(PHOTOS, extractor=saved(model, tmp_path / "copy")).embedded == 0
+    assert not identity_of(saved(model, tmp_path / "other", do_normalize=False)).agrees_with(first.identity)
+    model.layernorm.weight.mul_(2)
+    assert embedding_of(PHOTOS, extractor=saved(model, tmp_path / "first")).embedded == 2
+
+
+def test_a_pooler_is_used_once_it_is_trained(tmp_path):
+    model = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION)).eval()
+    pixels = tiny_processor()(PHOTOS, return_tensors="pt")
+    assert_close(embed(saved(model, tmp_path)), model(**pixels).last_hidden_state[:, 0])
+    model.pooler.dense.bias.normal_()
+    assert_close(embed(saved(model, tmp_path)), model(**pixels).pooler_output)
+
+
+def test_projections_are_kept_and_heads_are_not(tmp_path):
+    pixels = tiny_processor()(PHOTOS, return_tensors="pt")
+    both = transformers.CLIPModel(transformers.CLIPConfig(text_config=TINY, vision_config=TINY_VISION)).eval()
+    vision = transformers.CLIPVisionModelWithProjection(transformers.CLIPVisionConfig(**TINY_VISION)).eval()
+    classifier = transformers.ViTForImageClassification(transformers.ViTConfig(**TINY_VISION)).eval()
+    for model, expected in [
+        (both, both.visual_projection(both.vision_model(**pixels).pooler_output)),
+        (vision, vision(**pixels).image_embeds),
+        (classifier, classifier.vit(**pixels).last_hidden_state[:, 0]),
+    ]:
+        assert_close(embed(saved(model, tmp_path / type(model).__name__)), expected)
+        assert_close(embed((tiny_processor(), model)), expected)
+
+
+def test_a_model_without_any_processor_runs_and_says_how():
+    model = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION))
+    with pytest.warns(relfit.InputWarning, match=r"extractor=\(model, processor\)"):
+        assert embed(model).shape == (2, 16)
+
+
+def test_a_pair_serves_the_monitor():
+    pair = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION)), tiny_processor()
+    real, dark, right = np.random.default_rng(0).integers(256, size=(3, 40, 8, 8, 3), dtype=np.uint8)
+    monitor = relfit.Monitor(real, extractor=pair)
+    first, second = (monitor.update(samples).distance for samples in (dark // 2, right))
+    assert second < first / 10
+
+
+def test_folders_that_cannot_serve(tmp_path):
+    model = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION))
+    name, config = saved(model, tmp_path), json.loads((tmp_path / "config.json").read_text())
+    (tmp_path / "config.json").write_text(json.dumps(config | {"num_hidden_layers": 2}))
+    with pytest.raises(relfit.InputError, match=r"is not trained: \d+ of its tensors are missing"):
+        embed(name)
+    (tmp_path / "preprocessor_config.json").unlink()
+    with pytest.raises(relfit.InputError, match="has no image processor"):
+        embed(name)
+    (tmp_path / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    remote = {"model_type": "own", "auto_map": {"AutoConfig": "own.Config", "AutoModel": "own.Model"}}
+    (tmp_path / "config.json").write_text(json.dumps(remote))
+    with pytest.raises(relfit.InputError, match="code from its own repository, which relfit never runs"):
+        embed(name)
+    assert not (tmp_path / "ran").exists()
+    shutil.rmtree(tmp_path)
+    with pytest.raises(relfit.InputError, match="There is no folder"):
+        embed(name)
+
+
+@pytest.mark.parametrize(
+    ("extractor", "message"),
+    [
+        ("facebook/dinov2-small", "write hf:facebook/dinov2-small, or dinov2-small"),
+        ("timm/resnet18.a1_in1k", "write timm:resnet18.a1_in1k"),
+        ("DINOv2_small", r"Did you mean dinov2-small\?"),
+        ("timm:resnet18.a1_in1000", r"tag 'a1_in1000'.* Did you mean resnet18.a1_in1k\?"),
+        ("timm:resnet18.latest", "It has resnet18.a1_in1k, "),
+        ("timm:resnet200", "no trained weights"),
+        ("hf:nobody/nothing", "cannot be reached. Run once with a network.* hf:FOLDER"),
+    ],
+)
+def test_a_wrong_name_is_told_what_to_do(extractor, message):
+    with pytest.raises(relfit.InputError, match=message):
+        embed(extractor)
+
+
+@pytest.mark.parametrize("extractor", ["dinov2-small", "hf:any/model"])
+def test_a_missing_extra_is_named(extractor, monkeypatch):
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    with pytest.raises(relfit.InputError, match=r"extra `hub`.*pip install transformers"):
+        embed(extractor)
+
+
+def test_a_hub_is_asked_only_for_what_is_missing_and_its_refusal_is_explained(hub):
+    asked = []
+
+    class EmptyHub(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            asked.append(self.path)
+            self.send_response(404)
+            self.send_header("X-Error-Code", "RepoNotFound")
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+
+        do_GET = do_HEAD
+
+    program = """import relfit, numpy
+for name in ("dinov2-small", "hf:facebook/dinov2-small", "hf:facebok/dinov2-small"):
+    print(relfit.embed(numpy.zeros((1, 8, 8, 3), "u1"), extractor=name).shape)"""
+    with HTTPServer(("127.0.0.1", 0), EmptyHub) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        online = os.environ | {"HF_HUB_OFFLINE": "0", "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}"}
+        run = subprocess.run([sys.executable, "-c", program], env=online, capture_output=True, text=True)
+        server.shutdown()
+    assert run.stdout == "(1, 384)\n" * 2
+    assert "facebok/dinov2-small is neither a folder nor a model on Hugging Face. Check its spelling" in run.stderr
+    assert not [path for path in asked if "facebook" in path]
