@@ -77,3 +77,7 @@ from .storage.feature_files import load_moments as load_moments
 from .storage.feature_files import moments_of as moments_of
 from .storage.feature_files import save_features as save_features
 from .storage.feature_files import save_moments as save_moments
+from .tables.table import Table as Table
+from .tables.table import is_table as is_table
+from .tables.table import open_table as open_table
+from .tables.table import plain_name as plain_name

@@ -22,6 +22,7 @@ from .metrics.vendi import vendi_score as vendi_score
 from .report.criterion_plot import plot_criterion as plot_criterion
 from .results.comparison import Comparison as Comparison
 from .results.diagnosis import Diagnosis as Diagnosis
+from .results.ratings import RatingComparison as RatingComparison
 from .results.scores import Scores as Scores
 from .stats.conditional import fscd_test as fscd_test
 from .stats.conditional import kcsd_test as kcsd_test
@@ -50,6 +51,7 @@ from .workflows.compare.run import compare as compare
 from .workflows.diagnose import diagnose as diagnose
 from .workflows.embed import embed as embed
 from .workflows.loading import Sampler as Sampler
+from .workflows.ratings.run import compare_ratings as compare_ratings
 from .workflows.score.run import score as score
 
 __version__: str

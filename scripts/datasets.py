@@ -119,6 +119,7 @@ class Datasets:
     inception: Path | None = None
     folders: Sequence[Path] = ()
     monet: Path | None = None
+    tifa: Path | None = None
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -129,6 +130,7 @@ class Datasets:
         parser.add_argument("--inception", type=Path, help="the FID Inception's weights, at least up to the 768 layer")
         parser.add_argument("--folders", type=Path, nargs="*", default=(), help="any folders of images")
         parser.add_argument("--monet", type=Path, help="zip of real/, cyclegan-a/, cyclegan-b/ and undertrained/")
+        parser.add_argument("--tifa", type=Path, help="table of the TIFA study's human, clip_score and tifa ratings")
 
     @cached_property
     def digits(self) -> Labelled:

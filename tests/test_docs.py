@@ -46,6 +46,8 @@ def test_the_demo_writes_its_reports(demo):
 def test_example(language, code, demo, cli, tmp_path, monkeypatch):
     for name in ("real", "early", "late"):
         (tmp_path / name).symlink_to(demo / "relfit-demo" / name)
+    marks = (f"prompt {row},{row % 7 / 7},{row % 5 / 4}\n" for row in range(200))
+    (tmp_path / "ratings.csv").write_text("prompt,early,late\n" + "".join(marks))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("RELFIT_CACHE", str(demo / "cache"))
     if language == "python":

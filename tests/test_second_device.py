@@ -72,6 +72,7 @@ def plotted(data):
 
 
 CALLS = {
+    "compare_ratings": lambda d: relfit.compare_ratings({"p": d.p[:, 0], "q": d.q[:, 0]}).test.statistic,
     "rel_mmd": lambda d: [relfit.rel_mmd(*d.sets, **options).statistic for options in ({}, DESIGN, {"margin": 0.1})],
     "rel_kid": lambda d: relfit.rel_kid(*d.sets, paired="all").statistic,
     "rel_fid": lambda d: [relfit.rel_fid(*d.sets, **options).statistic for options in ({}, DESIGN)],

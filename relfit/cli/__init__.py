@@ -7,7 +7,7 @@ import typer
 
 import relfit
 from feature_extractors import InputError
-from relfit.cli import cache, compare, demo, diagnose, embed, fid, score
+from relfit.cli import cache, compare, demo, diagnose, embed, fid, ratings, score
 from relfit.cli.encoding import spell_out_missing_signs
 
 app = typer.Typer(
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (compare.compare, diagnose.diagnose, score.score, embed.embed, fid.fid, demo.demo):
+for command in (compare.compare, diagnose.diagnose, ratings.ratings, score.score, embed.embed, fid.fid, demo.demo):
     app.command()(command)
 app.add_typer(cache.app, name="cache")
 

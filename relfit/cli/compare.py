@@ -25,7 +25,7 @@ def compare(
     train: shared.Train = None,
     json: shared.Json = False,
     format: shared.Format = None,
-    alpha: Annotated[float, typer.Option(help="How often equally good models may get a winner.")] = 0.05,
+    alpha: shared.Alpha = 0.05,
     paired: Annotated[
         bool, typer.Option("--paired", help="The models' files, matched by name, share latents or prompts.")
     ] = False,
@@ -84,7 +84,4 @@ def compare(
         )
     if processes.is_main:
         shared.show(comparison, format, report)
-        if format != "text" and (outcome := pass_or_fail(comparison)):
-            shared.say(outcome)
-        if comparison.gate and not comparison.gate.passed:
-            raise typer.Exit(1)
+        shared.exit_by_gate(comparison.gate, pass_or_fail(comparison), format)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _FORMATS = ("text", "json", "markdown", "latex", "csv")
 
 Seed = Annotated[int, typer.Option(min=0, help="Seeds every shuffle and split.")]
+Alpha = Annotated[float, typer.Option(help="How often equally good models may get a winner.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Format = Annotated[
     str | None, typer.Option("--format", metavar="NAME", help="text, json, or a table in markdown, latex or csv.")
@@ -171,6 +172,13 @@ def show(result: Any, format: str, report: Path | None = None) -> None:
     if report:
         result.to_html(report)
         say(f"Report: {report}")
+
+
+def exit_by_gate(gate: Any, outcome: str | None, format: str) -> None:
+    if outcome and format != "text":  # the text has it already
+        say(outcome)
+    if gate and not gate.passed:
+        raise typer.Exit(1)
 
 
 def show_warnings(warnings: Iterable[str]) -> None:

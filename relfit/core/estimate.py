@@ -24,6 +24,7 @@ class Influence:
     # A squared distance is estimated more precisely when it is small. This is d(variance) / d(value).
     variance_slope: Tensor | float = 0.0
     is_reference: bool = False
+    is_mean: bool = False  # the rows are the very values whose mean is taken, so Student's t applies
 
     @property
     def groups(self) -> Tensor | None:
@@ -53,6 +54,9 @@ class Estimate:
     rounding_error: Tensor | float = 0.0  # how far floating-point error alone may move the value
     bias_doubt: Tensor | float = 0.0  # the bias that a correction may have left; alike models' doubts cancel
     doubt_warning: str = ""  # what to say if only that doubt keeps a test from naming a winner
+    # Of a rating: the step between its possible values. Its zero is arbitrary, so margins are in its own units.
+    resolution: float | None = None
+    least_variance: float = 0.0  # that the null hypothesis implies, however alike the rows happen to be
 
     @classmethod
     def of_distance(
@@ -62,11 +66,21 @@ class Estimate:
         sets = {MODEL: model, REFERENCE: reference and replace(reference, is_reference=True)}
         return cls(value, {role: each for role, each in sets.items() if each}, **more)
 
+    @classmethod
+    def of_mean(cls, name: Hashable, values: Tensor, units: Units = None, resolution: float = 0.0) -> "Estimate":
+        """Of ratings, of which lower ones are better, as lower distances are."""
+        rounding_error = 16 * torch.finfo(values.dtype).eps * float(values.abs().max())
+        influences = {name: Influence(values, units, is_mean=True)}
+        return cls(values.mean(), influences, rounding_error, resolution=resolution)
+
     def of_model(self, name: str, samples: Samples) -> "Estimate":
         """A distance's sets under their names among the `samples`, and with their units."""
         names: dict[Hashable, str] = {MODEL: name, REFERENCE: samples.reference_name}
         named = {names[role]: each for role, each in self.influences.items()}
         return replace(self, influences={key: replace(each, units=samples.units(key)) for key, each in named.items()})
+
+    def shifted(self, amount: float) -> "Estimate":
+        return replace(self, value=self.value + amount)
 
     def __add__(self, other: "Estimate") -> "Estimate":
         own, theirs = self.influences, other.influences
@@ -76,12 +90,21 @@ class Estimate:
             self.rounding_error + other.rounding_error,
             self.bias_doubt + other.bias_doubt,
             self.doubt_warning or other.doubt_warning,
+            self.resolution,
+            self.least_variance + other.least_variance,
         )
 
     def __rmul__(self, factor: float) -> "Estimate":
         influences = {name: factor * each for name, each in self.influences.items()}
         errors = abs(factor) * self.rounding_error, factor * self.bias_doubt
-        return Estimate(factor * self.value, influences, *errors, self.doubt_warning)
+        return Estimate(
+            factor * self.value,
+            influences,
+            *errors,
+            self.doubt_warning,
+            self.resolution,
+            factor**2 * self.least_variance,
+        )
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         return self + -1 * other
@@ -94,6 +117,10 @@ class Estimate:
     def count(self) -> int:
         """The reference's rows or, without one, those of the largest set."""
         return max((each.is_reference, len(each.rows)) for each in self.influences.values())[1]
+
+    @property
+    def is_rating(self) -> bool:
+        return self.resolution is not None
 
     @property
     def is_grouped(self) -> bool:

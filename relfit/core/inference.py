@@ -13,7 +13,7 @@ from relfit.core.estimate import Estimate
 from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, Interval, RelativeResult
 from relfit.core.validation import check_alpha, check_choice
-from relfit.core.variance import degrees_of_freedom, standard_error, variance_at_null
+from relfit.core.variance import degrees_of_freedom, standard_error, variance_at_null, variance_if_skewed
 
 _CLEARLY_POSITIVE = 3  # standard errors
 _DOUBT_QUANTILE = 1.645  # a doubt about the bias widens a one-sided 95% interval by its whole size
@@ -48,7 +48,8 @@ def relative_test(
 ) -> RelativeResult:
     """Test whether two estimates are of the same value.
 
-    With a margin the first counts 1 + margin times, so both must be whole distances. The intervals of a `family` of
+    With a margin the first counts 1 + margin times, so both must be whole distances; a rating gains the margin
+    instead. The intervals of a `family` of
     tests hold all at once, and their p-values are left for `with_holm`. A test that is `withheld`, for that reason,
     claims nothing.
     """
@@ -57,7 +58,7 @@ def relative_test(
     stderr = by_chance + doubt
     pvalue, if_sure = (level.adjusted(_pvalue(difference / each, alternative, freedom)) for each in (stderr, by_chance))
     is_beyond_the_margin = pvalue <= level.alpha and difference < 0
-    if margin and not (withheld or is_beyond_the_margin or is_clearly_positive(p)):
+    if margin and not (withheld or p.is_rating or is_beyond_the_margin or is_clearly_positive(p)):
         withheld = _NO_MARGIN
     warnings = (contrast.doubt_warning,) * (if_sure <= level.alpha < pvalue)
     # Without a direction to the question, `better` would be read as "closer", which a margin does not show.
@@ -82,7 +83,13 @@ def relative_test(
 
 
 def with_margin(distance: Estimate, margin: float | None) -> Estimate:
-    return (1 + margin) * distance if margin else distance
+    if not margin or distance.resolution is None:
+        return (1 + margin) * distance if margin else distance
+    # Ratings on a grid can differ by the margin on average only if they vary: by this much at the least. A sample
+    # that shows so little is given one more prompt that differs.
+    rest = margin % distance.resolution if distance.resolution else 0.0
+    least = rest * (distance.resolution - rest) / distance.count + (distance.resolution / distance.count) ** 2
+    return replace(distance.shifted(margin), least_variance=least)
 
 
 def errors(contrast: Estimate) -> tuple[float, float]:
@@ -93,7 +100,15 @@ def errors(contrast: Estimate) -> tuple[float, float]:
     # Collapsed samples vary by no more than rounding, and a ratio of two rounding errors proves nothing.
     rounding_error = max(float(contrast.rounding_error), 1e-150)
     is_rounding = by_chance * math.sqrt(contrast.count) < rounding_error
+    if is_rounding and contrast.is_rating:  # constant ratings vary about the null's mean, though not about their own
+        rounding_error = max(rounding_error, abs(float(contrast.value)) / math.sqrt(contrast.count))
     return rounding_error if is_rounding else by_chance, abs(float(contrast.bias_doubt)) / _DOUBT_QUANTILE
+
+
+def survives_skew(p: Estimate, q: Estimate, test: RelativeResult, tail: float) -> bool:
+    """Whether a test of two ratings, which gave the probability `tail` to each direction, allows for their skew."""
+    stderr = max(test.stderr, math.sqrt(variance_if_skewed(with_margin(p, test.margin) - q)))
+    return abs(test.difference) / stderr >= min(abs(test.statistic), quantile(tail, test.degrees_of_freedom))
 
 
 def is_clearly_positive(distance: Estimate) -> bool:

@@ -112,6 +112,11 @@ class Ranking:
     distances: dict[str, float] = field(default_factory=dict)  # of each model from the reference
 
     @property
+    def winner(self) -> str | None:
+        """The model that beats every other, if there is one."""
+        return self.order[0] if len(self.best_set) == 1 else None
+
+    @property
     def gaps(self) -> dict[str, RelativeResult]:
         """Each other model against the best: `difference` is how much further it is from the reference."""
         return {name: self.pairs[name, self.order[0]] for name in self.order[1:]}

@@ -47,9 +47,17 @@ def _totals(influences: Sequence[Influence]) -> Tensor:
 
 
 def degrees_of_freedom(estimate: Estimate) -> float:
-    """Of Student's t: one less than the fewest groups in any set. Without groups the test is normal."""
+    """Of Student's t: one less than the fewest groups in any set, or Welch and Satterthwaite's for plain means.
+
+    With neither, the test is normal.
+    """
     groups = [each.groups for each in estimate.influences.values() if each.groups is not None]
-    return max(1.0, min(map(effective_count, groups), default=math.inf) - 1)
+    freedom = min(map(effective_count, groups), default=math.inf) - 1
+    if means := [each.rows for each in merged_pairs(estimate) if each.is_mean and each.groups is None]:
+        unsteadiness = sum((float(rows.var()) / len(rows)) ** 2 / (len(rows) - 1) for rows in means)
+        welch = float(variance(estimate)) ** 2 / unsteadiness if unsteadiness else min(map(len, means)) - 1
+        freedom = min(freedom, round(welch, 9))
+    return max(1.0, freedom)
 
 
 def second_order_variance(estimate: Estimate) -> Tensor:
@@ -88,6 +96,8 @@ def variance_at_null(difference: Estimate) -> float:
     where d is the difference, cut off at six standard errors, and "small" and "large" are the two models.
     """
     plain, sets = float(variance(difference)), list(difference.influences.values())
+    if any(each.is_mean for each in sets):  # Student's own test; `variance_if_skewed` is its safeguard
+        return max(plain, difference.least_variance)
     if difference.is_linked or len(difference.models) != 2:
         return plain
     # Follow the estimated variance back along its regression on the estimated difference.
@@ -103,6 +113,24 @@ def variance_at_null(difference: Estimate) -> float:
     small, large = sorted((each.rows for each in difference.models), key=len)
     unseen = float(large.var() - small.var()) * (1 / len(small) - 1 / len(large))
     return plain + max(extrapolated, unseen, 0)
+
+
+def variance_if_skewed(difference: Estimate) -> float:
+    """The variance of a difference of means if its rows' long tail were as well filled as the null would have it.
+
+    A sample that lacks the rare large values has too small a mean and too small a variance at once. The variance is
+    followed back to the null along its regression on the mean, for a skewness that is one standard error larger than
+    the sample's own, since such a sample understates that too.
+    """
+    totals, plain = _totals(merged_pairs(difference)), variance_at_null(difference)
+    spread = float(totals.square().sum()) or 1.0
+    if not difference.is_linked and (sizes := [len(each.rows) for each in difference.models if each.rows.var() == 0]):
+        plain += max(float(each.rows.var()) for each in difference.models) / min(sizes)  # it shows no tail at all
+    against = -math.copysign(1, float(difference.value)) * totals.pow(3)
+    if float(against.sum()) <= 0:
+        return plain
+    skew = float(against.sum() + against.square().sum().sqrt()) / spread
+    return plain + skew * min(abs(float(difference.value)), _EXTRAPOLATION_REACH * plain**0.5)
 
 
 def power_criterion(difference: Estimate, regularizer: float) -> Tensor:

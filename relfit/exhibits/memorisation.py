@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.stats import hypergeom
+import scipy  # its submodules load on first use, and `stats` takes a second
 from torch import Tensor
 
 from feature_extractors import (
@@ -128,7 +128,7 @@ def copying_pvalue(is_training: np.ndarray) -> float:
     """From the pooled rows' kinds, the closest first. It has Bonferroni's correction for the stops."""
     held_out = np.flatnonzero(~is_training)
     stops = _stops(is_training)
-    chances = hypergeom.cdf(stops - 1, len(is_training), len(held_out), held_out[stops - 1])
+    chances = scipy.stats.hypergeom.cdf(stops - 1, len(is_training), len(held_out), held_out[stops - 1])
     return min(1.0, len(stops) * float(chances.min()))
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
+import scipy  # its submodules load on first use, and `stats` takes a second
 from scipy.special import betaincinv
-from scipy.stats import hypergeom
 
 from relfit.core.columns import effective_count
 from relfit.core.level import Level
@@ -46,7 +46,7 @@ def excess_pvalue(larger: Count, smaller: Count) -> float:
     """Fisher's exact test of equal shares, against the first being larger."""
     (hits, misses), (other_hits, other_misses) = larger.in_groups, smaller.in_groups
     total = hits + misses + other_hits + other_misses
-    return float(hypergeom.sf(hits - 1, total, hits + misses, hits + other_hits)) if hits else 1.0
+    return float(scipy.stats.hypergeom.sf(hits - 1, total, hits + misses, hits + other_hits)) if hits else 1.0
 
 
 def share_pvalue(kind: Kind, model: Count, reference: Count, explained: tuple[int, int]) -> float:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from relfit.core.outcomes import Alternative
@@ -77,7 +77,7 @@ def climb(criterion: Criterion, starts: Iterable[Setting], data: Tensor, tunable
         return loss.item(), gradient.nan_to_num(0, 0, 0).numpy(force=True)
 
     options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-4}
-    found = minimize(
+    found = scipy.optimize.minimize(
         loss_and_gradient, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     end = setting_at(torch.tensor(found.x, device=data.device))

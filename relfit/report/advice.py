@@ -1,8 +1,10 @@
-"""The sentences that follow a verdict: its size, what a tie could have found, a gate, and tests that disagree."""
+"""A comparison's verdict, and what follows it: its size, a tie's reach, a gate, and tests that disagree."""
+
+from dataclasses import replace
 
 from relfit.core.sensitivity import POWER, Sensitivity
 from relfit.discrepancies.table import TESTS
-from relfit.report import wording
+from relfit.report import claims, wording
 from relfit.results.comparison import Comparison
 
 
@@ -12,7 +14,7 @@ def after_the_verdict(comparison: Comparison) -> list[str]:
         _disagreement(comparison),
         _tie(comparison),
         pass_or_fail(comparison),
-        _margin(comparison),
+        None if comparison.gate else claims.within_margin(_DISTANCE, comparison.ranking),
         early_stop(comparison),
     ]
     return [sentence for sentence in sentences if sentence]
@@ -60,38 +62,21 @@ def _tie(comparison: Comparison) -> str | None:
 
 
 def _count(ahead: Sensitivity) -> str:
-    assert ahead.count is not None
-    assert ahead.factor is not None
-    step = 10 ** max(0, len(str(ahead.count)) - 2)
-    rounded = -(-ahead.count // step) * step
-    return f"about {rounded:,} samples of each model: {ahead.factor:,.1f} times as many in every set"
+    return f"{claims.rounded_up(ahead.count)} samples of each model: {ahead.factor:,.1f} times as many in every set"
+
+
+_DISTANCE = claims.Words("is", "closer", "closest", "further", lambda share: f"{100 * share:g}%", _count)
+
+
+def verdict(comparison: Comparison) -> str:
+    """One plain sentence."""
+    real = comparison.reference.name
+    words = replace(_DISTANCE, better=f"closer to {real}", best=f"closest to {real}")
+    return claims.verdict(words, comparison.ranking, comparison.pair, echo=" is")
 
 
 def pass_or_fail(comparison: Comparison) -> str | None:
-    gate = comparison.gate
-    if gate is None:
-        return None
-    others = gate.rival if len(comparison.models) == 2 else "every other model"
-    claim = f"closer than {others}" if gate.margin is None else f"at most {100 * gate.margin:g}% further than {others}"
-    if gate.passed:
-        return f"PASS: the data show that {gate.model} is {claim} ({wording.p_equals(gate.test.pvalue)})."
-    if gate.copies:
-        return f"FAIL: {gate.model} copies its training set, and its distance rewards it for that."
-    if gate.is_worse:
-        amount = "" if gate.margin is None else f"more than {100 * gate.margin:g}% "
-        return f"FAIL: {gate.model} is {amount}further than {gate.rival}."
-    reasons = list(gate.test.warnings)
-    if gate.outlook and gate.outlook.factor and gate.outlook.factor > 1:
-        reasons.append(f"If the two were equally good, showing it would take {_count(gate.outlook)}.")
-    return " ".join([f"FAIL: the data do not show that {gate.model} is {claim}.", *reasons])
-
-
-def _margin(comparison: Comparison) -> str | None:
-    ranking = comparison.ranking
-    if ranking.margin is None or comparison.gate is not None:
-        return None
-    who = wording.listing(ranking.within_margin) if ranking.within_margin else "none"
-    return f"The models that are shown to be at most {100 * ranking.margin:g}% further than every other: {who}."
+    return claims.pass_or_fail(_DISTANCE, comparison.gate, len(comparison.models))
 
 
 def early_stop(comparison: Comparison) -> str | None:

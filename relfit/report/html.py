@@ -2,7 +2,7 @@
 
 import base64
 import io
-from functools import cache, partial
+from functools import cache, partial, singledispatch
 from typing import Any
 
 import jinja2
@@ -24,20 +24,39 @@ from relfit.exhibits.model_pair import Exhibits
 from relfit.exhibits.shares import Shares
 from relfit.metrics.catalogue import DISTANCES
 from relfit.metrics.catalogue import label as metric_label
-from relfit.report import advice, fault_wording, plots, tables, wording
+from relfit.report import advice, fault_wording, plots, ratings, tables, wording
 from relfit.report.layout import words_of
 from relfit.results.comparison import Comparison
+from relfit.results.diagnosis import Diagnosis
+from relfit.results.ratings import RatingComparison
 from relfit.results.scores import Scores
 from relfit.training.run_state import RunState
 
 _MOST_CLASSES = 30
 
 
+@singledispatch
 def page_of(result: object) -> str:
-    if isinstance(result, Comparison):
-        return _render("comparison.html", comparison=result, short=tables.ShortNames.of(result.ranking.order))
-    if not isinstance(result, Scores):
-        return _render("diagnosis.html", diagnosis=result)
+    raise NotImplementedError
+
+
+@page_of.register
+def _comparison_page(result: Comparison) -> str:
+    return _render("comparison.html", comparison=result, short=tables.ShortNames.of(result.ranking.order))
+
+
+@page_of.register
+def _diagnosis_page(result: Diagnosis) -> str:
+    return _render("diagnosis.html", diagnosis=result)
+
+
+@page_of.register
+def _ratings_page(result: RatingComparison) -> str:
+    return _render("ratings.html", result=result, ratings=ratings, short=tables.ShortNames.of(result.means))
+
+
+@page_of.register
+def _scores_page(result: Scores) -> str:
     groups = {
         "Distances: lower is better": [metric for metric in result.shown if metric in DISTANCES],
         "Fidelity and variety: higher is better": [metric for metric in result.shown if metric not in DISTANCES],

@@ -79,14 +79,36 @@ def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emph
 
 
 @_as_data_uri
-def gaps(ranking: Ranking, order: Sequence[str], short: Callable[[str], str]) -> Axes:
+def gaps(ranking: Ranking, order: Sequence[str], short: Callable[[str], str], what: str = "distance") -> Axes:
     axes = _rows(list(map(short, order)), 0.9, short(ranking.order[0]))
     for row, name in enumerate(order):
         gap = ranking.gaps.get(name)
         centre, (low, high) = (gap.difference, gap.confidence_interval) if gap and not gap.withheld else (0, (0, 0))
         _interval(axes, row, centre, low, high, Q_COLOUR if name in ranking.best_set else NEUTRAL)
-    axes.set_xlabel("distance behind the best")
+    axes.set_xlabel(f"{what} behind the best")
     axes.xaxis.set_major_locator(MaxNLocator(4))
+    return axes
+
+
+@_as_data_uri
+def leads(differences: np.ndarray, pair: tuple[str, str]) -> Axes:
+    """How many prompts have each difference. Positive ones favour the second of the pair."""
+    axes, distinct = _axes(3.2), np.unique(differences.round(9))
+    reach = float(np.abs(distinct).max()) or 1.0
+    # Marks on a scale get a bar each. Otherwise zero is an edge, so that no bar holds both sides.
+    step = float(np.diff(np.union1d(distinct, [0])).min(initial=reach))
+    is_scale = reach / step <= 20
+    edges = np.arange(-reach - step / 2, reach + step, step) if is_scale else np.linspace(-reach, reach, 31)
+    centres = (edges[1:] + edges[:-1]) / 2
+    colours = [NEUTRAL if abs(each) < 1e-9 * reach else Q_COLOUR if each > 0 else P_COLOUR for each in centres]
+    axes.bar(
+        centres, np.histogram(differences.clip(-reach, reach), edges)[0], 0.9 * (edges[1] - edges[0]), color=colours
+    )
+    axes.axvline(differences.mean(), color=INK, lw=1.2, ls="--")
+    axes.set(xlabel="difference on a prompt; the line is the mean", ylabel="prompts")
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.set_title(_folded(f"← {pair[0]} better", 20), loc="left", color=P_COLOUR, fontsize=11)
+    axes.set_title(_folded(f"{pair[1]} better →", 20), loc="right", color=Q_COLOUR, fontsize=11)
     return axes
 
 

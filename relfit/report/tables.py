@@ -120,7 +120,7 @@ def comparison_for_a_paper(comparison: Comparison) -> Table:
         "The last two columns are of that test.",
         *below_zero(each[key] for each in records for key in keys.values()),
         *filter(None, [advice.early_stop(comparison), wording.copier_caveat(comparison)]),
-        *_warnings(comparison.warnings),
+        *serious_warnings(comparison.warnings),
     ]
     headers = ["Model", "n", *map(wording.test_label, keys), behind, "p-value"]
     return Table(headers, rows, [each["unbeaten"] for each in records], notes)
@@ -158,7 +158,7 @@ def score_notes(found: Scores, short: ShortNames, *, intervals: bool = False) ->
 def scores_for_a_paper(found: Scores) -> Table:
     table = scores(found, ShortNames(), found.shown, intervals=True)
     notes = [f"{wording.scores_heading(found)}.", *score_notes(found, ShortNames(), intervals=True)]
-    notes += ["The unbeaten are in bold."] * bool(found.unbeaten) + _warnings(found.warnings)
+    notes += ["The unbeaten are in bold."] * bool(found.unbeaten) + serious_warnings(found.warnings)
     return Table(table.headers, table.rows, table.bold, notes)
 
 
@@ -178,6 +178,6 @@ def below_zero(values: Iterable[float | None]) -> list[str]:
     return [_BELOW_ZERO] * any(value is not None and value < 0 for value in values)
 
 
-def _warnings(warnings: Iterable[str]) -> list[str]:
+def serious_warnings(warnings: Iterable[str]) -> list[str]:
     """A table travels without the terminal's output."""
     return [f"Warning: {text}" for text in warnings if is_serious(text)]

@@ -6,10 +6,11 @@ from functools import singledispatch
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
-from relfit.report import advice, fault_wording, tables, wording
+from relfit.report import advice, fault_wording, ratings, tables, wording
 from relfit.report.layout import paragraph, text_table
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
+from relfit.results.ratings import RatingComparison
 from relfit.results.scores import Scores
 
 _EXAMPLES = 2
@@ -24,7 +25,7 @@ def text_of(result: object) -> str:
 @text_of.register
 def _comparison_text(comparison: Comparison) -> str:
     short = tables.ShortNames.of(model.name for model in comparison.models)
-    verdict = f"{wording.verdict(comparison).removesuffix('.')} ({wording.evidence(comparison)})."
+    verdict = f"{advice.verdict(comparison).removesuffix('.')} ({wording.evidence(comparison)})."
     parts = [_lines([f"{verdict} {wording.copier_caveat(comparison)}".strip(), *advice.after_the_verdict(comparison)])]
     if len(comparison.models) > 2:
         ranking, (p, q) = tables.ranking(comparison, short), map(short, comparison.pair)
@@ -65,6 +66,19 @@ def _scores_text(scores: Scores) -> str:
     notes = [*short.notes, *tables.score_notes(scores, short), "To choose between models, use `relfit compare`."]
     return "\n\n".join(
         [paragraph(f"{wording.scores_heading(scores)}:"), text_table(table.headers, table.rows), _lines(notes)]
+    )
+
+
+@text_of.register
+def _ratings_text(result: RatingComparison) -> str:
+    table = ratings.table(result, tables.ShortNames.of(result.means))
+    verdict = f"{ratings.verdict(result).removesuffix('.')} ({ratings.evidence(result)})."
+    return "\n\n".join(
+        [
+            _lines([verdict, *ratings.after_the_verdict(result)]),
+            text_table(table.headers, table.rows),
+            _lines(table.notes),
+        ]
     )
 
 

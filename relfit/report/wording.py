@@ -11,7 +11,6 @@ from relfit.discrepancies.table import DISCREPANCIES, find_test
 from relfit.results.comparison import Comparison
 from relfit.results.scores import Scores
 
-_MOST_NAMED = 4
 _MOST_CLASSES = 12
 _PLAIN_POWERS = (-6, 8)  # of ten, between which numbers are written without an exponent
 
@@ -107,21 +106,6 @@ def copier_caveat(comparison: Comparison) -> str:
         return ""
     but = "But " if set(copiers) & set(comparison.ranking.best_set) else ""
     return f"{but}{listing(copiers)} {'copies its' if len(copiers) == 1 else 'copy their'} training set."
-
-
-def verdict(comparison: Comparison) -> str:
-    """One plain sentence."""
-    real, ranking, best = comparison.reference.name, comparison.ranking, comparison.better
-    if len(comparison.models) == 2:
-        if best is not None:
-            return f"{best} is closer to {real} than {ranking.order[1]} is."
-        return "The data do not tell whether {} or {} is closer to {}.".format(*comparison.pair, real)
-    if best is not None:
-        return f"{best} is closer to {real} than every other model."
-    contenders = ranking.best_set
-    if len(contenders) > _MOST_NAMED:
-        return f"The data do not tell which of {len(contenders)} unbeaten models is closest to {real}."
-    return f"The data do not tell which of {listing(contenders)} is closest to {real}."
 
 
 def evidence(comparison: Comparison) -> str:

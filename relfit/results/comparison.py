@@ -65,7 +65,7 @@ class Comparison(Reported):
     @property
     def better(self) -> str | None:
         """The model that is closer to the reference than every other, or None where the data do not tell."""
-        return self.ranking.order[0] if len(self.ranking.best_set) == 1 else None
+        return self.ranking.winner
 
     @property
     def copiers(self) -> list[str]:

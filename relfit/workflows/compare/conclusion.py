@@ -22,9 +22,9 @@ from relfit.exhibits.single_model import collect_faults
 from relfit.exhibits.within_class import comparable_units
 from relfit.results.comparison import Comparison, EarlyStop
 from relfit.results.set_summary import SetSummary
-from relfit.workflows.compare.gate import judge_gate
 from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
+from relfit.workflows.gate import judge_gate
 from relfit.workflows.loading import check_for_copies
 from relfit.workflows.moments import taken_as_exact
 

@@ -9,9 +9,9 @@ from relfit.core.schedule import Schedule
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.standings import Standings
 from relfit.results.comparison import EarlyStop
-from relfit.workflows.compare.gate import judge_gate
 from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
+from relfit.workflows.gate import judge_gate
 from relfit.workflows.loading import Loader
 
 

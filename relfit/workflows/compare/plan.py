@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from feature_extractors import InputError, set_called
+from feature_extractors import InputError
 from relfit.core.inference import check_test_options
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Rng, as_seed
 from relfit.core.validation import no_effect
 from relfit.discrepancies.table import TESTS, find_test
+from relfit.workflows.gate import required_model
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,7 @@ class Plan:
                 f"{decide_by} cannot decide when to stop early, because its bias changes with the number of samples. "
                 f"Let {others} decide."
             )
-        required = None if require is None else set_called(require, sources.models)
-        if required is None and require is not None:
-            raise InputError(f"The required model {require!r} is not one of {', '.join(map(repr, sources.models))}.")
-        return cls(chosen, decide_by, Level(alpha), as_seed(rng), required, margin)
+        return cls(chosen, decide_by, Level(alpha), as_seed(rng), required_model(require, sources.models), margin)
 
     def unused(self, kernel: object, debias: bool) -> tuple[str, ...]:
         """Warnings of the options that none of the tests reads."""

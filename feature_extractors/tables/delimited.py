@@ -1,0 +1,125 @@
+"""CSV and its kin: finding the delimiter and the header, and reading every cell as text."""
+
+import csv
+import io
+import re
+from collections import Counter
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import pandas as pd
+
+from feature_extractors.errors import InputError
+from feature_extractors.tables.cells import NUMBER
+
+_DELIMITERS = "\t;,|"  # in a tie the rarer sign wins, as a comma may be part of a number
+_NO_DELIMITER = "\x1f"
+_HEAD_RECORDS = 200
+_PLAIN = re.compile(r"-?\d+([.,]\d+)?(e[-+]?\d+)?")
+
+
+class _Record(NamedTuple):
+    line: int  # the number of lines before it
+    cells: list[str]
+
+
+def read_delimited(text: str, title: str) -> tuple[pd.DataFrame, str]:
+    """The cells under their headers, and the delimiter."""
+    declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
+    text = "\n" + text[declared.end() :] if declared else text
+    text = re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text  # pasted from a chat
+    heads = {each: _head(text, each) for each in (declared[1] if declared else _DELIMITERS + _NO_DELIMITER)}
+    delimiter = max(heads, key=lambda each: _fitting(heads[each], each))
+    if not heads[delimiter]:
+        raise InputError(f"{title}: is empty.")
+    start, names = _header(heads[delimiter], title)
+    body = text.split("\n", start)[-1]
+    try:
+        cells = pd.read_csv(
+            io.StringIO(body),
+            sep=delimiter,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+            names=range(max(len(each.cells) for each in heads[delimiter])),
+        )
+    except pd.errors.ParserError as error:
+        raise _uneven(title, body, start, delimiter, len(names)) from error
+    if not isinstance(cells.index, pd.RangeIndex) or (cells.iloc[:, len(names) :] != "").any(axis=None):
+        raise _uneven(title, body, start, delimiter, len(names))
+    cells = cells.iloc[:, : len(names)]
+    if names != [""]:  # joined files repeat their header
+        alike = cells[cells[0] == cells.iloc[0, 0]]
+        cells = cells.drop(alike.index[(alike == cells.iloc[0]).all(axis=1)])
+    return cells.set_axis(names, axis=1), delimiter
+
+
+def _head(text: str, delimiter: str) -> list[_Record]:
+    reader, records, line = csv.reader(io.StringIO(text[: 2**20]), delimiter=delimiter, skipinitialspace=True), [], 0
+    with suppress(csv.Error):  # a quote that never closes
+        for cells in islice(reader, _HEAD_RECORDS):
+            records += [_Record(line, [cell.strip() for cell in cells])] * any(map(str.strip, cells))
+            line = reader.line_num
+    return records
+
+
+def _fitting(records: list[_Record], delimiter: str) -> float:
+    """How many records this delimiter explains."""
+    if delimiter == _NO_DELIMITER:
+        return 0.9 + sum(bool(NUMBER.fullmatch(each.cells[0])) for each in records[1:])
+    return max(Counter(len(each.cells) for each in records if len(each.cells) > 1).values(), default=0)
+
+
+def _header(records: list[_Record], title: str) -> tuple[int, list[str]]:
+    """Its line and its names. Titles and comments above it fill fewer of the columns."""
+    filled = [sum(map(bool, each.cells)) for each in records]
+    usual = max(Counter(filled[len(filled) // 2 :]).items(), key=lambda item: item[::-1])[0]
+    width = Counter(len(each.cells) for each in records).most_common(1)[0][0]
+
+    def is_header(place: int) -> bool:
+        cells = records[place].cells
+        if cells[0].startswith("#") and place + 1 < len(records) and not _has_number(records[place + 1].cells):
+            return False
+        if usual == 1:
+            return place + 1 == len(records) or _has_number(cells) or _has_number(records[place + 1].cells)
+        return 2 * (filled[place] + (not cells[0])) > usual and 2 * len(cells) > width
+
+    place = next(filter(is_header, range(len(records))), 0)
+    line, names = records[place]
+    if len(names) == 1:
+        return line, [""] if _has_number(names) else names
+    if _looks_like_data(names, records[place + 1 :]):
+        raise InputError(f"{title}: line {line + 1} looks like data, not like names: {', '.join(names)}. Add a header.")
+    return line, names
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(map(NUMBER.fullmatch, cells))
+
+
+def _looks_like_data(names: list[str], below: list[_Record]) -> bool:
+    """Checkpoints may be named by numbers, but hardly by numbers that are like their own ratings."""
+
+    def fits(column: int) -> bool:
+        cells = [names[column], *(each.cells[column] for each in below if len(each.cells) > column)]
+        own, *values = (float(cell.replace(",", ".")) for cell in cells if _PLAIN.fullmatch(cell))
+        reach = max(values, default=0) - min(values, default=0)
+        return bool(values) and min(values) - reach <= own <= max(values) + reach
+
+    numeric = [column for column, name in enumerate(names) if _PLAIN.fullmatch(name)]
+    return bool(numeric) and all(map(fits, numeric))
+
+
+def _uneven(title: str, body: str, start: int, delimiter: str, width: int) -> InputError:
+    reader, line = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True), start + 1
+    with suppress(csv.Error):
+        for cells in reader:
+            if any(map(str.strip, cells[width:])):
+                return InputError(
+                    f"{title}: line {line:,} has {len(cells)} cells, but the header has {width}. "
+                    f"Put text that holds {delimiter!r} in double quotes."
+                )
+            line = start + reader.line_num + 1
+    return InputError(f"{title}: a quote in line {line:,} is never closed.")

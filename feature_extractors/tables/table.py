@@ -1,0 +1,126 @@
+"""A table from a file or from another library, with its columns found by name and read as text or numbers."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from feature_extractors.arrays import columns_of
+from feature_extractors.errors import InputError, did_you_mean, import_extra
+from feature_extractors.storage.damage import naming_damage
+from feature_extractors.tables import cells
+from feature_extractors.tables.delimited import read_delimited
+from feature_extractors.tables.encodings import decoded
+from feature_extractors.tables.json_tables import read_json
+
+_JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*[-\d"{\[\]])')
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    title: str
+    frame: pd.DataFrame
+    warnings: Sequence[str] = ()
+    decimal_comma: bool = False  # where the numbers themselves leave it open
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def called(self, names: Iterable[str]) -> list[str]:
+        """The columns that have these names, in their order, whatever the case and the signs between words."""
+        own = {plain_name(name): name for name in reversed(self.names)}
+        found = (name if name in self.frame else own.get(plain_name(name)) for name in names)
+        return list(dict.fromkeys(name for name in found if name is not None))
+
+    def column(self, name: object) -> str:
+        if found := self.called([str(name)]):
+            return found[0]
+        raise InputError(
+            f"{self.title}: has no column {str(name)!r}.{did_you_mean(str(name), self.names)} "
+            f"Its columns are {', '.join(self.names)}."
+        )
+
+    def texts(self, name: str) -> np.ndarray:
+        return cells.as_texts(self.frame[name])
+
+    def numbers(self, name: str) -> np.ndarray:
+        try:
+            return cells.as_numbers(self.frame[name], self.decimal_comma)
+        except ValueError as error:
+            raise InputError(f"{self.title}: in the column {name!r}, {error}.") from None
+
+    def is_numeric(self, name: str) -> bool:
+        return cells.is_numeric(self.frame[name])
+
+
+def plain_name(name: str) -> str:
+    """`Prompt ID`, `prompt-id` and `promptId` are all `prompt_id`."""
+    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)).strip("_").casefold()
+
+
+def is_table(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) or columns_of(source) is not None
+
+
+def open_table(source: Any, title: str = "the table") -> Table:
+    """From a path, or from a table of pandas, Polars or Arrow, which is then called `title`."""
+    if not isinstance(source, str | os.PathLike):
+        return _tidy(Table(title, _from_library(source)))
+    path = Path(source).expanduser()
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the table {source}: {error.strerror}.") from None
+    return table_from_bytes(data, str(source))
+
+
+def table_from_bytes(data: bytes, title: str) -> Table:
+    """The content tells the format, whatever the file is called."""
+    if data.startswith(_SPREADSHEETS):
+        raise InputError(f"{title}: is a spreadsheet or an archive. Save the table as CSV.")
+    if data.startswith(b"PAR1"):
+        arrow, parquet = (import_extra(each, "parquet", f"Reading {title}") for each in ("pyarrow", "pyarrow.parquet"))
+        with naming_damage(title):
+            return _tidy(Table(title, _from_library(parquet.read_table(arrow.BufferReader(data)).to_pandas())))
+    text, remarks = decoded(data, title)
+    with naming_damage(title):
+        if _JSON_START.match(text) or title.lower().endswith((".json", ".jsonl", ".ndjson")):
+            return _tidy(Table(title, read_json(text, title), remarks))
+        frame, delimiter = read_delimited(text, title)
+    return _tidy(Table(title, frame, remarks, decimal_comma=delimiter == ";"))
+
+
+def _from_library(table: Any) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame):
+        return pd.DataFrame({name: np.asarray(table[name]) for name in columns_of(table) or ()})
+    if table.index.names == [None]:  # row numbers are no key, but names are
+        is_numbered = pd.api.types.is_integer_dtype(table.index)
+        return table.reset_index(drop=True) if is_numbered else table.reset_index(names="key", allow_duplicates=True)
+    return table.reset_index(drop=set(table.index.names) <= set(table.columns))
+
+
+def _tidy(table: Table) -> Table:
+    """With trimmed names, and without the rows that are empty, or the unnamed columns that are."""
+    frame = table.frame.set_axis(cells.as_texts(pd.Series(list(table.frame.columns), dtype=object)), axis=1)
+    maybe_empty = np.arange(len(frame))
+    for place in range(frame.shape[1]):
+        maybe_empty = maybe_empty[cells.as_texts(frame.iloc[maybe_empty, place]) == ""]
+    used = [bool(name) or any(cells.as_texts(frame.iloc[:, place])) for place, name in enumerate(frame.columns)]
+    frame = frame.iloc[np.delete(np.arange(len(frame)), maybe_empty), np.flatnonzero(used)].reset_index(drop=True)
+    frame.columns = [name or f"unnamed {place}" for place, name in enumerate(frame.columns, 1)]
+    if frame.empty:
+        raise InputError(f"{table.title}: has no rows.")
+    if repeated := [name for name, count in Counter(frame.columns).items() if count > 1]:
+        raise InputError(f"{table.title}: more than one column is called {repeated[0]!r}.")
+    return Table(table.title, frame, table.warnings, table.decimal_comma)

@@ -1,0 +1,106 @@
+"""Mean ratings as Estimates: one rating for each prompt and model, and what may make their tests wrong."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from relfit.core.estimate import Estimate
+from relfit.core.inference import quantile, survives_skew
+from relfit.core.outcomes import Interval, Ranking, RelativeResult
+from relfit.core.sets import Units
+from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Standings
+
+_SKEWED = (
+    "is less sure than its p-value says. The ratings are lopsided, with a few far to the other side, and a sample of "
+    "this size may have missed enough of those to undo it. Rate more prompts."
+)
+
+
+class Rated(NamedTuple):
+    """One model's ratings."""
+
+    values: np.ndarray
+    prompts: np.ndarray | None = None  # each row's, as a number that means the same for all the models
+
+    def by_prompt(self) -> "Rated":
+        """Each prompt once, with the mean of its rows, in the order of their numbers."""
+        if self.prompts is None:
+            return self
+        counts = np.bincount(self.prompts)
+        present = np.flatnonzero(counts)
+        return Rated(np.bincount(self.prompts, self.values)[present] / counts[present], present)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanRatings:
+    models: Mapping[str, Rated]  # by prompt
+    higher_is_better: bool = True
+
+    @property
+    def is_paired(self) -> bool:
+        first, *others = (each.prompts for each in self.models.values())
+        return first is not None and all(each is not None and np.array_equal(first, each) for each in others)
+
+    @property
+    def means(self) -> dict[str, float]:
+        return {name: float(each.values.mean()) for name, each in self.models.items()}
+
+    def measurement(self) -> Measurement:
+        """A model's distance is how far its mean falls short of the best one."""
+        sign = -1 if self.higher_is_better else 1
+        best, resolution = min(sign * mean for mean in self.means.values()), self._resolution()
+        estimates = {
+            name: Estimate.of_mean(name, torch.from_numpy(sign * each.values), self._units(name), resolution)
+            for name, each in self.models.items()
+        }
+        return Measurement({name: each.shifted(-best) for name, each in estimates.items()})
+
+    def interval(self, name: str, alpha: float) -> Interval:
+        """Student's. Ratings of 0 and 1 get Wilson's, which also covers near the ends."""
+        values = self.models[name].values
+        mean, count = float(values.mean()), len(values)
+        if ((values == 0) | (values == 1)).all():
+            weight = quantile(alpha / 2, np.inf) ** 2 / count
+            centre = (mean + weight / 2) / (1 + weight)
+            reach = (weight * mean * (1 - mean) + weight**2 / 4) ** 0.5 / (1 + weight)
+            return Interval(max(0.0, centre - reach), min(1.0, centre + reach))
+        reach = quantile(alpha / 2, count - 1) * float(values.std(ddof=1)) / count**0.5
+        return Interval(mean - reach, mean + reach)
+
+    def _units(self, name: str) -> Units:
+        own = self.models[name].prompts
+        others = (each.prompts for other, each in self.models.items() if other != name and each.prompts is not None)
+        if self.is_paired:
+            return "pairs"
+        return torch.from_numpy(own) if own is not None and any(np.isin(own, each).any() for each in others) else None
+
+    def _resolution(self) -> float:
+        """The smallest step between two ratings. If there is only one, nothing says that steps are finer than 1."""
+        distinct = np.unique(np.concatenate([each.values for each in self.models.values()]))
+        steps = np.diff(distinct)
+        steps = steps[steps > 1e-9 * np.abs(distinct).max()]
+        return float(steps.min()) if len(steps) else 1.0
+
+
+def skew_warnings(standings: Standings, ranking: Ranking, within_margin: Sequence[str] = ()) -> Iterator[str]:
+    """Of the claims that would not survive a long tail: that a model is beaten, or that these are within the margin."""
+
+    def is_sturdy(p: str, q: str, test: RelativeResult, tail: float) -> bool:
+        return test.better == "q" and survives_skew(standings.estimate(p), standings.estimate(q), test, tail)
+
+    # Holm's correction held the k-th strongest claim to α over the number of the others that were left.
+    by_strength = sorted(ranking.pairs, key=lambda pair: ranking.pairs[pair].pvalue)
+    tails = {pair: standings.level.per_claim / 2 / left for left, pair in enumerate(reversed(by_strength), 1)}
+    for name in ranking.order:
+        lost = {pair: test for pair, test in ranking.pairs.items() if pair[0] == name and test.better == "q"}
+        if lost and not any(is_sturdy(*pair, test, tails[pair]) for pair, test in lost.items()):
+            yield f"That {next(iter(lost))[1]} beats {name} {_SKEWED}"
+    for name in within_margin if ranking.margin is not None else ():
+        tests = standings.margin_tests(name, ranking.margin or 0)
+        passed = all(test.better == "q" for test in tests.values())
+        if passed and not all(is_sturdy(rival, name, test, standings.level.per_claim) for rival, test in tests.items()):
+            yield f"That {name} is within the margin {_SKEWED}"

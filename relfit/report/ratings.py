@@ -1,0 +1,124 @@
+"""The sentences and the tables of a comparison of ratings."""
+
+import numpy as np
+
+from relfit.core.sensitivity import POWER
+from relfit.report import claims, wording
+from relfit.report.tables import NONE, ShortNames, Table, serious_warnings
+from relfit.results.ratings import RatingComparison
+
+
+def _words(result: RatingComparison) -> claims.Words:
+    better, worse = ("higher", "lower") if result.higher_is_better else ("lower", "higher")
+    return claims.Words(
+        "is rated",
+        better,
+        better[:-1] + "st",
+        worse,
+        "{:g}".format,
+        lambda ahead: f"{claims.rounded_up(ahead.count)} prompts",
+    )
+
+
+def verdict(result: RatingComparison) -> str:
+    return claims.verdict(_words(result), result.ranking, result.pair)
+
+
+def evidence(result: RatingComparison) -> str:
+    test = "paired t-test" if result.paired else "Welch's t-test"
+    if len(result.models) > 2:
+        return f"{test} on all pairs, family-wise α = {result.alpha:g}"
+    return f"{test}, {wording.p_equals(result.test.pvalue)}"
+
+
+def pass_or_fail(result: RatingComparison) -> str | None:
+    return claims.pass_or_fail(_words(result), result.gate, len(result.models))
+
+
+def after_the_verdict(result: RatingComparison) -> list[str]:
+    margin = None if result.gate else claims.within_margin(_words(result), result.ranking)
+    return [each for each in (_head_to_head(result), _tie(result), pass_or_fail(result), margin) if each]
+
+
+def _head_to_head(result: RatingComparison) -> str | None:
+    if result.leads is None:
+        return None
+    best, runner_up = result.ranking.order[:2]
+    ahead, behind = (float(np.mean(sign * result.leads > 0)) for sign in (1, -1))
+    level = f", and {wording.share(1 - ahead - behind)} are even" * bool((result.leads == 0).any())
+    return "Between the first two, " * (len(result.models) > 2) + (
+        f"{best} wins {wording.share(ahead)} of the {len(result.leads):,} prompts and {runner_up} "
+        f"{wording.share(behind)}{level}."
+    )
+
+
+def _tie(result: RatingComparison) -> str | None:
+    ahead = result.outlook
+    if ahead is None or result.ranking.margin is not None:
+        return None
+    if result.test.stderr < 1e-12 * max(1, *map(abs, result.means.values())):
+        return "{} and {} have the same rating throughout.".format(*result.pair)
+    found = f"These ratings would find a difference of {ahead.detectable:.3g} with {POWER:.0%} power."
+    if ahead.factor is None or ahead.factor <= 1:
+        return found
+    return f"{found} One as large as that seen here, {ahead.difference:.3g}, would take {_words(result).needed(ahead)}."
+
+
+def what_was_read(result: RatingComparison) -> str:
+    rating, key, model = result.columns
+    read = [f"the ratings from the column {rating}"] * bool(rating) + [f"the models from {model}"] * bool(model)
+    source = f"Read {wording.listing(read)}. " if read else "Read each column as a model. " * bool(key)
+    if result.paired:
+        matching = f"Rows were matched by {key}" if key else "Rows were matched by their place or group"
+    else:
+        matching = (
+            f"Prompts were told by {key}, and are not all shared" if key else "Rows were not matched across models"
+        )
+    averaged = ", and those of one prompt averaged" * any(each.count > each.prompts for each in result.models)
+    return f"{source}{matching}{averaged}. {'Higher' if result.higher_is_better else 'Lower'} is better."
+
+
+def table(result: RatingComparison, short: ShortNames) -> Table:
+    records, level = result.to_records(), wording.level(result.alpha)
+    number = wording.numbers([each[key] for each in records for key in ("mean", "mean_low", "mean_high")])
+    gap = wording.numbers([each["behind_best"] for each in records], [each["high"] for each in records])
+    rows = [
+        [
+            short(each["model"]),
+            f"{each['prompts']:,}",
+            "{} [{}, {}]".format(*(number(each[key]) for key in ("mean", "mean_low", "mean_high"))),
+            *[wording.share(each["wins"])] * result.paired,
+            NONE
+            if each["low"] is None
+            else "{} [{}, {}]".format(*(gap(each[key]) for key in ("behind_best", "low", "high"))),
+            wording.pvalue_cell(each["pvalue"]),
+        ]
+        for each in records
+    ]
+    headers = [
+        "Model",
+        "Prompts",
+        f"Mean [{level}]",
+        *["Wins"] * result.paired,
+        f"Behind the best [{level}]",
+        "p-value",
+    ]
+    notes = ["Brackets hold intervals."] + ["A model wins a prompt if it alone is rated best there."] * result.paired
+    return Table(
+        headers, rows, [each["unbeaten"] for each in records], [*short.notes, " ".join(notes), what_was_read(result)]
+    )
+
+
+def table_for_a_paper(result: RatingComparison) -> Table:
+    plain = table(result, ShortNames())
+    notes = [*plain.notes, f"Bold: no other model is shown to be better ({evidence(result)})."]
+    return Table(plain.headers, plain.rows, plain.bold, [*notes, *serious_warnings(result.warnings)])
+
+
+def gaps_table(result: RatingComparison, winner: str, short: ShortNames) -> Table:
+    """The prompts on which one of the first two is furthest ahead of the other."""
+    first_two = result.ranking.order[:2]
+    gaps = [each for each in result.largest_gaps if (each.lead > 0) == (winner == first_two[0])]
+    number = wording.numbers(each.ratings[name] for each in gaps for name in first_two)
+    rows = [[each.prompt or each.key, *(number(each.ratings[name]) for name in first_two)] for each in gaps]
+    return Table(["Prompt", *map(short, first_two)], rows, [False] * len(rows))

@@ -1,0 +1,145 @@
+"""Ratings in, a `RatingComparison` out."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from feature_extractors import InputError
+from relfit.core.caller import isolated, warn
+from relfit.core.level import Level
+from relfit.core.outcomes import Ranking
+from relfit.core.validation import MIN_SAMPLES
+from relfit.discrepancies.ratings import MeanRatings, skew_warnings
+from relfit.discrepancies.standings import Standings
+from relfit.results.gate import Gate
+from relfit.results.ratings import PromptGap, RatedModel, RatingComparison
+from relfit.workflows.gate import judge_gate, required_model
+from relfit.workflows.ratings.columns import Choices
+from relfit.workflows.ratings.matching import Matched, match
+from relfit.workflows.ratings.reading import Reading, read_ratings
+
+_GAPS_LISTED = 10
+
+
+@isolated()
+def compare_ratings(
+    ratings: Any,
+    *,
+    column: str | Sequence[str] | None = None,
+    key: str | None = None,
+    model_column: str | None = None,
+    paired: bool = False,
+    groups: Any = None,
+    higher_is_better: bool = True,
+    require: str | None = None,
+    margin: float | None = None,
+    alpha: float = 0.05,
+) -> RatingComparison:
+    """Test which of two or more models has the best mean rating, such as a CLIP score, a reward or a person's mark.
+
+    For each pair of models, the null hypothesis is that their mean ratings over all possible prompts are equal. Prompts
+    must be independent draws. The rows of one prompt are averaged first, so that each prompt counts once. The test is
+    Student's paired one if the models share their prompts, and otherwise Welch's.
+
+    Args:
+        ratings: By model name, an array, a Series, a DataFrame or the path of a table. Or one table, with a column
+            that names the model, or with a column for each model. An array with two axes has a row for each prompt.
+        column: The column of ratings. Or several, if each is a model. By default, found where that is unambiguous.
+        key: The column that says which rows share a prompt. A Series has its keys in its index, unless that only
+            numbers the rows.
+        model_column: The column that names the model.
+        paired: Whether row i of every model has the same prompt. For ratings without keys.
+        groups: One id for each row, for all the models or by their names. They serve as keys.
+        higher_is_better: False for a loss or a distance.
+        require: The name of a model. `gate.passed` then says whether the data show that it is better than every other.
+        margin: With it, a model needs only to be at most this much worse than every other, in the ratings' own units.
+        alpha: How often equally good models may get a winner.
+
+    Returns:
+        A `RatingComparison`. Print it for a summary; `better` is the winner's name or None.
+
+    Source:
+        Welch, "The Generalization of Student's Problem when Several Different Population Variances are Involved", 1947.
+
+    Example:
+        >>> import numpy, relfit
+        >>> difficulty, noise = numpy.random.default_rng(0).normal(size=(2, 200))
+        >>> relfit.compare_ratings({"old": difficulty, "new": difficulty + noise + 0.5}, paired=True).better
+        'new'
+    """
+    level = Level(alpha)
+    if margin is not None and (isinstance(margin, bool) or not (isinstance(margin, Real) and 0 <= margin < math.inf)):
+        raise InputError(f"margin must be a number of at least 0, in the ratings' own units; got {margin!r}.")
+    named = [] if column is None else column if isinstance(column, list | tuple) else [column]
+    reading = read_ratings(ratings, Choices(tuple(map(str, named)), key, model_column), bool(paired), groups)
+    sources = {str(name): each for name, each in ratings.items()} if isinstance(ratings, Mapping) else reading.models
+    required, matched = required_model(require, sources), match(reading.models, reading.columns.key is not None)
+    rated = MeanRatings(matched.models, higher_is_better)
+    standings = Standings(rated.measurement(), level)
+    ranking = standings.ranking("rating", margin)
+    gate = None if required is None else judge_gate(required, margin, standings, ranking)
+    best, runner_up = ranking.order[:2]
+    merits = {name: each.values * (1 if higher_is_better else -1) for name, each in matched.models.items()}
+    wins = _wins(merits) if rated.is_paired else {}
+    leads = merits[best] - merits[runner_up] if rated.is_paired else None
+    is_tie = len(ranking.best_set) > 1
+    result = RatingComparison(
+        models=[
+            RatedModel(
+                name, matched.row_counts[name], len(merits[name]), mean, rated.interval(name, alpha), wins.get(name)
+            )
+            for name, mean in rated.means.items()
+        ],
+        ranking=ranking,
+        gate=gate,
+        outlook=standings.sensitivity(runner_up, best, among=2 * len(ranking.pairs)) if is_tie else None,
+        leads=leads,
+        largest_gaps=[] if leads is None else _largest_gaps(leads, matched, reading),
+        columns=reading.columns,
+        higher_is_better=bool(higher_is_better),
+        alpha=level.alpha,
+        warnings=[*reading.warnings, *matched.warnings, *_doubts(matched, standings, ranking, gate)],
+    )
+    warn(result.warnings)
+    return result
+
+
+def _wins(merits: Mapping[str, np.ndarray]) -> dict[str, float]:
+    table = np.array(list(merits.values()))
+    on_top = np.isclose(table, table.max(0), rtol=1e-12, atol=0)
+    return dict(zip(merits, (on_top & (on_top.sum(0) == 1)).mean(1).tolist(), strict=True))
+
+
+def _largest_gaps(leads: np.ndarray, matched: Matched, reading: Reading) -> list[PromptGap]:
+    """The best model's largest leads over the runner-up, and then its largest deficits."""
+    prompts = next(iter(matched.models.values())).prompts
+    assert prompts is not None
+    rows = [
+        row
+        for sign in (1, -1)
+        for row in np.argsort(-sign * leads, kind="stable")[:_GAPS_LISTED]
+        if sign * leads[row] > 0
+    ]
+    return [
+        PromptGap(
+            key := str(matched.keys[prompts[row]]),
+            reading.wording.get(key),
+            float(leads[row]),
+            {name: float(each.values[row]) for name, each in matched.models.items()},
+        )
+        for row in rows
+    ]
+
+
+def _doubts(matched: Matched, standings: Standings, ranking: Ranking, gate: Gate | None) -> Iterator[str]:
+    count, name = min((len(each.values), name) for name, each in matched.models.items())
+    if count < MIN_SAMPLES:
+        yield (
+            f"{name} has only {count} prompts. With fewer than {MIN_SAMPLES}, the p-values hold only if the ratings "
+            "are spread like a bell."
+        )
+    else:
+        yield from skew_warnings(standings, ranking, [gate.model] if gate else ranking.within_margin or [])
