@@ -39,6 +39,8 @@ from .networks import Extractor as Extractor
 from .networks import load_extractor as load_extractor
 from .networks.inception import BLOCK_OF_DIMS as BLOCK_OF_DIMS
 from .networks.inception_weights import HASH_PREFIX as HASH_PREFIX
+from .networks.text_encoder import USUAL_TEXT_ENCODER as USUAL_TEXT_ENCODER
+from .networks.text_encoder import TextEncoder as TextEncoder
 from .options import OTHER_SETS as OTHER_SETS
 from .options import EmbedKeywords as EmbedKeywords
 from .options import EmbedOptions as EmbedOptions
@@ -61,10 +63,17 @@ from .runtime.torch_state import float32_by_default as float32_by_default
 from .runtime.torch_state import own_random_state as own_random_state
 from .set_names import set_called as set_called
 from .sources.array_files import ARRAY_KEYS as ARRAY_KEYS
+from .sources.fields import PROMPTS as PROMPTS
+from .sources.fields import Field as Field
+from .sources.fields import Values as Values
+from .sources.fields import as_values as as_values
 from .sources.items import batch_rows as batch_rows
+from .sources.prompt_tables import PromptTable as PromptTable
+from .sources.prompt_tables import prompts_of as prompts_of
 from .sources.sampling import FixedSampling as FixedSampling
 from .sources.sampling import Sampler as Sampler
 from .sources.sampling import as_latent_shape as as_latent_shape
+from .sources.supplies import Supply as Supply
 from .storage.atomic import PathLike as PathLike
 from .storage.atomic import atomic_write as atomic_write
 from .storage.atomic import check_writable as check_writable

@@ -22,6 +22,7 @@ from .metrics.vendi import vendi_score as vendi_score
 from .report.criterion_plot import plot_criterion as plot_criterion
 from .results.comparison import Comparison as Comparison
 from .results.diagnosis import Diagnosis as Diagnosis
+from .results.following import Following as Following
 from .results.ratings import RatingComparison as RatingComparison
 from .results.scores import Scores as Scores
 from .stats.conditional import fscd_test as fscd_test

@@ -1,7 +1,7 @@
 """Real data and GAN samples as features, for the studies. The feature cache makes repeated runs quick."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,9 +14,11 @@ from torch import Tensor
 from torch.nn import functional
 
 import relfit
+from feature_extractors import USUAL_TEXT_ENCODER, EmbedOptions, PromptTable, TextEncoder
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.sources.archives import Zip
 from relfit.demo import lsgan
+from relfit.exhibits.words import words_in
 from scripts.mnist_files import load_mnist
 
 PHOTO_SIDE = 128  # four times CIFAR's own size, and a third of the cost of the network's usual 224
@@ -111,6 +113,26 @@ class Cifake:
 
 
 @dataclass(frozen=True)
+class Captioned:
+    """Flickr8k through DINOv2-small, with five captions for each photograph."""
+
+    features: np.ndarray
+    captions: Sequence[Sequence[str]]
+    vectors: dict[str, np.ndarray]
+
+    def encode(self, texts: Sequence[str]) -> np.ndarray:
+        return np.stack([self.vectors[text] for text in texts])
+
+    @cached_property
+    def words(self) -> list[list[set[str]]]:
+        return [[words_in([text]) for text in own] for own in self.captions]
+
+    def about(self, words: Collection[str], least: int = 2) -> np.ndarray:
+        """Whether at least so many of each photograph's captions have one of these words."""
+        return np.array([sum(not own.isdisjoint(words) for own in each) >= least for each in self.words])
+
+
+@dataclass(frozen=True)
 class Datasets:
     mnist: Path | None
     cifar: Path | None
@@ -120,6 +142,8 @@ class Datasets:
     folders: Sequence[Path] = ()
     monet: Path | None = None
     tifa: Path | None = None
+    flickr: Path | None = None
+    text_to_image: Path | None = None
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -131,6 +155,8 @@ class Datasets:
         parser.add_argument("--folders", type=Path, nargs="*", default=(), help="any folders of images")
         parser.add_argument("--monet", type=Path, help="zip of real/, cyclegan-a/, cyclegan-b/ and undertrained/")
         parser.add_argument("--tifa", type=Path, help="table of the TIFA study's human, clip_score and tifa ratings")
+        parser.add_argument("--flickr", type=Path, help="zip of Flickr8k's photographs in images/, and captions.csv")
+        parser.add_argument("--text-to-image", type=Path, help="zip of drawbench/sd15, drawbench/sd21 and parti/")
 
     @cached_property
     def digits(self) -> Labelled:
@@ -163,6 +189,17 @@ class Datasets:
     @cached_property
     def cifake_dinov2(self) -> Cifake:
         return Cifake("DINOv2-small", required(self.cifake, "--cifake"), {"extractor": "dinov2-small"})
+
+    @cached_property
+    def captioned(self) -> "Captioned":
+        archive = required(self.flickr, "--flickr")
+        images, table = Zip(archive, "images"), PromptTable.read(archive / "captions.csv").prompts
+        captions = [table[name] for name in images.names]
+        texts = list(dict.fromkeys(text for own in captions for text in own))
+        vectors = TextEncoder(USUAL_TEXT_ENCODER, EmbedOptions())(texts)
+        return Captioned(
+            relfit.embed(images, extractor="dinov2-small"), captions, dict(zip(texts, vectors, strict=True))
+        )
 
     def generator(self, epoch: int, run: str = "lsgan") -> torch.nn.Module:
         return lsgan.load_generator(required(self.runs, "--runs") / run / f"epoch{epoch}.safetensors")

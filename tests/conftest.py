@@ -69,12 +69,24 @@ def inception_weights(tmp_path_factory):
     return write_seeded_weights(tmp_path_factory.mktemp("weights") / "seeded.pth")
 
 
-HUB_MODELS = ["facebook/dinov2-small", "microsoft/resnet-50", "google/vit-base-patch16-224", "timm/resnet18.a1_in1k"]
+_WEIGHTS = ["config.json", "model.safetensors"]
+HUB_FILES = {
+    **{
+        name: [*_WEIGHTS, "preprocessor_config.json"]
+        for name in ("facebook/dinov2-small", "microsoft/resnet-50", "google/vit-base-patch16-224")
+    },
+    "timm/resnet18.a1_in1k": _WEIGHTS,
+    "sentence-transformers/all-MiniLM-L6-v2": [
+        *_WEIGHTS,
+        *("modules.json", "1_Pooling/config.json", "sentence_bert_config.json", "config_sentence_transformers.json"),
+        *("tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "vocab.txt"),
+    ],
+}
 _DOWNLOAD = """
 import sys
 from huggingface_hub import hf_hub_download
 for file in sys.argv[1:]:
-    hf_hub_download(*file.rsplit("/", 1))
+    hf_hub_download(*file.split(":"))
 """
 
 
@@ -83,17 +95,13 @@ def hub():
     """Each real model's folder. Another process downloads them, so the tests themselves run without a network."""
     from huggingface_hub import try_to_load_from_cache
 
-    def missing():
-        files = ["config.json", "model.safetensors", "preprocessor_config.json"]
-        wanted = [(name, file) for name in HUB_MODELS for file in files[: 2 if name.startswith("timm/") else 3]]
-        return ["/".join(each) for each in wanted if not isinstance(try_to_load_from_cache(*each), str)]
-
-    if missing():
+    wanted = [(name, file) for name, files in HUB_FILES.items() for file in files]
+    if missing := [":".join(each) for each in wanted if not isinstance(try_to_load_from_cache(*each), str)]:
         online = os.environ | {"HF_HUB_OFFLINE": "0"}
-        run = subprocess.run([sys.executable, "-c", _DOWNLOAD, *missing()], env=online, capture_output=True, text=True)
+        run = subprocess.run([sys.executable, "-c", _DOWNLOAD, *missing], env=online, capture_output=True, text=True)
         if run.returncode:
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"The hub cannot be reached: {run.stderr[-300:]}")
-    return {name: Path(try_to_load_from_cache(name, "config.json")).parent for name in HUB_MODELS}
+    return {name: Path(try_to_load_from_cache(name, "config.json")).parent for name in HUB_FILES}
 
 
 @pytest.fixture

@@ -42,12 +42,23 @@ def test_the_demo_writes_its_reports(demo):
     assert "Too few like these" in (demo / "relfit-demo" / "diagnosis.html").read_text()
 
 
+def write_captions(folder):
+    """The demo's generator takes no prompts, so it follows none of these."""
+    for table, name in [("captions.csv", "real"), ("prompts.csv", "late")]:
+        files = [path.relative_to(folder / name) for path in (folder / name).glob("**/*.png")]
+        rows = (f"{file},digit {file.parent.name or file.stem[-1]} by writer {file.stem[-2]}\n" for file in files)
+        (folder / table).write_text("file,prompt\n" + "".join(rows))
+
+
 @pytest.mark.parametrize(("language", "code"), list(examples()))
-def test_example(language, code, demo, cli, tmp_path, monkeypatch):
+def test_example(language, code, demo, cli, tmp_path, monkeypatch, request):
     for name in ("real", "early", "late"):
         (tmp_path / name).symlink_to(demo / "relfit-demo" / name)
     marks = (f"prompt {row},{row % 7 / 7},{row % 5 / 4}\n" for row in range(200))
     (tmp_path / "ratings.csv").write_text("prompt,early,late\n" + "".join(marks))
+    if "--prompts" in code:
+        request.getfixturevalue("hub")
+        write_captions(tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("RELFIT_CACHE", str(demo / "cache"))
     if language == "python":

@@ -15,7 +15,7 @@ from feature_extractors.identity import Identity
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime
 from feature_extractors.networks.transformers_networks import digest_of, load_model
-from feature_extractors.runtime.processor import can_fuse
+from feature_extractors.runtime.processor import can_fuse, through_linear
 from feature_extractors.runtime.progress import Progress
 
 WIDTHS = {"dinov2-small": 384, "dinov2-base": 768}
@@ -67,7 +67,7 @@ class SmallDinov2(Extractor):
 
 def _through(block: Any, tokens: Tensor, fused: bool, rows: int | None = None) -> Tensor:
     """A block's output for the first `rows` tokens, each of which attends to all."""
-    linear = partial(_linear, fused=fused)
+    linear = partial(through_linear, fused=fused)
     # Their names depend on the release of transformers, and their order does not.
     query, key, value, output = (layer for layer in block.attention.modules() if isinstance(layer, nn.Linear))
     normed = block.norm1(tokens)
@@ -77,11 +77,3 @@ def _through(block: Any, tokens: Tensor, fused: bool, rows: int | None = None) -
     tokens = tokens[:, :rows].addcmul(linear(output, attended), block.layer_scale1.lambda1)
     hidden = linear(block.mlp.fc1, block.norm2(tokens), gelu=True)
     return tokens.addcmul_(linear(block.mlp.fc2, hidden), block.layer_scale2.lambda1)
-
-
-def _linear(layer: nn.Linear, tokens: Tensor, *, fused: bool, gelu: bool = False) -> Tensor:
-    """Torch gives products to MKL, which on AMD processors runs at half the speed of oneDNN."""
-    if fused:
-        after, method = ("gelu", "none") if gelu else ("none", "")
-        return torch.ops.mkldnn._linear_pointwise(tokens.contiguous(), layer.weight, layer.bias, after, [], method)
-    return functional.gelu(layer(tokens)) if gelu else layer(tokens)

@@ -1,6 +1,8 @@
 """What this machine's processor can do, as far as torch makes use of it."""
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
 
 _FUSED = ("_convolution_pointwise", "_reorder_convolution_weight", "_linear_pointwise")
 
@@ -18,6 +20,14 @@ def can_fuse(device: torch.device, dtype: torch.dtype) -> bool:
     if not all(hasattr(torch.ops.mkldnn, name) for name in _FUSED):
         return False
     return dtype == torch.float32 or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
+
+
+def through_linear(layer: nn.Linear, rows: Tensor, *, fused: bool = True, gelu: bool = False) -> Tensor:
+    """Torch gives products to MKL, which on AMD processors runs at half the speed of oneDNN."""
+    if fused:
+        after, method = ("gelu", "none") if gelu else ("none", "")
+        return torch.ops.mkldnn._linear_pointwise(rows.contiguous(), layer.weight, layer.bias, after, [], method)
+    return functional.gelu(layer(rows)) if gelu else layer(rows)
 
 
 def emulates(dtype: torch.dtype) -> bool:

@@ -1,49 +1,64 @@
 """Image files inside zip and tar archives, read in place."""
 
 import posixpath
+import re
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
-from functools import partial
 from pathlib import Path
 from typing import Generic, TypeVar
 
 from feature_extractors.errors import InputError, UnreadableImage
-from feature_extractors.sources.base import MAX_FILE_BYTES, ImageSource, Payload, has_image_suffix, is_hidden, too_large
+from feature_extractors.sources.base import MAX_FILE_BYTES, ImageFiles, Payload, has_image_suffix, is_hidden, too_large
 from feature_extractors.sources.listing import find_labels_file, no_images, passed_over, read_labels
 from feature_extractors.storage.damage import DAMAGE, naming_damage
 
 Member = TypeVar("Member")
+Key = TypeVar("Key")
 
 
-class _Archive(ImageSource, Generic[Member]):
+class _Archive(ImageFiles, Generic[Member]):
     """`inside` picks some of the members: those below a folder, or those that match a pattern."""
 
-    def _choose_images(
-        self, listing: Iterable[tuple[str, int, Member]], inside: str, read: Callable[[Member], bytes]
-    ) -> None:
+    @abstractmethod
+    def _read_members(self, members: Mapping[Key, Member]) -> Iterator[tuple[Key, Payload]]: ...
+
+    def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
+        return self._read_members({row: self._members[row] for row in rows})
+
+    def beside(self, names: Collection[str]) -> Mapping[str, bytes]:
+        members = {name: self._others[name] for name in names if name in self._others}
+        return {name: data for name, data in self._read_members(members) if isinstance(data, bytes)} if members else {}
+
+    def _choose_images(self, listing: Iterable[tuple[str, int, Member]], inside: str) -> None:
         """In sorted order. Of two members with one name the later wins, as it does on unpacking."""
-        images: dict[str, tuple[Member, int]] = {}
-        others: dict[str, tuple[Member, int]] = {}
+        images: dict[str, Member] = {}
+        others: list[str] = []
+        self._others: dict[str, Member] = {}  # with those that a pattern leaves out, such as captions
         for stored_name, size, member in listing:
             name = posixpath.normpath(stored_name.replace("\\", "/")).lstrip("/")
             if stored_name.endswith(("/", "\\")) or any(is_hidden(part) for part in name.split("/") if part != ".."):
                 continue
-            if name.startswith(f"{inside}/"):
-                name = name[len(inside) + 1 :]
-            elif inside and not fnmatchcase(name, inside):
-                continue
-            if size > MAX_FILE_BYTES and has_image_suffix(name):
+            is_below = not inside or name.startswith(f"{inside}/")
+            name = name.removeprefix(f"{inside}/")
+            is_picked = is_below or fnmatchcase(name, inside)
+            if not has_image_suffix(name):
+                others += [name] * is_picked
+                if size <= MAX_FILE_BYTES and (is_below or re.search(r"[*?[]", inside)):
+                    self._others[name] = member
+            elif is_picked and size > MAX_FILE_BYTES:
                 raise InputError(f"{self.title}: cannot read {name}: {too_large(size)}.")
-            (images if has_image_suffix(name) else others)[name] = member, size
+            elif is_picked:
+                images[name] = member
         if not images:
-            raise no_images(self.title, list(others))
+            raise no_images(self.title, others)
         self.names = sorted(images)
-        self._members = [images[name][0] for name in self.names]
-        self.warnings = passed_over(self.title, self.names, list(others))
-        if (file := find_labels_file(others)) and others[file][1] <= MAX_FILE_BYTES:
-            self.classes, warnings = read_labels(self.title, file, read(others[file][0]), self.names)
+        self._members = [images[name] for name in self.names]
+        self.warnings = passed_over(self.title, self.names, others)
+        if (file := find_labels_file(others)) and (content := self.beside([file]).get(file)) is not None:
+            self.classes, warnings = read_labels(self.title, file, content, self.names)
             self.warnings += warnings
 
 
@@ -51,27 +66,25 @@ class Zip(_Archive[zipfile.ZipInfo]):
     def __init__(self, path: Path, inside: str = "") -> None:
         self.title, self.path, self._file = str(path / inside), path.resolve() / inside, path.resolve()
         with naming_damage(path), zipfile.ZipFile(path) as archive:
-            self._choose_images(
-                ((info.filename, info.file_size, info) for info in archive.infolist()), inside, archive.read
-            )
+            self._choose_images(((info.filename, info.file_size, info) for info in archive.infolist()), inside)
 
-    def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
+    def _read_members(self, members: Mapping[Key, zipfile.ZipInfo]) -> Iterator[tuple[Key, Payload]]:
         with naming_damage(self.title), zipfile.ZipFile(self._file) as archive:
-            for row in rows:
+            for key, info in members.items():
                 payload: Payload
                 try:
-                    with archive.open(self._members[row]) as member:
-                        payload = member.read(self._members[row].file_size)  # bounded, should the size lie
+                    with archive.open(info) as member:
+                        payload = member.read(info.file_size)  # bounded, should the size lie
                 except DAMAGE as error:
                     payload = UnreadableImage(str(error))
-                yield row, payload
+                yield key, payload
 
 
 class Tar(_Archive[tuple[int, int]]):
     def __init__(self, path: Path, inside: str = "") -> None:
         self.title, self.path, self._file = str(path / inside), path.resolve() / inside, path.resolve()
         with naming_damage(path), tarfile.open(path) as archive:
-            self._choose_images(_tar_listing(archive), inside, partial(_read_extent, archive))
+            self._choose_images(_tar_listing(archive), inside)
             # tarfile takes a cut or a damaged header for the end. A whole archive ends in zeros.
             archive.fileobj.seek(archive.offset)
             if archive.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
@@ -79,19 +92,15 @@ class Tar(_Archive[tuple[int, int]]):
             while archive.fileobj.read(2**20):  # a compressed stream checks its checksum at the end
                 pass
 
-    def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
+    def _read_members(self, members: Mapping[Key, tuple[int, int]]) -> Iterator[tuple[Key, Payload]]:
         with naming_damage(self.title), tarfile.open(self._file) as archive:
             # Stored order: seeking backwards in a compressed stream starts it again.
-            for row in sorted(rows, key=self._members.__getitem__):
-                yield row, _read_extent(archive, self._members[row])
+            for key, (start, size) in sorted(members.items(), key=lambda item: item[1]):
+                archive.fileobj.seek(start)
+                yield key, archive.fileobj.read(size)
 
     def first_rows(self, count: int) -> Sequence[int]:
         return sorted(sorted(range(len(self)), key=self._members.__getitem__)[:count])
-
-
-def _read_extent(archive: tarfile.TarFile, extent: tuple[int, int]) -> bytes:
-    archive.fileobj.seek(extent[0])
-    return archive.fileobj.read(extent[1])
 
 
 def _tar_listing(archive: tarfile.TarFile) -> Iterator[tuple[str, int, tuple[int, int]]]:

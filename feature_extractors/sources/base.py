@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from feature_extractors.images.pixel_values import (
     to_picture,
 )
 from feature_extractors.images.tone import GLANCE
+from feature_extractors.sources.fields import PROMPTS, Field, Kind, fields_beside, fullest, prompt_in_png
 
 MAX_FILE_BYTES = 2**29  # 512 MiB, for an image file or an archive member
 
@@ -48,6 +49,10 @@ class ImageSource(ABC):
     def locate(self, row: int) -> str:
         return f"{self.title}/{self.names[row]}"
 
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        """What the source says of each of the ascending `rows`, if it says anything."""
+        return None
+
     def pictures(self, rows: Sequence[int]) -> dict[int, np.ndarray]:
         """Those of the rows that can be read."""
         return dict(self.readable_pictures(sorted(set(rows))))
@@ -63,6 +68,23 @@ class ImageSource(ABC):
     def first_rows(self, count: int) -> Sequence[int]:
         """Those that are quickest to read, in ascending order."""
         return range(min(count, len(self)))
+
+
+class ImageFiles(ImageSource):
+    """Images with names of their own, and other files beside them."""
+
+    @abstractmethod
+    def beside(self, names: Collection[str]) -> Mapping[str, bytes]:
+        """The contents of those files that exist."""
+
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        def candidates() -> Iterator[Field]:
+            yield from fields_beside(kind, self.title, [self.names[row] for row in rows], self.beside)
+            if kind == PROMPTS:
+                found = {row: prompt_in_png(payload) for row, payload in self.read(rows)}
+                yield Field("the text in each PNG", [found[row] for row in rows])
+
+        return fullest(candidates())
 
 
 class ArraySource(ImageSource):

@@ -3,6 +3,7 @@
 import io
 import tempfile
 import weakref
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import nullcontext, suppress
 from itertools import chain, islice
@@ -19,8 +20,10 @@ from feature_extractors.images.smoothness import is_grey_image
 from feature_extractors.images.tone import GLANCE
 from feature_extractors.runtime.torch_state import own_random_state
 from feature_extractors.sources.base import ArraySource, ImageSource, opacity_warning
+from feature_extractors.sources.fields import PROMPTS, Field, Kind, Values, as_values
 from feature_extractors.sources.items import (
     batch_rows,
+    cell_in,
     content,
     field_of,
     is_like_things,
@@ -38,14 +41,15 @@ def open_iterable(source: Any, title: str, value_range: GivenRange | None) -> Im
         return Indexed(source, title, value_range)
     warnings: list[str] = []
     labels: list[str] = []
-    rows = _stream_rows(source, title, warnings, labels)
+    prompts: list[Values] = []
+    rows = _stream_rows(source, title, warnings, labels, prompts)
     first = next(rows, None)
     if first is None:
         raise InputError(f"{title}: yields no images.")
     if first.ndim > 1:
         spooled = Spooled(chain([first], rows), title, value_range)
         spooled.warnings = [*spooled.warnings, *warnings]
-        spooled.classes = _as_classes(labels, len(spooled))
+        spooled.classes, spooled.prompts = _as_classes(labels, len(spooled)), prompts
         return spooled
     vectors = [first.copy(), *(each.copy() for each in rows)]  # the stream may reuse its buffer
     if len({vector.shape for vector in vectors}) > 1:
@@ -77,6 +81,9 @@ class Indexed(ArraySource):
                     self._labels[row] = labels[0]
                 yield sample_array(item, f"{self.title}, item {row}")
 
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        return field_of_items(self._items, kind, rows)
+
     @property
     def classes(self) -> Sequence[str] | None:  # type: ignore[override]
         """Known once every item has been read."""
@@ -89,6 +96,8 @@ class Spooled(ArraySource):
     It may be shuffled or not repeatable, yet its range must be known before the first image is embedded,
     and the report wants some of its images afterwards.
     """
+
+    prompts: Sequence[Values] = ()  # as they went by
 
     def __init__(self, images: Iterable[np.ndarray], title: str, value_range: GivenRange | None) -> None:
         self._spool = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY)  # noqa: SIM115
@@ -112,6 +121,20 @@ class Spooled(ArraySource):
         for row in rows:
             self._spool.seek(self._offsets[row])
             yield np.load(io.BytesIO(self._spool.read(self._offsets[row + 1] - self._offsets[row])))
+
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        return (
+            Field("its items", [self.prompts[row] for row in rows]) if kind == PROMPTS and any(self.prompts) else None
+        )
+
+
+def field_of_items(items: Any, kind: Kind, rows: Sequence[int]) -> Field | None:
+    if (column := kind.among(getattr(items, "column_names", ()))) is not None:  # without decoding any image
+        cells = list(items.with_format(None)[column])
+        return Field(f"the column {column}", [as_values(cells[row]) for row in rows])
+    with own_random_state():
+        values = [as_values(cell_in(items[row], kind)) for row in rows]
+    return Field("its items", values) if any(values) else None
 
 
 def _as_classes(labels: list[str], count: int) -> list[str] | None:
@@ -154,12 +177,16 @@ def _yields_batches(source: Any) -> bool | None:
     return False if _is_indexed(source) and not isinstance(source, list | tuple) else None
 
 
-def _stream_rows(source: Any, title: str, warnings: list[str], labels: list[str]) -> Iterator[np.ndarray]:
+def _stream_rows(
+    source: Any, title: str, warnings: list[str], labels: list[str], prompts: list[Values]
+) -> Iterator[np.ndarray]:
     """One array for each image or feature vector, whether the source yields them singly or in batches."""
     item_count = row_count = 0
+    texts: deque[Any] = deque()
 
     def noting_labels(item: Any) -> Any:
         labels.extend(labels_in(item) or ())
+        texts.append(cell_in(item, PROMPTS))
         return item
 
     # Starting a DataLoader draws from the global generator. A plain iterator's draws are its author's own.
@@ -167,8 +194,18 @@ def _stream_rows(source: Any, title: str, warnings: list[str], labels: list[str]
         items = (source[row] for row in range(len(source))) if _is_indexed(source) else iter(source)
         for rows in _batches(source, map(noting_labels, items), title, warnings):
             item_count, row_count = item_count + 1, row_count + len(rows)
+            prompts += _for_each_row(texts.popleft(), len(rows))
             yield from rows
     _check_count(source, title, item_count, row_count, warnings)
+
+
+def _for_each_row(cell: Any, count: int) -> list[Values]:
+    """A loader turns several captions an image into one list for each caption's place."""
+    if count == 1 or not isinstance(cell, list | tuple):
+        return [as_values(cell)] * count
+    if isinstance(cell, list) and all(isinstance(each, tuple) and len(each) == count for each in cell):
+        cell = list(zip(*cell, strict=True))
+    return list(map(as_values, cell)) if len(cell) == count else [()] * count
 
 
 def _batches(source: Any, items: Iterator[Any], title: str, warnings: list[str]) -> Iterator[list[np.ndarray]]:

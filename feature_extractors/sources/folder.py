@@ -3,18 +3,18 @@
 import os
 import stat
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from feature_extractors.errors import InputError, UnreadableImage
-from feature_extractors.sources.base import MAX_FILE_BYTES, ImageSource, Payload, has_image_suffix, is_hidden, too_large
+from feature_extractors.sources.base import MAX_FILE_BYTES, ImageFiles, Payload, has_image_suffix, is_hidden, too_large
 from feature_extractors.sources.listing import find_labels_file, passed_over, read_labels
 
 # Without O_NONBLOCK, opening a named pipe would wait for ever.
 _READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
 
-class Files(ImageSource):
+class Files(ImageFiles):
     """Image files below one folder."""
 
     def __init__(self, title: str, root: Path, names: Sequence[str]) -> None:
@@ -23,6 +23,9 @@ class Files(ImageSource):
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
         for row in rows:
             yield row, read_file(f"{self.path}/{self.names[row]}")
+
+    def beside(self, names: Collection[str]) -> Mapping[str, bytes]:
+        return {name: data for name in names if isinstance(data := read_file(f"{self.path}/{name}"), bytes)}
 
     def locate(self, row: int) -> str:
         return f"{self.title if Path(self.title).is_dir() else self.path}/{self.names[row]}"

@@ -11,6 +11,7 @@ from PIL import Image
 from feature_extractors.arrays import is_array, to_numpy
 from feature_extractors.errors import InputError, UnreadableImage
 from feature_extractors.images.decode import pillow_values, stored_values
+from feature_extractors.sources.fields import Kind
 from feature_extractors.sources.folder import read_file
 
 IMAGE_KEYS = ("image", "images", "img", "pixel_values", "jpg", "jpeg", "png", "webp", "input", "sample", "features")
@@ -116,3 +117,17 @@ def labels_in(item: Any) -> list[str] | None:
 def _label(value: Any) -> list[str] | None:
     value = value.item() if getattr(value, "ndim", None) == 0 else value
     return [str(int(value))] if isinstance(value, int) else [value] if isinstance(value, str) else None
+
+
+def cell_in(item: Any, kind: Kind) -> Any:
+    """What a record has beside its image, or a batch of records beside its images."""
+    if isinstance(item, Mapping):
+        return item.get(kind.among(item))
+    if isinstance(item, tuple | list) and item and isinstance(item[0], tuple | Mapping) and is_like_things(item):
+        return [cell_in(record, kind) for record in item]
+    texts = (each for each in item[1:] if _is_text(each)) if isinstance(item, tuple | list) else iter(())
+    return next(texts, None) if not _is_text(item) else None
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, tuple | list) and bool(value) and all(map(_is_text, value)))

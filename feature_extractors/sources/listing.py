@@ -4,10 +4,10 @@ import json
 import posixpath
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from unicodedata import normalize
 
 from feature_extractors.errors import Caveat, InputError, as_remark
 from feature_extractors.images.decode import SUFFIXES
+from feature_extractors.sources.fields import spelling
 
 LABELS_FILE = "dataset.json"
 ARCHIVE_SUFFIXES = (".tar", ".tgz", ".tbz2", ".txz", ".tar.gz", ".tar.bz2", ".tar.xz", ".zip")
@@ -109,16 +109,11 @@ def read_labels(title: str, file: str, content: bytes, names: Sequence[str]) -> 
         if not isinstance(stored, dict) or "labels" not in stored:
             return None, []
         folder = posixpath.dirname(file)
-        labels = {_spelling(posixpath.join(folder, name)): label for name, label in stored["labels"] or ()}
+        labels = {spelling(posixpath.join(folder, name)): label for name, label in stored["labels"] or ()}
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
         return [], [as_remark(f"{title}: {file} cannot be read ({error}), so the set has no classes.")]
     if not labels or not all(isinstance(label, int | str) for label in labels.values()):  # none, or camera poses
         return [], []
-    if missing := [name for name in names if _spelling(name) not in labels]:
+    if missing := [name for name in names if spelling(name) not in labels]:
         return [], [as_remark(f"{title}: {file} has no label for {missing[0]}, so the set has no classes.")]
-    return [str(labels[_spelling(name)]) for name in names], []
-
-
-def _spelling(name: str) -> str:
-    """One for all systems: Windows has its own separator, and macOS stores accents apart from their letters."""
-    return normalize("NFC", name.replace("\\", "/"))
+    return [str(labels[spelling(name)]) for name in names], []

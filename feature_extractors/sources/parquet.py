@@ -15,6 +15,7 @@ from feature_extractors.errors import (
 )
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.sources.base import ImageSource, Payload, row_names, rows_by_part
+from feature_extractors.sources.fields import Field, Kind, as_values
 from feature_extractors.sources.items import IMAGE_KEYS
 from feature_extractors.storage.damage import naming_damage
 
@@ -60,6 +61,13 @@ class Parquet(ImageSource):
                         value = cell.as_py()
                         data = value.get("bytes") if isinstance(value, dict) else value
                         yield start + row, data or UnreadableImage("the row holds no image data")
+
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        with naming_damage(self.title), _reader(self._file) as file:
+            if (column := kind.among(file.schema_arrow.names)) is None:
+                return None
+            cells = file.read([column]).column(0).take(list(rows)).to_pylist()
+        return Field(f"the column {column}", list(map(as_values, cells)))
 
 
 def _reader(path: Path) -> Any:

@@ -11,6 +11,7 @@ from feature_extractors.images.headers import is_deep_png, is_tiff
 from feature_extractors.images.pixel_values import GivenRange, ValueRange, fits, format_range, to_bytes
 from feature_extractors.images.tone import GLANCE
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture
+from feature_extractors.sources.fields import Field, Kind
 
 
 class Rescaled(ImageSource):
@@ -31,6 +32,9 @@ class Rescaled(ImageSource):
                 yield row, self._rescaled(payload)
             except UnreadableImage as error:
                 yield row, error
+
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        return self._inner.field(kind, rows)
 
     def locate(self, row: int) -> str:
         return self._inner.locate(row)

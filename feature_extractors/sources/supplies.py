@@ -3,18 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch.utils.data import Dataset, Subset
 
+from feature_extractors.errors import InputError
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.pixel_values import GivenRange
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource, Payload, row_names
-from feature_extractors.sources.datasets import is_indexed_images
+from feature_extractors.sources.datasets import field_of_items, is_indexed_images
 from feature_extractors.sources.detection import Opened, open_source
+from feature_extractors.sources.fields import Field, Kind
 from feature_extractors.sources.sampling import Sampler
 
 
@@ -46,6 +49,15 @@ class Supply(ABC):
         self._given[rows] = True
         return Part(self._open(rows), None if len(rows) == self.count else rows)
 
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        """As `ImageSource.field`."""
+        return self.whole.field(kind, rows) if isinstance(self.whole, ImageSource) else None
+
+    @property
+    def folder(self) -> Path | None:
+        """Where its images are, or were when they were embedded."""
+        return self.whole.origin if isinstance(self.whole, FeatureSet) else getattr(self.whole, "path", None)
+
     def _rounded_up(self, rows: np.ndarray) -> np.ndarray:
         return rows
 
@@ -73,6 +85,17 @@ class _Features(Supply):
     @cached_property
     def names(self) -> Sequence[str]:
         return self.whole.source_names()
+
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        """That of the images behind a feature file, if they are still there."""
+        try:
+            images = self.folder and open_source(self.folder, str(self.folder))
+        except InputError:
+            return None
+        if not isinstance(images, ImageSource) or not (field := images.field(kind, range(len(images)))):
+            return None
+        by_name = dict(zip(images.names, field.values, strict=True))
+        return Field(f"{field.origin}, in {self.folder}", [by_name.get(self.names[row], ()) for row in rows])
 
     def _rounded_up(self, rows: np.ndarray) -> np.ndarray:
         return np.arange(self.count)
@@ -110,6 +133,9 @@ class _Items(_Numbers):
     def __init__(self, dataset: Any, title: str, value_range: GivenRange | None) -> None:
         super().__init__(len(dataset), title, value_range)
         self._dataset = dataset
+
+    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+        return field_of_items(self._dataset, kind, rows)
 
     def _open(self, rows: np.ndarray) -> Opened:
         return self._read(self._dataset if len(rows) == self.count else Subset(self._dataset, rows.tolist()))

@@ -10,7 +10,8 @@ from feature_extractors.errors import InputError
 
 def read_json(text: str, title: str) -> pd.DataFrame:
     try:
-        return _frame(json.loads(text), title)
+        value = json.loads(text)
+        return _frame([value] if isinstance(value, dict) and title.endswith(".jsonl") else value, title)
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
             raise InputError(f"{title}: line {error.lineno:,} is not valid JSON ({error.msg}).") from None
@@ -32,6 +33,11 @@ def _frame(value: Any, title: str) -> pd.DataFrame:
     if isinstance(value, dict) and value:
         lists = {key: each for key, each in value.items() if isinstance(each, list)}
         records = [each for each in lists.values() if each and isinstance(each[0], dict)]
+        if {"images", "annotations"} <= lists.keys():  # COCO's captions
+            files = {image.get("id"): image.get("file_name") for image in value["images"]}
+            return _frame(
+                [each | {"file_name": files.get(each.get("image_id"))} for each in value["annotations"]], title
+            )
         if {"columns", "data"} <= lists.keys():
             return pd.DataFrame(value["data"], columns=value["columns"], dtype=object)
         if len(records) == 1:

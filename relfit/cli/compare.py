@@ -34,6 +34,9 @@ def compare(
     ] = False,
     group_by: shared.GroupBy = None,
     by_class: shared.ByClass = False,
+    prompts: shared.Prompts = False,
+    prompts_from: shared.PromptsFrom = None,
+    text_encoder: shared.TextEncoder = None,
     require: Annotated[
         str | None, typer.Option(metavar="MODEL", help="Exit with 1 unless this model is shown to be the closest.")
     ] = None,
@@ -65,7 +68,7 @@ def compare(
     from relfit.report.advice import pass_or_fail
 
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_output(report, [reference, *models, train], processes)
+        shared.check_output(report, [reference, *models, train, *(prompts_from or ())], processes)
         comparison = relfit.compare(
             *shared.named_paths(reference, models),
             train=train,
@@ -74,6 +77,8 @@ def compare(
             paired="all" if paired_reference else "models" if paired else None,
             groups=group_by,
             labels="folders" if by_class else None,
+            prompts=prompts_from or prompts,
+            text_encoder=text_encoder,
             require=require,
             margin=margin,
             stop_early=stop_early,

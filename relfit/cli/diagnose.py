@@ -22,6 +22,9 @@ def diagnose(
     train: shared.Train = None,
     group_by: shared.GroupBy = None,
     by_class: shared.ByClass = False,
+    prompts: shared.Prompts = False,
+    prompts_from: shared.PromptsFrom = None,
+    text_encoder: shared.TextEncoder = None,
     json: shared.Json = False,
     alpha: Annotated[float, typer.Option(help="How often a perfect model may be blamed, in each part.")] = 0.05,
     seed: shared.Seed = 0,
@@ -30,8 +33,9 @@ def diagnose(
     """Find what one model makes too few or too many of, and whether it copies its training set."""
     named, real = shared.named_paths(reference, [model])
     choices: dict[str, Any] = {"train": train, "groups": group_by, "labels": "folders" if by_class else None}
+    choices |= {"prompts": prompts_from or prompts, "text_encoder": text_encoder}
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_output(report, [reference, model, train], processes)
+        shared.check_output(report, [reference, model, train, *(prompts_from or ())], processes)
         diagnosis = relfit.diagnose(Named(*named.popitem()), real, alpha=alpha, rng=seed, **choices, **vars(options))
     if processes.is_main:
         shared.show(diagnosis, shared.output_format(None, json), report)

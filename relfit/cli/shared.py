@@ -43,6 +43,16 @@ GroupBy = Annotated[
     typer.Option(metavar="REGEX", help="Its first bracket picks each file's prompt, video or patient from the path."),
 ]
 ByClass = Annotated[bool, typer.Option("--by-class", help="Hold each class sub-folder against the reference's own.")]
+Prompts = Annotated[
+    bool, typer.Option("--prompts", help="Also test whether the images follow their prompts, which lie beside them.")
+]
+PromptsFrom = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="TABLE", help="The same, with a table of file names and prompts, or COCO's. Repeatable."),
+]
+TextEncoder = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A sentence-transformers model; by default all-MiniLM-L6-v2.")
+]
 SingleProcess = Annotated[
     bool, typer.Option("--single-process", help="Work alone, even with torchrun's variables in the environment.")
 ]

@@ -61,6 +61,11 @@ class Sets(Generic[T]):
         return self.columns.get("labels", {})
 
     @property
+    def prompts(self) -> Column:
+        """Each row's prompt or captions, as a tuple, for all the sets or for none."""
+        return self.columns.get("prompts", {})
+
+    @property
     def all(self) -> list[T]:
         return list(self.named.values())
 

@@ -119,17 +119,19 @@ def variance_if_skewed(difference: Estimate) -> float:
     """The variance of a difference of means if its rows' long tail were as well filled as the null would have it.
 
     A sample that lacks the rare large values has too small a mean and too small a variance at once. The variance is
-    followed back to the null along its regression on the mean, for a skewness that is one standard error larger than
+    followed back to the null along its regression on the mean, for a skewness that is 1.5 standard errors larger than
     the sample's own, since such a sample understates that too.
     """
     totals, plain = _totals(merged_pairs(difference)), variance_at_null(difference)
     spread = float(totals.square().sum()) or 1.0
     if not difference.is_linked and (sizes := [len(each.rows) for each in difference.models if each.rows.var() == 0]):
         plain += max(float(each.rows.var()) for each in difference.models) / min(sizes)  # it shows no tail at all
+    if difference.least_variance and difference.resolution:  # on a grid, one more prompt that differs
+        plain += (difference.resolution / difference.count) ** 2
     against = -math.copysign(1, float(difference.value)) * totals.pow(3)
     if float(against.sum()) <= 0:
         return plain
-    skew = float(against.sum() + against.square().sum().sqrt()) / spread
+    skew = float(against.sum() + 1.5 * against.square().sum().sqrt()) / spread
     return plain + skew * min(abs(float(difference.value)), _EXTRAPOLATION_REACH * plain**0.5)
 
 

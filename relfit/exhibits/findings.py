@@ -14,6 +14,7 @@ from relfit.core.splits import Shuffle
 from relfit.exhibits.pictures import SetImage, set_images
 from relfit.exhibits.shares import Count, Kind, Shares, share_pvalue
 from relfit.exhibits.within_class import comparable_units, matched_split, viewed
+from relfit.exhibits.words import distinctive_words
 from relfit.locations.regions import assign, find_regions
 
 MIN_FINDING_SAMPLES = 50
@@ -29,6 +30,7 @@ class Finding(Shares):
     images: Sequence[SetImage]
     labels: Sequence[str] = ()  # if the fault is that each image looks like another class than this one, its label
     mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
+    words: Sequence[str] = ()  # that set the prompts of those images apart
 
     @property
     def off_label(self) -> bool:
@@ -37,6 +39,7 @@ class Finding(Shares):
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {
             "mostly": self.mostly,
+            "words": list(self.words),
             "off_label": self.off_label,
             "images": [image.to_dict() for image in self.images],
         }
@@ -83,7 +86,8 @@ def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Le
         members = test_rows[name][inside][nearest].tolist()
         images = set_images(name, sets.named[name], members[:IMAGES_SHOWN])
         mostly = _majority(sets.named[name].labels, members)
-        findings.append(Finding.tested(kind, pvalue, counts, level, images=images, mostly=mostly))
+        words = distinctive_words(pair.prompts[name].tolist(), members, pair.groups.get(name)) if pair.prompts else []
+        findings.append(Finding.tested(kind, pvalue, counts, level, images=images, mostly=mostly, words=words))
     return sorted(findings, key=lambda finding: finding.pvalue)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from relfit.core.sensitivity import POWER, Sensitivity
 from relfit.discrepancies.table import TESTS
-from relfit.report import claims, wording
+from relfit.report import claims, following, wording
 from relfit.results.comparison import Comparison
 
 
@@ -15,6 +15,7 @@ def after_the_verdict(comparison: Comparison) -> list[str]:
         _tie(comparison),
         pass_or_fail(comparison),
         None if comparison.gate else claims.within_margin(_DISTANCE, comparison.ranking),
+        None if comparison.gate else following.within_margin(comparison.prompts),
         early_stop(comparison),
     ]
     return [sentence for sentence in sentences if sentence]
@@ -27,7 +28,8 @@ def size(comparison: Comparison) -> str | None:
         return None
     if best not in comparison.clearly_positive[comparison.decided_by]:
         return f"The distance of {best} is too small to be told from zero."
-    return f"Its distance is {wording.share(share)} smaller than that of {runner_up}."
+    whose = f"The distance of {best}" if comparison.prompts else "Its distance"
+    return f"{whose} is {wording.share(share)} smaller than that of {runner_up}."
 
 
 def _disagreement(comparison: Comparison) -> str | None:
@@ -71,12 +73,21 @@ _DISTANCE = claims.Words("is", "closer", "closest", "further", lambda share: f"{
 def verdict(comparison: Comparison) -> str:
     """One plain sentence."""
     real = comparison.reference.name
+    if comparison.prompts:
+        return following.headline(comparison.better, real, comparison.prompts, len(comparison.models))
     words = replace(_DISTANCE, better=f"closer to {real}", best=f"closest to {real}")
     return claims.verdict(words, comparison.ranking, comparison.pair, echo=" is")
 
 
 def pass_or_fail(comparison: Comparison) -> str | None:
-    return claims.pass_or_fail(_DISTANCE, comparison.gate, len(comparison.models))
+    gate, count = comparison.gate, len(comparison.models)
+    if gate is None or gate.follows is None:
+        return claims.pass_or_fail(_DISTANCE, gate, count)
+    on_prompts = following.pass_or_fail(gate, count)
+    if not gate.follows:
+        return on_prompts
+    on_looks = claims.pass_or_fail(_DISTANCE, gate, count)
+    return f"{on_looks} {on_prompts.replace('PASS: the', 'The', 1)}" if gate.passed else on_looks
 
 
 def early_stop(comparison: Comparison) -> str | None:

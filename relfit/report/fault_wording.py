@@ -30,7 +30,9 @@ def shares(found: Shares) -> str:
 def finding_title(finding: Finding) -> str:
     if finding.off_label:
         return "Too many that look like another class than their label"
-    return f"{finding.kind.capitalize()} like these" + (f" (mostly {finding.mostly})" if finding.mostly else "")
+    names = [f"mostly {finding.mostly}"] * bool(finding.mostly)
+    names += ["prompts with " + listing([f"“{word}”" for word in finding.words], "or")] if finding.words else []
+    return f"{finding.kind.capitalize()} like these" + f" ({'; '.join(names)})" * bool(names)
 
 
 def diagnosis_verdict(diagnosis: Diagnosis) -> str:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from feature_extractors import is_serious
 from relfit.discrepancies.table import TESTS
 from relfit.metrics.catalogue import MetricValue, label
-from relfit.report import advice, wording
+from relfit.report import advice, following, wording
 from relfit.report.layout import shared_prefix
 from relfit.results.comparison import Comparison
+from relfit.results.following import Following
 from relfit.results.scores import ALPHA, Scores, interval_of
 
 BASELINE = "real against real"
@@ -96,6 +97,17 @@ def tests(comparison: Comparison, short: ShortNames) -> Table:
     return Table(headers, rows, [test == comparison.decided_by for test in comparison.tests], notes)
 
 
+def prompts(found: Following, short: ShortNames, alpha: float) -> Table:
+    order = found.ranking.order if found.ranking else list(found.following)
+    records = {name: found.record_of(name) for name in order}
+    rows = [
+        [short(name), following.figure(found, name), wording.pvalue_cell(each["following_pvalue"])]
+        for name, each in records.items()
+    ]
+    headers = ["Model", f"Following [{wording.level(alpha)} interval]", "p-value against the best"]
+    return Table(headers, rows, [bool(each["following_unbeaten"]) for each in records.values()], [following.SCALE])
+
+
 def comparison_for_a_paper(comparison: Comparison) -> Table:
     records, deciding = comparison.to_records(), comparison.decided_by
     keys = {test: TESTS[test].name for test in comparison.tests}
@@ -117,12 +129,17 @@ def comparison_for_a_paper(comparison: Comparison) -> Table:
         f"Distances from {comparison.reference.name} on {wording.features(comparison.extractor)}; lower is better.",
         wording.distances(comparison),
         f"Bold: no other model is shown to be closer ({wording.evidence(comparison)}).",
-        "The last two columns are of that test.",
+        "The gap behind the best and its p-value are of that test.",
         *below_zero(each[key] for each in records for key in keys.values()),
         *filter(None, [advice.early_stop(comparison), wording.copier_caveat(comparison)]),
         *serious_warnings(comparison.warnings),
     ]
     headers = ["Model", "n", *map(wording.test_label, keys), behind, "p-value"]
+    if (found := comparison.prompts) and found.following:
+        headers += [f"Following [{wording.level(comparison.alpha)} interval]", "Following's p-value"]
+        for row, each in zip(rows, records, strict=True):
+            row += [following.figure(found, each["model"]), wording.pvalue_cell(each["following_pvalue"])]
+        notes.insert(4, following.SCALE)
     return Table(headers, rows, [each["unbeaten"] for each in records], notes)
 
 

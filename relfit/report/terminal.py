@@ -6,10 +6,11 @@ from functools import singledispatch
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
-from relfit.report import advice, fault_wording, ratings, tables, wording
+from relfit.report import advice, fault_wording, following, ratings, tables, wording
 from relfit.report.layout import paragraph, text_table
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
+from relfit.results.following import Following
 from relfit.results.ratings import RatingComparison
 from relfit.results.scores import Scores
 
@@ -25,7 +26,8 @@ def text_of(result: object) -> str:
 @text_of.register
 def _comparison_text(comparison: Comparison) -> str:
     short = tables.ShortNames.of(model.name for model in comparison.models)
-    verdict = f"{advice.verdict(comparison).removesuffix('.')} ({wording.evidence(comparison)})."
+    evidence = wording.evidence(comparison) + following.evidence(comparison.prompts)
+    verdict = f"{advice.verdict(comparison).removesuffix('.')} ({evidence})."
     parts = [_lines([f"{verdict} {wording.copier_caveat(comparison)}".strip(), *advice.after_the_verdict(comparison)])]
     if len(comparison.models) > 2:
         ranking, (p, q) = tables.ranking(comparison, short), map(short, comparison.pair)
@@ -40,6 +42,7 @@ def _comparison_text(comparison: Comparison) -> str:
         if confirmed := sum(image.confirmed for image in gallery.images):
             notes.append(f"{short(name)} fits better around {wording.counted(confirmed, 'confirmed image')}.")
     parts.append(_lines([*notes, *wording.flagged_classes(comparison, short)]))
+    parts += _following(comparison.prompts, short, comparison.alpha)
     faulty, sound = fault_wording.by_faults(comparison)
     parts += [_findings(short(name), comparison.findings[name], comparison.class_shares.get(name)) for name in faulty]
     parts += [paragraph(fault_wording.no_findings(sound, short))] if sound else []
@@ -54,6 +57,10 @@ def _diagnosis_text(diagnosis: Diagnosis) -> str:
     name, verdict = diagnosis.model.name, fault_wording.diagnosis_verdict(diagnosis).removesuffix(".")
     heading = f"{verdict} ({fault_wording.diagnosis_evidence(diagnosis)}). {fault_wording.diagnosis_caveat(diagnosis)}"
     parts = [paragraph(heading.strip()), _findings(name, diagnosis.findings, diagnosis.classes)]
+    if found := diagnosis.prompts:
+        parts.insert(
+            1, _lines([following.of_one_model(found, diagnosis.alpha), *_least_followed(found, tables.ShortNames())])
+        )
     if diagnosis.memorisation:
         parts.append(_copies(name, diagnosis.memorisation))
     return "\n\n".join([*parts, *_legend([diagnosis.findings], [diagnosis.classes], diagnosis.alpha)])
@@ -80,6 +87,21 @@ def _ratings_text(result: RatingComparison) -> str:
             _lines(table.notes),
         ]
     )
+
+
+def _following(found: Following | None, short: tables.ShortNames, alpha: float) -> list[str]:
+    if found is None or not found.following:
+        return []
+    table = tables.prompts(found, short, alpha)
+    words = [f"{following.word_claim(word, short)} ({following.word_evidence(word)})." for word in found.words]
+    return [text_table(table.headers, table.rows), _lines([*table.notes, *words, *_least_followed(found, short)])]
+
+
+def _least_followed(found: Following, short: tables.ShortNames) -> list[str]:
+    return [
+        f"Least followed by {short(name)}: {image.file}" + f", “{image.prompt}”" * bool(image.prompt)
+        for name, (image, *_) in found.least_followed.items()
+    ]
 
 
 def _findings(name: str, findings: Sequence[Finding], classes: ClassShares | None) -> str:

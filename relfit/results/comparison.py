@@ -12,6 +12,7 @@ from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import Exhibits
+from relfit.results.following import Following
 from relfit.results.gate import Gate
 from relfit.results.reported import Reported, json_heading
 from relfit.results.set_summary import SetSummary
@@ -61,6 +62,7 @@ class Comparison(Reported):
     debiased: bool = True
     class_count: int | None = None  # if the models were compared class by class
     early_stop: EarlyStop | None = None  # if it was allowed
+    prompts: Following | None = None  # if they were read
 
     @property
     def better(self) -> str | None:
@@ -112,6 +114,7 @@ class Comparison(Reported):
             "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
             "train": self.train and self.train.to_dict(),
             "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},
+            "prompts": self.prompts and self.prompts.to_dict(),
             "gate": self.gate and self.gate.to_dict(),
             "outlook": self.outlook and self.outlook.to_dict(),
             "class_count": self.class_count,
@@ -133,6 +136,7 @@ class Comparison(Reported):
             record
             | {"count": used[record["model"]]}
             | {TESTS[test].name: distances.get(record["model"]) for test, distances in self.distances.items()}
+            | (self.prompts.record_of(record["model"]) if self.prompts else {})
             for record in self.ranking.to_records()
         ]
 

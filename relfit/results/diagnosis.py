@@ -10,6 +10,7 @@ from relfit.core.outcomes import FitResult, warnings_to_dict
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
+from relfit.results.following import Following
 from relfit.results.reported import Reported, json_heading
 from relfit.results.set_summary import SetSummary
 
@@ -31,6 +32,7 @@ class Diagnosis(Reported):
     alpha: float
     seed: int
     warnings: list[str]
+    prompts: Following | None = None  # if they were read
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
@@ -42,6 +44,7 @@ class Diagnosis(Reported):
             "findings": [finding.to_dict() for finding in self.findings],
             "class_shares": self.classes and self.classes.to_dict(),
             "memorisation": self.memorisation and self.memorisation.to_dict(),
+            "prompts": self.prompts and self.prompts.to_dict(),
             "alpha": self.alpha,
             "seed": self.seed,
             "extractor": self.extractor and self.extractor.to_dict(),

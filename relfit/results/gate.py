@@ -17,7 +17,10 @@ class Gate:
     is_worse: bool  # the data show that it misses the bar, rather than failing to show that it meets it
     outlook: Sensitivity | None  # for showing the margin between equally good models
     copies: bool = False  # the model copies its training set, and so fails whatever its distance
+    follows: bool | None = None  # with prompts: whether it passes on following them, which `passed` includes
+    following: "Gate | None" = None  # the evidence for that, if the critic could be trusted
 
     def to_dict(self) -> dict[str, Any]:
         fields = {key: getattr(self, key) for key in ("model", "margin", "passed", "rival", "is_worse", "copies")}
+        fields |= {"follows": self.follows, "following": self.following and self.following.to_dict()}
         return fields | {"test": self.test.to_dict(), "outlook": self.outlook and self.outlook.to_dict()}

@@ -1,9 +1,9 @@
-"""Groups and labels as the workflows take them: given for each source's rows, or read from the sources."""
+"""Groups, labels and prompts as the workflows take them: given for each source's rows, or read from the sources."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from feature_extractors import FeatureSet, InputError
 from relfit.core.columns import ByRow, by_row, with_checked_columns
 from relfit.core.group_patterns import ids_in
 from relfit.core.sets import Samples, Sets
-from relfit.core.validation import check_choice
+from relfit.core.validation import check_choice, no_effect
 
 Groups = ByRow | str | re.Pattern[str] | None
 Labels = ByRow | Literal["folders"] | None
@@ -21,6 +21,8 @@ Labels = ByRow | Literal["folders"] | None
 class ColumnOptions:
     groups: Groups = None
     labels: Labels = None
+    prompts: Any = None
+    text_encoder: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.labels, str):
@@ -34,6 +36,14 @@ class ColumnOptions:
             raise InputError(
                 f"Put the id in brackets, as in '(\\d+)_'; the expression {self.groups.pattern!r} has none."
             )
+
+    @property
+    def has_prompts(self) -> bool:
+        return self.prompts is not None and self.prompts is not False
+
+    @property
+    def unused(self) -> tuple[str, ...]:
+        return no_effect("text_encoder", self.text_encoder is not None and not self.has_prompts, "no prompts are read")
 
     def given_to(self, names: Sets[Sequence[str]]) -> Sets[Sequence[str]]:
         """The names of each source's rows, with the columns that are known before any row is read."""

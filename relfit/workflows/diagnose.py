@@ -22,6 +22,7 @@ from relfit.results.diagnosis import Diagnosis
 from relfit.results.set_summary import SetSummary
 from relfit.stats.two_sample import permutation_test
 from relfit.workflows.column_options import ColumnOptions, Groups, Labels
+from relfit.workflows.following import judge_following
 from relfit.workflows.loading import Loader, check_for_copies, name_sources, progress_of
 
 _MOST_PERMUTED_ROWS = 5000  # of each set: the permutation test's time is quadratic, and the findings' is not
@@ -34,6 +35,8 @@ def diagnose(
     train: Any = None,
     groups: Groups = None,
     labels: Labels = None,
+    prompts: Any = None,
+    text_encoder: Any = None,
     extractor: Any = "auto",
     weights: PathLike | None = None,
     value_range: ValueRanges | None = None,
@@ -52,6 +55,8 @@ def diagnose(
         train: The source of the model's training images. With it, the model is tested for copying them.
         groups, labels: As in `compare`. With labels, each class is held against the reference's own, whatever
             the model's mix of them, and the model is also tested for following them.
+        prompts, text_encoder: As in `compare`, where a dict may call the model "model". `prompts.following` then says
+            how well it follows them.
         alpha: The chance of a false claim in each part: the overall test, the findings, the classes and the copies.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
@@ -74,14 +79,16 @@ def diagnose(
     settings = embed_options(diagnose, options, extractor=extractor, weights=weights, value_range=value_range)
     name, source = name_source(model, "model")
     sources, level, seed = name_sources({name: source}, reference), Level(alpha), as_seed(rng)
-    loaded = Loader(sources, settings, train=train, columns=ColumnOptions(groups, labels), seed=seed).load()
+    columns = ColumnOptions(groups, labels, prompts, text_encoder)
+    loaded = Loader(sources, settings, train=train, columns=columns, seed=seed).load()
     sets, samples, shuffle = loaded.sets, loaded.samples, Shuffle(seed)
     with isolated():
         memorisation, warnings = check_for_copies(loaded, level, shuffle, progress_of(settings))
         classes = _independent_rows(samples, shuffle)
         test = permutation_test(classes, None, max(999, math.ceil(2 / alpha)), alpha, seed, Processes.of_command())
         faults = collect_faults(sets, samples, level, shuffle)
-    warnings += loaded.find_warnings()
+    following, _, doubts = judge_following(loaded, level, shuffle)
+    warnings += [*loaded.find_warnings(), *doubts]
     if comparable_units(samples, shuffle) < MIN_FINDING_SAMPLES:
         needed = f"{MIN_FINDING_SAMPLES} samples, or groups," + " in a common mix of classes" * bool(samples.labels)
         warnings.append(f"No faults were looked for: findings need {needed} in each set.")
@@ -100,6 +107,7 @@ def diagnose(
         alpha=level.alpha,
         seed=seed,
         warnings=warnings,
+        prompts=following,
     )
 
 

@@ -22,7 +22,7 @@ from feature_extractors import (
 )
 from relfit.core.arrays import as_samples
 from relfit.core.caller import isolated
-from relfit.core.columns import independent_count, with_checked_columns
+from relfit.core.columns import TooFewRows, independent_count, with_checked_columns
 from relfit.core.dependence import dependence_warnings
 from relfit.core.level import Level
 from relfit.core.naming import name_source
@@ -32,6 +32,7 @@ from relfit.core.validation import MIN_SAMPLES
 from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
 from relfit.workflows.column_options import ColumnOptions
 from relfit.workflows.moments import extractor_behind, foreign_moments
+from relfit.workflows.prompts import Prompts, tip_about_prompts
 
 
 def name_sources(models: Mapping[Any, Any], reference: Any, paired: Paired = None) -> Sets[Any]:
@@ -61,6 +62,7 @@ class Loaded:
     train: TrainingSet | None
     identity: Identity | None
     find_warnings: Callable[[], list[str]]  # on demand, since most looks are never reported
+    prompts: Prompts | None = None
 
     def of_models(self, names: Collection[str]) -> "Loaded":
         return replace(self, sets=self.sets.of_models(names), samples=self.samples.of_models(names))
@@ -80,7 +82,10 @@ class Loader:
     ) -> None:
         real, self.columns = sources.reference_name, columns or ColumnOptions()
         sources.refuse_for_moments(
-            labels=self.columns.labels is not None, train=train is not None, paired=sources.paired == "all"
+            prompts=self.columns.has_prompts,
+            labels=self.columns.labels is not None,
+            train=train is not None,
+            paired=sources.paired == "all",
         )
         self.sources, self._device = sources, options.device
         self._moments = {real: sources.moments} if sources.moments else {}
@@ -100,10 +105,30 @@ class Loader:
         self._names = self.columns.given_to(
             sources.holding({n: each.names for n, each in self._opened.supplies.items()})
         )
-        if self._train and independent_count(self.offered, real) < len(self.offered.reference):
+        self._unmatched = self.columns.unmatched(self._names)
+        self._prompts = self._find_prompts(replace(options, progress=progress_of(options).shown))
+        # A few real images share a caption by chance, and are none the less independent.
+        least = len(self._names.reference) * (0.9 if self._prompts else 1) if self._train else 0
+        if self._train and independent_count(self.offered, real) < least:
             raise InputError(
                 f"train cannot be combined with groups in {real}: the test for copies needs independent real images."
             )
+
+    def _find_prompts(self, options: EmbedOptions) -> Prompts | None:
+        supplies = self.sources.holding(self._opened.supplies)
+        if not self.columns.has_prompts:
+            if options.progress and (tip := tip_about_prompts(supplies)):
+                Progress().say(tip)
+            return None
+        with Processes.of_command().together():
+            prompts = Prompts(self.columns.prompts, self.columns.text_encoder, supplies, options)
+        self._names = self._names.with_columns(groups=prompts.groups(self._names.groups), prompts=prompts.column)
+        try:
+            self.offered  # noqa: B018
+        except TooFewRows as error:
+            hint = "Images that share a prompt are one group. For a few classes, use --by-class instead."
+            raise InputError(f"{error} {hint}") from None
+        return prompts
 
     @cached_property
     def offered(self) -> Sets[range]:
@@ -130,11 +155,11 @@ class Loader:
         def find_warnings() -> list[str]:
             foreign = foreign_moments(self._moments, extraction)
             pattern = self.columns.groups if isinstance(self.columns.groups, Pattern) else None
-            dependence = *self.columns.unmatched(self._names), *undeclared_groups(sets, samples, pattern)
-            return [*dependence, *extraction.warnings, *foreign]
+            dependence = *self._unmatched, *undeclared_groups(sets, samples, pattern)
+            return [*dependence, *extraction.warnings, *foreign, *self.columns.unused]
 
         training = TrainingSet(self._train, extraction.sets[self._train], tensors[self._train]) if self._train else None
-        return Loaded(replace(sets, columns={}), samples, training, extraction.identity, find_warnings)
+        return Loaded(replace(sets, columns={}), samples, training, extraction.identity, find_warnings, self._prompts)
 
 
 def undeclared_groups(sets: Sets[FeatureSet], samples: Samples, pattern: Pattern[str] | None = None) -> tuple[str, ...]:

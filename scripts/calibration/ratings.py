@@ -69,6 +69,11 @@ def uneven_images(rng: Generator, count: int) -> dict[str, Any]:
     return {"ratings": ratings, "groups": groups}
 
 
+def likelihoods(rng: Generator, count: int, worse: float = 0.0, **options: Any) -> dict[str, Any]:
+    """Like log-likelihoods: each has a tail of bad images, and one's is far longer."""
+    return paired(1 - rng.gamma(4, 0.25, count), 1 - worse - rng.gamma(0.5, 2, count), **options)
+
+
 def five_models(rng: Generator, count: int) -> dict[str, Any]:
     others = rng.normal(4, 1, count), 5 * (rng.random(count) < 0.8), 4.5 - rng.exponential(0.5, count)
     return paired(*marks(rng, count)["ratings"].values(), *others)
@@ -120,6 +125,7 @@ def level(study: Study) -> None:
         "rewards, one skewed": partial(rewards, spread=0.5),
         "rewards, one very skewed": rewards,
         "one very skewed, on separate prompts": apart(rewards),
+        "log-likelihoods *": likelihoods,
         "one to eight images a prompt": uneven_images,
         "five models": five_models,
         **{f"TIFA's models, centred: {name}": partial(resampled, table) for name, table in tifa.items()},
@@ -129,6 +135,8 @@ def level(study: Study) -> None:
         "margin's edge: five points": partial(marks, worse=0.2, margin=0.2, **edge),
         "margin's edge: skewed rewards": partial(rewards, spread=0.5, worse=0.2, margin=0.2, **edge),
         "margin's edge: very skewed rewards": partial(rewards, worse=0.2, margin=0.2, **edge),
+        "margin's edge: 0.92 and 0.85 *": partial(passes, rates=(0.92, 0.85), margin=0.07, **edge),
+        "margin's edge: log-likelihoods *": partial(likelihoods, worse=0.1, margin=0.1, **edge),
     }
     headers = ["ratings", *(f"{count} prompts" for count in _COUNTS)]
     print_table(f"False claims at α = 5%, in percent of {_TRIALS:,}: all / unwarned", headers, _rows(study, problems))

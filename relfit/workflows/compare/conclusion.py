@@ -1,6 +1,7 @@
 """From the loaded looks of a comparison to its tests, ranking, exhibits and warnings."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from relfit.results.comparison import Comparison, EarlyStop
 from relfit.results.set_summary import SetSummary
 from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
+from relfit.workflows.following import judge_following
 from relfit.workflows.gate import judge_gate
 from relfit.workflows.loading import check_for_copies
 from relfit.workflows.moments import taken_as_exact
@@ -49,6 +51,11 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         summaries[sets.reference_name] = SetSummary(sets.reference_name, sets.moments.count or 0)
     is_tie, train = len(ranking.best_set) > 1 and not deciding.measurement.withheld, last.loaded.train
     copies = any(name == plan.require and each.kind == "copies" for name, each in each_alone.memorisation.items())
+    gate = None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking, copies)
+    prompts = judge_following(last.loaded, last.level, last.options.shuffle, plan.require, plan.margin)
+    if gate and prompts.following:
+        follows = prompts.gate.passed if prompts.gate else plan.margin is None
+        gate = replace(gate, passed=gate.passed and follows, following=prompts.gate, follows=follows)
     return Comparison(
         reference=summaries[sets.reference_name],
         models=[summaries[name] for name in models],
@@ -65,7 +72,8 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         class_shares=each_alone.class_shares,
         memorisation=each_alone.memorisation or None,
         train=train and SetSummary.of(train.name, train.features),
-        gate=None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking, copies),
+        prompts=prompts.following,
+        gate=gate,
         outlook=deciding.sensitivity(p, q, among=2 * len(ranking.pairs)) if is_tie else None,
         clearly_positive={
             test: [name for name in each.order if is_clearly_positive(each.estimate(name))]
@@ -79,7 +87,11 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         paired=sets.paired,
         alpha=plan.level.alpha,
         seed=plan.seed,
-        warnings=[*each_alone.warnings, *_caveats(results, plan.decide_by, samples, last.options.shuffle)],
+        warnings=[
+            *each_alone.warnings,
+            *prompts.warnings,
+            *_caveats(results, plan.decide_by, samples, last.options.shuffle),
+        ],
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-from feature_extractors import SILENT, EmbedKeywords, PathLike, ValueRanges
+from feature_extractors import SILENT, EmbedKeywords, InputError, PathLike, ValueRanges
 from relfit.core.caller import warn
 from relfit.core.keywords import embed_options
 from relfit.core.sets import Paired, check_models
@@ -39,6 +39,8 @@ def compare(
     paired: Paired = None,
     groups: Groups = None,
     labels: Labels = None,
+    prompts: Any = None,
+    text_encoder: Any = None,
     require: str | None = None,
     margin: float | None = None,
     stop_early: bool = False,
@@ -66,8 +68,15 @@ def compare(
             picks the id from each file's path; a set in which nothing matches has independent rows.
         labels: By the sets' names, one class for each row, or "folders" for the sets' own sub-folders or labels. The
             models are then compared class by class.
+        prompts: With them, the models are also tested for following their prompts, and rows that share one are a
+            group. True finds them beside the images. A path, or several, are tables of file names and prompts. A dict
+            gives, by set name or "reference", a table's path, one string or several for each row, or an array with one
+            embedding for each row. The reference needs captions too.
+        text_encoder: The name or the folder of a sentence-transformers model, by default all-MiniLM-L6-v2. Or a
+            function from a list of strings to an array.
         require: The name of a model. `gate.passed` then says whether the data show that it is closer than every other.
-            With `train`, a model that copies fails.
+            With `train`, a model that copies fails. With `prompts`, so does one that is shown to follow them
+            less well.
         margin: With it, a model needs only to be at most that share further than every other. Without `require`,
             `ranking.within_margin` lists the models that are shown to be.
         stop_early: Read, draw and embed in a random order, and stop as soon as the verdict, or the gate, is settled.
@@ -98,14 +107,21 @@ def compare(
         sources, alpha, rng, tests=tests, decide_by=decide_by, require=require, margin=margin, stop_early=stop_early
     )
     check_kernel(kernel)
-    loader = Loader(sources, settings, train=train, columns=ColumnOptions(groups, labels), seed=plan.seed)
+    columns = ColumnOptions(groups, labels, prompts, text_encoder)
+    if stop_early and columns.has_prompts:
+        raise InputError(
+            "stop_early (--stop-early) cannot be combined with prompts: the critic learns from the reference, so what "
+            "it measures would change from look to look."
+        )
+    loader = Loader(sources, settings, train=train, columns=columns, seed=plan.seed)
     progress = progress_of(settings)
     how = MeasureOptions(Shuffle(plan.seed), kernel, whole_distances=True, debias=debias, progress=progress)
     if stop_early:
         looks, summary = until_settled(loader, plan, how)
         comparison = conclude(looks, plan, summary)
     else:
-        with (progress if TESTS[plan.decide_by].stops_early else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
+        could_stop = TESTS[plan.decide_by].stops_early and not columns.has_prompts
+        with (progress if could_stop else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
             comparison = conclude([Look(loader.load(), plan.level, how).measuring(plan.tests)], plan)
     comparison.warnings.extend(plan.unused(kernel, debias))
     warn(comparison.warnings)

@@ -1,0 +1,129 @@
+"""How well each model follows its prompts, as an Estimate: its mean rating by the critic, over the reference's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from relfit.core.estimate import Estimate, Influence
+from relfit.core.inference import quantile
+from relfit.core.outcomes import Interval
+from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle
+from relfit.core.tiles import row_products
+from relfit.core.variance import degrees_of_freedom, standard_error
+from relfit.discrepancies.critic import Critic, Pairs, critics_without, weights_by_unit
+from relfit.discrepancies.measurement import Measurement
+
+FOLDS = 5
+_SEES_CLEARLY = 4  # standard errors: any less, and a ratio to the reference's rating would be mostly noise
+_PROMPTS_COMPARED = 500
+_UNUSUAL = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class CriticsRatings:
+    """Of every row of every set, each by a critic that has seen neither its prompt nor its group."""
+
+    samples: Samples
+    units: Mapping[str, np.ndarray]  # by set, each row's prompt or group, with the same number in all sets
+    ratings: Mapping[str, Tensor]
+    influences: Mapping[str, Tensor]  # a row also counts as the rival of other rows' prompts
+    by_critic: Mapping[str, Tensor]  # by set, its mean rating under each of the critics
+
+    @classmethod
+    def of(cls, samples: Samples, pairs: Mapping[str, Pairs], shuffle: Shuffle) -> "CriticsRatings":
+        units = _units(samples)
+        folds, real = _folds(units, samples.reference_name, shuffle), samples.reference_name
+        critics = list(critics_without(pairs[real], folds[real], FOLDS))
+        ratings, influences, by_critic = {}, {}, {}
+        for name, own in pairs.items():
+            ids, order = torch.from_numpy(units[name]), torch.from_numpy(shuffle.order(len(own.prompts)))
+            table, weights = (
+                torch.stack([each.ratings(own, ids, order) for each in critics]).double(),
+                weights_by_unit(ids),
+            )
+            ratings[name], as_rival = table[folds[name], torch.arange(len(ids))].T
+            influences[name], by_critic[name] = ratings[name] + as_rival - weights @ as_rival, table[..., 0] @ weights
+        return cls(samples, units, ratings, influences, by_critic)
+
+    @cached_property
+    def of_reference(self) -> Estimate:
+        return self._mean(self.samples.reference_name)
+
+    @property
+    def can_judge(self) -> bool:
+        """Whether the critic tells the reference's own pairs from shuffled ones, which it would rate 0."""
+        return float(self.of_reference.value) > _SEES_CLEARLY * standard_error(self.of_reference) > 0
+
+    def following(self, name: str) -> Estimate:
+        """A ratio's influences, by the delta method, and the critic's.
+
+        The critic's luck may favour the subjects that one model does well on. Each critic lacks one fold of the
+        reference, so their disagreement is a jackknife of that.
+        """
+        own, scale = self._mean(name), float(self.of_reference.value)
+        luck = Influence((FOLDS - 1) * self.by_critic[name], is_reference=True, is_mean=True)
+        ratio, with_luck = float(own.value) / scale, replace(own, influences={**own.influences, Critic: luck})
+        return (1 / scale * (with_luck - ratio * self.of_reference)).shifted(ratio)
+
+    def interval(self, name: str, alpha: float) -> Interval:
+        estimate = self.following(name)
+        reach = quantile(alpha / 2, degrees_of_freedom(estimate)) * standard_error(estimate)
+        return Interval(float(estimate.value) - reach, float(estimate.value) + reach)
+
+    def measurement(self) -> Measurement:
+        """A model's distance is 1 less its following."""
+        return Measurement({name: (-1 * self.following(name)).shifted(1) for name in self.samples.models})
+
+    def _mean(self, name: str) -> Estimate:
+        """Each prompt counts once."""
+        ids, places, sizes = map(torch.from_numpy, np.unique(self.units[name], return_inverse=True, return_counts=True))
+        means = self.influences[name].new_zeros(len(ids)).index_add_(0, places, self.influences[name]) / sizes
+        mean, is_reference = Estimate.of_mean(name, means, ids), name == self.samples.reference_name
+        return replace(mean, influences={name: replace(mean.influences[name], is_reference=is_reference)})
+
+
+def unfamiliar_prompts(
+    pairs: Mapping[str, Pairs], rated: CriticsRatings, shuffle: Shuffle
+) -> dict[str, tuple[float, int]]:
+    """By model, the share of its prompts that are further from the reference's than nearly all of those are from each
+    other, and the row of a typical prompt."""
+    real = rated.samples.reference_name
+    known, known_units = normalize(pairs[real].prompts), rated.units[real][pairs[real].owners]
+
+    def nearest(name: str) -> tuple[np.ndarray, np.ndarray]:
+        chosen = shuffle.order(len(pairs[name].prompts))[:_PROMPTS_COMPARED]
+        rows, likeness = pairs[name].owners[chosen].numpy(), row_products(normalize(pairs[name].prompts[chosen]), known)
+        likeness[torch.from_numpy(rated.units[name][rows, None] == known_units)] = -1  # its critic never saw those
+        return rows, likeness.amax(1).numpy()
+
+    usual = np.quantile(nearest(real)[1], _UNUSUAL)
+    found = {name: nearest(name) for name in rated.samples.models}
+    return {
+        name: (float((likeness < usual).mean()), int(rows[likeness.argsort()[len(rows) // 2]]))
+        for name, (rows, likeness) in found.items()
+    }
+
+
+def _units(samples: Samples) -> dict[str, np.ndarray]:
+    """Small numbers, for the groups, the pairs, and the rows that stand alone."""
+    ids = np.unique(np.concatenate([np.empty(0, np.int64), *samples.groups.values()]))
+    longest, units = max(map(len, samples.all)), {}
+    for number, (name, rows) in enumerate(samples.named.items(), 1):
+        start = len(ids) + longest * (0 if name in samples.paired_names else number)
+        units[name] = (
+            np.searchsorted(ids, samples.groups[name]) if name in samples.groups else start + np.arange(len(rows))
+        )
+    return units
+
+
+def _folds(units: Mapping[str, np.ndarray], reference: str, shuffle: Shuffle) -> dict[str, Tensor]:
+    """The units take turns, the reference's first, so that its folds are even."""
+    ids = np.unique(np.concatenate(list(units.values())))
+    turns = np.lexsort([shuffle.places(ids), ~np.isin(ids, units[reference])]).argsort() % FOLDS
+    return {name: torch.from_numpy(turns[np.searchsorted(ids, own)]) for name, own in units.items()}

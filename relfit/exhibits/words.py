@@ -1,0 +1,135 @@
+"""Words of the prompts: those on which one model does better, and those that set some images apart."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # its submodules load on first use, and `stats` takes a second
+from scipy import sparse
+from scipy.special import ndtr
+
+from feature_extractors import Values
+from relfit.core.level import Level, holm
+
+MOST_WORDS = 5
+_SHARES = (0.01, 0.25)  # of the prompts, between which a word is tested
+_FEWEST_PROMPTS = 10
+_NAMING_SHARE = 0.3
+_NAMING_WORDS = 3
+_FILLERS = frozenset(
+    re.findall(
+        r"\w+",
+        "a an and are as at be by for from has her his in into is it its "
+        "of on or s that the their there this to while with",
+    )
+)
+
+
+class RatedRows(NamedTuple):
+    """One model's."""
+
+    prompts: Sequence[Values]
+    units: np.ndarray
+    ratings: np.ndarray
+
+
+class WordTest(NamedTuple):
+    word: str
+    side: int  # 0 or 1: the model that does better
+    prompts: int  # that have it, in the model with fewer
+    pvalue: float
+
+
+def words_in(prompts: Iterable[str]) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+", " ".join(prompts).casefold())) - _FILLERS
+
+
+def confirmed_words(first: RatedRows, second: RatedRows, level: Level) -> list[WordTest]:
+    """Strongest first. The words are chosen without seeing an image, so all the rows can test them.
+
+    A word's difference must be more than that on all the prompts, or a model that is better throughout would be
+    better on every word. It must also hold without the prompts of stronger words, so each subject is named once.
+    """
+    words, has = _incidence([first, second])
+    if not words:
+        return []
+    sides, kept = (first, second), [np.ones(len(each.units)) for each in (first, second)]
+    statistics, counts = _statistics(sides, has, kept)
+    adjusted = [level.adjusted(each) for each in holm(2 * ndtr(-np.abs(statistics)))]
+    found: list[WordTest] = []
+    remaining = statistics
+    for place in np.argsort(-np.abs(statistics), kind="stable"):
+        if adjusted[place] > level.alpha or len(found) == MOST_WORDS:
+            break
+        if (
+            level.adjusted(2 * len(words) * ndtr(-np.sign(statistics[place]) * remaining[place])) <= level.alpha
+            or not found
+        ):
+            found.append(WordTest(words[place], int(statistics[place] > 0), int(counts[place]), adjusted[place]))
+            kept = [own * (each[:, [place]].toarray()[:, 0] == 0) for own, each in zip(kept, has, strict=True)]
+            remaining = _statistics(sides, has, kept)[0]
+    return found
+
+
+def distinctive_words(prompts: Sequence[Values], members: Sequence[int], units: np.ndarray | None) -> list[str]:
+    """Those that many of the `members` have, and far more of them than chance would give. Each group counts once."""
+    rows = range(len(prompts)) if units is None else np.unique(units, return_index=True)[1]
+    chosen = members if units is None else [members[i] for i in np.unique(units[members], return_index=True)[1]]
+    inside, overall = (Counter(word for row in each for word in words_in(prompts[row])) for each in (chosen, rows))
+    chances = {
+        word: scipy.stats.hypergeom.logsf(count - 1, len(rows), max(count, overall[word]), len(chosen))
+        for word, count in sorted(inside.items())
+        if count >= _NAMING_SHARE * len(chosen) and count / len(chosen) >= 2 * overall[word] / len(rows)
+    }
+    return [word for word in sorted(chances, key=chances.__getitem__) if chances[word] < np.log(0.05 / len(overall))][
+        :_NAMING_WORDS
+    ]
+
+
+def _incidence(sides: Sequence[RatedRows]) -> tuple[list[str], list[sparse.csr_array]]:
+    """The words to test, and for each model a matrix (rows, words) in which each prompt's rows share a weight of 1."""
+    own = [[words_in(prompts) for prompts in side.prompts] for side in sides]
+    places = {word: place for place, word in enumerate(sorted(set().union(*own[0], *own[1])))}
+    matrices, is_tested = [], np.ones(len(places), bool)
+    for side, words in zip(sides, own, strict=True):
+        _, units, sizes = np.unique(side.units, return_inverse=True, return_counts=True)
+        rows = np.repeat(np.arange(len(words)), list(map(len, words)))
+        columns = np.array([places[word] for each in words for word in each], int)
+        matrices.append(sparse.csr_array((1 / sizes[units][rows], (rows, columns)), (len(words), len(places))))
+        counts = matrices[-1].sum(0).round(6)
+        is_tested &= (counts >= max(_FEWEST_PROMPTS, _SHARES[0] * len(sizes))) & (counts <= _SHARES[1] * len(sizes))
+    return [word for word in places if is_tested[places[word]]], [
+        each[:, np.flatnonzero(is_tested)] for each in matrices
+    ]
+
+
+def _statistics(
+    sides: Sequence[RatedRows], has: Sequence[sparse.csr_array], kept: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each word, the second model's lead in standard errors, and the number of prompts.
+
+    The variance is taken about the mean that both would have under the null. Unlike Student's, such a statistic's far
+    tail is no heavier than the normal one for a few dozen ratings.
+    """
+    weights = [sparse.csr_array(each.multiply(own[:, None])) for each, own in zip(has, kept, strict=True)]
+    counts = [each.sum(0).clip(1e-9) for each in weights]
+    size = max(int(side.units.max()) for side in sides) + 1
+
+    def statistic(ratings: Sequence[np.ndarray]) -> np.ndarray:
+        means = [own @ each / count for own, each, count in zip(ratings, weights, counts, strict=True)]
+        common = (means[0] * counts[0] + means[1] * counts[1]) / (counts[0] + counts[1])
+        totals = sparse.csr_array((size, len(common)))  # (units, words)
+        for sign, side, own, each, count in zip((-1, 1), sides, ratings, weights, counts, strict=True):
+            cells = each.tocoo()
+            terms = sign * cells.data * (own[cells.row] - common[cells.col]) / count[cells.col]
+            totals += sparse.csr_array((terms, (side.units[cells.row], cells.col)), totals.shape)
+        return (means[1] - means[0]) / np.sqrt(totals.power(2).sum(0)).clip(1e-12)
+
+    plain = statistic([side.ratings for side in sides])
+    beyond = statistic([side.ratings - side.ratings.mean() for side in sides])
+    is_testable = (np.minimum(*counts) >= _FEWEST_PROMPTS - 1e-6) & (plain * beyond > 0)
+    return np.where(is_testable, np.sign(plain) * np.minimum(np.abs(plain), np.abs(beyond)), 0), np.minimum(
+        *counts
+    ).round()

@@ -1,0 +1,69 @@
+"""How well the models follow their prompts, and its JSON form."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from relfit.core.outcomes import Interval, Ranking, RelativeResult
+from relfit.exhibits.prompted_images import PromptedImage, Word
+
+
+class PromptSource(NamedTuple):
+    """Where a set's prompts came from, and one of them."""
+
+    origin: str
+    file: str
+    prompt: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Following:
+    """1 means that images match their prompts as well as real images match their captions, and 0 that they ignore them.
+
+    If the critic could not be trusted, there are no figures. In the `ranking`, a distance is 1 less the following.
+    """
+
+    sources: dict[str, PromptSource]
+    text_encoder: str | None
+    following: dict[str, float] = field(default_factory=dict)
+    intervals: dict[str, Interval] = field(default_factory=dict)
+    ranking: Ranking | None = None  # of two models or more
+    words: list[Word] = field(default_factory=list)  # the confirmed ones, strongest first, between the first two
+    least_followed: dict[str, list[PromptedImage]] = field(default_factory=dict)
+
+    @property
+    def better(self) -> str | None:
+        """The model that follows its prompts better than every other, or None where the data do not tell."""
+        return self.ranking.winner if self.ranking else None
+
+    @property
+    def test(self) -> RelativeResult | None:
+        """Of the runner-up against the best."""
+        return self.ranking.gaps[self.ranking.order[1]] if self.ranking else None
+
+    @property
+    def pvalue(self) -> float | None:
+        return self.test.pvalue if self.test else None
+
+    def record_of(self, model: str) -> dict[str, Any]:
+        low, high = self.intervals.get(model, (None, None))
+        gap = self.ranking.gaps.get(model) if self.ranking else None
+        return {
+            "following": self.following.get(model),
+            "following_low": low,
+            "following_high": high,
+            "following_pvalue": gap and gap.pvalue,
+            "following_unbeaten": self.ranking and model in self.ranking.best_set,
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "better": self.better,
+            "pvalue": self.pvalue,
+            "following": dict(self.following),
+            "intervals": {name: each.to_list() for name, each in self.intervals.items()},
+            "ranking": self.ranking and self.ranking.to_dict(),
+            "words": [word.to_dict() for word in self.words],
+            "least_followed": {name: [image.to_dict() for image in each] for name, each in self.least_followed.items()},
+            "sources": {name: each._asdict() for name, each in self.sources.items()},
+            "text_encoder": self.text_encoder,
+        }

@@ -1,0 +1,173 @@
+"""Each row's prompt, from wherever the caller says that they are, and the groups that shared prompts make."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from feature_extractors import (
+    PROMPTS,
+    USUAL_TEXT_ENCODER,
+    EmbedOptions,
+    FeatureSet,
+    Field,
+    InputError,
+    Progress,
+    PromptTable,
+    Supply,
+    TextEncoder,
+    as_values,
+    check_features,
+    check_same_width,
+    columns_of,
+    is_array,
+    prompts_of,
+    to_numpy,
+)
+from relfit.core.columns import by_set_name, check_row_count
+from relfit.core.naming import printable
+from relfit.core.sets import Samples, Sets
+from relfit.discrepancies.critic import Pairs
+from relfit.exhibits.prompted_images import VECTOR, wording_of
+from relfit.results.following import PromptSource
+
+_MANY_CUT = 0.05
+
+
+class Prompts:
+    """Making one finds and checks them all, before any image is embedded."""
+
+    def __init__(self, given: Any, text_encoder: Any, supplies: Sets[Supply], options: EmbedOptions) -> None:
+        self._vectors: dict[str, np.ndarray] = {}  # of the prompts that were given as embeddings
+        if isinstance(given, Mapping) and len(supplies.models) == 1 and "model" not in supplies.named:
+            given = {next(iter(supplies.models)) if key == "model" else key: each for key, each in given.items()}
+        own = by_set_name(given, supplies, "prompts") if isinstance(given, Mapping) else {}
+        shared = [] if given is True or isinstance(given, Mapping) else _tables(given)
+        fields = {
+            name: self._field(name, each, own.get(name, True), shared)
+            for name, each in supplies.reference_first.items()
+        }
+        self.column = {name: np.fromiter(field.values, object) for name, field in fields.items()}
+        self.sources = {
+            name: PromptSource(field.origin, supplies.named[name].names[0], wording_of(field.values[0]))
+            for name, field in fields.items()
+        }
+        for name, (origin, file, prompt) in self.sources.items():
+            Progress(options.progress).say(
+                printable(f"{name}: prompts from {origin}" + f", such as “{prompt}” for {file}" * bool(prompt) + ".")
+            )
+        has_words = any(source.prompt for source in self.sources.values())
+        self.encoder = TextEncoder(text_encoder or USUAL_TEXT_ENCODER, options) if has_words else None
+
+    def groups(self, declared: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Rows that share a prompt, a caption or a `declared` group are one group. A set with no such rows has none."""
+        keys: dict[object, int] = {}
+        links = [
+            (name, row, keys.setdefault(key, len(keys)))
+            for name, column in self.column.items()
+            for row, prompts in enumerate(column)
+            for key in [*map(_plain, prompts), *([(declared[name][row],)] if name in declared else [])]
+        ]
+        starts = dict(zip(self.column, np.cumsum([len(keys), *map(len, self.column.values())]).tolist(), strict=False))
+        size = len(keys) + sum(map(len, self.column.values()))
+        ends = np.array([(starts[name] + row, key) for name, row, key in links], np.int32).T
+        components = connected_components(coo_array((np.ones(len(links)), tuple(ends)), (size, size)), directed=False)[
+            1
+        ]
+        is_shared = np.bincount(components[len(keys) :]) > 1
+        found = {name: components[start : start + len(self.column[name])] for name, start in starts.items()}
+        return {name: own.astype(str) for name, own in found.items() if is_shared[own].any()}
+
+    def pairs(self, samples: Samples) -> dict[str, Pairs]:
+        """On the CPU, since the critic's work is small."""
+        texts = [text for text in _distinct(samples.prompts.values()) if text not in self._vectors]
+        vectors = self._vectors | (dict(zip(texts, self.encoder(texts), strict=True)) if self.encoder else {})
+        check_same_width(
+            {f"the embedding of {name}'s prompts": len(vectors[own[0][0]]) for name, own in samples.prompts.items()}
+        )
+        return {
+            name: Pairs(
+                samples.named[name].to("cpu", torch.float32),
+                torch.from_numpy(np.stack([vectors[text] for prompts in column for text in prompts])),
+                torch.arange(len(column)).repeat_interleave(torch.tensor(list(map(len, column)))),
+            )
+            for name, column in samples.prompts.items()
+        }
+
+    def warnings(self) -> Iterator[str]:
+        if self.encoder is None:
+            return
+        yield from self.encoder.warnings
+        for name, column in self.column.items():
+            if len(cut := self.encoder.cut_short(texts := _distinct([column]))) >= _MANY_CUT * len(texts):
+                yield (
+                    f"{name}: {len(cut):,} of its {len(texts):,} prompts are longer than the {self.encoder.limit} "
+                    f"tokens that the text encoder reads, such as “{cut[0][:60]}…”. Their ends were not judged. "
+                    "Name another with --text-encoder."
+                )
+
+    def _field(self, name: str, supply: Supply, given: Any, shared: Sequence[PromptTable]) -> Field:
+        if given is True or _is_table(given):
+            field = prompts_of(supply, name, shared if given is True else _tables(given))
+        elif is_array(given) and (vectors := to_numpy(given)).dtype.kind in "fiub":
+            check_features(vectors, f"prompts: the embeddings of {name}")
+            rows = np.ascontiguousarray(vectors, np.float32)
+            keys = [f"{VECTOR}{int.from_bytes(hashlib.blake2b(row, digest_size=16).digest())}" for row in rows]
+            self._vectors |= dict(zip(keys, rows, strict=True))
+            field = Field("the embeddings that were given", [(key,) for key in keys])
+        elif hasattr(given, "__iter__") and not isinstance(given, Mapping):
+            field = Field("the list that was given", list(map(as_values, given)))
+        else:
+            raise InputError(
+                f"prompts: those of {name} must be a table, a list or an array; got {type(given).__name__}."
+            )
+        check_row_count(field.values, supply.count, "prompts", name)
+        if bare := [file for file, prompts in zip(supply.names, field.values, strict=True) if not prompts]:
+            raise InputError(
+                f"{name}: {len(bare):,} of its {supply.count:,} images have no prompt in {field.origin}, such as "
+                f"{bare[0]}. Give every image one, or leave those out."
+            )
+        return field
+
+
+def tip_about_prompts(supplies: Sets[Supply]) -> str | None:
+    for name, supply in supplies.models.items():
+        with suppress(InputError):
+            if not isinstance(supply.whole, FeatureSet | None) and (field := supply.field(PROMPTS, [0])):
+                return printable(
+                    f"Tip: {name} has prompts in {field.origin}. With --prompts, or prompts=True, "
+                    "relfit also tests whether the images follow them."
+                )
+    return None
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike) or columns_of(value) is not None
+
+
+def _tables(given: Any) -> list[PromptTable]:
+    listed = given if isinstance(given, list | tuple) else [given]
+    if not all(map(_is_table, listed)) or any(
+        isinstance(each, str) and "." not in each[-9:].rstrip(".") for each in listed[1:]
+    ):
+        raise InputError(
+            "prompts must be True, the paths of tables, or a dict by the sets' names. "
+            'Give a list of prompts as in {"model": […], "reference": […]}.'
+        )
+    return list(map(PromptTable.read, listed))
+
+
+def _distinct(columns: Any) -> list[str]:
+    return list(dict.fromkeys(text for column in columns for prompts in column for text in prompts))
+
+
+def _plain(prompt: str) -> str:
+    """Case, spaces and punctuation do not make another prompt."""
+    return " ".join(re.findall(r"[^\s.,;:!?'\"]+", prompt.casefold()))

@@ -1,0 +1,164 @@
+import json
+import zlib
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import relfit
+from relfit.discrepancies.critic import Pairs, critics_without
+from tests.helpers import assert_holds_level, write_images
+
+NOUNS = [first + second for first in "bcdfgh" for second in ("at", "og", "ow", "en", "um")]
+PROMPTS = [f"a {first} with a {second} and a {third}" for first, second, third in combinations(NOUNS, 3)]
+WORDS = {word: np.random.default_rng(zlib.crc32(word.encode())).normal(size=12) for word in NOUNS}
+LOOKS = np.random.default_rng(0).normal(size=(12, 12)) / 3
+
+
+def encode(texts):
+    return np.array([sum(WORDS.get(word, np.zeros(12)) for word in text.split()) for text in texts])
+
+
+def draw(prompts, rng, ignored=0.0):
+    shown = np.where(rng.random(len(prompts)) < ignored, rng.choice(PROMPTS, len(prompts)), prompts)
+    return encode(shown) @ LOOKS + rng.normal(size=(len(prompts), 12))
+
+
+def compare(models, real, prompts, **options):
+    given = prompts if isinstance(prompts, dict) else dict.fromkeys([*models, "reference"], prompts)
+    return relfit.compare(models, real, prompts=given, **{"text_encoder": encode, "tests": "mmd"} | options)
+
+
+@pytest.fixture
+def prompts(rng):
+    return rng.choice(PROMPTS, 600, replace=False).tolist()
+
+
+def test_the_critic_is_regularised_canonical_correlation(rng):
+    images, texts = rng.normal(size=(60, 5)), rng.normal(size=(60, 3))
+    images[:, :3] += texts
+    pairs = Pairs(torch.tensor(images).float(), torch.tensor(texts).float(), torch.arange(60))
+    critic = next(critics_without(pairs, torch.arange(60) % 5, 5))
+    is_seen, whitened = np.arange(60) % 5 > 0, []
+    for each in (images, texts):
+        values, vectors = np.linalg.eigh(np.cov(each[is_seen].T, bias=True))
+        whitened.append((each - each[is_seen].mean(0)) @ vectors / np.sqrt(values + values.mean()))
+    left, strengths, right = np.linalg.svd(whitened[0][is_seen].T @ whitened[1][is_seen], full_matrices=False)
+    x, y = (each @ basis * strengths for each, basis in zip(whitened, (left, right.T), strict=True))
+    x, y = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (x, y))
+    fits, units = (x - x.mean(0)) @ y.T, np.arange(60) // 2
+    wins = np.array(
+        [[np.tanh(4 * (fits[i, i] - fits[i, j])) * (i // 2 != j // 2) for j in range(60)] for i in range(60)]
+    )
+    found = critic.ratings(pairs, torch.tensor(units), torch.tensor(rng.permutation(60)))
+    np.testing.assert_allclose(found.T, [wins.sum(1) / 58, wins.sum(0) / 58], atol=1e-5)
+
+
+def test_two_questions_get_two_answers(prompts, rng):
+    models = {"early": draw(prompts, rng, 1), "late": draw(prompts, rng) + 1}
+    result = compare(models, draw(prompts, rng), prompts, require="early")
+    assert str(result).startswith("early looks more like reference, but late follows its prompts better (")
+    assert (result.better, result.prompts.better, result.gate.passed) == ("early", "late", False)
+    assert "FAIL: early follows its prompts worse than late." in str(result)
+    assert result.prompts.following == pytest.approx({"early": 0, "late": 1}, abs=0.12)
+    assert (result.models[0].groups, result.prompts.words, result.warnings) == (600, [], [])
+    stored = json.loads(json.dumps(result.to_dict(), allow_nan=False))["prompts"]
+    assert stored["least_followed"]["early"][0]["prompt"] == prompts[stored["least_followed"]["early"][0]["row"]]
+    assert "Following" in result.to_table()
+    assert "following_low" in result.to_table("csv")
+
+
+def test_an_ignored_subject_is_named_once_and_shown(rng):
+    prompts = rng.choice(PROMPTS, 1500, replace=False).tolist()
+    is_cat = np.array(["cat" in each for each in prompts])
+    asked = [each.replace("cat", "cat purring") for each in prompts]
+    result = compare({"p": draw(prompts, rng, is_cat), "q": draw(prompts, rng)}, draw(prompts, rng), asked)
+    (word,) = result.prompts.words
+    assert (word.word, word.better, word.count) == ("cat", "q", is_cat.sum())
+    assert [image.prompt for image in word.images["p"]] == [image.prompt for image in word.images["q"]]
+    assert np.mean([is_cat[image.row] for image in result.prompts.least_followed["p"]]) > 0.8
+    assert "q follows prompts with “cat” better than p does" in result.to_html()
+
+
+def test_a_finding_is_named_by_its_words(rng):
+    prompts = rng.choice(PROMPTS, 1000, replace=False).tolist()
+    samples = draw(prompts, rng) + 15 * np.array(["dog" in each for each in prompts])[:, None]
+    given = {"model": prompts, "reference": prompts}
+    diagnosis = relfit.diagnose(samples, draw(prompts, rng), prompts=given, text_encoder=encode)
+    assert diagnosis.findings[0].words == ["dog"]
+    assert "Too many like these (prompts with “dog”)" in str(diagnosis)
+    assert diagnosis.prompts.intervals["model"].high < 1
+    assert "less well than real images" in diagnosis.to_html()
+
+
+def test_the_level_holds_with_several_images_a_prompt_and_a_small_reference(rng):
+    def pvalue():
+        captions, asked = rng.choice(PROMPTS, 40), rng.choice(PROMPTS, 30, replace=False)
+        models = {name: draw(asked, rng, 0.3).repeat(4, 0) + rng.normal(0, 0.1, (120, 12)) for name in "pq"}
+        given = {"reference": captions, "p": asked.repeat(4), "q": asked.repeat(4)}
+        return compare(models, draw(captions, rng), given).prompts.pvalue
+
+    assert_holds_level(each for each in (pvalue() for _ in range(100)) if each is not None)
+
+
+def test_the_gate_with_a_margin(prompts, rng):
+    models, real = {"full": draw(prompts, rng) + 1, "small": draw(prompts, rng, 0.25) + 0.5}, draw(prompts, rng)
+    gates = [compare(models, real, prompts, require="small", margin=margin).gate for margin in (0.1, 0.5)]
+    assert [(gate.passed, gate.following.is_worse) for gate in gates] == [(False, True), (True, False)]
+
+
+def test_a_critic_that_sees_nothing_gives_no_verdict(prompts, rng):
+    models = {"p": draw(prompts, rng, 1) + 1, "q": draw(prompts, rng)}
+    result = compare(models, draw(prompts, rng, 1), prompts, require="q", margin=0.1)
+    assert (result.better, result.prompts.better, result.prompts.following, result.gate.passed) == (
+        "q",
+        None,
+        {},
+        False,
+    )
+    assert "cannot tell the captions of reference from shuffled ones" in result.warnings[0]
+    assert "there is no verdict on following prompts" in result.to_html()
+
+
+def test_embeddings_serve_as_prompts_and_far_ones_get_a_warning(prompts, rng):
+    near, far = encode(prompts), rng.normal(size=(600, 12))
+    models, real = {"p": draw(prompts, rng, 0.5), "q": draw(prompts, rng)}, draw(prompts, rng)
+    with_vectors = compare(models, real, near, text_encoder=None)
+    assert with_vectors.prompts.following == pytest.approx(compare(models, real, prompts).prompts.following)
+    assert "lie far from the captions" in compare(models, real, {"p": far, "q": far, "reference": near}).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"stop_early": True}, "--stop-early.* cannot be combined with prompts"),
+        ({"prompts": True}, "reference: has no prompts"),
+        ({"prompts": ["a dog", "a cat"]}, "a dict by the sets' names"),
+        ({"prompts": {"reference": PROMPTS[:39]}}, "40 rows, but 39 prompts"),
+        ({"prompts": {"reference": [*PROMPTS[:39], None]}}, "1 of its 40 images have no prompt .* such as 39"),
+        ({"prompts": dict.fromkeys(["p", "q", "reference"], PROMPTS[:4] * 10)}, "4 groups.* use --by-class"),
+    ],
+)
+def test_refusals(options, message, rng):
+    p, q, real = rng.normal(size=(3, 40, 2))
+    with pytest.raises(relfit.InputError, match=message):
+        relfit.compare({"p": p, "q": q}, real, **{"prompts": True, "text_encoder": encode} | options)
+
+
+def test_the_command_on_real_digits_with_the_real_text_encoder(hub, digits, cli, tmp_path, rng):
+    names = np.array(["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"])
+    for name, rows in zip(["real", "follows", "ignores"], rng.permutation(5000)[:450].reshape(3, -1), strict=True):
+        asked = names[rng.permutation(digits.labels[rows]) if name == "ignores" else digits.labels[rows]]
+        texts = [f"the digit {word}, <i>by writer {row % 8}" for row, word in enumerate(asked)]
+        table = pd.DataFrame({"file_name": [f"{row:04}.png" for row in range(150)], "text": texts})
+        table.to_csv(write_images(tmp_path / name, digits.images[rows]) / "metadata.csv")
+    command = ["compare", tmp_path / "real", tmp_path / "follows", tmp_path / "ignores", "--tests", "mmd", "--json"]
+    plain = cli(*command)
+    assert "Tip: follows has prompts in metadata.csv" in plain.err
+    assert json.loads(plain.out)["prompts"] is None
+    run = cli(*command, "--prompts", "--report", tmp_path / "report.html")
+    assert "real: prompts from metadata.csv, such as “the digit" in run.err
+    assert json.loads(run.out)["prompts"]["better"] == "follows"
+    assert "<i>" not in (tmp_path / "report.html").read_text()
