@@ -70,6 +70,7 @@ from .sources.fields import as_values as as_values
 from .sources.items import batch_rows as batch_rows
 from .sources.prompt_tables import PromptTable as PromptTable
 from .sources.prompt_tables import prompts_of as prompts_of
+from .sources.runs import runs_in as runs_in
 from .sources.sampling import FixedSampling as FixedSampling
 from .sources.sampling import Sampler as Sampler
 from .sources.sampling import as_latent_shape as as_latent_shape

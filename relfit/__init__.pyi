@@ -1,6 +1,7 @@
 from .core.outcomes import FitResult as FitResult
 from .core.outcomes import Ranking as Ranking
 from .core.outcomes import RelativeResult as RelativeResult
+from .core.runs import Runs as Runs
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .exhibits.findings import Finding as Finding

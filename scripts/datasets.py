@@ -117,7 +117,7 @@ class Captioned:
     """Flickr8k through DINOv2-small, with five captions for each photograph."""
 
     features: np.ndarray
-    captions: Sequence[Sequence[str]]
+    captions: Sequence[tuple[str, ...]]
     vectors: dict[str, np.ndarray]
 
     def encode(self, texts: Sequence[str]) -> np.ndarray:

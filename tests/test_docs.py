@@ -56,6 +56,11 @@ def test_example(language, code, demo, cli, tmp_path, monkeypatch, request):
         (tmp_path / name).symlink_to(demo / "relfit-demo" / name)
     marks = (f"prompt {row},{row % 7 / 7},{row % 5 / 4}\n" for row in range(200))
     (tmp_path / "ratings.csv").write_text("prompt,early,late\n" + "".join(marks))
+    if "--runs" in code:
+        for method, name in [("base", "early"), ("ours", "late")]:
+            for number, file in enumerate(sorted((tmp_path / name).iterdir())[:300]):
+                (tmp_path / method / f"seed{number % 3}").mkdir(parents=True, exist_ok=True)
+                (tmp_path / method / f"seed{number % 3}" / file.name).symlink_to(file)
     if "--prompts" in code:
         request.getfixturevalue("hub")
         write_captions(tmp_path)

@@ -41,7 +41,7 @@ class TextEncoder:
             self._model = fetch(self.name, load, self._progress, "give its folder with --text-encoder").float()
             for layer in self._model.modules() if can_fuse(self._model.device, torch.float32) else ():
                 if type(layer) is torch.nn.Linear:
-                    layer.forward = partial(through_linear, layer)  # type: ignore[method-assign,assignment]
+                    layer.forward = partial(through_linear, layer)  # type: ignore[method-assign]
             steps = ", ".join(type(step).__name__ for step in self._model)
             weights = hash_tensors(self._model.state_dict().values())
             identity = Identity(f"text:{self.name}", weights, f"{self.limit} tokens, {steps}", "float32")

@@ -1,12 +1,12 @@
 """`relfit compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import relfit
-from feature_extractors import InputError
+from feature_extractors import InputError, set_called
 from relfit.cli import shared
 from relfit.discrepancies.table import TESTS
 
@@ -37,6 +37,9 @@ def compare(
     prompts: shared.Prompts = False,
     prompts_from: shared.PromptsFrom = None,
     text_encoder: shared.TextEncoder = None,
+    runs: Annotated[
+        bool, typer.Option("--runs", help="Each model's sub-folders, files or matches are training runs of one method.")
+    ] = False,
     require: Annotated[
         str | None, typer.Option(metavar="MODEL", help="Exit with 1 unless this model is shown to be the closest.")
     ] = None,
@@ -69,8 +72,10 @@ def compare(
 
     with shared.launched_processes(options, single_process) as (processes, options):
         shared.check_output(report, [reference, *models, train, *(prompts_from or ())], processes)
+        named, real = shared.named_paths(reference, models)
         comparison = relfit.compare(
-            *shared.named_paths(reference, models),
+            _as_runs(named, reference) if runs else named,
+            real,
             train=train,
             tests=tests,
             decide_by=decide_by,
@@ -79,7 +84,7 @@ def compare(
             labels="folders" if by_class else None,
             prompts=prompts_from or prompts,
             text_encoder=text_encoder,
-            require=require,
+            require=require and (set_called(require, named) or require),
             margin=margin,
             stop_early=stop_early,
             debias=not no_debias,
@@ -90,3 +95,17 @@ def compare(
     if processes.is_main:
         shared.show(comparison, format, report)
         shared.exit_by_gate(comparison.gate, pass_or_fail(comparison), format)
+
+
+def _as_runs(models: dict[str, Path], reference: Path) -> dict[str, Any]:
+    """Sub-folders that the reference has too are classes, so a model with those is a fixed one."""
+    from feature_extractors import runs_in
+
+    classes = {each.name for each in runs_in(reference) if not each.is_file()}
+    found = {name: [each for each in runs_in(path) if each.name not in classes] for name, path in models.items()}
+    if all(len(each) < 2 for each in found.values()):
+        raise InputError(
+            f"--runs: none of {', '.join(models)} holds several runs. Give each method a folder with a sub-folder or a "
+            "file for each run, or a pattern in quotes, such as 'ours/seed*'."
+        )
+    return {name: relfit.Runs(each) if len(each) > 1 else models[name] for name, each in found.items()}

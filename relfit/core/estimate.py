@@ -25,6 +25,7 @@ class Influence:
     variance_slope: Tensor | float = 0.0
     is_reference: bool = False
     is_mean: bool = False  # the rows are the very values whose mean is taken, so Student's t applies
+    run_spread: float = 0.0  # if the rows are training runs: their standard deviation, with the noise of sampling
 
     @property
     def groups(self) -> Tensor | None:
@@ -42,7 +43,7 @@ class Influence:
         return replace(self, **{key: factor * getattr(self, key) for key in _LINEAR})
 
 
-_LINEAR = ("rows", "second_order", "variance_slope")
+_LINEAR = ("rows", "second_order", "variance_slope", "run_spread")
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,11 @@ class Estimate:
 
     @property
     def models(self) -> list[Influence]:
-        return [each for each in self.influences.values() if not each.is_reference]
+        return [each for each in self.influences.values() if not (each.is_reference or each.run_spread)]
+
+    @property
+    def runs(self) -> list[Influence]:
+        return [each for each in self.influences.values() if each.run_spread]
 
     @property
     def count(self) -> int:

@@ -111,6 +111,10 @@ def survives_skew(p: Estimate, q: Estimate, test: RelativeResult, tail: float) -
     return abs(test.difference) / stderr >= min(abs(test.statistic), quantile(tail, test.degrees_of_freedom))
 
 
+def interval_of(estimate: Estimate, alpha: float) -> Interval:
+    return _interval(float(estimate.value), standard_error(estimate), "two-sided", alpha, degrees_of_freedom(estimate))
+
+
 def is_clearly_positive(distance: Estimate) -> bool:
     noise = (
         _CLEARLY_POSITIVE * standard_error(distance) + abs(float(distance.bias_doubt)) + float(distance.rounding_error)

@@ -110,6 +110,7 @@ class Ranking:
     margin: float | None = None
     within_margin: list[str] | None = None  # those shown to be at most that share further than every other model
     distances: dict[str, float] = field(default_factory=dict)  # of each model from the reference
+    runs: dict[str, dict[str, float]] = field(default_factory=dict)  # by method, the distance of each training run
 
     @property
     def winner(self) -> str | None:
@@ -159,6 +160,7 @@ class Ranking:
         return {
             "order": list(self.order),
             "distances": dict(self.distances),
+            "runs": {name: dict(each) for name, each in self.runs.items()},
             "best_set": list(self.best_set),
             "metric": self.metric,
             "alpha": self.alpha,

@@ -1,7 +1,7 @@
 """What a test that found nothing could have found, and how many samples would find more.
 
 With k times as many rows in every set, the test's standard error is √(v₁/k + v₂/k²) + b/k, where b comes from any doubt
-about the bias. All three parts are known from the data.
+about the bias. All three parts are known from the data. The luck of training is a fourth, which only more runs lessen.
 """
 
 import math
@@ -10,10 +10,11 @@ from typing import Any
 
 from relfit.core.estimate import Estimate
 from relfit.core.inference import errors, is_clearly_positive, quantile, with_margin
-from relfit.core.variance import degrees_of_freedom, second_order_variance
+from relfit.core.variance import degrees_of_freedom, satterthwaite, second_order_variance
 
 POWER = 0.8
 USUAL_SHARE = 0.1
+MOST_RUNS = 200
 
 
 @dataclass(frozen=True)
@@ -26,29 +27,54 @@ class Sensitivity:
     factor: float | None  # by which every set would have to grow
     count: int | None  # the rows that the smaller model's sample would then have
     difference: float | None = None  # that `factor` is for, in the measure's own units
+    runs: int | None = None  # of each method, that would find it with the samples as they are
 
     def to_dict(self) -> dict[str, Any]:
         return {"power": POWER} | asdict(self)
 
 
-def sensitivity(p: Estimate, q: Estimate, tail: float, margin: float | None = None) -> Sensitivity:
+def sensitivity(
+    p: Estimate, q: Estimate, tail: float, margin: float | None = None, share: float = USUAL_SHARE
+) -> Sensitivity:
     """For whole distances or ratings, and a test that gives the probability `tail` to each direction.
 
     Ratings have no share to look for, so their `factor` is for the margin, or else for the difference that was seen.
     """
-    contrast, share = with_margin(p, margin) - q, margin or USUAL_SHARE
+    contrast, share = with_margin(p, margin) - q, margin or share
     (by_chance, doubt), second_order = errors(contrast), float(second_order_variance(contrast))
-    reach = quantile(tail, degrees_of_freedom(contrast)) + quantile(1 - POWER, math.inf)
-    first_order = max(0, by_chance**2 - second_order)
-    detectable = reach * (math.sqrt(first_order + second_order) + doubt)
+    luck = sum(float(each.rows.var()) / len(each.rows) for each in contrast.runs)
+    reach = _reach(tail, degrees_of_freedom(contrast), contrast)
+    detectable = reach * (max(by_chance, math.sqrt(second_order)) + doubt)
     has_shares = not p.is_rating and is_clearly_positive(p) and is_clearly_positive(q)
     distance = float(p.value + q.value) / 2
     wanted = share * distance if has_shares else (margin or abs(float(contrast.value))) * p.is_rating
     if wanted <= float(contrast.rounding_error):
         return Sensitivity(detectable, None, share, None, None)
-    # Setting the standard error to this gives a quadratic in k.
-    error = wanted / reach
+    factor = _factor(wanted / reach, luck, max(0, by_chance**2 - second_order - luck), second_order, doubt)
+    count = math.ceil(factor * min(len(each.rows) for each in contrast.models)) if factor and contrast.models else None
+    runs = _runs_needed(contrast, by_chance**2, doubt, wanted, tail) if contrast.runs else None
+    return Sensitivity(detectable, detectable / distance if has_shares else None, share, factor, count, wanted, runs)
+
+
+def _reach(tail: float, freedom: float, contrast: Estimate) -> float:
+    """In standard errors. With a few runs, the doubt about the standard error costs power as well."""
+    return quantile(tail, freedom) + quantile(1 - POWER, freedom if contrast.runs else math.inf)
+
+
+def _factor(error: float, luck: float, first_order: float, second_order: float, doubt: float) -> float | None:
+    """At which the standard error is `error`: the root of a quadratic. None if luck alone exceeds it."""
+    if (room := error**2 - luck) <= 0:
+        return None
     middle = error * doubt + first_order / 2
-    factor = (middle + math.sqrt(max(0, middle**2 - error**2 * (doubt**2 - second_order)))) / error**2
-    count = math.ceil(factor * min(len(each.rows) for each in contrast.models))
-    return Sensitivity(detectable, detectable / distance if has_shares else None, share, factor, count, wanted)
+    return (middle + math.sqrt(max(0, middle**2 - room * (doubt**2 - second_order)))) / room
+
+
+def _runs_needed(contrast: Estimate, total: float, doubt: float, wanted: float, tail: float) -> int | None:
+    """None if the noise that all the runs share is too large already."""
+    shared = max(0, total - sum(each.run_spread**2 / len(each.rows) for each in contrast.runs))
+    for count in range(2, MOST_RUNS + 1):
+        parts = [(each.run_spread**2 / count, count) for each in contrast.runs]
+        then = shared + sum(part for part, _ in parts)
+        if _reach(tail, satterthwaite(then, parts), contrast) * (math.sqrt(then) + doubt) <= wanted:
+            return count
+    return None

@@ -83,10 +83,15 @@ class Sets(Generic[T]):
         return self.holding({name: function(each) for name, each in self.named.items()})
 
     def of_models(self, names: Iterable[str]) -> "Sets[T]":
-        models = {name: self.models[name] for name in names}
-        kept = {*models, self.reference_name}
-        columns = {key: {name: each[name] for name in each if name in kept} for key, each in self.columns.items()}
-        return replace(self, models=models, columns=columns)
+        return self.renamed({name: name for name in names})
+
+    def renamed(self, old_names: Mapping[str, str]) -> "Sets[T]":
+        """Some of the models, each under its key."""
+        kept = {**old_names, self.reference_name: self.reference_name}
+        columns = {
+            key: {new: each[old] for new, old in kept.items() if old in each} for key, each in self.columns.items()
+        }
+        return replace(self, models={new: self.models[old] for new, old in old_names.items()}, columns=columns)
 
     def with_columns(self, **columns: Column) -> "Sets[T]":
         return replace(self, columns={**self.columns, **columns})

@@ -53,11 +53,18 @@ def degrees_of_freedom(estimate: Estimate) -> float:
     """
     groups = [each.groups for each in estimate.influences.values() if each.groups is not None]
     freedom = min(map(effective_count, groups), default=math.inf) - 1
-    if means := [each.rows for each in merged_pairs(estimate) if each.is_mean and each.groups is None]:
-        unsteadiness = sum((float(rows.var()) / len(rows)) ** 2 / (len(rows) - 1) for rows in means)
-        welch = float(variance(estimate)) ** 2 / unsteadiness if unsteadiness else min(map(len, means)) - 1
+    if means := [each for each in merged_pairs(estimate) if each.is_mean and each.groups is None]:
+        parts = [((each.run_spread**2 or float(each.rows.var())) / len(each.rows), len(each.rows)) for each in means]
+        welch = satterthwaite(float(variance(estimate)), parts)
         freedom = min(freedom, round(welch, 9))
     return max(1.0, freedom)
+
+
+def satterthwaite(total: float, parts: Sequence[tuple[float, int]]) -> float:
+    """The degrees of freedom of a variance, some of whose parts were each estimated from so many values."""
+    fewest = min(count for _, count in parts) - 1
+    unsteadiness = sum((part / total) ** 2 / (count - 1) for part, count in parts) if total else 0
+    return max(fewest, 1 / unsteadiness) if unsteadiness else fewest
 
 
 def second_order_variance(estimate: Estimate) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,12 +11,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from relfit.core.estimate import Estimate, Influence
-from relfit.core.inference import quantile
-from relfit.core.outcomes import Interval
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_products
-from relfit.core.variance import degrees_of_freedom, standard_error
+from relfit.core.variance import standard_error
 from relfit.discrepancies.critic import Critic, Pairs, critics_without, weights_by_unit
 from relfit.discrepancies.measurement import Measurement
 
@@ -71,10 +70,13 @@ class CriticsRatings:
         ratio, with_luck = float(own.value) / scale, replace(own, influences={**own.influences, Critic: luck})
         return (1 / scale * (with_luck - ratio * self.of_reference)).shifted(ratio)
 
-    def interval(self, name: str, alpha: float) -> Interval:
-        estimate = self.following(name)
-        reach = quantile(alpha / 2, degrees_of_freedom(estimate)) * standard_error(estimate)
-        return Interval(float(estimate.value) - reach, float(estimate.value) + reach)
+    def renamed(self, samples: Samples, old_names: Mapping[str, str]) -> "CriticsRatings":
+        """For `samples` that have some of these sets under new names."""
+        parts = (
+            {name: each[old_names.get(name, name)] for name in samples.named}
+            for each in (self.units, self.ratings, self.influences, self.by_critic)
+        )
+        return CriticsRatings(samples, *cast(Any, parts))
 
     def measurement(self) -> Measurement:
         """A model's distance is 1 less its following."""

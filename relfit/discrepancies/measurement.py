@@ -14,6 +14,7 @@ from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.outcomes import Alternative, RelativeResult
+from relfit.core.runs import Methods
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.table import DISCREPANCIES
@@ -28,6 +29,7 @@ class MeasureOptions:
     debias: bool = True  # Rel-FID
     processes: Processes = field(default_factory=Processes.of_command)
     progress: Progress = SILENT
+    methods: Methods = field(default_factory=Methods)
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class Measurement:
     withheld: str | None = None  # why no test of these estimates can be trusted
     warnings: tuple[str, ...] = ()
     values_by_location: dict[str, Tensor] = field(default_factory=dict)  # if the locations were random
+    runs: dict[str, dict[str, float]] = field(default_factory=dict)  # by method, each training run's value
+
+    def by_method(self, methods: Methods) -> "Measurement":
+        return replace(self, estimates=methods.averaged(self.estimates), runs=methods.values(self.estimates))
 
     def compare(
         self, p: str, q: str, level: Level, alternative: Alternative = "two-sided", **options: Any
@@ -83,4 +89,4 @@ def measure(samples: Samples, metrics: Collection[str], options: MeasureOptions)
         together = [metric for metric in metrics if DISCREPANCIES[metric].module == module]
         measurements = import_module(f"{__package__}.{module}").measure(samples, together, options)
         measured |= dict(zip(together, measurements, strict=True))
-    return {metric: measured[metric] for metric in metrics}
+    return {metric: measured[metric].by_method(options.methods) for metric in metrics}

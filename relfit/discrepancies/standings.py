@@ -67,6 +67,7 @@ class Standings:
             margin=None if margin is None else float(margin),
             within_margin=within,
             distances={name: self.distance(name) for name in order},
+            runs=self.measurement.runs,
         )
 
     def _last_with(self, *names: str) -> "Standings":

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from relfit.core.sensitivity import POWER, Sensitivity
 from relfit.discrepancies.table import TESTS
-from relfit.report import claims, following, wording
+from relfit.report import claims, following, runs, wording
 from relfit.results.comparison import Comparison
 
 
@@ -48,16 +48,15 @@ def _tie(comparison: Comparison) -> str | None:
     ahead = comparison.outlook
     if ahead is None or comparison.ranking.margin is not None:
         return None
+    subject = "These runs and samples" if comparison.runs else "These samples"
     if ahead.detectable_share is None:
         return (
-            f"These samples would find a difference of {wording.number(ahead.detectable)} with {POWER:.0%} power. "
+            f"{subject} would find a difference of {wording.number(ahead.detectable)} with {POWER:.0%} power. "
             "The distances are too near zero to give that as a share."
         )
-    found = (
-        f"These samples would find a difference of {ahead.detectable_share:.0%} of the distance with {POWER:.0%} power."
-    )
+    found = f"{subject} would find a difference of {ahead.detectable_share:.0%} of the distance with {POWER:.0%} power."
     return (
-        f"{found} One of {ahead.share:.0%} would take {_count(ahead)}."
+        f"{found} One of {ahead.share:.0%} would take {_words(comparison).needed(ahead)}."
         if ahead.detectable_share > ahead.share
         else found
     )
@@ -70,8 +69,16 @@ def _count(ahead: Sensitivity) -> str:
 _DISTANCE = claims.Words("is", "closer", "closest", "further", lambda share: f"{100 * share:g}%", _count)
 
 
+def _words(comparison: Comparison) -> claims.Words:
+    return replace(_DISTANCE, needed=runs.needed) if comparison.runs else _DISTANCE
+
+
 def verdict(comparison: Comparison) -> str:
     """One plain sentence."""
+    return f"{_claim(comparison).removesuffix('.')}{runs.scope(comparison)}."
+
+
+def _claim(comparison: Comparison) -> str:
     real = comparison.reference.name
     if comparison.prompts:
         return following.headline(comparison.better, real, comparison.prompts, len(comparison.models))
@@ -82,11 +89,11 @@ def verdict(comparison: Comparison) -> str:
 def pass_or_fail(comparison: Comparison) -> str | None:
     gate, count = comparison.gate, len(comparison.models)
     if gate is None or gate.follows is None:
-        return claims.pass_or_fail(_DISTANCE, gate, count)
+        return claims.pass_or_fail(_words(comparison), gate, count)
     on_prompts = following.pass_or_fail(gate, count)
     if not gate.follows:
         return on_prompts
-    on_looks = claims.pass_or_fail(_DISTANCE, gate, count)
+    on_looks = claims.pass_or_fail(_words(comparison), gate, count)
     return f"{on_looks} {on_prompts.replace('PASS: the', 'The', 1)}" if gate.passed else on_looks
 
 

@@ -47,7 +47,7 @@ def pass_or_fail(words: Words, gate: Gate | None, model_count: int) -> str | Non
         amount = "" if gate.margin is None else f"more than {words.amount(gate.margin)} "
         return f"FAIL: {subject} {amount}{words.worse} than {gate.rival}."
     reasons = list(gate.test.warnings)
-    if gate.outlook and gate.outlook.factor and gate.outlook.factor > 1:
+    if gate.outlook and gate.outlook.difference and gate.outlook.detectable > gate.outlook.difference:
         reasons.append(f"If the two were equally good, showing it would take {words.needed(gate.outlook)}.")
     return " ".join([f"FAIL: the data do not show that {subject} {claim} than {others}.", *reasons])
 

@@ -2,22 +2,22 @@
 
 from collections.abc import Callable
 
+from relfit.core.sensitivity import Sensitivity
 from relfit.exhibits.prompted_images import Word
-from relfit.report import claims, wording
+from relfit.report import claims, runs, wording
 from relfit.results.following import Following
 from relfit.results.gate import Gate
 
 SCALE = (
     "Following is 1 if images match their prompts as well as real ones match their captions, and 0 if they ignore them."
 )
-_WORDS = claims.Words(
-    "follows its prompts",
-    "better",
-    "best",
-    "worse",
-    "{:g}".format,
-    lambda ahead: f"{claims.rounded_up(ahead.count)} prompts",
-)
+
+
+def _needed(ahead: Sensitivity) -> str:
+    return runs.needed(ahead) if ahead.runs or ahead.count is None else f"{claims.rounded_up(ahead.count)} prompts"
+
+
+_WORDS = claims.Words("follows its prompts", "better", "best", "worse", "{:g}".format, _needed)
 
 
 def headline(looks: str | None, real: str, prompts: Following, model_count: int) -> str:

@@ -24,7 +24,7 @@ from relfit.exhibits.model_pair import Exhibits
 from relfit.exhibits.shares import Shares
 from relfit.metrics.catalogue import DISTANCES
 from relfit.metrics.catalogue import label as metric_label
-from relfit.report import advice, fault_wording, following, plots, ratings, tables, wording
+from relfit.report import advice, fault_wording, following, plots, ratings, runs, tables, wording
 from relfit.report.layout import words_of
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
@@ -99,6 +99,7 @@ def _environment() -> jinja2.Environment:
         "wording": wording,
         "advice": advice,
         "tables": tables,
+        "runs": runs,
         "following": following,
         "metric_label": metric_label,
         "short": tables.ShortNames(),

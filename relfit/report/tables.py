@@ -1,7 +1,7 @@
 """The tables that the terminal, the report and the exports share, with their cells as text."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from feature_extractors import is_serious
 from relfit.discrepancies.table import TESTS
@@ -32,13 +32,17 @@ class ShortNames:
     """Call it on a model's name to drop the prefix that all share."""
 
     prefix: str = ""
+    runs: Mapping[str, str] = field(default_factory=dict)  # by method, the run that is meant
 
     @classmethod
     def of(cls, names: Iterable[str]) -> "ShortNames":
         return cls(shared_prefix(names))
 
     def __call__(self, name: str) -> str:
-        return name.removeprefix(self.prefix)
+        return name.removeprefix(self.prefix) + (f" ({self.runs[name]})" if name in self.runs else "")
+
+    def for_exhibits(self, comparison: Comparison) -> "ShortNames":
+        return replace(self, runs=comparison.shown_runs)
 
     @property
     def notes(self) -> list[str]:
@@ -116,7 +120,8 @@ def comparison_for_a_paper(comparison: Comparison) -> Table:
         [
             each["model"],
             f"{each['count']:,}",
-            *(number[test](each[key]) for test, key in keys.items()),
+            *[str(each.get("runs"))] * bool(comparison.runs),
+            *(_with_spread(number[test], each[key], each.get(f"{key}_sd")) for test, key in keys.items()),
             NONE
             if each["low"] is None
             else "{} [{}, {}]".format(*(number[deciding](each[key]) for key in ("behind_best", "low", "high"))),
@@ -130,17 +135,22 @@ def comparison_for_a_paper(comparison: Comparison) -> Table:
         wording.distances(comparison),
         f"Bold: no other model is shown to be closer ({wording.evidence(comparison)}).",
         "The gap behind the best and its p-value are of that test.",
+        *["Each is the mean ± the standard deviation over the training runs; n is of one run."] * bool(comparison.runs),
         *below_zero(each[key] for each in records for key in keys.values()),
         *filter(None, [advice.early_stop(comparison), wording.copier_caveat(comparison)]),
         *serious_warnings(comparison.warnings),
     ]
-    headers = ["Model", "n", *map(wording.test_label, keys), behind, "p-value"]
+    headers = ["Model", "n", *["Runs"] * bool(comparison.runs), *map(wording.test_label, keys), behind, "p-value"]
     if (found := comparison.prompts) and found.following:
         headers += [f"Following [{wording.level(comparison.alpha)} interval]", "Following's p-value"]
         for row, each in zip(rows, records, strict=True):
             row += [following.figure(found, each["model"]), wording.pvalue_cell(each["following_pvalue"])]
         notes.insert(4, following.SCALE)
     return Table(headers, rows, [each["unbeaten"] for each in records], notes)
+
+
+def _with_spread(number: Callable[[float | None], str], mean: float | None, spread: float | None) -> str:
+    return number(mean) + ("" if spread is None else f" ± {number(spread)}")
 
 
 def scores(found: Scores, short: ShortNames, metrics: Sequence[str], *, intervals: bool = False) -> Table:

@@ -6,7 +6,7 @@ from functools import singledispatch
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
-from relfit.report import advice, fault_wording, following, ratings, tables, wording
+from relfit.report import advice, fault_wording, following, ratings, runs, tables, wording
 from relfit.report.layout import paragraph, text_table
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
@@ -37,12 +37,13 @@ def _comparison_text(comparison: Comparison) -> str:
         ]
     tests = tables.tests(comparison, short)
     parts.append(text_table(tests.headers, tests.rows, name_columns=[len(tests.headers) - 1]))
-    notes = [*short.notes, *tests.notes]
+    notes = [*short.notes, *tests.notes, *_runs(comparison, short), *runs.exhibits_note(comparison)]
+    plain, short = short, short.for_exhibits(comparison)
     for name, gallery in comparison.exhibits.galleries.items():
         if confirmed := sum(image.confirmed for image in gallery.images):
             notes.append(f"{short(name)} fits better around {wording.counted(confirmed, 'confirmed image')}.")
     parts.append(_lines([*notes, *wording.flagged_classes(comparison, short)]))
-    parts += _following(comparison.prompts, short, comparison.alpha)
+    parts += _following(comparison.prompts, plain, short, comparison.alpha)
     faulty, sound = fault_wording.by_faults(comparison)
     parts += [_findings(short(name), comparison.findings[name], comparison.class_shares.get(name)) for name in faulty]
     parts += [paragraph(fault_wording.no_findings(sound, short))] if sound else []
@@ -89,10 +90,18 @@ def _ratings_text(result: RatingComparison) -> str:
     )
 
 
-def _following(found: Following | None, short: tables.ShortNames, alpha: float) -> list[str]:
+def _runs(comparison: Comparison, short: tables.ShortNames) -> list[str]:
+    number = wording.numbers(value for each in comparison.runs.values() for value in each.values())
+    return [
+        f"The runs of {short(name)}: {', '.join(f'{run} {number(value)}' for run, value in each.items())}."
+        for name, each in comparison.runs.items()
+    ]
+
+
+def _following(found: Following | None, plain: tables.ShortNames, short: tables.ShortNames, alpha: float) -> list[str]:
     if found is None or not found.following:
         return []
-    table = tables.prompts(found, short, alpha)
+    table = tables.prompts(found, plain, alpha)
     words = [f"{following.word_claim(word, short)} ({following.word_evidence(word)})." for word in found.words]
     return [text_table(table.headers, table.rows), _lines([*table.notes, *words, *_least_followed(found, short)])]
 

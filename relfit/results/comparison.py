@@ -1,5 +1,6 @@
 """The result of comparing models, and its JSON form."""
 
+import statistics
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -63,6 +64,18 @@ class Comparison(Reported):
     class_count: int | None = None  # if the models were compared class by class
     early_stop: EarlyStop | None = None  # if it was allowed
     prompts: Following | None = None  # if they were read
+    run_distances: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)  # by test, method and run
+    shown_runs: dict[str, str] = field(default_factory=dict)  # by method, the median run, which the exhibits are about
+
+    @property
+    def runs(self) -> dict[str, dict[str, float]]:
+        """By method, each training run's distance under the deciding test."""
+        return self.ranking.runs
+
+    def spread(self, test: str, method: str) -> float | None:
+        """The standard deviation of its runs' distances."""
+        runs = self.run_distances.get(test, {}).get(method)
+        return statistics.stdev(runs.values()) if runs else None
 
     @property
     def better(self) -> str | None:
@@ -100,6 +113,7 @@ class Comparison(Reported):
                 name: _without_locations(test)
                 | {
                     "distances": dict(self.distances[name]),
+                    "runs": self.run_distances.get(name, {}),
                     "distance": self.distance_name(name),
                     "share": self.share(name, *self.pair),
                 }
@@ -115,6 +129,8 @@ class Comparison(Reported):
             "train": self.train and self.train.to_dict(),
             "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},
             "prompts": self.prompts and self.prompts.to_dict(),
+            "runs": self.runs,
+            "shown_runs": self.shown_runs,
             "gate": self.gate and self.gate.to_dict(),
             "outlook": self.outlook and self.outlook.to_dict(),
             "class_count": self.class_count,
@@ -136,9 +152,14 @@ class Comparison(Reported):
             record
             | {"count": used[record["model"]]}
             | {TESTS[test].name: distances.get(record["model"]) for test, distances in self.distances.items()}
+            | (self._record_of_runs(record["model"]) if self.runs else {})
             | (self.prompts.record_of(record["model"]) if self.prompts else {})
             for record in self.ranking.to_records()
         ]
+
+    def _record_of_runs(self, method: str) -> dict[str, Any]:
+        spreads = {f"{TESTS[test].name}_sd": self.spread(test, method) for test in self.distances}
+        return {"runs": len(self.runs.get(method, [method])), **spreads}
 
     def to_table(self, format: str = "markdown") -> str:
         """As "markdown", "latex" or "csv", with a row for each model."""

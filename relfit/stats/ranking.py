@@ -13,6 +13,7 @@ from relfit.core.inference import check_test_options
 from relfit.core.level import Level
 from relfit.core.naming import unused_name
 from relfit.core.outcomes import Ranking, noting
+from relfit.core.runs import Methods, few_runs
 from relfit.core.sets import Paired, Sets, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.core.validation import check_choice, no_effect
@@ -46,7 +47,8 @@ def rank(
     independent draws, apart from declared pairs and groups, and the models must not have been trained on the reference.
 
     Args:
-        models: Names with features (n, d), or names with density models as in `ksd_test`.
+        models: Names with features (n, d), or names with density models as in `ksd_test`. Either may be the
+            `Runs` of a method.
         reference: The data, (n, d). For "fid", a dict with "mu" and "sigma" will do.
         metric: "mmd", "kid", "fid" or "ume" for samples. "ksd" or "fssd" for densities, for which "mmd" means its
             Stein form, "ksd".
@@ -75,6 +77,8 @@ def rank(
     """
     check_models(models)
     check_test_options("two-sided", alpha, margin)
+    methods, models = Methods.of(models)
+    groups, labels = methods.for_each_run(groups, "groups"), methods.for_each_run(labels, "labels")
     densities = [name for name, model in models.items() if is_density_model(model)]
     if densities and len(densities) < len(models):
         raise InputError(f"{densities} are densities, but the other models are samples. Give one kind for all.")
@@ -84,7 +88,7 @@ def rank(
         for option, value in {"paired": paired, "groups": groups, "labels": labels, "margin": margin}.items():
             if value is not None:
                 raise InputError(f"{option} is not supported for density models.")
-        measurement = measure_densities(models, reference, metric, kernel, rng)
+        measurement = measure_densities(models, reference, metric, kernel, rng).by_method(methods)
     else:
         check_choice("metric", metric, list(DISCREPANCIES))
         if kernel is not None and not DISCREPANCIES[metric].takes_kernel:
@@ -92,11 +96,11 @@ def rank(
             raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
         features = Sets(models, reference, paired, unused_name("reference", models))
         samples = checked_samples(features, groups, labels, takes_moments=DISCREPANCIES[metric].takes_moments)
-        options = MeasureOptions(Shuffle(rng), kernel, whole_distances=True, debias=debias)
+        options = MeasureOptions(Shuffle(rng), kernel, whole_distances=True, debias=debias, methods=methods)
         measurement = measure(samples, [metric], options)[metric]
     ranking = Standings(measurement, Level(alpha)).ranking(metric, margin)
     warnings = (text for names, pair in ranking.pairs.items() for text in measurement.annotate(pair, *names).warnings)
     unused = no_effect("debias=False", not debias and metric != "fid", "Rel-FID is not run")
-    ranking = replace(ranking, warnings=unused + tuple(dict.fromkeys(warnings)))
+    ranking = replace(ranking, warnings=unused + few_runs(ranking.runs) + tuple(dict.fromkeys(warnings)))
     warn(ranking.warnings)
     return noting(() if densities else samples.warnings, ranking)

@@ -4,7 +4,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from relfit.core.caller import isolated
+from relfit.core.inference import interval_of
 from relfit.core.level import Level
+from relfit.core.runs import Methods
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.following import CriticsRatings, unfamiliar_prompts
 from relfit.discrepancies.ratings import skew_warnings
@@ -26,11 +28,16 @@ class Judged(NamedTuple):
 
 @isolated()
 def judge_following(
-    loaded: Loaded, level: Level, shuffle: Shuffle, require: str | None = None, margin: float | None = None
+    loaded: Loaded,
+    level: Level,
+    shuffle: Shuffle,
+    require: str | None = None,
+    margin: float | None = None,
+    methods: Methods | None = None,
 ) -> Judged:
     if (prompts := loaded.prompts) is None:
         return Judged(None, None, [])
-    samples, real = loaded.samples, loaded.samples.reference_name
+    samples, real, methods = (loaded.every_run or loaded).samples, loaded.samples.reference_name, methods or Methods()
     pairs = prompts.pairs(samples)
     rated = CriticsRatings.of(samples, pairs, shuffle)
     result, warnings = (
@@ -52,18 +59,20 @@ def judge_following(
             f"{share:.0%} are unlike any of them{example}. It judges only what they have in common, so following "
             "will be low, and faults on other subjects go unseen."
         )
+    estimates = methods.averaged({name: rated.following(name) for name in samples.models})
+    shown = rated.renamed(loaded.samples, loaded.old_names)
     result = replace(
         result,
-        following={name: float(rated.following(name).value) for name in samples.models},
-        intervals={name: rated.interval(name, level.alpha) for name in samples.models},
-        least_followed={name: least_followed(loaded.sets, rated, name) for name in samples.models},
+        following={name: float(each.value) for name, each in estimates.items()},
+        intervals={name: interval_of(each, level.alpha) for name, each in estimates.items()},
+        least_followed={name: least_followed(loaded.sets, shown, name) for name in estimates},
     )
-    if len(samples.models) == 1:
+    if len(estimates) == 1:
         return Judged(result, None, warnings)
-    standings = Standings(rated.measurement(), level)
+    standings = Standings(rated.measurement().by_method(methods), level)
     ranking = standings.ranking("following", margin)
     first_two = ranking.order[1], ranking.order[0]
-    words = word_findings(loaded.sets, rated, first_two, level.divided(len(ranking.pairs)), shuffle)
+    words = word_findings(loaded.sets, shown, first_two, level.divided(len(ranking.pairs)), shuffle)
     gate = None if require is None else judge_gate(require, margin, standings, ranking)
     if gate and margin is None:
         gate = replace(gate, passed=require in ranking.best_set)

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 
 import relfit
+from feature_extractors import Values
+from relfit.core.inference import interval_of
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
@@ -40,7 +42,7 @@ SUBJECTS = {
 
 class Drawn(NamedTuple):
     features: np.ndarray
-    prompts: Sequence[Sequence[str]]
+    prompts: Sequence[Values]
     is_ignored: np.ndarray
     prompt_rows: np.ndarray  # the photograph whose caption each prompt is
 
@@ -72,11 +74,11 @@ class Photographs:
             self.data.features[rows], [self.data.captions[row] for row in rows], np.zeros(len(rows), bool), rows
         )
 
-    def prompts(self, rows: np.ndarray, rng: Generator) -> list[Sequence[str]]:
-        return [[self.data.captions[row][int(rng.integers(len(self.data.captions[row])))]] for row in rows]
+    def prompts(self, rows: np.ndarray, rng: Generator) -> list[Values]:
+        return [(self.data.captions[row][int(rng.integers(len(self.data.captions[row])))],) for row in rows]
 
     def model(
-        self, rows: np.ndarray, asked: np.ndarray, prompts: Sequence[Sequence[str]], ignored: np.ndarray, rng: Generator
+        self, rows: np.ndarray, asked: np.ndarray, prompts: Sequence[Values], ignored: np.ndarray, rng: Generator
     ) -> Drawn:
         shown = np.where(ignored, rng.integers(len(self.alike), size=len(rows)), rows)
         return Drawn(self.data.features[shown], prompts, ignored, asked)
@@ -125,9 +127,9 @@ class Photographs:
 
     def judged(self, sets: Mapping[str, Drawn], rng: Generator) -> "Outcome":
         """What `compare` finds of following, without the time that its other parts take."""
-        samples = Sets({name: sets[name] for name in "pq"}, sets["real"], reference_name="real")
+        drawn = Sets({name: sets[name] for name in "pq"}, sets["real"], reference_name="real")
         groups = {name: each.prompt_rows for name, each in sets.items()}
-        samples = samples.map(lambda each: torch.from_numpy(each.features)).with_columns(groups=groups)
+        samples = drawn.map(lambda each: torch.from_numpy(each.features)).with_columns(groups=groups)
         pairs = {
             name: Pairs(
                 samples.named[name],
@@ -190,7 +192,7 @@ def level(study: Study) -> None:
             worse = {each.word: sets["qp"[each.side]] for each in found.words}
             winners.append(found.better)
             words.append(any("subjects" not in name or _is_false(*each) for each in worse.items()))
-            figures.append((found.following("p"), *found.rated.interval("p", 0.05)))
+            figures.append((found.following("p"), *interval_of(found.rated.following("p"), 0.05)))
         values, lows, highs = np.transpose(figures)
         truth = values.mean() if truth is None else truth
         return [name, Rate.of(winners), Rate.of(words), Rate.of((lows <= truth) & (truth <= highs))]

@@ -10,6 +10,7 @@ from feature_extractors import as_remark
 from relfit.core.caller import isolated, unheard
 from relfit.core.inference import is_clearly_positive
 from relfit.core.outcomes import Ranking, RelativeResult
+from relfit.core.runs import few_runs, typical_run
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.standings import Standings
@@ -34,6 +35,9 @@ from relfit.workflows.moments import taken_as_exact
 @isolated()
 def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = None) -> Comparison:
     """The first look has all the models, and the last has been measured by all the tests."""
+    methods = looks[-1].options.methods
+    shown = {name: typical_run(each) for name, each in looks[-1].standings[plan.decide_by].measurement.runs.items()}
+    looks = [replace(look, loaded=look.loaded.with_one_run(methods, shown)) if methods else look for look in looks]
     models, last = list(looks[0].loaded.sets.models), looks[-1]
     sets, samples, measured = last.loaded.sets, last.loaded.samples, {test: last.standings[test] for test in plan.tests}
     each_alone, deciding = _judge_each_alone(looks, models), measured[plan.decide_by]
@@ -50,9 +54,10 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
     if sets.moments:
         summaries[sets.reference_name] = SetSummary(sets.reference_name, sets.moments.count or 0)
     is_tie, train = len(ranking.best_set) > 1 and not deciding.measurement.withheld, last.loaded.train
-    copies = any(name == plan.require and each.kind == "copies" for name, each in each_alone.memorisation.items())
+    required = methods.sets_of(plan.require) if plan.require else []
+    copies = any(name in required and each.kind == "copies" for name, each in each_alone.memorisation.items())
     gate = None if plan.require is None else judge_gate(plan.require, plan.margin, deciding, ranking, copies)
-    prompts = judge_following(last.loaded, last.level, last.options.shuffle, plan.require, plan.margin)
+    prompts = judge_following(last.loaded, last.level, last.options.shuffle, plan.require, plan.margin, methods)
     if gate and prompts.following:
         follows = prompts.gate.passed if prompts.gate else plan.margin is None
         gate = replace(gate, passed=gate.passed and follows, following=prompts.gate, follows=follows)
@@ -73,6 +78,8 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         memorisation=each_alone.memorisation or None,
         train=train and SetSummary.of(train.name, train.features),
         prompts=prompts.following,
+        run_distances={test: each.measurement.runs for test, each in measured.items()},
+        shown_runs=shown,
         gate=gate,
         outlook=deciding.sensitivity(p, q, among=2 * len(ranking.pairs)) if is_tie else None,
         clearly_positive={
@@ -90,6 +97,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         warnings=[
             *each_alone.warnings,
             *prompts.warnings,
+            *few_runs(ranking.runs),
             *_caveats(results, plan.decide_by, samples, last.options.shuffle),
         ],
     )

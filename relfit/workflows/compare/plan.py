@@ -1,6 +1,6 @@
 """The choices of a comparison, checked before any work is done."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,7 @@ class Plan:
         require: str | None = None,
         margin: float | None = None,
         stop_early: bool = False,
+        models: Mapping[str, Any] | None = None,  # if the sources are their runs
     ) -> "Plan":
         check_test_options("two-sided", alpha, margin)
         possible = [test for test, each in TESTS.items() if each.takes_moments or not sources.moments]
@@ -53,7 +54,9 @@ class Plan:
                 f"{decide_by} cannot decide when to stop early, because its bias changes with the number of samples. "
                 f"Let {others} decide."
             )
-        return cls(chosen, decide_by, Level(alpha), as_seed(rng), required_model(require, sources.models), margin)
+        return cls(
+            chosen, decide_by, Level(alpha), as_seed(rng), required_model(require, models or sources.models), margin
+        )
 
     def unused(self, kernel: object, debias: bool) -> tuple[str, ...]:
         """Warnings of the options that none of the tests reads."""

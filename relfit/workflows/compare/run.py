@@ -1,11 +1,14 @@
 """Sources in, a `Comparison` out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from feature_extractors import SILENT, EmbedKeywords, InputError, PathLike, ValueRanges
 from relfit.core.caller import warn
 from relfit.core.keywords import embed_options
+from relfit.core.naming import name_source
+from relfit.core.runs import Methods
 from relfit.core.sets import Paired, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.discrepancies.measurement import MeasureOptions
@@ -58,7 +61,8 @@ def compare(
 
     Args:
         models: Names with sources. A source is a path, an array or tensor of images or of features, a Dataset, a
-            DataLoader or a `Sampler`.
+            DataLoader or a `Sampler`. With `Runs` of sources in place of one, the model is a method, and the verdict
+            covers the luck of its training. Options that go by name then give one value for all its runs, or a list.
         reference: The source of real images. With a file or a dict of only `mu` and `sigma`, Rel-FID alone is run.
         train: The source of the models' training images. With it, each model is tested for copying them.
         tests: Some of "rel-mmd", "rel-ume", "rel-kid" and "rel-fid"; by default all.
@@ -101,13 +105,30 @@ def compare(
         'late'
     """
     check_models(models)
+    models = {str(name): source for name, source in models.items()}
+    methods, runs = Methods.of(models)
+    if methods and stop_early:
+        raise InputError(
+            "stop_early (--stop-early) cannot be combined with training runs: it waits for more samples, and the doubt "
+            "about a method is mostly in its runs."
+        )
+    value_range = methods.for_each_run(value_range, "value_range")
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
-    sources = with_loaded_moments(name_sources(models, reference, paired))
+    sources = with_loaded_moments(name_sources(runs, name_source(reference, "reference", [*models, *runs]), paired))
     plan = Plan.checked(
-        sources, alpha, rng, tests=tests, decide_by=decide_by, require=require, margin=margin, stop_early=stop_early
+        sources,
+        alpha,
+        rng,
+        tests=tests,
+        decide_by=decide_by,
+        require=require,
+        margin=margin,
+        stop_early=stop_early,
+        models=models,
     )
     check_kernel(kernel)
-    columns = ColumnOptions(groups, labels, prompts, text_encoder)
+    by_set = map(methods.for_each_run, (groups, labels, prompts), ("groups", "labels", "prompts"))
+    columns = replace(ColumnOptions(*by_set), text_encoder=text_encoder)
     if stop_early and columns.has_prompts:
         raise InputError(
             "stop_early (--stop-early) cannot be combined with prompts: the critic learns from the reference, so what "
@@ -115,12 +136,14 @@ def compare(
         )
     loader = Loader(sources, settings, train=train, columns=columns, seed=plan.seed)
     progress = progress_of(settings)
-    how = MeasureOptions(Shuffle(plan.seed), kernel, whole_distances=True, debias=debias, progress=progress)
+    how = MeasureOptions(
+        Shuffle(plan.seed), kernel, whole_distances=True, debias=debias, progress=progress, methods=methods
+    )
     if stop_early:
         looks, summary = until_settled(loader, plan, how)
         comparison = conclude(looks, plan, summary)
     else:
-        could_stop = TESTS[plan.decide_by].stops_early and not columns.has_prompts
+        could_stop = TESTS[plan.decide_by].stops_early and not (columns.has_prompts or methods)
         with (progress if could_stop else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
             comparison = conclude([Look(loader.load(), plan.level, how).measuring(plan.tests)], plan)
     comparison.warnings.extend(plan.unused(kernel, debias))
