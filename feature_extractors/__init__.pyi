@@ -26,6 +26,7 @@ from .feature_set import check_count as check_count
 from .feature_set import check_features as check_features
 from .feature_set import check_pair_counts as check_pair_counts
 from .feature_set import check_same_width as check_same_width
+from .feature_set import folder_labels as folder_labels
 from .feature_set import same_columns as same_columns
 from .identity import Identity as Identity
 from .identity import check_same_extractor as check_same_extractor

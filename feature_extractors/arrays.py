@@ -1,6 +1,8 @@
 """Other libraries' arrays and tables, as NumPy arrays or tensors."""
 
+import math
 from collections import Counter
+from collections.abc import Sequence
 from numbers import Number
 from typing import Any
 
@@ -19,6 +21,11 @@ _DROWNED_SPREAD = 1 / 30  # of the widest column's
 
 def is_array(value: object) -> bool:
     return hasattr(value, "__array__") or hasattr(value, "__dlpack__")
+
+
+def is_vector(shape: Sequence[int]) -> bool:
+    """Whether one sample of this shape is an embedding with spare axes, such as (1, d) or (d, 1, 1). No image is."""
+    return len(shape) > 1 and math.prod(shape) == max(shape) > 4
 
 
 def as_array(values: Any) -> Array:

@@ -16,7 +16,7 @@ from feature_extractors.identity import Identity
 from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.images.tone import Tone
 
-_STORAGE_FOLDER = re.compile(r"\d{5,}|(shard|part|rank|batch|chunk)[-_]?\d+")
+_STORAGE_FOLDER = re.compile(r"(shard|part|rank|batch|chunk)[-_]?\d+|train|test|val|valid|validation")
 
 PictureFinder = Callable[[Sequence[int]], dict[int, np.ndarray]]
 
@@ -118,12 +118,18 @@ def same_columns(sets: Mapping[str, FeatureSet]) -> dict[str, FeatureSet]:
     return aligned
 
 
-def folder_labels(names: Sequence[str]) -> list[str]:
-    """The first folder in which the paths differ, if every image is in one, and it is not just for storage."""
+def folder_labels(names: Sequence[str], *, numbered: bool = False) -> list[str]:
+    """The first folder in which the paths differ, if every image is in one, and it is not just for storage.
+
+    Folders such as 00000/ usually are, unless the user says that there are classes and they may be `numbered`.
+    """
     folders = [name.split("/")[:-1] for name in names]
     for depth in range(min(map(len, folders), default=0)):
         labels = [parts[depth] for parts in folders]
-        if len(set(labels)) > 1 and not all(map(_STORAGE_FOLDER.fullmatch, set(labels))):
+        is_storage = (
+            _STORAGE_FOLDER.fullmatch(each) or (not numbered and re.fullmatch(r"\d{5,}", each)) for each in set(labels)
+        )
+        if len(set(labels)) > 1 and not all(is_storage):
             return labels
     return []
 

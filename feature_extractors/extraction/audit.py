@@ -10,7 +10,7 @@ import torch
 from feature_extractors.arrays import scale_warnings, to_numpy
 from feature_extractors.errors import Caveat
 from feature_extractors.extraction.audit_files import stray_warnings
-from feature_extractors.extraction.audit_pixels import format_warnings, tone_warnings
+from feature_extractors.extraction.audit_pixels import black_rows, format_warnings, tone_warnings
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.smoothness import flattened_shape
 
@@ -23,12 +23,13 @@ _CONFIDENT_OF_ANY_DIGITS = 0.6
 
 def audit(sets: Mapping[str, FeatureSet], reference: str | None = None, train: str | None = None) -> list[str]:
     warnings = [warning for each in sets.values() for warning in (*each.doubts, *each.warnings)]
-    described = {name: each.facts for name, each in sets.items() if each.facts is not None}
     warnings += tone_warnings(sets, reference)
     warnings += _skipped(sets)
     warnings += _repeats(sets, reference, train)
-    warnings += format_warnings(described)
-    warnings += (warning for name, each in sets.items() for warning in stray_warnings(name, each))
+    warnings += format_warnings(sets)
+    warnings += (
+        warning for name, each in sets.items() for warning in stray_warnings(name, each, is_reference=name == reference)
+    )
     warnings += _provenance(sets)
     if sets:
         name = reference if reference in sets else next(iter(sets))
@@ -46,12 +47,24 @@ def _skipped(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
 
 def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str | None) -> Iterator[str]:
     digests = dict(zip(sets, row_digests(sets.values()), strict=True))
-    distinct = {name: np.unique(each) for name, each in digests.items()}
+    distinct = {}
     for name, feature_set in sets.items():
-        if name != train and (repeats := len(feature_set) - len(distinct[name])):
+        black = black_rows(feature_set)
+        if len(black) and name != train:
             yield Caveat(
-                f"{name}: {repeats:,} of {len(feature_set):,} samples are exact duplicates of others. Unless the "
-                "source really repeats itself, copies count as new evidence and make p-values too small.",
+                f"{name}: {len(black):,} of {len(feature_set):,} images are all black, such as "
+                f"{feature_set.name(black[0])}. A safety checker or an overflow does that. They count as samples.",
+                "black images",
+                name,
+                serious=len(black) >= _NOTICEABLE * len(feature_set),
+            )
+        rows, digests[name] = np.delete(np.arange(len(feature_set)), black), np.delete(digests[name], black)
+        distinct[name], firsts = np.unique(digests[name], return_index=True)
+        if name != train and len(repeats := np.delete(rows, firsts)):
+            yield Caveat(
+                f"{name}: {len(repeats):,} of {len(feature_set):,} samples are exact duplicates of others, such as "
+                f"{feature_set.name(repeats[0])}. Unless the source really repeats itself, copies count as new "
+                "evidence and make p-values too small.",
                 "duplicates",
                 name,
                 serious=_inflation(digests[name]) >= _SERIOUS_INFLATION,

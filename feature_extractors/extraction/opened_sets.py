@@ -1,13 +1,14 @@
 """The one way from sources to features: open, check, embed and audit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from feature_extractors.errors import InputError, UnreadableImage
+from feature_extractors.errors import InputError, UnreadableImage, as_caveat
 from feature_extractors.extraction.agreement import Agreement
 from feature_extractors.extraction.audit import audit
 from feature_extractors.extraction.audit_files import spread_shards
@@ -25,6 +26,7 @@ from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource
 from feature_extractors.sources.detection import Opened
+from feature_extractors.sources.folder import REPEATED_LINKS
 from feature_extractors.sources.rescaled import Rescaled
 from feature_extractors.sources.supplies import Drawn, Supply, open_supply
 from feature_extractors.storage.feature_files import StoredMoments
@@ -94,11 +96,13 @@ class OpenedSets:
             for number, (name, source) in enumerate(sources.items(), 1):
                 own_seed = int(np.random.default_rng([seed, 0 if name in paired else number]).integers(2**62))
                 self.supplies[name] = supply = open_supply(source, name, ranges[name], own_seed, options)
-                check_count(name, supply.count, min_count)
+                with _naming_links([supply]):
+                    check_count(name, supply.count, min_count)
         counts = {name: supply.count for name, supply in self.supplies.items()}
         if len(set(processes.gather(tuple(counts.values())))) > 1:
             raise InputError("The processes see different numbers of images. Is a folder still being written?")
-        check_pair_counts({name: counts[name] for name in paired}, reference)
+        with _naming_links(self.supplies.values()):
+            check_pair_counts({name: counts[name] for name in paired}, reference)
         check_paired_samplers({name: self.supplies[name] for name in paired})
         self.pair_orders, unpaired = pair_up({name: self.supplies[name] for name in paired})
         self._warnings = spread_shards(sources, reference) + unpaired
@@ -167,6 +171,16 @@ class OpenedSets:
         if reused := len(embedding) - embedding.embedded:
             self._progress.say(f"{name}: embedded {embedding.embedded:,} images; {reused:,} were cached or repeats.")
         return replace(embedding, warnings=[*extractor.warnings, *embedding.warnings])
+
+
+@contextmanager
+def _naming_links(supplies: Iterable[Supply]) -> Iterator[None]:
+    """A count that is refused may be lower than the user thinks."""
+    try:
+        yield
+    except InputError as error:
+        notes = (text for each in supplies for text in getattr(each.whole, "warnings", ()))
+        raise InputError(" ".join([str(error), *(t for t in notes if as_caveat(t).kind == REPEATED_LINKS)])) from None
 
 
 def _describe(count: int, opened: Opened) -> str:

@@ -21,7 +21,7 @@ from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.images.decode import FACTS_DTYPE
 from feature_extractors.images.headers import has_further_pages, is_lossy
-from feature_extractors.images.tone import GLANCE, Tone
+from feature_extractors.images.tone import Tone, random_rows
 from feature_extractors.networks import Extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
@@ -263,8 +263,8 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
         embedded=sum(share.embedded for share in shares),
         warnings=list(dict.fromkeys(warning for share in shares for warning in share.warnings)),
         doubts=doubts,
-        classes=source.classes,
-        tone=Tone.of(picture for _, picture in source.readable_pictures(source.first_rows(GLANCE))),
+        classes=source.known_classes(),
+        tone=Tone.of(picture for _, picture in source.readable_pictures(random_rows(len(source)))),
         range_inferred=source.range_inferred,
         keeps_order=source.keeps_order,
         spatial=spatial,

@@ -8,6 +8,11 @@ import numpy as np
 GLANCE = 32  # images
 
 
+def random_rows(count: int, most: int = 64) -> list[int]:
+    """Ascending. The first rows would not do: sets are often sorted by class."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False)).tolist()
+
+
 class Tone(NamedTuple):
     """On the scale from 0 to 255. Black and white are what the most contrasted tenth of the images reach."""
 

@@ -56,7 +56,7 @@ class _Archive(ImageFiles, Generic[Member]):
             raise no_images(self.title, others)
         self.names = sorted(images)
         self._members = [images[name] for name in self.names]
-        self.warnings = passed_over(self.title, self.names, others)
+        self.warnings = passed_over(self.title, self.names, others, self.beside)
         if (file := find_labels_file(others)) and (content := self.beside([file]).get(file)) is not None:
             self.classes, warnings = read_labels(self.title, file, content, self.names)
             self.warnings += warnings

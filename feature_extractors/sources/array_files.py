@@ -1,6 +1,7 @@
 """The array inside an `.npy`, `.npz`, `.pt` or `.safetensors` file."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from feature_extractors.arrays import to_numpy
 from feature_extractors.errors import InputError
+from feature_extractors.sources.fields import CLASSES, Field, as_values
 from feature_extractors.storage.array_files import StoredArray, npy_array, npz_members
 from feature_extractors.storage.feature_files import moment_names
 from feature_extractors.storage.tensor_files import load_tensor_file
@@ -51,3 +53,13 @@ def choose_key(keys: Sequence[str], path: Path | str) -> str:
     if len(keys) != 1:
         raise InputError(f"{path}: holds {list(keys)[:8]}; expected a single array, or one of {list(ARRAY_KEYS)}.")
     return keys[0]
+
+
+def labels_in_file(path: Path, count: int) -> list[str] | None:
+    """Those beside a batch of samples, as diffusion code saves them."""
+    members = npz_members(path) if path.suffix.lower() == ".npz" else []
+    if (key := "arr_1" if "arr_1" in members else CLASSES.among(members)) is not None:
+        with suppress(InputError):  # pickled ones
+            if (stored := npy_array(path, key)).shape == (count,):
+                return Field(key, list(map(as_values, stored.load().tolist()))).as_classes()
+    return None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feature_extractors.errors import UnreadableImage
+from feature_extractors.errors import InputError, UnreadableImage
 from feature_extractors.images.decode import SUFFIXES, decode
 from feature_extractors.images.pixel_values import (
     GivenRange,
@@ -19,9 +19,12 @@ from feature_extractors.images.pixel_values import (
     to_picture,
 )
 from feature_extractors.images.tone import GLANCE
-from feature_extractors.sources.fields import PROMPTS, Field, Kind, fields_beside, fullest, prompt_in_png
+from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, Kind, fields_beside, fullest, prompt_in_png
 
 MAX_FILE_BYTES = 2**29  # 512 MiB, for an image file or an archive member
+
+# Where operating systems and file servers keep thumbnails, deleted files and snapshots.
+_SYSTEM_FOLDERS = {"__MACOSX", "@eaDir", "@__thumb", "#recycle", "@Recycle", "$RECYCLE.BIN", "#snapshot"}
 
 # A file's bytes, a picture, or the reason why there is neither.
 Payload = bytes | np.ndarray | UnreadableImage
@@ -52,6 +55,15 @@ class ImageSource(ABC):
     def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
         """What the source says of each of the ascending `rows`, if it says anything."""
         return None
+
+    def known_classes(self) -> Sequence[str] | None:
+        """Its own, or those in a field that has one for every image."""
+        with suppress(InputError):  # nobody has asked for them, so a table that cannot be read is no error
+            if not self.classes and self.field(CLASSES, self.first_rows(1)):
+                field = self.field(CLASSES, range(len(self)))
+                if field and (labels := field.as_classes()):
+                    return labels
+        return self.classes
 
     def pictures(self, rows: Sequence[int]) -> dict[int, np.ndarray]:
         """Those of the rows that can be read."""
@@ -146,7 +158,7 @@ def payload_picture(payload: Payload) -> np.ndarray:
 
 
 def is_hidden(part: str) -> bool:
-    return part.startswith(".") or part == "__MACOSX"
+    return part.startswith(".") or part in _SYSTEM_FOLDERS
 
 
 def has_image_suffix(name: str) -> bool:

@@ -1,6 +1,7 @@
 """Telling what kind of source a user has given."""
 
 import os
+import re
 import tarfile
 import zipfile
 from collections import Counter
@@ -12,12 +13,12 @@ from typing import Any
 import numpy as np
 from natsort import natsorted
 
-from feature_extractors.arrays import Array, as_array, columns_of, is_array
+from feature_extractors.arrays import Array, as_array, columns_of, is_array, is_vector
 from feature_extractors.errors import InputError
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.images.pixel_values import GivenRange, ValueRange
 from feature_extractors.sources.archives import Tar, Zip
-from feature_extractors.sources.array_files import array_in, choose_key, is_feature_file
+from feature_extractors.sources.array_files import array_in, choose_key, is_feature_file, labels_in_file
 from feature_extractors.sources.base import ImageSource, has_image_suffix
 from feature_extractors.sources.batches import Batch
 from feature_extractors.sources.datasets import open_iterable
@@ -33,7 +34,7 @@ from feature_extractors.sources.listing import (
     passed_over,
     suffix_of,
 )
-from feature_extractors.sources.parquet import open_parquet
+from feature_extractors.sources.parquet import has_samples, open_parquet
 from feature_extractors.sources.parts import Parts, join_features, open_array_parts
 from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
 from feature_extractors.sources.rescaled import with_range
@@ -69,6 +70,8 @@ def _open(source: Any, title: str, value_range: GivenRange | None) -> Opened:
     )
     if is_array(source) and not lazy:
         return _open_array(as_array(source), title, value_range)
+    if isinstance(source, Mapping) and all(hasattr(each, "column_names") for each in source.values()) and source:
+        raise InputError(f"{title}: has the splits {', '.join(source)}. Pick one, as in data[{list(source)[-1]!r}].")
     if isinstance(source, Mapping) or not (isinstance(source, Iterable) or hasattr(source, "__getitem__")):
         raise InputError(
             f"{title}: cannot take images from {type(source).__name__}. "
@@ -102,7 +105,8 @@ def _open_path(path: Path, value_range: GivenRange | None) -> Opened:
     file, inside = split_at_archive(path)
     with naming_damage(path):
         if path.is_dir():
-            opened = _open_listing(str(path), path, list_folder(path), value_range)
+            names, repeats = list_folder(path)
+            opened = _doubting(_open_listing(str(path), path, names, value_range), repeats)
         elif file.is_file() and "{" not in inside:
             opened = _open_file(file, inside, value_range)
         elif is_pattern(path):
@@ -143,13 +147,13 @@ def _open_listing(
     if images:
         return files_of_images(title, root, images, others)
     for suffixes in PART_SUFFIXES:
-        if parts := [name for name in names if suffix_of(name) in suffixes]:
+        # The datasets library leaves the results of its own `map` calls beside a saved set.
+        parts = [n for n in names if suffix_of(n) in suffixes and not re.search(r"(^|/)cache-\w+\.arrow$", n)]
+        is_last_kind = not any(suffix_of(name) in ARRAY_SUFFIXES for name in names)
+        if parts and (is_last_kind or suffix_of(parts[0]) != ".parquet" or has_samples(root / parts[0])):
             opened = _open_parts(title, root, parts if listed else natsorted(parts), value_range)
-            lost = passed_over(title, parts, [name for name in names if suffix_of(name) not in suffixes])
-            if isinstance(opened, FeatureSet):
-                return replace(opened, doubts=[*opened.doubts, *lost])
-            opened.warnings = [*opened.warnings, *lost]
-            return opened
+            others = [name for name in names if suffix_of(name) not in suffixes]
+            return _doubting(opened, passed_over(title, parts, others, Files(title, root, []).beside))
     raise no_images(title, others)
 
 
@@ -178,13 +182,22 @@ def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opene
     if is_feature_file(path):
         return load_features(path, _pictures_by_name)
     if suffix in ARRAY_SUFFIXES:
-        return _open_array(array_in(path), str(path), value_range)
-    if suffix == ".parquet":
+        opened = _open_array(array_in(path), str(path), value_range)
+        if isinstance(opened, FeatureSet):
+            return replace(opened, classes=labels_in_file(path, len(opened)))
+        opened.classes = labels_in_file(path, len(opened))
+        return opened
+    if suffix in (".parquet", ".arrow"):
         return open_parquet(path)
     if suffix == ".zip":
         return Zip(path, inside)
     if suffix in ARCHIVE_SUFFIXES or Path(path.stem).suffix.lower() == ".tar":
         return Tar(path, inside)
+    if suffix in (".pkl", ".pickle"):
+        raise InputError(
+            f"{path}: is a pickle, which is never loaded, because loading one can run any code. If you trust it, "
+            "load it yourself, and save its mu and sigma, or its features, with numpy.savez."
+        )
     if has_image_suffix(path.name):
         raise InputError(f"{path} is a single image. Give the folder that holds the whole set, or a pattern in quotes.")
     if (stored := idx_array(path)) is not None:
@@ -211,6 +224,14 @@ def _pictures_by_name(path: Path, value_range: ValueRange | None, names: Sequenc
 
 
 def _open_array(array: Array | StoredArray, title: str, value_range: GivenRange | None) -> Opened:
-    if len(array.shape) > 2:
+    if len(array.shape) > 2 and not is_vector(array.shape[1:]):
         return Batch(array, title, value_range)
-    return features_of(array.load() if isinstance(array, StoredArray) else array, title)
+    values = array.load() if isinstance(array, StoredArray) else array
+    return features_of(values.reshape(len(values), -1) if values.ndim > 2 else values, title)
+
+
+def _doubting(opened: Opened, doubts: Sequence[str]) -> Opened:
+    if isinstance(opened, FeatureSet):
+        return replace(opened, doubts=[*opened.doubts, *doubts])
+    opened.warnings = [*opened.warnings, *doubts]
+    return opened

@@ -47,11 +47,17 @@ class Kind(NamedTuple):
 
 
 PROMPTS = Kind(("prompt", "caption", "captions", "text", "txt", "prompts", "sentences"), (".txt", ".caption"))
+CLASSES = Kind(("label", "class", "fine_label", "class_name", "class_id", "cls", "labels", "target"), (".cls",))
 
 
 class Field(NamedTuple):
     origin: str  # in words, such as "metadata.csv"
     values: list[Values]  # one for each row that was asked for
+
+    def as_classes(self) -> list[str] | None:
+        """If every row has one, and it is no measurement."""
+        are_labels = all(len(each) == 1 and not re.fullmatch(r"-?\d*\.\d*[1-9]\d*", each[0]) for each in self.values)
+        return [label for (label,) in self.values] if are_labels else None
 
 
 def fullest(fields: Iterable[Field | None]) -> Field | None:

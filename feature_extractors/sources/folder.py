@@ -6,12 +6,13 @@ from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from feature_extractors.errors import InputError, UnreadableImage
+from feature_extractors.errors import Caveat, InputError, UnreadableImage
 from feature_extractors.sources.base import MAX_FILE_BYTES, ImageFiles, Payload, has_image_suffix, is_hidden, too_large
 from feature_extractors.sources.listing import find_labels_file, passed_over, read_labels
 
 # Without O_NONBLOCK, opening a named pipe would wait for ever.
 _READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+REPEATED_LINKS = "repeated links"
 
 
 class Files(ImageFiles):
@@ -31,17 +32,23 @@ class Files(ImageFiles):
         return f"{self.title if Path(self.title).is_dir() else self.path}/{self.names[row]}"
 
 
-def list_folder(path: Path) -> list[str]:
-    """The sorted names of all its files, but the hidden ones."""
+def list_folder(path: Path) -> tuple[list[str], list[str]]:
+    """The sorted names of all its files, but the hidden ones; and a remark on the links that repeat an image."""
+    repeats: list[str] = []
     try:
-        return sorted(_file_names(str(path.resolve())))
+        names = sorted(_file_names(str(path.resolve()), repeats))
     except OSError as error:
         raise InputError(f"{path}: cannot list {error.filename}: {error.strerror}.") from error
+    text = (
+        f"{path}: {len(repeats):,} links lead to an image that it has already, such as {''.join(repeats[:1])}, and "
+        "were left out. To pair one image with several samples, use --group-by or --prompts instead of repeating it."
+    )
+    return names, [Caveat(text, REPEATED_LINKS, str(path), serious=False)] * bool(repeats)
 
 
 def files_of_images(title: str, path: Path, images: Sequence[str], others: Sequence[str]) -> Files:
     source = Files(title, path.resolve(), images)
-    source.warnings = passed_over(source.title, images, others)
+    source.warnings = passed_over(source.title, images, others, source.beside)
     if (file := find_labels_file(others)) and isinstance(content := read_file(f"{path}/{file}"), bytes):
         source.classes, warnings = read_labels(source.title, file, content, images)
         source.warnings += warnings
@@ -68,7 +75,7 @@ def read_file(path: str) -> bytes | UnreadableImage:
         return UnreadableImage(error.strerror or str(error))
 
 
-def _file_names(root: str) -> Iterator[str]:
+def _file_names(root: str, repeats: list[str]) -> Iterator[str]:
     """Each file once. Links wait until last, so that a file keeps its own name rather than a link's."""
     seen: set[tuple[str, bool]] = set()
     pending = deque([(root, "", True)])  # real path, name below the root, whether it is a folder
@@ -76,6 +83,7 @@ def _file_names(root: str) -> Iterator[str]:
         real_path, name, is_folder = pending.popleft()
         key = real_path, not is_folder and has_image_suffix(name)  # a link may give a nameless blob its suffix
         if key in seen:
+            repeats += [name] * key[1]
             continue
         seen.add(key)
         if not is_folder:

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from feature_extractors.arrays import is_array, to_numpy
+from feature_extractors.arrays import is_array, is_vector, to_numpy
 from feature_extractors.errors import InputError, UnreadableImage
 from feature_extractors.images.decode import pillow_values, stored_values
-from feature_extractors.sources.fields import Kind
+from feature_extractors.sources.fields import CLASSES, PROMPTS, Kind
 from feature_extractors.sources.folder import read_file
 
 IMAGE_KEYS = ("image", "images", "img", "pixel_values", "jpg", "jpeg", "png", "webp", "input", "sample", "features")
-_LABEL_KEYS = ("label", "labels", "cls", "class")
 
 
 def content(item: Any, title: str, *, is_batch: bool | None) -> Any:
@@ -67,7 +66,7 @@ def field_of(item: Mapping[Any, Any], title: str) -> Any:
     return item[key]
 
 
-def sample_array(item: Any, title: str) -> np.ndarray:
+def sample_array(item: Any, title: str, *, keeps_axes: bool = False) -> np.ndarray:
     """One sample's numbers. An array is returned as it is, so it may still turn out to be a batch."""
     item = content(item, title, is_batch=False)
     try:
@@ -83,7 +82,8 @@ def sample_array(item: Any, title: str) -> np.ndarray:
     except (UnreadableImage, OSError) as error:
         raise InputError(f"Cannot read {title}: {error}.") from error
     if is_array(item):
-        return to_numpy(item)
+        array = to_numpy(item)
+        return array.ravel() if is_vector(array.shape) and not keeps_axes else array
     raise InputError(f"{title}: got {type(item).__name__} where an array, a tensor or a Pillow image should be.")
 
 
@@ -92,14 +92,15 @@ def batch_rows(batch: Any, title: str) -> list[np.ndarray]:
     inner = content(batch, title, is_batch=True)
     if isinstance(inner, list):
         return [sample_array(each, title) for each in inner]
-    array = sample_array(inner, title)
+    array = sample_array(inner, title, keeps_axes=True)
+    array = array.reshape(len(array), -1) if is_vector(array.shape[1:]) else array
     return list(array) if is_array(inner) and array.ndim > 1 else [array] * bool(array.size)
 
 
 def labels_in(item: Any) -> list[str] | None:
     """The class in `(image, label)` or `{"label": …}`, or the classes in a batch of those."""
     if isinstance(item, Mapping):
-        labels = next((item[key] for key in _LABEL_KEYS if key in item), None)
+        labels = item.get(CLASSES.among(item))
     elif isinstance(item, tuple | list) and item and isinstance(item[0], tuple | Mapping) and is_like_things(item):
         each = [labels_in(record) for record in item]
         return [found[0] for found in each if found] if all(each) else None
@@ -126,7 +127,7 @@ def cell_in(item: Any, kind: Kind) -> Any:
     if isinstance(item, tuple | list) and item and isinstance(item[0], tuple | Mapping) and is_like_things(item):
         return [cell_in(record, kind) for record in item]
     texts = (each for each in item[1:] if _is_text(each)) if isinstance(item, tuple | list) else iter(())
-    return next(texts, None) if not _is_text(item) else None
+    return next(texts, None) if kind == PROMPTS and not _is_text(item) else None
 
 
 def _is_text(value: Any) -> bool:

@@ -1,18 +1,32 @@
 """What a folder or an archive holds besides its images: files that are passed over, and StyleGAN's labels."""
 
+import io
 import json
 import posixpath
+import re
+import tarfile
+import zipfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from PIL import Image
 
 from feature_extractors.errors import Caveat, InputError, as_remark
 from feature_extractors.images.decode import SUFFIXES
-from feature_extractors.sources.fields import spelling
+from feature_extractors.images.headers import FORMATS
+from feature_extractors.images.tone import random_rows
+from feature_extractors.sources.base import has_image_suffix
+from feature_extractors.sources.fields import Reader, spelling
 
 LABELS_FILE = "dataset.json"
 ARCHIVE_SUFFIXES = (".tar", ".tgz", ".tbz2", ".txz", ".tar.gz", ".tar.bz2", ".tar.xz", ".zip")
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
-PART_SUFFIXES = (ARCHIVE_SUFFIXES, (".parquet",), ARRAY_SUFFIXES)  # of several in one folder, the first kind is the set
+PART_SUFFIXES = (
+    ARCHIVE_SUFFIXES,
+    (".parquet", ".arrow"),
+    ARRAY_SUFFIXES,
+)  # of several in one folder, the first kind is the set
 _SIDECARS = frozenset(
     [
         ".txt",
@@ -57,6 +71,8 @@ _OTHER_IMAGES = frozenset(
         ".qoi",
     ]
 )
+_WEIGHTS = (".safetensors", ".ckpt", ".bin", ".pth", ".pt")
+_PIXELS = re.compile(rb"'descr': '\|u1'|'shape': \(\d+, (3, \d+, \d+|\d+, \d+, 3)\)")  # in the header of an .npy file
 _SERIOUS_SHARE = 0.01
 
 
@@ -85,17 +101,37 @@ def no_images(title: str, others: Sequence[str]) -> InputError:
     return InputError(f"{title}: no images found. {found}Looked in all sub-folders, except hidden ones, for {suffixes}")
 
 
-def passed_over(title: str, kept: Sequence[str], others: Sequence[str]) -> list[str]:
-    """Warn of files that may hold samples. Captions, and arrays that go with a kept file of the same name, do not."""
+def passed_over(title: str, kept: Sequence[str], others: Sequence[str], read: Reader) -> list[str]:
+    """Warn of files that may hold samples. Captions do not, nor files that are named after a kept one, nor a kind of
+    file whose content shows no images."""
     stems = {posixpath.splitext(name)[0] for name in kept} if others else set()
-    lost = [name for name in others if not is_sidecar(name) and posixpath.splitext(name)[0] not in stems]
-    counts = Counter(map(suffix_of, lost))
-    lost = [name for name in lost if suffix_of(name) in _OTHER_IMAGES or is_part(name) or counts[suffix_of(name)] >= 5]
+    kinds: dict[str, list[str]] = {}
+    for name in others:
+        if not is_sidecar(name) and stems.isdisjoint(name[: cut.start()] for cut in re.finditer(r"[._]", name)):
+            kinds.setdefault(suffix_of(name), []).append(name)
+    lost = []
+    for suffix, names in kinds.items():
+        if suffix in _OTHER_IMAGES or (suffix not in _WEIGHTS and (is_part(names[0]) or len(names) >= 5)):
+            some = [names[row] for row in random_rows(len(names), 3)]
+            contents = {} if suffix in _OTHER_IMAGES else read(some)
+            lost += names * any(not contents.get(name) or _may_hold_images(contents[name]) for name in some)
     if not lost:
         return []
     text = f"{title}: read {by_suffix(kept)}, and passed over {by_suffix(lost)} (such as {lost[0]})."
     advice = " If those hold samples, convert them, or pick them with a pattern."
     return [Caveat(text + advice, "passed over", title, serious=len(lost) >= _SERIOUS_SHARE * len(kept))]
+
+
+def _may_hold_images(data: bytes) -> bool:
+    """An image, an archive that lists some, a table of files, or an array of bytes or of colour images."""
+    with suppress(Exception):  # anything but an image
+        return bool(Image.open(io.BytesIO(data), formats=FORMATS))
+    with suppress(Exception), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        arrays = (archive.open(name).read(200) for name in archive.namelist() if name.endswith(".npy"))
+        return any(map(has_image_suffix, archive.namelist())) or any(map(_PIXELS.search, arrays))
+    with suppress(Exception), tarfile.open(fileobj=io.BytesIO(data)) as bundle:
+        return any(has_image_suffix(member.name) for member in bundle)
+    return bool(_PIXELS.search(data[:200])) or (data.startswith(b"PAR1") and b"\x05bytes" in data[-(2**16) :])
 
 
 def find_labels_file(others: Iterable[str]) -> str | None:

@@ -1,95 +1,162 @@
-"""Parquet files: Hugging Face's, with a column of image files, and plain tables of numbers."""
+"""Parquet and Arrow files: Hugging Face's, with a column of images, and tables of numbers or of vectors."""
 
 import json
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from feature_extractors.errors import (
-    InputError,
-    UnreadableImage,
-    as_remark,
-    import_extra,
-)
+import numpy as np
+
+from feature_extractors.errors import InputError, UnreadableImage, as_remark, import_extra
 from feature_extractors.feature_set import FeatureSet, features_of
-from feature_extractors.sources.base import ImageSource, Payload, row_names, rows_by_part
-from feature_extractors.sources.fields import Field, Kind, as_values
+from feature_extractors.sources.base import ImageSource, Payload, has_image_suffix, row_names, rows_by_part
+from feature_extractors.sources.fields import CLASSES, Field, Kind, as_values
+from feature_extractors.sources.folder import read_file
 from feature_extractors.sources.items import IMAGE_KEYS
 from feature_extractors.storage.damage import naming_damage
 
 _BATCH_ROWS = 64
+_LIST = re.compile(r"(large_|fixed_size_)?list<\w+: (.*)>(\[\d+\])?")
+
+
+class _ColumnFile:
+    """Either format. An Arrow file is mapped, so nothing is read before it is needed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._title = path.resolve(), str(path)
+        with self._opened() as file:
+            self.schema = getattr(file, "schema_arrow", file.schema)
+            groups = [file.metadata.row_group(each) for each in range(getattr(file, "num_row_groups", 0))]
+            self._group_sizes = [each.num_rows for each in groups or [file]]
+
+    def __len__(self) -> int:
+        return sum(self._group_sizes)
+
+    def table(self, columns: Sequence[str]) -> Any:
+        with self._opened() as file:
+            return file.select(columns) if self.path.suffix == ".arrow" else file.read(columns)
+
+    def cells(self, column: str, rows: Sequence[int]) -> Iterator[tuple[int, Any]]:
+        """Of the ascending rows."""
+        with self._opened() as file:
+            if self.path.suffix == ".arrow":
+                yield from ((row, file.column(column)[row].as_py()) for row in rows)
+                return
+            for group, start, own in rows_by_part(rows, self._group_sizes):
+                batches, wanted = file.iter_batches(_BATCH_ROWS, [group], [column], use_threads=False), set(own)
+                cells = zip(range(own[-1] + 1), chain.from_iterable(each.column(0) for each in batches), strict=False)
+                yield from ((start + row, cell.as_py()) for row, cell in cells if row in wanted)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        arrow, parquet = (
+            import_extra(each, "parquet", f"Reading {self._title}") for each in ("pyarrow", "pyarrow.parquet")
+        )
+        with naming_damage(self._title):
+            if self.path.suffix == ".arrow":
+                with arrow.memory_map(str(self.path)) as data:
+                    is_stream = data.read_at(6, 0) != b"ARROW1"
+                    yield (arrow.ipc.open_stream if is_stream else arrow.ipc.open_file)(data).read_all()
+            else:
+                with parquet.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
+                    yield file
 
 
 def open_parquet(path: Path) -> ImageSource | FeatureSet:
-    with naming_damage(path), _reader(path) as file:
-        images = [column.name for column in file.schema_arrow if _holds_files(str(column.type))]
-        if not images:
-            table = file.read()
-            stored_index = [name for name in table.column_names if name.startswith("__index_level_")]
-            return features_of(table.drop_columns(stored_index), str(path))
-        known = [key for key in IMAGE_KEYS if key in images] or images
-        if known[0] not in IMAGE_KEYS and len(known) > 1:
-            raise InputError(f"{path}: has the image columns {images}; expected a single one, or one called 'image'.")
-        source = Parquet(
-            path, known[0], [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
-        )
-        source.classes = _labels(file)
-        if others := [name for name in images if name != known[0]]:
-            source.warnings = [as_remark(f"{path}: read the column {known[0]}, and passed over {', '.join(others)}.")]
-        return source
+    file = _ColumnFile(path)
+    images = [column.name for column in file.schema if _holds_files(str(column.type))]
+    if not images:
+        return _features_in(file, str(path))
+    known = [key for key in IMAGE_KEYS if key in images] or images
+    if known[0] not in IMAGE_KEYS and len(known) > 1:
+        raise InputError(f"{path}: has the image columns {images}; expected a single one, or one called 'image'.")
+    source = Parquet(file, str(path), known[0])
+    if others := [name for name in images if name != known[0]]:
+        source.warnings = [as_remark(f"{path}: read the column {known[0]}, and passed over {', '.join(others)}.")]
+    return source
+
+
+def has_samples(path: Path) -> bool:
+    """Rather than names and captions that go with samples elsewhere."""
+    types = [str(column.type) for column in _ColumnFile(path).schema]
+    return any(_holds_files(each) or _holds_vectors(each) for each in types) or not any("string" in t for t in types)
 
 
 class Parquet(ImageSource):
-    def __init__(self, path: Path, column: str, group_sizes: Sequence[int]) -> None:
-        self.title, self.path, self.names, self.keeps_order = (
-            str(path),
-            path.resolve(),
-            row_names(sum(group_sizes)),
-            True,
-        )
-        self._file, self._column, self._group_sizes = path.resolve(), column, group_sizes
+    """A row has one image, or a list of them."""
+
+    keeps_order = True
+
+    def __init__(self, file: _ColumnFile, title: str, column: str) -> None:
+        self.title, self.path, self._file, self._column = title, file.path, file, column
+        self.names, self._owners = row_names(len(file)), np.arange(len(file))
+        if _LIST.fullmatch(str(file.schema.field(column).type)):
+            sizes = [len(cell or ()) for _, cell in file.cells(column, range(len(file)))]
+            self.names = [
+                f"{row}_{place}" for row, size in zip(self.names, sizes, strict=True) for place in range(size)
+            ]
+            self._owners = self._owners.repeat(sizes)
 
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
-        with naming_damage(self.title), _reader(self._file) as file:
-            for group, start, own in rows_by_part(rows, self._group_sizes):
-                batches = file.iter_batches(_BATCH_ROWS, [group], [self._column], use_threads=False)
-                cells, wanted = chain.from_iterable(batch.column(0) for batch in batches), set(own)
-                for row, cell in enumerate(islice(cells, own[-1] + 1)):
-                    if row in wanted:
-                        value = cell.as_py()
-                        data = value.get("bytes") if isinstance(value, dict) else value
-                        yield start + row, data or UnreadableImage("the row holds no image data")
+        wanted = set(rows)
+        for owner, cell in self._file.cells(self._column, np.unique(self._owners[list(rows)]).tolist()):
+            first = int(np.searchsorted(self._owners, owner))
+            for row, image in enumerate(cell if isinstance(cell, list) else [cell], first):
+                if row in wanted:
+                    yield row, self._payload(image)
 
     def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
-        with naming_damage(self.title), _reader(self._file) as file:
-            if (column := kind.among(file.schema_arrow.names)) is None:
-                return None
-            cells = file.read([column]).column(0).take(list(rows)).to_pylist()
-        return Field(f"the column {column}", list(map(as_values, cells)))
+        field = _field(self._file, kind)
+        return field and Field(field.origin, [field.values[self._owners[row]] for row in rows])
+
+    def _payload(self, image: Any) -> Payload:
+        data, name = (image.get("bytes"), image.get("path")) if isinstance(image, dict) else (image, None)
+        if data or not name:
+            return data or UnreadableImage("the row holds no image data")
+        if has_image_suffix(name) and (file := self._file.path.parent / name).is_file():
+            return read_file(str(file))
+        raise InputError(
+            f"{self.title}: holds only the paths of its images, and there is no image file at {name}. "
+            "Give the folder of images, or save the data set with the images embedded."
+        )
 
 
-def _reader(path: Path) -> Any:
-    parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {path}")
-    return parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
+def _features_in(file: _ColumnFile, title: str) -> FeatureSet:
+    vectors = [column.name for column in file.schema if _holds_vectors(str(column.type))]
+    if len(vectors) > 1:
+        raise InputError(f"{title}: has vectors in the columns {', '.join(vectors)}. Save one of them on its own.")
+    if not vectors:
+        return features_of(file.table([n for n in file.schema.names if not n.startswith("__index_level_")]), title)
+    cells = file.table(vectors).column(0).to_numpy()
+    if len({None if cell is None else len(cell) for cell in cells}) != 1 or cells[0] is None:
+        raise InputError(f"{title}: the vectors in its column {vectors[0]} differ in length, or some are missing.")
+    field = _field(file, CLASSES)
+    return FeatureSet(features_of(np.stack(cells), title).features, classes=field.as_classes() if field else None)
+
+
+def _field(file: _ColumnFile, kind: Kind) -> Field | None:
+    """Classes go by the names that Hugging Face records, and any column with such names is one of classes."""
+    named: dict[str, Any] = {}
+    with suppress(KeyError, TypeError, ValueError, AttributeError):
+        features = json.loads(file.schema.metadata[b"huggingface"])["info"]["features"]
+        named = {key: each["names"] for key, each in features.items() if isinstance(each, dict) and "names" in each}
+    column = kind.among(file.schema.names) or (next(iter(named), None) if kind == CLASSES else None)
+    if column is None or column not in file.schema.names:
+        return None
+    names, cells = dict(enumerate(named.get(column, ()))), file.table([column]).column(0).to_pylist()
+    return Field(
+        f"the column {column}",
+        [as_values(names.get(cell, cell) if names and isinstance(cell, int) else cell) for cell in cells],
+    )
 
 
 def _holds_files(arrow_type: str) -> bool:
-    return arrow_type in ("binary", "large_binary") or bool(re.match(r"struct<.*\bbytes: (large_)?binary", arrow_type))
+    inner = found[2] if (found := _LIST.fullmatch(arrow_type)) else arrow_type
+    return inner in ("binary", "large_binary") or bool(re.match(r"struct<.*\bbytes: (large_)?binary", inner))
 
 
-def _labels(file: Any) -> list[str]:
-    """The column `label`, by the names that Hugging Face records for it."""
-    if "label" not in file.schema_arrow.names:
-        return []
-    labels = file.read(["label"]).column(0).to_pylist()
-    if not all(isinstance(label, int | str) for label in labels):
-        return []
-    try:
-        names = dict(
-            enumerate(json.loads(file.schema_arrow.metadata[b"huggingface"])["info"]["features"]["label"]["names"])
-        )
-    except (KeyError, TypeError, ValueError):
-        names = {}
-    return [str(names.get(label, label)) for label in labels]
+def _holds_vectors(arrow_type: str) -> bool:
+    return bool((found := _LIST.fullmatch(arrow_type)) and found[2] in ("float", "double", "halffloat"))

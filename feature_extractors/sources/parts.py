@@ -1,5 +1,6 @@
 """One set in several files or folders. Only one part is open at a time."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -7,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from feature_extractors.arrays import to_numpy
+from feature_extractors.arrays import is_vector, to_numpy
 from feature_extractors.errors import Caveat, InputError, as_caveat
 from feature_extractors.feature_set import FeatureSet, check_same_width, features_of, folder_labels, same_columns
 from feature_extractors.identity import check_same_extractor
 from feature_extractors.images.pixel_values import GivenRange
 from feature_extractors.images.smoothness import is_grey_image
-from feature_extractors.sources.array_files import array_in, whole
+from feature_extractors.sources.array_files import array_in, labels_in_file, whole
 from feature_extractors.sources.base import ArraySource, ImageSource, Payload, row_names, rows_by_part
 from feature_extractors.sources.fields import Field, Kind
 from feature_extractors.storage.array_files import StoredArray
@@ -69,7 +70,9 @@ class ArrayParts(ArraySource):
         self._paths, self._single, self._sizes = list(paths.values()), sizes is None, sizes or [1] * len(paths)
         super().__init__(title, sum(self._sizes), value_range, eight_bit=eight_bit)
         self.names = list(paths) if self._single else _numbered(paths, self._sizes)
-        self.classes, self.keeps_order = None if self._single else [], not self._single
+        labels = [] if self._single else list(map(labels_in_file, self._paths, self._sizes))
+        self.classes = None if self._single else [label for own in labels for label in own or ()] * all(labels)
+        self.keeps_order = not self._single
 
     def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         for index, _, own in rows_by_part(rows, self._sizes):
@@ -93,7 +96,13 @@ def open_array_parts(title: str, paths: Mapping[str, Path], value_range: GivenRa
             f"{title}: its parts are not of one kind: {first} has the shape {shapes[first]}, and {other} "
             f"{shapes[other]}. Pick the samples with a pattern."
         )
+    _check_one_modality(title, shapes)
+    # An embedding often keeps the axes of its batch or of its pooling.
     axes, doubts = len(shapes[first]), list[str]()
+    if all(is_vector(shape) and (axes > 2 or shape[0] == 1) for shape in shapes.values()):
+        axes = 1
+    elif all(is_vector(shape[1:]) for shape in shapes.values()):
+        axes = 0  # batches of them
     single = axes == 3 and all({shape[0], shape[2]} & {1, 3, 4} for shape in shapes.values())
     if axes == 2:
         single, doubts = is_grey_image(
@@ -105,9 +114,25 @@ def open_array_parts(title: str, paths: Mapping[str, Path], value_range: GivenRa
         )
         source.warnings = [*source.warnings, *doubts]
         return source
-    parts = {name: features_of(np.atleast_2d(whole(array_in(path))), str(path)) for name, path in paths.items()}
+    arrays = ((name, whole(array_in(path))) for name, path in paths.items())
+    parts = {
+        name: features_of(each.reshape(1 if axes == 1 else len(each), -1), str(paths[name])) for name, each in arrays
+    }
     joined = join_features(title, parts)
     return replace(joined, names=list(paths), classes=None, keeps_order=False) if axes == 1 else joined
+
+
+def _check_one_modality(title: str, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Programs that embed images with their captions save both side by side."""
+    of_images, of_texts = (
+        [n for n in shapes if re.search(rf"(?<![a-z])({word})[_-]?(emb|feat)", n.lower())]
+        for word in ("img|image", "text|txt|caption")
+    )
+    if of_images and of_texts and [shapes[name][0] for name in of_images] == [shapes[name][0] for name in of_texts]:
+        raise InputError(
+            f"{title}: holds embeddings of images, such as {of_images[0]}, and as many of texts, such as "
+            f"{of_texts[0]}. Pick one kind, by its folder or with a pattern."
+        )
 
 
 def join_features(title: str, parts: Mapping[str, FeatureSet]) -> FeatureSet:

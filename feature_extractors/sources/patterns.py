@@ -2,7 +2,7 @@
 
 import glob
 import re
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import bracex
 
@@ -25,17 +25,17 @@ def split_at_archive(path: Path) -> tuple[Path, str]:
     return path, ""
 
 
-def expand(pattern: Path) -> list[Path]:
+def expand(pattern: PurePath) -> list[Path]:
     """Each of the braces' alternatives must match something, so that a lost shard does not go unnoticed."""
     try:
-        alternatives = bracex.expand(str(pattern), keep_escapes=True, limit=_MOST_EXPANSIONS)
+        alternatives = bracex.expand(pattern.as_posix(), keep_escapes=True, limit=_MOST_EXPANSIONS)
     except bracex.ExpansionLimitException as error:
         raise InputError(f"{pattern}: expands to more than {_MOST_EXPANSIONS:,} names.") from error
     found: dict[Path, None] = {}
     for alternative in alternatives:
         outer, inside = split_at_archive(Path(alternative))
         # Unlike Path.glob, it takes absolute patterns and passes over hidden files.
-        globbed = glob.iglob(str(outer), recursive=True)  # noqa: PTH207
+        globbed = glob.iglob(_escaped(outer), recursive=True)  # noqa: PTH207
         matches = [str(outer)] if outer.exists() else sorted(globbed)
         if not matches and (len(alternatives) == 1 or not is_pattern(outer)):
             raise InputError(f"{alternative}: no such file or folder, and nothing matches it as a pattern.")
@@ -45,3 +45,9 @@ def expand(pattern: Path) -> list[Path]:
     # `**` matches a folder and all that is in it.
     holding_others = {parent for path in found for parent in path.parents}
     return [path for path in found if path not in holding_others]
+
+
+def _escaped(pattern: Path) -> str:
+    """A folder that exists is itself, whatever brackets its name has."""
+    folder = next((each for each in pattern.parents if each.is_dir() and each.parts), None)
+    return str(Path(glob.escape(str(folder))) / pattern.relative_to(folder) if folder else pattern)

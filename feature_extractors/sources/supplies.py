@@ -170,13 +170,16 @@ class _Chosen(ImageSource):
     def __init__(self, source: ImageSource, rows: np.ndarray) -> None:
         self._source, self._rows = source, rows.tolist()
         self.names = [source.names[row] for row in self._rows]
-        self.classes = source.classes and [source.classes[row] for row in self._rows]
         for key in ("title", "path", "value_range", "range_inferred", "keeps_order", "warnings"):
             setattr(self, key, getattr(source, key))
 
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
         places = {self._rows[row]: row for row in rows}
         return ((places[row], payload) for row, payload in self._source.read(list(places)))
+
+    def known_classes(self) -> Sequence[str] | None:
+        classes = self._source.known_classes()
+        return classes and [classes[row] for row in self._rows]
 
     def locate(self, row: int) -> str:
         return self._source.locate(self._rows[row])

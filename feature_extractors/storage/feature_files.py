@@ -18,9 +18,11 @@ from feature_extractors.images.tone import Tone
 from feature_extractors.storage.array_files import npy_array, npz_members
 from feature_extractors.storage.atomic import PathLike, atomic_write
 from feature_extractors.storage.damage import naming_damage
+from feature_extractors.storage.tensor_files import load_tensor_file
 
 FORMAT = 1
 _MOMENT_NAMES = (("mu", "sigma"), ("mean", "cov"), ("mean", "covariance"))
+_TENSOR_FILES = (".pt", ".pth", ".safetensors")
 _SPATIAL_NAMES = ("mu_s", "sigma_s")
 
 # From a source's path, its value range and some names, to the pictures that it has under those names.
@@ -118,7 +120,7 @@ def moment_names(members: Collection[str]) -> tuple[str, str] | None:
 
 
 def arrays_beside_moments(source: object) -> set[str] | None:
-    """The other arrays' names in a dict or an `.npz` file with `mu` and `sigma`. None for any other source."""
+    """The other arrays' names in a dict or a file with `mu` and `sigma`. None for any other source."""
     members = _members(source)
     return members - set(names) if (names := moment_names(members)) else None
 
@@ -152,10 +154,14 @@ def _members(source: object) -> set[str]:
     if not isinstance(source, str | os.PathLike):
         return set(source) if isinstance(source, Mapping) else set()
     path = Path(source).expanduser()
+    if path.suffix.lower() in _TENSOR_FILES and path.is_file():
+        return _members(stored) if isinstance(stored := load_tensor_file(path), Mapping) else set()
     return set(npz_members(path)) if path.suffix.lower() == ".npz" and path.is_file() else set()
 
 
 def _array(source: Any, key: str) -> np.ndarray:
+    if not isinstance(source, Mapping) and Path(source).suffix.lower() in _TENSOR_FILES:
+        source = load_tensor_file(Path(source).expanduser())
     return to_numpy(source[key]) if isinstance(source, Mapping) else npy_array(Path(source).expanduser(), key).load()
 
 

@@ -37,7 +37,7 @@ def _root(
 def main() -> None:
     spell_out_missing_signs()
     try:
-        app(prog_name="relfit")
+        app(prog_name="relfit", windows_expand_args=False)  # a pattern is one set, and relfit expands it
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

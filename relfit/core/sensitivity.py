@@ -10,7 +10,7 @@ from typing import Any
 
 from relfit.core.estimate import Estimate
 from relfit.core.inference import errors, is_clearly_positive, quantile, with_margin
-from relfit.core.variance import degrees_of_freedom, satterthwaite, second_order_variance
+from relfit.core.variance import degrees_of_freedom, freedom_of_runs, second_order_variance
 
 POWER = 0.8
 USUAL_SHARE = 0.1
@@ -73,8 +73,8 @@ def _runs_needed(contrast: Estimate, total: float, doubt: float, wanted: float, 
     """None if the noise that all the runs share is too large already."""
     shared = max(0, total - sum(each.run_spread**2 / len(each.rows) for each in contrast.runs))
     for count in range(2, MOST_RUNS + 1):
-        parts = [(each.run_spread**2 / count, count) for each in contrast.runs]
-        then = shared + sum(part for part, _ in parts)
-        if _reach(tail, satterthwaite(then, parts), contrast) * (math.sqrt(then) + doubt) <= wanted:
+        spreads = [(each.run_spread**2, count) for each in contrast.runs]
+        then = shared + sum(each for each, _ in spreads) / count
+        if _reach(tail, freedom_of_runs(spreads), contrast) * (math.sqrt(then) + doubt) <= wanted:
             return count
     return None

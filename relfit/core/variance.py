@@ -53,17 +53,28 @@ def degrees_of_freedom(estimate: Estimate) -> float:
     """
     groups = [each.groups for each in estimate.influences.values() if each.groups is not None]
     freedom = min(map(effective_count, groups), default=math.inf) - 1
-    if means := [each for each in merged_pairs(estimate) if each.is_mean and each.groups is None]:
-        parts = [((each.run_spread**2 or float(each.rows.var())) / len(each.rows), len(each.rows)) for each in means]
-        welch = satterthwaite(float(variance(estimate)), parts)
-        freedom = min(freedom, round(welch, 9))
+    if estimate.runs:
+        freedom = min(freedom, freedom_of_runs([(each.run_spread**2, len(each.rows)) for each in estimate.runs]))
+    elif means := [each.rows for each in merged_pairs(estimate) if each.is_mean and each.groups is None]:
+        parts = [(float(rows.var()), len(rows)) for rows in means]
+        freedom = min(freedom, round(_satterthwaite(float(variance(estimate)), parts), 9))
     return max(1.0, freedom)
 
 
-def satterthwaite(total: float, parts: Sequence[tuple[float, int]]) -> float:
-    """The degrees of freedom of a variance, some of whose parts were each estimated from so many values."""
-    fewest = min(count for _, count in parts) - 1
-    unsteadiness = sum((part / total) ** 2 / (count - 1) for part, count in parts) if total else 0
+def freedom_of_runs(spreads: Sequence[tuple[float, int]]) -> float:
+    """From each method's variance between runs, and their number.
+
+    Runs that agree by luck would also raise Welch's figure. So the variance that is known from the samples does not
+    count towards it, and it stays below what the fewest runs could give.
+    """
+    welch = _satterthwaite(sum(each / count for each, count in spreads), spreads)
+    return min(welch, 2 * min(count for _, count in spreads) - 3)
+
+
+def _satterthwaite(total: float, spreads: Sequence[tuple[float, int]]) -> float:
+    """The degrees of freedom of a variance, of which the means of so many values with these variances are a part."""
+    fewest = min(count for _, count in spreads) - 1
+    unsteadiness = sum((each / count / total) ** 2 / (count - 1) for each, count in spreads) if total else 0
     return max(fewest, 1 / unsteadiness) if unsteadiness else fewest
 
 

@@ -60,4 +60,7 @@ class Followers:
     def act_now(self, trainer: Any) -> None:
         """In the middle of an epoch, at whose end the weights would be others."""
         for held in sorted(self._held, key=lambda held: held.method == _SAVE) if not trainer.fast_dev_run else ():
-            held(trainer, *([held.callback._monitor_candidates(trainer)] if held.method == _SAVE else []))
+            arguments = [held.callback._monitor_candidates(trainer)] if held.method == _SAVE else []
+            held(trainer, *arguments)
+            if arguments:  # Lightning writes last.ckpt only when it has just saved a better one itself
+                held.callback._save_last_checkpoint(trainer, *arguments)

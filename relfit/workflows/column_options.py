@@ -7,7 +7,7 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from feature_extractors import FeatureSet, InputError
+from feature_extractors import FeatureSet, InputError, folder_labels
 from relfit.core.columns import ByRow, by_row, with_checked_columns
 from relfit.core.group_patterns import ids_in
 from relfit.core.sets import Samples, Sets
@@ -68,13 +68,20 @@ class ColumnOptions:
         """With the columns that reading the rows has shown."""
         labels = samples.labels
         if self.labels == "folders":
-            if bare := [name for name, each in sets.named.items() if not each.labels]:
+            found = {
+                name: each.labels or folder_labels(each.names or (), numbered=True) for name, each in sets.named.items()
+            }
+            if bare := [name for name, own in found.items() if not own]:
                 raise InputError(
-                    f"{bare[0]} has no classes. To compare class by class, every set needs a sub-folder for each, "
-                    "or items with labels."
+                    f"{bare[0]} has no classes. To compare class by class, every set needs a sub-folder for each, a "
+                    "column called label or class in its metadata table, .cls files, or items with labels."
                 )
-            labels = {name: np.array(each.labels) for name, each in sets.named.items()}
+            labels = {name: np.array([_without_padding(each) for each in own]) for name, own in found.items()}
         return with_checked_columns(samples, samples.groups, None if self.labels is None else labels)
+
+
+def _without_padding(label: str) -> str:
+    return label.lstrip("0") or "0" if label.isdecimal() else label
 
 
 def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> ByRow:

@@ -25,7 +25,7 @@ _SEEDS = 24
 _EPOCHS = {"base": 8, "ours": 10}
 _TRAINING_ROWS = 5000
 _POOL = 10_000
-_COUNT = 1000
+_COUNT = 500
 _RUN_COUNTS = (1, 2, 3, 5)
 
 
@@ -131,10 +131,10 @@ def simulated(study: Study) -> None:
 
     def trial(lucks: tuple[Luck, Luck], counts: tuple[int, int], rng: Generator) -> bool:
         p, q = (
-            [rng.normal(size=(300, 16)) + np.sqrt(max(0, each)) * np.eye(16)[side] for each in luck(rng, count)]
+            [rng.normal(size=(150, 8)) + np.sqrt(max(0, each)) * np.eye(8)[side] for each in luck(rng, count)]
             for side, (luck, count) in enumerate(zip(lucks, counts, strict=True))
         )
-        return standings(p, q, rng.normal(size=(300, 16)), rng).compare("p", "q").better is not None
+        return standings(p, q, rng.normal(size=(150, 8)), rng).compare("p", "q").better is not None
 
     steady, unsteady, exact = (partial(normal, spread=each) for each in (0.05, 0.4, 0.0))
     problems: dict[str, tuple[Luck, Luck]] = {
@@ -145,9 +145,9 @@ def simulated(study: Study) -> None:
     sizes = [(2, 2), (3, 3), (5, 5), (5, 2), (2, 5)]
 
     def cells(name: str, lucks: tuple[Luck, Luck], counts: Sequence[tuple[int, int]]) -> list[object]:
-        return [name, *(Rate.of(trial(lucks, each, rng) for rng in study.trials(1000, name, each)) for each in counts)]
+        return [name, *(Rate.of(trial(lucks, each, rng) for rng in study.trials(500, name, each)) for each in counts)]
 
     rows = (cells(name, lucks, sizes) for name, lucks in problems.items())
-    print_table("False winners, simulated runs, 1,000 trials", ["", *(f"{a} and {b} runs" for a, b in sizes)], rows)
+    print_table("False winners, simulated runs, 500 trials", ["", *(f"{a} and {b} runs" for a, b in sizes)], rows)
     fixed = [cells("a spread of 40%", (exact, unsteady), [(1, 2), (1, 3), (1, 5)])]
     print_table("The same, against a fixed model", ["", "2 runs", "3 runs", "5 runs"], fixed)

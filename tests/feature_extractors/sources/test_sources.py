@@ -187,7 +187,6 @@ def test_an_oversized_member_is_refused_on_opening(container, tmp_path, monkeypa
         ("labels-idx1-ubyte", "labels"),
         ("", "path is empty"),
         (np.zeros((3, 5, 8, 8)), r"shape \(5, 8, 8\)"),
-        (np.zeros((3, 2048, 1, 1)), "give features as"),
         (np.zeros((0, 8, 8, 3)), "no images"),
         ([], "no images"),
         (7, "cannot take images from int"),

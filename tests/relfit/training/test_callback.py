@@ -92,6 +92,13 @@ def test_a_saver_that_looks_less_often_takes_no_later_step_for_the_best(tmp_path
     assert (judge.monitor.best_step, saved_step(best)) == (6, 4)
 
 
+def test_a_run_that_is_killed_has_a_last_checkpoint(tmp_path):
+    module = Scripted(lambda step: 1 if step < 8 else 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fit([ModelCheckpoint(tmp_path, monitor=BEST, save_last=True), callback(every_n_steps=3)], 9, module)
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] >= 6
+
+
 def test_every_update_by_steps_reaches_the_logger(tmp_path):
     judge = callback(every_n_steps=3)
     fit([judge], 5, logger=CSVLogger(tmp_path, version=0))

@@ -29,9 +29,10 @@ def runs_of(shifts, rng, count=200):
 
 
 def test_without_sampling_noise_it_is_welchs_test_of_the_runs(rng):
-    p, q = rng.normal(5, 1, 3), rng.normal(3, 2, 5)
+    p, q = rng.normal(5, 1, 5), rng.normal(3, 3, 6)
     test, welch = relative_test(by_hand("p", p), by_hand("q", q), Level(0.05)), stats.ttest_ind(p, q, equal_var=False)
     assert (test.statistic, test.pvalue, test.degrees_of_freedom) == pytest.approx((*welch, welch.df))
+    assert relative_test(by_hand("p", p[:2]), by_hand("q", q), Level(0.05)).degrees_of_freedom == 1
 
 
 def test_noise_that_the_runs_share_is_added_and_their_own_is_not_counted_twice():
@@ -71,7 +72,7 @@ def test_a_comparison_of_methods(rng):
     }
     result = relfit.compare(models, real, require="ours")
     assert str(result).startswith(
-        "ours is closer to reference than every other model, over 3 training runs of base and 4 of ours, with old as one"
+        "ours is closer to reference than every other model, over 3 training runs of base and 4 of ours, with old as"
     )
     assert result.gate.passed
     stored = json.loads(json.dumps(result.to_dict(), allow_nan=False))
