@@ -17,11 +17,12 @@ from relfit.core.columns import fewest_units
 from relfit.core.level import Level, holm
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_rows
-from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_SEARCH_ROWS, SEARCH_FRACTION
+from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS
 from relfit.exhibits.shares import Count, Kind, Shares, excess_pvalue, share_pvalue
 from relfit.exhibits.within_class import comparable_units, in_one_mix
 from relfit.locations.geometry import Geometry
 
+_FITTING_FRACTION = 0.4
 _SHRINKAGE = 0.05
 
 
@@ -48,14 +49,14 @@ def find_class_shares(
     """By model, adjusted for their number. Empty without labels, or too few rows to learn them from."""
     if not labels or fewest_units(samples) < MIN_FINDING_SAMPLES:
         return {}
-    training_rows, test_rows = split_rows(samples, SEARCH_FRACTION, shuffle, 4 * MOST_SEARCH_ROWS)
+    training_rows, test_rows = split_rows(samples, _FITTING_FRACTION, shuffle, 4 * MOST_FITTING_ROWS)
     training, test = training_rows[samples.reference_name], test_rows[samples.reference_name]
     all_labels = np.array(labels)
     training_labels, test_labels = all_labels[training], all_labels[test]
     classes, numbers = np.unique(training_labels, return_inverse=True)
     if len(classes) < 2:
         return {}
-    geometry = Geometry.fitted(samples.reference[training[:MOST_SEARCH_ROWS]])
+    geometry = Geometry.fitted(samples.reference[training[:MOST_FITTING_ROWS]])
     real = geometry(samples.reference)
     classify = _linear_discriminant(real[training], torch.from_numpy(numbers).to(real.device), len(classes))
     held_out, real_name = classify(real[test]), samples.reference_name

@@ -1,4 +1,4 @@
-"""Findings: what a model makes too few or too many of, found on some rows and confirmed on the others."""
+"""Findings: what a model makes too few or too many of, by a scan of all the rows."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,20 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.pictures import SetImage, set_images
-from relfit.exhibits.shares import Count, Kind, Shares, share_pvalue
-from relfit.exhibits.within_class import comparable_units, matched_split, viewed
+from relfit.exhibits.shares import Count, Kind, Shares
+from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
 from relfit.exhibits.words import distinctive_words
 from relfit.locations.regions import assign, find_regions
+from relfit.locations.scan import Pooled
 
 MIN_FINDING_SAMPLES = 50
-SEARCH_FRACTION = 0.4
-MOST_SEARCH_ROWS = 2500  # of each set
+MOST_FITTING_ROWS = 2500  # of each set, for the view
 IMAGES_SHOWN = 10
 
 
@@ -57,38 +58,58 @@ def confirmed_findings(
     return {name: _findings_of(name, sets, samples, level.divided(len(samples.models)), shuffle) for name in searched}
 
 
-def rank_weights(count: int) -> np.ndarray:
-    """Shares of alpha in proportion to 1, ½, ⅓ and so on: what a search finds first is the likeliest to be real."""
-    weights = 1 / np.arange(1, count + 1)
-    return weights / weights.sum()
-
-
 def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> list[Finding]:
     pair = samples.of_models([model])
-    search_rows, test_rows = matched_split(pair, SEARCH_FRACTION, shuffle, MOST_SEARCH_ROWS)
-    points = viewed(pair, search_rows)
-    searched, held_out = points.take(search_rows).all, points.take(test_rows)
-    tested, groups = held_out.all, [held_out.groups.get(name) for name in held_out.named]
-    regions = find_regions(searched[0], searched[1], shuffle.generator())
-    owners = [assign(each, regions) for each in tested]
+    rows = {name: np.flatnonzero(kept) for name, kept in in_one_mix(pair, shuffle).items()}
+    points = viewed(
+        pair, {name: own[shuffle.order(len(own))[:MOST_FITTING_ROWS]] for name, own in rows.items()}, blind=True
+    )
+    regions = find_regions(
+        _exchangeable(points.with_columns(labels=pair.labels).take(rows), shuffle), level.per_claim, shuffle.generator()
+    )
+    counted = points.take(rows)
+    owners = {name: assign(each, regions) for name, each in counted.named.items()}
 
     findings = []
-    for index, (region, weight) in enumerate(zip(regions, rank_weights(len(regions)), strict=True)):
+    for index, region in enumerate(regions):
         kind: Kind = "too many" if region.too_many else "too few"
-        counts = [Count.of(each == index, own) for each, own in zip(owners, groups, strict=True)]
-        explained = int((owners[0] < index).sum()), int((owners[1] < index).sum())
-        pvalue = share_pvalue(kind, counts[0], counts[1], explained) / weight
-        if level.adjusted(pvalue) > level.alpha:
-            continue
-        side, name = (0, model) if region.too_many else (1, sets.reference_name)
-        inside = owners[side] == index
-        nearest = (tested[side][inside] @ region.centres[0]).argsort(descending=True, stable=True).numpy(force=True)
-        members = test_rows[name][inside][nearest].tolist()
-        images = set_images(name, sets.named[name], members[:IMAGES_SHOWN])
-        mostly = _majority(sets.named[name].labels, members)
-        words = distinctive_words(pair.prompts[name].tolist(), members, pair.groups.get(name)) if pair.prompts else []
-        findings.append(Finding.tested(kind, pvalue, counts, level, images=images, mostly=mostly, words=words))
-    return sorted(findings, key=lambda finding: finding.pvalue)
+        counts = [Count.of(each == index, counted.groups.get(name)) for name, each in owners.items()]
+        name = model if region.too_many else sets.reference_name
+        inside = owners[name] == index
+        nearest = (counted.named[name][inside] @ region.centres[0]).argsort(descending=True, stable=True)
+        members = rows[name][inside][nearest.numpy(force=True)].tolist()
+        finding = Finding.tested(
+            kind,
+            region.pvalue,
+            counts,
+            level,
+            picked_among=region.searched,
+            images=set_images(name, sets.named[name], members[:IMAGES_SHOWN]),
+            mostly=_majority(sets.named[name].labels, members),
+            words=distinctive_words(pair.prompts[name].tolist(), members, pair.groups.get(name))
+            if pair.prompts
+            else [],
+        )
+        findings.append(finding)
+    return findings
+
+
+def _exchangeable(pair: Samples, shuffle: Shuffle) -> Pooled:
+    """Groups can change sample only with groups of their own size and class, so the larger ones are cut down.
+
+    A prompt or a pair that both samples share makes them more alike than chance, which only makes the scan cautious.
+    """
+    groups = [pair.groups.get(name, np.arange(len(each))) for name, each in pair.named.items()]
+    size = min(int(np.median(np.unique(each, return_counts=True)[1])) for each in groups)
+    labels = np.concatenate([pair.labels.get(name, np.zeros(len(each))) for name, each in pair.named.items()])
+    units = np.concatenate([2 * np.unique(each, return_inverse=True)[1] + side for side, each in enumerate(groups)])
+    classes, order = np.unique(labels, return_inverse=True)[1], shuffle.order(len(units))
+    order = order[units[order].argsort(kind="stable")]
+    firsts = np.searchsorted(units[order], units[order])
+    kept = order[(np.arange(len(order)) - firsts < size) & (classes[order] == classes[order][firsts])]
+    kept = kept[shuffle.order(len(kept))]
+    strata = classes[kept] * (size + 1) + np.bincount(units[kept])[units[kept]]
+    return Pooled(torch.cat(pair.all)[kept], kept < len(groups[0]), units[kept], strata)
 
 
 def _majority(labels: Sequence[str], rows: Sequence[int]) -> str | None:

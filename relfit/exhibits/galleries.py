@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from feature_extractors import FeatureSet
 from relfit.core.estimate import Estimate, Influence
@@ -16,6 +17,7 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
+from relfit.core.tiles import row_products
 from relfit.exhibits.pictures import SetImage, set_images
 from relfit.kernels import ROUNDING_STEPS, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
@@ -23,6 +25,8 @@ from relfit.locations.variety import pick_varied
 
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10
+_NEIGHBOURS = 0.006  # as a share of the training rows
+_LEAD = 8
 _PLAINLY_REAL = 5  # standard errors
 MOST_CANDIDATES = 333  # from each of the three sets
 
@@ -67,11 +71,12 @@ def find_galleries(
     sets: Sets[FeatureSet], training: Samples, test: Samples, pool: Pool, level: Level
 ) -> tuple[dict[str, Gallery], Kernel]:
     """Each model's gallery, and the kernel of the stronger one."""
-    picks = pick_varied(training, pool.features, GALLERY_SIZE)
+    locations = _among_their_like(pool.features, torch.cat(training.all))
+    picks = pick_varied(training, locations, GALLERY_SIZE)
     whole, alone = {}, []
     for worse, better in reversed(list(permutations(test.models))):
         indices, too_many, _, kernel = picks[better]
-        columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=pool.features[indices]))
+        columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=locations[indices]))
         whole[better] = rel_ume_of_columns(columns, range(len(indices)), level.divided(2), "greater")
         alone += [location_pvalue(columns, j, 1 if many else -1, level) for j, many in enumerate(too_many)]
     adjusted = iter(holm(alone, np.concatenate([pick_weights(each.strengths) for each in picks.values()])))
@@ -92,9 +97,15 @@ def find_galleries(
     return galleries, picks[max(whole, key=lambda name: whole[name].statistic)].kernel
 
 
+def _among_their_like(candidates: Tensor, rows: Tensor) -> Tensor:
+    """Each at the centre of its nearest rows. One photograph is a poor sign of its subject, since it has much else."""
+    nearest = row_products(candidates, rows).topk(max(1, round(_NEIGHBOURS * len(rows)))).indices
+    return normalize(rows[nearest].mean(1))
+
+
 def pick_weights(strengths: Sequence[float]) -> np.ndarray:
-    """Most of alpha goes to the picks that looked real on the training rows."""
-    return np.exp(2 * np.minimum(strengths, _PLAINLY_REAL))
+    """Most of alpha goes to the picks that looked real on the training rows, and most of that to the first."""
+    return np.exp(2 * np.minimum(strengths, _PLAINLY_REAL)) * np.where(np.arange(len(strengths)) == 0, _LEAD, 1)
 
 
 def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> float:

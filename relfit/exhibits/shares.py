@@ -1,4 +1,4 @@
-"""Whether a model has its share of some kind of image, by counting held-out rows."""
+"""Whether a model has its share of some kind of image, by counting rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -69,6 +69,7 @@ class Shares:
     reference_count: Count
     alpha: float
     alpha_share: float = 1.0  # that of its look, if the data were looked at several times
+    picked_among: int = 1  # if these rows also picked it, the intervals hold for all the candidates at once
 
     @classmethod
     def tested(cls, kind: Kind, pvalue: float, counts: Sequence[Count], level: Level, **more: Any) -> Self:
@@ -90,11 +91,11 @@ class Shares:
 
     @property
     def model_interval(self) -> Interval:
-        return self.model_count.interval(self.alpha * self.alpha_share)
+        return self.model_count.interval(self.alpha * self.alpha_share / self.picked_among)
 
     @property
     def reference_interval(self) -> Interval:
-        return self.reference_count.interval(self.alpha * self.alpha_share)
+        return self.reference_count.interval(self.alpha * self.alpha_share / self.picked_among)
 
     def to_dict(self) -> dict[str, Any]:
         figures = {key: getattr(self, key) for key in ("kind", "pvalue", "model_share", "reference_share")}

@@ -16,13 +16,19 @@ class Faults(NamedTuple):
     class_shares: dict[str, ClassShares]
 
 
-def collect_faults(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> Faults:
-    """With labels, the findings share the level evenly with the test of whether a model follows them."""
+def scan_level(samples: Samples, level: Level, sharing: int) -> Level:
+    return level.divided(sharing * (2 if samples.labels else 1))
+
+
+def collect_faults(
+    sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle, sharing: int = 1
+) -> Faults:
+    """With labels, the test of following them has half the level. So many tests are `sharing` the rest."""
     if samples.moments:
         return Faults({}, {})
     labels = samples.labels[samples.reference_name].tolist() if samples.labels else sets.reference.labels
     class_shares = find_class_shares(samples, labels, level, shuffle)
-    findings = confirmed_findings(sets, samples, level.divided(2 if samples.labels else 1), shuffle)
+    findings = confirmed_findings(sets, samples, scan_level(samples, level, sharing), shuffle)
     for name, each in class_shares.items():
         if each.off_label and each.off_label.confirmed:
             rows = shuffle.generator().permutation(each.off_label_rows)[:IMAGES_SHOWN].tolist()

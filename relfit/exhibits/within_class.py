@@ -5,6 +5,7 @@ A model is not at fault for the labels that it was asked to draw. Without labels
 
 import numpy as np
 import torch
+from torch.nn.functional import normalize
 
 from relfit.core.columns import fewest_units
 from relfit.core.sets import Samples
@@ -12,6 +13,7 @@ from relfit.core.splits import Shuffle, split_rows
 from relfit.locations.geometry import Geometry
 
 _PRIOR_ROWS = 5  # a class's mean from fewer rows than this stays nearer to the overall mean than to theirs
+_MARK_WIDTH, _MARK_LENGTH = 16, 0.5
 
 Rows = dict[str, np.ndarray]
 
@@ -48,17 +50,29 @@ def matched_split(samples: Samples, fraction: float, shuffle: Shuffle, most: int
     return tuple({name: rows[kept[name][rows]] for name, rows in side.items()} for side in sides)
 
 
-def viewed(samples: Samples, fitting_rows: Rows) -> Samples:
-    """In the `Geometry` of those rows. An image of the wrong class is then far from the right ones, however good."""
+def viewed(samples: Samples, fitting_rows: Rows, *, blind: bool = False) -> Samples:
+    """In the `Geometry` of those rows. An image of the wrong class is then far from the right ones, however good.
+
+    A `blind` view treats all the sets alike, so the rows that it is fitted on may be permuted and tested.
+    """
     if samples.labels:
         members, class_count = _class_numbers(samples)
-        own = fitting_rows[samples.reference_name]
-        real = samples.reference[own]
-        classes = torch.from_numpy(members[samples.reference_name][own]).to(real.device)
+        names = list(samples.named) if blind else [samples.reference_name]
+        real = torch.cat([samples.named[name][fitting_rows[name]] for name in names])
+        classes = torch.from_numpy(np.concatenate([members[name][fitting_rows[name]] for name in names])).to(
+            real.device
+        )
         sums = real.new_zeros(class_count, real.shape[1]).index_add_(0, classes, real - real.mean(0))
         means = sums / (classes.bincount(minlength=class_count) + _PRIOR_ROWS)[:, None]
         samples = samples.holding({name: each - means[members[name]] for name, each in samples.named.items()})
     points = samples.map(Geometry.fitted(*samples.take(fitting_rows).all))
+    if samples.labels and blind:
+        # About their common means, two classes that a model has swapped would look just like the real ones.
+        marks = torch.from_numpy(np.random.default_rng(0).normal(size=(class_count, _MARK_WIDTH)))
+        marks = _MARK_LENGTH * normalize(marks).to(points.reference)
+        points = points.holding(
+            {name: normalize(torch.cat([each, marks[members[name]]], 1)) for name, each in points.named.items()}
+        )
     return points.with_columns(labels={})
 
 

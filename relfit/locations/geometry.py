@@ -28,7 +28,7 @@ class Geometry:
 
     @classmethod
     def fitted(cls, *samples: Tensor) -> "Geometry":
-        """Fit it on rows that no test will use."""
+        """It does not matter which sample a row is in."""
         centred = torch.cat(samples)
         centre = centred.mean(0)
         centred = centred.sub_(centre).div_(centred.abs().max().clamp_min(torch.finfo(centre.dtype).tiny))

@@ -39,8 +39,8 @@ def diagnosis_verdict(diagnosis: Diagnosis) -> str:
     model, real = diagnosis.model.name, diagnosis.reference.name
     if diagnosis.test.rejected:
         return f"{model} differs from {real}."
-    if diagnosis.findings or (diagnosis.classes and diagnosis.classes.flagged):
-        return f"{model} differs from {real} in some kinds of image, though the overall test does not see it."
+    if diagnosis.classes and diagnosis.classes.flagged:
+        return f"{model} differs from {real} in the shares of some classes, though the overall test does not see it."
     return f"The data show no difference between {model} and {real}."
 
 
@@ -54,7 +54,7 @@ def classifier(classes: ClassShares) -> str:
 
 
 def diagnosis_evidence(diagnosis: Diagnosis) -> str:
-    return f"overall MMD test, {p_equals(diagnosis.test.pvalue)}"
+    return f"overall test, {p_equals(diagnosis.test.pvalue)}"
 
 
 def by_faults(comparison: Comparison) -> tuple[list[str], list[str]]:

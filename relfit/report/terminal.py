@@ -135,7 +135,7 @@ def _copies(name: str, result: Memorisation) -> str:
 
 def _legend(findings: Iterable[Sequence[Finding]], classes: Iterable[ClassShares | None], alpha: float) -> list[str]:
     flagged = next((each for each in classes if each and each.flagged), None)
-    notes = [f"Shares are of held-out samples, with {wording.level(alpha)} intervals."] * bool(any(findings) or flagged)
+    notes = [f"Shares have {wording.level(alpha)} intervals."] * bool(any(findings) or flagged)
     notes += [f"Classes are {fault_wording.classifier(flagged)}."] if flagged else []
     return [_lines(notes)] if notes else []
 

@@ -1,6 +1,7 @@
 """One model's samples in, a `Diagnosis` out."""
 
 import math
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,7 +17,7 @@ from relfit.core.sets import Samples
 from relfit.core.splits import Rng, Shuffle, as_seed, one_of_each_group
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
-from relfit.exhibits.single_model import collect_faults
+from relfit.exhibits.single_model import collect_faults, scan_level
 from relfit.exhibits.within_class import comparable_units
 from relfit.results.diagnosis import Diagnosis
 from relfit.results.set_summary import SetSummary
@@ -57,7 +58,7 @@ def diagnose(
             the model's mix of them, and the model is also tested for following them.
         prompts, text_encoder: As in `compare`, where a dict may call the model "model". `prompts.following` then says
             how well it follows them.
-        alpha: The chance of a false claim in each part: the overall test, the findings, the classes and the copies.
+        alpha: The chance of a false claim in each part: the overall test with its findings, the classes and the copies.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
 
@@ -66,7 +67,7 @@ def diagnose(
         it for a summary, or write the report with `to_html`.
 
     Source:
-        The overall test is `mmd_test`. docs/methods.md describes the others.
+        The overall test is `mmd_test` together with the findings' scan. docs/methods.md describes the others.
 
     Example:
         >>> import numpy, relfit
@@ -85,8 +86,11 @@ def diagnose(
     with isolated():
         memorisation, warnings = check_for_copies(loaded, level, shuffle, progress_of(settings))
         classes = _independent_rows(samples, shuffle)
-        test = permutation_test(classes, None, max(999, math.ceil(2 / alpha)), alpha, seed, Processes.of_command())
-        faults = collect_faults(sets, samples, level, shuffle)
+        test = permutation_test(classes, None, max(999, math.ceil(8 / alpha)), alpha, seed, Processes.of_command())
+        faults = collect_faults(sets, samples, level, shuffle, sharing=2)
+    # One test of both the whole and its parts, so that it never denies what a finding confirms.
+    pvalues = [scan_level(samples, level, 2).adjusted(test.pvalue), *(f.pvalue for f in faults.findings.get(name, ()))]
+    test = replace(test, pvalue=min(pvalues))
     following, _, doubts = judge_following(loaded, level, shuffle)
     warnings += [*loaded.find_warnings(), *doubts]
     if comparable_units(samples, shuffle) < MIN_FINDING_SAMPLES:

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 
 import relfit
+from relfit.core.estimate import Estimate, Influence
+from relfit.core.inference import relative_test
 from relfit.core.level import Level
-from relfit.core.runs import Methods
+from relfit.core.runs import Methods, mean_over_runs
 from relfit.core.sensitivity import sensitivity
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
@@ -151,3 +153,23 @@ def simulated(study: Study) -> None:
     print_table("False winners, simulated runs, 500 trials", ["", *(f"{a} and {b} runs" for a, b in sizes)], rows)
     fixed = [cells("a spread of 40%", (exact, unsteady), [(1, 2), (1, 3), (1, 5)])]
     print_table("The same, against a fixed model", ["", "2 runs", "3 runs", "5 runs"], fixed)
+
+
+def without_sampling_noise(study: Study) -> None:
+    """The hardest case for the degrees of freedom: the runs' values are normal, and known exactly."""
+
+    def method(name: str, values: np.ndarray) -> Estimate:
+        return mean_over_runs(
+            name, [Estimate(each, {"real": Influence(torch.zeros(2).double())}) for each in torch.tensor(values)]
+        )
+
+    def rate(ratio: int, counts: tuple[int, int]) -> Rate:
+        pairs = (
+            (method("p", rng.normal(size=counts[0])), method("q", rng.normal(0, ratio, counts[1])))
+            for rng in study.trials(2000, ratio, counts)
+        )
+        return Rate.of(relative_test(p, q, Level(0.05)).better for p, q in pairs)
+
+    sizes = [(2, 2), (3, 3), (5, 5), (5, 2)]
+    rows = ([ratio, *(rate(ratio, each) for each in sizes)] for ratio in (1, 8))
+    print_table("False winners, 2,000 trials", ["ratio of the spreads", *(f"{a} and {b} runs" for a, b in sizes)], rows)

@@ -30,15 +30,17 @@ def test_galleries(samples, pairs):
     pool, (training, test) = Pool.drawn(checked, Shuffle(0)), split_samples(checked, 0.3, Shuffle(0))
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
     galleries, _ = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
-    picks, raw = pick_varied(training, pool.features, 10), []
+    rows = torch.cat(training.all)
+    centres = torch.nn.functional.normalize(rows[(pool.features @ rows.T).argsort(1)[:, -2:]].mean(1))
+    picks, raw = pick_varied(training, centres, 10), []
     for better, worse in ("pq", "qp"):
         indices, too_many, _, kernel = picks[better]
-        ordered, locations = test.of_models([worse, better]), pool.features[indices]
+        ordered, locations = test.of_models([worse, better]), centres[indices]
         whole = relfit.rel_ume(*ordered.all, locations=locations, kernel=kernel, alternative="greater")
         assert galleries[better].pvalue == pytest.approx(2 * pairs * whole.pvalue)
         columns = ordered.map(partial(kernel.columns, locations=locations))
         raw += [pairs * location_pvalue(columns, j, 1 if many else -1, Level(0.05)) for j, many in enumerate(too_many)]
-    weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5))
+    weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5)) * np.tile([8] + [1] * 9, 2)
     for gallery, pvalues in zip(galleries.values(), np.reshape(holm(raw, weights), (2, 10)), strict=True):
         assert [image.pvalue for image in gallery.images] == pytest.approx(sorted(pvalues))
         assert [image.confirmed for image in gallery.images] == [pvalue <= 0.05 for pvalue in sorted(pvalues)]

@@ -10,10 +10,11 @@ from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
-from relfit.exhibits.findings import confirmed_findings, rank_weights
+from relfit.exhibits.findings import confirmed_findings
 from relfit.exhibits.shares import Count, share_pvalue
 from relfit.locations.geometry import Geometry
-from relfit.locations.regions import assign, find_regions, scan_statistic
+from relfit.locations.regions import assign, find_regions
+from relfit.locations.scan import Pooled, Scan, scan_statistic
 from tests.helpers import assert_holds_level
 
 
@@ -41,7 +42,6 @@ def test_each_fault_is_one_finding_and_the_rest_is_not_too_many(split_digits, ke
     assert sorted((finding.kind, finding.mostly) for finding in found) == [("too few", str(digit)) for digit in kept]
     for finding in found:
         assert {(image.set_name, image.file[0]) for image in finding.images} == {("reference", finding.mostly)}
-        assert {image.row for image in finding.images} <= set(Shuffle(0).order(2000)[800:])
 
 
 @pytest.mark.parametrize("width", [1, 2, 300])
@@ -49,24 +49,82 @@ def test_an_invented_cluster_is_too_many_with_its_share(width, rng):
     model, real = rng.normal(size=(2, 1000, width))
     model[:100] += 6
     (finding,) = findings_of({"model": model}, real)["model"]
-    assert (finding.kind, finding.mostly, finding.model_count.total) == ("too many", None, 600)
+    assert (finding.kind, finding.mostly, finding.model_count.total) == ("too many", None, 1000)
     assert all(image.set_name == "model" and image.row < 100 for image in finding.images)
     assert finding.model_interval.low < 0.1 < finding.model_interval.high
     assert finding.reference_share < 0.02
 
 
-def test_a_pvalue_is_fishers_on_held_out_rows_adjusted_for_regions_and_models(rng):
-    model, real = torch.tensor(rng.normal(size=(2, 500, 8)))
+def pooled(model, real, rng, units=None):
+    order = rng.permutation(len(model) + len(real))
+    points = torch.nn.functional.normalize(torch.tensor(np.concatenate([model, real])[order]))
+    return Pooled(points, order < len(model), order if units is None else units[order], np.zeros(len(order), int))
+
+
+def test_the_scans_pvalue_is_that_of_a_plain_permutation_test(rng):
+    rows = pooled(rng.normal(0.3, 1, (60, 5)), rng.normal(size=(60, 5)), rng)
+    scan = Scan(rows, 30)
+    nearest = (rows.points @ rows.points.T).argsort(1, descending=True)
+
+    def highest(is_model):
+        counts = torch.tensor(is_model)[nearest].cumsum(1)
+        return max(
+            float(scan_statistic(counts[:, size - 1], size, torch.tensor(60), 120).abs().max()) for size in scan.sizes
+        )
+
+    score = float(scan.strongest(1)[1][0])
+    assert abs(score) == pytest.approx(highest(rows.is_model))
+    plain = np.mean([highest(rng.permutation(rows.is_model)) >= abs(score) - 1e-6 for _ in range(1000)])
+    assert 0.01 < plain < 0.4
+    assert np.mean([scan.pvalue(score, 0.5, rng) for _ in range(10)]) == pytest.approx(plain, abs=0.03)
+
+
+def test_models_share_the_level(rng):
+    model, real = rng.normal(size=(2, 500, 8))
     model[:50] += 5
-    search, test = np.split(Shuffle(0).order(500), [200])
-    geometry = Geometry.fitted(model[search], real[search])
-    regions = find_regions(geometry(model)[search], geometry(real)[search], Shuffle(0).generator())
-    inside = [int((assign(geometry(each)[test], regions) == 0).sum()) for each in (model, real)]
-    raw = fisher_exact([inside, [300 - count for count in inside]], "greater").pvalue
-    expected = raw * sum(1 / rank for rank in range(1, len(regions) + 1))
-    for count in (1, 3):
-        (finding,) = findings_of(dict.fromkeys("abc"[:count], model), real)["a"]
-        assert finding.pvalue == pytest.approx(count * expected, rel=1e-6, abs=0)
+    one, three = (findings_of(dict.fromkeys(names, model), real)["a"][0].pvalue for names in ("a", "abc"))
+    assert three == pytest.approx(3 * one, rel=1e-6, abs=0)
+
+
+def test_groups_change_sample_whole_and_classes_keep_their_counts(rng):
+    units, is_model = np.arange(80) // 2, np.arange(80) % 8 < 2
+    labels = Pooled(torch.zeros(80, 1), is_model, units, units // 20).permuted(50, rng)
+    assert (labels[::2] == labels[1::2]).all()
+    assert (labels[:40].sum(0) == 10).all()
+    assert labels.any(1).all()
+
+
+@pytest.mark.parametrize("real_size", [1, 4])
+def test_groups_of_alike_images_are_no_findings(real_size, rng):
+    def has_none():
+        model, real = (rng.normal(size=(60, 4)).repeat(size, 0) for size in (4, real_size))
+        sets = Sets({"m": FeatureSet(model + rng.normal(0, 0.01, model.shape))}, FeatureSet(real))
+        groups = {"m": np.arange(240) // 4, "reference": 100 + np.arange(len(real)) // real_size}
+        samples = sets.map(lambda each: torch.tensor(each.features)).with_columns(groups=groups)
+        return float(not confirmed_findings(sets, samples, Level(0.05), Shuffle(rng))["m"])
+
+    assert_holds_level(has_none() for _ in range(60))
+
+
+def test_the_intervals_allow_for_the_region_being_picked(rng):
+    """A faint surplus is confirmed only when it is overstated."""
+    covered = []
+    for _ in range(40):
+        model, real = rng.normal([0.35, 0, 0], 1, (400, 3)), rng.normal(size=(400, 3))
+        for region in find_regions(rows := pooled(model, real, rng), 0.05, rng)[:1]:
+            fresh = torch.nn.functional.normalize(torch.tensor(rng.normal([0.35, 0, 0], 1, (20_000, 3))))
+            count = Count.of(assign(rows.points, [region])[rows.is_model] == 0, None)
+            low, high = count.interval(0.05 / region.searched)
+            covered.append(low <= np.mean(assign(fresh, [region]) == 0) <= high)
+    assert len(covered) >= 10
+    assert all(covered)
+
+
+def test_the_overall_test_feels_a_small_local_fault(rng):
+    model, real = rng.normal(size=(2, 1000, 60))
+    model[:20] = model[0] + rng.normal(0, 0.3, (20, 60))
+    diagnosis = relfit.diagnose(model, real)
+    assert diagnosis.test.pvalue == diagnosis.findings[0].pvalue < 0.05
 
 
 def test_two_real_samples_have_no_findings(digits, rng):
@@ -156,13 +214,5 @@ def test_a_finding_counts_each_group_once(rng):
     (finding,) = relfit.diagnose(model.repeat(4, 0), real, groups={"model": np.arange(1200) // 4}).findings
     (hits, total, size), of_real = finding.model_count, finding.reference_count
     assert (size, of_real.group_size) == (4, 1)
-    assert finding.model_interval == pytest.approx(binomtest(hits // 4, total // 4).proportion_ci())
-    table = [[hits // 4, of_real.hits], [(total - hits) // 4, of_real.total - of_real.hits]]
-    assert 1 <= finding.pvalue / fisher_exact(table, "greater").pvalue < 2.72  # the first of up to eight regions
-
-
-@pytest.mark.parametrize("regions", [1, 3, 8])
-def test_the_regions_shares_of_alpha_add_up_to_one(regions):
-    assert rank_weights(regions) * sum(1 / rank for rank in range(1, regions + 1)) == pytest.approx(
-        1 / np.arange(1, regions + 1)
-    )
+    expected = binomtest(hits // 4, total // 4).proportion_ci(1 - 0.05 / finding.picked_among)
+    assert finding.model_interval == pytest.approx(expected)

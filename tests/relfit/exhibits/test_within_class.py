@@ -98,10 +98,10 @@ def test_the_overall_test_weighs_the_classes_as_the_reference_has_them(rng):
     assert found.discrepancy == pytest.approx(0.3 * own[0] + 0.7 * own[1])
 
 
-def test_the_findings_and_the_test_of_following_the_labels_each_get_half_of_alpha(rng, monkeypatch):
+def test_the_test_of_following_the_labels_gets_half_of_alpha(rng, monkeypatch):
     levels, search = [], single_model.confirmed_findings
     monkeypatch.setattr(single_model, "confirmed_findings", lambda *given: levels.append(given[2]) or search(*given))
     diagnosis, _ = judged(drawn([200] * 3, rng, looks=(1, 0, 2)), rng)
     (astray,) = (finding for finding in diagnosis.findings if finding.off_label)
     assert astray.pvalue == pytest.approx(2 * excess_pvalue(astray.model_count, astray.reference_count), abs=0)
-    assert levels[-1] == Level(0.05).divided(2)
+    assert levels[-1] == Level(0.05).divided(4)  # the overall MMD test has the other quarter

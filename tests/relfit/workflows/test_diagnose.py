@@ -25,7 +25,7 @@ def test_the_command_the_json_and_python_agree(digit_folders, cli):
     assert all((digit_folders / image["source"]).is_file() for image in result["findings"][0]["images"])
     assert {label for label, each in result["class_shares"]["shares"].items() if each["confirmed"]} == set("56789")
     text = cli("diagnose", real, bad).out
-    assert text.startswith("bad differs from real (overall MMD test, p = 0.001).")
+    assert text.startswith("bad differs from real (overall test, p < 1e-10).")
     assert all(part in text for part in ("- Too few like these", "- Too few of the class 7: 0.", "of the real ones"))
 
 

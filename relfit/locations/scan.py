@@ -1,0 +1,123 @@
+"""Whether any neighbourhood holds too many of one sample's rows, with an exact family-wise p-value.
+
+A neighbourhood is a pooled row with its nearest others. Which those are does not depend on the sample that a row is
+from, so permuting the samples' labels gives the null distribution of the highest score. The score is the signed root
+of the likelihood ratio for "the model's share inside differs from its share outside": Kulldorff's scan statistic.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from relfit.core.tiles import row_blocks, row_products
+
+FEWEST_MEMBERS = 12
+_GROWTH = 1.6
+_MOST_CENTRES = 3000
+_FINEST_SHARE = 1 / 1000  # of the pooled rows; with it, so many centres still reach every row
+_COVER = 48  # large neighbourhoods need few centres: each row is then in about so many of each size
+_BATCH = 200
+_RESOLUTION = 20  # the permutations that are expected to reach a score at the very level
+
+
+class Pooled(NamedTuple):
+    """Rows in a random order. A unit's rows change sample together, and only with a unit of its own stratum."""
+
+    points: Tensor
+    is_model: np.ndarray
+    units: np.ndarray
+    strata: np.ndarray
+
+    def take(self, kept: np.ndarray) -> "Pooled":
+        return Pooled(self.points[torch.from_numpy(kept).to(self.points.device)], *(each[kept] for each in self[1:]))
+
+    def permuted(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(rows, count): whether each row is the model's."""
+        _, firsts, members = np.unique(self.units, return_index=True, return_inverse=True)
+        labels, strata = np.repeat(self.is_model[firsts][None], count, 0), self.strata[firsts]
+        for stratum in np.unique(strata):
+            labels[:, strata == stratum] = rng.permuted(labels[:, strata == stratum], axis=1)
+        return labels.T[members]
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    pooled: Pooled
+    largest: int  # neighbourhood
+
+    @cached_property
+    def sizes(self) -> dict[int, int]:
+        """Each with its number of centres, which are the first rows."""
+        total = len(self.pooled.points)
+        smallest = max(FEWEST_MEMBERS, _FINEST_SHARE * total)
+        steps = round(math.log(max(1, self.largest / smallest), _GROWTH))
+        sizes = np.geomspace(min(smallest, self.largest), self.largest, steps + 1).round().astype(int).tolist()
+        return {size: min(total, _MOST_CENTRES, _COVER * total // size) for size in sizes}
+
+    @property
+    def count(self) -> int:
+        return sum(self.sizes.values())
+
+    @cached_property
+    def neighbours(self) -> list[Tensor]:
+        """By size, (centres, rows): those that the size before it lacks."""
+        points, sizes = self.pooled.points, list(self.sizes)
+        rings: list[list[Tensor]] = [[] for _ in sizes]
+        for block in row_blocks(max(self.sizes.values()), 256):
+            needed = [size for size in sizes if self.sizes[size] > block.start]
+            nearest = row_products(points[block], points).topk(needed[-1]).indices.cpu()
+            for ring, part in zip(rings, nearest.tensor_split(needed[:-1], dim=1), strict=False):
+                ring.append(part)
+        return [
+            torch.cat(ring)[:centres].contiguous() for ring, centres in zip(rings, self.sizes.values(), strict=True)
+        ]
+
+    def strongest(self, count: int) -> tuple[Tensor, Tensor]:
+        """The rows at the centres of the best neighbourhoods that lean the way the very best does, and their scores."""
+        labels = torch.from_numpy(self.pooled.is_model).float()[:, None]
+        found = [scan_statistic(inside[:, 0], size, labels.sum(), len(labels)) for size, inside in self._counts(labels)]
+        scores, centres = torch.cat(found), torch.cat([torch.arange(len(each)) for each in found])
+        best = (scores * scores[scores.abs().argmax()].sign()).topk(min(count, len(scores))).indices
+        return centres[best], scores[best]
+
+    def pvalue(self, score: float, level: float, rng: np.random.Generator) -> float:
+        """Of the highest score. It is 1 as soon as it is sure to exceed the `level`."""
+        bound = 2 * self.count * math.exp(-(score**2) / 2 / np.unique(self.pooled.units, return_counts=True)[1].max())
+        if bound < level / _RESOLUTION:  # Bonferroni's and Chernoff's, where permutations would be wasted
+            return bound
+        batches, reached = math.ceil(_RESOLUTION / level / _BATCH), 1
+        for _ in range(batches):
+            labels = torch.from_numpy(self.pooled.permuted(_BATCH, rng)).float().contiguous()
+            # At one size, the score is highest where the model has most rows, or fewest.
+            extremes = (
+                scan_statistic(torch.stack(each.aminmax(dim=0)), size, labels.sum(0), len(labels))
+                for size, each in self._counts(labels)
+            )
+            reached += int((torch.cat(list(extremes)).abs().amax(0) >= abs(score) - 1e-3).sum())
+            if reached > level * (batches * _BATCH + 1):
+                return 1.0
+        return reached / (batches * _BATCH + 1)
+
+    def _counts(self, labels: Tensor) -> Iterator[tuple[int, Tensor]]:
+        """By size, (centres, columns): how many of the model's rows each neighbourhood has."""
+        inside = labels.new_zeros(len(self.neighbours[0]), 1)
+        for size, ring in zip(self.sizes, self.neighbours, strict=True):
+            inside = inside[: len(ring)] + embedding_bag(ring, labels, mode="sum")
+            yield size, inside
+
+
+def scan_statistic(model_inside: Tensor, inside: Tensor | int, model_total: Tensor, total: int) -> Tensor:
+    def log_likelihood(hits: Tensor, count: Tensor | int) -> Tensor:
+        hits, misses = hits.double(), (count - hits).double()
+        return torch.xlogy(hits, hits / count) + torch.xlogy(misses, misses / count)
+
+    apart = log_likelihood(model_inside, inside) + log_likelihood(model_total - model_inside, total - inside)
+    gain = (apart - log_likelihood(model_total, total)).clamp_min(0)
+    return (2 * gain).sqrt() * (model_inside * total - model_total * inside).sign()

@@ -1,0 +1,132 @@
+"""Findings and galleries on photographs with many small subjects, of which a model never draws one."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import numpy as np
+import torch
+from sklearn.linear_model import RidgeClassifier
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import cross_val_predict
+
+from feature_extractors import FeatureSet
+from relfit.core.level import Level
+from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
+from relfit.exhibits.findings import confirmed_findings
+from relfit.exhibits.galleries import Example
+from relfit.exhibits.model_pair import find_exhibits
+from scripts.calibration.faults import findings_of, shows
+from scripts.datasets import Captioned, Labelled
+from scripts.reporting import Rate, Study, print_table
+
+Generator = np.random.Generator
+TUNED_ON = {
+    "snow": "snow snowy",
+    "bikes": "bike bicycle bikes biker bicyclist cyclist",
+    "beach": "beach",
+    "football": "football soccer",
+    "pools": "pool",
+}
+OTHERS = {
+    "rocks": "rock rocks rocky cliff boulder",
+    "mountains": "mountain mountains mountainside mountaintop",
+    "playgrounds": "playground swing slide swinging",
+    "surf and boats": "surfer surfing surfboard wave waves boat kayak canoe",
+    "streets": "street city",
+    "woods": "woods forest wooded trees",
+    "babies": "baby toddler",
+    "lakes and rivers": "lake river pond stream",
+    "crowds": "crowd audience parade",
+    "cars and motorcycles": "car cars motorcycle truck motorcyclist",
+}
+_SEEN = 0.95  # the area under the ROC curve, from which a classifier is said to see a subject
+_COUNT = 2000
+
+
+def confirmed_images(
+    models: Mapping[str, FeatureSet], real: FeatureSet, rng: Generator, groups: Mapping[str, np.ndarray] | None = None
+) -> dict[str, list[Example]]:
+    sets = Sets(models, real)
+    samples = sets.map(lambda each: torch.as_tensor(each.features)).with_columns(groups=groups or {})
+    galleries = find_exhibits(sets, samples, Level(0.05), Shuffle(rng)).galleries
+    return {name: [image for image in each.images if image.confirmed] for name, each in galleries.items()}
+
+
+def shown(photos: Labelled, rng: Generator) -> tuple[bool, bool]:
+    """For a finding the sets are disjoint. A gallery needs three, which are drawn with replacement."""
+    reference, rest = np.split(rng.permutation(len(photos.labels)), [_COUNT])
+    found = findings_of(photos.named(rest[photos.labels[rest] == "other"]), photos.named(reference), rng)
+    everything, others = np.arange(len(photos.labels)), np.flatnonzero(photos.labels == "other")
+    real, whole, lacking = (
+        FeatureSet(photos.features[rows], [f"{photos.labels[row]}/{row}" for row in rows], classes=[])
+        for rows in (rng.choice(pool, _COUNT) for pool in (everything, everything, others))
+    )
+    gallery = confirmed_images({"lacking": lacking, "whole": whole}, real, rng)["whole"]
+    return any(each.kind == "too few" and shows(each.images, "subject") for each in found), shows(gallery, "subject")
+
+
+def labelled(data: Captioned, words: str) -> Labelled:
+    return Labelled(data.features, np.where(data.about(words.split(), least=1), "subject", "other"))
+
+
+def missing_subjects(study: Study) -> None:
+    def rows(subjects: Mapping[str, str]) -> Iterator[list[object]]:
+        counted = []
+        for name, words in subjects.items():
+            photos = labelled(study.data.captioned, words)
+            is_subject = photos.labels == "subject"
+            guesses = cross_val_predict(RidgeClassifier(3000), photos.features, is_subject, method="decision_function")
+            area, found = roc_auc_score(is_subject, guesses), [shown(photos, rng) for rng in study.trials(10, name)]
+            counted += found * int(area >= _SEEN and 0.03 <= is_subject.mean() <= 0.08)
+            yield [name, f"{is_subject.mean():.1%}", f"{area:.3f}", *np.sum(found, 0)]
+        yield [f"those of 3% to 8% with an area of {_SEEN}", "", "", *map(Rate.of, zip(*counted, strict=True))]
+
+    headers = ["subject", "share", "a classifier's area", "in a finding", "in the gallery"]
+    for title, subjects in [("tuned on", TUNED_ON), ("not tuned on", OTHERS)]:
+        print_table(f"A missing subject, {title}, n = {_COUNT:,}: of 10 trials", headers, rows(subjects))
+
+
+def false_alarms(study: Study) -> None:
+    data = study.data.captioned
+    features, spread = data.features, data.features.std(0)
+
+    def equal(sizes: tuple[int, int], rng: Generator) -> tuple[bool, bool]:
+        """A group's images are one photograph with noise, so each set's rows come from the same distribution."""
+        parts = np.split(rng.permutation(len(features))[:1200], 3)
+        rows = {
+            name: own[: 400 // size].repeat(size)
+            for name, own, size in zip(("p", "q", "reference"), parts, (sizes[0], *sizes), strict=True)
+        }
+        noise = 0.5 * (max(sizes) > 1) * spread
+        named = {
+            name: FeatureSet((features[own] + noise * rng.normal(size=(len(own), len(spread)))).astype("f4"))
+            for name, own in rows.items()
+        }
+        groups = {name: own for name, own in rows.items() if len(set(own)) < len(own)}
+        sets = Sets({"p": named["p"]}, named["reference"])
+        samples = sets.map(lambda each: torch.as_tensor(each.features)).with_columns(groups=groups)
+        images = confirmed_images({name: named[name] for name in "pq"}, sets.reference, rng, groups)
+        return bool(confirmed_findings(sets, samples, Level(0.05), Shuffle(rng))["p"]), any(images.values())
+
+    designs = {"none": (1, 1), "of four, in the models": (4, 1), "of four, in all sets": (4, 4)}
+    rows = (
+        [name, *map(Rate.of, zip(*map(partial(equal, sizes), study.trials(500, name)), strict=True))]
+        for name, sizes in designs.items()
+    )
+    print_table("Real samples, n = 400, 500 trials", ["groups", "a finding", "a confirmed image"], rows)
+
+    def one_fault(photos: Labelled, rng: Generator) -> bool:
+        reference, rest = np.split(rng.permutation(len(photos.labels))[:2200], [1000])
+        found = findings_of(photos.named(rest[photos.labels[rest] == "other"]), photos.named(reference), rng)
+        return any(each.kind == "too many" or not shows(each.images, "subject") for each in found)
+
+    dogs = labelled(data, "dog dogs puppy puppies")
+    row = [
+        "no dogs",
+        f"{np.mean(dogs.labels == 'subject'):.0%}",
+        Rate.of(one_fault(dogs, rng) for rng in study.trials(200, "dogs")),
+    ]
+    print_table(
+        "One large fault, n = 1,000, 200 trials", ["model", "of the photographs", "a finding of anything else"], [row]
+    )
