@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from feature_extractors import FeatureSet
 from relfit.core.estimate import Estimate, Influence
@@ -17,16 +16,15 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
-from relfit.core.tiles import row_products
 from relfit.exhibits.pictures import SetImage, set_images
 from relfit.kernels import ROUNDING_STEPS, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
+from relfit.locations.subjects import among_their_like, climbed
 from relfit.locations.variety import pick_varied
 
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10
-_NEIGHBOURS = 0.006  # as a share of the training rows
-_LEAD = 8
+_LEAD = 8  # times the weight of a gallery's other images
 _PLAINLY_REAL = 5  # standard errors
 MOST_CANDIDATES = 333  # from each of the three sets
 
@@ -71,12 +69,13 @@ def find_galleries(
     sets: Sets[FeatureSet], training: Samples, test: Samples, pool: Pool, level: Level
 ) -> tuple[dict[str, Gallery], Kernel]:
     """Each model's gallery, and the kernel of the stronger one."""
-    locations = _among_their_like(pool.features, torch.cat(training.all))
-    picks = pick_varied(training, locations, GALLERY_SIZE)
-    whole, alone = {}, []
+    centres = among_their_like(pool.features, training)
+    picks, whole, alone = pick_varied(training, centres, GALLERY_SIZE), {}, []
     for worse, better in reversed(list(permutations(test.models))):
         indices, too_many, _, kernel = picks[better]
-        columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=locations[indices]))
+        locations = climbed(centres[indices], too_many, training.of_models([worse, better]), kernel)
+        picks[better] = picks[better]._replace(indices=_nearest_images(locations, too_many, pool, worse))
+        columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=locations))
         whole[better] = rel_ume_of_columns(columns, range(len(indices)), level.divided(2), "greater")
         alone += [location_pvalue(columns, j, 1 if many else -1, level) for j, many in enumerate(too_many)]
     adjusted = iter(holm(alone, np.concatenate([pick_weights(each.strengths) for each in picks.values()])))
@@ -97,10 +96,13 @@ def find_galleries(
     return galleries, picks[max(whole, key=lambda name: whole[name].statistic)].kernel
 
 
-def _among_their_like(candidates: Tensor, rows: Tensor) -> Tensor:
-    """Each at the centre of its nearest rows. One photograph is a poor sign of its subject, since it has much else."""
-    nearest = row_products(candidates, rows).topk(max(1, round(_NEIGHBOURS * len(rows)))).indices
-    return normalize(rows[nearest].mean(1))
+def _nearest_images(locations: Tensor, too_many: Sequence[bool], pool: Pool, worse: str) -> list[int]:
+    """One for each, and none twice. A model's own images show what it makes too many of, and others the rest."""
+    is_own, chosen = locations.new_tensor([name == worse for name, _ in pool.origins]), list[int]()
+    for likeness, many in zip(locations @ pool.features.T, too_many, strict=True):
+        order = (likeness + (2 if many else -2) * is_own).argsort(descending=True, stable=True).tolist()
+        chosen.append(next(index for index in order if index not in chosen))
+    return chosen
 
 
 def pick_weights(strengths: Sequence[float]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Findings and galleries: whether they show the faults that were put in, and no others."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,9 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
 from relfit.exhibits.findings import Finding, confirmed_findings
+from relfit.exhibits.model_pair import find_exhibits
 from relfit.exhibits.pictures import SetImage
+from relfit.exhibits.single_model import collect_faults
 from relfit.report import plots
 from scripts.datasets import Cifake, Labelled
 from scripts.papers.figures import save
@@ -41,13 +44,18 @@ def missing_classes(study: Study) -> None:
     def outcomes(real: Labelled, label: str, rng: Generator) -> tuple[bool, bool, bool, int]:
         reference, whole, rest = np.split(rng.permutation(len(real.labels)), [2000, 4000])
         lacking, reference_set = real.named(rest[real.labels[rest] != label][:2000]), real.named(reference)
-        comparison = relfit.compare(
-            {"lacking": lacking, "whole": real.named(whole)}, reference_set, tests="rel-ume", rng=rng, progress=False
-        )
-        found = comparison.findings["lacking"]
+        sets = Sets({"lacking": lacking, "whole": real.named(whole)}, reference_set)
+        samples, level, shuffle = sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng)
+        # What `compare` finds of the first model, without the time that its other parts take.
+        faults = collect_faults(sets, samples.of_models(["lacking"]), level.divided(2), shuffle)
+        found, unlabelled = faults.findings["lacking"], replace(sets, reference=replace(reference_set, classes=[]))
         right = [finding for finding in found if finding.kind == "too few" and shows(finding.images, label)]
-        gallery = [image for image in comparison.exhibits.galleries["whole"].images if image.confirmed]
-        classes = comparison.class_shares["lacking"].flagged
+        gallery = [
+            image
+            for image in find_exhibits(unlabelled, samples, level, shuffle).galleries["whole"].images
+            if image.confirmed
+        ]
+        classes = faults.class_shares["lacking"].flagged
         flagged = label in classes and classes[label].kind == "too few"
         return bool(right), shows(gallery, label), flagged, len(found) - bool(right)
 

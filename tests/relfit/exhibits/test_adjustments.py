@@ -16,6 +16,7 @@ from relfit.core.splits import Shuffle, split_samples
 from relfit.exhibits.class_winners import compare_classes
 from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue
 from relfit.locations.geometry import Geometry
+from relfit.locations.subjects import climbed
 from relfit.locations.variety import pick_varied
 
 
@@ -35,9 +36,12 @@ def test_galleries(samples, pairs):
     picks, raw = pick_varied(training, centres, 10), []
     for better, worse in ("pq", "qp"):
         indices, too_many, _, kernel = picks[better]
-        ordered, locations = test.of_models([worse, better]), centres[indices]
+        ordered, locations = (
+            test.of_models([worse, better]),
+            climbed(centres[indices], too_many, training.of_models([worse, better]), kernel),
+        )
         whole = relfit.rel_ume(*ordered.all, locations=locations, kernel=kernel, alternative="greater")
-        assert galleries[better].pvalue == pytest.approx(2 * pairs * whole.pvalue)
+        assert galleries[better].pvalue == pytest.approx(min(1, 2 * pairs * whole.pvalue))
         columns = ordered.map(partial(kernel.columns, locations=locations))
         raw += [pairs * location_pvalue(columns, j, 1 if many else -1, Level(0.05)) for j, many in enumerate(too_many)]
     weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5)) * np.tile([8] + [1] * 9, 2)

@@ -1,0 +1,30 @@
+"""Moving a location on the unit sphere from one photograph to its subject. A photograph has much else in it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from relfit.core.sets import Samples
+from relfit.core.tiles import row_products
+from relfit.kernels import Kernel
+
+_NEIGHBOURS = 0.006  # as a share of the rows
+_STEPS = 3
+
+
+def among_their_like(candidates: Tensor, training: Samples) -> Tensor:
+    """Each at the centre of its nearest rows."""
+    rows = torch.cat(training.all)
+    nearest = row_products(candidates, rows).topk(max(1, round(_NEIGHBOURS * len(rows)))).indices
+    return normalize(rows[nearest].mean(1))
+
+
+def climbed(locations: Tensor, too_many: Sequence[bool], training: Samples, kernel: Kernel) -> Tensor:
+    """A few steps towards where the first model differs most from the second and the reference together."""
+    signs = locations.new_tensor([1 if many else -1 for many in too_many])[:, None]
+    for _ in range(_STEPS):
+        worse, better, real = (kernel.columns(rows, locations).T @ rows / len(rows) for rows in training.all)
+        locations = normalize(locations + signs * normalize(worse - (better + real) / 2))
+    return locations
