@@ -78,4 +78,5 @@ def test_every_caller_knows_every_discrepancy(name, rng, cli):
 def test_the_command_line_names_a_missing_argument_and_has_help(cli):
     assert "Missing argument" in cli("compare", code=2).err
     for command in ("compare", "diagnose", "ratings", "score", "embed", "fid", "demo", "cache"):
-        assert "Usage" in cli(command, "--help").out
+        text = cli(command, "--help").out
+        assert ("Usage" in text, "<bool>" in text + cli("--help").out) == (True, False)

@@ -9,15 +9,17 @@ import relfit
 from feature_extractors import InputError
 from relfit.cli import cache, compare, demo, diagnose, embed, fid, ratings, score
 from relfit.cli.encoding import spell_out_missing_signs
+from relfit.cli.help import Command, Group
 
 app = typer.Typer(
+    cls=Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (compare.compare, diagnose.diagnose, ratings.ratings, score.score, embed.embed, fid.fid, demo.demo):
-    app.command()(command)
+    app.command(cls=Command)(command)
 app.add_typer(cache.app, name="cache")
 
 

@@ -1,5 +1,5 @@
 from scripts import benchmark
-from scripts.benchmark import dinov2, early_stop, embedding, statistics, verdict
+from scripts.benchmark import dinov2, early_stop, embedding, questions, statistics, verdict
 from scripts.reporting import run_parts
 
 PARTS = {
@@ -23,6 +23,9 @@ PARTS = {
     "early-ranking": early_stop.many_checkpoints,
     "early-level": early_stop.false_winners,
     "early-power": early_stop.power_lost,
+    "ratings": questions.ratings,
+    "prompts": questions.prompts,
+    "runs": questions.runs,
     "stein": statistics.stein,
     "copies": statistics.copies,
     "memory": statistics.memory,

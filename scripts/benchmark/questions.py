@@ -1,0 +1,90 @@
+"""What ratings, prompts and training runs cost."""
+
+import shutil
+from functools import partial
+from statistics import median
+
+import numpy as np
+import pandas as pd
+
+from feature_extractors import EmbedOptions
+from relfit.core.level import Level
+from relfit.core.splits import Shuffle
+from relfit.workflows.column_options import ColumnOptions
+from relfit.workflows.following import judge_following
+from relfit.workflows.loading import Loader, name_sources
+from scripts.benchmark.embedding import scratch_folder, unpacked
+from scripts.benchmark.timing import run_python, side_by_side
+from scripts.datasets import required
+from scripts.reporting import Study, print_table
+
+
+def ratings(study: Study) -> None:
+    small, count = ["-m", "relfit", "ratings", required(study.data.tifa, "--tifa"), "--column", "human"], 500_000
+    torch_alone, answer = map(
+        median, zip(*((run_python("-c", "import torch")[0], run_python(*small)[0]) for _ in range(5)), strict=True)
+    )
+    with scratch_folder() as scratch:
+        columns = {
+            "prompt": [f"a thing, number {row}" for row in range(count)] * 2,
+            "model": np.repeat(["a", "b"], count),
+        }
+        pd.DataFrame(columns | {"score": np.random.default_rng(0).normal(size=2 * count)}).to_csv(scratch / "large.csv")
+        large, _ = run_python("-m", "relfit", "ratings", scratch / "large.csv")
+    row = [f"{each:.1f} s" for each in (torch_alone, answer, large)]
+    print_table("`relfit ratings`, start-up included", ["importing torch", "the TIFA table", "a million rows"], [row])
+
+
+def prompts(study: Study) -> None:
+    """The reference has five captions an image, and each model one prompt."""
+    with scratch_folder() as scratch:
+        flickr = unpacked(required(study.data.flickr, "--flickr"), scratch / "flickr")
+        files, table = sorted((flickr / "images").iterdir()), pd.read_csv(flickr / "captions.csv")
+        folders = [scratch / name for name in ("real", "a", "b")]
+        for number, file in enumerate(files[:1500]):
+            folders[number % 3].mkdir(exist_ok=True)
+            shutil.copy(file, folders[number % 3])
+        is_real = table.image.isin([file.name for file in folders[0].iterdir()])
+        table[is_real | ~table.image.duplicated()].to_csv(scratch / "captions.csv")
+        command = ["-m", "relfit", "compare", *folders, "--extractor", "dinov2-small", "--device", study.device]
+        cold, warm, prompted = (
+            run_python(*command, *flags)[0] for flags in ([], [], ["--prompts-from", scratch / "captions.csv"])
+        )
+    row = [f"{cold:.0f} s", f"{prompted - warm:.0f} s", f"{(prompted - warm) / cold:.0%}"]
+    print_table(
+        "`relfit compare` with DINOv2-small, 500 images a set, cold cache",
+        ["without prompts", "they add", "share"],
+        [row],
+    )
+
+    def judge(count: int) -> None:
+        texts, *images = np.random.default_rng(0).standard_normal((4, count, 384), np.float32)
+        sources = name_sources({"a": images[0] + texts, "b": images[1] + texts}, images[2] + texts)
+        loader = Loader(
+            sources, EmbedOptions(progress=False), columns=ColumnOptions(prompts=dict.fromkeys(sources.named, texts))
+        )
+        judge_following(loader.load(), Level(0.05), Shuffle(0))
+
+    times = side_by_side(partial(judge, 4000), partial(judge, 40_000), rounds=1)
+    print_table("The critic and its test", ["n = 4,000", "n = 40,000"], [[f"{each:.1f} s" for each in times]])
+
+
+def runs(study: Study) -> None:
+    rng, rows = np.random.default_rng(0), []
+    with scratch_folder() as scratch:
+        np.save(scratch / "real.npy", rng.standard_normal((2000, 384), np.float32))
+        for count in (3, 12):
+            for method in "ab":
+                (scratch / method).mkdir(exist_ok=True)
+                for seed in range(count):
+                    np.save(scratch / method / f"{seed}.npy", rng.standard_normal((2000, 384), np.float32))
+            seconds, peak = run_python(
+                "-m", "relfit", "compare", scratch / "real.npy", scratch / "a", scratch / "b", "--runs"
+            )
+            features = (2 * count + 1) * 2000 * 384 * 4 / 1e6
+            rows.append([count, f"{seconds:.0f} s", f"{features:.0f} MB", f"{peak - features:.0f} MB"])
+    print_table(
+        "`relfit compare --runs`, n = 2,000, d = 384",
+        ["runs of each", "time", "features", "the rest of the peak"],
+        rows,
+    )
