@@ -18,6 +18,7 @@ from feature_extractors.sources.listing import ARCHIVE_SUFFIXES, is_part, suffix
 # Words that tell what part an image plays, rather than what it shows.
 _ROLE = re.compile(
     r"(real|fake|gt|input|target|output|pred|mask|label|depth|seg|edge|rec|recon|thumb|thumbnail|grid|lr|hr|sr)s?"
+    r"|before|after"
 )
 _SPLIT = re.compile(r"(?<![a-z])(train|test|val|dev)(ing|id|idation)?(?![a-z])|(train|test|val)[ab]$")
 _SHARD_WORDS = re.compile(r"(?<![a-z])(shard|part|rank|chunk)[-_]?#|#-of-#", re.IGNORECASE)

@@ -14,22 +14,19 @@ _PANELS = {
 
 
 class Command(TyperCommand):
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        for option in self.params:
-            if panel := next((title for title, names in _PANELS.items() if option.name in names), None):
-                option.rich_help_panel = panel  # type: ignore[attr-defined]
-            _without_a_type(option)
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _laid_out(super().get_params(ctx))
 
 
 class Group(TyperGroup):
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        for option in self.params:
-            _without_a_type(option)
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _laid_out(super().get_params(ctx))
 
 
-def _without_a_type(option: Any) -> None:
-    """Newer releases of typer print <bool> after a flag, as if it took a value."""
-    if getattr(option, "is_flag", False):
-        option.display_type_rich = lambda *arguments, **keywords: None
+def _laid_out(options: list[Any]) -> list[Any]:
+    for option in options:
+        if panel := next((title for title, names in _PANELS.items() if option.name in names), None):
+            option.rich_help_panel = panel
+        if getattr(option, "is_flag", False):  # newer releases of typer print <bool>, as if it took a value
+            option.display_type_rich = lambda *arguments, **keywords: None
+    return options

@@ -61,7 +61,7 @@ def to_parquet(folder, images):
 
 
 def to_disk(folder, images):
-    hugging_face(images).save_to_disk(folder, num_shards=2)
+    hugging_face(images).save_to_disk(str(folder), num_shards=2)
     shutil.copy(next(folder.glob("*.arrow")), folder / "cache-0123abcd.arrow")
     return folder
 
@@ -176,7 +176,7 @@ def test_numbered_folders_are_classes_when_classes_are_asked_for(tmp_path):
 
 def test_splits_are_named_with_a_way_to_pick_one(tmp_path):
     splits = datasets.DatasetDict(train=hugging_face(IMAGES[:30]), test=hugging_face(IMAGES[30:]))
-    splits.save_to_disk(tmp_path / "disk")
+    splits.save_to_disk(str(tmp_path / "disk"))
     for name, each in splits.items():
         each.to_parquet(tmp_path / "hub" / "data" / f"{name}-00000-of-00001.parquet")
     (

@@ -131,7 +131,7 @@ FLAWS = {
         folder.with_name("a"), folder, dirs_exist_ok=True
     ),
     "JPEG (real 0%, a 0%, b 50%)": lambda folder, real: write_images(folder, noise_images(40, 3), ".jpg"),
-    "resolution (real 8 × 8, a 8 × 8, b 16 × 16)": lambda folder, real: write_images(folder, noise_images(40, 2, 16)),
+    "b 16 × 16 as in 0020.png). Resizing": lambda folder, real: write_images(folder, noise_images(40, 2, 16)),
 }
 
 

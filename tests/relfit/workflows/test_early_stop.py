@@ -291,11 +291,12 @@ def test_the_intervals_of_findings_and_classes_allow_for_the_looks(rng):
     comparison = quick({"half": half, "good": good + 9 * sides[:, None]}, reference)
     assert (comparison.early_stop.stopped_at, comparison.early_stop.looks) == (1, 2)
     for shares in [comparison.findings["half"][0], comparison.class_shares["half"].shares["b"]]:
+        confidence = 1 - 0.05 / 5 / shares.picked_among
         for count, interval in [
             (shares.model_count, shares.model_interval),
             (shares.reference_count, shares.reference_interval),
         ]:
-            assert interval == pytest.approx(binomtest(count.hits, count.total).proportion_ci(1 - 0.05 / 5))
+            assert interval == pytest.approx(binomtest(count.hits, count.total).proportion_ci(confidence))
 
 
 @pytest.mark.parametrize(("pvalue", "stopped_at"), [(0.004, 1), (0.007, 2)])
