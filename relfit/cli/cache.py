@@ -3,11 +3,12 @@
 import typer
 
 from feature_extractors import cache_file, clear_cache, count_cached_images
+from relfit.cli.help import Command, Group
 
-app = typer.Typer(no_args_is_help=True, help="Look at or empty the feature cache.")
+app = typer.Typer(cls=Group, no_args_is_help=True, help="Look at or empty the feature cache.")
 
 
-@app.command()
+@app.command(cls=Command)
 def info() -> None:
     """Show where the cache is and what it holds."""
     rows, file = count_cached_images(), cache_file()
@@ -17,7 +18,7 @@ def info() -> None:
         print(f"{count:>12,}  {identity}")
 
 
-@app.command()
+@app.command(cls=Command)
 def clear() -> None:
     """Delete all cached features."""
     print(f"Cleared {cache_file()}, freeing {clear_cache() / 1e6:,.1f} MB.")
