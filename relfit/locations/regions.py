@@ -21,13 +21,14 @@ _TWO_CLUSTERS = 0.85  # the share of the variance that one cut explains; for a f
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """One or more neighbouring caps, less those of the regions that were found before."""
+    """One or more neighbouring caps, each less the caps that were found before it."""
 
     too_many: bool  # of the model's rows; otherwise too few
     pvalue: float
     searched: int  # the neighbourhoods among which it was picked
     centres: list[Tensor]
     cosines: list[float]  # a row is in a cap if its product with the centre is at least this
+    scans: list[int]  # the number of the scan that found each cap
 
 
 class _Caps(NamedTuple):
@@ -49,7 +50,7 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
     largest, pvalue = max(FEWEST_MEMBERS, int(_LARGEST_SHARE * len(pooled.points))), 0.0
     regions: list[Region] = []
     reaches: list[float] = []  # a later centre this close to a region's first one has found the rest of its fault
-    for _ in range(_MOST_SCANS):
+    for number in range(_MOST_SCANS):
         points, most = pooled.points, min(largest, len(pooled.points) // 2)
         if most < FEWEST_MEMBERS or pooled.is_model.all() or not pooled.is_model.any():
             break
@@ -68,20 +69,26 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
             if r.too_many == too_many and r.centres[0] @ centre > reach
         )
         if (region := next(same, None)) is None:
-            regions.append(region := Region(too_many, pvalue, scan.count, [], []))
+            regions.append(region := Region(too_many, pvalue, scan.count, [], [], []))
             twice_as_large = (points @ centre).topk(2 * int(cap.sizes[0])).values[-1]
             reaches.append(max(_SAME_FAULT, float(twice_as_large)))
         region.centres.append(centre)
         region.cosines.append(cosine)
+        region.scans.append(number)
         pooled = pooled.take((points @ centre < cosine).numpy(force=True))
     return regions
 
 
 def assign(points: Tensor, regions: list[Region]) -> np.ndarray:
-    """For each row, the first of the regions that holds it, or their number if none does."""
+    """For each row, the region of the first cap that holds it, or the number of regions if none does."""
     owners = torch.full((len(points),), len(regions), device=points.device)
-    for index, region in reversed(list(enumerate(regions))):
-        owners[(points @ torch.stack(region.centres).T >= points.new_tensor(region.cosines)).any(1)] = index
+    caps = {
+        number: (index, centre, cosine)
+        for index, region in enumerate(regions)
+        for number, centre, cosine in zip(region.scans, region.centres, region.cosines, strict=True)
+    }
+    for _, (index, centre, cosine) in sorted(caps.items(), reverse=True):
+        owners[points @ centre >= cosine] = index
     return owners.numpy(force=True)
 
 

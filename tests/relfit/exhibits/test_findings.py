@@ -13,7 +13,7 @@ from relfit.exhibits.class_shares import compare_counts, find_class_shares
 from relfit.exhibits.findings import confirmed_findings
 from relfit.exhibits.shares import Count, share_pvalue
 from relfit.locations.geometry import Geometry
-from relfit.locations.regions import assign, find_regions
+from relfit.locations.regions import Region, assign, find_regions
 from relfit.locations.scan import Pooled, Scan, scan_statistic
 from tests.helpers import assert_holds_level
 
@@ -76,7 +76,16 @@ def test_the_scans_pvalue_is_that_of_a_plain_permutation_test(rng):
     assert abs(score) == pytest.approx(highest(rows.is_model))
     plain = np.mean([highest(rng.permutation(rows.is_model)) >= abs(score) - 1e-6 for _ in range(1000)])
     assert 0.01 < plain < 0.4
-    assert np.mean([scan.pvalue(score, 0.5, rng) for _ in range(10)]) == pytest.approx(plain, abs=0.03)
+    found = np.mean([scan.pvalue(score, 0.5, rng) for _ in range(10)])
+    assert found == pytest.approx(plain, abs=0.03)
+    # Every permutation reaches a score of zero.
+    assert scan.pvalue(0.0, 1.0, rng) == 1
+
+
+def test_a_cap_that_joins_an_earlier_region_takes_no_rows_from_one_that_was_found_between():
+    points = torch.eye(3)
+    first = Region(False, 0, 1, [points[0], torch.ones(3) / 3**0.5], [0.9, 0.5], [0, 2])
+    assert assign(points, [first, Region(True, 0, 1, [points[1]], [0.9], [1])]).tolist() == [0, 1, 0]
 
 
 def test_models_share_the_level(rng):

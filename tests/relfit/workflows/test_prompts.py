@@ -8,7 +8,12 @@ import pytest
 import torch
 
 import relfit
+from relfit.core.level import Level
+from relfit.core.sets import Sets
+from relfit.core.variance import standard_error
 from relfit.discrepancies.critic import Pairs, critics_without
+from relfit.discrepancies.following import CriticsRatings
+from relfit.exhibits.words import RatedRows, confirmed_words
 from tests.helpers import assert_holds_level, write_images
 
 NOUNS = [first + second for first in "bcdfgh" for second in ("at", "og", "ow", "en", "um")]
@@ -54,6 +59,24 @@ def test_the_critic_is_regularised_canonical_correlation(rng):
     )
     found = critic.ratings(pairs, torch.tensor(units), torch.tensor(rng.permutation(60)))
     np.testing.assert_allclose(found.T, [wins.sum(1) / 58, wins.sum(0) / 58], atol=1e-5)
+
+
+def test_the_critics_disagreement_is_a_jackknife():
+    rows, means = torch.zeros(50, 1), np.array([0.4, 0.45, 0.5, 0.55, 0.6])
+    samples, ratings = Sets({"p": rows}, rows), dict.fromkeys(["p", "reference"], torch.full((50,), 0.5).double())
+    units = {"p": np.arange(50), "reference": np.arange(50, 100)}
+    following = CriticsRatings(samples, units, ratings, ratings, {"p": torch.tensor(means)}).following("p")
+    assert standard_error(following) == pytest.approx(np.sqrt(4 * means.var()) / 0.5)
+
+
+def test_words_are_corrected_for_their_number(rng):
+    def is_quiet():
+        prompts = [(each,) for each in rng.choice(PROMPTS, 400)]
+        return float(
+            not confirmed_words(*(RatedRows(prompts, np.arange(400), rng.normal(size=400)) for _ in "pq"), Level(0.05))
+        )
+
+    assert_holds_level(is_quiet() for _ in range(60))
 
 
 def test_two_questions_get_two_answers(prompts, rng):
