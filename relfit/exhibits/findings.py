@@ -13,7 +13,7 @@ from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.pictures import SetImage, set_images
-from relfit.exhibits.shares import Count, Kind, Shares
+from relfit.exhibits.shares import Count, Kind, Shares, excess_pvalue
 from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
 from relfit.exhibits.words import distinctive_words
 from relfit.locations.regions import assign, find_regions
@@ -74,13 +74,17 @@ def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Le
     for index, region in enumerate(regions):
         kind: Kind = "too many" if region.too_many else "too few"
         counts = [Count.of(each == index, counted.groups.get(name)) for name, each in owners.items()]
+        # A later scan sees only what is left, in which a kind with its right share may look too common or too rare.
+        pvalue = max(region.pvalue, excess_pvalue(*counts[:: 1 if region.too_many else -1]) if index else 0)
+        if pvalue > level.per_claim:
+            continue
         name = model if region.too_many else sets.reference_name
         inside = owners[name] == index
         nearest = (counted.named[name][inside] @ region.centres[0]).argsort(descending=True, stable=True)
         members = rows[name][inside][nearest.numpy(force=True)].tolist()
         finding = Finding.tested(
             kind,
-            region.pvalue,
+            pvalue,
             counts,
             level,
             picked_among=region.searched,
@@ -91,7 +95,7 @@ def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Le
             else [],
         )
         findings.append(finding)
-    return findings
+    return sorted(findings, key=lambda finding: finding.pvalue)
 
 
 def _exchangeable(pair: Samples, shuffle: Shuffle) -> Pooled:

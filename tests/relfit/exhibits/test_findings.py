@@ -88,6 +88,13 @@ def test_a_cap_that_joins_an_earlier_region_takes_no_rows_from_one_that_was_foun
     assert assign(points, [first, Region(True, 0, 1, [points[1]], [0.9], [1])]).tolist() == [0, 1, 0]
 
 
+def test_a_kind_with_its_right_share_is_not_too_many_beside_a_collapse(rng):
+    model, real = rng.normal(size=(2, 1000, 8))
+    model[:100, 0], real[:100, 0], model[200:] = model[:100, 0] + 12, real[:100, 0] + 12, -4
+    found = findings_of({"model": model}, real)["model"]
+    assert [each.model_share for each in found if each.kind == "too many"] == [0.8]
+
+
 def test_models_share_the_level(rng):
     model, real = rng.normal(size=(2, 500, 8))
     model[:50] += 5
