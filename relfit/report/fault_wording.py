@@ -14,7 +14,7 @@ from relfit.results.diagnosis import Diagnosis
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:.1f}" if share == 0 or share >= 0.001 else f"{100 * share:.1g}"
+    return f"{100 * share:.1g}" if 1e-6 <= share < 0.001 else f"{100 * share:.1f}"
 
 
 def share_with_interval(share: float, interval: Interval) -> str:

@@ -15,6 +15,7 @@ from relfit.exhibits.shares import Count, share_pvalue
 from relfit.locations.geometry import Geometry
 from relfit.locations.regions import Region, assign, find_regions
 from relfit.locations.scan import Pooled, Scan, scan_statistic
+from relfit.report.fault_wording import percent
 from tests.helpers import assert_holds_level
 
 
@@ -232,3 +233,7 @@ def test_a_finding_counts_each_group_once(rng):
     assert (size, of_real.group_size) == (4, 1)
     expected = binomtest(hits // 4, total // 4).proportion_ci(1 - 0.05 / finding.picked_among)
     assert finding.model_interval == pytest.approx(expected)
+
+
+def test_a_tiny_share_is_printed_without_an_exponent():
+    assert [percent(each) for each in (5e-8, 2e-6, 9e-4, 0.25)] == ["0.0", "0.0002", "0.09", "25.0"]
