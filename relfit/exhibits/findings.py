@@ -80,7 +80,7 @@ def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Le
             continue
         name = model if region.too_many else sets.reference_name
         inside = owners[name] == index
-        nearest = (counted.named[name][inside] @ region.centres[0]).argsort(descending=True, stable=True)
+        nearest = (counted.named[name][inside] @ region.caps[0].centre).argsort(descending=True, stable=True)
         members = rows[name][inside][nearest.numpy(force=True)].tolist()
         finding = Finding.tested(
             kind,

@@ -24,7 +24,7 @@ from relfit.locations.variety import pick_varied
 
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10
-_LEAD = 8  # times the weight of a gallery's other images
+_LEAD = 60  # times the weight of a gallery's other images
 _PLAINLY_REAL = 5  # standard errors
 MOST_CANDIDATES = 333  # from each of the three sets
 
@@ -43,22 +43,25 @@ class Example(SetImage):
 class Gallery:
     """The images around which one model fits better."""
 
-    pvalue: float = 1.0  # of the set, doubled because there are two galleries
+    pvalue: float = 1.0  # of the set, adjusted for the two galleries and for the splits
     images: Sequence[Example] = ()
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        return sum(image.confirmed for image in self.images), -self.pvalue
 
     def to_dict(self) -> dict[str, Any]:
         return {"pvalue": self.pvalue, "images": [image.to_dict() for image in self.images]}
 
 
 class Pool(NamedTuple):
-    """The candidates for the galleries."""
+    """The images that the galleries and the map can show."""
 
     features: Tensor
     origins: list[tuple[str, int]]  # each one's set and row
 
     @classmethod
     def drawn(cls, samples: Samples, shuffle: Shuffle) -> "Pool":
-        """From the training split, and so held out from the tests that confirm them."""
         training = split_rows(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)[0]
         rows = {name: each[:MOST_CANDIDATES] for name, each in training.items()}
         features = torch.cat([sample[rows[name]] for name, sample in samples.named.items()])
@@ -68,8 +71,8 @@ class Pool(NamedTuple):
 def find_galleries(
     sets: Sets[FeatureSet], training: Samples, test: Samples, pool: Pool, level: Level
 ) -> tuple[dict[str, Gallery], Kernel]:
-    """Each model's gallery, and the kernel of the stronger one."""
-    centres = among_their_like(pool.features, training)
+    """Each model's gallery, and the kernel of the stronger one. The `pool` only shows what the training rows pick."""
+    centres = among_their_like(torch.cat([rows[:MOST_CANDIDATES] for rows in training.all]), training)
     picks, whole, alone = pick_varied(training, centres, GALLERY_SIZE), {}, []
     for worse, better in reversed(list(permutations(test.models))):
         indices, too_many, _, kernel = picks[better]

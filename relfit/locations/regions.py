@@ -11,12 +11,20 @@ from torch.nn.functional import normalize
 from relfit.locations.scan import FEWEST_MEMBERS, Pooled, Scan, scan_statistic
 
 _MOST_SCANS = 8
+_KEPT_FOR_EACH_KIND = 2  # of the scans. What a model invents, or else what it lacks, could take them all.
+_LATER_CAUTION = 5  # what is set aside is never quite the whole fault, so later scans get a fifth of the level
 _LARGEST_SHARE = 1 / 8  # of the pooled rows; a larger region shows no one kind of image
 _STARTS = 8
 _MOVES = 4
 _SIZE_STEP = 4
 _SAME_FAULT = 0.4  # the least cosine between the centres of one fault
 _TWO_CLUSTERS = 0.85  # the share of the variance that one cut explains; for a flat distribution it is 0.75
+
+
+class Cap(NamedTuple):
+    centre: Tensor
+    cosine: float  # a row is inside if its product with the centre is at least this
+    scan: int  # the number of the scan that found it
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +34,8 @@ class Region:
     too_many: bool  # of the model's rows; otherwise too few
     pvalue: float
     searched: int  # the neighbourhoods among which it was picked
-    centres: list[Tensor]
-    cosines: list[float]  # a row is in a cap if its product with the centre is at least this
-    scans: list[int]  # the number of the scan that found each cap
+    reach: float  # a later centre this close to the first one has found the rest of this fault
+    caps: list[Cap]
 
 
 class _Caps(NamedTuple):
@@ -49,46 +56,42 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
     set aside before the rest is scanned again."""
     largest, pvalue = max(FEWEST_MEMBERS, int(_LARGEST_SHARE * len(pooled.points))), 0.0
     regions: list[Region] = []
-    reaches: list[float] = []  # a later centre this close to a region's first one has found the rest of its fault
     for number in range(_MOST_SCANS):
         points, most = pooled.points, min(largest, len(pooled.points) // 2)
         if most < FEWEST_MEMBERS or pooled.is_model.all() or not pooled.is_model.any():
             break
-        scan = Scan(pooled, most)
-        starts, scores = scan.strongest(_STARTS)
-        if (pvalue := max(pvalue, scan.pvalue(float(scores[0]), level, rng))) > level:
+        scan, caution = Scan(pooled, most), _LATER_CAUTION if number else 1
+        starts, scores = scan.strongest(_STARTS, _neglected_sign(regions, number))
+        if (pvalue := max(pvalue, caution * scan.pvalue(float(scores[0]), level / caution, rng))) > level:
             break
         is_model = torch.from_numpy(pooled.is_model).to(points.device)
-        cap = _improved(points[starts.to(points.device)], scores.sign().to(points), points, is_model, most)
-        centre, too_many = cap.centres[0], bool(cap.scores[0] > 0)
+        best = _improved(points[starts.to(points.device)], scores.sign().to(points), points, is_model, most)
+        centre, too_many = best.centres[0], bool(best.scores[0] > 0)
         # Equal rows belong together, however their products are rounded.
-        cosine = float(cap.cosines[0, cap.sizes[0] - 1]) - 16 * torch.finfo(points.dtype).eps
-        same = (
-            r
-            for r, reach in zip(regions, reaches, strict=True)
-            if r.too_many == too_many and r.centres[0] @ centre > reach
-        )
-        if (region := next(same, None)) is None:
-            regions.append(region := Region(too_many, pvalue, scan.count, [], [], []))
-            twice_as_large = (points @ centre).topk(2 * int(cap.sizes[0])).values[-1]
-            reaches.append(max(_SAME_FAULT, float(twice_as_large)))
-        region.centres.append(centre)
-        region.cosines.append(cosine)
-        region.scans.append(number)
-        pooled = pooled.take((points @ centre < cosine).numpy(force=True))
+        cap = Cap(centre, float(best.cosines[0, best.sizes[0] - 1]) - 16 * torch.finfo(points.dtype).eps, number)
+        same = [each for each in regions if each.too_many == too_many and each.caps[0].centre @ centre > each.reach]
+        if same:
+            same[0].caps.append(cap)
+        else:
+            twice_as_large = float((points @ centre).topk(2 * int(best.sizes[0])).values[-1])
+            regions.append(Region(too_many, pvalue, scan.count, max(_SAME_FAULT, twice_as_large), [cap]))
+        pooled = pooled.take((points @ centre < cap.cosine).numpy(force=True))
     return regions
+
+
+def _neglected_sign(regions: list[Region], scans: int) -> int | None:
+    """1 or -1, if the scans that are left are owed to "too many" or to "too few"."""
+    too_many = sum(len(region.caps) for region in regions if region.too_many)
+    most = _MOST_SCANS - _KEPT_FOR_EACH_KIND
+    return -1 if too_many >= most else 1 if scans - too_many >= most else None
 
 
 def assign(points: Tensor, regions: list[Region]) -> np.ndarray:
     """For each row, the region of the first cap that holds it, or the number of regions if none does."""
     owners = torch.full((len(points),), len(regions), device=points.device)
-    caps = {
-        number: (index, centre, cosine)
-        for index, region in enumerate(regions)
-        for number, centre, cosine in zip(region.scans, region.centres, region.cosines, strict=True)
-    }
-    for _, (index, centre, cosine) in sorted(caps.items(), reverse=True):
-        owners[points @ centre >= cosine] = index
+    caps = [(cap, index) for index, region in enumerate(regions) for cap in region.caps]
+    for cap, index in sorted(caps, key=lambda each: -each[0].scan):
+        owners[points @ cap.centre >= cap.cosine] = index
     return owners.numpy(force=True)
 
 

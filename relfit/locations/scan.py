@@ -79,12 +79,12 @@ class Scan:
             torch.cat(ring)[:centres].contiguous() for ring, centres in zip(rings, self.sizes.values(), strict=True)
         ]
 
-    def strongest(self, count: int) -> tuple[Tensor, Tensor]:
-        """The rows at the centres of the best neighbourhoods that lean the way the very best does, and their scores."""
+    def strongest(self, count: int, sign: int | None = None) -> tuple[Tensor, Tensor]:
+        """The rows at the centres of the best neighbourhoods whose scores have this sign, or that of the very best."""
         labels = torch.from_numpy(self.pooled.is_model).float()[:, None]
         found = [scan_statistic(inside[:, 0], size, labels.sum(), len(labels)) for size, inside in self._counts(labels)]
         scores, centres = torch.cat(found), torch.cat([torch.arange(len(each)) for each in found])
-        best = (scores * scores[scores.abs().argmax()].sign()).topk(min(count, len(scores))).indices
+        best = ((sign or scores[scores.abs().argmax()].sign()) * scores).topk(min(count, len(scores))).indices
         return centres[best], scores[best]
 
     def pvalue(self, score: float, level: float, rng: np.random.Generator) -> float:

@@ -13,6 +13,7 @@ from relfit.core.entrance import two_models
 from relfit.core.level import Level, holm
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_samples
+from relfit.exhibits import model_pair
 from relfit.exhibits.class_winners import compare_classes
 from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue
 from relfit.locations.geometry import Geometry
@@ -32,7 +33,7 @@ def test_galleries(samples, pairs):
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
     galleries, _ = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
     rows = torch.cat(training.all)
-    centres = torch.nn.functional.normalize(rows[(pool.features @ rows.T).argsort(1)[:, -2:]].mean(1))
+    centres = torch.nn.functional.normalize(rows[(rows @ rows.T).argsort(1)[:, -2:]].mean(1))
     picks, raw = pick_varied(training, centres, 10), []
     for better, worse in ("pq", "qp"):
         indices, too_many, _, kernel = picks[better]
@@ -44,10 +45,28 @@ def test_galleries(samples, pairs):
         assert galleries[better].pvalue == pytest.approx(min(1, 2 * pairs * whole.pvalue))
         columns = ordered.map(partial(kernel.columns, locations=locations))
         raw += [pairs * location_pvalue(columns, j, 1 if many else -1, Level(0.05)) for j, many in enumerate(too_many)]
-    weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5)) * np.tile([8] + [1] * 9, 2)
+    weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5)) * np.tile([60] + [1] * 9, 2)
     for gallery, pvalues in zip(galleries.values(), np.reshape(holm(raw, weights), (2, 10)), strict=True):
         assert [image.pvalue for image in gallery.images] == pytest.approx(sorted(pvalues))
         assert [image.confirmed for image in gallery.images] == [pvalue <= 0.05 for pvalue in sorted(pvalues)]
+
+
+def test_two_splits_share_the_level_and_each_model_keeps_its_better_gallery(samples, monkeypatch):
+    tried = []
+
+    def recorded(sets, training, test, pool, level):
+        galleries, kernel = find_galleries(sets, training, test, pool, level)
+        tried.append((galleries, level.per_claim, set(training.reference[:, 0].tolist())))
+        return galleries, kernel
+
+    monkeypatch.setattr(model_pair, "find_galleries", recorded)
+    monkeypatch.setattr(model_pair, "viewed", lambda samples, rows: samples)
+    checked = two_models(*samples, None)
+    kept = model_pair.find_exhibits(checked.map(FeatureSet), checked, Level(0.05), Shuffle(0)).galleries
+    galleries, levels, rows = zip(*tried, strict=True)
+    assert (levels, len(rows[0] & rows[1]) < 45) == ((0.025, 0.025), True)
+    for name, gallery in kept.items():
+        assert gallery.merit == max(each[name].merit for each in galleries) > min(e[name].merit for e in galleries)
 
 
 @pytest.mark.parametrize(("of_p", "of_q", "statistic"), [(9, 5, 4 / 2**0.5), (9, -5, 4 / 6**0.5), (-9, 0, -9 / 2**0.5)])

@@ -13,7 +13,7 @@ from relfit.exhibits.class_shares import compare_counts, find_class_shares
 from relfit.exhibits.findings import confirmed_findings
 from relfit.exhibits.shares import Count, share_pvalue
 from relfit.locations.geometry import Geometry
-from relfit.locations.regions import Region, assign, find_regions
+from relfit.locations.regions import Cap, Region, assign, find_regions
 from relfit.locations.scan import Pooled, Scan, scan_statistic
 from relfit.report.fault_wording import percent
 from tests.helpers import assert_holds_level
@@ -85,8 +85,8 @@ def test_the_scans_pvalue_is_that_of_a_plain_permutation_test(rng):
 
 def test_a_cap_that_joins_an_earlier_region_takes_no_rows_from_one_that_was_found_between():
     points = torch.eye(3)
-    first = Region(False, 0, 1, [points[0], torch.ones(3) / 3**0.5], [0.9, 0.5], [0, 2])
-    assert assign(points, [first, Region(True, 0, 1, [points[1]], [0.9], [1])]).tolist() == [0, 1, 0]
+    first = Region(False, 0, 1, 0, [Cap(points[0], 0.9, 0), Cap(torch.ones(3) / 3**0.5, 0.5, 2)])
+    assert assign(points, [first, Region(True, 0, 1, 0, [Cap(points[1], 0.9, 1)])]).tolist() == [0, 1, 0]
 
 
 def test_a_kind_with_its_right_share_is_not_too_many_beside_a_collapse(rng):
@@ -94,6 +94,25 @@ def test_a_kind_with_its_right_share_is_not_too_many_beside_a_collapse(rng):
     model[:100, 0], real[:100, 0], model[200:] = model[:100, 0] + 12, real[:100, 0] + 12, -4
     found = findings_of({"model": model}, real)["model"]
     assert [each.model_share for each in found if each.kind == "too many"] == [0.8]
+
+
+def test_a_later_scan_gets_a_fifth_of_the_level(rng, monkeypatch):
+    model, real = rng.normal(size=(2, 500, 8))
+    model[:60, 0], model[60:100, 1] = 30, 30
+    for pvalue, expected in [(0.009, [0.009, 0.045]), (0.011, [0.011])]:
+        monkeypatch.setattr(Scan, "pvalue", lambda *_, pvalue=pvalue: pvalue)
+        found = find_regions(pooled(model, real, rng), 0.05, rng)
+        assert [each.pvalue for each in found[:2]] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_faults_of_one_kind_leave_room_for_the_other(sign, rng):
+    many, few = rng.normal(size=(2, 1500, 12))
+    many[:400] += 30 * np.eye(12)[:8].repeat(50, 0)
+    few[:30, 11] = 30
+    found = find_regions(pooled(*(many, few)[::sign], rng), 0.05, rng)
+    kinds = {cap.scan: region.too_many == (sign > 0) for region in found for cap in region.caps}
+    assert [kinds[scan] for scan in range(7)] == [True] * 6 + [False]
 
 
 def test_models_share_the_level(rng):
