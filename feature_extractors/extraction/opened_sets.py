@@ -149,7 +149,7 @@ class OpenedSets:
     def _look_over(self, source: ImageSource) -> None:
         """Find a broken file in seconds, rather than after the hours that the files before it take."""
         rows = self._processes.share(len(source))
-        with self._progress.bar(f"Checking {source.title}", len(rows), "images", delay=2) as bar:
+        with self._progress.bar(f"Checking {source.title}", len(rows), "images") as bar:
             for row, payload in source.read(rows):
                 if isinstance(payload, np.ndarray) and not isinstance(source, Rescaled):
                     return  # arrays were checked when they were opened

@@ -99,17 +99,19 @@ class _Run:
             decoders = stack.enter_context(ThreadPoolExecutor(workers)) if workers > 1 else None
             progress = Progress(self._options.progress)
             bar = stack.enter_context(progress.bar(f"Embedding {self._source.title}", len(self._rows), "images"))
-            steps = self._steps(decoders, window=2 * workers)
+            steps, done = self._steps(decoders, window=2 * workers), 0
             # A fast network loses more by sharing Python's lock with a decoding thread than the overlap gains.
             if decoders or not self._extractor.fast:
                 steps = _one_ahead(steps, stack.enter_context(ThreadPoolExecutor(1)))
             for step in steps:
                 self._keep(step.cached)
                 self._embed(step.ready)
-                bar.update(len(step.cached) + len(step.ready))
+                done += len(step.cached) + len(step.ready)
+                if self._share.embedded:  # a set that is all in the cache needs no bar
+                    bar.update(done - bar.n)
                 self._processes.stop_if_another_failed()
             self._fill_in_copies()
-            bar.update(len(self._rows) - bar.n)
+            bar.n = len(self._rows)
         return self._share
 
     def _decoding_threads(self) -> int:

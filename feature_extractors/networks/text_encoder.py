@@ -57,7 +57,7 @@ class TextEncoder:
     def __call__(self, texts: Sequence[str]) -> np.ndarray:
         by_length = sorted(range(len(texts)), key=lambda row: len(texts[row]))  # a batch is padded to its longest
         parts = []
-        with self._progress.bar("Embedding prompts", len(texts), "prompts", delay=1) as bar:
+        with self._progress.bar("Embedding prompts", len(texts), "prompts") as bar:
             for start in range(0, len(texts), _CHUNK):
                 parts.append(self._through_cache([texts[row] for row in by_length[start : start + _CHUNK]]))
                 bar.update(len(parts[-1]))

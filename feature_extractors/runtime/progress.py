@@ -6,8 +6,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from tqdm.auto import tqdm
+
+_BAR_DELAY = 1  # seconds
+_LOG_SECONDS = 30
 
 
 class _Lines(io.StringIO):
@@ -42,18 +46,13 @@ class Progress:
         finally:
             timer.cancel()
 
-    def bar(self, description: str, total: int | None, unit: str, *, delay: float = 0.0) -> tqdm:
-        """A bar with the time left. With a `delay`, it shows only for work that takes that long."""
-        return tqdm(
-            desc=description,
-            total=total,
-            unit=f" {unit}",
-            delay=delay,
-            disable=not self.shown,
-            mininterval=0.1 if sys.stderr.isatty() else 10,  # log files keep every refresh
-            dynamic_ncols=sys.stderr.isatty(),
-            file=None if sys.stderr.isatty() else _Lines(),
-        )
+    def bar(self, description: str, total: int | None, unit: str) -> tqdm:
+        """A bar with the time left, for work that takes a while. A log gets a plain line now and then instead."""
+        options: dict[str, Any] = {"desc": description, "total": total, "unit": f" {unit}", "disable": not self.shown}
+        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+            return tqdm(**options, delay=_BAR_DELAY, dynamic_ncols=True)
+        line = "{desc}: {n:,}{unit}." if total is None else "{desc}: {n:,} of {total:,}{unit}, {remaining} left."
+        return tqdm(**options, delay=_LOG_SECONDS, mininterval=_LOG_SECONDS, file=_Lines(), bar_format=line)
 
 
 SILENT = Progress(shown=False)

@@ -158,7 +158,7 @@ class Drawn(_Numbers):
         return self._read(self._batches(np.unique(rows // self.sampling.batch_size).tolist(), len(rows)))
 
     def _batches(self, indices: Sequence[int], count: int) -> Iterator[list[np.ndarray]]:
-        with Progress(self._options.progress).bar(f"Drawing {self._title}", count, "samples", delay=1) as bar:
+        with Progress(self._options.progress).bar(f"Drawing {self._title}", count, "samples") as bar:
             for batch in self.sampling.batches(self._function, self._options.device, indices):
                 bar.update(len(batch))
                 yield batch

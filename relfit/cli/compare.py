@@ -23,6 +23,9 @@ def compare(
     models: Annotated[list[Path], typer.Argument(help="Two or more models' samples. Three or more are ranked.")],
     report: shared.Report = None,
     train: shared.Train = None,
+    details: Annotated[
+        bool, typer.Option("--details", help="Print every test and finding, with the names of files.")
+    ] = False,
     json: shared.Json = False,
     format: shared.Format = None,
     alpha: shared.Alpha = 0.05,
@@ -62,7 +65,10 @@ def compare(
     seed: shared.Seed = 0,
     single_process: shared.SingleProcess = False,
 ) -> None:
-    """Test which model is closest to the reference, and find the images where each fits better."""
+    """Test which model is closest to the reference, and find the images where each fits better.
+
+    For example: relfit compare real/ old/ new/ --extractor dinov2-small --report report.html
+    """
     format = shared.output_format(format, json)
     if len(models) < 2:
         raise InputError(
@@ -93,7 +99,7 @@ def compare(
             **vars(options),
         )
     if processes.is_main:
-        shared.show(comparison, format, report)
+        shared.show(comparison, format, report, text=str if details else type(comparison).summary)
         shared.exit_by_gate(comparison.gate, pass_or_fail(comparison), format)
 
 

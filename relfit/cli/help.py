@@ -5,7 +5,7 @@ from typing import Any
 from typer.core import TyperCommand, TyperGroup
 
 _PANELS = {
-    "Output": ("report", "json", "format"),
+    "Output": ("report", "details", "json", "format"),
     "How the samples were drawn": ("paired", "paired_reference", "group_by", "by_class", "runs"),
     "Further questions": ("prompts", "prompts_from", "text_encoder", "train"),
     "A gate": ("require", "margin"),

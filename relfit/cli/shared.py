@@ -173,15 +173,17 @@ def output_format(given: str | None, as_json: bool) -> str:
     return given or ("json" if as_json else "text")
 
 
-def show(result: Any, format: str, report: Path | None = None) -> None:
+def show(result: Any, format: str, report: Path | None = None, text: Callable[[Any], str] = str) -> None:
     show_warnings(result.warnings)
-    if format == "json":
-        print(json.dumps(result.to_dict(), indent=2, allow_nan=False), flush=True)
-    else:
-        print(result if format == "text" else result.to_table(format), flush=True)
-    if report:
-        result.to_html(report)
-        say(f"Report: {report}")
+    try:
+        if format == "json":
+            print(json.dumps(result.to_dict(), indent=2, allow_nan=False), flush=True)
+        else:
+            print(text(result) if format == "text" else result.to_table(format), flush=True)
+    finally:  # a reader such as `head` may have closed the pipe
+        if report:
+            result.to_html(report)
+            say(f"Report: {report}")
 
 
 def exit_by_gate(gate: Any, outcome: str | None, format: str) -> None:

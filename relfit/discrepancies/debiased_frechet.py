@@ -39,7 +39,7 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
     cut, width = _to_equal_sizes(samples, options.shuffle), samples.all[0].shape[1]
     fewest = min(_fewest_in_a_class(cut, name) for name in cut.named)
     debias = options.debias and fewest > width
-    with options.progress.bar("Fréchet distances", None if cut.labels else len(cut.models), "models", delay=1) as bar:
+    with options.progress.bar("Fréchet distances", None if cut.labels else len(cut.models), "models") as bar:
         estimates = estimate_by_class(
             cut, partial(_estimates, options=replace(options, debias=debias), on_model=bar.update)
         )

@@ -120,7 +120,7 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
     pairs = sum(len(model) * (len(model) + len(reference)) for model in samples.models.values())
     pairs += options.whole_distances * len(reference) ** 2 // _block_count(samples)
     total = None if samples.labels else pairs // options.processes.size
-    with options.progress.bar("Kernel sums", total, "pairs", delay=1) as bar:
+    with options.progress.bar("Kernel sums", total, "pairs") as bar:
         bar.unit_scale = True
         mmd = Mmd(kernels, options.processes, bar.update)
 

@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle
-from relfit.exhibits.pictures import SetImage, set_images
+from relfit.core.splits import Shuffle, halves, one_of_each_group
+from relfit.exhibits.appearance import Difference, Looks
+from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, likest, set_images
 from relfit.exhibits.shares import Count, Kind, Shares, excess_pvalue
-from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
 from relfit.exhibits.words import distinctive_words
 from relfit.locations.regions import assign, find_regions
 from relfit.locations.scan import Pooled
 
 MIN_FINDING_SAMPLES = 50
 MOST_FITTING_ROWS = 2500  # of each set, for the view
-IMAGES_SHOWN = 10
+_MOST_MEASURED = 40  # images of each side, for a finding's look
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,6 +30,8 @@ class Finding(Shares):
     """One fault of one model. Its images are the reference's for "too few", and the model's for "too many"."""
 
     images: Sequence[SetImage]
+    contrast: Sequence[SetImage] = ()  # for each of those, the nearest image of the other side
+    differences: Sequence[Difference] = ()  # in how the model's images of this kind look, beside the real ones
     labels: Sequence[str] = ()  # if the fault is that each image looks like another class than this one, its label
     mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
     words: Sequence[str] = ()  # that set the prompts of those images apart
@@ -42,46 +45,33 @@ class Finding(Shares):
             "mostly": self.mostly,
             "words": list(self.words),
             "off_label": self.off_label,
-            "images": [image.to_dict() for image in self.images],
+            **{key: [each.to_dict() for each in getattr(self, key)] for key in ("images", "contrast", "differences")},
         }
 
 
-def confirmed_findings(
-    sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle
-) -> dict[str, list[Finding]]:
-    """Each model's confirmed findings, strongest first. The chance of any false one, of any model, is at most alpha.
-
-    A model with too few samples to search is left out.
-    """
-    units = {name: comparable_units(samples.of_models([name]), shuffle) for name in samples.models}
-    searched = [name for name in units if units[name] >= MIN_FINDING_SAMPLES]
-    return {name: _findings_of(name, sets, samples, level.divided(len(samples.models)), shuffle) for name in searched}
-
-
-def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> list[Finding]:
-    pair = samples.of_models([model])
-    rows = {name: np.flatnonzero(kept) for name, kept in in_one_mix(pair, shuffle).items()}
-    points = viewed(
-        pair, {name: own[shuffle.order(len(own))[:MOST_FITTING_ROWS]] for name, own in rows.items()}, blind=True
-    )
-    regions = find_regions(
-        _exchangeable(points.with_columns(labels=pair.labels).take(rows), shuffle), level.per_claim, shuffle.generator()
-    )
-    counted = points.take(rows)
-    owners = {name: assign(each, regions) for name, each in counted.named.items()}
+def find_findings(
+    sets: Sets[FeatureSet], points: Samples, rows: dict[str, np.ndarray], looks: Looks, level: Level, shuffle: Shuffle
+) -> list[Finding]:
+    """One model's confirmed findings, strongest first. The `points` are those of these `rows` of the sets."""
+    regions = find_regions(_exchangeable(points, shuffle), level.per_claim, shuffle.generator())
+    owners = {name: assign(each, regions) for name, each in points.named.items()}
 
     findings = []
     for index, region in enumerate(regions):
         kind: Kind = "too many" if region.too_many else "too few"
-        counts = [Count.of(each == index, counted.groups.get(name)) for name, each in owners.items()]
+        counts = [Count.of(each == index, points.groups.get(name)) for name, each in owners.items()]
         # A later scan sees only what is left, in which a kind with its right share may look too common or too rare.
         pvalue = max(region.pvalue, excess_pvalue(*counts[:: 1 if region.too_many else -1]) if index else 0)
         if pvalue > level.per_claim:
             continue
-        name = model if region.too_many else sets.reference_name
-        inside = owners[name] == index
-        nearest = (counted.named[name][inside] @ region.caps[0].centre).argsort(descending=True, stable=True)
-        members = rows[name][inside][nearest.numpy(force=True)].tolist()
+        name, other = list(points.named)[:: 1 if region.too_many else -1]
+        inside = np.flatnonzero(owners[name] == index)
+        inside = inside[_by_likeness(points.named[name][inside], region.caps[0].centre)]
+        members = rows[name][inside].tolist()
+        nearest = likest(points.named[name][inside[:IMAGES_SHOWN]] @ points.named[other].T)
+        around = {
+            each: rows[each][own].tolist() for each, own in _held_out_around(points, name, inside, shuffle).items()
+        }
         finding = Finding.tested(
             kind,
             pvalue,
@@ -89,13 +79,31 @@ def _findings_of(model: str, sets: Sets[FeatureSet], samples: Samples, level: Le
             level,
             picked_among=region.searched,
             images=set_images(name, sets.named[name], members[:IMAGES_SHOWN]),
+            contrast=set_images(other, sets.named[other], rows[other][nearest].tolist()),
+            differences=looks.differences(around, level.divided(len(regions))),
             mostly=_majority(sets.named[name].labels, members),
-            words=distinctive_words(pair.prompts[name].tolist(), members, pair.groups.get(name))
-            if pair.prompts
+            words=distinctive_words(points.prompts[name].tolist(), inside.tolist(), points.groups.get(name))
+            if points.prompts
             else [],
         )
         findings.append(finding)
     return sorted(findings, key=lambda finding: finding.pvalue)
+
+
+def _by_likeness(points: Tensor, centre: Tensor) -> np.ndarray:
+    return (points @ centre).argsort(descending=True, stable=True).numpy(force=True)
+
+
+def _held_out_around(points: Samples, name: str, inside: np.ndarray, shuffle: Shuffle) -> dict[str, np.ndarray]:
+    """One half of the sets says where the rows `inside` lie. These are the other half's nearest rows, by set."""
+    picking, held_out = halves(points, shuffle)
+    picked, around = np.intersect1d(inside, picking[name]), {}
+    centre = points.named[name][picked].sum(0)
+    count = len(np.unique(points.groups[name][picked])) if name in points.groups else len(picked)
+    for each, sample in points.named.items():
+        rows = np.intersect1d(held_out[each], one_of_each_group(points, each, shuffle))
+        around[each] = rows[_by_likeness(sample[rows], centre)[: min(count, _MOST_MEASURED)]]
+    return around
 
 
 def _exchangeable(pair: Samples, shuffle: Shuffle) -> Pooled:

@@ -16,7 +16,7 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
-from relfit.exhibits.pictures import SetImage, set_images
+from relfit.exhibits.pictures import SetImage, likest, set_images
 from relfit.kernels import ROUNDING_STEPS, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
 from relfit.locations.subjects import among_their_like, climbed
@@ -101,11 +101,9 @@ def find_galleries(
 
 def _nearest_images(locations: Tensor, too_many: Sequence[bool], pool: Pool, worse: str) -> list[int]:
     """One for each, and none twice. A model's own images show what it makes too many of, and others the rest."""
-    is_own, chosen = locations.new_tensor([name == worse for name, _ in pool.origins]), list[int]()
-    for likeness, many in zip(locations @ pool.features.T, too_many, strict=True):
-        order = (likeness + (2 if many else -2) * is_own).argsort(descending=True, stable=True).tolist()
-        chosen.append(next(index for index in order if index not in chosen))
-    return chosen
+    is_own = locations.new_tensor([name == worse for name, _ in pool.origins])
+    preference = locations.new_tensor([2 if many else -2 for many in too_many])[:, None] * is_own
+    return likest(locations @ pool.features.T + preference)
 
 
 def pick_weights(strengths: Sequence[float]) -> np.ndarray:

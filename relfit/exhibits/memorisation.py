@@ -106,7 +106,7 @@ def find_copies(
 ) -> tuple[dict[str, Memorisation], list[str]]:
     """Each model's result, and warnings. The chance of accusing any model falsely is within the `level`."""
     pairs = 2 * (len(train.sample) + len(samples.reference)) * sum(map(len, samples.models.values()))
-    with progress.bar("Looking for copies", pairs // processes.size, "pairs", delay=1) as bar:
+    with progress.bar("Looking for copies", pairs // processes.size, "pairs") as bar:
         bar.unit_scale = True
         search = partial(nearest_rows, on_pairs=bar.update, processes=processes)
         pool = pooled(sets, samples, train, shuffle)

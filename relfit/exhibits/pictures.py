@@ -1,15 +1,17 @@
 """The small pictures that reports show."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from PIL import Image
+from torch import Tensor
 
 from feature_extractors import FeatureSet, pillow_values, to_pillow
 from relfit.core.splits import Shuffle
 
+IMAGES_SHOWN = 10
 STRIP_SIZE = 12
 _THUMBNAIL_SIDE = 128
 
@@ -38,14 +40,26 @@ def set_images(
     return [SetImage(name, feature_set.name(row), feature_set.row_number(row), pictures.get(row)) for row in rows]
 
 
+def pictures_of(feature_set: FeatureSet, rows: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+    for start in range(0, len(rows), 32):  # a few at a time: the originals may be large
+        yield from feature_set.pictures(rows[start : start + 32]).items()
+
+
 def thumbnails(feature_set: FeatureSet, rows: Sequence[int]) -> dict[int, np.ndarray]:
     small = {}
-    for start in range(0, len(rows), 32):  # a few at a time: the originals may be large
-        for row, picture in feature_set.pictures(rows[start : start + 32]).items():
-            image = to_pillow(picture)
-            image.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE), Image.Resampling.LANCZOS)
-            small[row] = pillow_values(image)
+    for row, picture in pictures_of(feature_set, rows):
+        image = to_pillow(picture)
+        image.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE), Image.Resampling.LANCZOS)
+        small[row] = pillow_values(image)
     return small
+
+
+def likest(likeness: Tensor) -> list[int]:
+    """For each row in turn, the column with the highest likeness that no earlier row has taken."""
+    chosen = list[int]()
+    for candidates in likeness.topk(min(likeness.shape)).indices.tolist():
+        chosen += [index for index in candidates if index not in chosen][:1]
+    return chosen
 
 
 def random_strip(feature_set: FeatureSet, shuffle: Shuffle) -> list[np.ndarray]:

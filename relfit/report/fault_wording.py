@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 
-from relfit.core.outcomes import Interval
+from relfit.exhibits.appearance import Difference
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
+from relfit.exhibits.whole_set import WholeSet
 from relfit.report.wording import counted, listing, p_equals
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
@@ -17,13 +18,14 @@ def percent(share: float) -> str:
     return f"{100 * share:.1g}" if 1e-6 <= share < 0.001 else f"{100 * share:.1f}"
 
 
-def share_with_interval(share: float, interval: Interval) -> str:
-    return f"{percent(share)}% ({percent(interval.low)}–{percent(interval.high)})"
-
-
-def shares(found: Shares) -> str:
-    made = share_with_interval(found.model_share, found.model_interval)
-    real = share_with_interval(found.reference_share, found.reference_interval)
+def shares(found: Shares, *, intervals: bool = True) -> str:
+    made, real = (
+        f"{percent(share)}%" + f" ({percent(low)}–{percent(high)})" * intervals
+        for share, (low, high) in [
+            (found.model_share, found.model_interval),
+            (found.reference_share, found.reference_interval),
+        ]
+    )
     return f"{made} of its samples, {real} of the real ones"
 
 
@@ -35,10 +37,37 @@ def finding_title(finding: Finding) -> str:
     return f"{finding.kind.capitalize()} like these" + f" ({'; '.join(names)})" * bool(names)
 
 
+def look(finding: Finding) -> str:
+    """Empty unless the model's images of this kind look unlike the real ones."""
+    if not finding.differences:
+        return ""
+    if finding.kind == "too many":
+        return f"They are {_words(finding.differences)} than the nearest real images."
+    return f"Its nearest samples are {_words(finding.differences)}."
+
+
+def whole_set_title(fault: WholeSet) -> str:
+    if fault.differences:
+        return f"As a whole, its samples are {_words(fault.differences)} than the real images."
+    return "As a whole, its samples are unlike the real images."
+
+
+def whole_set_evidence(fault: WholeSet) -> str:
+    if fault.shares is None:
+        return f"This is measured on the pixels ({p_equals(max(each.pvalue for each in fault.differences))})."
+    return "To the network, {:.0%} of them lie apart, together with {:.0%} of the real ones.".format(*fault.shares)
+
+
+def _words(differences: Sequence[Difference]) -> str:
+    return listing([each.word for each in differences])
+
+
 def diagnosis_verdict(diagnosis: Diagnosis) -> str:
     model, real = diagnosis.model.name, diagnosis.reference.name
     if diagnosis.test.rejected:
         return f"{model} differs from {real}."
+    if diagnosis.whole_set:
+        return f"{model} differs from {real} in how its images look, though the overall test does not see it."
     if diagnosis.classes and diagnosis.classes.flagged:
         return f"{model} differs from {real} in the shares of some classes, though the overall test does not see it."
     return f"The data show no difference between {model} and {real}."
@@ -61,7 +90,8 @@ def by_faults(comparison: Comparison) -> tuple[list[str], list[str]]:
     """The models with a confirmed fault, and those that were searched in vain, both best first."""
     searched = [name for name in comparison.ranking.order if name in comparison.findings]
     shares = comparison.class_shares
-    faulty = [name for name in searched if comparison.findings[name] or (name in shares and shares[name].flagged)]
+    broad = {*comparison.whole_set, *(name for name in shares if shares[name].flagged)}
+    faulty = [name for name in searched if comparison.findings[name] or name in broad]
     return faulty, [name for name in searched if name not in faulty]
 
 

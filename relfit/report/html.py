@@ -33,6 +33,7 @@ from relfit.results.scores import Scores
 from relfit.training.run_state import RunState
 
 _MOST_CLASSES = 30
+_LARGEST_LOSSLESS = 64  # pixels a side
 
 
 @singledispatch
@@ -115,7 +116,7 @@ def _environment() -> jinja2.Environment:
         "thousands": "{:,}".format,
         "natural": natsorted,
         "labelled": lambda tests: {wording.test_label(test): result for test, result in tests.items()},
-        "png": _png,
+        "url": _picture_url,
         "serious": lambda warnings: [text for text in warnings if is_serious(text)],
         "remarks": lambda warnings: [text for text in warnings if not is_serious(text)],
         "strongest": _strongest,
@@ -134,10 +135,11 @@ def _breakable(text: str, longest: int = 12) -> Markup:
     return Markup(" ").join(Markup("<wbr>").join(words_of(word)) if len(word) > longest else word for word in words)
 
 
-def _png(picture: np.ndarray) -> str:
-    file = io.BytesIO()
-    to_pillow(picture).save(file, "PNG")
-    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+def _picture_url(picture: np.ndarray) -> str:
+    """Small pictures are shown enlarged, where any loss would be seen."""
+    file, format = io.BytesIO(), "png" if max(picture.shape[:2]) <= _LARGEST_LOSSLESS else "webp"
+    to_pillow(picture).save(file, format, quality=70)
+    return f"data:image/{format};base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
 def _strongest(classes: dict[str, RelativeResult]) -> dict[str, RelativeResult]:

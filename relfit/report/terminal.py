@@ -6,6 +6,8 @@ from functools import singledispatch
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
+from relfit.exhibits.shares import Shares
+from relfit.exhibits.whole_set import WholeSet
 from relfit.report import advice, fault_wording, following, ratings, runs, tables, wording
 from relfit.report.layout import paragraph, text_table
 from relfit.results.comparison import Comparison
@@ -23,12 +25,49 @@ def text_of(result: object) -> str:
     raise NotImplementedError
 
 
-@text_of.register
-def _comparison_text(comparison: Comparison) -> str:
+def summary_of(comparison: Comparison) -> str:
     short = tables.ShortNames.of(model.name for model in comparison.models)
+    if len(comparison.models) > 2:
+        table = tables.ranking(comparison, short)
+        text, note = text_table(table.headers, table.rows), "Lower distances are better."
+    else:
+        table = tables.tests(comparison, short)
+        text, note = text_table(table.headers, table.rows, name_columns=[len(table.headers) - 1]), table.notes[0]
+    parts = [_verdict(comparison), f"{text}\n{_lines([note, *short.notes])}"]
+    if comparison.prompts and comparison.prompts.following:
+        table = tables.prompts(comparison.prompts, short, comparison.alpha)
+        parts.append(f"{text_table(table.headers, table.rows)}\n{_lines(table.notes)}")
+    shown, (faulty, sound) = short.for_exhibits(comparison), fault_wording.by_faults(comparison)
+    lines = ["The strongest fault of each:"] * bool(faulty)
+    lines += [f"- {shown(name)}: {_strongest_fault(comparison, name)}" for name in faulty]
+    lines += [fault_wording.no_findings(sound, shown)] if sound else []
+    copying = (comparison.memorisation or {}).items()
+    lines += [fault_wording.memorisation(shown(name), each) for name, each in copying if each.rejected]
+    lines.append("--details lists all that was found, and --report shows the images.")
+    return "\n\n".join([*parts, _lines(lines)])
+
+
+def _verdict(comparison: Comparison) -> str:
     evidence = wording.evidence(comparison) + following.evidence(comparison.prompts)
     verdict = f"{advice.verdict(comparison).removesuffix('.')} ({evidence})."
-    parts = [_lines([f"{verdict} {wording.copier_caveat(comparison)}".strip(), *advice.after_the_verdict(comparison)])]
+    return _lines([f"{verdict} {wording.copier_caveat(comparison)}".strip(), *advice.after_the_verdict(comparison)])
+
+
+def _strongest_fault(comparison: Comparison, name: str) -> str:
+    if fault := comparison.whole_set.get(name):
+        return fault_wording.whole_set_title(fault)
+    if comparison.findings[name]:
+        finding = comparison.findings[name][0]
+        title, example = fault_wording.finding_title(finding), finding.images[0].source
+        sentence = f"{title}, such as {example}: {fault_wording.shares(finding, intervals=False)}."
+        return f"{sentence} {fault_wording.look(finding)}".strip()
+    label, shares = min(comparison.class_shares[name].flagged.items(), key=lambda each: each[1].pvalue)
+    return _class_share(label, shares)
+
+
+@text_of.register
+def _comparison_text(comparison: Comparison) -> str:
+    short, parts = tables.ShortNames.of(model.name for model in comparison.models), [_verdict(comparison)]
     if len(comparison.models) > 2:
         ranking, (p, q) = tables.ranking(comparison, short), map(short, comparison.pair)
         parts += [
@@ -45,7 +84,12 @@ def _comparison_text(comparison: Comparison) -> str:
     parts.append(_lines([*notes, *wording.flagged_classes(comparison, short)]))
     parts += _following(comparison.prompts, plain, short, comparison.alpha)
     faulty, sound = fault_wording.by_faults(comparison)
-    parts += [_findings(short(name), comparison.findings[name], comparison.class_shares.get(name)) for name in faulty]
+    parts += [
+        _findings(
+            short(name), comparison.whole_set.get(name), comparison.findings[name], comparison.class_shares.get(name)
+        )
+        for name in faulty
+    ]
     parts += [paragraph(fault_wording.no_findings(sound, short))] if sound else []
     parts += [_copies(short(name), result) for name, result in (comparison.memorisation or {}).items()]
     return "\n\n".join(
@@ -57,7 +101,7 @@ def _comparison_text(comparison: Comparison) -> str:
 def _diagnosis_text(diagnosis: Diagnosis) -> str:
     name, verdict = diagnosis.model.name, fault_wording.diagnosis_verdict(diagnosis).removesuffix(".")
     heading = f"{verdict} ({fault_wording.diagnosis_evidence(diagnosis)}). {fault_wording.diagnosis_caveat(diagnosis)}"
-    parts = [paragraph(heading.strip()), _findings(name, diagnosis.findings, diagnosis.classes)]
+    parts = [paragraph(heading.strip()), _findings(name, diagnosis.whole_set, diagnosis.findings, diagnosis.classes)]
     if found := diagnosis.prompts:
         parts.insert(
             1, _lines([following.of_one_model(found, diagnosis.alpha), *_least_followed(found, tables.ShortNames())])
@@ -113,18 +157,20 @@ def _least_followed(found: Following, short: tables.ShortNames) -> list[str]:
     ]
 
 
-def _findings(name: str, findings: Sequence[Finding], classes: ClassShares | None) -> str:
+def _findings(name: str, whole: WholeSet | None, findings: Sequence[Finding], classes: ClassShares | None) -> str:
     flagged = classes.flagged if classes else {}
-    lines = [f"What {name} gets wrong:" if findings or flagged else fault_wording.no_findings([name])]
+    lines = [f"What {name} gets wrong:" if whole or findings or flagged else fault_wording.no_findings([name])]
+    lines += [f"- {fault_wording.whole_set_title(whole)} {fault_wording.whole_set_evidence(whole)}"] if whole else []
     for finding in findings:
         examples = ", ".join(image.source for image in finding.images[:_EXAMPLES])
         lines.append(f"- {fault_wording.finding_title(finding)}: {examples}")
         lines.append(f"  {fault_wording.shares(finding)}; {wording.p_equals(finding.pvalue)}.")
-    lines += [
-        f"- {each.kind.capitalize()} of the class {label}: {fault_wording.shares(each)}."
-        for label, each in flagged.items()
-    ]
-    return _lines(lines)
+        lines += [f"  {fault_wording.look(finding)}"] * bool(finding.differences)
+    return _lines([*lines, *(f"- {_class_share(label, each)}" for label, each in flagged.items())])
+
+
+def _class_share(label: str, shares: Shares) -> str:
+    return f"{shares.kind.capitalize()} of the class {label}: {fault_wording.shares(shares)}."
 
 
 def _copies(name: str, result: Memorisation) -> str:

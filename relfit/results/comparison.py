@@ -13,6 +13,7 @@ from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import Exhibits
+from relfit.exhibits.whole_set import WholeSet
 from relfit.results.following import Following
 from relfit.results.gate import Gate
 from relfit.results.reported import Reported, json_heading
@@ -33,7 +34,7 @@ class EarlyStop:
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Reported):
-    """Print it for a summary, call `to_html` for the report, or leave it as a notebook cell's last value.
+    """Print it or its `summary()`, call `to_html` for the report, or leave it as a notebook cell's last value.
 
     `tests` and the exhibits are about `pair`: the two models, or of more, the runner-up and the best. A
     positive difference means that the second of the pair fits better.
@@ -66,6 +67,7 @@ class Comparison(Reported):
     prompts: Following | None = None  # if they were read
     run_distances: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)  # by test, method and run
     shown_runs: dict[str, str] = field(default_factory=dict)  # by method, the median run, which the exhibits are about
+    whole_set: dict[str, WholeSet] = field(default_factory=dict)  # by model, if most of its samples are at fault
 
     @property
     def runs(self) -> dict[str, dict[str, float]]:
@@ -124,6 +126,7 @@ class Comparison(Reported):
                 model.name: [finding.to_dict() for finding in self.findings.get(model.name, ())]
                 for model in self.models
             },
+            "whole_set": {name: each.to_dict() for name, each in self.whole_set.items()},
             "class_shares": {name: each.to_dict() for name, each in self.class_shares.items()},
             "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
             "train": self.train and self.train.to_dict(),
@@ -160,6 +163,12 @@ class Comparison(Reported):
     def _record_of_runs(self, method: str) -> dict[str, Any]:
         spreads = {f"{TESTS[test].name}_sd": self.spread(test, method) for test in self.distances}
         return {"runs": len(self.runs.get(method, [method])), **spreads}
+
+    def summary(self) -> str:
+        """The verdict, one table and each model's strongest fault. Printing the comparison gives the details."""
+        from relfit.report import terminal
+
+        return terminal.summary_of(self)
 
     def to_table(self, format: str = "markdown") -> str:
         """As "markdown", "latex" or "csv", with a row for each model."""

@@ -10,6 +10,7 @@ from relfit.core.outcomes import FitResult, warnings_to_dict
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
+from relfit.exhibits.whole_set import WholeSet
 from relfit.results.following import Following
 from relfit.results.reported import Reported, json_heading
 from relfit.results.set_summary import SetSummary
@@ -33,6 +34,7 @@ class Diagnosis(Reported):
     seed: int
     warnings: list[str]
     prompts: Following | None = None  # if they were read
+    whole_set: WholeSet | None = None  # if most of its samples are at fault
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
@@ -42,6 +44,7 @@ class Diagnosis(Reported):
             "train": self.train and self.train.to_dict(),
             "test": self.test.to_dict(),
             "findings": [finding.to_dict() for finding in self.findings],
+            "whole_set": self.whole_set and self.whole_set.to_dict(),
             "class_shares": self.classes and self.classes.to_dict(),
             "memorisation": self.memorisation and self.memorisation.to_dict(),
             "prompts": self.prompts and self.prompts.to_dict(),

@@ -112,6 +112,7 @@ def diagnose(
         seed=seed,
         warnings=warnings,
         prompts=following,
+        whole_set=faults.whole_set.get(name),
     )
 
 

@@ -16,7 +16,7 @@ from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.variance import merged_pairs
 from relfit.discrepancies import frechet, ume
-from relfit.exhibits.findings import confirmed_findings
+from relfit.exhibits.single_model import search_models
 from relfit.locations.greedy import Candidates
 from scripts import peers
 from scripts.benchmark.embedding import scratch_folder
@@ -148,7 +148,7 @@ def whole_comparison(study: Study) -> None:
     ours, theirs, findings = side_by_side(
         lambda: relfit.compare({"p": p, "q": q}, reference, progress=False),
         torch_fidelity,
-        lambda: confirmed_findings(samples.map(FeatureSet), samples, Level(0.05), Shuffle(0)),
+        lambda: search_models(samples.map(FeatureSet), samples, Level(0.05), Shuffle(0)).findings,
         rounds=3,
     )
     title = "`compare` on features, n = 10,000: four tests, galleries and findings"

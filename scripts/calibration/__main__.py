@@ -1,5 +1,6 @@
 from scripts import calibration
 from scripts.calibration import (
+    appearance,
     copies,
     decisions,
     densities,
@@ -20,11 +21,10 @@ from scripts.reporting import run_parts
 PARTS = {
     "digits": samples.on_digits,
     "photos": samples.on_photos,
-    "many-photos": samples.on_many_photos,
     "unlike-faults": unlike_faults.unlike_faults,
     "unequal": samples.very_unequal_sizes,
     "coverage": samples.coverage,
-    "optimised": samples.other_sample_tests,
+    "other-tests": samples.other_sample_tests,
     "galleries": decisions.galleries,
     "missing-classes": faults.missing_classes,
     "missing-subjects": rare_subjects.missing_subjects,
@@ -32,6 +32,7 @@ PARTS = {
     "several-faults": faults.several_faults,
     "false-findings": faults.false_findings,
     "stable-diffusion": faults.stable_diffusion,
+    "appearance": appearance.appearance,
     "copies": copies.copies,
     "groups": designs.groups,
     "grouped-findings": designs.grouped_findings,
@@ -43,7 +44,7 @@ PARTS = {
     "advice": verdicts.advice,
     "fid-advice": verdicts.fid_advice,
     "fid-bias": verdicts.fid_bias,
-    "whitened-level": verdicts.whitened_level,
+    "fid-residue": verdicts.fid_residue,
     "whitened-power": verdicts.whitened_power,
     "ratings": ratings.level,
     "tifa": ratings.on_tifa,

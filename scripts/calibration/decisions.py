@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 import relfit
-from scripts.calibration.samples import POOL
+from scripts.calibration.pools import POOL
 from scripts.datasets import draw
 from scripts.reporting import Rate, Study, print_table
 

@@ -13,7 +13,7 @@ from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import MeasureOptions, measure
-from relfit.exhibits.findings import confirmed_findings
+from relfit.exhibits.single_model import search_models
 from scripts.calibration.pools import Pools, digits_and_photos, pvalues, rates
 from scripts.datasets import Labelled, draw
 from scripts.reporting import Rate, Study, print_table
@@ -101,7 +101,7 @@ def grouped_findings(study: Study) -> None:
         designs = ({"model": np.arange(100).repeat(10)}, None)
         return [
             bool(
-                confirmed_findings(sets.map(FeatureSet), checked_samples(sets, each), Level(0.05), Shuffle(rng))[
+                search_models(sets.map(FeatureSet), checked_samples(sets, each), Level(0.05), Shuffle(rng)).findings[
                     "model"
                 ]
             )

@@ -15,10 +15,10 @@ from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
-from relfit.exhibits.findings import Finding, confirmed_findings
+from relfit.exhibits.findings import Finding
 from relfit.exhibits.model_pair import find_exhibits
 from relfit.exhibits.pictures import SetImage
-from relfit.exhibits.single_model import collect_faults
+from relfit.exhibits.single_model import collect_faults, search_models
 from relfit.report import plots
 from scripts.datasets import Cifake, Labelled
 from scripts.papers.figures import save
@@ -30,9 +30,9 @@ Generator = np.random.Generator
 def findings_of(model: FeatureSet, reference: FeatureSet, rng: Generator) -> list[Finding]:
     """What `diagnose` reports, without the time that its other parts take."""
     sets = Sets({"model": model}, reference)
-    return confirmed_findings(sets, sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng))[
-        "model"
-    ]
+    return search_models(
+        sets, sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng)
+    ).findings["model"]
 
 
 def shows(images: Sequence[SetImage], label: object) -> bool:

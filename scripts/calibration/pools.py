@@ -12,11 +12,11 @@ from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from scripts.calibration.levels import LEVELS
-from scripts.calibration.samples import POOL
 from scripts.datasets import Labelled
 from scripts.reporting import Rate, Study
 
 NARROW = 48
+POOL = 30_000
 
 
 @dataclass(frozen=True)

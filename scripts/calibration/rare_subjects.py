@@ -1,6 +1,7 @@
 """Findings and galleries on photographs with many small subjects, of which a model never draws one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,14 +9,18 @@ import torch
 from sklearn.linear_model import RidgeClassifier
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import cross_val_predict
+from torch.nn.functional import normalize
 
 from feature_extractors import FeatureSet
+from relfit import Gaussian
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.findings import confirmed_findings
-from relfit.exhibits.galleries import Example
+from relfit.exhibits.galleries import Example, location_pvalue
 from relfit.exhibits.model_pair import find_exhibits
+from relfit.exhibits.single_model import search_models
+from relfit.locations.geometry import Geometry
+from relfit.locations.selection import TRAIN_FRACTION
 from scripts.calibration.faults import findings_of, shows
 from scripts.datasets import Captioned, Labelled
 from scripts.reporting import Rate, Study, print_table
@@ -53,17 +58,26 @@ def confirmed_images(
     return {name: [image for image in each.images if image.confirmed] for name, each in galleries.items()}
 
 
-def shown(photos: Labelled, rng: Generator) -> tuple[bool, bool]:
+def shown(photos: Labelled, rng: Generator) -> tuple[bool, bool, bool]:
     """For a finding the sets are disjoint. A gallery needs three, which are drawn with replacement."""
     reference, rest = np.split(rng.permutation(len(photos.labels)), [_COUNT])
     found = findings_of(photos.named(rest[photos.labels[rest] == "other"]), photos.named(reference), rng)
     everything, others = np.arange(len(photos.labels)), np.flatnonzero(photos.labels == "other")
-    real, whole, lacking = (
-        FeatureSet(photos.features[rows], [f"{photos.labels[row]}/{row}" for row in rows], classes=[])
-        for rows in (rng.choice(pool, _COUNT) for pool in (everything, everything, others))
-    )
+    drawn = [rng.choice(pool, _COUNT) for pool in (others, everything, everything)]
+    lacking, whole, real = (replace(photos.named(rows), classes=[]) for rows in drawn)
     gallery = confirmed_images({"lacking": lacking, "whole": whole}, real, rng)["whole"]
-    return any(each.kind == "too few" and shows(each.images, "subject") for each in found), shows(gallery, "subject")
+    in_a_finding = any(each.kind == "too few" and shows(each.images, "subject") for each in found)
+    return in_a_finding, shows(gallery, "subject"), confirmed_when_told(photos, drawn)
+
+
+def confirmed_when_told(photos: Labelled, drawn: Sequence[np.ndarray]) -> bool:
+    """Whether a gallery's held-out test would confirm the subject's own centre, with no search to pay for."""
+    features = torch.as_tensor(photos.features)
+    points = Geometry.fitted(features)(features)
+    centre = normalize(points[photos.labels == "subject"].mean(0, keepdim=True))
+    kernel = Gaussian().fitted(points).scaled(0.35)
+    p, q, real = (kernel.columns(points[rows[round(TRAIN_FRACTION * _COUNT) :]], centre) for rows in drawn)
+    return location_pvalue(Sets({"p": p, "q": q}, real), 0, -1, Level(0.05)) <= 0.05 / 2
 
 
 def labelled(data: Captioned, words: str) -> Labelled:
@@ -77,14 +91,14 @@ def missing_subjects(study: Study) -> None:
             photos = labelled(study.data.captioned, words)
             is_subject = photos.labels == "subject"
             guesses = cross_val_predict(RidgeClassifier(3000), photos.features, is_subject, method="decision_function")
-            area, found = roc_auc_score(is_subject, guesses), [shown(photos, rng) for rng in study.trials(10, name)]
+            area, found = roc_auc_score(is_subject, guesses), [shown(photos, rng) for rng in study.trials(20, name)]
             counted += found * int(area >= _SEEN and 0.03 <= is_subject.mean() <= 0.08)
             yield [name, f"{is_subject.mean():.1%}", f"{area:.3f}", *np.sum(found, 0)]
         yield [f"those of 3% to 8% with an area of {_SEEN}", "", "", *map(Rate.of, zip(*counted, strict=True))]
 
-    headers = ["subject", "share", "a classifier's area", "in a finding", "in the gallery"]
+    headers = ["subject", "share", "a classifier's area", "in a finding", "in the gallery", "confirmed, if told where"]
     for title, subjects in [("tuned on", TUNED_ON), ("not tuned on", OTHERS)]:
-        print_table(f"A missing subject, {title}, n = {_COUNT:,}: of 10 trials", headers, rows(subjects))
+        print_table(f"A missing subject, {title}, n = {_COUNT:,}: of 20 trials", headers, rows(subjects))
 
 
 def false_alarms(study: Study) -> None:
@@ -107,7 +121,7 @@ def false_alarms(study: Study) -> None:
         sets = Sets({"p": named["p"]}, named["reference"])
         samples = sets.map(lambda each: torch.as_tensor(each.features)).with_columns(groups=groups)
         images = confirmed_images({name: named[name] for name in "pq"}, sets.reference, rng, groups)
-        return bool(confirmed_findings(sets, samples, Level(0.05), Shuffle(rng))["p"]), any(images.values())
+        return bool(search_models(sets, samples, Level(0.05), Shuffle(rng)).findings["p"]), any(images.values())
 
     designs = {"none": (1, 1), "of four, in the models": (4, 1), "of four, in all sets": (4, 4)}
     rows = (

@@ -1,14 +1,16 @@
 """The tests on samples."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import ndtr
 
 import relfit
+from relfit.core.entrance import two_models
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.outcomes import RelativeResult
@@ -17,17 +19,17 @@ from relfit.core.splits import Shuffle
 from relfit.core.validation import MIN_SAMPLES
 from relfit.core.variance import standard_error
 from relfit.demo import lsgan
-from relfit.discrepancies import ume
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
+from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.kernels import default_kernel
-from scripts.calibration.levels import LEVEL_HEADERS, at_each_level
+from scripts.calibration.designs import TEST_HEADERS
+from scripts.calibration.levels import LEVEL_HEADERS, LEVELS, at_each_level
+from scripts.calibration.pools import NARROW, POOL, narrowed, pvalues, rates
+from scripts.calibration.unlike_faults import true_distance
 from scripts.datasets import Labelled, digit_features, draw
 from scripts.reporting import Rate, Study, print_table
 
 Generator = np.random.Generator
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
-POOL = 30_000
-_PHOTOS = "CIFAR-10 through EfficientNet-Lite0, d = 1,280"
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,6 @@ class Null:
     name: str
     sample: Callable[[int, Generator], Triple]
     paired: Paired = None
-    mirrored: bool = False  # then Rel-UME's null holds only at locations that are mirrored too
     unequal: bool = False  # P keeps a fifth of its rows
 
     def draw(self, count: int, rng: Generator) -> Triple:
@@ -84,8 +85,8 @@ def nulls(data: Labelled, model: np.ndarray, partner: np.ndarray, faulty: np.nda
     }
     classes = [data.of(label) for label in np.unique(data.labels)]
     return [
-        *(Null(name, sample, mirrored=name == "equally wrong") for name, sample in unpaired.items()),
-        *(Null(f"{name}, unequal", s, mirrored=name == "equally wrong", unequal=True) for name, s in unpaired.items()),
+        *(Null(name, sample) for name, sample in unpaired.items()),
+        *(Null(f"{name}, unequal", s, unequal=True) for name, s in unpaired.items()),
         Null("paired models", partial(from_pairs, model, partner, real), paired="models"),
         Null("all paired", partial(sharing_a_class, classes), paired="all"),
     ]
@@ -101,124 +102,114 @@ def digit_nulls(study: Study) -> list[Null]:
     return nulls(study.data.digits, model, partner, model)
 
 
-def on_digits(study: Study) -> None:
-    trials = {20: 1000, 50: 1000, 200: 1000, 2000: 150}
-    _level_table("MNIST and an LSGAN, d = 10", study, digit_nulls(study), trials)
-
-
 def photo_nulls(study: Study) -> list[Null]:
-    photos = study.data.photos
-    model = photos.without("automobile")
+    data = study.data.cifakes[-1]
+    model = data.stable_diffusion.features
     partner = np.where(np.random.default_rng(0).random((len(model), 1)) < 0.5, model, model[::-1])
-    return nulls(photos, model, partner, model)
+    return nulls(data.real, model, partner, model)
+
+
+def on_digits(study: Study) -> None:
+    _level_table("MNIST and an LSGAN", study, digit_nulls(study), {20: 1000, 50: 1000, 200: 1000, 2000: 150})
 
 
 def on_photos(study: Study) -> None:
-    _level_table(_PHOTOS, study, photo_nulls(study), {20: 1000, 50: 1000, 200: 300})
-
-
-def on_many_photos(study: Study) -> None:
-    """A trial takes seconds here, so the default effort can show only a gross excess."""
-    _level_table(_PHOTOS, study, photo_nulls(study)[:3], {2000: 20})
-
-
-def run_all(null: Null, count: int, rng: Generator) -> tuple[dict[str, float], bool]:
-    """The four tests' p-values, with Rel-UME unwhitened and FID's bias left in, and whether the FIDs differ."""
-    p, q, reference = (torch.from_numpy(np.ascontiguousarray(sample)) for sample in null.draw(count, rng))
-    samples = Sets({"p": p, "q": q}, reference, null.paired)
-    measured = measure(samples, ["mmd", "kid", "fid"], options := MeasureOptions(Shuffle(rng), debias=False))
-    measured["ume"] = ume.measure_at_random(samples, min(40, count // 5), None, options.shuffle)
-    if null.mirrored:
-        half = null.sample(20, rng)[2]
-        locations = torch.from_numpy(np.concatenate([half, mirror(half)]))
-        measured["ume, given"] = ume.measure_at(samples, locations, None)
-    results = {name: each.annotate(each.compare("p", "q", Level(0.05)), "p", "q") for name, each in measured.items()}
-    pvalues = {name: result.pvalue for name, result in results.items()}
-    if null.mirrored:
-        # At one draw of locations such models do differ. What must be rare is saying so without a caveat.
-        at_level = (_unwarned(measured["ume"], level) for level in (0.01, 0.05))
-        pvalues["ume, at its locations (null false)"] = pvalues.pop("ume")
-        pvalues["ume, without its warning"] = next((level for level in at_level if level), 1.0)
-    return pvalues, results["fid"].difference != 0
-
-
-def _unwarned(measurement: Measurement, level: float) -> float | None:
-    result = measurement.annotate(measurement.compare("p", "q", Level(level)), "p", "q")
-    return level if result.better and not result.warnings else None
+    title = f"CIFAR-10 and Stable Diffusion, {study.data.cifakes[-1].network}"
+    _level_table(title, study, photo_nulls(study), {20: 1000, 50: 1000, 200: 300, 2000: 20})
 
 
 def _level_table(title: str, study: Study, cases: list[Null], trials: dict[int, int]) -> None:
-    def rows() -> Iterator[list[object]]:
-        for count, trial_count in trials.items():
-            for null in cases:
-                if null.unequal and count == MIN_SAMPLES:
-                    continue
-                rngs = list(study.trials(trial_count, title, null.name, count))
-                if (null.name, count) == ("one model twice", 2000) and title != _PHOTOS:
-                    # The cell that is closest to real use gets enough trials to resolve α = 1%.
-                    rngs += study.trials(1000, "Two samples of the LSGAN, d = 10", null.name, count)
-                outcomes = [run_all(null, count, rng) for rng in rngs]
-                start = [null.name, count, len(outcomes)]
-                for test in outcomes[0][0]:
-                    yield [*start, test, *at_each_level(pvalues[test] for pvalues, _ in outcomes)]
-                yield [*start, "the lower FID wins", *[Rate.of(differ for _, differ in outcomes)] * 2]
+    """Of the tests as `compare` runs them. Rel-FID needs more rows than features, so it may see only some."""
 
-    print_table(title, ["null", "n", "trials", "test", *LEVEL_HEADERS], rows())
+    def trial(null: Null, count: int, rng: Generator) -> dict[str, float]:
+        p, q, reference = map(np.ascontiguousarray, null.draw(count, rng))
+        return pvalues(two_models(p, q, reference, null.paired), rng, min(NARROW, len(p) // 2))
+
+    def row(null: Null, count: int) -> list[object]:
+        # The cell that is closest to real use gets enough trials to resolve α = 1%.
+        more = 1000 * (null.name == "one model twice" and trials[count] == 150)
+        outcomes = [trial(null, count, rng) for rng in study.trials(trials[count] + more, title, null.name, count)]
+        return [null.name, count, len(outcomes), *rates(outcomes)]
+
+    rows = (row(null, count) for count in trials for null in cases if not (null.unequal and count == MIN_SAMPLES))
+    print_table(f"False winners in percent, at α = 5% / 1%: {title}", ["null", "n", "trials", *TEST_HEADERS], rows)
 
 
 def other_sample_tests(study: Study) -> None:
-    """Rel-UME with optimised locations, and the two-sample test."""
-    cases = [null for null in digit_nulls(study) if not null.mirrored]
+    """Those that `compare` does not run."""
+    named = {null.name: null for null in digit_nulls(study)}
 
-    def rows() -> Iterator[list[object]]:
-        for count, null in [(50, cases[0]), (50, cases[1]), (250, cases[3]), (250, cases[4])]:
-            rngs = list(study.trials(300, "optimised", null.name, count))
-            pvalues = (relfit.rel_ume(*null.draw(count, rng), paired=null.paired, rng=rng).pvalue for rng in rngs)
-            yield [null.name, count, len(rngs), "ume, optimised", *at_each_level(pvalues)]
-        for count, null in [(20, cases[0]), (200, cases[2])]:
-            rngs = list(study.trials(1000, "two-sample", null.name, count))
-            pvalues = (relfit.mmd_test(*null.draw(count, rng)[:2], n_resamples=199, rng=rng).pvalue for rng in rngs)
-            yield [null.name, count, len(rngs), "mmd_test", *at_each_level(pvalues)]
+    def pvalue(test: Callable[..., RelativeResult], **options: Any) -> Callable[[Null, int, Generator], float]:
+        return lambda null, count, rng: test(*null.draw(count, rng), paired=null.paired, rng=rng, **options).pvalue
 
-    print_table("Other tests on MNIST, d = 10", ["null", "n", "trials", "test", *LEVEL_HEADERS], rows())
+    def unwarned(null: Null, count: int, rng: Generator) -> float:
+        drawn = null.draw(count, rng)
+        results = (relfit.rel_ume(*drawn, locations=40, optimize=False, alpha=alpha) for alpha in sorted(LEVELS))
+        return next((each.alpha for each in results if each.better and not each.warnings), 1.0)
+
+    def two_sample(null: Null, count: int, rng: Generator) -> float:
+        return relfit.mmd_test(*null.draw(count, rng)[:2], n_resamples=199, rng=rng).pvalue
+
+    optimised, at_random = pvalue(relfit.rel_ume), pvalue(relfit.rel_ume, locations=40, optimize=False)
+    cells = [
+        ("Rel-UME, optimised", optimised, "real twice", 50, 300),
+        ("Rel-UME, optimised", optimised, "one model twice", 50, 300),
+        ("Rel-UME, optimised", optimised, "one model twice, unequal", 250, 300),
+        ("Rel-UME, optimised", optimised, "paired models", 250, 300),
+        ("Rel-UME, random locations", at_random, "one model twice", 200, 1000),
+        ("Rel-UME, random locations", at_random, "equally wrong", 200, 1000),
+        ("the same, without its warning", unwarned, "equally wrong", 200, 1000),
+        ("Rel-FID with its bias", pvalue(relfit.rel_fid, debias=False), "one model twice", 200, 1000),
+        ("mmd_test", two_sample, "real twice", 20, 1000),
+        ("mmd_test", two_sample, "real twice, unequal", 200, 1000),
+    ]
+    rows = (
+        [
+            name,
+            null,
+            n,
+            trials,
+            *at_each_level(test(named[null], n, rng) for rng in study.trials(trials, name, null, n)),
+        ]
+        for name, test, null, n, trials in cells
+    )
+    print_table("Other tests on MNIST", ["test", "null", "n", "trials", *LEVEL_HEADERS], rows)
 
 
 def coverage(study: Study) -> None:
-    """The truth is the mean over all trials: three estimators are unbiased, and FID's target is that mean."""
-    photos = study.data.photos
+    """Of the tests as `compare` runs them, on one kernel. Each pool is its population, whose distances are known."""
+    photos, count = study.data.cifakes[-1].real, 4000
     problems = {
-        "LSGAN epochs 3 and 17, d = 10": (
-            study.data.generated(3, POOL, 1),
-            study.data.generated(17, POOL, 2),
-            study.data.digits.features,
+        "LSGAN epochs 2 and 17": (
+            study.data.generated(2, count, 1),
+            study.data.generated(17, count, 2),
+            study.data.digits.features[:count],
         ),
-        "CIFAR-10 without cats or without cars, d = 1,280": (
-            photos.without("cat"),
-            photos.without("automobile"),
-            photos.features,
+        "CIFAR-10 without cats or without cars": tuple(
+            each[:count] for each in (photos.without("cat"), photos.without("automobile"), photos.features)
         ),
     }
 
-    def rows() -> Iterator[list[object]]:
-        for name, pools in problems.items():
-            fixed = [torch.from_numpy(sample) for sample in from_pools(*pools, 200, np.random.default_rng(0))]
-            tests: dict[str, Callable[..., RelativeResult]] = {
-                "mmd": partial(relfit.rel_mmd, kernel=default_kernel(*fixed)),
-                "ume": partial(relfit.rel_ume, locations=fixed[2][:40], kernel=relfit.Gaussian().fitted(*fixed)),
-                "kid": relfit.rel_kid,
-                "fid": partial(relfit.rel_fid, debias=False),
-            }
-            for sizes in ((50, 50, 50), (200, 200, 200), (200, 40, 200)):
-                shares = []
-                for test in tests.values():
-                    rngs = study.trials(1000 if fixed[0].shape[1] < 100 else 300, name, sizes)
-                    results = [test(*(draw(*each, rng) for each in zip(pools, sizes, strict=True))) for rng in rngs]
-                    truth = np.mean([result.difference for result in results])
-                    intervals = (result.confidence_interval for result in results)
-                    shares.append(Rate.of(low <= truth <= high for low, high in intervals))
-                yield [name, ", ".join(map(str, sizes)), *shares]
+    def cell(metric: str, pools: Sequence[np.ndarray], sizes: tuple[int, ...], trials: int) -> Rate:
+        pools = [narrowed(each, 10) for each in pools] if metric == "fid" else pools
+        gaussians = default_kernel(*map(torch.from_numpy, pools))
+        kernel = {"kid": relfit.Polynomial(), "fid": None}.get(metric, gaussians)
+        truth = true_distance(pools[0], pools[2], kernel) - true_distance(pools[1], pools[2], kernel)
 
-    print_table("Coverage of the 95% intervals", ["models", "sizes", "mmd", "ume", "kid", "fid"], rows())
+        def covers(rng: Generator) -> bool:
+            p, q, real = (draw(*each, rng) for each in zip(pools, sizes, strict=True))
+            found = measure(two_models(p, q, real, None), [metric], MeasureOptions(Shuffle(rng), gaussians))[metric]
+            low, high = found.compare("p", "q", Level(0.05)).confidence_interval
+            return low <= truth <= high
+
+        return Rate.of(map(covers, study.trials(trials, "coverage", sizes)))
+
+    rows = (
+        [name, ", ".join(map(str, sizes)), *(cell(each, pools, sizes, trials) for each in ("mmd", "ume", "kid", "fid"))]
+        for (name, pools), trials in zip(problems.items(), (1000, 300), strict=True)
+        for sizes in ((50, 50, 50), (200, 200, 200), (200, 40, 200))
+    )
+    print_table("Coverage of the 95% intervals", ["models", "sizes", *TEST_HEADERS], rows)
 
 
 def very_unequal_sizes(study: Study) -> None:

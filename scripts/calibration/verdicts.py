@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 import relfit
-from relfit.core.entrance import two_models
+from relfit.core.entrance import checked_samples, two_models
 from relfit.core.level import Level
 from relfit.core.sensitivity import sensitivity
+from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.demo import lsgan
 from relfit.demo.folders import CHECKPOINTS
@@ -17,7 +18,6 @@ from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from scripts.calibration.designs import TEST_HEADERS
 from scripts.calibration.pools import Pools, digits_and_photos, narrowed, pvalues, rates
-from scripts.calibration.samples import Null, nulls
 from scripts.datasets import digit_features, draw
 from scripts.reporting import Rate, Study, print_table
 
@@ -181,37 +181,29 @@ def fid_bias(study: Study) -> None:
     print_table("Rel-FID's false winners, in percent at α = 5%", headers, (row(*cell) for cell in cells))
 
 
-def _whitened_pvalue(null: Null, count: int, rng: Generator) -> dict[str, float]:
-    p, q, reference = (np.ascontiguousarray(sample) for sample in null.draw(count, rng))
-    found = measure(two_models(p, q, reference, null.paired), ["ume"], MeasureOptions(Shuffle(rng)))["ume"]
-    return {"ume": found.compare("p", "q", Level(0.05)).pvalue}
+def fid_residue(study: Study) -> None:
+    """Each model is the data with its spread scaled, so its true FID is (factor − 1)² times the total variance."""
 
+    def share(pool: np.ndarray, count: int) -> str:
+        """The largest over the models."""
+        factors, found = (0.6, 1.0, 1.5), []
+        for rng in study.trials(200, "residue", count):
+            models = {str(factor): scaled(pool, factor, count, rng) for factor in factors}
+            samples = checked_samples(Sets(models, draw(pool, count, rng)))
+            both = (measure(samples, ["fid"], MeasureOptions(Shuffle(rng), debias=each)) for each in (False, True))
+            found.append([[float(each.value) for each in one["fid"].estimates.values()] for one in both])
+        plain, debiased = np.mean(found, 0)
+        left = debiased - (np.array(factors) - 1) ** 2 * pool.var(0).sum()
+        return f"{np.abs(left / (plain - debiased)).max():.0%}"
 
-def _nulls(pools: Pools) -> list[Null]:
-    return list(nulls(pools.real, pools.faulty, pools.faulty[::-1], pools.faulty))
-
-
-def whitened_level(study: Study) -> None:
-    """Rel-UME as `compare` runs it. Between equally wrong models, the locations are as random as ever."""
-    sizes = {20: 1000, 200: 1000, 2000: 60}
-
-    def cell(pools: Pools, null: Null, count: int) -> str:
-        rngs = list(study.trials(sizes[count], pools.name, null.name, count))
-        if (pools.name, null.name, count) == ("digits", "one model twice", 2000):  # the closest to real use
-            rngs += study.trials(600, "whitened, one model")
-        return rates([_whitened_pvalue(null, count, rng) for rng in rngs], ["ume"])[0]
-
-    rows = (
-        [pools.name, null.name, *(cell(pools, null, count) for count in sizes)]
-        for pools in digits_and_photos(study)
-        for null in _nulls(pools)
-        if null.name in ("real twice", "one model twice", "equally wrong", "one model twice, unequal", "all paired")
-    )
-    print_table(
-        "Whitened Rel-UME's false rejections",
-        ["data", "null", *(f"n = {n:,}, {t:,} trials" for n, t in sizes.items())],
-        rows,
-    )
+    photos, counts = digits_and_photos(study)[1], (141, 256, 512)
+    pools = {
+        "Gaussian": np.random.default_rng(0).normal(size=(100_000, 128)),
+        photos.name: narrowed(photos.real.features, 128),
+    }
+    rows = ([name, *(share(about_its_mean(pool), count) for count in counts)] for name, pool in pools.items())
+    title = "The bias that Rel-FID leaves, as a share of what it removes"
+    print_table(title, ["data, d = 128", *(f"n = {count}" for count in counts)], rows)
 
 
 def whitened_power(study: Study) -> None:

@@ -21,6 +21,7 @@ from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import find_exhibits
 from relfit.exhibits.single_model import collect_faults
+from relfit.exhibits.whole_set import WholeSet
 from relfit.exhibits.within_class import comparable_units
 from relfit.results.comparison import Comparison, EarlyStop
 from relfit.results.set_summary import SetSummary
@@ -74,6 +75,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         ranking=ranking,
         exhibits=exhibits,
         findings=each_alone.findings,
+        whole_set=each_alone.whole_set,
         class_shares=each_alone.class_shares,
         memorisation=each_alone.memorisation or None,
         train=train and SetSummary.of(train.name, train.features),
@@ -114,6 +116,7 @@ def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str) -> 
 
 class _EachAlone(NamedTuple):
     findings: dict[str, list[Finding]]
+    whole_set: dict[str, WholeSet]
     class_shares: dict[str, ClassShares]
     memorisation: dict[str, Memorisation]
     warnings: list[str]
@@ -121,7 +124,7 @@ class _EachAlone(NamedTuple):
 
 def _judge_each_alone(looks: Sequence[Look], models: Sequence[str]) -> _EachAlone:
     """Every model's faults and copies, on the rows of its own last look."""
-    found, judged = _EachAlone({}, {}, {}, []), set[str]()
+    found, judged = _EachAlone({}, {}, {}, {}, []), set[str]()
     for look in reversed(looks):
         leaving, shuffle = [name for name in look.loaded.sets.models if name not in judged], look.options.shuffle
         loaded, level = look.loaded.of_models(leaving), look.level.divided(len(models) / len(leaving))
@@ -129,6 +132,7 @@ def _judge_each_alone(looks: Sequence[Look], models: Sequence[str]) -> _EachAlon
         faults = collect_faults(loaded.sets, loaded.samples, level, shuffle)
         judged.update(leaving)
         found.findings.update(faults.findings)
+        found.whole_set.update(faults.whole_set)
         found.class_shares.update(faults.class_shares)
         found.memorisation.update(memorisation)
         # An earlier look adds only what the later ones cannot know: the doubts about the models that it dropped.

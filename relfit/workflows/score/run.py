@@ -141,7 +141,7 @@ def score(
 def _shared_out(tasks: Sequence[Callable[[], Row]], progress: Progress) -> list[Row]:
     processes = Processes.of_command()
     own, done = processes.share(len(tasks)), {}
-    with processes.together(), progress.bar("Scoring", len(own), "sets", delay=1) as bar:
+    with processes.together(), progress.bar("Scoring", len(own), "sets") as bar:
         for index in own:
             done[index] = tasks[index]()
             bar.update()

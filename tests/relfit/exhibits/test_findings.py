@@ -10,8 +10,8 @@ from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
-from relfit.exhibits.findings import confirmed_findings
 from relfit.exhibits.shares import Count, share_pvalue
+from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
 from relfit.locations.regions import Cap, Region, assign, find_regions
 from relfit.locations.scan import Pooled, Scan, scan_statistic
@@ -21,7 +21,7 @@ from tests.helpers import assert_holds_level
 
 def findings_of(models, reference):
     sets = Sets(models, reference).map(lambda each: each if isinstance(each, FeatureSet) else FeatureSet(each))
-    return confirmed_findings(sets, checked_samples(sets.map(lambda each: each.features)), Level(0.05), Shuffle(0))
+    return search_models(sets, checked_samples(sets.map(lambda each: each.features)), Level(0.05), Shuffle(0)).findings
 
 
 @pytest.fixture
@@ -137,7 +137,7 @@ def test_groups_of_alike_images_are_no_findings(real_size, rng):
         sets = Sets({"m": FeatureSet(model + rng.normal(0, 0.01, model.shape))}, FeatureSet(real))
         groups = {"m": np.arange(240) // 4, "reference": 100 + np.arange(len(real)) // real_size}
         samples = sets.map(lambda each: torch.tensor(each.features)).with_columns(groups=groups)
-        return float(not confirmed_findings(sets, samples, Level(0.05), Shuffle(rng))["m"])
+        return float(not search_models(sets, samples, Level(0.05), Shuffle(rng)).findings["m"])
 
     assert_holds_level(has_none() for _ in range(60))
 

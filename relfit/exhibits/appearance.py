@@ -1,0 +1,140 @@
+"""How images look, as far as their pixels tell: brightness, contrast, colour, sharpness and noise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # its submodules load on first use
+from PIL import Image
+
+from feature_extractors import FeatureSet, pillow_values, to_pillow
+from relfit.core.level import Level, holm
+from relfit.exhibits.pictures import pictures_of
+
+FEWEST_IMAGES = 10
+_LARGEST_SIDE = 256
+_SMALLEST_SIDE = 8
+_PLAINLY_APART = 0.7  # the chance that one side's image has more than the other's
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+
+
+class Attribute(NamedTuple):
+    less: str
+    more: str
+    visible: float  # the least difference between two medians, in levels out of 255
+    visible_share: float = 0.0  # and as a share of the larger
+
+
+ATTRIBUTES = {
+    "brightness": Attribute("darker", "brighter", 12),
+    "contrast": Attribute("lower in contrast", "higher in contrast", 5, 0.15),
+    "colourfulness": Attribute("less colourful", "more colourful", 6, 0.2),
+    "blueness": Attribute("yellower", "bluer", 10),
+    "redness": Attribute("greener", "redder", 10),
+    "sharpness": Attribute("blurrier", "sharper", 0, 0.15),
+    "noise": Attribute("smoother", "noisier", 2, 0.4),
+}
+# A word that is only the side effect of another: noise makes edges look steep, and grey is bluer than a warm picture.
+_EXPLAINED_BY = {"sharper": "noisier", "smoother": "blurrier"}
+_CASTS = ("blueness", "redness")
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One way in which a model's images look unlike the real ones."""
+
+    attribute: str
+    word: str  # of the model's images
+    model_median: float
+    reference_median: float
+    pvalue: float  # adjusted for all the attributes
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+class Looks:
+    """The attributes of a model's images and of the real ones. Each image is read once."""
+
+    def __init__(self, sets: Mapping[str, FeatureSet]) -> None:
+        self._sets = sets
+        self._measured: dict[tuple[str, int], np.ndarray | None] = {}
+        # Sharpness and noise depend on the scale, so all are measured at that of the smallest set.
+        sides = [
+            np.minimum(each.facts["width"], each.facts["height"]) for each in sets.values() if each.facts is not None
+        ]
+        self._side = int(min([_LARGEST_SIDE, *map(np.median, sides)]))
+
+    def of(self, name: str, rows: Sequence[int]) -> dict[int, np.ndarray]:
+        """For those rows whose pictures can be found."""
+        unread = [row for row in rows if (name, row) not in self._measured] if self._side >= _SMALLEST_SIDE else []
+        self._measured |= dict.fromkeys((name, row) for row in unread)
+        for row, picture in pictures_of(self._sets[name], unread):
+            self._measured[name, row] = attributes(picture, self._side)
+        return {row: found for row in rows if (found := self._measured.get((name, row))) is not None}
+
+    def differences(self, rows: Mapping[str, Sequence[int]], level: Level) -> list[Difference]:
+        """Of the first set's `rows` from the second's."""
+        model, real = (list(self.of(name, own).values()) for name, own in rows.items())
+        return visible_differences(model, real, level)
+
+
+def attributes(picture: np.ndarray, side: int) -> np.ndarray:
+    """In the order of `ATTRIBUTES`, with the picture scaled so that its shorter side is `side`."""
+    image = to_pillow(picture)
+    size = [round(each * side / min(image.size)) for each in image.size]
+    pixels = pillow_values(image.resize((size[0], size[1]), Image.Resampling.LANCZOS)).astype(np.float32)
+    red, green, blue = channels = np.broadcast_to(pixels.transpose(2, 0, 1), (3, *pixels.shape[:2]))
+    grey, redness, blueness = np.tensordot(_LUMA, channels, 1), red - green, blue - (red + green) / 2
+    # Hasler and Süsstrunk's measure.
+    colourfulness = np.hypot(redness.std(), blueness.std()) + 0.3 * np.hypot(redness.mean(), blueness.mean())
+    return np.array(
+        [grey.mean(), grey.std(), colourfulness, blueness.mean(), redness.mean(), _sharpness(grey), _noise(grey)], float
+    )
+
+
+def _sharpness(grey: np.ndarray) -> float:
+    """The steps between neighbours as a share of those over four pixels, whatever the contrast. A ramp has 1/4."""
+    near, far = (
+        np.square(grey[step:] - grey[:-step]).mean() + np.square(grey[:, step:] - grey[:, :-step]).mean()
+        for step in (1, 4)
+    )
+    return float(np.sqrt((near + 1 / 16) / (far + 1)))
+
+
+def _noise(grey: np.ndarray) -> float:
+    """The spread of what is left when slopes and straight edges are taken out, in the smoothest patches."""
+    rest = np.diff(np.diff(grey, 2, axis=0), 2, axis=1) / 6
+    height, width = (each // 6 for each in rest.shape)
+    patches = rest[: 6 * height, : 6 * width].reshape(height, 6, width, 6)
+    return float(np.quantile(np.square(patches).mean((1, 3)), 0.05) ** 0.5)
+
+
+def attribute_tests(model: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    """For each attribute, the chance that a model's image has more than a real one, and Holm's p-value."""
+    test = scipy.stats.mannwhitneyu(model.round(3), real.round(3), method="asymptotic")
+    return test.statistic / (len(model) * len(real)), holm(np.nan_to_num(test.pvalue, nan=1).tolist())
+
+
+def visible_differences(model: Sequence[np.ndarray], real: Sequence[np.ndarray], level: Level) -> list[Difference]:
+    """Those that are confirmed and that a person would see, plainest first."""
+    if min(len(model), len(real)) < FEWEST_IMAGES:
+        return []
+    chances, pvalues = attribute_tests(np.array(model), np.array(real))
+    found, medians = dict[str, Difference](), (np.median(model, 0), np.median(real, 0))
+    for index in np.argsort(-abs(chances - 0.5), kind="stable"):
+        name, attribute = list(ATTRIBUTES.items())[index]
+        own, other, sign = float(medians[0][index]), float(medians[1][index]), np.sign(chances[index] - 0.5)
+        is_visible = sign * (own - other) >= max(attribute.visible, attribute.visible_share * max(own, other))
+        if is_visible and abs(chances[index] - 0.5) >= _PLAINLY_APART - 0.5 and pvalues[index] <= level.per_claim:
+            word = attribute.more if sign > 0 else attribute.less
+            found[word] = Difference(name, word, own, other, level.adjusted(pvalues[index]))
+    return [each for each in found.values() if not _is_side_effect(each, found)]
+
+
+def _is_side_effect(difference: Difference, words: Mapping[str, Difference]) -> bool:
+    if difference.attribute in _CASTS:
+        is_greyer = abs(difference.model_median) < abs(difference.reference_median)
+        return is_greyer and "less colourful" in words
+    return _EXPLAINED_BY.get(difference.word) in words

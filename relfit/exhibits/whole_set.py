@@ -1,0 +1,61 @@
+"""Faults that touch a model's samples as a whole, and so are too large for a finding."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from feature_extractors import FeatureSet
+from relfit.core.level import Level
+from relfit.core.sets import Samples, Sets
+from relfit.core.splits import Shuffle, halves, one_of_each_group
+from relfit.exhibits.appearance import Difference, Looks
+from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, set_images
+from relfit.exhibits.shares import Count
+
+_MEASURED = 300  # images of each set
+_APART = 0.5  # by which the two shares must be shown to differ
+
+
+@dataclass(frozen=True, eq=False)
+class WholeSet:
+    """Most of a model's samples are unlike the real images: to the network, to the eye, or to both."""
+
+    shares: tuple[float, float] | None  # of its samples and of the real images, on its side of a plane that parts them
+    differences: Sequence[Difference]
+    images: Sequence[SetImage]  # typical samples
+    contrast: Sequence[SetImage]  # typical real images
+
+    def to_dict(self) -> dict[str, Any]:
+        lists = {key: [each.to_dict() for each in getattr(self, key)] for key in ("differences", "images", "contrast")}
+        return {"shares": self.shares and list(self.shares), **lists}
+
+
+def whole_set_fault(
+    sets: Sets[FeatureSet], points: Samples, rows: dict[str, np.ndarray], looks: Looks, level: Level, shuffle: Shuffle
+) -> WholeSet | None:
+    """Of one model. The `points` are those of these `rows` of the sets."""
+    picking, tested = halves(points, shuffle)
+    own, other = (each.mean(0) for each in points.take(picking).all)
+    # Positive on the model's side of the plane halfway between the two means.
+    scores = {
+        name: ((each - (own + other) / 2) @ (own - other)).numpy(force=True) for name, each in points.named.items()
+    }
+    groups = points.take(tested).groups
+    made, real = (Count.of(each[tested[name]] > 0, groups.get(name)) for name, each in scores.items())
+    is_apart = made.interval(level.per_claim / 2).low - real.interval(level.per_claim / 2).high > _APART
+
+    places = {name: one_of_each_group(points, name, shuffle)[:_MEASURED] for name in scores}
+    differences = looks.differences(
+        {name: rows[name][each].tolist() for name, each in places.items()}, level.divided(2)
+    )
+    if not (is_apart or differences):
+        return None
+
+    def typical(name: str) -> list[SetImage]:
+        score = scores[name][places[name]]
+        nearest = rows[name][places[name][np.argsort(abs(score - np.median(score)), kind="stable")]].tolist()
+        return set_images(name, sets.named[name], list(looks.of(name, nearest) or nearest)[:IMAGES_SHOWN])
+
+    return WholeSet((made.share, real.share) if is_apart else None, differences, *map(typical, scores))
