@@ -2,6 +2,7 @@ from .arrays import as_array as as_array
 from .arrays import columns_of as columns_of
 from .arrays import in_column_order as in_column_order
 from .arrays import is_array as is_array
+from .arrays import is_table as is_table
 from .arrays import scale_warnings as scale_warnings
 from .arrays import to_numpy as to_numpy
 from .errors import BadValues as BadValues
@@ -89,6 +90,5 @@ from .storage.feature_files import moments_of as moments_of
 from .storage.feature_files import save_features as save_features
 from .storage.feature_files import save_moments as save_moments
 from .tables.table import Table as Table
-from .tables.table import is_table as is_table
 from .tables.table import open_table as open_table
 from .tables.table import plain_name as plain_name

@@ -1,6 +1,7 @@
 """Other libraries' arrays and tables, as NumPy arrays or tensors."""
 
 import math
+import os
 from collections import Counter
 from collections.abc import Sequence
 from numbers import Number
@@ -59,6 +60,11 @@ def _column_keys(values: Any) -> list[Any] | None:
         return None
     keys = getattr(values, "column_names", getattr(values, "columns", None))
     return None if keys is None else list(keys)
+
+
+def is_table(source: Any) -> bool:
+    """A table of some library, or what may be the path of one."""
+    return isinstance(source, str | os.PathLike) or columns_of(source) is not None
 
 
 def columns_of(values: Any) -> Columns | None:

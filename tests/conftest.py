@@ -38,6 +38,13 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture
+def without_exhibits(monkeypatch):
+    """For tests of verdicts alone: galleries and findings would take most of their time."""
+    monkeypatch.setattr("relfit.exhibits.model_pair.MIN_GALLERY_SAMPLES", 10**6)
+    monkeypatch.setattr("relfit.exhibits.single_model.MIN_FINDING_SAMPLES", 10**6)
+
+
 @pytest.fixture(scope="session")
 def digits():
     """5,000 real MNIST digits, sorted by class, with their labels and `mnist` features."""

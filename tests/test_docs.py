@@ -15,6 +15,7 @@ from tests.helpers import torchrun
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 COMMAND = re.compile(r"^(?:relfit|torchrun) .*", re.MULTILINE)
+pytestmark = pytest.mark.xdist_group("demo")  # so that one process runs the demo
 
 
 def examples():
@@ -34,6 +35,11 @@ def demo(tmp_path_factory):
         [sys.executable, "-m", "relfit", "demo"], cwd=home, env=environment, capture_output=True, text=True
     )
     assert run.stdout.startswith("late is closer to real than early is"), run.stderr
+    for name in ("real", "early", "late"):  # the examples need no more than some of its images
+        for file in sorted((home / "relfit-demo" / name).glob("**/*.png"))[::6]:
+            link = home / file.relative_to(home / "relfit-demo")
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(file)
     return home
 
 
@@ -53,7 +59,7 @@ def write_captions(folder):
 @pytest.mark.parametrize(("language", "code"), list(examples()))
 def test_example(language, code, demo, cli, tmp_path, monkeypatch, request):
     for name in ("real", "early", "late"):
-        (tmp_path / name).symlink_to(demo / "relfit-demo" / name)
+        (tmp_path / name).symlink_to(demo / name)
     marks = (f"prompt {row},{row % 7 / 7},{row % 5 / 4}\n" for row in range(200))
     (tmp_path / "ratings.csv").write_text("prompt,early,late\n" + "".join(marks))
     if "--runs" in code:

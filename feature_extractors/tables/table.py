@@ -69,10 +69,6 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)).strip("_").casefold()
 
 
-def is_table(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) or columns_of(source) is not None
-
-
 def open_table(source: Any, title: str = "the table") -> Table:
     """From a path, or from a table of pandas, Polars or Arrow, which is then called `title`."""
     if not isinstance(source, str | os.PathLike):

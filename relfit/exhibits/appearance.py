@@ -104,11 +104,11 @@ def _sharpness(grey: np.ndarray) -> float:
 
 
 def _noise(grey: np.ndarray) -> float:
-    """The spread of what is left when slopes and straight edges are taken out, in the smoothest patches."""
+    """The spread of what is left when slopes and straight edges are taken out, where a twentieth is smoother still."""
     rest = np.diff(np.diff(grey, 2, axis=0), 2, axis=1) / 6
     height, width = (each // 6 for each in rest.shape)
     patches = rest[: 6 * height, : 6 * width].reshape(height, 6, width, 6)
-    return float(np.quantile(np.square(patches).mean((1, 3)), 0.05) ** 0.5)
+    return float(np.sort(np.square(patches).mean((1, 3)), axis=None)[height * width // 20] ** 0.5)
 
 
 def attribute_tests(model: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, list[float]]:

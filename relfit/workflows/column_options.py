@@ -76,12 +76,14 @@ class ColumnOptions:
                     f"{bare[0]} has no classes. To compare class by class, every set needs a sub-folder for each, a "
                     "column called label or class in its metadata table, .cls files, or items with labels."
                 )
-            labels = {name: np.array([_without_padding(each) for each in own]) for name, own in found.items()}
+            labels = {name: _spelled_as(set(found[sets.reference_name]), own) for name, own in found.items()}
         return with_checked_columns(samples, samples.groups, None if self.labels is None else labels)
 
 
-def _without_padding(label: str) -> str:
-    return label.lstrip("0") or "0" if label.isdecimal() else label
+def _spelled_as(known: set[str], labels: Sequence[str]) -> np.ndarray:
+    """A model's folder 00007/ is the reference's class 7."""
+    by_number = {int(each): each for each in sorted(known) if each.isdecimal()}
+    return np.array([by_number.get(int(e), e) if e.isdecimal() and e not in known else e for e in labels])
 
 
 def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> ByRow:

@@ -1,7 +1,6 @@
 """Each row's prompt, from wherever the caller says that they are, and the groups that shared prompts make."""
 
 import hashlib
-import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -26,8 +25,8 @@ from feature_extractors import (
     as_values,
     check_features,
     check_same_width,
-    columns_of,
     is_array,
+    is_table,
     prompts_of,
     to_numpy,
 )
@@ -114,7 +113,7 @@ class Prompts:
                 )
 
     def _field(self, name: str, supply: Supply, given: Any, shared: Sequence[PromptTable]) -> Field:
-        if given is True or _is_table(given):
+        if given is True or is_table(given):
             field = prompts_of(supply, name, shared if given is True else _tables(given))
         elif is_array(given) and (vectors := to_numpy(given)).dtype.kind in "fiub":
             check_features(vectors, f"prompts: the embeddings of {name}")
@@ -148,13 +147,9 @@ def tip_about_prompts(supplies: Sets[Supply]) -> str | None:
     return None
 
 
-def _is_table(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike) or columns_of(value) is not None
-
-
 def _tables(given: Any) -> list[PromptTable]:
     listed = given if isinstance(given, list | tuple) else [given]
-    if not all(map(_is_table, listed)) or any(
+    if not all(map(is_table, listed)) or any(
         isinstance(each, str) and "." not in each[-9:].rstrip(".") for each in listed[1:]
     ):
         raise InputError(

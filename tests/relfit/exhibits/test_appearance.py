@@ -70,7 +70,10 @@ def test_the_attributes_of_a_flat_colour_and_of_noise(rng):
     expected = {"brightness": 118.5, "contrast": 0, "colourfulness": 0.3 * np.hypot(100, 150), "noise": 0}
     assert flat == pytest.approx(expected | {"blueness": -150, "redness": 100, "sharpness": 0.25}, abs=1e-3)
     *_, sharpness, noise = attributes(as_bytes(rng.normal(128, 10, (128, 128, 1))), 128)
-    assert (sharpness, noise) == (pytest.approx(1, abs=0.02), pytest.approx(7, abs=1))  # the quietest patches of a noise of 10
+    assert (sharpness, noise) == (
+        pytest.approx(1, abs=0.02),
+        pytest.approx(7, abs=1),
+    )  # the quietest patches of a noise of 10
 
 
 def test_the_pvalue_is_adjusted_for_the_attributes_and_the_level(rng):

@@ -99,8 +99,8 @@ def test_the_overall_test_weighs_the_classes_as_the_reference_has_them(rng):
 
 
 def test_the_test_of_following_the_labels_gets_half_of_alpha(rng, monkeypatch):
-    levels, search = [], single_model.confirmed_findings
-    monkeypatch.setattr(single_model, "confirmed_findings", lambda *given: levels.append(given[2]) or search(*given))
+    levels, search = [], single_model.search_models
+    monkeypatch.setattr(single_model, "search_models", lambda *given: levels.append(given[2]) or search(*given))
     diagnosis, _ = judged(drawn([200] * 3, rng, looks=(1, 0, 2)), rng)
     (astray,) = (finding for finding in diagnosis.findings if finding.off_label)
     assert astray.pvalue == pytest.approx(2 * excess_pvalue(astray.model_count, astray.reference_count), abs=0)

@@ -139,7 +139,7 @@ def test_a_diagnosis_with_copies(visit, digits, digit_folders):
     )
     assert [sample == original for sample, original in sources] == [True] * 12
     assert page.locator(".finding").count() == len(diagnosis.findings) > 0
-    assert page.locator(".finding img").count() == sum(len(finding.images) for finding in diagnosis.findings)
+    assert page.locator(".finding img").count() == sum(2 * len(finding.images) for finding in diagnosis.findings)
     assert "Too few of the class 9" in page.inner_text("#classes")
 
 

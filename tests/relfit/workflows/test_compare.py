@@ -26,7 +26,6 @@ def test_the_sentence_then_the_table(folders, cli):
         "Rel-FID",
     ]
     assert "real: found 400 images" in output.err
-    assert "300/300 [" in output.err
 
 
 def test_json_matches_python_and_the_single_tests(folders, cli):

@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import relfit
+from feature_extractors import FeatureSet
 from tests.helpers import noise_images, write_images, write_named
 
 PIXELS = ["--extractor", "pixels:2", "--quiet"]
@@ -78,7 +79,7 @@ def test_by_class_from_sub_folders(labelled, tmp_path, cli):
             write_images(tmp_path / name / str(label), images[labels == label])
     folders = [tmp_path / name for name in labelled]
     assert cli("compare", *folders, "--tests", "mmd").out.startswith("The data do not tell")
-    text = cli("compare", *folders, "--by-class").out
+    text = cli("compare", *folders, "--by-class", "--details").out
     assert text.startswith("follows is closer to real than ignores is (Rel-MMD class by class")
     assert "What ignores gets wrong:\n- Too many that look like another class than their label" in text
     assert "No fault of follows" in text
@@ -97,6 +98,7 @@ def test_by_class_from_the_labels_of_datasets_and_loaders(labelled):
     assert (found.better, found.class_count) == ("follows", 10)
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_the_gate(tmp_path, cli, rng):
     real, base, same, worse = rng.normal(size=(4, 1500, 2)) + np.array([[[0]], [[1.5]], [[1.5]], [[2.2]]])
     real, base, same, worse, few, perfect = saved(
@@ -192,3 +194,11 @@ def test_combinations_that_are_not_supported_are_named(rng):
         relfit.diagnose(p, real, train=train, groups={"reference": np.arange(60) // 2})
     with pytest.raises(relfit.InputError, match="groups is not supported for density models"):
         relfit.rank(dict.fromkeys("ab", relfit.Score(torch.neg)), real, groups={"reference": np.arange(60)})
+
+
+def test_numbered_classes_keep_the_references_spelling(rng):
+    def folders(*names):
+        return FeatureSet(rng.normal(size=(150, 2)), [f"{names[row % 3]}/{row}" for row in range(150)])
+
+    diagnosis = relfit.diagnose(folders("7", "01", "1"), folders("007", "01", "1"), labels="folders")
+    assert sorted(diagnosis.classes.shares) == ["007", "01", "1"]

@@ -52,10 +52,10 @@ def test_a_small_alpha_can_be_reached(rng):
 def test_every_model_of_a_ranking_gets_findings_in_the_terminal(digit_folders, digits, tmp_path, cli):
     np.save(tmp_path / "more.npy", digits.images[3::17])
     folders = [digit_folders / name for name in ("real", "bad", "good")]
-    text = cli("compare", *folders, tmp_path / "more.npy", "--tests", "mmd").out
+    text = cli("compare", *folders, tmp_path / "more.npy", "--tests", "mmd", "--details").out
     assert all(part in text for part in ("What bad gets wrong:\n- Too", "- Too few of the class 7"))
     assert "No fault of more.npy or good was" in text or "No fault of good or more.npy was" in text
-    assert "good fits the classes " in cli("compare", *folders, "--tests", "mmd").out
+    assert "good fits the classes " in cli("compare", *folders, "--tests", "mmd", "--details").out
 
 
 def test_a_copiers_verdict_says_so_everywhere(copier_folders, tmp_path, cli):

@@ -100,13 +100,13 @@ def test_exhibits_allow_for_the_looks(rng, monkeypatch):
     assert all(image.row < 500 and int(image.file) == image.row for image in early.findings["p"][0].images)
 
 
-def test_equal_models_hold_the_level_over_all_looks(rng, monkeypatch):
-    monkeypatch.setattr("relfit.exhibits.model_pair.MIN_GALLERY_SAMPLES", 10**6)
-    monkeypatch.setattr("relfit.exhibits.findings.MIN_FINDING_SAMPLES", 10**6)
+@pytest.mark.usefixtures("without_exhibits")
+def test_equal_models_hold_the_level_over_all_looks(rng):
     trials = (rng.normal(size=(3, 260, 2)) for _ in range(100))
     assert_holds_level(quick({"p": p + 0.5, "q": q - 0.5}, real).tests["rel-mmd"].pvalue for p, q, real in trials)
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_sorted_sets_are_read_in_a_random_order(rng):
     p, q, real = rng.normal(size=(3, 1000, 2))
     assert quick({"p": p[p[:, 0].argsort()], "q": q + 0.6}, real).better == "p"
@@ -141,6 +141,7 @@ def test_the_other_tests_count_the_pairs_of_dropped_models(rng):
     assert comparison.tests["rel-kid"].pvalue == pytest.approx(3 / 0.8 * plain.pvalue, rel=1e-6, abs=0)
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_a_gate_stops_when_it_is_settled_and_not_when_the_verdict_is(rng):
     p, q, other, real = rng.normal(size=(4, 2000, 2))
     models = {"base": p + 1, "new": q + 1.6}
@@ -154,6 +155,7 @@ def test_a_gate_stops_when_it_is_settled_and_not_when_the_verdict_is(rng):
     assert quick(models, real, margin=3).ranking.within_margin == ["base", "new"]
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_a_look_with_too_few_of_a_class_is_passed_over(rng):
     labels = np.arange(1200) % 30
     p, q, real = rng.normal(size=(3, 1200, 2)) + labels[:, None]

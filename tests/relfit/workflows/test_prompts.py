@@ -116,6 +116,7 @@ def test_a_finding_is_named_by_its_words(rng):
     assert "less well than real images" in diagnosis.to_html()
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_the_level_holds_with_several_images_a_prompt_and_a_small_reference(rng):
     def pvalue():
         captions, asked = rng.choice(PROMPTS, 40), rng.choice(PROMPTS, 30, replace=False)
@@ -126,6 +127,7 @@ def test_the_level_holds_with_several_images_a_prompt_and_a_small_reference(rng)
     assert_holds_level(each for each in (pvalue() for _ in range(100)) if each is not None)
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_the_gate_with_a_margin(prompts, rng):
     models, real = {"full": draw(prompts, rng) + 1, "small": draw(prompts, rng, 0.25) + 0.5}, draw(prompts, rng)
     gates = [compare(models, real, prompts, require="small", margin=margin).gate for margin in (0.1, 0.5)]

@@ -52,6 +52,7 @@ def test_the_advised_runs_have_the_promised_power():
     assert ahead.factor is None
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_a_lucky_seed_is_no_better_method(rng):
     def pvalues():
         p, q, real = (*(runs_of(rng.normal(1, 0.2, 3), rng, 100) for _ in "pq"), rng.normal(size=(100, 4)))

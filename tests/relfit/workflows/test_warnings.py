@@ -94,5 +94,5 @@ def test_a_narrow_encoding_and_a_log_file_get_plain_text(command, tmp_path, monk
     with pytest.raises(SystemExit):
         main()
     out, err = (stream.detach().getvalue() for stream in streams.values())
-    assert (b"-" * 40 in out, b"25/25" in err, b"n <= d" in err) == (True, True, True)
+    assert (b"-" * 40 in out, b"found 25 images" in err, b"n <= d" in err) == (True, True, True)
     assert (b"\\u" in out + err, b"\r" in err) == (False, False)
