@@ -1,10 +1,11 @@
 """Faults that touch a model's samples as a whole, and so are too large for a finding."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # its submodules load on first use
 
 from feature_extractors import FeatureSet
 from relfit.core.level import Level
@@ -54,8 +55,11 @@ def whole_set_fault(
         return None
 
     def typical(name: str) -> list[SetImage]:
-        score = scores[name][places[name]]
-        nearest = rows[name][places[name][np.argsort(abs(score - np.median(score)), kind="stable")]].tolist()
-        return set_images(name, sets.named[name], list(looks.of(name, nearest) or nearest)[:IMAGES_SHOWN])
+        """Those nearest to the middle of their set, both to the network and to the eye."""
+        score = dict(zip(rows[name][places[name]].tolist(), scores[name][places[name]], strict=True))
+        measured: Mapping[int, Any] = looks.of(name, list(score)) or dict.fromkeys(score, ())
+        ranks = scipy.stats.rankdata([[score[row], *each] for row, each in measured.items()], axis=0)
+        nearest = np.square(ranks - ranks.mean(0)).sum(1).argsort(kind="stable")[:IMAGES_SHOWN]
+        return set_images(name, sets.named[name], np.array(list(measured))[nearest].tolist())
 
     return WholeSet((made.share, real.share) if is_apart else None, differences, *map(typical, scores))

@@ -55,7 +55,8 @@ def whole_set_title(fault: WholeSet) -> str:
 def whole_set_evidence(fault: WholeSet) -> str:
     if fault.shares is None:
         return f"This is measured on the pixels ({p_equals(max(each.pvalue for each in fault.differences))})."
-    return "To the network, {:.0%} of them lie apart, together with {:.0%} of the real ones.".format(*fault.shares)
+    made, real = fault.shares
+    return f"One rule on the network's features picks out {made:.0%} of its samples, and {real:.0%} of the real ones."
 
 
 def _words(differences: Sequence[Difference]) -> str:

@@ -138,7 +138,7 @@ def _breakable(text: str, longest: int = 12) -> Markup:
 def _picture_url(picture: np.ndarray) -> str:
     """Small pictures are shown enlarged, where any loss would be seen."""
     file, format = io.BytesIO(), "png" if max(picture.shape[:2]) <= _LARGEST_LOSSLESS else "webp"
-    to_pillow(picture).save(file, format, quality=70)
+    to_pillow(picture).save(file, format, quality=60)
     return f"data:image/{format};base64,{base64.b64encode(file.getvalue()).decode()}"
 
 

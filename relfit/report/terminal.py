@@ -54,15 +54,15 @@ def _verdict(comparison: Comparison) -> str:
 
 
 def _strongest_fault(comparison: Comparison, name: str) -> str:
-    if fault := comparison.whole_set.get(name):
-        return fault_wording.whole_set_title(fault)
-    if comparison.findings[name]:
-        finding = comparison.findings[name][0]
-        title, example = fault_wording.finding_title(finding), finding.images[0].source
-        sentence = f"{title}, such as {example}: {fault_wording.shares(finding, intervals=False)}."
-        return f"{sentence} {fault_wording.look(finding)}".strip()
-    label, shares = min(comparison.class_shares[name].flagged.items(), key=lambda each: each[1].pvalue)
-    return _class_share(label, shares)
+    whole, findings = comparison.whole_set.get(name), comparison.findings[name]
+    sentences = [fault_wording.whole_set_title(whole)] if whole else []
+    if findings and not (whole and whole.differences):
+        title, example = fault_wording.finding_title(findings[0]), findings[0].images[0].source
+        shares = fault_wording.shares(findings[0], intervals=False)
+        sentences += [f"{title}, such as {example}: {shares}.", fault_wording.look(findings[0])]
+    if not sentences:
+        return _class_share(*min(comparison.class_shares[name].flagged.items(), key=lambda each: each[1].pvalue))
+    return " ".join(sentences).strip()
 
 
 @text_of.register

@@ -1,6 +1,6 @@
 """Findings and galleries on photographs with many small subjects, of which a model never draws one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -58,16 +58,19 @@ def confirmed_images(
     return {name: [image for image in each.images if image.confirmed] for name, each in galleries.items()}
 
 
-def shown(photos: Labelled, rng: Generator) -> tuple[bool, bool, bool]:
-    """For a finding the sets are disjoint. A gallery needs three, which are drawn with replacement."""
+def in_a_finding(photos: Labelled, rng: Generator) -> bool:
     reference, rest = np.split(rng.permutation(len(photos.labels)), [_COUNT])
     found = findings_of(photos.named(rest[photos.labels[rest] == "other"]), photos.named(reference), rng)
+    return any(each.kind == "too few" and shows(each.images, "subject") for each in found)
+
+
+def in_the_gallery(photos: Labelled, rng: Generator) -> tuple[bool, bool]:
+    """There are too few photographs for three disjoint sets, so these are drawn with replacement."""
     everything, others = np.arange(len(photos.labels)), np.flatnonzero(photos.labels == "other")
     drawn = [rng.choice(pool, _COUNT) for pool in (others, everything, everything)]
     lacking, whole, real = (replace(photos.named(rows), classes=[]) for rows in drawn)
     gallery = confirmed_images({"lacking": lacking, "whole": whole}, real, rng)["whole"]
-    in_a_finding = any(each.kind == "too few" and shows(each.images, "subject") for each in found)
-    return in_a_finding, shows(gallery, "subject"), confirmed_when_told(photos, drawn)
+    return shows(gallery, "subject"), confirmed_when_told(photos, drawn)
 
 
 def confirmed_when_told(photos: Labelled, drawn: Sequence[np.ndarray]) -> bool:
@@ -84,21 +87,38 @@ def labelled(data: Captioned, words: str) -> Labelled:
     return Labelled(data.features, np.where(data.about(words.split(), least=1), "subject", "other"))
 
 
-def missing_subjects(study: Study) -> None:
+def _subject_tables(
+    study: Study,
+    headers: Sequence[str],
+    trial: Callable[[Labelled, Generator], Sequence[bool]],
+    trials: tuple[int, int],
+) -> None:
+    """A subject of 3% to 8% that a classifier sees gets the second number of `trials`."""
+
     def rows(subjects: Mapping[str, str]) -> Iterator[list[object]]:
         counted = []
         for name, words in subjects.items():
             photos = labelled(study.data.captioned, words)
             is_subject = photos.labels == "subject"
             guesses = cross_val_predict(RidgeClassifier(3000), photos.features, is_subject, method="decision_function")
-            area, found = roc_auc_score(is_subject, guesses), [shown(photos, rng) for rng in study.trials(20, name)]
-            counted += found * int(area >= _SEEN and 0.03 <= is_subject.mean() <= 0.08)
-            yield [name, f"{is_subject.mean():.1%}", f"{area:.3f}", *np.sum(found, 0)]
+            area = roc_auc_score(is_subject, guesses)
+            counts = int(area >= _SEEN and 0.03 <= is_subject.mean() <= 0.08)
+            found = [trial(photos, rng) for rng in study.trials(trials[counts], name)]
+            counted += found * counts
+            yield [name, f"{is_subject.mean():.1%}", f"{area:.3f}", *map(Rate.of, zip(*found, strict=True))]
         yield [f"those of 3% to 8% with an area of {_SEEN}", "", "", *map(Rate.of, zip(*counted, strict=True))]
 
-    headers = ["subject", "share", "a classifier's area", "in a finding", "in the gallery", "confirmed, if told where"]
-    for title, subjects in [("tuned on", TUNED_ON), ("not tuned on", OTHERS)]:
-        print_table(f"A missing subject, {title}, n = {_COUNT:,}: of 20 trials", headers, rows(subjects))
+    for title, subjects in [("not tuned on", OTHERS), ("tuned on", TUNED_ON)]:
+        start = ["subject", "share", "a classifier's area"]
+        print_table(f"A missing subject, {title}, n = {_COUNT:,}", [*start, *headers], rows(subjects))
+
+
+def subjects_in_findings(study: Study) -> None:
+    _subject_tables(study, ["in a finding"], lambda *given: [in_a_finding(*given)], (20, 20))
+
+
+def subjects_in_galleries(study: Study) -> None:
+    _subject_tables(study, ["in the gallery", "confirmed, if told where"], in_the_gallery, (20, 100))
 
 
 def false_alarms(study: Study) -> None:

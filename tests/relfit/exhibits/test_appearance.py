@@ -122,6 +122,13 @@ def test_a_fault_of_the_whole_set_comes_first_with_typical_images(rng):
         assert text.index("As a whole, its samples are darker than the real images.") < text.index("like these")
 
 
+def test_blank_images_are_not_typical_wherever_the_network_puts_them(rng):
+    (model, real), images = rng.normal(size=(2, 200, 8)), scenes(200, rng)
+    model[:10], images[:10] = 0, 0
+    whole = relfit.diagnose(with_pictures(model + 3, images), with_pictures(real, scenes(200, rng))).whole_set
+    assert min(image.row for image in whole.images) >= 10
+
+
 def test_a_fault_of_under_half_is_not_one_of_the_whole_set(rng):
     model, real = rng.normal(size=(2, 1000, 8))
     model[:450] += 6

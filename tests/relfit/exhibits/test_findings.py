@@ -108,8 +108,8 @@ def test_a_later_scan_gets_a_fifth_of_the_level(rng, monkeypatch):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_faults_of_one_kind_leave_room_for_the_other(sign, rng):
     many, few = rng.normal(size=(2, 1500, 12))
-    many[:400] += 30 * np.eye(12)[:8].repeat(50, 0)
-    few[:30, 11] = 30
+    many[:330] += 30 * np.eye(12)[:11].repeat(30, 0)
+    few[:19, 11] = 30
     found = find_regions(pooled(*(many, few)[::sign], rng), 0.05, rng)
     kinds = {cap.scan: region.too_many == (sign > 0) for region in found for cap in region.caps}
     assert [kinds[scan] for scan in range(7)] == [True] * 6 + [False]
