@@ -1,6 +1,6 @@
 """Faults that touch a model's samples as a whole, and so are too large for a finding."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +57,7 @@ def whole_set_fault(
     def typical(name: str) -> list[SetImage]:
         """Those nearest to the middle of their set, both to the network and to the eye."""
         score = dict(zip(rows[name][places[name]].tolist(), scores[name][places[name]], strict=True))
-        measured: Mapping[int, Any] = looks.of(name, list(score)) or dict.fromkeys(score, ())
+        measured = looks.of(name, list(score)) or dict.fromkeys(score, np.empty(0))
         ranks = scipy.stats.rankdata([[score[row], *each] for row, each in measured.items()], axis=0)
         nearest = np.square(ranks - ranks.mean(0)).sum(1).argsort(kind="stable")[:IMAGES_SHOWN]
         return set_images(name, sets.named[name], np.array(list(measured))[nearest].tolist())

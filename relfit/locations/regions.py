@@ -61,8 +61,10 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
         if most < FEWEST_MEMBERS or pooled.is_model.all() or not pooled.is_model.any():
             break
         scan, caution = Scan(pooled, most), _LATER_CAUTION if number else 1
-        starts, scores = scan.strongest(_STARTS, _neglected_sign(regions, number))
-        if (pvalue := max(pvalue, caution * scan.pvalue(float(scores[0]), level / caution, rng))) > level:
+        starts, scores, own = scan.strongest_with_pvalue(
+            _STARTS, _neglected_sign(regions, number), level / caution, rng
+        )
+        if (pvalue := max(pvalue, caution * own)) > level:
             break
         is_model = torch.from_numpy(pooled.is_model).to(points.device)
         best = _improved(points[starts.to(points.device)], scores.sign().to(points), points, is_model, most)

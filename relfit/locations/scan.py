@@ -7,7 +7,7 @@ of the likelihood ratio for "the model's share inside differs from its share out
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from relfit.core.tiles import row_blocks, row_products
 FEWEST_MEMBERS = 12
 _GROWTH = 1.6
 _MOST_CENTRES = 3000
+_LARGE_POOL, _FEW_CENTRES = 15_000, 200
 _FINEST_SHARE = 1 / 1000  # of the pooled rows; with it, so many centres still reach every row
 _COVER = 48  # large neighbourhoods need few centres: each row is then in about so many of each size
 _BATCH = 200
@@ -51,6 +52,7 @@ class Pooled(NamedTuple):
 class Scan:
     pooled: Pooled
     largest: int  # neighbourhood
+    most_centres: int = _MOST_CENTRES
 
     @cached_property
     def sizes(self) -> dict[int, int]:
@@ -59,7 +61,7 @@ class Scan:
         smallest = max(FEWEST_MEMBERS, _FINEST_SHARE * total)
         steps = round(math.log(max(1, self.largest / smallest), _GROWTH))
         sizes = np.geomspace(min(smallest, self.largest), self.largest, steps + 1).round().astype(int).tolist()
-        return {size: min(total, _MOST_CENTRES, _COVER * total // size) for size in sizes}
+        return {size: min(total, self.most_centres, _COVER * total // size) for size in sizes}
 
     @property
     def count(self) -> int:
@@ -87,10 +89,20 @@ class Scan:
         best = ((sign or scores[scores.abs().argmax()].sign()) * scores).topk(min(count, len(scores))).indices
         return centres[best], scores[best]
 
+    def strongest_with_pvalue(
+        self, count: int, sign: int | None, level: float, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor, float]:
+        """In a large pool, a gross fault shows around a few of the centres, and the rest need not be searched."""
+        if len(self.pooled.points) > _LARGE_POOL:
+            centres, scores = replace(self, most_centres=_FEW_CENTRES).strongest(count, sign)
+            if (bound := self._bound(float(scores[0]))) < level / _RESOLUTION:
+                return centres, scores, bound
+        centres, scores = self.strongest(count, sign)
+        return centres, scores, self.pvalue(float(scores[0]), level, rng)
+
     def pvalue(self, score: float, level: float, rng: np.random.Generator) -> float:
         """Of the highest score. It is 1 as soon as it is sure to exceed the `level`."""
-        bound = 2 * self.count * math.exp(-(score**2) / 2 / np.unique(self.pooled.units, return_counts=True)[1].max())
-        if bound < level / _RESOLUTION:  # Bonferroni's and Chernoff's, where permutations would be wasted
+        if (bound := self._bound(score)) < level / _RESOLUTION:  # permutations would be wasted
             return bound
         batches, reached = math.ceil(_RESOLUTION / level / _BATCH), 1
         for _ in range(batches):
@@ -104,6 +116,10 @@ class Scan:
             if reached > level * (batches * _BATCH + 1):
                 return 1.0
         return reached / (batches * _BATCH + 1)
+
+    def _bound(self, score: float) -> float:
+        """Bonferroni's and Chernoff's, on the chance that any neighbourhood reaches this score."""
+        return 2 * self.count * math.exp(-(score**2) / 2 / np.unique(self.pooled.units, return_counts=True)[1].max())
 
     def _counts(self, labels: Tensor) -> Iterator[tuple[int, Tensor]]:
         """By size, (centres, columns): how many of the model's rows each neighbourhood has."""

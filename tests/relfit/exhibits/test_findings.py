@@ -115,6 +115,19 @@ def test_faults_of_one_kind_leave_room_for_the_other(sign, rng):
     assert [kinds[scan] for scan in range(7)] == [True] * 6 + [False]
 
 
+@pytest.mark.parametrize(("invented", "is_searched_whole"), [(300, False), (25, True)])
+def test_a_large_pool_is_searched_whole_unless_a_fault_is_gross(invented, is_searched_whole, rng, monkeypatch):
+    monkeypatch.setattr("relfit.locations.scan._LARGE_POOL", 0)
+    monkeypatch.setattr("relfit.locations.scan._FEW_CENTRES", 20)
+    model, real = rng.normal(size=(2, 1500, 8))
+    model[:invented, 0] = 30
+    scan = Scan(pooled(model, real, rng), 375)
+    _, scores, pvalue = scan.strongest_with_pvalue(1, None, 0.05, rng)
+    assert ("neighbours" in vars(scan), scores[0] > 0) == (is_searched_whole, True)
+    assert pvalue < 0.05
+    assert is_searched_whole or pvalue == pytest.approx(2 * scan.count * np.exp(-(float(scores[0]) ** 2) / 2), abs=0)
+
+
 def test_models_share_the_level(rng):
     model, real = rng.normal(size=(2, 500, 8))
     model[:50] += 5
