@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
-from PIL import Image
+from PIL import Image, ImageOps
 
 from feature_extractors import FeatureSet, pillow_values, to_pillow
 from relfit.core.level import Level, holm
@@ -81,10 +81,8 @@ class Looks:
 
 
 def attributes(picture: np.ndarray, side: int) -> np.ndarray:
-    """In the order of `ATTRIBUTES`, with the picture scaled so that its shorter side is `side`."""
-    image = to_pillow(picture)
-    size = [round(each * side / min(image.size)) for each in image.size]
-    pixels = pillow_values(image.resize((size[0], size[1]), Image.Resampling.LANCZOS)).astype(np.float32)
+    """In the order of `ATTRIBUTES`, of the picture's central square, scaled to `side`."""
+    pixels = pillow_values(ImageOps.fit(to_pillow(picture), (side, side), Image.Resampling.LANCZOS)).astype(np.float32)
     red, green, blue = channels = np.broadcast_to(pixels.transpose(2, 0, 1), (3, *pixels.shape[:2]))
     grey, redness, blueness = np.tensordot(_LUMA, channels, 1), red - green, blue - (red + green) / 2
     # Hasler and Süsstrunk's measure.

@@ -14,6 +14,7 @@ from relfit.core.splits import Shuffle
 IMAGES_SHOWN = 10
 STRIP_SIZE = 12
 _THUMBNAIL_SIDE = 128
+_HELD_PIXELS = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,12 @@ def set_images(
 
 
 def pictures_of(feature_set: FeatureSet, rows: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
-    for start in range(0, len(rows), 32):  # a few at a time: the originals may be large
-        yield from feature_set.pictures(rows[start : start + 32]).items()
+    """As many at a time as memory allows, since each request may decompress a whole archive."""
+    facts = None if feature_set.facts is None else feature_set.facts[list(rows)]
+    largest = 2**20 if facts is None else np.max(facts["width"].astype(int) * facts["height"], initial=1)
+    step = max(1, _HELD_PIXELS // int(largest))
+    for start in range(0, len(rows), step):
+        yield from feature_set.pictures(rows[start : start + step]).items()
 
 
 def thumbnails(feature_set: FeatureSet, rows: Sequence[int]) -> dict[int, np.ndarray]:

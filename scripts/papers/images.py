@@ -17,13 +17,13 @@ from scripts.papers.figures import save
 from scripts.reporting import Rate, Study, print_table
 
 TRAINING_IMAGES = 40_000  # the two groups' GANs see these alone
-# Rel-UME at J = 10, 20 and 40; Rel-MMD; KID; the lower FID.
+# Rel-UME at J = 10, 20 and 40; Rel-MMD; KID; the lower FID. S and N are the low and the high digits, and R is real.
 PAPER_TABLE = {
-    ("S", "S", "RS"): "0, 0, 0, 0, 0, 53",
-    ("RS", "RS", "RS"): "0, 0, 0, 3, 2, 70",
-    ("S", "N", "RS"): "0, 0, 0, 0, 0, 0",
-    ("S", "N", "RN"): "57, 97, 100, 100, 100, 100",
-    ("S", "N", "RM"): "0, 0, 0, 0, 0, 0",
+    ("S", "S", "RS"): (0, 0, 0, 0, 0, 53),
+    ("RS", "RS", "RS"): (0, 0, 0, 3, 2, 70),
+    ("S", "N", "RS"): (0, 0, 0, 0, 0, 0),
+    ("S", "N", "RN"): (57, 97, 100, 100, 100, 100),
+    ("S", "N", "RM"): (0, 0, 0, 0, 0, 0),
 }
 
 
@@ -94,10 +94,12 @@ def five_problems(study: Study) -> None:
     def rows() -> Iterator[list[object]]:
         for problem, in_paper in PAPER_TABLE.items():
             outcomes = zip(*(trial(problem, rng) for rng in study.trials(50, problem)), strict=True)
-            yield [", ".join(problem), *(f"{100 * Rate.of(each).share:.0f}" for each in outcomes), in_paper]
+            ours = [f"{100 * Rate.of(each).share:.0f}" for each in outcomes]
+            rel_fid = ours.pop(-2)
+            yield [", ".join(problem), *map("{} ({})".format, ours, in_paper), rel_fid]
 
-    headers = ["P, Q, R", "UME 10", "UME 20", "UME 40", "MMD", "KID", "Rel-FID", "lower FID", "the paper (no Rel-FID)"]
-    print_table("Table 1: percentage of trials that prefer Q", headers, rows())
+    headers = ["P, Q, R", "UME 10", "UME 20", "UME 40", "MMD", "KID", "lower FID", "Rel-FID"]
+    print_table("Table 1: percentage of trials that prefer Q, with the paper's in brackets", headers, rows())
 
 
 def two_epochs(study: Study) -> None:

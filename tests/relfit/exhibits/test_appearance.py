@@ -19,7 +19,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.appearance import ATTRIBUTES, Looks, attributes, visible_differences
 from relfit.exhibits.findings import _held_out_around
-from relfit.exhibits.pictures import likest
+from relfit.exhibits.pictures import likest, pictures_of
 from tests.helpers import assert_holds_level, smooth_images
 
 
@@ -185,6 +185,13 @@ def test_an_image_of_the_wrong_class_is_set_beside_real_ones_of_its_label(rng):
     found = relfit.diagnose(rng.permutation(model), real, labels={"model": labels, "reference": labels}).findings
     (finding,) = (each for each in found if each.off_label)
     assert [str(labels[image.row]) for image in finding.contrast] == finding.labels
+
+
+@pytest.mark.parametrize(("side", "requests"), [(256, [300]), (4096, [4] * 75)])
+def test_pictures_are_asked_for_in_few_requests_that_fit_in_memory(side, requests):
+    facts, asked = np.array([(0, side, side, False)] * 300, FACTS_DTYPE), []
+    feature_set = FeatureSet(np.zeros((300, 1)), facts=facts, pictures=lambda rows: asked.append(len(rows)) or {})
+    assert (list(pictures_of(feature_set, range(300))), asked) == ([], requests)
 
 
 def test_no_image_is_the_contrast_of_two():
