@@ -20,7 +20,7 @@ Spoiler = Callable[[Image.Image], Image.Image]
 
 def _added(image: Image.Image, colour: tuple[int, int, int] = (0, 0, 0), noise: float = 0) -> Image.Image:
     pixels = np.asarray(image.convert("RGB")) + np.array(colour)
-    pixels = pixels + np.random.default_rng(pixels.sum()).normal(0, noise, (*pixels.shape[:2], 1))
+    pixels = pixels + np.random.default_rng(abs(pixels.sum())).normal(0, noise, (*pixels.shape[:2], 1))
     return Image.fromarray(pixels.round().clip(0, 255).astype("u1"))
 
 
