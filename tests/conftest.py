@@ -42,7 +42,8 @@ def rng():
 def without_exhibits(monkeypatch):
     """For tests of verdicts alone: galleries and findings would take most of their time."""
     monkeypatch.setattr("relfit.exhibits.model_pair.MIN_GALLERY_SAMPLES", 10**6)
-    monkeypatch.setattr("relfit.exhibits.single_model.MIN_FINDING_SAMPLES", 10**6)
+    for module in ("single_model", "class_shares"):
+        monkeypatch.setattr(f"relfit.exhibits.{module}.MIN_FINDING_SAMPLES", 10**6)
 
 
 @pytest.fixture(scope="session")

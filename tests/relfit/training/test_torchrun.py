@@ -17,28 +17,33 @@ from tests.second_device import second_device
 NUMBER = r"-?\d+\.\d+(?:e-?\d+)?"
 
 
-def test_three_processes_embed_what_one_does(digits, tmp_path):
+def printed_by(processes, commands):
+    """Each command's output, and then the number of images that rank 0 embedded. One job runs all, as a start is slow."""
+    listed = json.dumps([[*map(str, each), "--no-cache"] for each in commands])
+    run = torchrun(processes, "tests.relfit.training.commands", listed)
+    assert run.returncode == 0, run.stderr
+    return run.stdout.split("\f")
+
+
+def test_three_processes_embed_and_compare_as_one_does(digits, tmp_path, rng):
     folder = write_images(tmp_path / "set", digits.images[[*range(100), 0]])
     (folder / "0007.png").write_bytes(b"broken")
-    run = torchrun(3, "relfit", "embed", folder, "-o", tmp_path / "f.npz", "--skip-unreadable")
-    assert (run.returncode, run.stdout.count("Wrote")) == (0, 1), run.stderr
+    paths = [tmp_path / f"{name}.npy" for name in ("real", "a", "b")]
+    for path, rows in zip(paths, np.split(rng.permutation(5000)[:2000], [1101, 1702]), strict=True):
+        np.save(path, digits.images[rows])
+    embed, compare = ["embed", folder, "-o", tmp_path / "f.npz", "--skip-unreadable"], ["compare", *paths, "--json"]
+    wrote, *compared, _ = printed_by(3, [embed, compare, [*compare, "--stop-early"]])
+
+    assert wrote.count("Wrote") == 1
     with np.load(tmp_path / "f.npz") as stored:
         assert stored["names"].tolist() == [f"{i:04}.png" for i in range(101) if i != 7]
         np.testing.assert_allclose(stored["features"], digits.features[[*range(7), *range(8, 100), 0]], atol=1e-4)
-
-
-@pytest.mark.parametrize(("processes", "stop_early"), [(2, True), (3, False)])
-def test_several_processes_compare_as_one_does(processes, stop_early, digits, tmp_path, rng):
-    paths = [tmp_path / f"{name}.npy" for name in ("real", "a", "b")]
-    for path, rows in zip(paths, np.split(rng.permutation(5000)[:3500], [2101, 3202]), strict=True):
-        np.save(path, digits.images[rows])
-    run = torchrun(processes, "relfit", "compare", *paths, "--json", "--no-cache", *["--stop-early"] * stop_early)
-    assert run.returncode == 0, run.stderr
-    alone = relfit.compare({path.name: path for path in paths[1:]}, paths[0], stop_early=stop_early).to_dict()
-    assert json.loads(run.stdout)["early_stop"] == alone["early_stop"]
-    for name, test in json.loads(run.stdout)["tests"].items():
-        assert test["statistic"] == pytest.approx(alone["tests"][name]["statistic"], abs=1e-4)
-        assert test["distances"] == pytest.approx(alone["tests"][name]["distances"], rel=1e-3)
+    for shared, stop_early in zip(map(json.loads, compared), (False, True), strict=True):
+        alone = relfit.compare({path.name: path for path in paths[1:]}, paths[0], stop_early=stop_early).to_dict()
+        assert shared["early_stop"] == alone["early_stop"]
+        for name, test in shared["tests"].items():
+            assert test["statistic"] == pytest.approx(alone["tests"][name]["statistic"], abs=1e-4)
+            assert test["distances"] == pytest.approx(alone["tests"][name]["distances"], rel=1e-3)
 
 
 def test_a_bad_file_on_one_rank_ends_all(digits, tmp_path):
@@ -61,11 +66,7 @@ def test_diagnose_score_and_fid_share_their_work_and_print_once(digits, tmp_path
         ["fid", real, model, "--extractor", "mnist"],
         ["fid", real, tmp_path / "stats.npz", "--save-stats", "--extractor", "mnist"],
     ]
-    run = torchrun(
-        2, "tests.relfit.training.commands", json.dumps([[*map(str, each), "--no-cache"] for each in commands])
-    )
-    assert run.returncode == 0, run.stderr
-    *shared, saving, embedded = run.stdout.split("\f")
+    *shared, saving, embedded = printed_by(2, commands)
     assert (saving.count("Saving"), int(embedded), (tmp_path / "stats.npz").exists()) == (
         1,
         (1540 + 1540 + 740 + 400) // 2,
