@@ -2,42 +2,70 @@
 
 from collections.abc import Iterator
 from itertools import permutations
+from math import comb
 
 import numpy as np
+import torch
 
 import relfit
+from feature_extractors import FeatureSet
+from relfit.core.level import Level
+from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
+from relfit.exhibits.model_pair import Exhibits, find_exhibits
 from scripts.calibration.pools import POOL
 from scripts.datasets import draw
 from scripts.reporting import Rate, Study, print_table
+
+
+def exhibits_of(models: dict[str, FeatureSet], real: FeatureSet, rng: np.random.Generator) -> Exhibits:
+    """What `compare` shows of its top two models, without the time that its other parts take."""
+    sets = Sets(models, real)
+    samples = sets.map(lambda each: torch.as_tensor(each.features))
+    top = relfit.rank(samples.models, samples.reference, rng=rng).order[:2] if len(models) > 2 else list(models)
+    level = Level(0.05).divided(comb(len(models), 2))
+    return find_exhibits(sets.of_models(top), samples.of_models(top), level, Shuffle(rng))
 
 
 def galleries(study: Study) -> None:
     digits = study.data.digits
     model = study.data.generated(17, POOL, 0)
 
+    # The data are the even mixture of these two, so they are equally far off at every location, on opposite sides.
+    threes, fives = (np.flatnonzero(digits.labels == digit)[:6000] for digit in (3, 5))
+    opposite = [digits.features.copy(), digits.features.copy()]
+    opposite[0][threes], opposite[1][fives] = digits.features[fives], digits.features[threes]
+
     def false_alarms() -> Iterator[list[object]]:
-        for name, pool, models, count in [
-            ("real", digits.features, 2, 50),
-            ("real", digits.features, 2, 500),
-            ("the LSGAN", model, 2, 500),
-            ("the LSGAN", model, 6, 500),
+        for name, pools, count, real_count, trials in [
+            ("real twice", [digits.features] * 2, 50, 50, 1000),
+            ("real twice", [digits.features] * 2, 500, 500, 300),
+            ("the LSGAN twice", [model] * 2, 500, 500, 300),
+            ("the LSGAN twice", [model] * 2, 50, 2000, 500),
+            ("the LSGAN twice", [model] * 2, 2000, 2000, 300),
+            ("opposite faults", opposite, 50, 2000, 500),
+            ("opposite faults", opposite, 2000, 2000, 500),
+            ("the LSGAN six times", [model] * 6, 500, 500, 300),
         ]:
-            found = [
-                relfit.compare(
-                    {str(index): draw(pool, count, rng) for index in range(models)},
-                    digits.named(rng.integers(len(digits.labels), size=count)),
-                    tests="rel-mmd" if models > 2 else "rel-ume",
-                    progress=False,
-                    rng=rng,
-                ).exhibits
-                for rng in study.trials(1000 if count < 100 else 300, "galleries", name, models, count)
-            ]
+            found = []
+            for rng in study.trials(trials, "galleries", name, count):
+                models = {str(index): FeatureSet(draw(pool, count, rng)) for index, pool in enumerate(pools)}
+                real = digits.named(rng.integers(len(digits.labels), size=real_count))
+                found.append(exhibits_of(models, real, rng))
             image = Rate.of(any(i.confirmed for g in each.galleries.values() for i in g.images) for each in found)
             whole = Rate.of(any(g.pvalue <= 0.05 for g in each.galleries.values()) for each in found)
             by_class = Rate.of(any(test.better for test in each.classes.values()) for each in found)
-            yield [f"{models} samples of {name}", count, len(found), image, whole, by_class]
+            yield [name, count, real_count, trials, image, whole, by_class]
 
-    headers = ["models", "n", "trials", "any image confirmed", "either set significant", "any class significant"]
+    headers = [
+        "models",
+        "n",
+        "real",
+        "trials",
+        "any image confirmed",
+        "either set significant",
+        "any class significant",
+    ]
     print_table("Galleries between equal models, α = 5%", headers, false_alarms())
 
     confirmed_counts, shares = [], []
@@ -45,7 +73,7 @@ def galleries(study: Study) -> None:
         order = next(study.trials(1, "missing digits", lacking)).permutation(len(digits.labels)).reshape(2, -1)
         rows = [part[digits.labels[part] != digit][:2000] for part, digit in zip(order, lacking, strict=True)]
         p, q, real = map(digits.named, [*rows, order[0][-2000:]])
-        found = relfit.compare({"p": p, "q": q}, real, tests="rel-ume", progress=False).exhibits.galleries
+        found = exhibits_of({"p": p, "q": q}, real, np.random.default_rng(0)).galleries
         for name, digit in zip("qp", lacking, strict=True):
             shown = [image.file.startswith(f"{digit}/") for image in found[name].images if image.confirmed]
             confirmed_counts.append(len(shown))

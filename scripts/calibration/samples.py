@@ -110,15 +110,16 @@ def photo_nulls(study: Study) -> list[Null]:
 
 
 def on_digits(study: Study) -> None:
-    _level_table("MNIST and an LSGAN", study, digit_nulls(study), {20: 1000, 50: 1000, 200: 1000, 2000: 150})
+    trials = {20: 1000, 50: 1000, 200: 1000, 2000: 150}
+    _level_table("MNIST and an LSGAN", study, digit_nulls(study), trials, more={2000: 1000})
 
 
 def on_photos(study: Study) -> None:
     title = f"CIFAR-10 and Stable Diffusion, {study.data.cifakes[-1].network}"
-    _level_table(title, study, photo_nulls(study), {20: 1000, 50: 1000, 200: 300, 2000: 20})
+    _level_table(title, study, photo_nulls(study), {20: 1000, 50: 1000, 200: 300, 2000: 20}, more={50: 5000})
 
 
-def _level_table(title: str, study: Study, cases: list[Null], trials: dict[int, int]) -> None:
+def _level_table(title: str, study: Study, cases: list[Null], trials: dict[int, int], more: dict[int, int]) -> None:
     """Of the tests as `compare` runs them. Rel-FID needs more rows than features, so it may see only some."""
 
     def trial(null: Null, count: int, rng: Generator) -> dict[str, float]:
@@ -126,9 +127,8 @@ def _level_table(title: str, study: Study, cases: list[Null], trials: dict[int, 
         return pvalues(two_models(p, q, reference, null.paired), rng, min(NARROW, len(p) // 2))
 
     def row(null: Null, count: int) -> list[object]:
-        # The cell that is closest to real use gets enough trials to resolve α = 1%.
-        more = 1000 * (null.name == "one model twice" and trials[count] == 150)
-        outcomes = [trial(null, count, rng) for rng in study.trials(trials[count] + more, title, null.name, count)]
+        extra = more.get(count, 0) * (null.name == "one model twice")  # the null that comes closest to its level
+        outcomes = [trial(null, count, rng) for rng in study.trials(trials[count] + extra, title, null.name, count)]
         return [null.name, count, len(outcomes), *rates(outcomes)]
 
     rows = (row(null, count) for count in trials for null in cases if not (null.unequal and count == MIN_SAMPLES))

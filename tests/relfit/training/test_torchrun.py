@@ -18,7 +18,7 @@ NUMBER = r"-?\d+\.\d+(?:e-?\d+)?"
 
 
 def printed_by(processes, commands):
-    """Each command's output, and then the number of images that rank 0 embedded. One job runs all, as a start is slow."""
+    """Each command's output, then the number of images that rank 0 embedded. One job runs all: a start is slow."""
     listed = json.dumps([[*map(str, each), "--no-cache"] for each in commands])
     run = torchrun(processes, "tests.relfit.training.commands", listed)
     assert run.returncode == 0, run.stderr
