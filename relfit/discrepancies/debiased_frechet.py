@@ -23,7 +23,7 @@ from relfit.discrepancies import frechet
 from relfit.discrepancies.frechet import Moments, SampleMoments
 from relfit.discrepancies.measurement import Measurement, MeasureOptions
 
-# What is left of the bias, as a share of what was removed: up to 0.28 at n = 1.1 d, and about 0.1 from n = 2 d.
+# What is left of the bias, as a share of what was removed, with room to spare: see docs/figures/error-rates.md.
 _LEAST_DOUBT = 0.1
 _DOUBT_AT_FULL_RANK = 0.4
 _ROWS_FOR_ONE_SPLIT = 150  # fewer rows are halved several times, since one halving is then very noisy

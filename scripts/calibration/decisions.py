@@ -78,13 +78,13 @@ def galleries(study: Study) -> None:
             shown = [image.file.startswith(f"{digit}/") for image in found[name].images if image.confirmed]
             confirmed_counts.append(len(shown))
             shares.append(sum(shown) / max(1, len(shown)))
-    headers = ["galleries", "fewest confirmed", "lowest share of the digit", "mean share", "galleries under 90%"]
+    headers = ["galleries", "fewest confirmed", "mean confirmed", "lowest share of the digit", "mean share"]
     row = [
         len(shares),
         min(confirmed_counts),
+        f"{np.mean(confirmed_counts):.1f}",
         f"{min(shares):.0%}",
         f"{np.mean(shares):.1%}",
-        sum(s < 0.9 for s in shares),
     ]
     print_table("P lacks one digit and Q another: all 90 pairs, n = 2,000", headers, [row])
 
