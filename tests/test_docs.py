@@ -48,6 +48,11 @@ def test_the_demo_writes_its_reports(demo):
     assert "Too few like these" in (demo / "relfit-demo" / "diagnosis.html").read_text()
 
 
+def test_the_worse_model_has_a_gallery_too(demo):
+    """`early` has gross faults, but draws the twos that `late` lacks."""
+    assert (demo / "relfit-demo" / "report.html").read_text().count("held up on held-out data") == 2
+
+
 def write_captions(folder):
     """The demo's generator takes no prompts, so it follows none of these."""
     for table, name in [("captions.csv", "real"), ("prompts.csv", "late")]:

@@ -17,7 +17,6 @@ from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.pictures import SetImage, likest, set_images
-from relfit.exhibits.within_class import Rows, matched_split
 from relfit.kernels import ROUNDING_STEPS, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
 from relfit.locations.subjects import among_their_like, climbed
@@ -26,8 +25,7 @@ from relfit.locations.variety import pick_varied
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10
 _LEAD = 60  # times the weight of a gallery's other images
-_PLAINLY_REAL = 8  # standard errors
-_REFERENCE_ROWS, _REFERENCE_SHARE = 200, 0.1  # that help to pick, at the least
+_PLAINLY_REAL = 5  # standard errors
 MOST_CANDIDATES = 333  # from each of the three sets
 
 
@@ -45,8 +43,12 @@ class Example(SetImage):
 class Gallery:
     """The images around which one model fits better."""
 
-    pvalue: float = 1.0  # of the set, adjusted for the two galleries
+    pvalue: float = 1.0  # of the set, adjusted for the two galleries and for the splits
     images: Sequence[Example] = ()
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        return sum(image.confirmed for image in self.images), -self.pvalue
 
     def to_dict(self) -> dict[str, Any]:
         return {"pvalue": self.pvalue, "images": [image.to_dict() for image in self.images]}
@@ -64,21 +66,6 @@ class Pool(NamedTuple):
         rows = {name: each[:MOST_CANDIDATES] for name, each in training.items()}
         features = torch.cat([sample[rows[name]] for name, sample in samples.named.items()])
         return cls(features, [(name, int(row)) for name in rows for row in rows[name]])
-
-
-def gallery_split(samples: Samples, shuffle: Shuffle) -> tuple[Rows, Rows]:
-    """Rows to pick on and rows to test on.
-
-    The models alone show where they differ. The test must then show which of them is right, and the reference's noise
-    counts four times there. So a large reference keeps most of its rows for the test, and the models give more instead.
-    """
-    name, count = samples.reference_name, len(samples.reference)
-    is_tied = name in samples.paired_names or name in samples.groups or samples.labels
-    share = TRAIN_FRACTION if is_tied else min(TRAIN_FRACTION, max(_REFERENCE_SHARE, _REFERENCE_ROWS / count))
-    training, test = matched_split(samples, 2 * TRAIN_FRACTION - share, shuffle, MOST_TRAINING_ROWS)
-    if not is_tied:
-        training[name], test[name] = shuffle.split(count, share, MOST_TRAINING_ROWS)
-    return training, test
 
 
 def find_galleries(

@@ -11,10 +11,10 @@ from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_winners import compare_classes
-from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, MOST_CANDIDATES, Gallery, Pool, find_galleries, gallery_split
+from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, MOST_CANDIDATES, Gallery, Pool, find_galleries
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
 from relfit.exhibits.sample_map import SampleMap, map_samples
-from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, viewed
+from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, matched_split, viewed
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION
 
 
@@ -39,12 +39,19 @@ def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
     strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
     if comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)
-    training, test = gallery_split(samples, shuffle)
-    points = viewed(samples, training)
-    pool = Pool.drawn(points, shuffle)
-    galleries, kernel = find_galleries(sets, points.take(training), points.take(test), pool, level)
-    held_out = points.take({name: rows[:MOST_TRAINING_ROWS] for name, rows in test.items()})
-    sample_map = map_samples(pool.features, [name for name, _ in pool.origins], held_out, kernel)
+    # A small subject is often missed by the luck of one split. Sets that fill the training rows need no second one.
+    is_large = TRAIN_FRACTION * min(map(len, samples.all)) >= MOST_TRAINING_ROWS
+    splits, tried = [shuffle] if is_large else [shuffle, Shuffle(shuffle.generator())], []
+    for split in splits:
+        training, test = matched_split(samples, TRAIN_FRACTION, split, MOST_TRAINING_ROWS)
+        points = viewed(samples, training)
+        pool = Pool.drawn(points, shuffle)
+        found, kernel = find_galleries(sets, points.take(training), points.take(test), pool, level.divided(len(splits)))
+        tried.append(found)
+        if split is shuffle:
+            held_out = points.take({name: rows[:MOST_TRAINING_ROWS] for name, rows in test.items()})
+            sample_map = map_samples(pool.features, [name for name, _ in pool.origins], held_out, kernel)
+    galleries = {name: max((each[name] for each in tried), key=lambda gallery: gallery.merit) for name in found}
     if not sets.reference.labels:  # matching would copy every set's features for nothing
         return Exhibits(galleries, strips, sample_map)
     labels = list(compress(sets.reference.labels, in_one_mix(samples, shuffle)[samples.reference_name]))

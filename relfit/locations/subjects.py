@@ -24,8 +24,7 @@ def among_their_like(candidates: Tensor, training: Samples) -> Tensor:
 def climbed(locations: Tensor, too_many: Sequence[bool], training: Samples, kernel: Kernel) -> Tensor:
     """A few steps towards where the first model differs most from the second and the reference together."""
     signs = locations.new_tensor([1 if many else -1 for many in too_many])[:, None]
-    sides = training.all[0], torch.cat(training.all[1:])
     for _ in range(_STEPS):
-        worse, others = (kernel.columns(rows, locations).T @ rows / len(rows) for rows in sides)
-        locations = normalize(locations + signs * normalize(worse - others))
+        worse, better, real = (kernel.columns(rows, locations).T @ rows / len(rows) for rows in training.all)
+        locations = normalize(locations + signs * normalize(worse - (better + real) / 2))
     return locations

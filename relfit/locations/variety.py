@@ -18,7 +18,6 @@ _BANDWIDTH_FACTORS = (0.35, 0.5)
 _MOST_FAULTS = 4
 _PER_LATER_FAULT = 2
 _WORTH_A_PLACE = 3.5  # standard errors, on the training rows
-_BY_CHANCE = 1.5  # standard errors
 _SHOWS_THE_SAME = 0.4  # the correlation between two candidates' kernel columns
 _OVERLAPS = 0.15
 
@@ -45,19 +44,15 @@ def _excess(columns: Samples) -> Tensor:
     """How many standard errors P has too much around each candidate, where Q is nearer to the reference.
 
     P is set against Q and the reference together, which is far less noisy than Rel-UME's own statistic. The two
-    contrasts that the held-out test needs can only hold it down. They are smaller even where Q is right, and the
-    reference's few rows can give the second the wrong sign by chance, so both get an allowance.
+    contrasts that the held-out test needs can only hold it down. Where Q is right they are smaller by about 1.2 and 2.
     """
     means, variances = (
         torch.stack(each) for each in zip(*((c.mean(0), c.var(0) / len(c)) for c in columns.all), strict=True)
     )
-    _, of_q, of_reference = map(len, columns.all)
-    share = of_q / (of_q + of_reference)
-    contrasts = means.new_tensor([[1, -share, share - 1], [1, -1, 0], [1, 1, -2]])
-    pooled, from_q, nearer = contrasts @ means / (contrasts.square() @ variances).sqrt().clamp_min(1e-6)
-    sign = pooled.sign()
-    limit = torch.minimum(2 * sign * from_q, 3 * (sign * nearer + _BY_CHANCE))
-    return sign * torch.minimum(pooled.abs(), limit).clamp_min(0)
+    contrasts = means.new_tensor([[2, -1, -1], [1, -1, 0], [1, 1, -2]])
+    scores = contrasts @ means / (contrasts.square() @ variances).sqrt().clamp_min(1e-6)
+    scores *= scores.new_tensor([1, 2, 3])[:, None]
+    return scores.amin(0).clamp_min(0) + scores.amax(0).clamp_max(0)
 
 
 def _pick(columns: Samples, count: int, kernel: RadialKernel) -> Picks:

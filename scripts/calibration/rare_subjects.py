@@ -16,10 +16,11 @@ from relfit import Gaussian
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.galleries import Example, gallery_split, location_pvalue
+from relfit.exhibits.galleries import Example, location_pvalue
 from relfit.exhibits.model_pair import find_exhibits
 from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
+from relfit.locations.selection import TRAIN_FRACTION
 from scripts.calibration.faults import findings_of, shows
 from scripts.datasets import Captioned, Labelled
 from scripts.reporting import Rate, Study, print_table
@@ -78,9 +79,8 @@ def confirmed_when_told(photos: Labelled, drawn: Sequence[np.ndarray]) -> bool:
     points = Geometry.fitted(features)(features)
     centre = normalize(points[photos.labels == "subject"].mean(0, keepdim=True))
     kernel = Gaussian().fitted(points).scaled(0.35)
-    p, q, real = (kernel.columns(points[rows], centre) for rows in drawn)
-    columns = Sets({"p": p, "q": q}, real)
-    return location_pvalue(columns.take(gallery_split(columns, Shuffle(0))[1]), 0, -1, Level(0.05)) <= 0.05 / 2
+    p, q, real = (kernel.columns(points[rows[round(TRAIN_FRACTION * _COUNT) :]], centre) for rows in drawn)
+    return location_pvalue(Sets({"p": p, "q": q}, real), 0, -1, Level(0.05)) <= 0.05 / 2
 
 
 def labelled(data: Captioned, words: str) -> Labelled:

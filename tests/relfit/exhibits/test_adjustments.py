@@ -13,11 +13,12 @@ from relfit.core.entrance import two_models
 from relfit.core.level import Level, holm
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_samples
+from relfit.exhibits import model_pair
 from relfit.exhibits.class_winners import compare_classes
-from relfit.exhibits.galleries import Pool, find_galleries, gallery_split, location_pvalue
+from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue
 from relfit.locations.geometry import Geometry
 from relfit.locations.subjects import climbed
-from relfit.locations.variety import _excess, pick_varied
+from relfit.locations.variety import pick_varied
 
 
 @pytest.fixture
@@ -44,47 +45,28 @@ def test_galleries(samples, pairs):
         assert galleries[better].pvalue == pytest.approx(min(1, 2 * pairs * whole.pvalue))
         columns = ordered.map(partial(kernel.columns, locations=locations))
         raw += [pairs * location_pvalue(columns, j, 1 if many else -1, Level(0.05)) for j, many in enumerate(too_many)]
-    weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 8)) * np.tile([60] + [1] * 9, 2)
+    weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5)) * np.tile([60] + [1] * 9, 2)
     for gallery, pvalues in zip(galleries.values(), np.reshape(holm(raw, weights), (2, 10)), strict=True):
         assert [image.pvalue for image in gallery.images] == pytest.approx(sorted(pvalues))
         assert [image.confirmed for image in gallery.images] == [pvalue <= 0.05 for pvalue in sorted(pvalues)]
 
 
-@pytest.mark.parametrize(
-    ("count", "design", "picking"),
-    [
-        (300, {}, [90, 90, 90]),
-        (1000, {}, [400, 400, 200]),
-        (3000, {"paired": "models"}, [1500, 1500, 300]),
-        (3000, {"paired": "all"}, [900, 900, 900]),
-        (3000, {"columns": {"labels": dict.fromkeys(["p", "q", "reference"], np.zeros(3000))}}, [900, 900, 900]),
-    ],
-)
-def test_a_large_reference_keeps_its_rows_for_the_test(count, design, picking):
-    p, q, real = torch.zeros(3, count, 1)
-    training, test = gallery_split(Sets({"p": p, "q": q}, real, **design), Shuffle(0))
-    assert list(map(len, training.values())) == picking
-    assert all(sorted([*training[name], *test[name]]) == list(range(count)) for name in training)
+def test_two_splits_share_the_level_and_each_model_keeps_its_better_gallery(samples, monkeypatch):
+    tried = []
 
+    def recorded(sets, training, test, pool, level):
+        galleries, kernel = find_galleries(sets, training, test, pool, level)
+        tried.append((galleries, level.per_claim, set(training.reference[:, 0].tolist())))
+        return galleries, kernel
 
-def test_a_group_that_the_reference_shares_never_both_picks_and_tests():
-    groups = dict.fromkeys(["p", "q", "reference"], np.arange(3000) // 2)
-    training, test = gallery_split(two_models(*np.eye(3000, 3).T[..., None], None, groups), Shuffle(0))
-    assert set(training["p"] // 2).isdisjoint(test["reference"] // 2)
-
-
-def test_a_pick_survives_a_few_real_rows_that_point_the_other_way():
-    """P lacks what Q has. The reference is between them, and half a standard error nearer to P."""
-
-    def rows(mean, count):
-        return mean + (count - 1) ** 0.5 * torch.tensor([[-1.0], [1]]).repeat(count // 2, 1)
-
-    def excess(real):
-        return float(_excess(Sets({"p": rows(0, 1000), "q": rows(10, 1000)}, rows(real, 200))))
-
-    assert excess(10) == pytest.approx(-10 / (1 + (5 / 6) ** 2 + (1 / 6) ** 2) ** 0.5)
-    assert excess(5 - 6**0.5 / 4) == pytest.approx(-3, rel=1e-4)
-    assert excess(0) == 0
+    monkeypatch.setattr(model_pair, "find_galleries", recorded)
+    monkeypatch.setattr(model_pair, "viewed", lambda samples, rows: samples)
+    checked = two_models(*samples, None)
+    kept = model_pair.find_exhibits(checked.map(FeatureSet), checked, Level(0.05), Shuffle(0)).galleries
+    galleries, levels, rows = zip(*tried, strict=True)
+    assert (levels, len(rows[0] & rows[1]) < 45) == ((0.025, 0.025), True)
+    for name, gallery in kept.items():
+        assert gallery.merit == max(each[name].merit for each in galleries) > min(e[name].merit for e in galleries)
 
 
 @pytest.mark.parametrize(("of_p", "of_q", "statistic"), [(9, 5, 4 / 2**0.5), (9, -5, 4 / 6**0.5), (-9, 0, -9 / 2**0.5)])
