@@ -59,6 +59,7 @@ def test_a_mistyped_option_is_refused_at_once(function, arguments, typed, meant)
 
 
 @pytest.mark.parametrize("name", DISCREPANCIES)
+@pytest.mark.usefixtures("without_exhibits")
 def test_every_caller_knows_every_discrepancy(name, rng, cli):
     p, q, real = rng.normal(size=(3, 200, 2))
     models, entry = {"p": p + 2, "q": q}, DISCREPANCIES[name]

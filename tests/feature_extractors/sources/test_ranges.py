@@ -86,6 +86,7 @@ def test_a_wrong_or_missing_range_is_an_error_even_when_skipping(tmp_path):
         embedding_of(IMAGES, value_range={"real": (0, 1)})
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_twelve_bits_are_called_out_and_can_be_mended_from_the_command_line(tmp_path, cli, rng):
     real, good, bad = (noise_images(60, seed, 4, 1) // 2 + 60 for seed in range(3))
     bad = (bad + rng.normal(0, 70, bad.shape)).clip(0, 255)

@@ -53,6 +53,7 @@ def test_json_matches_python_and_the_single_tests(folders, cli):
         assert plain["tests"][test]["distances"]["bad"] == pytest.approx(distance(features[0], features[2]))
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_choosing_the_tests(folders, cli):
     linear = json.loads(cli("compare", *folders, "--json", "--tests", "rel-ume").out)
     assert (list(linear["tests"]), linear["verdict"]["test"]) == (["rel-ume"], "rel-ume")
@@ -197,6 +198,7 @@ def test_the_interval_follows_the_order_of_the_models(rng):
     assert test.confidence_interval == pytest.approx(relfit.rel_mmd(good, bad + 2, real).confidence_interval)
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_the_chosen_test_decides(rng):
     """Two spikes have the data's mean and variance, and not its shape."""
     models = {"spikes": rng.choice([-1.0, 1], (1000, 1)), "wide": rng.normal(0, 1.3, (1000, 1))}

@@ -98,6 +98,7 @@ def test_one_runs_fault_is_not_the_methods(rng):
     assert any("only two runs of base" in warning for warning in result.warnings)
 
 
+@pytest.mark.usefixtures("without_exhibits")
 def test_a_tie_says_whether_runs_or_samples_would_help(rng):
     result = relfit.compare(
         {name: runs_of([0.9, 1, 1.1], rng, 1500) for name in "pq"}, rng.normal(size=(1500, 4)), tests="mmd"
