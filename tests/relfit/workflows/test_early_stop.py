@@ -112,7 +112,6 @@ def test_sorted_sets_are_read_in_a_random_order(rng):
     assert quick({"p": p[p[:, 0].argsort()], "q": q + 0.6}, real).better == "p"
 
 
-@pytest.mark.usefixtures("without_exhibits")
 def test_beaten_models_are_left_behind(rng):
     *models, real = rng.normal(size=(5, 900, 3))
     named = {"far": models[0] + 2, "a": models[1], "b": models[2], "near": models[3] + 0.45}
