@@ -3,10 +3,6 @@ BIN := .venv/bin
 
 .PHONY: demo test test-oldest lint
 
-# Otherwise glibc hands each freed tensor back to the system, and the tests lose time to page faults.
-test test-oldest: export MALLOC_MMAP_THRESHOLD_ = 1000000000
-test test-oldest: export MALLOC_TRIM_THRESHOLD_ = 2000000000
-
 demo: .venv/installed-demo
 	$(BIN)/relfit demo
 

@@ -1,4 +1,3 @@
-import gc
 import os
 import subprocess
 import sys
@@ -18,11 +17,6 @@ os.environ |= {"HF_HUB_OFFLINE": "1", "MPLBACKEND": "agg"}
 # Sentences would be wrapped to this width. Importing readline, as pytest does, sets it for child processes alone.
 os.environ.pop("COLUMNS", None)
 os.unsetenv("COLUMNS")
-
-
-def pytest_collection_finish():
-    """Each full garbage collection would walk through every object of the large libraries that are loaded by now."""
-    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")
