@@ -2,29 +2,15 @@
 
 from collections.abc import Iterator
 from itertools import permutations
-from math import comb
 
 import numpy as np
-import torch
 
 import relfit
 from feature_extractors import FeatureSet
-from relfit.core.level import Level
-from relfit.core.sets import Sets
-from relfit.core.splits import Shuffle
-from relfit.exhibits.model_pair import Exhibits, find_exhibits
+from scripts.calibration.faults import exhibits_of
 from scripts.calibration.pools import POOL
 from scripts.datasets import draw
 from scripts.reporting import Rate, Study, print_table
-
-
-def exhibits_of(models: dict[str, FeatureSet], real: FeatureSet, rng: np.random.Generator) -> Exhibits:
-    """What `compare` shows of its top two models, without the time that its other parts take."""
-    sets = Sets(models, real)
-    samples = sets.map(lambda each: torch.as_tensor(each.features))
-    top = relfit.rank(samples.models, samples.reference, rng=rng).order[:2] if len(models) > 2 else list(models)
-    level = Level(0.05).divided(comb(len(models), 2))
-    return find_exhibits(sets.of_models(top), samples.of_models(top), level, Shuffle(rng))
 
 
 def galleries(study: Study) -> None:

@@ -1,8 +1,9 @@
 """Findings and galleries: whether they show the faults that were put in, and no others."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from math import comb
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
 from relfit.exhibits.findings import Finding
-from relfit.exhibits.model_pair import find_exhibits
+from relfit.exhibits.model_pair import Exhibits, find_exhibits
 from relfit.exhibits.pictures import SetImage
 from relfit.exhibits.single_model import collect_faults, search_models
 from relfit.report import plots
@@ -33,6 +34,17 @@ def findings_of(model: FeatureSet, reference: FeatureSet, rng: Generator) -> lis
     return search_models(
         sets, sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng)
     ).findings["model"]
+
+
+def exhibits_of(
+    models: Mapping[str, FeatureSet], real: FeatureSet, rng: Generator, groups: Mapping[str, np.ndarray] | None = None
+) -> Exhibits:
+    """What `compare` shows of its top two models, without the time that its other parts take."""
+    sets = Sets(models, real)
+    samples = sets.map(lambda each: torch.as_tensor(each.features)).with_columns(groups=groups or {})
+    top = relfit.rank(samples.models, samples.reference, rng=rng).order[:2] if len(models) > 2 else list(models)
+    level = Level(0.05).divided(comb(len(models), 2))
+    return find_exhibits(sets.of_models(top), samples.of_models(top), level, Shuffle(rng))
 
 
 def shows(images: Sequence[SetImage], label: object) -> bool:

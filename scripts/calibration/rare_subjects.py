@@ -17,11 +17,10 @@ from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.galleries import Example, location_pvalue
-from relfit.exhibits.model_pair import find_exhibits
 from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import TRAIN_FRACTION
-from scripts.calibration.faults import findings_of, shows
+from scripts.calibration.faults import exhibits_of, findings_of, shows
 from scripts.datasets import Captioned, Labelled
 from scripts.reporting import Rate, Study, print_table
 
@@ -52,9 +51,7 @@ _COUNT = 2000
 def confirmed_images(
     models: Mapping[str, FeatureSet], real: FeatureSet, rng: Generator, groups: Mapping[str, np.ndarray] | None = None
 ) -> dict[str, list[Example]]:
-    sets = Sets(models, real)
-    samples = sets.map(lambda each: torch.as_tensor(each.features)).with_columns(groups=groups or {})
-    galleries = find_exhibits(sets, samples, Level(0.05), Shuffle(rng)).galleries
+    galleries = exhibits_of(models, real, rng, groups).galleries
     return {name: [image for image in each.images if image.confirmed] for name, each in galleries.items()}
 
 
