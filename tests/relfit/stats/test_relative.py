@@ -66,9 +66,8 @@ def test_swapping_negates_and_row_order_changes_nothing(test, model_count, refer
     assert (other.difference, other.stderr) == pytest.approx((-result.difference, result.stderr), rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("model", "sizes"), [("real", (40, 250, 150)), ("without threes", (40, 250, 150)), ("without threes", (100,) * 3)]
-)
+@pytest.mark.parametrize("sizes", [(100, 100, 100), (40, 250, 150)])
+@pytest.mark.parametrize("model", ["real", "without threes"])
 @pytest.mark.parametrize("test", [*WITHOUT_SPLIT, AT_RANDOM])
 def test_level_on_real_digits(test, model, sizes, digits, rng):
     pool = digits.features if model == "real" else digits.features[digits.labels != 3]
@@ -89,7 +88,7 @@ def test_level_with_optimised_locations_on_sorted_rows(digits, rng):
     def trial():
         return relfit.rel_ume(*(digits.features[np.sort(rng.choice(5000, 100))] for _ in range(3)), locations=2).pvalue
 
-    assert_holds_level(trial() for _ in range(30))
+    assert_holds_level(trial() for _ in range(60))
 
 
 def test_optimised_locations_see_blobs(rng):
