@@ -153,6 +153,18 @@ def variance_if_skewed(difference: Estimate) -> float:
     return plain + skew * min(abs(float(difference.value)), _EXTRAPOLATION_REACH * plain**0.5)
 
 
+def shortfall_by_skew(estimate: Estimate) -> float:
+    """What to add to a positive sum of means whose long tail points upwards, before it is tested against zero.
+
+    A large value then comes with a large standard error, so the plain test rejects too seldom. This is the quadratic
+    term of Johnson's (1978) corrected t statistic. `variance_at_null` guards against a tail that points downwards.
+    """
+    totals = _totals(merged_pairs(estimate))
+    spread = float(totals.square().sum()) or 1.0
+    statistic = min(max(0.0, float(estimate.value)) / spread**0.5, _EXTRAPOLATION_REACH)
+    return max(0.0, float(totals.pow(3).sum())) / spread * statistic**2 / 3
+
+
 def power_criterion(difference: Estimate, regularizer: float) -> Tensor:
     """difference / (γ + √(n·variance)): the test's power grows with it."""
     return regularized_ratio(difference.value, difference.count * variance(difference), regularizer)

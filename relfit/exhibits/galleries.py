@@ -16,14 +16,16 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
+from relfit.core.variance import shortfall_by_skew
 from relfit.exhibits.pictures import SetImage, likest, set_images
-from relfit.kernels import ROUNDING_STEPS, Kernel
+from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
 from relfit.locations.subjects import among_their_like, climbed
 from relfit.locations.variety import pick_varied
 
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10
+BANDWIDTH = 0.4  # times the median distance. To choose among several would cost more in noise than it gains.
 _LEAD = 60  # times the weight of a gallery's other images
 _PLAINLY_REAL = 5  # standard errors
 MOST_CANDIDATES = 333  # from each of the three sets
@@ -71,11 +73,12 @@ class Pool(NamedTuple):
 def find_galleries(
     sets: Sets[FeatureSet], training: Samples, test: Samples, pool: Pool, level: Level
 ) -> tuple[dict[str, Gallery], Kernel]:
-    """Each model's gallery, and the kernel of the stronger one. The `pool` only shows what the training rows pick."""
+    """Each model's gallery, and their kernel. The `pool` only shows what the training rows pick."""
     centres = among_their_like(torch.cat([rows[:MOST_CANDIDATES] for rows in training.all]), training)
-    picks, whole, alone = pick_varied(training, centres, GALLERY_SIZE), {}, []
+    kernel = Gaussian().fitted(*training.all).scaled(BANDWIDTH)
+    picks, whole, alone = pick_varied(training, centres, GALLERY_SIZE, kernel), {}, []
     for worse, better in reversed(list(permutations(test.models))):
-        indices, too_many, _, kernel = picks[better]
+        indices, too_many, _ = picks[better]
         locations = climbed(centres[indices], too_many, training.of_models([worse, better]), kernel)
         picks[better] = picks[better]._replace(indices=_nearest_images(locations, too_many, pool, worse))
         columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=locations))
@@ -96,7 +99,7 @@ def find_galleries(
             for origin, makes, pvalue in zip(origins, faults, adjusted, strict=False)
         ]
         galleries[name] = Gallery(whole[name].pvalue, sorted(examples, key=lambda example: example.pvalue))
-    return galleries, picks[max(whole, key=lambda name: whole[name].statistic)].kernel
+    return galleries, kernel
 
 
 def _nearest_images(locations: Tensor, too_many: Sequence[bool], pool: Pool, worse: str) -> list[int]:
@@ -114,8 +117,8 @@ def pick_weights(strengths: Sequence[float]) -> np.ndarray:
 def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> float:
     """Against P being further off than Q at one location, in the direction `sign` that the training rows gave.
 
-    With the witnesses δ = μ − μ_R, Rel-UME's δ_P² > δ_Q² then says sign δ_P > δ_Q and sign δ_P > −δ_Q. Testing these
-    two linear claims has more power than testing the squares, and needs no correction, because both must hold.
+    With the witnesses δ = μ − μ_R, Rel-UME's δ_P² > δ_Q² then says sign (δ_P − δ_Q) > 0 and sign (δ_P + δ_Q) > 0.
+    Testing these linear claims has more power than testing the squares, and needs no correction, since both must hold.
     """
     reference = columns.reference[:, index].double()
 
@@ -128,4 +131,9 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
         )
 
     of_p, of_q = map(witness, columns.models)
-    return max(relative_test(sign * of_p, side * of_q, level, "greater").pvalue for side in (1, -1))
+    # The reference counts twice in the second claim, and has few rows near a small subject, so that one is skewed.
+    claims = [
+        (sign * of_p, sign * of_q),
+        ((sign * of_p).shifted(shortfall_by_skew(sign * (of_p + of_q))), -sign * of_q),
+    ]
+    return max(relative_test(*claim, level, "greater").pvalue for claim in claims)

@@ -22,9 +22,18 @@ def among_their_like(candidates: Tensor, training: Samples) -> Tensor:
 
 
 def climbed(locations: Tensor, too_many: Sequence[bool], training: Samples, kernel: Kernel) -> Tensor:
-    """A few steps towards where the first model differs most from the second and the reference together."""
+    """A few steps towards where the first model differs most from the second and the reference together.
+
+    The difference is that of the mean kernel values' roots, whose noise is about the same everywhere. That of the
+    means themselves would lead to wherever rows are dense.
+    """
     signs = locations.new_tensor([1 if many else -1 for many in too_many])[:, None]
+    worse, others = training.all[0], torch.cat(training.all[1:])
+
+    def slope(rows: Tensor) -> Tensor:
+        columns = kernel.columns(rows, locations)
+        return columns.T @ rows / (len(rows) * columns.sum(0)).sqrt()[:, None]
+
     for _ in range(_STEPS):
-        worse, better, real = (kernel.columns(rows, locations).T @ rows / len(rows) for rows in training.all)
-        locations = normalize(locations + signs * normalize(worse - (better + real) / 2))
+        locations = normalize(locations + signs * normalize(slope(worse) - slope(others)))
     return locations

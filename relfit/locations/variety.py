@@ -8,13 +8,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from relfit.core.sets import Samples
-from relfit.core.tiles import Tile
-from relfit.kernels import Gaussian, RadialKernel
-from relfit.locations.gradient import bandwidth_grid
+from relfit.kernels import Kernel
 from relfit.locations.greedy import Candidates
 from relfit.locations.selection import DAMPING
 
-_BANDWIDTH_FACTORS = (0.35, 0.5)
 _MOST_FAULTS = 4
 _PER_LATER_FAULT = 2
 _WORTH_A_PLACE = 3.5  # standard errors, on the training rows
@@ -26,18 +23,12 @@ class Picks(NamedTuple):
     indices: list[int]  # the strongest fault's candidates, then a few for each other fault
     too_many: list[bool]  # whether the worse model has too much around each, rather than too little
     strengths: list[float]  # in standard errors, on the rows that picked them
-    kernel: RadialKernel
 
 
-def pick_varied(training: Samples, pool: Tensor, count: int) -> dict[str, Picks]:
+def pick_varied(training: Samples, pool: Tensor, count: int, kernel: Kernel) -> dict[str, Picks]:
     """For each of two models, the candidates around which it fits better than the other."""
-    distances = training.map(lambda sample: Tile.between(sample, pool).squared_distances)
-    trials: dict[str, list[Picks]] = {name: [] for name in training.models}
-    for kernel in bandwidth_grid(Gaussian(), training.all, _BANDWIDTH_FACTORS):
-        columns = distances.map(kernel.of_squared_distances)
-        for worse, better in permutations(training.models):
-            trials[better].append(_pick(columns.of_models([worse, better]), count, kernel))
-    return {name: max(each, key=lambda picks: picks.strengths[0]) for name, each in trials.items()}
+    columns = training.map(lambda sample: kernel.columns(sample, pool))
+    return {better: _pick(columns.of_models([worse, better]), count) for better, worse in permutations(columns.models)}
 
 
 def _excess(columns: Samples) -> Tensor:
@@ -55,7 +46,7 @@ def _excess(columns: Samples) -> Tensor:
     return scores.amin(0).clamp_min(0) + scores.amax(0).clamp_max(0)
 
 
-def _pick(columns: Samples, count: int, kernel: RadialKernel) -> Picks:
+def _pick(columns: Samples, count: int) -> Picks:
     pooled, excess = torch.cat(columns.all), _excess(columns)
     unit_columns, strengths, too_many = normalize(pooled - pooled.mean(0), dim=0), excess.abs(), excess > 0
     free, has_too_few = torch.ones_like(too_many), False
@@ -77,7 +68,7 @@ def _pick(columns: Samples, count: int, kernel: RadialKernel) -> Picks:
     later = [index for fault in faults[1:] for index in fault]
     spare = strengths.topk(min(count, len(strengths))).indices.tolist()
     chosen = list(dict.fromkeys([*faults[0][: count - len(later)], *later, *spare]))[:count]
-    return Picks(chosen, too_many[chosen].tolist(), strengths[chosen].tolist(), kernel)
+    return Picks(chosen, too_many[chosen].tolist(), strengths[chosen].tolist())
 
 
 def _greedy(columns: Samples, strengths: Tensor, count: int) -> list[int]:

@@ -29,6 +29,7 @@ PARTS = {
     "missing-classes": faults.missing_classes,
     "missing-subjects": rare_subjects.subjects_in_findings,
     "subjects-in-galleries": rare_subjects.subjects_in_galleries,
+    "none-or-twice": rare_subjects.none_or_twice,
     "false-alarms": rare_subjects.false_alarms,
     "several-faults": faults.several_faults,
     "false-findings": faults.false_findings,

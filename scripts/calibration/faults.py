@@ -8,6 +8,7 @@ from math import comb
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy.stats import sem
 
 import relfit
 from feature_extractors.feature_set import FeatureSet
@@ -17,6 +18,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
 from relfit.exhibits.findings import Finding
+from relfit.exhibits.galleries import Example
 from relfit.exhibits.model_pair import Exhibits, find_exhibits
 from relfit.exhibits.pictures import SetImage
 from relfit.exhibits.single_model import collect_faults, search_models
@@ -47,6 +49,13 @@ def exhibits_of(
     return find_exhibits(sets.of_models(top), samples.of_models(top), level, Shuffle(rng))
 
 
+def confirmed_images(
+    models: Mapping[str, FeatureSet], real: FeatureSet, rng: Generator, groups: Mapping[str, np.ndarray] | None = None
+) -> dict[str, list[Example]]:
+    galleries = exhibits_of(models, real, rng, groups).galleries
+    return {name: [image for image in each.images if image.confirmed] for name, each in galleries.items()}
+
+
 def shows(images: Sequence[SetImage], label: object) -> bool:
     """Whether at least half of the images are of this class."""
     return bool(images) and 2 * sum(image.file.startswith(f"{label}/") for image in images) >= len(images)
@@ -60,13 +69,9 @@ def missing_classes(study: Study) -> None:
         samples, level, shuffle = sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng)
         # What `compare` finds of the first model, without the time that its other parts take.
         faults = collect_faults(sets, samples.of_models(["lacking"]), level.divided(2), shuffle)
-        found, unlabelled = faults.findings["lacking"], replace(sets, reference=replace(reference_set, classes=[]))
+        found, unlabelled = faults.findings["lacking"], replace(reference_set, classes=[])
         right = [finding for finding in found if finding.kind == "too few" and shows(finding.images, label)]
-        gallery = [
-            image
-            for image in find_exhibits(unlabelled, samples, level, shuffle).galleries["whole"].images
-            if image.confirmed
-        ]
+        gallery = confirmed_images(sets.models, unlabelled, rng)["whole"]
         classes = faults.class_shares["lacking"].flagged
         flagged = label in classes and classes[label].kind == "too few"
         return bool(right), shows(gallery, label), flagged, len(found) - bool(right)
@@ -75,12 +80,13 @@ def missing_classes(study: Study) -> None:
         for data in [*study.data.cifakes, study.data.cifake_dinov2]:
             labels = np.unique(data.real.labels).tolist()
             runs = np.array(
-                [[outcomes(data.real, label, rng) for rng in study.trials(5, "missing", label)] for label in labels]
+                [[outcomes(data.real, label, rng) for rng in study.trials(20, "missing", label)] for label in labels]
             )
-            yield [data.network, *(", ".join(map(str, counts)) for counts in runs.sum(0).T)]
+            yield [data.network, *(f"{each.mean():.2f} ± {sem(each):.2f}" for each in runs.sum(0).T)]
 
     headers = ["network", "shown in a finding", "shown in the gallery", "class flagged", "other findings"]
-    print_table("Each of ten classes removed in turn, n = 2,000: counts of 10, in five repeats", headers, rows())
+    title = "Each of ten classes removed in turn, n = 2,000: counts of 10, with their standard errors over 20 repeats"
+    print_table(title, headers, rows())
 
 
 def several_faults(study: Study) -> None:

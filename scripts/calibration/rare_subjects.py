@@ -16,11 +16,11 @@ from relfit import Gaussian
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.galleries import Example, location_pvalue
+from relfit.exhibits.galleries import BANDWIDTH, location_pvalue
 from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import TRAIN_FRACTION
-from scripts.calibration.faults import exhibits_of, findings_of, shows
+from scripts.calibration.faults import confirmed_images, findings_of, shows
 from scripts.datasets import Captioned, Labelled
 from scripts.reporting import Rate, Study, print_table
 
@@ -43,16 +43,12 @@ OTHERS = {
     "lakes and rivers": "lake river pond stream",
     "crowds": "crowd audience parade",
     "cars and motorcycles": "car cars motorcycle truck motorcyclist",
+    # Of all the captions' other words, these two have a share of 3% to 8% and an area of 0.95.
+    "players": "player",
+    "the ocean": "ocean",
 }
 _SEEN = 0.95  # the area under the ROC curve, from which a classifier is said to see a subject
 _COUNT = 2000
-
-
-def confirmed_images(
-    models: Mapping[str, FeatureSet], real: FeatureSet, rng: Generator, groups: Mapping[str, np.ndarray] | None = None
-) -> dict[str, list[Example]]:
-    galleries = exhibits_of(models, real, rng, groups).galleries
-    return {name: [image for image in each.images if image.confirmed] for name, each in galleries.items()}
 
 
 def in_a_finding(photos: Labelled, rng: Generator) -> bool:
@@ -75,7 +71,7 @@ def confirmed_when_told(photos: Labelled, drawn: Sequence[np.ndarray]) -> bool:
     features = torch.as_tensor(photos.features)
     points = Geometry.fitted(features)(features)
     centre = normalize(points[photos.labels == "subject"].mean(0, keepdim=True))
-    kernel = Gaussian().fitted(points).scaled(0.35)
+    kernel = Gaussian().fitted(points).scaled(BANDWIDTH)
     p, q, real = (kernel.columns(points[rows[round(TRAIN_FRACTION * _COUNT) :]], centre) for rows in drawn)
     return location_pvalue(Sets({"p": p, "q": q}, real), 0, -1, Level(0.05)) <= 0.05 / 2
 
@@ -116,6 +112,27 @@ def subjects_in_findings(study: Study) -> None:
 
 def subjects_in_galleries(study: Study) -> None:
     _subject_tables(study, ["in the gallery", "confirmed, if told where"], in_the_gallery, (20, 100))
+
+
+def none_or_twice(study: Study) -> None:
+    """One model never draws a subject and the other draws it twice as often, so they are equally far off everywhere."""
+
+    def trial(photos: Labelled, sizes: tuple[int, int], rng: Generator) -> bool:
+        is_subject = photos.labels == "subject"
+        share = is_subject.mean()
+        chances = [np.where(is_subject, times, (1 - times * share) / (1 - share)) for times in (0, 2, 1)]
+        p, q, real = (
+            FeatureSet(photos.features[rng.choice(len(each), size, p=each / each.sum())])
+            for each, size in zip(chances, (sizes[0], *sizes), strict=True)
+        )
+        return any(confirmed_images({"p": p, "q": q}, real, rng).values())
+
+    snow = labelled(study.data.captioned, TUNED_ON["snow"])
+    rows = (
+        [*sizes, Rate.of(trial(snow, sizes, rng) for rng in study.trials(500, "twice", sizes))]
+        for sizes in [(500, 500), (2000, 200), (2000, 2000)]
+    )
+    print_table("No snow, or twice too much, 500 trials", ["each model", "reference", "a confirmed image"], rows)
 
 
 def false_alarms(study: Study) -> None:

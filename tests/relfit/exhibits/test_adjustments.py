@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
+from torch.nn.functional import normalize
 
 import relfit
 from feature_extractors import FeatureSet
@@ -33,10 +34,11 @@ def test_galleries(samples, pairs):
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
     galleries, _ = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
     rows = torch.cat(training.all)
-    centres = torch.nn.functional.normalize(rows[(rows @ rows.T).argsort(1)[:, -2:]].mean(1))
-    picks, raw = pick_varied(training, centres, 10), []
+    centres = normalize(rows[(rows @ rows.T).argsort(1)[:, -2:]].mean(1))
+    kernel = relfit.Gaussian().fitted(*training.all).scaled(0.4)
+    picks, raw = pick_varied(training, centres, 10, kernel), []
     for better, worse in ("pq", "qp"):
-        indices, too_many, _, kernel = picks[better]
+        indices, too_many, _ = picks[better]
         ordered, locations = (
             test.of_models([worse, better]),
             climbed(centres[indices], too_many, training.of_models([worse, better]), kernel),
@@ -77,13 +79,35 @@ def test_one_image_needs_p_further_off_than_q_on_either_side(of_p, of_q, statist
     assert location_pvalue(columns, 0, 1, Level(0.05)) == pytest.approx(norm.sf(statistic))
 
 
+def test_a_reference_with_few_rows_near_an_image_is_allowed_its_skew():
+    """Twice the reference's mean has a standard error of 2 and a skewness of 1 / √3, and the claim is of 1."""
+    rare, flat = torch.tensor([[0.0], [0], [0], [4]]), torch.ones(4, 1)
+    pvalue = location_pvalue(Sets({"p": 0 * flat, "q": flat}, rare), 0, -1, Level(0.05))
+    assert pvalue == pytest.approx(norm.sf(0.5 + 0.5**2 / 3**0.5 / 3))
+    # With the claim turned round, the same tail counts against it.
+    assert location_pvalue(Sets({"p": 2 * flat, "q": flat}, rare), 0, 1, Level(0.05)) > norm.sf(0.5)
+
+
+def test_a_location_climbs_the_difference_of_the_roots_of_the_kernel_means(rng):
+    p, q, real, location = (normalize(torch.tensor(rng.normal(size=(count, 3)))) for count in (30, 20, 40, 1))
+    found = climbed(location, [False], Sets({"p": p, "q": q}, real), relfit.Gaussian(1))
+
+    def gap(at):
+        return (torch.cat([q, real]) @ at.T).exp().mean().sqrt() - (p @ at.T).exp().mean().sqrt()
+
+    for _ in range(3):
+        location = normalize(location + normalize(torch.func.grad(gap)(location)))
+    assert found.numpy() == pytest.approx(location.numpy())
+
+
 def test_weighted_holm():
     """The heavy test goes first and needs 3/4 of alpha; the light one then has all of it."""
     assert holm([0.02, 0.03], [1, 3]) == pytest.approx([0.04, 0.04])
     assert holm([0.001, 0.03], [1, 3]) == pytest.approx([0.004, 0.03])
 
 
-def test_the_top_two_of_three_are_adjusted_for_the_three_pairs(samples):
+def test_the_top_two_of_three_are_adjusted_for_the_three_pairs(samples, monkeypatch):
+    monkeypatch.setattr(model_pair, "MOST_TRAINING_ROWS", 90)  # one split: of two, the level decides which is shown
     p, q, real = samples
     reference = FeatureSet(real, [f"{'right' if x > 0 else 'left'}/{row}" for row, x in enumerate(real[:, 0])])
     three = relfit.compare({"p": p, "q": q, "far": p + 9}, reference, tests="mmd")
