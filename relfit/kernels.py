@@ -209,8 +209,8 @@ def median_distance(*samples: Tensor) -> float:
     points = Points(pooled, pooled.mean(0))
     squared = Tile(points, points).squared_distances
     rounding = ROUNDING_STEPS * torch.finfo(pooled.dtype).eps * (points.squared_norms[:, None] + points.squared_norms)
-    distinct = squared[(squared > rounding).triu_(1)]
-    return math.sqrt(np.median(distinct.numpy(force=True))) if len(distinct) else 1.0
+    distinct = squared.numpy(force=True)[(squared > rounding).triu_(1).numpy(force=True)]  # torch is slow at masks
+    return math.sqrt(np.median(distinct)) if len(distinct) else 1.0
 
 
 def _spread_rows(sample: Tensor, count: int) -> Tensor:

@@ -1,9 +1,3 @@
-import os
-import socket
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import torch
 from PIL import Image
@@ -77,27 +71,6 @@ def serious_warnings(sources, **keywords):
     options = EmbedOptions(**{"extractor": f"pixels:{SIDE}", "progress": False} | keywords)
     warnings = extract(sources, options, reference=next(iter(sources)), paired=paired).warnings
     return " ".join(warning for warning in warnings if is_serious(warning))
-
-
-def torchrun(processes, module, *arguments, cwd=None):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-        f"--nproc-per-node={processes}",
-    ]
-    return subprocess.run(
-        [sys.executable, *launcher, "-m", module, *map(str, arguments)],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},
-        cwd=cwd or Path(__file__).parents[1],
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
 
 
 def by_hand(value, model=(-1, 1), reference=(0, 0), *, units=None, second_order=0.0, slope=0.0, shared=0.0, **more):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import relfit
-from tests.helpers import torchrun
+from tests.children import torchrun
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -1,7 +1,8 @@
 """How images look, as far as their pixels tell: brightness, contrast, colour, sharpness and noise."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ FEWEST_IMAGES = 10
 _LARGEST_SIDE = 256
 _SMALLEST_SIDE = 8
 _PLAINLY_APART = 0.7  # the chance that one side's image has more than the other's
+_PLANE = (1, 2)  # the axes of one picture in a stack
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
@@ -70,8 +72,9 @@ class Looks:
         """For those rows whose pictures can be found."""
         unread = [row for row in rows if (name, row) not in self._measured] if self._side >= _SMALLEST_SIDE else []
         self._measured |= dict.fromkeys((name, row) for row in unread)
-        for row, picture in pictures_of(self._sets[name], unread):
-            self._measured[name, row] = attributes(picture, self._side)
+        pictures = pictures_of(self._sets[name], unread)
+        while batch := dict(islice(pictures, _LARGEST_SIDE**2 // self._side**2)):
+            self._measured |= zip(((name, row) for row in batch), attributes(batch.values(), self._side), strict=True)
         return {row: found for row in rows if (found := self._measured.get((name, row))) is not None}
 
     def differences(self, rows: Mapping[str, Sequence[int]], level: Level) -> list[Difference]:
@@ -80,33 +83,36 @@ class Looks:
         return visible_differences(model, real, level)
 
 
-def attributes(picture: np.ndarray, side: int) -> np.ndarray:
-    """In the order of `ATTRIBUTES`, of the picture's central square, scaled to `side`."""
-    pixels = pillow_values(ImageOps.fit(to_pillow(picture), (side, side), Image.Resampling.LANCZOS)).astype(np.float32)
-    red, green, blue = channels = np.broadcast_to(pixels.transpose(2, 0, 1), (3, *pixels.shape[:2]))
-    grey, redness, blueness = np.tensordot(_LUMA, channels, 1), red - green, blue - (red + green) / 2
-    # Hasler and Süsstrunk's measure.
-    colourfulness = np.hypot(redness.std(), blueness.std()) + 0.3 * np.hypot(redness.mean(), blueness.mean())
-    return np.array(
-        [grey.mean(), grey.std(), colourfulness, blueness.mean(), redness.mean(), _sharpness(grey), _noise(grey)], float
+def attributes(pictures: Iterable[np.ndarray], side: int) -> np.ndarray:
+    """A row for each picture, in the order of `ATTRIBUTES`, of its central square scaled to `side`."""
+    squares = (
+        pillow_values(ImageOps.fit(to_pillow(each), (side, side), Image.Resampling.LANCZOS)) for each in pictures
     )
+    planes = np.stack([each.transpose(2, 0, 1).repeat(3 // each.shape[2], 0) for each in squares], 1)
+    red, green, blue = channels = planes.astype(np.float32)
+    grey, redness, blueness = np.tensordot(_LUMA, channels, 1), red - green, blue - (red + green) / 2
+    brightness, red_cast, blue_cast = (each.mean(_PLANE) for each in (grey, redness, blueness))
+    # Hasler and Süsstrunk's measure.
+    colourfulness = np.hypot(redness.std(_PLANE), blueness.std(_PLANE)) + 0.3 * np.hypot(red_cast, blue_cast)
+    columns = [brightness, grey.std(_PLANE), colourfulness, blue_cast, red_cast, _sharpness(grey), _noise(grey)]
+    return np.stack(columns, 1, dtype=float)
 
 
-def _sharpness(grey: np.ndarray) -> float:
+def _sharpness(grey: np.ndarray) -> np.ndarray:
     """The steps between neighbours as a share of those over four pixels, whatever the contrast. A ramp has 1/4."""
     near, far = (
-        np.square(grey[step:] - grey[:-step]).mean() + np.square(grey[:, step:] - grey[:, :-step]).mean()
+        sum(np.square(each[:, step:] - each[:, :-step]).mean(_PLANE) for each in (grey, grey.swapaxes(*_PLANE)))
         for step in (1, 4)
     )
-    return float(np.sqrt((near + 1 / 16) / (far + 1)))
+    return np.sqrt((near + 1 / 16) / (far + 1))
 
 
-def _noise(grey: np.ndarray) -> float:
+def _noise(grey: np.ndarray) -> np.ndarray:
     """The spread of what is left when slopes and straight edges are taken out, where a twentieth is smoother still."""
-    rest = np.diff(np.diff(grey, 2, axis=0), 2, axis=1) / 6
-    height, width = (each // 6 for each in rest.shape)
-    patches = rest[: 6 * height, : 6 * width].reshape(height, 6, width, 6)
-    return float(np.sort(np.square(patches).mean((1, 3)), axis=None)[height * width // 20] ** 0.5)
+    rest = np.diff(np.diff(grey, 2, axis=1), 2, axis=2) / 6
+    across = rest.shape[1] // 6
+    patches = rest[:, : 6 * across, : 6 * across].reshape(-1, across, 6, across, 6)
+    return np.sort(np.square(patches).mean((2, 4)).reshape(len(grey), -1))[:, across**2 // 20] ** 0.5
 
 
 def attribute_tests(model: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, list[float]]:

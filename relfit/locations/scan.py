@@ -25,6 +25,7 @@ _LARGE_POOL, _FEW_CENTRES = 15_000, 200
 _FINEST_SHARE = 1 / 1000  # of the pooled rows; with it, so many centres still reach every row
 _COVER = 48  # large neighbourhoods need few centres: each row is then in about so many of each size
 _BATCH = 200
+_FIRST_FEW = 64  # permutations. Where nothing is wrong, these are mostly enough.
 _RESOLUTION = 20  # the permutations that are expected to reach a score at the very level
 
 
@@ -105,11 +106,11 @@ class Scan:
         if (bound := self._bound(score)) < level / _RESOLUTION:  # permutations would be wasted
             return bound
         batches, reached = math.ceil(_RESOLUTION / level / _BATCH), 1
-        for _ in range(batches):
-            labels = torch.from_numpy(self.pooled.permuted(_BATCH, rng)).float().contiguous()
+        for count in [_FIRST_FEW, _BATCH - _FIRST_FEW, *[_BATCH] * (batches - 1)]:
+            labels = torch.from_numpy(self.pooled.permuted(count, rng)).float().contiguous()
             # At one size, the score is highest where the model has most rows, or fewest.
             extremes = (
-                scan_statistic(torch.stack(each.aminmax(dim=0)), size, labels.sum(0), len(labels))
+                scan_statistic(torch.stack([each.amin(0), each.amax(0)]), size, labels.sum(0), len(labels))
                 for size, each in self._counts(labels)
             )
             reached += int((torch.cat(list(extremes)).abs().amax(0) >= abs(score) - 1e-3).sum())

@@ -51,7 +51,7 @@ def appearance(study: Study) -> None:
 
     def measured(name: str, spoil: Spoiler = lambda image: image) -> np.ndarray:
         side = int(np.median([min(each.shape[:2]) for each in pictures[name]]))
-        return np.array([attributes(pillow_values(spoil(to_pillow(each))), side) for each in pictures[name]])
+        return np.concatenate([attributes([pillow_values(spoil(to_pillow(each)))], side) for each in pictures[name]])
 
     def draws(model: np.ndarray, real: np.ndarray, count: int, trials: int) -> Iterator[list[np.ndarray]]:
         for rng in study.trials(trials, "appearance", count):

@@ -1,8 +1,8 @@
+import itertools
 import os
 import signal
 import sqlite3
-import subprocess
-import sys
+import time
 from contextlib import closing
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 
 import relfit
 from feature_extractors.storage import cache
+from tests.children import Child, forks
 from tests.helpers import Counting, embedding_of, noise_images, pixels_of, write_images
 
 IMAGES = noise_images(40)
@@ -111,33 +112,30 @@ def test_a_read_only_or_full_cache_still_serves_what_it_has(folder, pragma, mess
     assert message in embedding.warnings[0]
 
 
-SLOW_RUN = """
-import sys, time, relfit
-def slow(images):
-    print(flush=True)
-    time.sleep(0.05)
-    return images.mean((2, 3))
-relfit.embed(sys.argv[1], extractor=slow, extractor_id="counting", batch_size=1, progress=False)
-"""
+def embed_slowly(folder, interruption=None):
+    calls = itertools.count(1)
+
+    def slow(images):
+        if next(calls) == 25 and interruption:
+            os.kill(os.getpid(), interruption)
+        time.sleep(0.05)
+        return images.mean((2, 3))
+
+    relfit.embed(folder, extractor=slow, extractor_id="counting", batch_size=1, progress=False)
 
 
-def start_slow_run(folder):
-    return subprocess.Popen([sys.executable, "-c", SLOW_RUN, folder], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-
-
+@forks
 @pytest.mark.parametrize("interruption", [signal.SIGKILL, signal.SIGINT])
 def test_an_interrupted_run_resumes(tmp_path, interruption):
     folder = write_images(tmp_path / "set", noise_images(400))
-    with start_slow_run(folder) as run:
-        for _ in range(25):
-            run.stdout.readline()
-        run.send_signal(interruption)
+    assert Child(embed_slowly, folder, interruption).finish().returncode != 0
     assert 0 < images_embedded(folder) <= 390
 
 
+@forks
 def test_two_runs_at_once(folder):
-    runs = [start_slow_run(folder) for _ in range(2)]
-    assert [(run.communicate()[1], run.returncode) for run in runs] == [(b"", 0)] * 2
+    runs = [Child(embed_slowly, folder) for _ in range(2)]
+    assert [(run.stderr, run.returncode) for run in map(Child.finish, runs)] == [("", 0)] * 2
     features = embedding_of(folder, extractor=Counting(), extractor_id="counting")
     assert (features.embedded, features.warnings) == (0, [])
     np.testing.assert_allclose(features.features, IMAGES.mean((1, 2)) / 255, atol=1e-6)

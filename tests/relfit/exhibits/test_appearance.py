@@ -61,15 +61,15 @@ SPOILERS = {
 @pytest.mark.parametrize("word", SPOILERS)
 def test_each_fault_gets_its_word_and_no_other(word, rng):
     sets = SPOILERS[word](scenes(150, rng), rng), scenes(150, rng)
-    model, real = ([attributes(each, 32) for each in as_bytes(images)] for images in sets)
+    model, real = (attributes(as_bytes(images), 32) for images in sets)
     assert words(visible_differences(model, real, Level(0.05))) == [word]
 
 
 def test_the_attributes_of_a_flat_colour_and_of_noise(rng):
-    flat = dict(zip(ATTRIBUTES, attributes(np.full((16, 24, 3), [200, 100, 0], np.uint8), 16), strict=True))
+    flat = dict(zip(ATTRIBUTES, attributes([np.full((16, 24, 3), [200, 100, 0], np.uint8)], 16)[0], strict=True))
     expected = {"brightness": 118.5, "contrast": 0, "colourfulness": 0.3 * np.hypot(100, 150), "noise": 0}
     assert flat == pytest.approx(expected | {"blueness": -150, "redness": 100, "sharpness": 0.25}, abs=1e-3)
-    *_, sharpness, noise = attributes(as_bytes(rng.normal(128, 10, (128, 128, 1))), 128)
+    *_, sharpness, noise = attributes(as_bytes(rng.normal(128, 10, (1, 128, 128, 1))), 128)[0]
     assert (sharpness, noise) == (
         pytest.approx(1, abs=0.02),
         pytest.approx(7, abs=1),
@@ -98,7 +98,7 @@ def test_two_real_samples_get_no_word(rng):
 
 def test_grey_images_are_not_called_bluer_than_warm_ones(rng):
     real = scenes(100, rng) + np.array([20, 0, -20])
-    model, real = ([attributes(each, 32) for each in as_bytes(images)] for images in (grey_of(real), real))
+    model, real = (attributes(as_bytes(images), 32) for images in (grey_of(real), real))
     assert words(visible_differences(model, real, Level(0.05))) == ["less colourful"]
 
 

@@ -1,4 +1,4 @@
-"""Runs several commands in one job under torchrun. Rank 0 ends each with a form feed, and then counts its images."""
+"""Runs several commands in one job. Rank 0 ends each with a form feed, and then counts its images."""
 
 import json
 import os

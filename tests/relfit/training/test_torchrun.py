@@ -11,20 +11,22 @@ import torch
 import relfit
 from feature_extractors.runtime import launch
 from feature_extractors.runtime.devices import choose_device
-from tests.helpers import torchrun, write_images
+from tests.children import forked_job, forks, torchrun
+from tests.helpers import write_images
 from tests.second_device import second_device
 
 NUMBER = r"-?\d+\.\d+(?:e-?\d+)?"
 
 
-def printed_by(processes, commands):
+def printed_by(launcher, processes, commands):
     """Each command's output, then the number of images that rank 0 embedded. One job runs all: a start is slow."""
     listed = json.dumps([[*map(str, each), "--no-cache"] for each in commands])
-    run = torchrun(processes, "tests.relfit.training.commands", listed)
+    run = launcher(processes, "tests.relfit.training.commands", listed)
     assert run.returncode == 0, run.stderr
     return run.stdout.split("\f")
 
 
+@forks
 def test_three_processes_embed_and_compare_as_one_does(digits, tmp_path, rng):
     folder = write_images(tmp_path / "set", digits.images[[*range(100), 0]])
     (folder / "0007.png").write_bytes(b"broken")
@@ -32,7 +34,7 @@ def test_three_processes_embed_and_compare_as_one_does(digits, tmp_path, rng):
     for path, rows in zip(paths, np.split(rng.permutation(5000)[:2000], [1101, 1702]), strict=True):
         np.save(path, digits.images[rows])
     embed, compare = ["embed", folder, "-o", tmp_path / "f.npz", "--skip-unreadable"], ["compare", *paths, "--json"]
-    wrote, *compared, _ = printed_by(3, [embed, compare, [*compare, "--stop-early"]])
+    wrote, *compared, _ = printed_by(forked_job, 3, [embed, compare, [*compare, "--stop-early"]])
 
     assert wrote.count("Wrote") == 1
     with np.load(tmp_path / "f.npz") as stored:
@@ -46,11 +48,12 @@ def test_three_processes_embed_and_compare_as_one_does(digits, tmp_path, rng):
             assert test["distances"] == pytest.approx(alone["tests"][name]["distances"], rel=1e-3)
 
 
+@forks
 def test_a_bad_file_on_one_rank_ends_all(digits, tmp_path):
     folder = write_images(tmp_path / "set", digits.images[:60])
     (folder / "0041.png").write_bytes(b"broken")
-    run = torchrun(2, "relfit", "embed", folder, "-o", tmp_path / "f.npz")
-    assert run.returncode != 0
+    run = forked_job(2, "relfit", "embed", folder, "-o", tmp_path / "f.npz")
+    assert run.returncode == 2
     assert f"error: Cannot read {folder}/0041.png" in run.stderr
     assert not (tmp_path / "f.npz").exists()
 
@@ -66,7 +69,7 @@ def test_diagnose_score_and_fid_share_their_work_and_print_once(digits, tmp_path
         ["fid", real, model, "--extractor", "mnist"],
         ["fid", real, tmp_path / "stats.npz", "--save-stats", "--extractor", "mnist"],
     ]
-    *shared, saving, embedded = printed_by(2, commands)
+    *shared, saving, embedded = printed_by(torchrun, 2, commands)
     assert (saving.count("Saving"), int(embedded), (tmp_path / "stats.npz").exists()) == (
         1,
         (1540 + 1540 + 740 + 400) // 2,
@@ -124,8 +127,9 @@ def test_each_rank_takes_a_gpu_of_its_own(visible, asked, taken, monkeypatch):
             assert launch.claim_device("cpu") == "cpu"
 
 
+@forks
 def test_lightning_torchmetrics_and_the_monitor_in_two_processes(tmp_path):
     for name in ("plain", "shared"):
         (tmp_path / name).mkdir()
-    run = torchrun(2, "tests.relfit.training.two_processes", tmp_path)
+    run = forked_job(2, "tests.relfit.training.two_processes", tmp_path)
     assert (run.returncode, run.stdout.count("all checks passed")) == (0, 2), run.stderr

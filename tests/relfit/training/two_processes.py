@@ -1,4 +1,4 @@
-"""Run by both ranks under torchrun. Each check would hang or fail if a collective call were misplaced."""
+"""Run by both ranks of a job. Each check would hang or fail if a collective call were misplaced."""
 
 import sys
 import time
