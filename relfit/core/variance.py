@@ -114,10 +114,9 @@ def variance_at_null(difference: Estimate) -> float:
     where d is the difference, cut off at six standard errors, and "small" and "large" are the two models.
     """
     plain, sets = float(variance(difference)), list(difference.influences.values())
-    if any(each.is_mean for each in sets):  # Student's own test; `variance_if_skewed` is its safeguard
+    # Means get Student's own test, with `variance_if_skewed` as its safeguard.
+    if any(each.is_mean for each in sets) or difference.is_linked or len(difference.models) != 2:
         return max(plain, difference.least_variance)
-    if difference.is_linked or len(difference.models) != 2:
-        return plain
     # Follow the estimated variance back along its regression on the estimated difference.
     parts = [float(_totals([each]).square().sum()) for each in sets]
     covariance = sum(float(((each.rows - each.rows.mean()) ** 3).mean()) / len(each.rows) ** 2 for each in sets)
@@ -130,7 +129,7 @@ def variance_at_null(difference: Estimate) -> float:
     # A small sample may hold none of the heavy tail that the larger one shows.
     small, large = sorted((each.rows for each in difference.models), key=len)
     unseen = float(large.var() - small.var()) * (1 / len(small) - 1 / len(large))
-    return plain + max(extrapolated, unseen, 0)
+    return max(plain + max(extrapolated, unseen, 0), difference.least_variance)
 
 
 def variance_if_skewed(difference: Estimate) -> float:
@@ -151,6 +150,16 @@ def variance_if_skewed(difference: Estimate) -> float:
         return plain
     skew = float(against.sum() + 1.5 * against.square().sum().sqrt()) / spread
     return plain + skew * min(abs(float(difference.value)), _EXTRAPOLATION_REACH * plain**0.5)
+
+
+def unseen_in_reference(p: Tensor, q: Tensor, reference: Tensor) -> float:
+    """What the variance of mean(p) + mean(q) − 2 mean(reference) lacks if the reference has missed its long tail.
+
+    Under the null it lies midway between the models. If they vary more on average, its variance is pooled with theirs.
+    """
+    gap = float((p.var() + q.var()) / 2 - reference.var())
+    weight = 1 / (1 + len(reference) * (1 / len(p) + 1 / len(q)) / 2)
+    return 4 * weight * max(0.0, gap) / len(reference)
 
 
 def shortfall_by_skew(estimate: Estimate) -> float:

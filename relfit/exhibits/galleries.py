@@ -1,7 +1,7 @@
 """The images around which each of two models fits better."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
-from relfit.core.variance import shortfall_by_skew
+from relfit.core.variance import shortfall_by_skew, unseen_in_reference, variance
 from relfit.exhibits.pictures import SetImage, likest, set_images
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
@@ -120,20 +120,21 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
     With the witnesses δ = μ − μ_R, Rel-UME's δ_P² > δ_Q² then says sign (δ_P − δ_Q) > 0 and sign (δ_P + δ_Q) > 0.
     Testing these linear claims has more power than testing the squares, and needs no correction, since both must hold.
     """
-    reference = columns.reference[:, index].double()
+    values = columns.map(lambda each: each[:, index].double())
 
     def witness(name: str) -> Estimate:
-        model = columns.models[name][:, index].double()
+        model, reference = values.models[name], values.reference
         error = ROUNDING_STEPS * torch.finfo(columns.reference.dtype).eps * (model.mean() + reference.mean())
         sets = Influence(model), Influence(-reference)
         return Estimate.of_distance(model.mean() - reference.mean(), *sets, rounding_error=error).of_model(
             name, columns
         )
 
-    of_p, of_q = map(witness, columns.models)
-    # The reference counts twice in the second claim, and has few rows near a small subject, so that one is skewed.
-    claims = [
-        (sign * of_p, sign * of_q),
-        ((sign * of_p).shifted(shortfall_by_skew(sign * (of_p + of_q))), -sign * of_q),
-    ]
-    return max(relative_test(*claim, level, "greater").pvalue for claim in claims)
+    of_p, of_q = (sign * witness(name) for name in columns.models)
+    # The second claim rests on the few real rows near the location. By luck they are too few, and seem precise; or
+    # they are many, and seem imprecise.
+    if unseen := unseen_in_reference(*values.all):
+        guarded = replace(of_p, least_variance=float(variance(of_p + of_q)) + unseen)
+    else:
+        guarded = of_p.shifted(shortfall_by_skew(of_p + of_q))
+    return max(relative_test(*claim, level, "greater").pvalue for claim in [(of_p, of_q), (guarded, -1 * of_q)])

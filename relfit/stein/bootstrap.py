@@ -14,10 +14,10 @@ def multinomial(matrix: Matrix, like: Tensor, resamples: int, rng: np.random.Gen
     """The U-statistic of independent rows, and draws from its null distribution."""
     count = len(like)
     weights = np.empty((resamples, count), np.int8)
-    for row in weights:
-        if count < _FEW_ROWS:
-            row[:] = 2 * rng.integers(2, size=count) - 1
-        else:
+    if count < _FEW_ROWS:
+        weights[:] = 2 * rng.integers(2, size=weights.shape) - 1
+    else:
+        for row in weights:
             row[:] = np.bincount(rng.integers(count, size=count), minlength=count) - 1
     forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), torch.float32, skip_diagonal=True)
     return float(row_sums.sum()) / (count * (count - 1)), forms / (count * (count - 1))

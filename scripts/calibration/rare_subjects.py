@@ -20,7 +20,7 @@ from relfit.exhibits.galleries import BANDWIDTH, location_pvalue
 from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import TRAIN_FRACTION
-from scripts.calibration.faults import confirmed_images, findings_of, shows
+from scripts.calibration.faults import confirmed_images, exhibits_of, findings_of, shows
 from scripts.datasets import Captioned, Labelled
 from scripts.reporting import Rate, Study, print_table
 
@@ -117,7 +117,7 @@ def subjects_in_galleries(study: Study) -> None:
 def none_or_twice(study: Study) -> None:
     """One model never draws a subject and the other draws it twice as often, so they are equally far off everywhere."""
 
-    def trial(photos: Labelled, sizes: tuple[int, int], rng: Generator) -> bool:
+    def trial(photos: Labelled, sizes: tuple[int, int], rng: Generator) -> tuple[bool, bool]:
         is_subject = photos.labels == "subject"
         share = is_subject.mean()
         chances = [np.where(is_subject, times, (1 - times * share) / (1 - share)) for times in (0, 2, 1)]
@@ -125,14 +125,16 @@ def none_or_twice(study: Study) -> None:
             FeatureSet(photos.features[rng.choice(len(each), size, p=each / each.sum())])
             for each, size in zip(chances, (sizes[0], *sizes), strict=True)
         )
-        return any(confirmed_images({"p": p, "q": q}, real, rng).values())
+        galleries = exhibits_of({"p": p, "q": q}, real, rng).galleries.values()
+        return any(i.confirmed for each in galleries for i in each.images), any(g.pvalue <= 0.05 for g in galleries)
 
     snow = labelled(study.data.captioned, TUNED_ON["snow"])
     rows = (
-        [*sizes, Rate.of(trial(snow, sizes, rng) for rng in study.trials(500, "twice", sizes))]
-        for sizes in [(500, 500), (2000, 200), (2000, 2000)]
+        [*sizes, *map(Rate.of, zip(*map(partial(trial, snow, sizes), study.trials(500, "twice", sizes)), strict=True))]
+        for sizes in [(500, 500), (1000, 60), (2000, 200), (2000, 2000)]
     )
-    print_table("No snow, or twice too much, 500 trials", ["each model", "reference", "a confirmed image"], rows)
+    headers = ["each model", "reference", "any image confirmed", "either gallery significant"]
+    print_table("No snow, or twice too much, 500 trials", headers, rows)
 
 
 def false_alarms(study: Study) -> None:

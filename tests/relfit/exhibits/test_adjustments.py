@@ -18,6 +18,7 @@ from relfit.exhibits import model_pair
 from relfit.exhibits.class_winners import compare_classes
 from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue
 from relfit.locations.geometry import Geometry
+from relfit.locations.selection import rel_ume_of_columns
 from relfit.locations.subjects import climbed
 from relfit.locations.variety import pick_varied
 
@@ -88,6 +89,15 @@ def test_a_reference_with_few_rows_near_an_image_is_allowed_its_skew():
     assert location_pvalue(Sets({"p": 2 * flat, "q": flat}, rare), 0, 1, Level(0.05)) > norm.sf(0.5)
 
 
+def test_a_small_reference_that_has_no_row_near_an_image_proves_little():
+    """P has a fifth of its rows there, and Q none. A tenth, midway, would often leave none among 10 real rows."""
+    p = (torch.arange(1000) < 200).double()[:, None]
+    columns, level = Sets({"p": p, "q": 0 * p}, 0 * p[:10]), Level(0.05)
+    stderr = float(p.var() / 1000 + 4 * (p.var() / 2) * (1000 / 1010) / 10) ** 0.5
+    assert location_pvalue(columns, 0, 1, level) == pytest.approx(norm.sf(0.2 / stderr))
+    assert rel_ume_of_columns(columns, [0], level).stderr == pytest.approx(0.2 * stderr, rel=0.01)
+
+
 def test_a_location_climbs_the_difference_of_the_roots_of_the_kernel_means(rng):
     p, q, real, location = (normalize(torch.tensor(rng.normal(size=(count, 3)))) for count in (30, 20, 40, 1))
     found = climbed(location, [False], Sets({"p": p, "q": q}, real), relfit.Gaussian(1))
@@ -130,5 +140,8 @@ def test_classes(samples, paired):
         relfit.rel_ume(p, q, samples[2][rest], locations=samples[2][held_out[labels[held_out] == label]], **options)
         for label in found
     ]
-    assert [test.statistic for test in found.values()] == pytest.approx([test.statistic for test in alone])
-    assert [test.pvalue for test in found.values()] == pytest.approx(holm([test.pvalue for test in alone]))
+    for test, plain in zip(found.values(), alone, strict=True):
+        assert test.difference == pytest.approx(plain.difference)
+        assert 1 - 1e-9 < test.stderr / plain.stderr < 1.02  # the reference may have missed a little of its tail
+    unadjusted = [2 * norm.sf(abs(test.statistic)) for test in found.values()]
+    assert [test.pvalue for test in found.values()] == pytest.approx(holm(unadjusted))
