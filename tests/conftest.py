@@ -39,11 +39,21 @@ def rng():
 
 
 @pytest.fixture
-def without_exhibits(monkeypatch):
-    """For tests of verdicts alone: galleries and findings would take most of their time."""
-    monkeypatch.setattr("relfit.exhibits.model_pair.MIN_GALLERY_SAMPLES", 10**6)
+def without_findings(monkeypatch):
     for module in ("single_model", "class_shares"):
         monkeypatch.setattr(f"relfit.exhibits.{module}.MIN_FINDING_SAMPLES", 10**6)
+
+
+@pytest.fixture
+def without_exhibits(without_findings, monkeypatch):
+    """For tests of verdicts alone: galleries and findings would take most of their time."""
+    monkeypatch.setattr("relfit.exhibits.model_pair.MIN_GALLERY_SAMPLES", 10**6)
+
+
+@pytest.fixture
+def short_climbs(monkeypatch):
+    """For tests of the level. A few steps fit the training rows' noise well enough to give away a leak."""
+    monkeypatch.setattr("relfit.locations.gradient._ITERATIONS", 5)
 
 
 @pytest.fixture(scope="session")

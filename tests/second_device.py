@@ -12,7 +12,6 @@ from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 CPU = torch.device("cpu")
 UNTOUCHED = {"device", "_parse_to", "untyped_storage"}
@@ -21,7 +20,13 @@ WAITS_FOR_THE_DEVICE = {"item", "tolist", "__float__", "__int__", "__bool__", "_
 
 
 def tensors_in(*values):
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, torch.Tensor)]
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple | dict):
+            found += tensors_in(*(value.values() if isinstance(value, dict) else value))
+    return found
 
 
 class Machine:

@@ -25,19 +25,21 @@ WORDS_THAT_ARE_BROKEN = """selector => [...document.querySelectorAll(selector)].
 
 
 @pytest.fixture(scope="module")
-def browser():
+def page():
+    """One for all the tests, since a new one starts several processes."""
     executable = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if executable is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
     with sync_playwright() as playwright:
-        flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-        yield playwright.chromium.launch(executable_path=executable, args=flags)
+        unused = ["background-networking", "component-update", "sync", "quic", "gpu", "software-rasterizer"]
+        browser = playwright.chromium.launch(executable_path=executable, args=[f"--disable-{each}" for each in unused])
+        yield browser.new_page(viewport=PHONE)
 
 
 @pytest.fixture
-def visit(browser, tmp_path):
+def visit(page, tmp_path):
     """Checks what must hold for every report at every width, and leaves it open at that of a phone."""
-    page, requests, errors = browser.new_page(viewport=PHONE), [], []
+    requests, errors = [], []
     page.on("request", lambda request: requests.append(request.url))
     page.on("console", lambda message: errors.append(message.text))
 
@@ -53,8 +55,7 @@ def visit(browser, tmp_path):
             assert page.evaluate(CELLS_THAT_ARE_CUT) == []
         return page
 
-    yield open_report
-    page.close()
+    return open_report
 
 
 def test_two_models(visit, digit_folders):
@@ -120,11 +121,11 @@ def test_a_training_run(visit, digits, rng):
     assert page.locator("figure img").count() == 20
 
 
-def test_a_notebook_shows_the_report_in_a_frame(browser, rng):
+def test_a_notebook_shows_the_report_in_a_frame(page, rng):
     comparison = relfit.compare(
         {"a": rng.normal(size=(30, 2)), "b": rng.normal(size=(30, 2))}, rng.normal(size=(30, 2))
     )
-    page = browser.new_page()
+    page = page.context.browser.new_page()
     page.set_content(comparison._repr_html_())
     assert "do not tell" in page.frame_locator("iframe").locator("h1").inner_text()
 

@@ -84,6 +84,7 @@ def test_a_small_sample_does_not_win_by_luck(test, rng):
     assert_holds_level(test(*samples, alternative="greater").pvalue for samples in draws)
 
 
+@pytest.mark.usefixtures("short_climbs")
 def test_level_with_optimised_locations_on_sorted_rows(digits, rng):
     def trial():
         return relfit.rel_ume(*(digits.features[np.sort(rng.choice(5000, 100))] for _ in range(3)), locations=2).pvalue

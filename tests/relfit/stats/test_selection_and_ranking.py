@@ -26,6 +26,7 @@ def test_greedy_steps_equal_recomputing_the_criterion(paired, rng):
 
 
 @pytest.mark.parametrize("lacking", [(3, 6), (1, 0), (4, 9), (8, 5), (2, 7)])
+@pytest.mark.usefixtures("without_findings")
 def test_galleries_show_the_missing_digits(digits, lacking, rng):
     real, model = np.split(rng.permutation(5000), [2000])
     rows = {

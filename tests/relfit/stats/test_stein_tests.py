@@ -11,6 +11,7 @@ NORMAL = ShiftedGaussian(0, 1)
 
 
 @pytest.mark.parametrize("name", TESTS)
+@pytest.mark.usefixtures("short_climbs")
 def test_level(name, rng):
     test, _ = TESTS[name]
     assert_holds_level(test(100, rng).pvalue for _ in range(40 if "optimised" in name else 200))
