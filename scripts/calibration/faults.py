@@ -74,7 +74,7 @@ def missing_classes(study: Study) -> None:
         gallery = confirmed_images(sets.models, unlabelled, rng)["whole"]
         classes = faults.class_shares["lacking"].flagged
         flagged = label in classes and classes[label].kind == "too few"
-        return bool(right), shows(gallery, label), flagged, len(found) - bool(right)
+        return bool(right), shows(gallery, label), flagged, len(found) - len(right)
 
     def rows() -> Iterator[list[object]]:
         for data in [*study.data.cifakes, study.data.cifake_dinov2]:
@@ -84,7 +84,7 @@ def missing_classes(study: Study) -> None:
             )
             yield [data.network, *(f"{each.mean():.2f} ± {sem(each):.2f}" for each in runs.sum(0).T)]
 
-    headers = ["network", "shown in a finding", "shown in the gallery", "class flagged", "other findings"]
+    headers = ["network", "shown in a finding", "shown in the gallery", "class flagged", "findings of anything else"]
     title = "Each of ten classes removed in turn, n = 2,000: counts of 10, with their standard errors over 20 repeats"
     print_table(title, headers, rows())
 
