@@ -63,7 +63,7 @@ def forked_job(processes, module, *arguments):
 
 
 def torchrun(processes, module, *arguments, cwd=None):
-    """The real thing, whose ranks start from nothing and so hash their strings differently."""
+    """The real thing, for the manual's example. Its ranks start from nothing, and so hash their strings differently."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

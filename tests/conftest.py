@@ -52,7 +52,7 @@ def without_exhibits(without_findings, monkeypatch):
 
 @pytest.fixture
 def short_climbs(monkeypatch):
-    """For tests of the level. A few steps fit the training rows' noise well enough to give away a leak."""
+    """A few steps run all of the code, and fit the training rows' noise well enough to give away a leak."""
     monkeypatch.setattr("relfit.locations.gradient._ITERATIONS", 5)
 
 
@@ -85,6 +85,13 @@ def inception_weights(tmp_path_factory):
     from scripts.peers import write_seeded_weights
 
     return write_seeded_weights(tmp_path_factory.mktemp("weights") / "seeded.pth")
+
+
+@pytest.fixture(autouse=True)
+def spare_inception_its_random_start(request, monkeypatch):
+    """Drawing 24 million numbers takes longer than loading the weights that replace them."""
+    if "inception_weights" in request.fixturenames:
+        monkeypatch.setattr("torch.nn.init.kaiming_uniform_", lambda tensor, **options: tensor.data.zero_())
 
 
 _WEIGHTS = ["config.json", "model.safetensors"]

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import torch
 from PIL import Image
@@ -47,7 +49,8 @@ class Counting:
 
 def assert_holds_level(pvalues, alpha=0.05):
     """Fails for a test with the right level once in a thousand seeds."""
-    pvalues = np.array(list(pvalues))
+    with mock.patch("relfit.core.entrance.dependence_warnings", return_value=()):  # a tenth of a small test's time
+        pvalues = np.array(list(pvalues))
     assert ((pvalues >= 0) & (pvalues <= 1)).all()
     assert (pvalues <= alpha).sum() <= binom.ppf(0.999, len(pvalues), alpha)
 

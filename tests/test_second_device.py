@@ -147,6 +147,7 @@ def test_no_function_is_left_out():
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.usefixtures("short_climbs")
 def test_it_gives_the_same_result(name, device):
     expected = on_the_cpu(name)
     with second_device(device.partition(":")[0]) as machine:

@@ -2,9 +2,6 @@
 
 import json
 import multiprocessing
-import subprocess
-import sys
-from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -12,6 +9,7 @@ import torch
 
 import relfit
 from feature_extractors.runtime.torch_state import own_random_state
+from tests.children import Child, forks, run_module
 from tests.helpers import embedding_of, noise_images
 
 backends = torch.backends
@@ -83,14 +81,12 @@ def all_cases():
 
 @pytest.fixture(scope="module")
 def results():
-    if "fork" not in multiprocessing.get_all_start_methods():
-        pytest.skip("needs fork")
-    command = [sys.executable, "-m", "tests.feature_extractors.runtime.test_precision"]
-    run = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
+    run = Child(run_module, "tests.feature_extractors.runtime.test_precision").finish()
     assert run.returncode == 0, run.stderr
     return json.loads(run.stdout)
 
 
+@forks
 def test_the_network_gets_its_precision_and_the_callers_settings_stay_exactly_as_they_were(results):
     for choice in CHOICES:
         for precision, on_gpu in [("float32", "ieee"), ("tf32", "tf32")]:

@@ -11,17 +11,17 @@ import torch
 import relfit
 from feature_extractors.runtime import launch
 from feature_extractors.runtime.devices import choose_device
-from tests.children import forked_job, forks, torchrun
+from tests.children import forked_job, forks
 from tests.helpers import write_images
 from tests.second_device import second_device
 
 NUMBER = r"-?\d+\.\d+(?:e-?\d+)?"
 
 
-def printed_by(launcher, processes, commands):
-    """Each command's output, then the number of images that rank 0 embedded. One job runs all: a start is slow."""
+def printed_by(processes, commands):
+    """Each command's output, then the number of images that rank 0 embedded."""
     listed = json.dumps([[*map(str, each), "--no-cache"] for each in commands])
-    run = launcher(processes, "tests.relfit.training.commands", listed)
+    run = forked_job(processes, "tests.relfit.training.commands", listed)
     assert run.returncode == 0, run.stderr
     return run.stdout.split("\f")
 
@@ -34,7 +34,7 @@ def test_three_processes_embed_and_compare_as_one_does(digits, tmp_path, rng):
     for path, rows in zip(paths, np.split(rng.permutation(5000)[:2000], [1101, 1702]), strict=True):
         np.save(path, digits.images[rows])
     embed, compare = ["embed", folder, "-o", tmp_path / "f.npz", "--skip-unreadable"], ["compare", *paths, "--json"]
-    wrote, *compared, _ = printed_by(forked_job, 3, [embed, compare, [*compare, "--stop-early"]])
+    wrote, *compared, _ = printed_by(3, [embed, compare, [*compare, "--stop-early"]])
 
     assert wrote.count("Wrote") == 1
     with np.load(tmp_path / "f.npz") as stored:
@@ -58,6 +58,7 @@ def test_a_bad_file_on_one_rank_ends_all(digits, tmp_path):
     assert not (tmp_path / "f.npz").exists()
 
 
+@forks
 def test_diagnose_score_and_fid_share_their_work_and_print_once(digits, tmp_path, cli, rng):
     real, model, train = (tmp_path / f"{name}.npy" for name in ("real", "model", "train"))
     for path, rows in zip([real, model, train], np.split(rng.permutation(5000)[:1500], [400, 700]), strict=True):
@@ -69,7 +70,7 @@ def test_diagnose_score_and_fid_share_their_work_and_print_once(digits, tmp_path
         ["fid", real, model, "--extractor", "mnist"],
         ["fid", real, tmp_path / "stats.npz", "--save-stats", "--extractor", "mnist"],
     ]
-    *shared, saving, embedded = printed_by(torchrun, 2, commands)
+    *shared, saving, embedded = printed_by(2, commands)
     assert (saving.count("Saving"), int(embedded), (tmp_path / "stats.npz").exists()) == (
         1,
         (1540 + 1540 + 740 + 400) // 2,
