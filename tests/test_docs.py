@@ -1,21 +1,18 @@
 """Every example in the manual is a test of its own, in a folder with the demo's images."""
 
-import os
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import relfit
-from tests.children import torchrun
+from tests.children import Child, forks, run_module, torchrun
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 COMMAND = re.compile(r"^(?:relfit|torchrun) .*", re.MULTILINE)
-pytestmark = pytest.mark.xdist_group("demo")  # so that one process runs the demo
+pytestmark = forks  # which also has one worker run the demo
 
 
 def examples():
@@ -30,10 +27,7 @@ def examples():
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     home = tmp_path_factory.mktemp("demo")
-    environment = os.environ | {"RELFIT_CACHE": str(home / "cache")}
-    run = subprocess.run(
-        [sys.executable, "-m", "relfit", "demo"], cwd=home, env=environment, capture_output=True, text=True
-    )
+    run = Child(run_module, "relfit", "demo", "--out", home / "relfit-demo", RELFIT_CACHE=str(home / "cache")).finish()
     assert run.stdout.startswith("late is closer to real than early is"), run.stderr
     for name in ("real", "early", "late"):  # the examples need no more than some of its images
         for file in sorted((home / "relfit-demo" / name).glob("**/*.png"))[::6]:

@@ -113,6 +113,7 @@ def test_a_read_only_or_full_cache_still_serves_what_it_has(folder, pragma, mess
 
 
 def embed_slowly(folder, interruption=None):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
     calls = itertools.count(1)
 
     def slow(images):
