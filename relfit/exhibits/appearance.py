@@ -72,9 +72,10 @@ class Looks:
         """For those rows whose pictures can be found."""
         unread = [row for row in rows if (name, row) not in self._measured] if self._side >= _SMALLEST_SIDE else []
         self._measured |= dict.fromkeys((name, row) for row in unread)
-        pictures = pictures_of(self._sets[name], unread)
-        while batch := dict(islice(pictures, _LARGEST_SIDE**2 // self._side**2)):
-            self._measured |= zip(((name, row) for row in batch), attributes(batch.values(), self._side), strict=True)
+        # Scaled one by one, so that a batch never holds large pictures.
+        squares = ((row, _central_square(each, self._side)) for row, each in pictures_of(self._sets[name], unread))
+        while batch := dict(islice(squares, _LARGEST_SIDE**2 // self._side**2)):
+            self._measured |= zip(((name, row) for row in batch), _of_squares(batch.values()), strict=True)
         return {row: found for row in rows if (found := self._measured.get((name, row))) is not None}
 
     def differences(self, rows: Mapping[str, Sequence[int]], level: Level) -> list[Difference]:
@@ -85,9 +86,14 @@ class Looks:
 
 def attributes(pictures: Iterable[np.ndarray], side: int) -> np.ndarray:
     """A row for each picture, in the order of `ATTRIBUTES`, of its central square scaled to `side`."""
-    squares = (
-        pillow_values(ImageOps.fit(to_pillow(each), (side, side), Image.Resampling.LANCZOS)) for each in pictures
-    )
+    return _of_squares(_central_square(each, side) for each in pictures)
+
+
+def _central_square(picture: np.ndarray, side: int) -> np.ndarray:
+    return pillow_values(ImageOps.fit(to_pillow(picture), (side, side), Image.Resampling.LANCZOS))
+
+
+def _of_squares(squares: Iterable[np.ndarray]) -> np.ndarray:
     planes = np.stack([each.transpose(2, 0, 1).repeat(3 // each.shape[2], 0) for each in squares], 1)
     red, green, blue = channels = planes.astype(np.float32)
     grey, redness, blueness = np.tensordot(_LUMA, channels, 1), red - green, blue - (red + green) / 2
