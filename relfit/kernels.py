@@ -210,10 +210,7 @@ def median_distance(*samples: Tensor) -> float:
     squared = Tile(points, points).squared_distances
     rounding = ROUNDING_STEPS * torch.finfo(pooled.dtype).eps * (points.squared_norms[:, None] + points.squared_norms)
     distinct = squared.numpy(force=True)[(squared > rounding).triu_(1).numpy(force=True)]  # torch is slow at masks
-    if len(distinct) == 0:
-        return 1.0
-    distinct.partition(middle := len(distinct) // 2)  # np.median takes six times as long
-    return math.sqrt((distinct[: len(distinct) - middle].max() + distinct[middle]) / 2)
+    return math.sqrt(np.median(distinct)) if len(distinct) else 1.0
 
 
 def _spread_rows(sample: Tensor, count: int) -> Tensor:
