@@ -26,6 +26,10 @@ class Influence:
     is_reference: bool = False
     is_mean: bool = False  # the rows are the very values whose mean is taken, so Student's t applies
     run_spread: float = 0.0  # if the rows are training runs: their standard deviation, with the noise of sampling
+    weight: float = 1.0  # the multiple of its own distance that is in the estimate
+    # Of a reference: how much a tail that it has missed would add. This is for a distance that grows as the square of
+    # a rare kind's share, as under any kernel.
+    tail_factor: float = 0.5**0.5
 
     @property
     def groups(self) -> Tensor | None:
@@ -43,7 +47,7 @@ class Influence:
         return replace(self, **{key: factor * getattr(self, key) for key in _LINEAR})
 
 
-_LINEAR = ("rows", "second_order", "variance_slope", "run_spread")
+_LINEAR = ("rows", "second_order", "variance_slope", "run_spread", "weight")
 
 
 @dataclass(frozen=True, eq=False)

@@ -114,22 +114,54 @@ def variance_at_null(difference: Estimate) -> float:
     where d is the difference, cut off at six standard errors, and "small" and "large" are the two models.
     """
     plain, sets = float(variance(difference)), list(difference.influences.values())
+    least = max(difference.least_variance, plain + _if_reference_lacks_tail(difference))
     # Means get Student's own test, with `variance_if_skewed` as its safeguard.
     if any(each.is_mean for each in sets) or difference.is_linked or len(difference.models) != 2:
-        return max(plain, difference.least_variance)
+        return least
     # Follow the estimated variance back along its regression on the estimated difference.
-    parts = [float(_totals([each]).square().sum()) for each in sets]
+    parts = list(map(_own_variance, sets))
     covariance = sum(float(((each.rows - each.rows.mean()) ** 3).mean()) / len(each.rows) ** 2 for each in sets)
     if difference.is_grouped:
         covariance = float(_totals(sets).pow(3).sum())
     for each, part in zip(sets, parts, strict=True):  # groups steepen a slope as much as they raise the variance
-        covariance += float(each.variance_slope) * part**2 / (float(each.rows.var()) / len(each.rows) or 1)
+        covariance += float(each.variance_slope) * part * _design_effect(each)
     reach = _EXTRAPOLATION_REACH * plain**0.5
     extrapolated = -covariance / (sum(parts) or 1) * min(max(float(difference.value), -reach), reach)
     # A small sample may hold none of the heavy tail that the larger one shows.
     small, large = sorted((each.rows for each in difference.models), key=len)
     unseen = float(large.var() - small.var()) * (1 / len(small) - 1 / len(large))
-    return max(plain + max(extrapolated, unseen, 0), difference.least_variance)
+    return max(plain + max(extrapolated, unseen, 0), least)
+
+
+def _if_reference_lacks_tail(difference: Estimate) -> float:
+    """What the variance gains if the reference has missed a rare kind of row that one model has.
+
+    Let P never draw that kind, and Q so often that they are equally far off. A reference that holds none of it sides
+    with P, and seems precise. Only the models' influences show the tail, by the gap g = |sd t_P − sd t_Q|. The score
+    test of its share then has the variance (c g)² / l, for l reference rows and their `tail_factor` c. So much of
+    the gap as the reference's own sd t_R matches is no tail, and counts as it is.
+    """
+    sets = [each for each in difference.influences.values() if not each.is_mean]
+    gap = abs(sum(math.copysign(float(each.rows.std()), each.weight) for each in sets if not each.is_reference))
+    for real in (each for each in sets if each.is_reference):
+        if (unmatched := gap - float(real.rows.std())) > 0:
+            needed = (gap + (real.tail_factor - 1) * unmatched) ** 2 / len(real.rows) * _design_effect(real)
+            return max(0.0, needed - sum(map(_own_variance, sets)))
+    return 0.0
+
+
+def _own_variance(influence: Influence) -> float:
+    """What the set adds to the variance, if it shares no units with another."""
+    if influence.groups is None:
+        return float(influence.rows.var()) / len(influence.rows)
+    return float(_totals([influence]).square().sum())
+
+
+def _design_effect(influence: Influence) -> float:
+    """The factor by which its groups raise the variance of a set's mean."""
+    if influence.groups is None or not (spread := float(influence.rows.var())):
+        return 1.0
+    return _own_variance(influence) * len(influence.rows) / spread
 
 
 def variance_if_skewed(difference: Estimate) -> float:

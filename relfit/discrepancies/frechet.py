@@ -159,7 +159,8 @@ def estimate(model: SampleMoments, reference: Moments, *, unfitted: bool = False
     slope, of_reference = influence.var() / len(influence) / (value + rounding_error).clamp_min(1e-300), None
     if isinstance(reference, SampleMoments):
         transport_root = reference.factor.whitened(axes * singular_values.sqrt())
-        of_reference = Influence(_influence(reference, -shift, transport_root, variances))
+        # A rare kind adds (√share − √real share)², so none is as far off as four times too much, not twice.
+        of_reference = Influence(_influence(reference, -shift, transport_root, variances), tail_factor=2.0)
     own = Influence(influence, variance_slope=slope)
     return Estimate.of_distance(value, own, of_reference, rounding_error=rounding_error)
 

@@ -122,19 +122,17 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
     """
     values = columns.map(lambda each: each[:, index].double())
 
-    def witness(name: str) -> Estimate:
-        model, reference = values.models[name], values.reference
-        error = ROUNDING_STEPS * torch.finfo(columns.reference.dtype).eps * (model.mean() + reference.mean())
-        sets = Influence(model), Influence(-reference)
-        return Estimate.of_distance(model.mean() - reference.mean(), *sets, rounding_error=error).of_model(
-            name, columns
-        )
+    def mean(name: str) -> Estimate:
+        rows = values.named[name]
+        error = ROUNDING_STEPS * torch.finfo(columns.reference.dtype).eps * rows.mean()
+        own = Influence(rows, columns.units(name), is_reference=name == columns.reference_name)
+        return sign * Estimate(rows.mean(), {name: own}, error)
 
-    of_p, of_q = (sign * witness(name) for name in columns.models)
+    p, q, real = map(mean, [*columns.models, columns.reference_name])
     # The second claim rests on the few real rows near the location. By luck they are too few, and seem precise; or
     # they are many, and seem imprecise.
     if unseen := unseen_in_reference(*values.all):
-        guarded = replace(of_p, least_variance=float(variance(of_p + of_q)) + unseen)
+        guarded = replace(p + q, least_variance=float(variance(p + q - 2 * real)) + unseen)
     else:
-        guarded = of_p.shifted(shortfall_by_skew(of_p + of_q))
-    return max(relative_test(*claim, level, "greater").pvalue for claim in [(of_p, of_q), (guarded, -1 * of_q)])
+        guarded = (p + q).shifted(shortfall_by_skew(p + q - 2 * real))
+    return max(relative_test(*claim, level, "greater").pvalue for claim in [(p, q), (guarded, 2 * real)])

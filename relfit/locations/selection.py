@@ -1,7 +1,7 @@
 """Informative locations: chosen on one part of the data, and confirmed on the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +13,6 @@ from relfit.core.outcomes import Alternative, RelativeResult
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_samples
 from relfit.core.tiles import Tile
-from relfit.core.variance import unseen_in_reference, variance
 from relfit.discrepancies import ume
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import bandwidth_grid
@@ -79,12 +78,8 @@ def rel_ume_of_columns(
     columns: Samples, chosen: Sequence[int], level: Level, alternative: Alternative = "two-sided", family: int = 1
 ) -> RelativeResult:
     """From the kernel columns of P, Q and the reference, at the `chosen` ones of their locations."""
-    columns = columns.map(lambda each: each[:, list(chosen)])
-    p, q = ume.estimates(columns).values()
-    # The difference is (μ_P − μ_Q)·(μ_P + μ_Q − 2 μ_R), and a narrow kernel gives the reference's part a long tail.
-    direction = (columns.all[0].mean(0) - columns.all[1].mean(0)) / len(chosen)
-    least = float(variance(p - q)) + unseen_in_reference(*(each @ direction for each in columns.all))
-    return relative_test(replace(p, least_variance=least), q, level, alternative, family=family)
+    p, q = ume.estimates(columns.map(lambda each: each[:, list(chosen)])).values()
+    return relative_test(p, q, level, alternative, family=family)
 
 
 def _confirm(

@@ -1,18 +1,22 @@
 """From estimates to p-values, against values worked out by hand."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
 
+import relfit
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.inference import relative_test, resampled_pvalue
 from relfit.core.level import Level
+from relfit.core.runs import mean_over_runs
 from relfit.core.variance import variance as plain_variance
 from relfit.core.variance import variance_at_null
 from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.standings import Standings
-from tests.helpers import by_hand
+from tests.helpers import assert_holds_level, by_hand
 
 
 def test_a_resampled_pvalue_counts_the_observation_and_its_ties():
@@ -51,6 +55,37 @@ def test_the_variance_follows_the_skew_of_the_influences():
 def test_a_small_sample_borrows_the_larger_ones_spread():
     p, q = by_hand(0, [-3, 3] * 5, [0, 0]), by_hand(0, [-1, 1], [0, 0])
     assert variance_at_null(p - q) == pytest.approx(10 / 10 + 2 / 2 + (10 - 2) * (1 / 2 - 1 / 10))
+
+
+@pytest.mark.parametrize("paired", [None, "models"])
+def test_a_small_reference_is_not_trusted_to_show_a_tail_that_one_model_has(paired):
+    """The models' standard deviations are 3 and 1, and the reference's is ½. What pairing saves, it still saves."""
+    unit = np.array([-1, 1] * 50) * 0.99**0.5
+    p, q = by_hand(0, 3 * unit, [-0.5, 0, 0.5], units=paired), by_hand(0, unit, [0, 0, 0], units=paired)
+    floor = (0.5 + 1.5 / 2**0.5) ** 2 / 3 - (0.06 if paired else 0)
+    assert (variance_at_null(p - q), variance_at_null(q - p)) == pytest.approx((floor, floor))
+    assert variance_at_null(3 * q - p) == pytest.approx(float(plain_variance(3 * q - p)))
+
+
+def test_the_tails_of_a_methods_runs_add_up_and_a_reference_counts_by_its_groups():
+    runs = [by_hand(0, [-3, 3] * 50, [0] * 4) for _ in range(2)]
+    assert variance_at_null(mean_over_runs("p", runs) - by_hand(0, [0, 0], [0] * 4)) == pytest.approx(9 * 100 / 99 / 8)
+    real = Influence(torch.tensor([-1e-3, -1e-3, 1e-3, 1e-3]), torch.tensor([0, 0, 1, 1]), is_reference=True)
+    grouped = Estimate(torch.tensor(0.0), {"p": runs[0].models[0], "real": real})
+    assert variance_at_null(grouped) == pytest.approx(3 * 9 * 100 / 99 / 8, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("test", "as_far"),
+    [(relfit.rel_kid, 0.04), (partial(relfit.rel_ume, locations=np.array([[30.0, 0]])), 0.04), (relfit.rel_fid, 0.08)],
+)
+def test_none_of_a_rare_kind_is_no_closer_than_too_much(test, as_far, rng):
+    """More than a third of these references hold none of it."""
+
+    def draw(count, share):
+        return rng.normal(size=(count, 2)) + np.outer(rng.random(count) < share, [30, 0])
+
+    assert_holds_level(test(draw(400, 0), draw(400, as_far), draw(50, 0.02)).pvalue for _ in range(40))
 
 
 def test_a_difference_of_rounding_errors_is_no_evidence():

@@ -140,8 +140,5 @@ def test_classes(samples, paired):
         relfit.rel_ume(p, q, samples[2][rest], locations=samples[2][held_out[labels[held_out] == label]], **options)
         for label in found
     ]
-    for test, plain in zip(found.values(), alone, strict=True):
-        assert test.difference == pytest.approx(plain.difference)
-        assert 1 - 1e-9 < test.stderr / plain.stderr < 1.02  # the reference may have missed a little of its tail
-    unadjusted = [2 * norm.sf(abs(test.statistic)) for test in found.values()]
-    assert [test.pvalue for test in found.values()] == pytest.approx(holm(unadjusted))
+    assert [test.statistic for test in found.values()] == pytest.approx([test.statistic for test in alone])
+    assert [test.pvalue for test in found.values()] == pytest.approx(holm([test.pvalue for test in alone]))

@@ -15,7 +15,7 @@ from tests.helpers import assert_holds_level, write_images
 from tests.relfit.workflows import test_prompts as prompted
 
 
-def by_hand(method, values, reference=(0.0, 0.0), own=(0.0, 0.0), units=None):
+def by_hand(method, values, reference=(0.0,) * 6, own=(0.0, 0.0), units=None):
     def run(number, value):
         real = Influence(torch.tensor(reference).double(), is_reference=True)
         influences = {(method, number): Influence(torch.tensor(own).double(), units), "reference": real}
@@ -40,7 +40,7 @@ def test_noise_that_the_runs_share_is_added_and_their_own_is_not_counted_twice()
         return relative_test(by_hand("p", [0.0, 4.0, 8.0], **noise), by_hand("q", [1.0, 1.0]), Level(0.05)).stderr ** 2
 
     assert variance(own=(-1.0, 1.0)) == pytest.approx(16 / 3)
-    assert variance(reference=(-1.0, 1.0)) == pytest.approx(16 / 3 + 1)
+    assert variance(reference=(-1.0, 1.0) * 3) == pytest.approx(16 / 3 + 1 / 5)
     assert variance(own=(-1.0, 1.0), units="pairs") == pytest.approx(16 / 3 + 1)
     assert variance(own=(-6.0, 6.0)) == pytest.approx(36 / 3)  # runs cannot be steadier than their samples allow
 
