@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -13,10 +14,18 @@ settings.load_profile("seeded")
 
 # The suite runs in parallel processes, whose thread pools would fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Memory that the workers give back to the system has to be faulted in again by the next test.
+os.environ |= dict.fromkeys(["MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"], str(2**30))
 os.environ |= {"HF_HUB_OFFLINE": "1", "MPLBACKEND": "agg"}
 # Sentences would be wrapped to this width. Importing readline, as pytest does, sets it for child processes alone.
 os.environ.pop("COLUMNS", None)
 os.unsetenv("COLUMNS")
+# The imports make millions of objects that live to the end, and the collector would visit them over and over.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

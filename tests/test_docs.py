@@ -33,7 +33,7 @@ def demo(tmp_path_factory):
         for file in sorted((home / "relfit-demo" / name).glob("**/*.png"))[::6]:
             link = home / file.relative_to(home / "relfit-demo")
             link.parent.mkdir(parents=True, exist_ok=True)
-            link.symlink_to(file)
+            link.hardlink_to(file)
     return home
 
 
@@ -65,7 +65,7 @@ def test_example(language, code, demo, cli, tmp_path, monkeypatch, request):
         for method, name in [("base", "early"), ("ours", "late")]:
             for number, file in enumerate(sorted((tmp_path / name).iterdir())[:300]):
                 (tmp_path / method / f"seed{number % 3}").mkdir(parents=True, exist_ok=True)
-                (tmp_path / method / f"seed{number % 3}" / file.name).symlink_to(file)
+                (tmp_path / method / f"seed{number % 3}" / file.name).hardlink_to(file)
     if "--prompts" in code:
         request.getfixturevalue("hub")
         write_captions(tmp_path)

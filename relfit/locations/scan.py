@@ -45,7 +45,8 @@ class Pooled(NamedTuple):
         _, firsts, members = np.unique(self.units, return_index=True, return_inverse=True)
         labels, strata = np.repeat(self.is_model[firsts][None], count, 0), self.strata[firsts]
         for stratum in np.unique(strata):
-            labels[:, strata == stratum] = rng.permuted(labels[:, strata == stratum], axis=1)
+            own = labels[:, strata == stratum].astype(np.intp, order="C")  # numpy shuffles whole words fastest
+            labels[:, strata == stratum] = rng.permuted(own, axis=1, out=own)
         return labels.T[members]
 
 

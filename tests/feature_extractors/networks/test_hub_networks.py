@@ -1,9 +1,7 @@
 """Real weights, against transformers and timm used directly."""
 
 import json
-import os
 import shutil
-import subprocess
 import sys
 import threading
 from dataclasses import replace
@@ -22,6 +20,7 @@ import relfit
 from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.storage.feature_files import save_features
+from tests.children import Child, forks
 from tests.helpers import embedding_of
 
 PHOTOS = [Image.fromarray(photo[::2, ::2]) for photo in load_sample_images().images]
@@ -221,6 +220,16 @@ def test_a_missing_extra_is_named(extractor, monkeypatch):
         embed(extractor)
 
 
+_THREE_NAMES = """import os, sys
+for name in [name for name in sys.modules if name.startswith(("huggingface_hub", "transformers"))]:
+    del sys.modules[name]  # they read the environment once, when they are imported
+import huggingface_hub.constants, numpy, relfit
+assert huggingface_hub.constants.ENDPOINT == os.environ["HF_ENDPOINT"]
+for name in ("dinov2-small", "hf:facebook/dinov2-small", "hf:facebok/dinov2-small"):
+    print(relfit.embed(numpy.zeros((1, 8, 8, 3), "u1"), extractor=name).shape)"""
+
+
+@forks
 def test_a_hub_is_asked_only_for_what_is_missing_and_its_refusal_is_explained(hub):
     asked = []
 
@@ -234,13 +243,10 @@ def test_a_hub_is_asked_only_for_what_is_missing_and_its_refusal_is_explained(hu
 
         do_GET = do_HEAD
 
-    program = """import relfit, numpy
-for name in ("dinov2-small", "hf:facebook/dinov2-small", "hf:facebok/dinov2-small"):
-    print(relfit.embed(numpy.zeros((1, 8, 8, 3), "u1"), extractor=name).shape)"""
     with HTTPServer(("127.0.0.1", 0), EmptyHub) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        online = os.environ | {"HF_HUB_OFFLINE": "0", "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}"}
-        run = subprocess.run([sys.executable, "-c", program], env=online, capture_output=True, text=True)
+        online = {"HF_HUB_OFFLINE": "0", "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}"}
+        run = Child(exec, _THREE_NAMES, {}, **online).finish()
         server.shutdown()
     assert run.stdout == "(1, 384)\n" * 2
     assert "facebok/dinov2-small is neither a folder nor a model on Hugging Face. Check its spelling" in run.stderr
