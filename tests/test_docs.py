@@ -56,6 +56,7 @@ def write_captions(folder):
 
 
 @pytest.mark.parametrize(("language", "code"), list(examples()))
+@pytest.mark.usefixtures("short_searches")
 def test_example(language, code, demo, cli, tmp_path, monkeypatch, request):
     for name in ("real", "early", "late"):
         (tmp_path / name).symlink_to(demo / name)

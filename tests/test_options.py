@@ -14,6 +14,7 @@ import relfit
 from relfit.cli import app
 from relfit.core.keywords import option_names
 
+pytestmark = pytest.mark.usefixtures("short_searches")
 NEAR, FAR = (relfit.Score(lambda at, mean=mean: mean - at) for mean in (0.1, 0.5))
 FLAGS = {"groups": "--group-by", "labels": "--by-class", "debias": "--no-debias"}
 

@@ -14,6 +14,7 @@ import relfit
 from tests.helpers import noise_images
 from tests.second_device import second_device
 
+pytestmark = pytest.mark.usefixtures("short_searches")
 DEVICES = ["cuda:1", "mps"]
 GROUPS, LABELS = np.arange(160) // 2, np.arange(160) // 80
 DESIGN = {"groups": {"p": GROUPS, "q": GROUPS}, "labels": dict.fromkeys(["p", "q", "reference"], LABELS)}

@@ -12,6 +12,7 @@ from feature_extractors.runtime.torch_state import own_random_state
 from tests.children import Child, forks, run_module
 from tests.helpers import embedding_of, noise_images
 
+pytestmark = pytest.mark.usefixtures("short_searches")
 backends = torch.backends
 OLD = [
     "pass",

@@ -4,6 +4,8 @@ import torch
 
 import relfit
 
+pytestmark = pytest.mark.usefixtures("short_searches")
+
 
 class Recording(torch.nn.Module):
     def __init__(self, shift):

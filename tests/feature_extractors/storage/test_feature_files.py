@@ -11,6 +11,7 @@ from feature_extractors.sources.detection import open_source
 from feature_extractors.storage.atomic import atomic_write
 from tests.helpers import noise_images, write_images
 
+pytestmark = pytest.mark.usefixtures("short_searches")
 FEATURES = np.arange(60, dtype=np.float32).reshape(20, 3)
 WRITERS = {
     "plain.npy": lambda path: np.save(path, FEATURES),

@@ -13,6 +13,8 @@ from feature_extractors import FeatureSet
 from relfit.core.dependence import dependence_warnings
 from relfit.core.sets import Sets
 
+pytestmark = pytest.mark.usefixtures("short_searches")
+
 
 def alike(ids, rng, width=100, share=0.5):
     """Rows with one id have that share of their variance in common."""

@@ -18,6 +18,8 @@ from relfit.exhibits.memorisation import TrainingSet, copies_of, copying_pvalue,
 from relfit.metrics.neighbours import nearest_rows
 from tests.helpers import assert_holds_level
 
+pytestmark = pytest.mark.usefixtures("short_searches")
+
 
 def copies(models, real, train):
     sets, training = Sets(models, real), TrainingSet("train", FeatureSet(train), torch.tensor(train))

@@ -12,6 +12,7 @@ from playwright.sync_api import sync_playwright
 import relfit
 from tests.helpers import write_images, write_named
 
+pytestmark = pytest.mark.xdist_group("browser")  # so that only one worker starts it
 PHONE = {"width": 360, "height": 740}
 CELLS_THAT_ARE_CUT = """[...document.querySelectorAll('th, td')].filter(cell => cell.checkVisibility() && (
     cell.getBoundingClientRect().right > cell.closest('section').getBoundingClientRect().right

@@ -88,10 +88,10 @@ def test_ranking_adjusts_for_all_pairs(rng):
 
 def test_six_equal_models_stay_in_the_best_set(digits, rng):
     model = digits.features[digits.labels != 3]
-    rankings = [
+    rankings = (
         relfit.rank({str(i): rng.choice(model, 80) for i in range(6)}, rng.choice(digits.features, 80))
         for _ in range(150)
-    ]
+    )
     assert_holds_level(float(len(ranking.best_set) == 6) for ranking in rankings)
 
 

@@ -10,6 +10,8 @@ import relfit
 from relfit.core.naming import name_paths
 from tests.helpers import Counting, noise_images, write_images
 
+pytestmark = pytest.mark.usefixtures("short_searches")
+
 
 @pytest.fixture
 def folders(digit_folders):

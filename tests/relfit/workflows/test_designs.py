@@ -12,6 +12,7 @@ import relfit
 from feature_extractors import FeatureSet
 from tests.helpers import noise_images, write_images, write_named
 
+pytestmark = pytest.mark.usefixtures("short_searches")
 PIXELS = ["--extractor", "pixels:2", "--quiet"]
 
 

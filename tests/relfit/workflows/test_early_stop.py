@@ -20,6 +20,8 @@ from relfit.discrepancies.standings import Standings
 from relfit.workflows.compare import look
 from tests.helpers import Counting, assert_holds_level, by_hand, noise_images, write_images, write_named
 
+pytestmark = pytest.mark.usefixtures("short_searches")
+
 
 def quick(models, reference, **options):
     return relfit.compare(models, reference, **{"stop_early": True, "tests": "rel-mmd", "progress": False} | options)

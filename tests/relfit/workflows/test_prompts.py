@@ -16,6 +16,7 @@ from relfit.discrepancies.following import CriticsRatings
 from relfit.exhibits.words import RatedRows, confirmed_words
 from tests.helpers import assert_holds_level, write_images
 
+pytestmark = pytest.mark.usefixtures("short_searches")
 NOUNS = [first + second for first in "bcdfgh" for second in ("at", "og", "ow", "en", "um")]
 PROMPTS = [f"a {first} with a {second} and a {third}" for first, second, third in combinations(NOUNS, 3)]
 WORDS = {word: np.random.default_rng(zlib.crc32(word.encode())).normal(size=12) for word in NOUNS}

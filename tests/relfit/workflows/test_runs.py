@@ -14,6 +14,8 @@ from relfit.core.sensitivity import sensitivity
 from tests.helpers import assert_holds_level, write_images
 from tests.relfit.workflows import test_prompts as prompted
 
+pytestmark = pytest.mark.usefixtures("short_searches")
+
 
 def by_hand(method, values, reference=(0.0,) * 6, own=(0.0, 0.0), units=None):
     def run(number, value):

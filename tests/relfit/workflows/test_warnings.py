@@ -13,6 +13,8 @@ from relfit.demo import lsgan
 from relfit.demo.folders import CHECKPOINTS
 from tests.helpers import noise_images, write_images
 
+pytestmark = pytest.mark.usefixtures("short_searches")
+
 
 def stripes(count, seed):
     """Grey 28 × 28 images that are no digits."""
