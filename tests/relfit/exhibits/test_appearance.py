@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+import weakref
 
 import numpy as np
 import pytest
@@ -205,3 +206,17 @@ def test_only_small_pictures_are_lossless(side, format, rng):
     ((found, data),) = set(re.findall(r'data:image/(png|webp);base64,([^"]*)', page))
     shown = np.array(Image.open(io.BytesIO(base64.b64decode(data))))
     assert (found, shown.shape, np.array_equal(shown, images[0])) == (format, images[0].shape, format == "png")
+
+
+def test_large_pictures_are_let_go_one_by_one(rng, monkeypatch):
+    small, read = with_pictures(np.zeros((20, 1)), scenes(20, rng)), []
+
+    def large_pictures(feature_set, rows):
+        for row in rows:
+            assert sum(each() is not None for each in read) <= 1
+            picture = np.zeros((200, 200, 3), np.uint8)
+            read.append(weakref.ref(picture))
+            yield row, picture
+
+    monkeypatch.setattr("relfit.exhibits.appearance.pictures_of", large_pictures)
+    assert len(Looks({"model": small}).of("model", range(20))) == len(read) == 20
