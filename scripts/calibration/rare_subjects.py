@@ -1,13 +1,13 @@
 """Findings and galleries on photographs with many small subjects, of which a model never draws one."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 from sklearn.linear_model import RidgeClassifier
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import average_precision_score, roc_auc_score
 from sklearn.model_selection import cross_val_predict
 from torch.nn.functional import normalize
 
@@ -47,7 +47,9 @@ OTHERS = {
     "players": "player",
     "the ocean": "ocean",
 }
-_SEEN = 0.95  # the area under the ROC curve, from which a classifier is said to see a subject
+# Two rules for when a classifier sees a subject. The area under the ROC curve is lenient with rare ones, since most of
+# what it points at can be something else.
+_SEEN = {"area": (roc_auc_score, 0.95), "average precision": (average_precision_score, 0.7)}
 _COUNT = 2000
 
 
@@ -80,38 +82,47 @@ def labelled(data: Captioned, words: str) -> Labelled:
     return Labelled(data.features, np.where(data.about(words.split(), least=1), "subject", "other"))
 
 
-def _subject_tables(
-    study: Study,
-    headers: Sequence[str],
-    trial: Callable[[Labelled, Generator], Sequence[bool]],
-    trials: tuple[int, int],
-) -> None:
-    """A subject of 3% to 8% that a classifier sees gets the second number of `trials`."""
+def thinned(real: Labelled, label: str, share: float = 0.05) -> Labelled:
+    """With so few of one class that it is a small subject. Unlike captions, classes miss none of their images."""
+    is_subject = real.labels == label
+    kept = ~is_subject | (is_subject.cumsum() <= (~is_subject).sum() * share / (1 - share))
+    return Labelled(real.features[kept], np.where(is_subject[kept], "subject", "other"))
 
-    def rows(subjects: Mapping[str, str]) -> Iterator[list[object]]:
-        counted = []
-        for name, words in subjects.items():
-            photos = labelled(study.data.captioned, words)
+
+def _subject_table(study: Study, title: str, subjects: Mapping[str, Labelled], trials_if_seen: int) -> None:
+    def rows() -> Iterator[list[object]]:
+        pooled: dict[str, list[tuple[bool, bool, bool]]] = {rule: [] for rule in _SEEN}
+        for name, photos in subjects.items():
             is_subject = photos.labels == "subject"
             guesses = cross_val_predict(RidgeClassifier(3000), photos.features, is_subject, method="decision_function")
-            area = roc_auc_score(is_subject, guesses)
-            counts = int(area >= _SEEN and 0.03 <= is_subject.mean() <= 0.08)
-            found = [trial(photos, rng) for rng in study.trials(trials[counts], name)]
-            counted += found * counts
-            yield [name, f"{is_subject.mean():.1%}", f"{area:.3f}", *map(Rate.of, zip(*found, strict=True))]
-        yield [f"those of 3% to 8% with an area of {_SEEN}", "", "", *map(Rate.of, zip(*counted, strict=True))]
+            scores = {rule: score(is_subject, guesses) for rule, (score, _) in _SEEN.items()}
+            seen = [rule for rule in _SEEN if scores[rule] >= _SEEN[rule][1] and 0.03 <= is_subject.mean() <= 0.08]
+            count = trials_if_seen if seen else 20
+            findings = [in_a_finding(photos, rng) for rng in study.trials(count, name)]
+            galleries = [in_the_gallery(photos, rng) for rng in study.trials(count, name)]
+            found = [(finding, *gallery) for finding, gallery in zip(findings, galleries, strict=True)]
+            for rule in seen:
+                pooled[rule] += found
+            rounded = (f"{each:.3f}" for each in scores.values())
+            yield [name, f"{is_subject.mean():.1%}", *rounded, *map(Rate.of, zip(*found, strict=True))]
+        for rule, found in pooled.items():
+            if found:
+                yield [f"{rule} from {_SEEN[rule][1]}", "", "", "", *map(Rate.of, zip(*found, strict=True))]
 
-    for title, subjects in [("not tuned on", OTHERS), ("tuned on", TUNED_ON)]:
-        start = ["subject", "share", "a classifier's area"]
-        print_table(f"A missing subject, {title}, n = {_COUNT:,}", [*start, *headers], rows(subjects))
+    headers = ["subject", "share", *_SEEN, "in a finding", "in the gallery", "confirmed, if told where"]
+    print_table(f"A missing subject, n = {_COUNT:,}: {title}", headers, rows())
 
 
-def subjects_in_findings(study: Study) -> None:
-    _subject_tables(study, ["in a finding"], lambda *given: [in_a_finding(*given)], (20, 20))
+def missing_subjects(study: Study) -> None:
+    for title, subjects, trials in [("not tuned on", OTHERS, 100), ("tuned on", TUNED_ON, 20)]:
+        photos = {name: labelled(study.data.captioned, words) for name, words in subjects.items()}
+        _subject_table(study, f"Flickr8k, {title}", photos, trials)
 
 
-def subjects_in_galleries(study: Study) -> None:
-    _subject_tables(study, ["in the gallery", "confirmed, if told where"], in_the_gallery, (20, 100))
+def missing_small_classes(study: Study) -> None:
+    for data in [study.data.cifake_dinov2, *study.data.cifakes]:
+        photos = {label: thinned(data.real, label) for label in np.unique(data.real.labels).tolist()}
+        _subject_table(study, f"CIFAR-10, {data.network}", photos, 20)
 
 
 def none_or_twice(study: Study) -> None:
