@@ -129,10 +129,11 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
         return sign * Estimate(rows.mean(), {name: own}, error)
 
     p, q, real = map(mean, [*columns.models, columns.reference_name])
+    both, twice_real = p + q, 2 * real
     # The second claim rests on the few real rows near the location. By luck they are too few, and seem precise; or
     # they are many, and seem imprecise.
     if unseen := unseen_in_reference(*values.all):
-        guarded = replace(p + q, least_variance=float(variance(p + q - 2 * real)) + unseen)
+        guarded = replace(both, least_variance=float(variance(both - twice_real)) + unseen)
     else:
-        guarded = (p + q).shifted(shortfall_by_skew(p + q - 2 * real))
-    return max(relative_test(*claim, level, "greater").pvalue for claim in [(p, q), (guarded, 2 * real)])
+        guarded = both.shifted(shortfall_by_skew(both - twice_real))
+    return max(relative_test(*claim, level, "greater").pvalue for claim in [(p, q), (guarded, twice_real)])

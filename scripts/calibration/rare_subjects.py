@@ -21,6 +21,7 @@ from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import TRAIN_FRACTION
 from scripts.calibration.faults import confirmed_images, exhibits_of, findings_of, shows
+from scripts.calibration.rare_kinds import chances
 from scripts.datasets import Captioned, Labelled
 from scripts.reporting import Rate, Study, print_table
 
@@ -130,11 +131,10 @@ def none_or_twice(study: Study) -> None:
 
     def trial(photos: Labelled, sizes: tuple[int, int], rng: Generator) -> tuple[bool, bool]:
         is_subject = photos.labels == "subject"
-        share = is_subject.mean()
-        chances = [np.where(is_subject, times, (1 - times * share) / (1 - share)) for times in (0, 2, 1)]
+        shares = [times * is_subject.mean() for times in (0, 2, 1)]
         p, q, real = (
-            FeatureSet(photos.features[rng.choice(len(each), size, p=each / each.sum())])
-            for each, size in zip(chances, (sizes[0], *sizes), strict=True)
+            FeatureSet(photos.features[rng.choice(len(is_subject), size, p=chances(is_subject, share))])
+            for share, size in zip(shares, (sizes[0], *sizes), strict=True)
         )
         galleries = exhibits_of({"p": p, "q": q}, real, rng).galleries.values()
         return any(i.confirmed for each in galleries for i in each.images), any(g.pvalue <= 0.05 for g in galleries)
