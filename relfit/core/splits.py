@@ -1,6 +1,7 @@
 """Seeds, and the random orders and splits that are drawn from them."""
 
 from collections.abc import Mapping
+from copy import copy
 from numbers import Integral
 
 import numpy as np
@@ -39,9 +40,17 @@ class Shuffle:
 
     def __init__(self, rng: Rng) -> None:
         self._seed = int(as_generator(rng).integers(2**62))
+        self._is_backwards = False
+
+    def backwards(self) -> "Shuffle":
+        """Its splits train on rows that this one's do not, up to a half."""
+        other = copy(self)
+        other._is_backwards = not self._is_backwards
+        return other
 
     def order(self, count: int) -> np.ndarray:
-        return np.random.default_rng([self._seed, count]).permutation(count)
+        order = np.random.default_rng([self._seed, count]).permutation(count)
+        return order[::-1].copy() if self._is_backwards else order
 
     def generator(self) -> np.random.Generator:
         """For draws that are not the order of one set. Each call starts the same stream again."""
@@ -52,7 +61,7 @@ class Shuffle:
         bits = groups.view(np.uint64) + np.uint64(self._seed)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-        return (bits >> np.uint64(11)) / 2.0**53
+        return ((~bits if self._is_backwards else bits) >> np.uint64(11)) / 2.0**53
 
     def split(self, count: int, fraction: float, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Training rows and test rows. Training gains little past `most`, so the rest goes to the test."""

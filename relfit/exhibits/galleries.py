@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import FeatureSet
+from relfit.core.columns import fewest_units
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
@@ -19,16 +20,18 @@ from relfit.core.splits import Shuffle, split_rows
 from relfit.core.variance import shortfall_by_skew, unseen_in_reference, variance
 from relfit.exhibits.pictures import SetImage, likest, set_images
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel
-from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION, rel_ume_of_columns
+from relfit.locations.selection import MOST_TRAINING_ROWS, rel_ume_of_columns
 from relfit.locations.subjects import among_their_like, climbed
 from relfit.locations.variety import pick_varied
 
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10
-BANDWIDTH = 0.4  # times the median distance. To choose among several would cost more in noise than it gains.
+NARROWEST_BANDWIDTH = 0.34  # times the median distance
+_ROWS_FOR_NARROWEST = 1000
 _LEAD = 60  # times the weight of a gallery's other images
 _PLAINLY_REAL = 5  # standard errors
 MOST_CANDIDATES = 333  # from each of the three sets
+POOL_SHARE = 0.3  # of a set, at most. A stored monitor holds the pictures of no more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class Pool(NamedTuple):
 
     @classmethod
     def drawn(cls, samples: Samples, shuffle: Shuffle) -> "Pool":
-        training = split_rows(samples, TRAIN_FRACTION, shuffle, MOST_TRAINING_ROWS)[0]
+        training = split_rows(samples, POOL_SHARE, shuffle, MOST_TRAINING_ROWS)[0]
         rows = {name: each[:MOST_CANDIDATES] for name, each in training.items()}
         features = torch.cat([sample[rows[name]] for name, sample in samples.named.items()])
         return cls(features, [(name, int(row)) for name in rows for row in rows[name]])
@@ -75,7 +78,7 @@ def find_galleries(
 ) -> tuple[dict[str, Gallery], Kernel]:
     """Each model's gallery, and their kernel. The `pool` only shows what the training rows pick."""
     centres = among_their_like(torch.cat([rows[:MOST_CANDIDATES] for rows in training.all]), training)
-    kernel = Gaussian().fitted(*training.all).scaled(BANDWIDTH)
+    kernel = _kernel(training)
     picks, whole, alone = pick_varied(training, centres, GALLERY_SIZE, kernel), {}, []
     for worse, better in reversed(list(permutations(test.models))):
         indices, too_many, _ = picks[better]
@@ -102,6 +105,12 @@ def find_galleries(
     return galleries, kernel
 
 
+def _kernel(training: Samples) -> Kernel:
+    """Few rows can only show a broad fault, so they get a wide kernel. To try several would cost too much in noise."""
+    widening = max(1, _ROWS_FOR_NARROWEST / fewest_units(training)) ** (1 / 4)
+    return Gaussian().fitted(*training.all).scaled(NARROWEST_BANDWIDTH * widening)
+
+
 def _nearest_images(locations: Tensor, too_many: Sequence[bool], pool: Pool, worse: str) -> list[int]:
     """One for each, and none twice. A model's own images show what it makes too many of, and others the rest."""
     is_own = locations.new_tensor([name == worse for name, _ in pool.origins])
@@ -111,7 +120,7 @@ def _nearest_images(locations: Tensor, too_many: Sequence[bool], pool: Pool, wor
 
 def pick_weights(strengths: Sequence[float]) -> np.ndarray:
     """Most of alpha goes to the picks that looked real on the training rows, and most of that to the first."""
-    return np.exp(2 * np.minimum(strengths, _PLAINLY_REAL)) * np.where(np.arange(len(strengths)) == 0, _LEAD, 1)
+    return np.exp(4 * np.minimum(strengths, _PLAINLY_REAL)) * np.where(np.arange(len(strengths)) == 0, _LEAD, 1)
 
 
 def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> float:

@@ -11,11 +11,13 @@ from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_winners import compare_classes
-from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, MOST_CANDIDATES, Gallery, Pool, find_galleries
+from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, MOST_CANDIDATES, POOL_SHARE, Gallery, Pool, find_galleries
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
 from relfit.exhibits.sample_map import SampleMap, map_samples
 from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, matched_split, viewed
-from relfit.locations.selection import MOST_TRAINING_ROWS, TRAIN_FRACTION
+from relfit.locations.selection import MOST_TRAINING_ROWS
+
+_ONE_SPLIT_FROM = 10_000  # rows. Most of such a set is held out, so a second split would add little.
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[
     """Every row of a set whose picture a gallery or a strip might show."""
     order = shuffle.order(count)
     candidates = order if groups is None else np.argsort(shuffle.places(groups), kind="stable")
-    most = MOST_CANDIDATES if groups is not None else min(MOST_CANDIDATES, round(TRAIN_FRACTION * count))
+    most = MOST_CANDIDATES if groups is not None else min(MOST_CANDIDATES, round(POOL_SHARE * count))
     return list(dict.fromkeys([*order[:STRIP_SIZE].tolist(), *candidates[:most].tolist()]))
 
 
@@ -39,11 +41,11 @@ def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
     strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
     if comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)
-    # A small subject is often missed by the luck of one split. Sets that fill the training rows need no second one.
-    is_large = TRAIN_FRACTION * min(map(len, samples.all)) >= MOST_TRAINING_ROWS
-    splits, tried = [shuffle] if is_large else [shuffle, Shuffle(shuffle.generator())], []
+    # Each half picks for the other. A small subject needs every row, and so each is tested once.
+    is_large = min(map(len, samples.all)) >= _ONE_SPLIT_FROM
+    splits, tried = [shuffle] if is_large else [shuffle, shuffle.backwards()], []
     for split in splits:
-        training, test = matched_split(samples, TRAIN_FRACTION, split, MOST_TRAINING_ROWS)
+        training, test = matched_split(samples, 1 / 2, split, MOST_TRAINING_ROWS)
         points = viewed(samples, training)
         pool = Pool.drawn(points, shuffle)
         found, kernel = find_galleries(sets, points.take(training), points.take(test), pool, level.divided(len(splits)))

@@ -11,7 +11,7 @@ from relfit.core.tiles import row_products
 from relfit.kernels import Kernel
 
 _NEIGHBOURS = 0.006  # as a share of the rows
-_STEPS = 3
+_STEPS = 6
 
 
 def among_their_like(candidates: Tensor, training: Samples) -> Tensor:

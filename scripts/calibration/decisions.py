@@ -7,7 +7,7 @@ import numpy as np
 
 import relfit
 from feature_extractors import FeatureSet
-from scripts.calibration.faults import exhibits_of
+from scripts.calibration.faults import exhibits_of, gallery_claims
 from scripts.calibration.pools import POOL
 from scripts.datasets import draw
 from scripts.reporting import Rate, Study, print_table
@@ -38,8 +38,7 @@ def galleries(study: Study) -> None:
                 models = {str(index): FeatureSet(draw(pool, count, rng)) for index, pool in enumerate(pools)}
                 real = digits.named(rng.integers(len(digits.labels), size=real_count))
                 found.append(exhibits_of(models, real, rng))
-            image = Rate.of(any(i.confirmed for g in each.galleries.values() for i in g.images) for each in found)
-            whole = Rate.of(any(g.pvalue <= 0.05 for g in each.galleries.values()) for each in found)
+            image, whole = map(Rate.of, zip(*map(gallery_claims, found), strict=True))
             by_class = Rate.of(any(test.better for test in each.classes.values()) for each in found)
             yield [name, count, real_count, trials, image, whole, by_class]
 

@@ -56,6 +56,12 @@ def confirmed_images(
     return {name: [image for image in each.images if image.confirmed] for name, each in galleries.items()}
 
 
+def gallery_claims(exhibits: Exhibits) -> tuple[bool, bool]:
+    """Whether any image is confirmed, and whether either gallery is significant as a whole."""
+    galleries = exhibits.galleries.values()
+    return any(i.confirmed for each in galleries for i in each.images), any(each.pvalue <= 0.05 for each in galleries)
+
+
 def shows(images: Sequence[SetImage], label: object) -> bool:
     """Whether at least half of the images are of this class."""
     return bool(images) and 2 * sum(image.file.startswith(f"{label}/") for image in images) >= len(images)

@@ -16,11 +16,10 @@ from relfit import Gaussian
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.galleries import BANDWIDTH, location_pvalue
+from relfit.exhibits.galleries import NARROWEST_BANDWIDTH, location_pvalue
 from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
-from relfit.locations.selection import TRAIN_FRACTION
-from scripts.calibration.faults import confirmed_images, exhibits_of, findings_of, shows
+from scripts.calibration.faults import confirmed_images, exhibits_of, findings_of, gallery_claims, shows
 from scripts.calibration.rare_kinds import chances
 from scripts.datasets import Captioned, Labelled
 from scripts.reporting import Rate, Study, print_table
@@ -70,13 +69,13 @@ def in_the_gallery(photos: Labelled, rng: Generator) -> tuple[bool, bool]:
 
 
 def confirmed_when_told(photos: Labelled, drawn: Sequence[np.ndarray]) -> bool:
-    """Whether a gallery's held-out test would confirm the subject's own centre, with no search to pay for."""
+    """Whether a gallery's test on either half would confirm the subject's own centre, with no search to pay for."""
     features = torch.as_tensor(photos.features)
     points = Geometry.fitted(features)(features)
     centre = normalize(points[photos.labels == "subject"].mean(0, keepdim=True))
-    kernel = Gaussian().fitted(points).scaled(BANDWIDTH)
-    p, q, real = (kernel.columns(points[rows[round(TRAIN_FRACTION * _COUNT) :]], centre) for rows in drawn)
-    return location_pvalue(Sets({"p": p, "q": q}, real), 0, -1, Level(0.05)) <= 0.05 / 2
+    kernel = Gaussian().fitted(points).scaled(NARROWEST_BANDWIDTH)
+    halves = zip(*(kernel.columns(points[rows], centre).chunk(2) for rows in drawn), strict=True)
+    return any(location_pvalue(Sets({"p": p, "q": q}, r), 0, -1, Level(0.05).divided(2)) <= 0.05 for p, q, r in halves)
 
 
 def labelled(data: Captioned, words: str) -> Labelled:
@@ -136,8 +135,7 @@ def none_or_twice(study: Study) -> None:
             FeatureSet(photos.features[rng.choice(len(is_subject), size, p=chances(is_subject, share))])
             for share, size in zip(shares, (sizes[0], *sizes), strict=True)
         )
-        galleries = exhibits_of({"p": p, "q": q}, real, rng).galleries.values()
-        return any(i.confirmed for each in galleries for i in each.images), any(g.pvalue <= 0.05 for g in galleries)
+        return gallery_claims(exhibits_of({"p": p, "q": q}, real, rng))
 
     snow = labelled(study.data.captioned, TUNED_ON["snow"])
     rows = (

@@ -36,7 +36,7 @@ def test_galleries(samples, pairs):
     galleries, _ = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
     rows = torch.cat(training.all)
     centres = normalize(rows[(rows @ rows.T).argsort(1)[:, -2:]].mean(1))
-    kernel = relfit.Gaussian().fitted(*training.all).scaled(0.4)
+    kernel = relfit.Gaussian().fitted(*training.all).scaled(0.34 * (1000 / 90) ** 0.25)
     picks, raw = pick_varied(training, centres, 10, kernel), []
     for better, worse in ("pq", "qp"):
         indices, too_many, _ = picks[better]
@@ -48,26 +48,31 @@ def test_galleries(samples, pairs):
         assert galleries[better].pvalue == pytest.approx(min(1, 2 * pairs * whole.pvalue))
         columns = ordered.map(partial(kernel.columns, locations=locations))
         raw += [pairs * location_pvalue(columns, j, 1 if many else -1, Level(0.05)) for j, many in enumerate(too_many)]
-    weights = np.exp(2 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5)) * np.tile([60] + [1] * 9, 2)
+    weights = np.exp(4 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5)) * np.tile([60] + [1] * 9, 2)
     for gallery, pvalues in zip(galleries.values(), np.reshape(holm(raw, weights), (2, 10)), strict=True):
         assert [image.pvalue for image in gallery.images] == pytest.approx(sorted(pvalues))
         assert [image.confirmed for image in gallery.images] == [pvalue <= 0.05 for pvalue in sorted(pvalues)]
 
 
-def test_two_splits_share_the_level_and_each_model_keeps_its_better_gallery(samples, monkeypatch):
+@pytest.mark.parametrize("groups", [{}, dict.fromkeys(["p", "q", "reference"], np.arange(300) // 3)])
+def test_each_half_picks_for_the_other_and_each_model_keeps_its_better_gallery(samples, groups, monkeypatch):
     tried = []
 
     def recorded(sets, training, test, pool, level):
         galleries, kernel = find_galleries(sets, training, test, pool, level)
-        tried.append((galleries, level.per_claim, set(training.reference[:, 0].tolist())))
+        rows = [set(torch.cat(side.all)[:, 0].tolist()) for side in (training, test)]
+        tried.append((galleries, level.per_claim, rows))
         return galleries, kernel
 
     monkeypatch.setattr(model_pair, "find_galleries", recorded)
     monkeypatch.setattr(model_pair, "viewed", lambda samples, rows: samples)
-    checked = two_models(*samples, None)
+    p, q, real = samples  # the faults are doubled, so that half of the rows show both
+    checked = two_models(p + np.array([0.6, 0]), q + np.array([0, 0.5]), real, None).map(normalize)
+    checked = checked.with_columns(groups=groups)
     kept = model_pair.find_exhibits(checked.map(FeatureSet), checked, Level(0.05), Shuffle(0)).galleries
     galleries, levels, rows = zip(*tried, strict=True)
-    assert (levels, len(rows[0] & rows[1]) < 45) == ((0.025, 0.025), True)
+    assert (levels, rows[0]) == ((0.025, 0.025), rows[1][::-1])
+    assert not set.intersection(*rows[0]) and len(set.union(*rows[0])) == 900
     for name, gallery in kept.items():
         assert gallery.merit == max(each[name].merit for each in galleries) > min(e[name].merit for e in galleries)
 
@@ -105,7 +110,7 @@ def test_a_location_climbs_the_difference_of_the_roots_of_the_kernel_means(rng):
     def gap(at):
         return (torch.cat([q, real]) @ at.T).exp().mean().sqrt() - (p @ at.T).exp().mean().sqrt()
 
-    for _ in range(3):
+    for _ in range(6):
         location = normalize(location + normalize(torch.func.grad(gap)(location)))
     assert found.numpy() == pytest.approx(location.numpy())
 
@@ -117,7 +122,7 @@ def test_weighted_holm():
 
 
 def test_the_top_two_of_three_are_adjusted_for_the_three_pairs(samples, monkeypatch):
-    monkeypatch.setattr(model_pair, "MOST_TRAINING_ROWS", 90)  # one split: of two, the level decides which is shown
+    monkeypatch.setattr(model_pair, "_ONE_SPLIT_FROM", 0)  # one split: of two, the level decides which is shown
     p, q, real = samples
     reference = FeatureSet(real, [f"{'right' if x > 0 else 'left'}/{row}" for row, x in enumerate(real[:, 0])])
     three = relfit.compare({"p": p, "q": q, "far": p + 9}, reference, tests="mmd")
