@@ -1,5 +1,6 @@
 """The images around which each of two models fits better."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +22,7 @@ from relfit.core.variance import shortfall_by_skew, unseen_in_reference, varianc
 from relfit.exhibits.pictures import SetImage, likest, set_images
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, rel_ume_of_columns
-from relfit.locations.subjects import among_their_like, climbed
+from relfit.locations.subjects import among_their_like, climbed, first_at_same_place
 from relfit.locations.variety import pick_varied
 
 MIN_GALLERY_SAMPLES = 50
@@ -78,16 +79,23 @@ def find_galleries(
 ) -> tuple[dict[str, Gallery], Kernel]:
     """Each model's gallery, and their kernel. The `pool` only shows what the training rows pick."""
     centres = among_their_like(torch.cat([rows[:MOST_CANDIDATES] for rows in training.all]), training)
-    kernel = _kernel(training)
-    picks, whole, alone = pick_varied(training, centres, GALLERY_SIZE, kernel), {}, []
+    kernel = gallery_kernel(training)
+    picks, whole = pick_varied(training, centres, GALLERY_SIZE, kernel), {}
+    # The images of one place make one claim, so they pool their weights and share its p-value.
+    places, alone, weights = {}, {}, defaultdict[tuple[str, int], float](float)
     for worse, better in reversed(list(permutations(test.models))):
-        indices, too_many, _ = picks[better]
+        indices, too_many, strengths = picks[better]
         locations = climbed(centres[indices], too_many, training.of_models([worse, better]), kernel)
+        places[better] = first_at_same_place(locations, too_many, kernel)
+        locations = locations[places[better]]
         picks[better] = picks[better]._replace(indices=_nearest_images(locations, too_many, pool, worse))
         columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=locations))
         whole[better] = rel_ume_of_columns(columns, range(len(indices)), level.divided(2), "greater")
-        alone += [location_pvalue(columns, j, 1 if many else -1, level) for j, many in enumerate(too_many)]
-    adjusted = iter(holm(alone, np.concatenate([pick_weights(each.strengths) for each in picks.values()])))
+        for index, (place, weight) in enumerate(zip(places[better], pick_weights(strengths), strict=True)):
+            if (better, place) not in alone:
+                alone[better, place] = location_pvalue(columns, index, 1 if too_many[index] else -1, level)
+            weights[better, place] += weight
+    adjusted = dict(zip(alone, holm(list(alone.values()), list(weights.values())), strict=True))
 
     galleries = {}
     for name, each in picks.items():
@@ -97,15 +105,16 @@ def find_galleries(
         for key, feature_set in sets.named.items():
             rows = [row for origin, row in origins if origin == key]
             images |= {(key, row): image for row, image in zip(rows, set_images(key, feature_set, rows), strict=True)}
+        pvalues = [adjusted[name, place] for place in places[name]]
         examples = [
             Example(**vars(images[origin]), pvalue=pvalue, confirmed=pvalue <= level.alpha, other_model_makes=makes)
-            for origin, makes, pvalue in zip(origins, faults, adjusted, strict=False)
+            for origin, makes, pvalue in zip(origins, faults, pvalues, strict=False)
         ]
         galleries[name] = Gallery(whole[name].pvalue, sorted(examples, key=lambda example: example.pvalue))
     return galleries, kernel
 
 
-def _kernel(training: Samples) -> Kernel:
+def gallery_kernel(training: Samples) -> Kernel:
     """Few rows can only show a broad fault, so they get a wide kernel. To try several would cost too much in noise."""
     widening = max(1, _ROWS_FOR_NARROWEST / fewest_units(training)) ** (1 / 4)
     return Gaussian().fitted(*training.all).scaled(NARROWEST_BANDWIDTH * widening)

@@ -12,6 +12,7 @@ from relfit.kernels import Kernel
 
 _NEIGHBOURS = 0.006  # as a share of the rows
 _STEPS = 6
+_SAME_PLACE = 0.9  # the kernel's value between two locations
 
 
 def among_their_like(candidates: Tensor, training: Samples) -> Tensor:
@@ -37,3 +38,10 @@ def climbed(locations: Tensor, too_many: Sequence[bool], training: Samples, kern
     for _ in range(_STEPS):
         locations = normalize(locations + signs * normalize(slope(worse) - slope(others)))
     return locations
+
+
+def first_at_same_place(locations: Tensor, too_many: Sequence[bool], kernel: Kernel) -> list[int]:
+    """For each location, the first that has climbed to its place for the same reason. That may be itself."""
+    reasons = locations.new_tensor(too_many)
+    have_met = (kernel.columns(locations, locations) > _SAME_PLACE) & (reasons == reasons[:, None])
+    return have_met.fill_diagonal_(True).int().argmax(1).tolist()

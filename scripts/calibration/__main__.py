@@ -29,6 +29,7 @@ PARTS = {
     "other-tests": samples.other_sample_tests,
     "galleries": decisions.galleries,
     "missing-classes": faults.missing_classes,
+    "few-rows": faults.few_rows,
     "missing-subjects": rare_subjects.missing_subjects,
     "small-classes": rare_subjects.missing_small_classes,
     "none-or-twice": rare_subjects.none_or_twice,

@@ -95,6 +95,31 @@ def missing_classes(study: Study) -> None:
     print_table(title, headers, rows())
 
 
+def few_rows(study: Study) -> None:
+    """The galleries' kernel is wider for small sets. That suits a fault of every image, and must not hide a class."""
+
+    def shown(real: Labelled, fake: Labelled | None, count: int, rng: Generator) -> bool:
+        reference, whole, rest = np.split(rng.permutation(len(real.labels)), [count, 2 * count])
+        label = rng.choice(real.labels)
+        rows = rng.permutation(len(fake.labels)) if fake else rest[real.labels[rest] != label]
+        models = {"faulty": (fake or real).named(rows[:count]), "whole": real.named(whole)}
+        gallery = confirmed_images(models, replace(real.named(reference), classes=[]), rng)["whole"]
+        return bool(gallery) if fake else shows(gallery, label)
+
+    inception = study.data.cifakes[-1]
+    problems = [
+        (f"Stable Diffusion, {inception.network}", inception.real, inception.stable_diffusion, (50, 100, 200)),
+        ("a missing digit", study.data.digits, None, (300, 600, 1000)),
+        ("a missing CIFAR-10 class, DINOv2", study.data.cifake_dinov2.real, None, (300, 600, 1000)),
+    ]
+    rows = (
+        [name, count, Rate.of(shown(real, fake, count, rng) for rng in study.trials(100, name, count))]
+        for name, real, fake, counts in problems
+        for count in counts
+    )
+    print_table("A faulty model against real images, 100 trials", ["fault", "n", "in the gallery"], rows)
+
+
 def several_faults(study: Study) -> None:
     digits, kept = study.data.digits, {3: 0.1, 5: 0.25, 7: 0.4}
     chances = np.array([kept.get(digit, 1) for digit in range(10)])[digits.labels]

@@ -16,10 +16,10 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_samples
 from relfit.exhibits import model_pair
 from relfit.exhibits.class_winners import compare_classes
-from relfit.exhibits.galleries import Pool, find_galleries, location_pvalue
+from relfit.exhibits.galleries import Pool, find_galleries, gallery_kernel, location_pvalue
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import rel_ume_of_columns
-from relfit.locations.subjects import climbed
+from relfit.locations.subjects import climbed, first_at_same_place
 from relfit.locations.variety import pick_varied
 
 
@@ -29,27 +29,31 @@ def samples(rng):
 
 
 @pytest.mark.parametrize("pairs", [1, 3])
-def test_galleries(samples, pairs):
-    checked = two_models(*samples, None)
+def test_galleries(samples, pairs, monkeypatch):
+    monkeypatch.setattr("relfit.locations.subjects._STEPS", 1)  # so that locations come close without coinciding
+    checked = two_models(*samples, None).map(normalize)
     pool, (training, test) = Pool.drawn(checked, Shuffle(0)), split_samples(checked, 0.3, Shuffle(0))
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
     galleries, _ = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
     rows = torch.cat(training.all)
     centres = normalize(rows[(rows @ rows.T).argsort(1)[:, -2:]].mean(1))
     kernel = relfit.Gaussian().fitted(*training.all).scaled(0.34 * (1000 / 90) ** 0.25)
-    picks, raw = pick_varied(training, centres, 10, kernel), []
+    picks, raw, weights, claims = pick_varied(training, centres, 10, kernel), [], [], {}
     for better, worse in ("pq", "qp"):
-        indices, too_many, _ = picks[better]
-        ordered, locations = (
-            test.of_models([worse, better]),
-            climbed(centres[indices], too_many, training.of_models([worse, better]), kernel),
-        )
+        indices, too_many, strengths = picks[better]
+        locations = climbed(centres[indices], too_many, training.of_models([worse, better]), kernel)
+        places = np.array(first_at_same_place(locations, too_many, kernel))
+        ordered, locations = test.of_models([worse, better]), locations[places]
         whole = relfit.rel_ume(*ordered.all, locations=locations, kernel=kernel, alternative="greater")
         assert galleries[better].pvalue == pytest.approx(min(1, 2 * pairs * whole.pvalue))
         columns = ordered.map(partial(kernel.columns, locations=locations))
-        raw += [pairs * location_pvalue(columns, j, 1 if many else -1, Level(0.05)) for j, many in enumerate(too_many)]
-    weights = np.exp(4 * np.minimum(picks["p"].strengths + picks["q"].strengths, 5)) * np.tile([60] + [1] * 9, 2)
-    for gallery, pvalues in zip(galleries.values(), np.reshape(holm(raw, weights), (2, 10)), strict=True):
+        _, firsts, claim_of_image = np.unique(places, return_index=True, return_inverse=True)
+        claims[better] = len(raw) + claim_of_image
+        raw += [pairs * location_pvalue(columns, j, 1 if too_many[j] else -1, Level(0.05)) for j in firsts]
+        weights += [*np.bincount(claim_of_image, np.exp(4 * np.minimum(strengths, 5)) * ([60] + [1] * 9))]
+    assert 2 < len(raw) < 20
+    for name, gallery in galleries.items():
+        pvalues = np.array(holm(raw, weights))[claims[name]]
         assert [image.pvalue for image in gallery.images] == pytest.approx(sorted(pvalues))
         assert [image.confirmed for image in gallery.images] == [pvalue <= 0.05 for pvalue in sorted(pvalues)]
 
@@ -72,7 +76,8 @@ def test_each_half_picks_for_the_other_and_each_model_keeps_its_better_gallery(s
     kept = model_pair.find_exhibits(checked.map(FeatureSet), checked, Level(0.05), Shuffle(0)).galleries
     galleries, levels, rows = zip(*tried, strict=True)
     assert (levels, rows[0]) == ((0.025, 0.025), rows[1][::-1])
-    assert not set.intersection(*rows[0]) and len(set.union(*rows[0])) == 900
+    assert not set.intersection(*rows[0])
+    assert len(set.union(*rows[0])) == 900
     for name, gallery in kept.items():
         assert gallery.merit == max(each[name].merit for each in galleries) > min(e[name].merit for e in galleries)
 
@@ -113,6 +118,19 @@ def test_a_location_climbs_the_difference_of_the_roots_of_the_kernel_means(rng):
     for _ in range(6):
         location = normalize(location + normalize(torch.func.grad(gap)(location)))
     assert found.numpy() == pytest.approx(location.numpy())
+
+
+@pytest.mark.parametrize(("group_size", "factor"), [(1, 0.34), (8, 0.34 * 2**0.5)])
+def test_the_kernel_widens_under_a_thousand_independent_rows(rng, group_size, factor):
+    checked = two_models(*rng.normal(size=(3, 2000, 3)), None).with_columns(groups={"p": np.arange(2000) // group_size})
+    median = relfit.Gaussian().fitted(*checked.all).bandwidth
+    assert gallery_kernel(checked).bandwidth == pytest.approx(factor * median)
+
+
+def test_locations_are_one_claim_if_they_are_close_and_of_the_same_kind():
+    """The kernel is 0.92 at a distance of 0.4, and 0.88 at 0.5."""
+    locations, too_many = torch.tensor([[0.0], [0.4], [-0.5], [0], [0.1]]), [False, False, False, True, True]
+    assert first_at_same_place(locations, too_many, relfit.Gaussian(1)) == [0, 0, 2, 3, 3]
 
 
 def test_weighted_holm():
