@@ -106,6 +106,15 @@ def _held_out_around(points: Samples, name: str, inside: np.ndarray, shuffle: Sh
     return around
 
 
+def scanned_rows(pair: Samples, rows: dict[str, np.ndarray], shuffle: Shuffle) -> dict[str, np.ndarray]:
+    """Those of the `rows` that the scan permutes, in a random order."""
+    numbers = pair.map(lambda each: torch.arange(len(each), device="cpu")).take(rows)
+    pooled = _exchangeable(numbers, shuffle)
+    kept = dict(zip(rows, (pooled.points.numpy()[side] for side in (pooled.is_model, ~pooled.is_model)), strict=True))
+    shuffled = {name: own[shuffle.order(len(own))] for name, own in rows.items()}
+    return {name: own[np.isin(own, kept[name])] for name, own in shuffled.items()}
+
+
 def _exchangeable(pair: Samples, shuffle: Shuffle) -> Pooled:
     """Groups can change sample only with groups of their own size and class, so the larger ones are cut down.
 

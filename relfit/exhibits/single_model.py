@@ -11,7 +11,7 @@ from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.appearance import Looks
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
-from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS, Finding, find_findings
+from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS, Finding, find_findings, scanned_rows
 from relfit.exhibits.pictures import IMAGES_SHOWN, likest, set_images
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.whole_set import WholeSet, whole_set_fault
@@ -55,7 +55,8 @@ def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
         if comparable_units(pair, shuffle) < MIN_FINDING_SAMPLES:
             continue
         rows = {name: np.flatnonzero(kept) for name, kept in in_one_mix(pair, shuffle).items()}
-        fitting = {name: own[shuffle.order(len(own))[:MOST_FITTING_ROWS]] for name, own in rows.items()}
+        # A view that had seen the rest of a group would show its scanned row more sharply than the other set's rows.
+        fitting = {name: own[:MOST_FITTING_ROWS] for name, own in scanned_rows(pair, rows, shuffle).items()}
         points = viewed(pair, fitting, blind=True).with_columns(labels=pair.labels).take(rows)
         faults.findings[model] = find_findings(sets, points, rows, looks, level, shuffle)
         if fault := whole_set_fault(sets, points, rows, looks, level, shuffle):

@@ -150,11 +150,11 @@ def false_alarms(study: Study) -> None:
     data = study.data.captioned
     features, spread = data.features, data.features.std(0)
 
-    def equal(sizes: tuple[int, int], rng: Generator) -> tuple[bool, bool]:
+    def equal(count: int, sizes: tuple[int, int], rng: Generator) -> tuple[bool, bool]:
         """A group's images are one photograph with noise, so each set's rows come from the same distribution."""
-        parts = np.split(rng.permutation(len(features))[:1200], 3)
+        parts = np.split(rng.permutation(len(features))[: 3 * count], 3)
         rows = {
-            name: own[: 400 // size].repeat(size)
+            name: own[: count // size].repeat(size)
             for name, own, size in zip(("p", "q", "reference"), parts, (sizes[0], *sizes), strict=True)
         }
         noise = 0.5 * (max(sizes) > 1) * spread
@@ -168,12 +168,17 @@ def false_alarms(study: Study) -> None:
         images = confirmed_images({name: named[name] for name in "pq"}, sets.reference, rng, groups)
         return bool(search_models(sets, samples, Level(0.05), Shuffle(rng)).findings["p"]), any(images.values())
 
-    designs = {"none": (1, 1), "of four, in the models": (4, 1), "of four, in all sets": (4, 4)}
+    designs = {
+        "none": (400, (1, 1)),
+        "of four, in the models": (400, (4, 1)),
+        "of four, in all sets": (400, (4, 4)),
+        "of ten, in the models": (1000, (10, 1)),
+    }
     rows = (
-        [name, *map(Rate.of, zip(*map(partial(equal, sizes), study.trials(500, name)), strict=True))]
-        for name, sizes in designs.items()
+        [name, count, *map(Rate.of, zip(*map(partial(equal, count, sizes), study.trials(500, name)), strict=True))]
+        for name, (count, sizes) in designs.items()
     )
-    print_table("Real samples, n = 400, 500 trials", ["groups", "a finding", "a confirmed image"], rows)
+    print_table("Real samples, 500 trials", ["groups", "n", "a finding", "a confirmed image"], rows)
 
     def one_fault(photos: Labelled, rng: Generator) -> bool:
         reference, rest = np.split(rng.permutation(len(photos.labels))[:2200], [1000])

@@ -10,6 +10,7 @@ from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
+from relfit.exhibits.findings import scanned_rows
 from relfit.exhibits.shares import Count, share_pvalue
 from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
@@ -153,6 +154,20 @@ def test_groups_of_alike_images_are_no_findings(real_size, rng):
         return float(not search_models(sets, samples, Level(0.05), Shuffle(rng)).findings["m"])
 
     assert_holds_level(has_none() for _ in range(60))
+
+
+def test_the_scans_view_is_fitted_on_the_very_rows_that_it_permutes(rng, monkeypatch):
+    """Fitted on whole groups, it would favour the model's rows, and a perfect model would often get a finding."""
+    scanned = []
+    monkeypatch.setattr("relfit.exhibits.findings.find_regions", lambda pooled, *_: scanned.append(pooled) or [])
+    sets = Sets({"model": rng.normal(size=(300, 8))}, rng.normal(size=(100, 8)))
+    samples = checked_samples(sets, {"model": np.arange(60).repeat(5)})
+    search_models(sets.map(FeatureSet), samples, Level(0.05), Shuffle(0))
+    rows = scanned_rows(samples, {name: np.arange(len(each)) for name, each in samples.named.items()}, Shuffle(0))
+    assert [len(each) for each in rows.values()] == [60, 100]
+    kept = samples.take(rows).all
+    expected = Geometry.fitted(*kept)(torch.cat(kept))
+    assert scanned[0].points.sort(0).values.numpy() == pytest.approx(expected.sort(0).values.numpy(), abs=1e-5)
 
 
 def test_the_intervals_allow_for_the_region_being_picked(rng):
