@@ -17,7 +17,7 @@ from relfit.exhibits.sample_map import SampleMap, map_samples
 from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, matched_split, viewed
 from relfit.locations.selection import MOST_TRAINING_ROWS
 
-_ONE_SPLIT_FROM = 10_000  # rows. Most of such a set is held out, so a second split would add little.
+_ONE_SPLIT_FROM = 2 * MOST_TRAINING_ROWS  # such a set holds out enough rows, and a second split takes long
 
 
 @dataclass(frozen=True)
