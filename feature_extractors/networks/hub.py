@@ -23,13 +23,24 @@ def fetch(name: str, load: Callable[..., T], progress: Progress, way_out: str) -
     with building_quietly():
         try:
             with suppress(*() if is_folder else (Exception,)):  # a part that is missing raises one of many types
-                return load(name, local_files_only=True, trust_remote_code=False)
+                return load(name if is_folder else _on_disk(name), local_files_only=True, trust_remote_code=False)
             with progress.if_slow(2, f"Downloading {name} from Hugging Face."):
                 return load(name, local_files_only=False, trust_remote_code=False)
         except InputError:
             raise
         except Exception as error:
             raise download_error(name, error, way_out) from error
+
+
+def _on_disk(name: str) -> str:
+    """Its folder in the hub's cache, if it has one.
+
+    Where peft is installed, transformers asks the hub about any name, in spite of `local_files_only`.
+    """
+    from huggingface_hub import try_to_load_from_cache
+
+    config = try_to_load_from_cache(name, "config.json")
+    return str(Path(config).parent) if isinstance(config, str) else name
 
 
 def download_error(name: str, error: BaseException, way_out: str) -> InputError:

@@ -166,9 +166,9 @@ def _untrained_pooler(network: Any) -> bool:
 def _own_processor(name: str, progress: Progress) -> Any:
     from transformers import AutoImageProcessor
 
-    def load(name: str, **options: bool) -> Any:
+    def load(place: str, **options: bool) -> Any:
         try:
-            return AutoImageProcessor.from_pretrained(name, **options)
+            return AutoImageProcessor.from_pretrained(place, **options)
         except OSError as error:
             if is_unreachable(error) or (options["local_files_only"] and not Path(name).is_dir()):
                 raise

@@ -225,6 +225,8 @@ for name in [name for name in sys.modules if name.startswith(("huggingface_hub",
     del sys.modules[name]  # they read the environment once, when they are imported
 import huggingface_hub.constants, numpy, relfit
 assert huggingface_hub.constants.ENDPOINT == os.environ["HF_ENDPOINT"]
+from transformers.models.auto import auto_factory
+auto_factory.is_peft_available = lambda: True  # as for most who train diffusion models
 for name in ("dinov2-small", "hf:facebook/dinov2-small", "hf:facebok/dinov2-small"):
     print(relfit.embed(numpy.zeros((1, 8, 8, 3), "u1"), extractor=name).shape)"""
 
