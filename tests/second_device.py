@@ -150,17 +150,16 @@ def second_device(kind, count=2):
         with Labelling(machine):
             run(thread)
 
+    patches = [  # which also hide any real GPU
+        mock.patch.multiple(torch.cuda, is_available=lambda: kind == "cuda", is_initialized=lambda: False),
+        mock.patch.object(torch.backends.mps, "is_available", return_value=kind == "mps"),
+    ]
     if kind == "cuda":
-        answers = {"is_available": lambda: True, "device_count": lambda: count}
-        patches = [
-            mock.patch.multiple(torch.cuda, **answers, current_device=machine.current, set_device=machine.set_current)
-        ]
+        current = {"current_device": machine.current, "set_device": machine.set_current}
+        patches.append(mock.patch.multiple(torch.cuda, device_count=lambda: count, **current))
     else:
         generator = dict.fromkeys(["get_rng_state", "set_rng_state", "manual_seed"], mock.DEFAULT)
-        patches = [
-            mock.patch.object(torch.backends.mps, "is_available", return_value=True),
-            mock.patch.multiple(torch.mps, **generator),
-        ]
+        patches.append(mock.patch.multiple(torch.mps, **generator))
     with ExitStack() as stack:
         for context in [*patches, mock.patch.object(threading.Thread, "run", run_labelled), Labelling(machine)]:
             stack.enter_context(context)

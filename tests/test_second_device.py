@@ -157,6 +157,13 @@ def test_it_gives_the_same_result(name, device):
     assert machine.used() == {"cuda:1" if device == "cuda:1" else "mps:0"}
 
 
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.usefixtures("short_climbs")
+def test_a_real_gpu_gives_the_same_result(name):
+    np.testing.assert_allclose(CALLS[name](Data("cuda:0")), on_the_cpu(name), rtol=2e-3, atol=1e-6)
+
+
 def test_inception_runs_there(machine, device, inception_weights):
     embed = partial(relfit.embed, noise_images(1), extractor="inception:192", weights=inception_weights, cache=False)
     np.testing.assert_allclose(embed(device=device), embed(device="cpu"), rtol=1e-3, atol=1e-4)

@@ -78,7 +78,10 @@ def test_a_resumed_run_decides_as_an_unbroken_one(real, stop):
             after.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
         for shift in shifts:
             monitor.update(shifted(shift))
-    assert after.history == unbroken.history
+    for resumed, expected in zip(after.history, unbroken.history, strict=True):
+        # The reference's own term is found anew, as a difference of two sums, so a distance's last bit may differ.
+        distances = {key: pytest.approx(expected[key], rel=0, abs=1e-15) for key in ("distance", "best_distance")}
+        assert resumed == expected | distances
 
 
 def test_a_foreign_state_is_refused(real):

@@ -145,7 +145,7 @@ def test_the_vendi_score_agrees_with_its_package(count, rng):
 
     x = rng.normal(1, 1, (count, 40))
     assert relfit.vendi_score(x) == pytest.approx(vendi.score_dual(x), rel=1e-9)
-    assert relfit.score({"x": x}, x + 1, metrics="vendi")["x"]["vendi"].value == relfit.vendi_score(x)
+    assert relfit.score({"x": x}, x + 1, metrics="vendi", device="cpu")["x"]["vendi"].value == relfit.vendi_score(x)
 
 
 def test_fids_standard_error_is_the_spread_of_fresh_samples(rng):
