@@ -1,9 +1,12 @@
+from functools import partial
+
 from scripts import benchmark
 from scripts.benchmark import dinov2, early_stop, embedding, questions, statistics, verdict
 from scripts.reporting import run_parts
 
 PARTS = {
     "inception": embedding.inception,
+    "inception-256": partial(embedding.inception, write_files=embedding.write_textures),
     "dinov2": dinov2.speed,
     "dinov2-elsewhere": dinov2.other_programs,
     "precision": embedding.effect_of_bfloat16,

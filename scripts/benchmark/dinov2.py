@@ -34,7 +34,8 @@ def speed(study: Study) -> None:
             model(**inputs.to(study.device)).pooler_output.cpu()
 
     with scratch_folder() as scratch:
-        files = sorted((unpacked(required(study.data.monet, "--monet"), scratch) / "real").iterdir())[:160]
+        folder = unpacked(required(study.data.monet, "--monet"), scratch)
+        files = sorted(folder.glob("real/*"))[:160] if study.device == "cpu" else sorted(folder.glob("*/*"))
         times = side_by_side(partial(relfit.embed, files, extractor=extractor, cache=False, progress=False), plain_loop)
     print_ratios(f"DINOv2-small on {len(files)} files of 256 px", [("transformers in a loop", times[0], times[1])])
 

@@ -4,7 +4,8 @@ import io
 import os
 import shutil
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,7 @@ import relfit
 from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.devices import choose_device
+from feature_extractors.runtime.precision import run_network
 from feature_extractors.sources.archives import Zip
 from relfit.demo import lsgan
 from relfit.demo.folders import CHECKPOINTS
@@ -48,7 +50,22 @@ def write_digits(folder: Path, count: int) -> list[Path]:
     return paths
 
 
-def inception(study: Study) -> None:
+def write_textures(folder: Path, count: int) -> list[Path]:
+    """Distinct 256 × 256 PNG files of smooth colours with a grain, which compress about as well as photographs."""
+
+    def write(index: int) -> Path:
+        rng, path = np.random.default_rng(index), folder / f"{index:06}.png"
+        colours = Image.fromarray(rng.integers(248, size=(16, 16, 3), dtype=np.uint8))
+        smooth = np.asarray(colours.resize((256, 256), Image.Resampling.BILINEAR))
+        Image.fromarray(smooth + rng.integers(8, size=smooth.shape, dtype=np.uint8)).save(path)
+        return path
+
+    folder.mkdir()
+    with ThreadPoolExecutor() as threads:
+        return list(threads.map(write, range(count)))
+
+
+def inception(study: Study, write_files: Callable[[Path, int], list[Path]] = write_digits) -> None:
     from pytorch_fid.fid_score import get_activations
     from torch_fidelity.datasets import ImagesPathDataset
     from torch_fidelity.utils import get_featuresdict_from_dataset
@@ -57,7 +74,7 @@ def inception(study: Study) -> None:
     if on_cuda:  # torch-fidelity sends its batches to the current GPU
         torch.cuda.set_device(choose_device(study.device))
     with scratch_folder() as scratch:
-        weights, files = peers.write_seeded_weights(scratch / "weights.pth"), write_digits(scratch / "images", count)
+        weights, files = peers.write_seeded_weights(scratch / "weights.pth"), write_files(scratch / "images", count)
         first, second = (
             peers.pytorch_fid_network(weights).to(study.device),
             peers.torch_fidelity_network(weights).to(study.device if on_cuda else "cpu"),
@@ -76,15 +93,21 @@ def inception(study: Study) -> None:
         }
         # Their command lines' defaults, and torch's, under which a GPU's convolutions use TF32.
         pytorch_fid = partial(get_activations, files, first, 50, 2048, study.device, min(8, os.cpu_count() or 1))
-        torch_fidelity = partial(
-            get_featuresdict_from_dataset, ImagesPathDataset(files), second, 64, on_cuda, False, False
-        )
-        expected = pytorch_fid()
+        theirs: dict[str, Callable[[], object]] = {
+            "pytorch-fid": pytorch_fid,
+            "torch-fidelity": partial(
+                get_featuresdict_from_dataset, ImagesPathDataset(files), second, 64, on_cuda, False, False
+            ),
+        }
+        if on_cuda:
+            theirs["pytorch-fid without TF32"] = partial(run_network, pytorch_fid)
+        expected = run_network(pytorch_fid)
         errors = [np.linalg.norm(embed() - expected) / np.linalg.norm(expected) for embed in ours.values()]
-        *own_times, first_time, second_time = side_by_side(*ours.values(), pytorch_fid, torch_fidelity)
-    for precision, seconds, error in zip(ours, own_times, errors, strict=True):
-        rows = [("pytorch-fid", seconds, first_time), ("torch-fidelity", seconds, second_time)]
-        print_ratios(f"Inception on {count:,} files, {precision} on {study.device}; relative error {error:.1e}", rows)
+        times = dict(zip([*ours, *theirs], side_by_side(*ours.values(), *theirs.values()), strict=True))
+        described = f"{count:,} files of {files[0].stat().st_size / 1000:.1f} kB"
+    for precision, error in zip(ours, errors, strict=True):
+        rows = [(name, times[precision], times[name]) for name in theirs]
+        print_ratios(f"Inception on {described}, {precision} on {study.device}; relative error {error:.1e}", rows)
 
 
 def effect_of_bfloat16(study: Study) -> None:
