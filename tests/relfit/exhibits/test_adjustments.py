@@ -16,7 +16,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_samples
 from relfit.exhibits import model_pair
 from relfit.exhibits.class_winners import compare_classes
-from relfit.exhibits.galleries import Pool, find_galleries, gallery_kernel, location_pvalue
+from relfit.exhibits.galleries import Pool, _nearest_images, find_galleries, gallery_kernel, location_pvalue
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import rel_ume_of_columns
 from relfit.locations.subjects import climbed, first_at_same_place
@@ -131,6 +131,14 @@ def test_locations_are_one_claim_if_they_are_close_and_of_the_same_kind():
     """The kernel is 0.92 at a distance of 0.4, and 0.88 at 0.5."""
     locations, too_many = torch.tensor([[0.0], [0.4], [-0.5], [0], [0.1]]), [False, False, False, True, True]
     assert first_at_same_place(locations, too_many, relfit.Gaussian(1)) == [0, 0, 2, 3, 3]
+
+
+@pytest.mark.parametrize(("too_many", "shown"), [(True, "worse"), (False, "reference")])
+@pytest.mark.parametrize("nearest", ["worse", "reference"])
+def test_a_surplus_is_shown_by_the_models_own_image_and_a_lack_by_another(too_many, shown, nearest):
+    names = sorted(["worse", "reference"], key=lambda name: name != nearest)
+    pool = Pool(torch.tensor([[1.0, 0], [0.6, 0.8]]), [(name, 0) for name in names])
+    assert _nearest_images(torch.tensor([[1.0, 0]]), [too_many], pool, "worse") == [names.index(shown)]
 
 
 def test_weighted_holm():

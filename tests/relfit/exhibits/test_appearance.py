@@ -138,6 +138,14 @@ def test_a_fault_of_under_half_is_not_one_of_the_whole_set(rng):
     assert relfit.diagnose(model, real).whole_set.shares == pytest.approx((0.8, 0), abs=0.04)
 
 
+@pytest.mark.parametrize(("count", "is_shown"), [(60, False), (1000, True)])
+def test_a_fault_of_the_whole_set_needs_enough_rows_to_show_that_it_is_over_half(count, is_shown, rng):
+    """Seven samples in ten lie far from every real row. Of the 30 rows that are tested, 15 would be no surprise."""
+    model, real = rng.normal(size=(2, count, 3))
+    model[: 7 * count // 10] += 50
+    assert (relfit.diagnose(model, real).whole_set is not None) == is_shown
+
+
 def test_the_verdict_does_not_deny_what_only_the_pixels_show(rng):
     model, real = rng.normal(size=(2, 100, 8))
     diagnosis = relfit.diagnose(with_pictures(model, scenes(100, rng) + 40), with_pictures(real, scenes(100, rng)))

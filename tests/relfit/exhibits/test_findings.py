@@ -9,6 +9,7 @@ from relfit.core.entrance import checked_samples
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
+from relfit.exhibits.appearance import Looks
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
 from relfit.exhibits.findings import scanned_rows
 from relfit.exhibits.shares import Count, share_pvalue
@@ -182,6 +183,23 @@ def test_the_intervals_allow_for_the_region_being_picked(rng):
             covered.append(low <= np.mean(assign(fresh, [region]) == 0) <= high)
     assert len(covered) >= 10
     assert all(covered)
+
+
+def test_a_findings_intervals_hold_for_every_neighbourhood_that_was_searched(rng):
+    """Of 200 pooled rows, each is the centre of neighbourhoods of 12, 17 and 25 rows."""
+    model, real = rng.normal(size=(2, 100, 3))
+    model[:20] += 6
+    finding = findings_of({"model": model}, real)["model"][0]
+    hits, total, _ = finding.model_count
+    assert finding.model_interval == pytest.approx(binomtest(hits, total).proportion_ci(1 - 0.05 / 600))
+
+
+def test_the_words_for_the_findings_share_their_level(split_digits, monkeypatch):
+    levels = []
+    monkeypatch.setattr(Looks, "differences", lambda self, rows, level: levels.append(level.per_claim) or [])
+    model, real = split_digits({3: 0, 5: 0, 7: 0})
+    assert len(findings_of({"model": model}, real)["model"]) == 3
+    assert levels[:3] == pytest.approx([0.05 / 3] * 3)
 
 
 def test_the_overall_test_feels_a_small_local_fault(rng):

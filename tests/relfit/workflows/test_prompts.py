@@ -1,6 +1,8 @@
 import json
+import sys
 import zlib
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import torch
 import relfit
 from relfit.core.level import Level
 from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
 from relfit.core.variance import standard_error
 from relfit.discrepancies.critic import Pairs, critics_without
 from relfit.discrepancies.following import CriticsRatings
@@ -68,6 +71,25 @@ def test_the_critics_disagreement_is_a_jackknife():
     units = {"p": np.arange(50), "reference": np.arange(50, 100)}
     following = CriticsRatings(samples, units, ratings, ratings, {"p": torch.tensor(means)}).following("p")
     assert standard_error(following) == pytest.approx(np.sqrt(4 * means.var()) / 0.5)
+
+
+def test_the_references_own_noise_counts_in_proportion_to_the_following():
+    """The model's mean is exactly 0.3, and the reference's is 0.5 with a standard error of 0.1 / 7."""
+    rows, units = torch.zeros(50, 1), {"p": np.arange(50), "reference": np.arange(50, 100)}
+    ratings = {"p": torch.full((50,), 0.3).double(), "reference": torch.tensor([0.4, 0.6] * 25).double()}
+    rated = CriticsRatings(Sets({"p": rows}, rows), units, ratings, ratings, {"p": torch.full((5,), 0.3).double()})
+    assert standard_error(rated.following("p")) == pytest.approx(0.3 / 0.5**2 * 0.1 / 7)
+
+
+def test_a_row_counts_for_its_own_rating_and_as_the_rival_of_the_others(rng, monkeypatch):
+    own, as_rival = table = torch.tensor(rng.normal(size=(2, 40)))
+    critic = SimpleNamespace(ratings=lambda *_: table.T)
+    monkeypatch.setattr(sys.modules[CriticsRatings.__module__], "critics_without", lambda *_: [critic] * 5)
+    rows = torch.zeros(40, 1)
+    pairs = dict.fromkeys(["p", "reference"], Pairs(rows, rows, torch.arange(40)))
+    mean = CriticsRatings.of(Sets({"p": rows}, rows), pairs, Shuffle(0)).of_reference
+    assert float(mean.value) == pytest.approx(float(own.mean()))
+    assert standard_error(mean) == pytest.approx(float((own + as_rival).std()) / 40**0.5)
 
 
 def test_words_are_corrected_for_their_number(rng):
@@ -133,6 +155,15 @@ def test_the_gate_with_a_margin(prompts, rng):
     models, real = {"full": draw(prompts, rng) + 1, "small": draw(prompts, rng, 0.25) + 0.5}, draw(prompts, rng)
     gates = [compare(models, real, prompts, require="small", margin=margin).gate for margin in (0.1, 0.5)]
     assert [(gate.passed, gate.following.is_worse) for gate in gates] == [(False, True), (True, False)]
+
+
+@pytest.mark.usefixtures("without_exhibits")
+def test_a_tie_on_prompts_does_not_fail_the_gate(prompts, rng):
+    """The models differ only in a last feature, which is constant in the reference, so the critic cannot see it."""
+    near, real = (np.pad(draw(prompts, rng), [(0, 0), (0, 1)]) for _ in range(2))
+    result = compare({"far": near + 5 * np.eye(13)[-1], "near": near}, real, prompts, require="near")
+    assert (result.prompts.better, result.gate.follows, result.gate.passed) == (None, True, True)
+    assert "It is not shown to follow its prompts less well." in str(result)
 
 
 def test_a_critic_that_sees_nothing_gives_no_verdict(prompts, rng):

@@ -3,10 +3,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 import relfit
 from feature_extractors import is_serious
+from relfit.core.estimate import Estimate
+from relfit.core.variance import variance_if_skewed
 from scripts.calibration import ratings as problems
 from tests.helpers import assert_holds_level
 
@@ -56,6 +59,13 @@ def test_every_layout_gives_the_paired_test(wide):
         assert (result.better, result.warnings) == ("new", [])
         assert result.wins["new"] == (wide.new > wide.old).mean()
     assert relfit.compare_ratings(wide, higher_is_better=False).better == "old"
+
+
+@pytest.mark.parametrize(("higher_is_better", "wins"), [(True, {"a": 0.6, "b": 0.2}), (False, {"a": 0.2, "b": 0.6})])
+def test_wins_and_leads_follow_the_direction_and_a_tie_is_nobodys_win(higher_is_better, wins):
+    ratings = {"a": [5, 4, 3, 2, 1], "b": [3, 2, 2, 2, 2]}
+    result = relfit.compare_ratings(ratings, paired=True, higher_is_better=higher_is_better)
+    assert (result.wins, result.leads.tolist()) == (wins, [2, 2, 1, 0, -1])
 
 
 def test_the_rows_of_a_prompt_count_once(wide):
@@ -123,6 +133,33 @@ def test_a_win_that_rests_on_a_missed_tail_is_flagged_and_a_plain_one_is_not(rng
     wins = [relfit.compare_ratings(**problems.normal(rng, 50, lead=0.8)) for _ in range(100)]
     assert sum(bool(each.warnings) for each in wins) <= 5
     assert any(map(is_serious, relfit.compare_ratings(**problems.normal(rng, 19)).warnings))
+
+
+@pytest.mark.parametrize("count", [50, 200])
+def test_marks_that_never_differ_still_vary_as_much_as_the_margin_implies(count):
+    """If one model were 0.3 of a mark behind, at least three prompts in ten would differ by a whole mark."""
+    marks = np.arange(count) % 5
+    gate = relfit.compare_ratings({"a": marks, "b": marks}, paired=True, require="b", margin=0.3).gate
+    assert gate.test.stderr == pytest.approx((0.3 * 0.7 / count + 1 / count**2) ** 0.5)
+
+
+@pytest.mark.parametrize(("tail", "is_flagged"), [(-1, True), (1, False)])
+@pytest.mark.parametrize("margin", [None, 1])
+def test_a_narrow_claim_is_flagged_only_if_the_long_tail_points_against_it(tail, is_flagged, margin):
+    """The differences have the same mean and spread either way, and lie 2.1 standard errors inside the claim."""
+    noise = tail * stats.expon.ppf(np.arange(0.5, 40) / 40)
+    leads = noise - noise.mean() + 2.1 * stats.sem(noise) - (margin or 0)
+    result = relfit.compare_ratings({"a": 0 * leads, "b": leads}, paired=True, require="b", margin=margin)
+    claim = "That b is within the margin" if margin else "That b beats a"
+    assert result.gate.passed
+    assert any(warning.startswith(claim) for warning in result.warnings) == is_flagged
+
+
+def test_the_allowance_for_skew_by_hand():
+    """The rows add 1, 1, 1 and -3 over √12 to a mean of 1, whose variance is 1."""
+    cubes = np.array([-1, -1, -1, 27]) / 12**1.5
+    mean = Estimate.of_mean("p", torch.tensor([2.0, 2, 2, -2]).double())
+    assert variance_if_skewed(mean) == pytest.approx(1 + cubes.sum() + 1.5 * np.linalg.norm(cubes))
 
 
 def test_five_models_are_ranked_with_holms_correction(rng):

@@ -88,6 +88,12 @@ def test_a_comparison_of_methods(rng):
     assert result.to_html().count("<i title=") == 7
 
 
+@pytest.mark.usefixtures("without_exhibits")
+def test_the_median_run_is_shown(rng):
+    models = {"p": runs_of([2, 3, 1], rng), "q": runs_of([4, 1, 3, 2], rng)}
+    assert relfit.compare(models, rng.normal(size=(200, 4)), tests="mmd").shown_runs == {"p": "run0", "q": "run3"}
+
+
 def test_one_runs_fault_is_not_the_methods(rng):
     broken, *sound, real = rng.normal(size=(4, 400, 4))
     broken[:100] += 8
