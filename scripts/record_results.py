@@ -117,7 +117,43 @@ def workflows() -> Cases:
         yield f"{function.__name__} with moments", partial(with_moments, function)
 
 
+def prompts_and_runs() -> Cases:
+    rng = np.random.default_rng(1)
+    asked = rng.normal(size=(COUNT, 4))
+    real, near, loose, deaf = (weight * asked + rng.normal(size=asked.shape) for weight in (1, 0.95, 0.6, 0))
+    methods = {"p": relfit.Runs([loose, deaf, loose + 1]), "q": relfit.Runs([near, near + 0.2])}
+    problems: dict[str, dict[str, Any]] = {
+        "two": {"p": loose + 0.3, "q": near},
+        "split": {"p": 1.4 * deaf, "q": near + 1},
+        "runs": methods,
+        "runs and a fixed model": methods | {"far": FAR},
+    }
+    questions: list[dict[str, Any]] = [{}, {"require": "q"}, {"require": "p"}, {"require": "q", "margin": 0.3}]
+    for (name, models), question, prompted in product(problems.items(), [*questions, {"margin": 0.3}], [False, True]):
+        prompts = dict.fromkeys([*models, "reference"], asked) if prompted else None
+        options = question | {"prompts": prompts, "train": None if "margin" in question else near + 0.01}
+        yield f"{name} {question} {prompted}", partial(relfit.compare, models, real, progress=False, **options)
+    for question in questions:
+        blind = dict.fromkeys([*"pq", "reference"], asked) | {"reference": asked[::-1]}
+        yield f"blind {question}", partial(relfit.compare, methods, real, prompts=blind, progress=False, **question)
+    for design, options in designs("p", "q"):
+        yield f"rank runs {design}", partial(relfit.rank, methods, real, margin=0.5, **options)
+    prompts = dict.fromkeys(["model", "reference"], asked)
+    yield "diagnose with prompts", partial(relfit.diagnose, loose, real, prompts=prompts, progress=False)
+
+
+def ratings() -> Cases:
+    kinds = {"real": lambda x: x, "marks": np.round, "passes": lambda x: 1.0 * (x > 1), "skewed": np.exp}
+    questions: list[dict[str, Any]] = [{}, {"require": "q"}, {"require": "p", "margin": 0.3}, {"margin": 0.5}]
+    for (kind, rate), question, paired, count in product(kinds.items(), questions, [False, True], [2, 3]):
+        models = {name: rate(each[60:140, 0]) for name, each in list({"p": P, "q": Q, "far": FAR}.items())[:count]}
+        options = question | {"paired": paired, "higher_is_better": count == 2}
+        yield f"ratings {kind} {question} {paired} {count}", partial(relfit.compare_ratings, models, **options)
+
+
 def flattened(value: Any, path: str) -> Iterator[tuple[str, Any]]:
+    if hasattr(value, "to_html"):
+        yield f"{path}/text", str(value)
     value = value.to_dict() if hasattr(value, "to_dict") else value
     if not isinstance(value, dict | list | tuple):
         yield path, value
@@ -128,7 +164,7 @@ def flattened(value: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 def record() -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for name, run in (*sample_tests(), *density_tests(), *workflows()):
+    for name, run in (*sample_tests(), *density_tests(), *workflows(), *prompts_and_runs(), *ratings()):
         try:
             found.update(flattened(run(), name))
         except relfit.InputError as error:
