@@ -1,4 +1,4 @@
-"""Every example in the manual is a test of its own, in a folder with the demo's images."""
+"""Every example in the manual is a test of its own, in a folder that has only what the demo writes."""
 
 import re
 import shlex
@@ -12,14 +12,30 @@ from tests.children import Child, forks, run_module, torchrun
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 COMMAND = re.compile(r"^(?:relfit|torchrun) .*", re.MULTILINE)
+WINNER = "late is closer to real than early is"
+# What each example must print, by a part of its text. The first that fits counts.
+PRINTS = {
+    "--json": '"better": "late"',
+    "--require late": "PASS: the data show that late is",
+    "relfit compare": WINNER,
+    "relfit diagnose": "late differs from real",
+    "relfit ratings": "late is rated higher than early",
+    "--format latex": r"\textbf{late}",
+    "relfit score": "Unbeaten by Rel-KID at α = 0.05: late.",
+    "relfit embed": "real.npz",
+    "relfit cache": "features.sqlite",
+    "comparison.summary()": WINNER,
+    "print(monitor.update(": "step 1: improved",
+    "print(update)": "step 1: improved",
+}
 pytestmark = forks  # which also has one worker run the demo
 
 
-def examples():
+def examples(*languages):
     for page in PAGES:
         text = page.read_text("utf-8")
         for block in re.finditer(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-            if block[1] == "python" or COMMAND.search(block[2]):
+            if block[1] in languages and (block[1] == "python" or COMMAND.search(block[2])):
                 line = text.count("\n", 0, block.start()) + 1
                 yield pytest.param(block[1], block[2], id=f"{page.name}:{line}")
 
@@ -28,7 +44,7 @@ def examples():
 def demo(tmp_path_factory):
     home = tmp_path_factory.mktemp("demo")
     run = Child(run_module, "relfit", "demo", "--out", home / "relfit-demo", RELFIT_CACHE=str(home / "cache")).finish()
-    assert run.stdout.startswith("late is closer to real than early is"), run.stderr
+    assert run.stdout.startswith(WINNER), run.stderr
     for name in ("real", "early", "late"):  # the examples need no more than some of its images
         for file in sorted((home / "relfit-demo" / name).glob("**/*.png"))[::6]:
             link = home / file.relative_to(home / "relfit-demo")
@@ -47,40 +63,36 @@ def test_the_worse_model_has_a_gallery_too(demo):
     assert (demo / "relfit-demo" / "report.html").read_text().count("held up on held-out data") == 2
 
 
-def write_captions(folder):
-    """The demo's generator takes no prompts, so it follows none of these."""
-    for table, name in [("captions.csv", "real"), ("prompts.csv", "late")]:
-        files = [path.relative_to(folder / name) for path in (folder / name).glob("**/*.png")]
-        rows = (f"{file},digit {file.parent.name or file.stem[-1]} by writer {file.stem[-2]}\n" for file in files)
-        (folder / table).write_text("file,prompt\n" + "".join(rows))
+def expected_of(example):
+    return next((printed for part, printed in PRINTS.items() if part in example), None)
 
 
-@pytest.mark.parametrize(("language", "code"), list(examples()))
+@pytest.mark.parametrize(("language", "code"), list(examples("sh", "python")))
 @pytest.mark.usefixtures("short_searches")
-def test_example(language, code, demo, cli, tmp_path, monkeypatch, request):
-    for name in ("real", "early", "late"):
-        (tmp_path / name).symlink_to(demo / name)
-    marks = (f"prompt {row},{row % 7 / 7},{row % 5 / 4}\n" for row in range(200))
-    (tmp_path / "ratings.csv").write_text("prompt,early,late\n" + "".join(marks))
-    if "--runs" in code:
-        for method, name in [("base", "early"), ("ours", "late")]:
-            for number, file in enumerate(sorted((tmp_path / name).iterdir())[:300]):
-                (tmp_path / method / f"seed{number % 3}").mkdir(parents=True, exist_ok=True)
-                (tmp_path / method / f"seed{number % 3}" / file.name).hardlink_to(file)
-    if "--prompts" in code:
-        request.getfixturevalue("hub")
-        write_captions(tmp_path)
+def test_example(language, code, demo, cli, tmp_path, monkeypatch, capsys):
+    for name in ("real", "early", "late", "relfit-demo/ratings.csv"):
+        (tmp_path / Path(name).name).symlink_to(demo / name)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("RELFIT_CACHE", str(demo / "cache"))
     if language == "python":
         exec(compile(code, "example", "exec"), {})
-    for program, *arguments in (shlex.split(line, comments=True) for line in COMMAND.findall(code)):
+        assert (expected_of(code) or "") in capsys.readouterr().out  # the others assert for themselves
+    for line in COMMAND.findall(code):
+        program, *arguments = shlex.split(line, comments=True)
         if program == "relfit":
-            assert cli(*arguments).out
+            printed = cli(*arguments).out
         else:
             _, processes, _, *command = arguments
             run = torchrun(processes, *command, cwd=tmp_path)
-            assert (run.returncode, bool(run.stdout)) == (0, True), run.stderr
+            assert run.returncode == 0, run.stderr
+            printed = run.stdout
+        assert expected_of(line) in printed
+
+
+@pytest.mark.parametrize(("language", "code"), list(examples("text")))
+def test_a_command_for_the_readers_own_data_lacks_only_that(language, code, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert re.match(r"error: .*(REAL|METHOD_A)", cli(*shlex.split(code)[1:], code=2).err)
 
 
 def test_the_api_page_has_every_public_name():

@@ -1,21 +1,25 @@
-"""The demo's three folders of images."""
+"""The demo's three folders of images, and its table of ratings."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from scipy.special import softmax
 
 from feature_extractors import InputError, import_extra, to_picture, to_pillow
 from relfit.demo import lsgan
+from relfit.workflows.embed import embed
 
 COUNT = 2000
 CHECKPOINTS = {name: Path(__file__).with_name(f"{name}.safetensors") for name in ("early", "late")}
 _MARKER = ".relfit-demo"
+_FILES = ("ratings.csv", "report.html", "diagnosis.html")
 
 
 def write_folders(out: Path) -> list[Path]:
     """Returns the folders: real digits in class sub-folders, then each checkpoint's samples."""
     folders = [out / name for name in ("real", *CHECKPOINTS)]
-    taken = [path for path in (*folders, out / "report.html", out / "diagnosis.html") if path.exists()]
+    taken = [path for path in (*folders, *(out / name for name in _FILES)) if path.exists()]
     if taken and not (out / _MARKER).exists():
         raise InputError(f"{taken[0]} exists, and the demo did not make it. Choose another folder with --out.")
     digits, labels = real_digits()
@@ -27,9 +31,17 @@ def write_folders(out: Path) -> list[Path]:
         for seed, (name, weights) in enumerate(CHECKPOINTS.items()):
             for row, image in enumerate(lsgan.sample(lsgan.load_generator(weights), COUNT, seed).numpy()):
                 _save(to_picture(image, (-1, 1), name), out / name / f"{row:04}.png")
+        (out / "ratings.csv").write_text("model,confidence\n" + "".join(_ratings(folders[1:])))
     except OSError as error:
         raise InputError(f"Cannot write the demo to {out}: {error.strerror}.") from error
     return folders
+
+
+def _ratings(folders: list[Path]) -> Iterator[str]:
+    """How sure the digit classifier is of each sample. Its features are its ten class scores."""
+    for folder in folders:
+        chances = softmax(embed(folder, extractor="mnist", progress=False), axis=1)
+        yield from (f"{folder.name},{confidence:.4f}\n" for confidence in chances.max(1))
 
 
 def real_digits() -> tuple[np.ndarray, np.ndarray]:
