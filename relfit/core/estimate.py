@@ -3,14 +3,17 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from relfit.core.sets import Samples, Units
+from relfit.core.variance import degrees_of_freedom, standard_error, variance_at_null
 
 MODEL, REFERENCE = "model", "reference"  # what a distance calls its sets until it is told their names
+_CLEARLY_POSITIVE = 3  # standard errors
+_ADDED = ("value", "rounding_error", "bias_doubt", "least_variance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +27,12 @@ class Influence:
     # A squared distance is estimated more precisely when it is small. This is d(variance) / d(value).
     variance_slope: Tensor | float = 0.0
     is_reference: bool = False
-    is_mean: bool = False  # the rows are the very values whose mean is taken, so Student's t applies
-    run_spread: float = 0.0  # if the rows are training runs: their standard deviation, with the noise of sampling
     weight: float = 1.0  # the multiple of its own distance that is in the estimate
     # Of a reference: how much a tail that it has missed would add. This is for a distance that grows as the square of
     # a rare kind's share, as under any kernel.
     tail_factor: float = 0.5**0.5
+
+    LINEAR: ClassVar[tuple[str, ...]] = ("rows", "second_order", "variance_slope", "weight")
 
     @property
     def groups(self) -> Tensor | None:
@@ -41,26 +44,33 @@ class Influence:
         return isinstance(self.units, str) and isinstance(other.units, str) and self.units == other.units
 
     def __add__(self, other: "Influence") -> "Influence":
-        return replace(self, **{key: getattr(self, key) + getattr(other, key) for key in _LINEAR})
+        return replace(self, **{key: getattr(self, key) + getattr(other, key) for key in self.LINEAR})
 
     def __rmul__(self, factor: float) -> "Influence":
-        return replace(self, **{key: factor * getattr(self, key) for key in _LINEAR})
+        return replace(self, **{key: factor * getattr(self, key) for key in self.LINEAR})
 
 
-_LINEAR = ("rows", "second_order", "variance_slope", "run_spread", "weight")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Luck(Influence):
+    """The luck of training. Its rows are a method's runs."""
+
+    spread: float  # their standard deviation, with the noise of sampling
+
+    LINEAR = (*Influence.LINEAR, "spread")
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A value, with the influence of each set that it was computed from."""
+    """A squared distance, or a sum of multiples of some, with the influence of each set that it was computed from.
+
+    A test asks it for its variance, its freedom and its margin. A `Mean` has other answers.
+    """
 
     value: Tensor
     influences: Mapping[Hashable, Influence]  # by the sets' names
     rounding_error: Tensor | float = 0.0  # how far floating-point error alone may move the value
     bias_doubt: Tensor | float = 0.0  # the bias that a correction may have left; alike models' doubts cancel
     doubt_warning: str = ""  # what to say if only that doubt keeps a test from naming a winner
-    # Of a rating: the step between its possible values. Its zero is arbitrary, so margins are in its own units.
-    resolution: float | None = None
     least_variance: float = 0.0  # that the null hypothesis implies, however alike the rows happen to be
 
     @classmethod
@@ -71,65 +81,77 @@ class Estimate:
         sets = {MODEL: model, REFERENCE: reference and replace(reference, is_reference=True)}
         return cls(value, {role: each for role, each in sets.items() if each}, **more)
 
-    @classmethod
-    def of_mean(cls, name: Hashable, values: Tensor, units: Units = None, resolution: float = 0.0) -> "Estimate":
-        """Of ratings, of which lower ones are better, as lower distances are."""
-        rounding_error = 16 * torch.finfo(values.dtype).eps * float(values.abs().max())
-        influences = {name: Influence(values, units, is_mean=True)}
-        return cls(values.mean(), influences, rounding_error, resolution=resolution)
-
     def of_model(self, name: str, samples: Samples) -> "Estimate":
         """A distance's sets under their names among the `samples`, and with their units."""
         names: dict[Hashable, str] = {MODEL: name, REFERENCE: samples.reference_name}
         named = {names[role]: each for role, each in self.influences.items()}
         return replace(self, influences={key: replace(each, units=samples.units(key)) for key, each in named.items()})
 
-    def shifted(self, amount: float) -> "Estimate":
+    def shifted(self, amount: float) -> Self:
         return replace(self, value=self.value + amount)
 
-    def __add__(self, other: "Estimate") -> "Estimate":
+    def __add__(self, other: "Estimate") -> Self:
         own, theirs = self.influences, other.influences
-        return Estimate(
-            self.value + other.value,
-            {**own, **theirs, **{name: own[name] + each for name, each in theirs.items() if name in own}},
-            self.rounding_error + other.rounding_error,
-            self.bias_doubt + other.bias_doubt,
-            self.doubt_warning or other.doubt_warning,
-            self.resolution,
-            self.least_variance + other.least_variance,
+        return replace(
+            self,
+            influences={**own, **theirs, **{name: own[name] + each for name, each in theirs.items() if name in own}},
+            doubt_warning=self.doubt_warning or other.doubt_warning,
+            **{key: getattr(self, key) + getattr(other, key) for key in _ADDED},
         )
 
-    def __rmul__(self, factor: float) -> "Estimate":
-        influences = {name: factor * each for name, each in self.influences.items()}
-        errors = abs(factor) * self.rounding_error, factor * self.bias_doubt
-        return Estimate(
-            factor * self.value,
-            influences,
-            *errors,
-            self.doubt_warning,
-            self.resolution,
-            factor**2 * self.least_variance,
+    def __rmul__(self, factor: float) -> Self:
+        return replace(
+            self,
+            value=factor * self.value,
+            influences={name: factor * each for name, each in self.influences.items()},
+            rounding_error=abs(factor) * self.rounding_error,
+            bias_doubt=factor * self.bias_doubt,
+            least_variance=factor**2 * self.least_variance,
         )
 
-    def __sub__(self, other: "Estimate") -> "Estimate":
+    def __sub__(self, other: "Estimate") -> Self:
         return self + -1 * other
+
+    def null_variance(self) -> float:
+        """The variance of a difference, if the true one is zero."""
+        return variance_at_null(self)
+
+    def error_if_constant(self) -> float:
+        """The standard error of a difference whose rows vary by no more than rounding."""
+        return max(float(self.rounding_error), 1e-150)
+
+    def freedom(self) -> float:
+        return degrees_of_freedom(self)
+
+    def with_margin(self, margin: float | None) -> Self:
+        """As bad as a model may be that is within the margin of this one."""
+        return (1 + margin) * self if margin else self
+
+    def allows_margin(self) -> bool:
+        """A share of a distance that may be zero is no margin at all."""
+        return self.is_clearly_positive()
+
+    def gap_to_seek(self, other: "Estimate", margin: float | None, share: float) -> tuple[float, float | None]:
+        """The difference that advice on sample sizes should be for, and the distance of which it is that `share`."""
+        distance = float(self.value + other.value) / 2
+        return (share * distance, distance) if self.is_clearly_positive() and other.is_clearly_positive() else (0, None)
+
+    def is_clearly_positive(self) -> bool:
+        noise = _CLEARLY_POSITIVE * standard_error(self) + abs(float(self.bias_doubt)) + float(self.rounding_error)
+        return bool(self.value > noise)
 
     @property
     def models(self) -> list[Influence]:
-        return [each for each in self.influences.values() if not (each.is_reference or each.run_spread)]
+        return [each for each in self.influences.values() if not (each.is_reference or isinstance(each, Luck))]
 
     @property
-    def runs(self) -> list[Influence]:
-        return [each for each in self.influences.values() if each.run_spread]
+    def runs(self) -> list[Luck]:
+        return [each for each in self.influences.values() if isinstance(each, Luck)]
 
     @property
     def count(self) -> int:
         """The reference's rows or, without one, those of the largest set."""
         return max((each.is_reference, len(each.rows)) for each in self.influences.values())[1]
-
-    @property
-    def is_rating(self) -> bool:
-        return self.resolution is not None
 
     @property
     def is_grouped(self) -> bool:

@@ -13,9 +13,8 @@ from relfit.core.estimate import Estimate
 from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, Interval, RelativeResult
 from relfit.core.validation import check_alpha, check_choice
-from relfit.core.variance import degrees_of_freedom, standard_error, variance_at_null, variance_if_skewed
+from relfit.core.variance import standard_error
 
-_CLEARLY_POSITIVE = 3  # standard errors
 _DOUBT_QUANTILE = 1.645  # a doubt about the bias widens a one-sided 95% interval by its whole size
 _NO_MARGIN = (
     "No margin can be shown: the model that sets it cannot be told from the reference with these samples, "
@@ -30,10 +29,13 @@ _ONLY_WITHIN = (
 def check_test_options(alternative: Alternative, alpha: float, margin: float | None = None) -> None:
     check_choice("alternative", alternative, ("two-sided", "greater", "less"))
     check_alpha(alpha)
-    if margin is not None and (
-        isinstance(margin, bool) or not (isinstance(margin, Real) and 0 <= float(margin) < math.inf)
-    ):
-        raise InputError(f"margin must be a share of the distance, such as 0.1 for 10%; got {margin!r}.")
+    check_margin(margin, "a share of the distance, such as 0.1 for 10%")
+
+
+def check_margin(margin: object, meaning: str) -> None:
+    is_number = isinstance(margin, Real) and not isinstance(margin, bool) and 0 <= float(margin) < math.inf
+    if not (margin is None or is_number):
+        raise InputError(f"margin must be {meaning}; got {margin!r}.")
 
 
 def relative_test(
@@ -48,19 +50,17 @@ def relative_test(
 ) -> RelativeResult:
     """Test whether two estimates are of the same value.
 
-    With a margin the first counts 1 + margin times, so both must be whole distances; a rating gains the margin
-    instead. The intervals of a `family` of
-    tests hold all at once, and their p-values are left for `with_holm`. A test that is `withheld`, for that reason,
-    claims nothing.
+    With a margin, distances must be whole ones. The intervals of a `family` of tests hold all at once, and their
+    p-values are left for `with_holm`. A test that is `withheld`, for that reason, claims nothing.
     """
-    contrast = with_margin(p, margin) - q
-    difference, freedom, (by_chance, doubt) = float(contrast.value), degrees_of_freedom(contrast), errors(contrast)
+    contrast = p.with_margin(margin) - q
+    difference, freedom, (by_chance, doubt) = float(contrast.value), contrast.freedom(), errors(contrast)
     stderr = by_chance + doubt
     pvalue, if_sure = (level.adjusted(_pvalue(difference / each, alternative, freedom)) for each in (stderr, by_chance))
     is_beyond_the_margin = pvalue <= level.alpha and difference < 0
-    if margin and not (withheld or p.is_rating or is_beyond_the_margin or is_clearly_positive(p)):
+    if margin and not (withheld or is_beyond_the_margin or p.allows_margin()):
         withheld = _NO_MARGIN
-    warnings = (contrast.doubt_warning,) * (if_sure <= level.alpha < pvalue)
+    warnings = (contrast.doubt_warning,) if if_sure <= level.alpha < pvalue else ()
     # Without a direction to the question, `better` would be read as "closer", which a margin does not show.
     seems_better = alternative == "two-sided" and pvalue <= level.alpha and difference > 0
     only_within = bool(margin and seems_better and not withheld and relative_test(p, q, level).better != "q")
@@ -82,44 +82,19 @@ def relative_test(
     )
 
 
-def with_margin(distance: Estimate, margin: float | None) -> Estimate:
-    if not margin or distance.resolution is None:
-        return (1 + margin) * distance if margin else distance
-    # Ratings on a grid can differ by the margin on average only if they vary: by this much at the least. A sample
-    # that shows so little is given one more prompt that differs.
-    rest = margin % distance.resolution if distance.resolution else 0.0
-    least = rest * (distance.resolution - rest) / distance.count + (distance.resolution / distance.count) ** 2
-    return replace(distance.shifted(margin), least_variance=least)
-
-
 def errors(contrast: Estimate) -> tuple[float, float]:
     """The two parts of a test's standard error: that of chance, and what a doubt about the bias adds to it."""
-    by_chance = math.sqrt(variance_at_null(contrast))
+    by_chance = math.sqrt(contrast.null_variance())
     if not math.isfinite(float(contrast.value) + by_chance):
         raise BadValues("The discrepancy overflowed. Scale the features down, or pass them as float64.")
     # Collapsed samples vary by no more than rounding, and a ratio of two rounding errors proves nothing.
-    rounding_error = max(float(contrast.rounding_error), 1e-150)
-    is_rounding = by_chance * math.sqrt(contrast.count) < rounding_error
-    if is_rounding and contrast.is_rating:  # constant ratings vary about the null's mean, though not about their own
-        rounding_error = max(rounding_error, abs(float(contrast.value)) / math.sqrt(contrast.count))
-    return rounding_error if is_rounding else by_chance, abs(float(contrast.bias_doubt)) / _DOUBT_QUANTILE
-
-
-def survives_skew(p: Estimate, q: Estimate, test: RelativeResult, tail: float) -> bool:
-    """Whether a test of two ratings, which gave the probability `tail` to each direction, allows for their skew."""
-    stderr = max(test.stderr, math.sqrt(variance_if_skewed(with_margin(p, test.margin) - q)))
-    return abs(test.difference) / stderr >= min(abs(test.statistic), quantile(tail, test.degrees_of_freedom))
+    if by_chance * math.sqrt(contrast.count) < max(float(contrast.rounding_error), 1e-150):
+        by_chance = contrast.error_if_constant()
+    return by_chance, abs(float(contrast.bias_doubt)) / _DOUBT_QUANTILE
 
 
 def interval_of(estimate: Estimate, alpha: float) -> Interval:
-    return _interval(float(estimate.value), standard_error(estimate), "two-sided", alpha, degrees_of_freedom(estimate))
-
-
-def is_clearly_positive(distance: Estimate) -> bool:
-    noise = (
-        _CLEARLY_POSITIVE * standard_error(distance) + abs(float(distance.bias_doubt)) + float(distance.rounding_error)
-    )
-    return bool(distance.value > noise)
+    return _interval(float(estimate.value), standard_error(estimate), "two-sided", alpha, estimate.freedom())
 
 
 def with_holm(family: Sequence[RelativeResult]) -> list[RelativeResult]:

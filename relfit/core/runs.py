@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from feature_extractors import InputError, as_remark, is_array
-from relfit.core.estimate import Estimate, Influence
+from relfit.core.estimate import Estimate, Luck
 from relfit.core.naming import name_paths, unused_name
 from relfit.core.variance import variance
 
@@ -109,7 +109,7 @@ def mean_over_runs(method: str, runs: Sequence[Estimate]) -> Estimate:
     mean = 1 / count * sum(runs[1:], runs[0])
     by_sampling = sum(float(variance(run - mean)) for run in runs) / (count - 1)
     total = max(float(values.var()), by_sampling, 1e-300)
-    luck = Influence((values - mean.value) * (1 - by_sampling / total) ** 0.5, is_mean=True, run_spread=total**0.5)
+    luck = Luck((values - mean.value) * (1 - by_sampling / total) ** 0.5, spread=total**0.5)
     return replace(mean, influences={**mean.influences, (Runs, method): luck})
 
 
@@ -124,4 +124,4 @@ def few_runs(runs: Mapping[str, Mapping[str, float]]) -> tuple[str, ...]:
         f"With only two runs of {' and '.join(names)}, the luck of training is barely known, so only a gap of many "
         "times that between the runs can be shown. Three are much better, and five better again."
     )
-    return (as_remark(text),) * bool(names)
+    return (as_remark(text),) if names else ()

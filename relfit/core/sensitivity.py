@@ -9,8 +9,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from relfit.core.estimate import Estimate
-from relfit.core.inference import errors, is_clearly_positive, quantile, with_margin
-from relfit.core.variance import degrees_of_freedom, freedom_of_runs, second_order_variance
+from relfit.core.inference import errors, quantile
+from relfit.core.variance import freedom_of_runs, second_order_variance
 
 POWER = 0.8
 USUAL_SHARE = 0.1
@@ -36,24 +36,19 @@ class Sensitivity:
 def sensitivity(
     p: Estimate, q: Estimate, tail: float, margin: float | None = None, share: float = USUAL_SHARE
 ) -> Sensitivity:
-    """For whole distances or ratings, and a test that gives the probability `tail` to each direction.
-
-    Ratings have no share to look for, so their `factor` is for the margin, or else for the difference that was seen.
-    """
-    contrast, share = with_margin(p, margin) - q, margin or share
+    """For whole distances or ratings, and a test that gives the probability `tail` to each direction."""
+    contrast, share = p.with_margin(margin) - q, margin or share
     (by_chance, doubt), second_order = errors(contrast), float(second_order_variance(contrast))
     luck = sum(float(each.rows.var()) / len(each.rows) for each in contrast.runs)
-    reach = _reach(tail, degrees_of_freedom(contrast), contrast)
+    reach = _reach(tail, contrast.freedom(), contrast)
     detectable = reach * (max(by_chance, math.sqrt(second_order)) + doubt)
-    has_shares = not p.is_rating and is_clearly_positive(p) and is_clearly_positive(q)
-    distance = float(p.value + q.value) / 2
-    wanted = share * distance if has_shares else (margin or abs(float(contrast.value))) * p.is_rating
+    wanted, distance = p.gap_to_seek(q, margin, share)
     if wanted <= float(contrast.rounding_error):
         return Sensitivity(detectable, None, share, None, None)
     factor = _factor(wanted / reach, luck, max(0, by_chance**2 - second_order - luck), second_order, doubt)
     count = math.ceil(factor * min(len(each.rows) for each in contrast.models)) if factor and contrast.models else None
     runs = _runs_needed(contrast, by_chance**2, doubt, wanted, tail) if contrast.runs else None
-    return Sensitivity(detectable, detectable / distance if has_shares else None, share, factor, count, wanted, runs)
+    return Sensitivity(detectable, detectable / distance if distance else None, share, factor, count, wanted, runs)
 
 
 def _reach(tail: float, freedom: float, contrast: Estimate) -> float:
@@ -71,9 +66,9 @@ def _factor(error: float, luck: float, first_order: float, second_order: float, 
 
 def _runs_needed(contrast: Estimate, total: float, doubt: float, wanted: float, tail: float) -> int | None:
     """None if the noise that all the runs share is too large already."""
-    shared = max(0, total - sum(each.run_spread**2 / len(each.rows) for each in contrast.runs))
+    shared = max(0, total - sum(each.spread**2 / len(each.rows) for each in contrast.runs))
     for count in range(2, MOST_RUNS + 1):
-        spreads = [(each.run_spread**2, count) for each in contrast.runs]
+        spreads = [(each.spread**2, count) for each in contrast.runs]
         then = shared + sum(each for each, _ in spreads) / count
         if _reach(tail, freedom_of_runs(spreads), contrast) * (math.sqrt(then) + doubt) <= wanted:
             return count

@@ -1,15 +1,20 @@
 """How much an `Estimate` would vary if its sets were drawn again."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from relfit.core.columns import effective_count
-from relfit.core.estimate import Estimate, Influence
 
-_EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use
+if TYPE_CHECKING:
+    from relfit.core.estimate import Estimate, Influence
+
+EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use
 
 
 def merged_pairs(estimate: Estimate) -> list[Influence]:
@@ -42,22 +47,16 @@ def unit_totals(terms: Sequence[Tensor], groups: Sequence[Tensor | None]) -> Ten
     return torch.cat(totals)
 
 
-def _totals(influences: Sequence[Influence]) -> Tensor:
+def totals_of(influences: Sequence[Influence]) -> Tensor:
     return unit_totals([each.rows for each in influences], [each.groups for each in influences])
 
 
 def degrees_of_freedom(estimate: Estimate) -> float:
-    """Of Student's t: one less than the fewest groups in any set, or Welch and Satterthwaite's for plain means.
-
-    With neither, the test is normal.
-    """
+    """Of Student's t: one less than the fewest groups in any set, or that of the runs. With neither, it is infinite."""
     groups = [each.groups for each in estimate.influences.values() if each.groups is not None]
     freedom = min(map(effective_count, groups), default=math.inf) - 1
     if estimate.runs:
-        freedom = min(freedom, freedom_of_runs([(each.run_spread**2, len(each.rows)) for each in estimate.runs]))
-    elif means := [each.rows for each in merged_pairs(estimate) if each.is_mean and each.groups is None]:
-        parts = [(float(rows.var()), len(rows)) for rows in means]
-        freedom = min(freedom, round(_satterthwaite(float(variance(estimate)), parts), 9))
+        freedom = min(freedom, freedom_of_runs([(each.spread**2, len(each.rows)) for each in estimate.runs]))
     return max(1.0, freedom)
 
 
@@ -67,11 +66,11 @@ def freedom_of_runs(spreads: Sequence[tuple[float, int]]) -> float:
     Runs that agree by luck would also raise Welch's figure. So the variance that is known from the samples does not
     count towards it, and it stays below what the fewest runs could give.
     """
-    welch = _satterthwaite(sum(each / count for each, count in spreads), spreads)
+    welch = satterthwaite(sum(each / count for each, count in spreads), spreads)
     return min(welch, 2 * min(count for _, count in spreads) - 3)
 
 
-def _satterthwaite(total: float, spreads: Sequence[tuple[float, int]]) -> float:
+def satterthwaite(total: float, spreads: Sequence[tuple[float, int]]) -> float:
     """The degrees of freedom of a variance, of which the means of so many values with these variances are a part."""
     fewest = min(count for _, count in spreads) - 1
     unsteadiness = sum((each / count / total) ** 2 / (count - 1) for each, count in spreads) if total else 0
@@ -92,7 +91,7 @@ def variance(estimate: Estimate) -> Tensor:
     """
     terms, second_order = merged_pairs(estimate), second_order_variance(estimate)
     if estimate.is_grouped:
-        return torch.maximum(_totals(terms).square().sum(0), second_order)
+        return torch.maximum(totals_of(terms).square().sum(0), second_order)
     first_order = torch.stack([each.rows.var(0) / len(each.rows) for each in terms]).sum(0)
     return torch.maximum(first_order - second_order, second_order)
 
@@ -115,17 +114,16 @@ def variance_at_null(difference: Estimate) -> float:
     """
     plain, sets = float(variance(difference)), list(difference.influences.values())
     least = max(difference.least_variance, plain + _if_reference_lacks_tail(difference))
-    # Means get Student's own test, with `variance_if_skewed` as its safeguard.
-    if any(each.is_mean for each in sets) or difference.is_linked or len(difference.models) != 2:
+    if difference.runs or difference.is_linked or len(difference.models) != 2:
         return least
     # Follow the estimated variance back along its regression on the estimated difference.
     parts = list(map(_own_variance, sets))
     covariance = sum(float(((each.rows - each.rows.mean()) ** 3).mean()) / len(each.rows) ** 2 for each in sets)
     if difference.is_grouped:
-        covariance = float(_totals(sets).pow(3).sum())
+        covariance = float(totals_of(sets).pow(3).sum())
     for each, part in zip(sets, parts, strict=True):  # groups steepen a slope as much as they raise the variance
         covariance += float(each.variance_slope) * part * _design_effect(each)
-    reach = _EXTRAPOLATION_REACH * plain**0.5
+    reach = EXTRAPOLATION_REACH * plain**0.5
     extrapolated = -covariance / (sum(parts) or 1) * min(max(float(difference.value), -reach), reach)
     # A small sample may hold none of the heavy tail that the larger one shows.
     small, large = sorted((each.rows for each in difference.models), key=len)
@@ -141,7 +139,7 @@ def _if_reference_lacks_tail(difference: Estimate) -> float:
     test of its share then has the variance (c g)² / l, for l reference rows and their `tail_factor` c. So much of
     the gap as the reference's own sd t_R matches is no tail, and counts as it is.
     """
-    sets = [each for each in difference.influences.values() if not each.is_mean]
+    sets = [each for each in difference.influences.values() if each not in difference.runs]
     gap = abs(sum(math.copysign(float(each.rows.std()), each.weight) for each in sets if not each.is_reference))
     for real in (each for each in sets if each.is_reference):
         if (unmatched := gap - float(real.rows.std())) > 0:
@@ -154,7 +152,7 @@ def _own_variance(influence: Influence) -> float:
     """What the set adds to the variance, if it shares no units with another."""
     if influence.groups is None:
         return float(influence.rows.var()) / len(influence.rows)
-    return float(_totals([influence]).square().sum())
+    return float(totals_of([influence]).square().sum())
 
 
 def _design_effect(influence: Influence) -> float:
@@ -162,26 +160,6 @@ def _design_effect(influence: Influence) -> float:
     if influence.groups is None or not (spread := float(influence.rows.var())):
         return 1.0
     return _own_variance(influence) * len(influence.rows) / spread
-
-
-def variance_if_skewed(difference: Estimate) -> float:
-    """The variance of a difference of means if its rows' long tail were as well filled as the null would have it.
-
-    A sample that lacks the rare large values has too small a mean and too small a variance at once. The variance is
-    followed back to the null along its regression on the mean, for a skewness that is 1.5 standard errors larger than
-    the sample's own, since such a sample understates that too.
-    """
-    totals, plain = _totals(merged_pairs(difference)), variance_at_null(difference)
-    spread = float(totals.square().sum()) or 1.0
-    if not difference.is_linked and (sizes := [len(each.rows) for each in difference.models if each.rows.var() == 0]):
-        plain += max(float(each.rows.var()) for each in difference.models) / min(sizes)  # it shows no tail at all
-    if difference.least_variance and difference.resolution:  # on a grid, one more prompt that differs
-        plain += (difference.resolution / difference.count) ** 2
-    against = -math.copysign(1, float(difference.value)) * totals.pow(3)
-    if float(against.sum()) <= 0:
-        return plain
-    skew = float(against.sum() + 1.5 * against.square().sum().sqrt()) / spread
-    return plain + skew * min(abs(float(difference.value)), _EXTRAPOLATION_REACH * plain**0.5)
 
 
 def unseen_in_reference(p: Tensor, q: Tensor, reference: Tensor) -> float:
@@ -200,9 +178,9 @@ def shortfall_by_skew(estimate: Estimate) -> float:
     A large value then comes with a large standard error, so the plain test rejects too seldom. This is the quadratic
     term of Johnson's (1978) corrected t statistic. `variance_at_null` guards against a tail that points downwards.
     """
-    totals = _totals(merged_pairs(estimate))
+    totals = totals_of(merged_pairs(estimate))
     spread = float(totals.square().sum()) or 1.0
-    statistic = min(max(0.0, float(estimate.value)) / spread**0.5, _EXTRAPOLATION_REACH)
+    statistic = min(max(0.0, float(estimate.value)) / spread**0.5, EXTRAPOLATION_REACH)
     return max(0.0, float(totals.pow(3).sum())) / spread * statistic**2 / 3
 
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from relfit.core.estimate import Estimate, Influence
+from relfit.core.estimate import Influence
+from relfit.core.mean import Mean
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_products
@@ -51,7 +52,7 @@ class CriticsRatings:
         return cls(samples, units, ratings, influences, by_critic)
 
     @cached_property
-    def of_reference(self) -> Estimate:
+    def of_reference(self) -> Mean:
         return self._mean(self.samples.reference_name)
 
     @property
@@ -59,14 +60,14 @@ class CriticsRatings:
         """Whether the critic tells the reference's own pairs from shuffled ones, which it would rate 0."""
         return float(self.of_reference.value) > _SEES_CLEARLY * standard_error(self.of_reference) > 0
 
-    def following(self, name: str) -> Estimate:
+    def following(self, name: str) -> Mean:
         """A ratio's influences, by the delta method, and the critic's.
 
         The critic's luck may favour the subjects that one model does well on. Each critic lacks one fold of the
         reference, so their disagreement is a jackknife of that.
         """
         own, scale = self._mean(name), float(self.of_reference.value)
-        luck = Influence((FOLDS - 1) * self.by_critic[name], is_reference=True, is_mean=True)
+        luck = Influence((FOLDS - 1) * self.by_critic[name], is_reference=True)
         ratio, with_luck = float(own.value) / scale, replace(own, influences={**own.influences, Critic: luck})
         return (1 / scale * (with_luck - ratio * self.of_reference)).shifted(ratio)
 
@@ -82,11 +83,11 @@ class CriticsRatings:
         """A model's distance is 1 less its following."""
         return Measurement({name: (-1 * self.following(name)).shifted(1) for name in self.samples.models})
 
-    def _mean(self, name: str) -> Estimate:
+    def _mean(self, name: str) -> Mean:
         """Each prompt counts once."""
         ids, places, sizes = map(torch.from_numpy, np.unique(self.units[name], return_inverse=True, return_counts=True))
         means = self.influences[name].new_zeros(len(ids)).index_add_(0, places, self.influences[name]) / sizes
-        mean, is_reference = Estimate.of_mean(name, means, ids), name == self.samples.reference_name
+        mean, is_reference = Mean.of(name, means, ids), name == self.samples.reference_name
         return replace(mean, influences={name: replace(mean.influences[name], is_reference=is_reference)})
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+import scipy  # its submodules load on first use, and `stats` takes a second
 import torch
 
-from relfit.core.estimate import Estimate
-from relfit.core.inference import quantile, survives_skew
+from relfit.core.inference import interval_of, quantile
+from relfit.core.mean import Mean
 from relfit.core.outcomes import Interval, Ranking, RelativeResult
 from relfit.core.sets import Units
 from relfit.discrepancies.measurement import Measurement
@@ -54,7 +55,7 @@ class MeanRatings:
         sign = -1 if self.higher_is_better else 1
         best, resolution = min(sign * mean for mean in self.means.values()), self._resolution()
         estimates = {
-            name: Estimate.of_mean(name, torch.from_numpy(sign * each.values), self._units(name), resolution)
+            name: Mean.of(name, torch.from_numpy(sign * each.values), self._units(name), resolution)
             for name, each in self.models.items()
         }
         return Measurement({name: each.shifted(-best) for name, each in estimates.items()})
@@ -62,14 +63,10 @@ class MeanRatings:
     def interval(self, name: str, alpha: float) -> Interval:
         """Student's. Ratings of 0 and 1 get Wilson's, which also covers near the ends."""
         values = self.models[name].values
-        mean, count = float(values.mean()), len(values)
-        if ((values == 0) | (values == 1)).all():
-            weight = quantile(alpha / 2, np.inf) ** 2 / count
-            centre = (mean + weight / 2) / (1 + weight)
-            reach = (weight * mean * (1 - mean) + weight**2 / 4) ** 0.5 / (1 + weight)
-            return Interval(max(0.0, centre - reach), min(1.0, centre + reach))
-        reach = quantile(alpha / 2, count - 1) * float(values.std(ddof=1)) / count**0.5
-        return Interval(mean - reach, mean + reach)
+        if np.isin(values, (0, 1)).all():
+            bounds = scipy.stats.binomtest(int(values.sum()), len(values)).proportion_ci(1 - alpha, "wilson")
+            return Interval(*map(float, bounds))
+        return interval_of(Mean.of(name, torch.from_numpy(values)), alpha)
 
     def _units(self, name: str) -> Units:
         own = self.models[name].prompts
@@ -90,7 +87,10 @@ def skew_warnings(standings: Standings, ranking: Ranking, within_margin: Sequenc
     """Of the claims that would not survive a long tail: that a model is beaten, or that these are within the margin."""
 
     def is_sturdy(p: str, q: str, test: RelativeResult, tail: float) -> bool:
-        return test.better == "q" and survives_skew(standings.estimate(p), standings.estimate(q), test, tail)
+        """Whether a claim that was made with the probability `tail` for its direction still holds."""
+        contrast = cast(Mean, standings.estimate(p).with_margin(test.margin) - standings.estimate(q))
+        statistic = abs(test.difference) / max(test.stderr, contrast.variance_if_skewed() ** 0.5)
+        return statistic >= min(abs(test.statistic), quantile(tail, test.degrees_of_freedom))
 
     # Holm's correction held the k-th strongest claim to α over the number of the others that were left.
     by_strength = sorted(ranking.pairs, key=lambda pair: ranking.pairs[pair].pvalue)

@@ -1,10 +1,11 @@
+from collections.abc import Callable
 from functools import partial
 
 from scripts import benchmark
 from scripts.benchmark import dinov2, early_stop, embedding, questions, statistics, verdict
-from scripts.reporting import run_parts
+from scripts.reporting import Study, run_parts
 
-PARTS = {
+PARTS: dict[str, Callable[[Study], None]] = {
     "inception": embedding.inception,
     "inception-256": partial(embedding.inception, write_files=embedding.write_textures),
     "dinov2": dinov2.speed,

@@ -8,7 +8,6 @@ import numpy as np
 
 from feature_extractors import as_remark
 from relfit.core.caller import isolated, unheard
-from relfit.core.inference import is_clearly_positive
 from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.runs import few_runs, typical_run
 from relfit.core.sets import Samples
@@ -85,7 +84,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         gate=gate,
         outlook=deciding.sensitivity(p, q, among=2 * len(ranking.pairs)) if is_tie else None,
         clearly_positive={
-            test: [name for name in each.order if is_clearly_positive(each.estimate(name))]
+            test: [name for name in each.order if each.estimate(name).is_clearly_positive()]
             for test, each in measured.items()
         },
         debiased=last.options.debias,

@@ -1,14 +1,12 @@
 """Ratings in, a `RatingComparison` out."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from feature_extractors import InputError
 from relfit.core.caller import isolated, warn
+from relfit.core.inference import check_margin
 from relfit.core.level import Level
 from relfit.core.outcomes import Ranking
 from relfit.core.validation import MIN_SAMPLES
@@ -71,8 +69,7 @@ def compare_ratings(
         'new'
     """
     level = Level(alpha)
-    if margin is not None and (isinstance(margin, bool) or not (isinstance(margin, Real) and 0 <= margin < math.inf)):
-        raise InputError(f"margin must be a number of at least 0, in the ratings' own units; got {margin!r}.")
+    check_margin(margin, "a number of at least 0, in the ratings' own units")
     named = [] if column is None else column if isinstance(column, list | tuple) else [column]
     reading = read_ratings(ratings, Choices(tuple(map(str, named)), key, model_column), bool(paired), groups)
     sources = {str(name): each for name, each in ratings.items()} if isinstance(ratings, Mapping) else reading.models

@@ -8,8 +8,7 @@ from scipy import stats
 
 import relfit
 from feature_extractors import is_serious
-from relfit.core.estimate import Estimate
-from relfit.core.variance import variance_if_skewed
+from relfit.core.mean import Mean
 from scripts.calibration import ratings as problems
 from tests.helpers import assert_holds_level
 
@@ -158,8 +157,8 @@ def test_a_narrow_claim_is_flagged_only_if_the_long_tail_points_against_it(tail,
 def test_the_allowance_for_skew_by_hand():
     """The rows add 1, 1, 1 and -3 over √12 to a mean of 1, whose variance is 1."""
     cubes = np.array([-1, -1, -1, 27]) / 12**1.5
-    mean = Estimate.of_mean("p", torch.tensor([2.0, 2, 2, -2]).double())
-    assert variance_if_skewed(mean) == pytest.approx(1 + cubes.sum() + 1.5 * np.linalg.norm(cubes))
+    mean = Mean.of("p", torch.tensor([2.0, 2, 2, -2]).double())
+    assert mean.variance_if_skewed() == pytest.approx(1 + cubes.sum() + 1.5 * np.linalg.norm(cubes))
 
 
 def test_five_models_are_ranked_with_holms_correction(rng):
