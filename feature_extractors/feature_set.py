@@ -65,12 +65,11 @@ class FeatureSet:
             return self.taken_rows
         return np.delete(np.arange(len(self) + len(self.skipped)), list(self.skipped))
 
-    def row_number(self, row: int) -> int:
-        """As the user counts it: in the source's own order, without the skipped images."""
-        if self.taken_rows is None:
-            return row
-        place = int(self.taken_rows[row])
-        return place - sum(skipped < place for skipped in self.skipped)
+    @cached_property
+    def row_numbers(self) -> np.ndarray:
+        """As the user counts them: in the source's own order, without the skipped images."""
+        places = self.source_rows()
+        return places - np.searchsorted(sorted(self.skipped), places)
 
     def source_names(self) -> list[str]:
         """Of all the source's rows, the skipped ones too."""

@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 
-from feature_extractors import InputError, as_remark, is_array
+from feature_extractors import FeatureSet, InputError, as_remark, is_array
 from relfit.core.estimate import Estimate, Luck
 from relfit.core.naming import name_paths, unused_name
+from relfit.core.sets import Sets, T
 from relfit.core.variance import variance
 
 
@@ -47,6 +48,7 @@ class Methods:
     """By method, the name of each run's set. A fixed model has no runs, and its set has its own name."""
 
     runs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    shown: Mapping[str, str] = field(default_factory=dict)  # by method, the run that its exhibits are about
 
     @classmethod
     def of(cls, models: Mapping[str, Any]) -> tuple["Methods", dict[str, Any]]:
@@ -66,6 +68,23 @@ class Methods:
 
     def sets_of(self, method: str) -> list[str]:
         return list(self.runs.get(method, {}).values()) or [method]
+
+    def showing_medians(self, values: Mapping[str, Mapping[str, float]]) -> "Methods":
+        """From each method's runs' distances. Of two in the middle, the closer is shown."""
+        orders = {method: sorted(runs, key=runs.__getitem__) for method, runs in values.items()}
+        return replace(self, shown={method: order[(len(order) - 1) // 2] for method, order in orders.items()})
+
+    def shown_set(self, method: str) -> str:
+        return self.runs[method][self.shown[method]] if method in self.shown else method
+
+    def as_shown(self, sets: Sets[T]) -> Sets[T]:
+        """For the exhibits: each method as its shown run, whose name then begins those of its images."""
+        sets = sets.renamed({method: self.shown_set(method) for method in self.runs or sets.models})
+        named: dict[str, Any] = sets.named
+        for method, run in self.shown.items():
+            if isinstance(own := named[method], FeatureSet):
+                named[method] = replace(own, names=[f"{run}/{own.name(row)}" for row in range(len(own))])
+        return sets.holding(named)
 
     def for_each_run(self, given: Any, option: str) -> Any:
         """An option by the methods' names, as one by their runs'. A method has one value for all, or a list of them."""
@@ -111,11 +130,6 @@ def mean_over_runs(method: str, runs: Sequence[Estimate]) -> Estimate:
     total = max(float(values.var()), by_sampling, 1e-300)
     luck = Luck((values - mean.value) * (1 - by_sampling / total) ** 0.5, spread=total**0.5)
     return replace(mean, influences={**mean.influences, (Runs, method): luck})
-
-
-def typical_run(values: Mapping[str, float]) -> str:
-    """The median one, or of two the closer."""
-    return sorted(values, key=values.__getitem__)[(len(values) - 1) // 2]
 
 
 def few_runs(runs: Mapping[str, Mapping[str, float]]) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
 """Findings: what a model makes too few or too many of, by a scan of all the rows."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Finding(Shares):
     labels: Sequence[str] = ()  # if the fault is that each image looks like another class than this one, its label
     mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
     words: Sequence[str] = ()  # that set the prompts of those images apart
+    rows: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)  # by set, all the rows that it counts
 
     @property
     def off_label(self) -> bool:
@@ -78,6 +79,7 @@ def find_findings(
             counts,
             level,
             picked_among=region.searched,
+            rows={each: rows[each][own == index] for each, own in owners.items()},
             images=set_images(name, sets.named[name], members[:IMAGES_SHOWN]),
             contrast=set_images(other, sets.named[other], rows[other][nearest].tolist()),
             differences=looks.differences(around, level.divided(len(regions))),

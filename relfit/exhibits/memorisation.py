@@ -15,15 +15,7 @@ import numpy as np
 import scipy  # its submodules load on first use, and `stats` takes a second
 from torch import Tensor
 
-from feature_extractors import (
-    ALONE,
-    Caveat,
-    FeatureSet,
-    InputError,
-    Processes,
-    Progress,
-    row_digests,
-)
+from feature_extractors import Caveat, FeatureSet, InputError, Processes, Progress, row_digests
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
@@ -96,15 +88,10 @@ class RealPool:
 
 
 def find_copies(
-    sets: Sets[FeatureSet],
-    samples: Samples,
-    train: TrainingSet,
-    level: Level,
-    shuffle: Shuffle,
-    progress: Progress,
-    processes: Processes = ALONE,
+    sets: Sets[FeatureSet], samples: Samples, train: TrainingSet, level: Level, shuffle: Shuffle, progress: Progress
 ) -> tuple[dict[str, Memorisation], list[str]]:
     """Each model's result, and warnings. The chance of accusing any model falsely is within the `level`."""
+    processes = Processes.of_command()
     pairs = 2 * (len(train.sample) + len(samples.reference)) * sum(map(len, samples.models.values()))
     with progress.bar("Looking for copies", pairs // processes.size, "pairs") as bar:
         bar.unit_scale = True
@@ -179,7 +166,7 @@ def copies_of(
     pvalue = level.adjusted(copying_pvalue(is_training))
 
     limit = max(_STANDS_OUT, _AHEAD_OF_HELD_OUT * min(1, closeness[order[is_training.argmin()]]))
-    count, expected_false = listed_rows(is_training, int((closeness <= limit).sum()) * (pvalue <= level.alpha))
+    count, expected_false = listed_rows(is_training, int((closeness <= limit).sum()) if pvalue <= level.alpha else 0)
     # From the samples' side, so that all the copies of one original are listed.
     rows, originals = np.argsort(own, kind="stable"), pool.train_rows[partners]
     rows = rows[(own[rows] <= (closeness[order[count - 1]] if count else -1)) & (originals[rows] >= 0)]

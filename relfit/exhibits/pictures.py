@@ -38,7 +38,7 @@ def set_images(
     name: str, feature_set: FeatureSet, rows: Sequence[int], most_pictures: int | None = None
 ) -> list[SetImage]:
     pictures = thumbnails(feature_set, rows[:most_pictures])
-    return [SetImage(name, feature_set.name(row), feature_set.row_number(row), pictures.get(row)) for row in rows]
+    return [SetImage(name, feature_set.name(row), int(feature_set.row_numbers[row]), pictures.get(row)) for row in rows]
 
 
 def pictures_of(feature_set: FeatureSet, rows: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:

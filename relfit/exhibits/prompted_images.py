@@ -10,7 +10,6 @@ from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.following import CriticsRatings
 from relfit.exhibits.pictures import SetImage, set_images
 from relfit.exhibits.words import RatedRows, confirmed_words, words_in
 
@@ -46,36 +45,23 @@ def wording_of(prompts: Sequence[str]) -> str | None:
     return None if prompts[0].startswith(VECTOR) else prompts[0]
 
 
-def least_followed(sets: Sets[FeatureSet], rated: CriticsRatings, name: str) -> list[PromptedImage]:
-    return _images(sets, rated, name, rated.ratings[name].argsort(stable=True)[:LEAST_FOLLOWED].tolist())
+def least_followed(sets: Sets[FeatureSet], name: str, rated: RatedRows) -> list[PromptedImage]:
+    return _images(sets, name, rated, rated.ratings.argsort(kind="stable")[:LEAST_FOLLOWED].tolist())
 
 
-def word_findings(
-    sets: Sets[FeatureSet], rated: CriticsRatings, pair: tuple[str, str], level: Level, shuffle: Shuffle
-) -> list[Word]:
-    sides = [
-        RatedRows(rated.samples.prompts[name].tolist(), rated.units[name], rated.ratings[name].numpy()) for name in pair
-    ]
+def word_findings(sets: Sets[FeatureSet], pair: Mapping[str, RatedRows], level: Level, shuffle: Shuffle) -> list[Word]:
+    def examples(word: str, name: str) -> list[PromptedImage]:
+        rows = np.flatnonzero([word in words_in(prompts) for prompts in pair[name].prompts])
+        units, firsts = np.unique(pair[name].units[rows], return_index=True)  # so shared prompts come in one order
+        return _images(sets, name, pair[name], rows[firsts[shuffle.places(units).argsort()[:_SIDE_BY_SIDE]]].tolist())
 
-    def examples(word: str, name: str, side: RatedRows) -> list[PromptedImage]:
-        rows = np.flatnonzero([word in words_in(prompts) for prompts in side.prompts])
-        units, firsts = np.unique(side.units[rows], return_index=True)  # so shared prompts come in one order
-        return _images(sets, rated, name, rows[firsts[shuffle.places(units).argsort()[:_SIDE_BY_SIDE]]].tolist())
-
+    first, second = pair.values()
     return [
-        Word(
-            word,
-            pair[better],
-            count,
-            pvalue,
-            {name: examples(word, name, side) for name, side in zip(pair, sides, strict=True)},
-        )
-        for word, better, count, pvalue in confirmed_words(sides[0], sides[1], level)
+        Word(word, list(pair)[better], count, pvalue, {name: examples(word, name) for name in pair})
+        for word, better, count, pvalue in confirmed_words(first, second, level)
     ]
 
 
-def _images(sets: Sets[FeatureSet], rated: CriticsRatings, name: str, rows: Sequence[int]) -> list[PromptedImage]:
-    images, prompts = set_images(name, sets.named[name], rows), rated.samples.prompts[name]
-    return [
-        PromptedImage(**vars(image), prompt=wording_of(prompts[row])) for image, row in zip(images, rows, strict=True)
-    ]
+def _images(sets: Sets[FeatureSet], name: str, rated: RatedRows, rows: Sequence[int]) -> list[PromptedImage]:
+    images = zip(set_images(name, sets.named[name], rows), rows, strict=True)
+    return [PromptedImage(**vars(image), prompt=wording_of(rated.prompts[row])) for image, row in images]

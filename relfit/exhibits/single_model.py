@@ -1,29 +1,67 @@
-"""All that is found wrong with each model on its own."""
+"""All that is known of each model on its own."""
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from feature_extractors import FeatureSet
+from feature_extractors import SILENT, FeatureSet, Progress
 from relfit.core.level import Level
+from relfit.core.runs import Methods
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.appearance import Looks
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS, Finding, find_findings, scanned_rows
+from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
 from relfit.exhibits.pictures import IMAGES_SHOWN, likest, set_images
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.whole_set import WholeSet, whole_set_fault
 from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
 
 
-class Faults(NamedTuple):
-    """By model. One with too few samples to search is left out."""
+@dataclass(frozen=True, kw_only=True)
+class ModelReport:
+    findings: list[Finding]  # the confirmed ones, strongest first
+    classes: ClassShares | None  # if the reference has classes
+    memorisation: Memorisation | None  # if the training set was given
+    whole_set: WholeSet | None = None  # if most of its samples are at fault
+    searched: bool = True  # for faults. A model with too few samples is not, and nor is a run that is not shown.
+    # A row for each image of the model and of the reference, by set and column. "finding" counts from 1; 0 is none.
+    images: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, repr=False, compare=False)
 
-    findings: dict[str, list[Finding]]
-    whole_set: dict[str, WholeSet]  # of those that have such a fault
-    class_shares: dict[str, ClassShares]
+    @property
+    def flagged_classes(self) -> dict[str, Shares]:
+        return self.classes.flagged if self.classes else {}
+
+    @property
+    def has_faults(self) -> bool:
+        return bool(self.findings or self.whole_set or self.flagged_classes)
+
+    def faults_to_dict(self) -> dict[str, Any]:
+        parts = {"whole_set": self.whole_set, "class_shares": self.classes}
+        findings = [finding.to_dict() for finding in self.findings]
+        return {"findings": findings} | {key: each and each.to_dict() for key, each in parts.items()}
+
+
+def examine(
+    sets: Sets[FeatureSet],
+    samples: Samples,
+    level: Level,
+    shuffle: Shuffle,
+    methods: Methods,
+    train: TrainingSet | None = None,
+    progress: Progress = SILENT,
+    sharing: int = 1,
+) -> tuple[dict[str, ModelReport], list[str]]:
+    """Every model's or run's report, and warnings. So many tests are `sharing` the level of the findings."""
+    copies, warnings = find_copies(sets, samples, train, level, shuffle, progress) if train else ({}, [])
+    faults = collect_faults(methods.as_shown(sets), methods.as_shown(samples), level, shuffle, sharing)
+    reports = dict.fromkeys(samples.models, ModelReport(findings=[], classes=None, memorisation=None, searched=False))
+    reports |= {methods.shown_set(model): report for model, report in faults.items()}
+    return {name: replace(each, memorisation=copies.get(name)) for name, each in reports.items()}, warnings
 
 
 def scan_level(samples: Samples, level: Level, sharing: int) -> Level:
@@ -32,24 +70,24 @@ def scan_level(samples: Samples, level: Level, sharing: int) -> Level:
 
 def collect_faults(
     sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle, sharing: int = 1
-) -> Faults:
-    """With labels, the test of following them has half the level. So many tests are `sharing` the rest."""
+) -> dict[str, ModelReport]:
+    """Of the models that have enough samples. With labels, the test of following them has half the level."""
     if samples.moments:
-        return Faults({}, {}, {})
+        return {}
     labels = samples.labels[samples.reference_name].tolist() if samples.labels else sets.reference.labels
-    faults = search_models(sets, samples, scan_level(samples, level, sharing), shuffle)
-    faults.class_shares.update(find_class_shares(samples, labels, level, shuffle))
-    for name, each in faults.class_shares.items():
-        if each.off_label and each.off_label.confirmed:
-            rows = shuffle.generator().permutation(each.off_label_rows)[:IMAGES_SHOWN].tolist()
-            finding = _off_label(sets, samples.of_models([name]), each.off_label, rows)
-            faults.findings[name] = sorted([finding, *faults.findings[name]], key=lambda found: found.pvalue)
-    return faults
+    reports = search_models(sets, samples, scan_level(samples, level, sharing), shuffle)
+    classes = find_class_shares(samples, labels, level, shuffle)
+    for name, report in reports.items():
+        findings = [*_off_label(sets, samples.of_models([name]), classes.get(name), shuffle), *report.findings]
+        findings.sort(key=lambda finding: finding.pvalue)
+        images = {key: _image_table(key, each, findings) for key, each in sets.of_models([name]).named.items()}
+        reports[name] = replace(report, findings=findings, classes=classes.get(name), images=images)
+    return reports
 
 
-def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> Faults:
-    """All but the classes. The chance of any false finding, of any model, is at most alpha."""
-    faults, looks, level = Faults({}, {}, {}), Looks(sets.named), level.divided(len(samples.models))
+def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> dict[str, ModelReport]:
+    """For findings and faults of the whole set. The chance of any false finding, of any model, is at most alpha."""
+    reports, looks, level = {}, Looks(sets.named), level.divided(len(samples.models))
     for model in samples.models:
         pair = samples.of_models([model])
         if comparable_units(pair, shuffle) < MIN_FINDING_SAMPLES:
@@ -58,17 +96,29 @@ def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
         # A view that had seen the rest of a group would show its scanned row more sharply than the other set's rows.
         fitting = {name: own[:MOST_FITTING_ROWS] for name, own in scanned_rows(pair, rows, shuffle).items()}
         points = viewed(pair, fitting, blind=True).with_columns(labels=pair.labels).take(rows)
-        faults.findings[model] = find_findings(sets, points, rows, looks, level, shuffle)
-        if fault := whole_set_fault(sets, points, rows, looks, level, shuffle):
-            faults.whole_set[model] = fault
-    return faults
+        findings = find_findings(sets, points, rows, looks, level, shuffle)
+        whole_set = whole_set_fault(sets, points, rows, looks, level, shuffle)
+        reports[model] = ModelReport(findings=findings, whole_set=whole_set, classes=None, memorisation=None)
+    return reports
 
 
-def _off_label(sets: Sets[FeatureSet], pair: Samples, shares: Shares, rows: list[int]) -> Finding:
+def _image_table(name: str, images: FeatureSet, findings: Sequence[Finding]) -> dict[str, Any]:
+    """An image that two findings count belongs to the stronger."""
+    numbers = np.zeros(len(images), np.int8)
+    for number, finding in reversed(list(enumerate(findings, 1))):
+        numbers[finding.rows.get(name, [])] = number
+    return {"row": images.row_numbers, "file": images.names, "finding": numbers}
+
+
+def _off_label(sets: Sets[FeatureSet], pair: Samples, classes: ClassShares | None, shuffle: Shuffle) -> list[Finding]:
     """The contrast of each image is the nearest real one of the class that it was meant to be."""
+    if not (classes and classes.off_label and classes.off_label.confirmed):
+        return []
+    rows = shuffle.generator().permutation(classes.off_label_rows)[:IMAGES_SHOWN].tolist()
     (name, real), (made, reference) = pair.named, pair.all
     asked = pair.labels[name][rows]
     is_other = torch.from_numpy(asked[:, None] != pair.labels[real]).to(made.device)
     nearest = likest(-torch.cdist(made[rows], reference).masked_fill(is_other, torch.inf))
     images, contrast = set_images(name, sets.models[name], rows), set_images(real, sets.reference, nearest)
-    return Finding(**vars(shares), labels=asked.tolist(), mostly=None, images=images, contrast=contrast)
+    shown: dict[str, Any] = {"images": images, "contrast": contrast, "labels": asked.tolist(), "mostly": None}
+    return [Finding(**vars(classes.off_label), **shown, rows={name: np.array(classes.off_label_rows)})]

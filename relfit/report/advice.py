@@ -4,21 +4,17 @@ from dataclasses import replace
 
 from relfit.core.sensitivity import POWER, Sensitivity
 from relfit.discrepancies.table import TESTS
-from relfit.report import claims, following, runs, wording
+from relfit.report import claims, prompt_wording, runs, wording
 from relfit.results.comparison import Comparison
 
 
 def after_the_verdict(comparison: Comparison) -> list[str]:
-    sentences = [
-        size(comparison),
-        _disagreement(comparison),
-        _tie(comparison),
-        pass_or_fail(comparison),
-        None if comparison.gate else claims.within_margin(_DISTANCE, comparison.ranking),
-        None if comparison.gate else following.within_margin(comparison.prompts),
-        early_stop(comparison),
-    ]
-    return [sentence for sentence in sentences if sentence]
+    sentences = [size(comparison), _disagreement(comparison), _tie(comparison), pass_or_fail(comparison)]
+    if comparison.gate is None:
+        on_prompts = comparison.prompts.ranking if comparison.prompts else None
+        sentences.append(claims.within_margin(_DISTANCE, comparison.ranking))
+        sentences.append(claims.within_margin(prompt_wording.WORDS, on_prompts, "On following prompts, the"))
+    return [sentence for sentence in [*sentences, early_stop(comparison)] if sentence]
 
 
 def size(comparison: Comparison) -> str | None:
@@ -55,11 +51,9 @@ def _tie(comparison: Comparison) -> str | None:
             "The distances are too near zero to give that as a share."
         )
     found = f"{subject} would find a difference of {ahead.detectable_share:.0%} of the distance with {POWER:.0%} power."
-    return (
-        f"{found} One of {ahead.share:.0%} would take {_words(comparison).needed(ahead)}."
-        if ahead.detectable_share > ahead.share
-        else found
-    )
+    if ahead.detectable_share <= ahead.share:
+        return found
+    return f"{found} One of {ahead.share:.0%} would take {_words(comparison).needed(ahead)}."
 
 
 def _count(ahead: Sensitivity) -> str:
@@ -74,27 +68,25 @@ def _words(comparison: Comparison) -> claims.Words:
 
 
 def verdict(comparison: Comparison) -> str:
-    """One plain sentence."""
-    return f"{_claim(comparison).removesuffix('.')}{runs.scope(comparison)}."
-
-
-def _claim(comparison: Comparison) -> str:
-    real = comparison.reference.name
+    """One plain sentence, without its full stop."""
+    real, scope = comparison.reference.name, runs.scope(comparison)
     if comparison.prompts:
-        return following.headline(comparison.better, real, comparison.prompts, len(comparison.models))
+        return prompt_wording.headline(comparison.better, real, comparison.prompts, len(comparison.models)) + scope
     words = replace(_DISTANCE, better=f"closer to {real}", best=f"closest to {real}")
-    return claims.verdict(words, comparison.ranking, comparison.pair, echo=" is")
+    return claims.verdict(words, comparison.ranking, comparison.pair, echo=" is") + scope
 
 
 def pass_or_fail(comparison: Comparison) -> str | None:
-    gate, count = comparison.gate, len(comparison.models)
-    if gate is None or gate.follows is None:
-        return claims.pass_or_fail(_words(comparison), gate, count)
-    on_prompts = following.pass_or_fail(gate, count)
-    if not gate.follows:
-        return on_prompts
-    on_looks = claims.pass_or_fail(_words(comparison), gate, count)
-    return f"{on_looks} {on_prompts.replace('PASS: the', 'The', 1)}" if gate.passed else on_looks
+    if (gate := comparison.gate) is None:
+        return None
+    outcome = claims.outcome(_words(comparison), gate, len(comparison.models))
+    if gate.follows is not None:
+        on_prompts = prompt_wording.outcome(gate, len(comparison.models))
+        if not on_prompts.passed:
+            outcome = on_prompts
+        elif outcome.passed:
+            outcome = outcome._replace(notes=[wording.sentence(on_prompts.reason)])
+    return str(outcome)
 
 
 def early_stop(comparison: Comparison) -> str | None:
@@ -114,8 +106,8 @@ def early_stop(comparison: Comparison) -> str | None:
         sentences.append("The distance and the findings of a model that was beaten early rest on its own few samples.")
     if stop.stopped_at < stop.looks:
         count = min(each.used for each in comparison.models if each.name in comparison.pair)
-        parts = ["other tests"] * (len(comparison.tests) > 1) + ["galleries", "findings"]
-        parts += ["search for copies"] * bool(comparison.train)
+        parts = ["other tests", "galleries", "findings"] if len(comparison.tests) > 1 else ["galleries", "findings"]
+        parts += ["search for copies"] if comparison.train else []
         sentences += [
             f"The {wording.listing(parts)} rest on {count:,} samples of each model, so they may miss much.",
             "Stopping early tends to overstate a difference: trust its interval.",

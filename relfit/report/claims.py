@@ -1,12 +1,13 @@
-"""The sentences of a verdict, a gate and a margin, in the words of whatever was measured."""
+"""The clauses of a verdict, a gate and a margin, in the words of whatever was measured."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from relfit.core.outcomes import Ranking
 from relfit.core.sensitivity import Sensitivity
 from relfit.report import wording
-from relfit.results.gate import Gate
+from relfit.results.verdict import Gate
 
 _MOST_NAMED = 4
 
@@ -23,42 +24,56 @@ class Words:
     needed: Callable[[Sensitivity], str]  # the size of sample that an outlook asks for
 
 
+class Outcome(NamedTuple):
+    """Of a gate."""
+
+    passed: bool
+    reason: str  # a clause
+    notes: Sequence[str] = ()  # whole sentences
+
+    def __str__(self) -> str:
+        return " ".join([f"{'PASS' if self.passed else 'FAIL'}: {self.reason}.", *self.notes])
+
+
 def verdict(words: Words, ranking: Ranking, pair: tuple[str, str], echo: str = "") -> str:
-    """The `echo` ends a comparison of two, as "is" does."""
+    """`echo` is added after the loser of two, as the last "is" of "A is closer than B is"."""
     best, is_pair, contenders = ranking.winner, len(ranking.order) == 2, ranking.best_set
     if best is not None:
-        return f"{best} {words.verb} {words.better} than {ranking.order[1] + echo if is_pair else 'every other model'}."
+        return f"{best} {words.verb} {words.better} than {ranking.order[1] + echo if is_pair else 'every other model'}"
     if is_pair:
-        return f"The data do not tell whether {pair[0]} or {pair[1]} {words.verb} {words.better}."
+        return f"The data do not tell whether {pair[0]} or {pair[1]} {words.verb} {words.better}"
     who = f"{len(contenders)} unbeaten models" if len(contenders) > _MOST_NAMED else wording.listing(contenders)
-    return f"The data do not tell which of {who} {words.verb} {words.best}."
+    return f"The data do not tell which of {who} {words.verb} {words.best}"
 
 
-def pass_or_fail(words: Words, gate: Gate | None, model_count: int) -> str | None:
-    if gate is None:
-        return None
+def outcome(words: Words, gate: Gate, model_count: int) -> Outcome:
     others, subject = gate.rival if model_count == 2 else "every other model", f"{gate.model} {words.verb}"
     claim = words.better if gate.margin is None else f"at most {words.amount(gate.margin)} {words.worse}"
     if gate.passed:
-        return f"PASS: the data show that {subject} {claim} than {others} ({wording.p_equals(gate.test.pvalue)})."
+        return Outcome(
+            True, f"the data show that {subject} {claim} than {others} ({wording.p_equals(gate.test.pvalue)})"
+        )
     if gate.copies:
-        return f"FAIL: {gate.model} copies its training set, and its distance rewards it for that."
+        return Outcome(False, f"{gate.model} copies its training set, and its distance rewards it for that")
     if gate.is_worse:
         amount = "" if gate.margin is None else f"more than {words.amount(gate.margin)} "
-        return f"FAIL: {subject} {amount}{words.worse} than {gate.rival}."
-    reasons = list(gate.test.warnings)
+        return Outcome(False, f"{subject} {amount}{words.worse} than {gate.rival}")
+    notes = list(gate.test.warnings)
     if gate.outlook and gate.outlook.difference and gate.outlook.detectable > gate.outlook.difference:
-        reasons.append(f"If the two were equally good, showing it would take {words.needed(gate.outlook)}.")
-    return " ".join([f"FAIL: the data do not show that {subject} {claim} than {others}.", *reasons])
+        notes.append(f"If the two were equally good, showing it would take {words.needed(gate.outlook)}.")
+    return Outcome(False, f"the data do not show that {subject} {claim} than {others}", notes)
 
 
-def within_margin(words: Words, ranking: Ranking) -> str | None:
-    if ranking.margin is None:
+def within_margin(words: Words, ranking: Ranking | None, opening: str = "The") -> str | None:
+    if ranking is None or ranking.margin is None:
         return None
     who = wording.listing(ranking.within_margin) if ranking.within_margin else "none"
-    return (
-        f"The models that are shown to be at most {words.amount(ranking.margin)} {words.worse} than every other: {who}."
-    )
+    bar = f"at most {words.amount(ranking.margin)} {words.worse}"
+    return f"{opening} models that are shown to be {bar} than every other: {who}."
+
+
+def prompts_needed(ahead: Sensitivity) -> str:
+    return f"{rounded_up(ahead.count)} prompts"
 
 
 def rounded_up(count: int | None) -> str:

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from relfit.core.naming import printable
-from relfit.core.validation import check_choice
 from relfit.report.tables import Table
 
 _LATEX = {
@@ -28,13 +27,7 @@ _LATEX = {
 _LATEX_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # those that its default fonts can draw
 
 
-def render(format: str, table: Table, records: Sequence[Mapping[str, Any]]) -> str:
-    """CSV has the `records`' numbers in full."""
-    check_choice("format", format, ("markdown", "latex", "csv"))
-    return _csv(records) if format == "csv" else _latex(table) if format == "latex" else _markdown(table)
-
-
-def _markdown(table: Table) -> str:
+def as_markdown(table: Table) -> str:
     def line(cells: Sequence[str]) -> str:
         return f"| {' | '.join(cells)} |"
 
@@ -48,14 +41,14 @@ def _markdown_text(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|~&$]", r"\\\g<0>", printable(text))
 
 
-def _latex(table: Table) -> str:
+def as_latex(table: Table) -> str:
     """It needs no package. The notes are comments, to make a caption from."""
     lines = [f"% {printable(note)}" for note in table.notes]
     lines += [f"\\begin{{tabular}}{{l{'r' * (len(table.headers) - 1)}}}", r"\hline"]
     lines += [" & ".join(map(_latex_text, table.headers)) + r" \\", r"\hline"]
     for (name, *cells), bold in zip(table.rows, table.bold, strict=True):
         # Without its braces, a name that begins with [ or * would be read as an option of the line break before it.
-        first = "\\textbf" * bold + f"{{{_latex_text(name)}}}"
+        first = f"\\textbf{{{_latex_text(name)}}}" if bold else f"{{{_latex_text(name)}}}"
         numbers = (re.sub(r"(?<![\w-])-(?=\d)", "$-$", _latex_text(cell)) for cell in cells)
         lines.append(" & ".join([first, *numbers]) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])
@@ -73,11 +66,12 @@ def _latex_text(text: str) -> str:
     return "{}".join("".join(map(of, part)) for part in parts)
 
 
-def _csv(records: Sequence[Mapping[str, Any]]) -> str:
+def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
+    """With the numbers in full."""
     writer = csv.DictWriter(file := io.StringIO(), list(records[0]), lineterminator="\n")
     writer.writeheader()
     for record in records:
         name = printable(record["model"])
         is_formula = name.lstrip().startswith(("=", "+", "-", "@"))  # to a spreadsheet
-        writer.writerow({**record, "model": "'" * is_formula + name})
+        writer.writerow({**record, "model": f"'{name}" if is_formula else name})
     return file.getvalue().removesuffix("\n")

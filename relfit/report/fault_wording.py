@@ -19,12 +19,12 @@ def percent(share: float) -> str:
 
 
 def shares(found: Shares, *, intervals: bool = True) -> str:
+    def figure(share: float, low: float, high: float) -> str:
+        return f"{percent(share)}% ({percent(low)}–{percent(high)})" if intervals else f"{percent(share)}%"
+
     made, real = (
-        f"{percent(share)}%" + f" ({percent(low)}–{percent(high)})" * intervals
-        for share, (low, high) in [
-            (found.model_share, found.model_interval),
-            (found.reference_share, found.reference_interval),
-        ]
+        figure(found.model_share, *found.model_interval),
+        figure(found.reference_share, *found.reference_interval),
     )
     return f"{made} of its samples, {real} of the real ones"
 
@@ -32,12 +32,12 @@ def shares(found: Shares, *, intervals: bool = True) -> str:
 def finding_title(finding: Finding) -> str:
     if finding.off_label:
         return "Too many that look like another class than their label"
-    names = [f"mostly {finding.mostly}"] * bool(finding.mostly)
+    names = [f"mostly {finding.mostly}"] if finding.mostly else []
     names += ["prompts with " + listing([f"“{word}”" for word in finding.words], "or")] if finding.words else []
-    return f"{finding.kind.capitalize()} like these" + f" ({'; '.join(names)})" * bool(names)
+    return f"{finding.kind.capitalize()} like these" + (f" ({'; '.join(names)})" if names else "")
 
 
-def look(finding: Finding) -> str:
+def appearance(finding: Finding) -> str:
     """Empty unless the model's images of this kind look unlike the real ones."""
     if not finding.differences:
         return ""
@@ -64,14 +64,14 @@ def _words(differences: Sequence[Difference]) -> str:
 
 
 def diagnosis_verdict(diagnosis: Diagnosis) -> str:
+    """One plain sentence, without its full stop."""
     model, real = diagnosis.model.name, diagnosis.reference.name
     if diagnosis.test.rejected:
-        return f"{model} differs from {real}."
-    if diagnosis.whole_set:
-        return f"{model} differs from {real} in how its images look, though the overall test does not see it."
-    if diagnosis.classes and diagnosis.classes.flagged:
-        return f"{model} differs from {real} in the shares of some classes, though the overall test does not see it."
-    return f"The data show no difference between {model} and {real}."
+        return f"{model} differs from {real}"
+    if diagnosis.whole_set or diagnosis.flagged_classes:
+        how = "how its images look" if diagnosis.whole_set else "the shares of some classes"
+        return f"{model} differs from {real} in {how}, though the overall test does not see it"
+    return f"The data show no difference between {model} and {real}"
 
 
 def diagnosis_caveat(diagnosis: Diagnosis) -> str:
@@ -89,11 +89,9 @@ def diagnosis_evidence(diagnosis: Diagnosis) -> str:
 
 def by_faults(comparison: Comparison) -> tuple[list[str], list[str]]:
     """The models with a confirmed fault, and those that were searched in vain, both best first."""
-    searched = [name for name in comparison.ranking.order if name in comparison.findings]
-    shares = comparison.class_shares
-    broad = {*comparison.whole_set, *(name for name in shares if shares[name].flagged)}
-    faulty = [name for name in searched if comparison.findings[name] or name in broad]
-    return faulty, [name for name in searched if name not in faulty]
+    reports = comparison.shown_reports
+    faulty = [name for name in comparison.ranking.order if reports[name].has_faults]
+    return faulty, [name for name in comparison.ranking.order if reports[name].searched and name not in faulty]
 
 
 def no_findings(names: Sequence[str], short: Callable[[str], str] = str) -> str:

@@ -7,16 +7,11 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from markupsafe import Markup, escape
+from markupsafe import Markup
 from natsort import natsorted
 
 import relfit
-from feature_extractors import (
-    PathLike,
-    atomic_write,
-    is_serious,
-    to_pillow,
-)
+from feature_extractors import is_serious, to_pillow
 from relfit.core.naming import printable
 from relfit.core.outcomes import RelativeResult
 from relfit.exhibits.memorisation import PAIRS_SHOWN
@@ -24,7 +19,7 @@ from relfit.exhibits.model_pair import Exhibits
 from relfit.exhibits.shares import Shares
 from relfit.metrics.catalogue import DISTANCES
 from relfit.metrics.catalogue import label as metric_label
-from relfit.report import advice, fault_wording, following, plots, ratings, runs, tables, wording
+from relfit.report import advice, fault_wording, plots, prompt_wording, ratings, runs, tables, wording
 from relfit.report.layout import words_of
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
@@ -69,18 +64,6 @@ def run_page(run: RunState, reference_count: int, exhibits: Exhibits | None) -> 
     return _render("run.html", exhibits=exhibits, run=run, updates=run.updates, reference_count=reference_count)
 
 
-def publish(page: str, path: PathLike | None) -> str:
-    if path is not None:
-        with atomic_write(path) as file:
-            file.write(page.encode())
-    return page
-
-
-def framed(page: str) -> str:
-    """For a notebook, whose own styles the page's must not touch."""
-    return f'<iframe srcdoc="{escape(page)}" style="width:100%;height:720px;border:0" sandbox></iframe>'
-
-
 def _render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(**context)
 
@@ -101,7 +84,7 @@ def _environment() -> jinja2.Environment:
         "advice": advice,
         "tables": tables,
         "runs": runs,
-        "following": following,
+        "prompt_wording": prompt_wording,
         "metric_label": metric_label,
         "short": tables.ShortNames(),
         "fault_wording": fault_wording,

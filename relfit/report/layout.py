@@ -93,10 +93,10 @@ def _block(columns: Sequence[list[list[str]]]) -> str:
     for number, row in enumerate(zip(*columns, strict=True)):
         height = max(map(len, row))
         # Headers stand on the rule, and the other cells hang from their first line.
-        padded = [[""] * (height - len(cell)) * (number == 0) + cell + [""] * height for cell in row]
+        padded = [[""] * (height - len(cell)) + cell if number == 0 else cell + [""] * height for cell in row]
         for level in range(height):
             spaces = [" " * (width - cell_len(cell[level])) for cell, width in zip(padded, widths, strict=True)]
             rest = (space + cell[level] for space, cell in zip(spaces[1:], padded[1:], strict=True))
             lines.append(_GAP.join([padded[0][level] + spaces[0], *rest]).rstrip())
-        lines += ["─" * _total_width(columns)] * (number == 0)
+        lines += ["─" * _total_width(columns)] if number == 0 else []
     return "\n".join(lines)

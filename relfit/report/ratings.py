@@ -1,23 +1,18 @@
 """The sentences and the tables of a comparison of ratings."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from relfit.core.sensitivity import POWER
 from relfit.report import claims, wording
-from relfit.report.tables import NONE, ShortNames, Table, serious_warnings
+from relfit.report.tables import BEHIND_BEST, BRACKETED, ShortNames, Table, cell, for_a_paper, serious_warnings
 from relfit.results.ratings import RatingComparison
 
 
 def _words(result: RatingComparison) -> claims.Words:
-    better, worse = ("higher", "lower") if result.higher_is_better else ("lower", "higher")
-    return claims.Words(
-        "is rated",
-        better,
-        better[:-1] + "st",
-        worse,
-        "{:g}".format,
-        lambda ahead: f"{claims.rounded_up(ahead.count)} prompts",
-    )
+    directions = ("higher", "highest", "lower") if result.higher_is_better else ("lower", "lowest", "higher")
+    return claims.Words("is rated", *directions, "{:g}".format, claims.prompts_needed)
 
 
 def verdict(result: RatingComparison) -> str:
@@ -32,7 +27,7 @@ def evidence(result: RatingComparison) -> str:
 
 
 def pass_or_fail(result: RatingComparison) -> str | None:
-    return claims.pass_or_fail(_words(result), result.gate, len(result.models))
+    return str(claims.outcome(_words(result), result.gate, len(result.models))) if result.gate else None
 
 
 def after_the_verdict(result: RatingComparison) -> list[str]:
@@ -45,11 +40,10 @@ def _head_to_head(result: RatingComparison) -> str | None:
         return None
     best, runner_up = result.ranking.order[:2]
     ahead, behind = (float(np.mean(sign * result.leads > 0)) for sign in (1, -1))
-    level = f", and {wording.share(1 - ahead - behind)} are even" * bool((result.leads == 0).any())
-    return "Between the first two, " * (len(result.models) > 2) + (
-        f"{best} wins {wording.share(ahead)} of the {len(result.leads):,} prompts and {runner_up} "
-        f"{wording.share(behind)}{level}."
-    )
+    even = f", and {wording.share(1 - ahead - behind)} are even" if (result.leads == 0).any() else ""
+    among = "Between the first two, " if len(result.models) > 2 else ""
+    wins = f"{best} wins {wording.share(ahead)} of the {len(result.leads):,} prompts"
+    return f"{among}{wins} and {runner_up} {wording.share(behind)}{even}."
 
 
 def _tie(result: RatingComparison) -> str | None:
@@ -66,53 +60,44 @@ def _tie(result: RatingComparison) -> str | None:
 
 def what_was_read(result: RatingComparison) -> str:
     rating, key, model = result.columns
-    read = [f"the ratings from the column {rating}"] * bool(rating) + [f"the models from {model}"] * bool(model)
-    source = f"Read {wording.listing(read)}. " if read else "Read each column as a model. " * bool(key)
+    if rating:
+        source = f"Read the ratings from the column {rating}" + (f" and the models from {model}. " if model else ". ")
+    else:
+        source = "Read each column as a model. " if key else ""
     if result.paired:
-        matching = f"Rows were matched by {key}" if key else "Rows were matched by their place or group"
+        matching = f"Rows were matched by {key or 'their place or group'}"
     else:
         matching = (
             f"Prompts were told by {key}, and are not all shared" if key else "Rows were not matched across models"
         )
-    averaged = ", and those of one prompt averaged" * any(each.count > each.prompts for each in result.models)
+    averaged = ", and those of one prompt averaged" if any(each.count > each.prompts for each in result.models) else ""
     return f"{source}{matching}{averaged}. {'Higher' if result.higher_is_better else 'Lower'} is better."
 
 
 def table(result: RatingComparison, short: ShortNames) -> Table:
-    records, level = result.to_records(), wording.level(result.alpha)
-    number = wording.numbers([each[key] for each in records for key in ("mean", "mean_low", "mean_high")])
+    records, level, mean = result.to_records(), wording.level(result.alpha), ("mean", "mean_low", "mean_high")
+    number = wording.numbers([each[key] for each in records for key in mean])
     gap = wording.numbers([each["behind_best"] for each in records], [each["high"] for each in records])
     rows = [
-        [
-            short(each["model"]),
-            f"{each['prompts']:,}",
-            "{} [{}, {}]".format(*(number(each[key]) for key in ("mean", "mean_low", "mean_high"))),
-            *[wording.share(each["wins"])] * result.paired,
-            NONE
-            if each["low"] is None
-            else "{} [{}, {}]".format(*(gap(each[key]) for key in ("behind_best", "low", "high"))),
-            wording.pvalue_cell(each["pvalue"]),
-        ]
+        {
+            "Model": short(each["model"]),
+            "Prompts": f"{each['prompts']:,}",
+            f"Mean [{level}]": cell(each, BRACKETED, number, *mean),
+            "Wins": wording.share(each["wins"]) if result.paired else None,
+            f"Behind the best [{level}]": cell(each, BRACKETED, gap, *BEHIND_BEST),
+            "p-value": wording.pvalue_cell(each["pvalue"]),
+        }
         for each in records
     ]
-    headers = [
-        "Model",
-        "Prompts",
-        f"Mean [{level}]",
-        *["Wins"] * result.paired,
-        f"Behind the best [{level}]",
-        "p-value",
-    ]
-    notes = ["Brackets hold intervals."] + ["A model wins a prompt if it alone is rated best there."] * result.paired
-    return Table(
-        headers, rows, [each["unbeaten"] for each in records], [*short.notes, " ".join(notes), what_was_read(result)]
-    )
+    wins = " A model wins a prompt if it alone is rated best there." if result.paired else ""
+    notes = [*short.notes, f"Brackets hold intervals.{wins}", what_was_read(result)]
+    return Table.of(rows, [each["unbeaten"] for each in records], notes)
 
 
-def table_for_a_paper(result: RatingComparison) -> Table:
-    plain = table(result, ShortNames())
-    notes = [*plain.notes, f"Bold: no other model is shown to be better ({evidence(result)})."]
-    return Table(plain.headers, plain.rows, plain.bold, [*notes, *serious_warnings(result.warnings)])
+@for_a_paper.register
+def _for_a_paper(result: RatingComparison) -> Table:
+    plain, bold = table(result, ShortNames()), f"Bold: no other model is shown to be better ({evidence(result)})."
+    return replace(plain, notes=[*plain.notes, bold, *serious_warnings(result.warnings)])
 
 
 def gaps_table(result: RatingComparison, winner: str, short: ShortNames) -> Table:

@@ -5,6 +5,9 @@ from relfit.report import claims, wording
 from relfit.results.comparison import Comparison
 
 _MOST_NAMED = 3
+MEDIAN_RUN = (
+    "Findings and images are of each method's median run, which is named. Its other runs may not share its faults."
+)
 
 
 def scope(comparison: Comparison) -> str:
@@ -19,9 +22,8 @@ def scope(comparison: Comparison) -> str:
     elif len(counts) > _MOST_NAMED:
         over = f"{fewest} to {most} training runs each"
     else:
-        over = wording.listing([f"{count} of {name}" for name, count in counts.items()]).replace(
-            " of ", " training runs of ", 1
-        )
+        (first, count), *others = counts.items()
+        over = wording.listing([f"{count} training runs of {first}", *(f"{own} of {name}" for name, own in others)])
     as_fixed = "one fixed model" if len(fixed) == 1 else "fixed models"
     return f", over {over}" + (f", with {wording.listing(fixed)} as {as_fixed}" if fixed else "")
 
@@ -36,10 +38,3 @@ def needed(ahead: Sensitivity) -> str:
     if samples:
         return f"{samples} ({claims.rounded_up(ahead.count)} a run); more runs alone would not do"
     return f"both more runs and more samples: even {MOST_RUNS} runs would not do with these samples"
-
-
-def exhibits_note(comparison: Comparison) -> list[str]:
-    text = (
-        "Findings and images are of each method's median run, which is named. Its other runs may not share its faults."
-    )
-    return [text] * bool(comparison.runs)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import singledispatch
+from typing import Any
 
 from feature_extractors import is_serious
 from relfit.discrepancies.table import TESTS
 from relfit.metrics.catalogue import MetricValue, label
-from relfit.report import advice, following, wording
+from relfit.report import advice, prompt_wording, wording
 from relfit.report.layout import shared_prefix
 from relfit.results.comparison import Comparison
 from relfit.results.following import Following
@@ -14,6 +16,8 @@ from relfit.results.scores import ALPHA, Scores, interval_of
 
 BASELINE = "real against real"
 NONE = "–"
+BRACKETED, BEHIND_BEST = "{} [{}, {}]", ("behind_best", "low", "high")
+_OVER_RUNS = "Each is the mean ± the standard deviation over the training runs; n is of one run."
 _BELOW_ZERO = "A distance below zero is chance: the estimate is unbiased, so near zero it falls on both sides."
 
 
@@ -25,6 +29,12 @@ class Table:
     rows: list[list[str]]
     bold: list[bool]
     notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, rows: Sequence[Mapping[str, str | None]], bold: list[bool], notes: Iterable[str | None]) -> "Table":
+        """From each row's cells by their headers. A column of None is left out, and so is a note that is empty."""
+        headers = [header for header, cell in rows[0].items() if cell is not None]
+        return cls(headers, [[str(row[header]) for header in headers] for row in rows], bold, list(filter(None, notes)))
 
 
 @dataclass(frozen=True)
@@ -46,33 +56,32 @@ class ShortNames:
 
     @property
     def notes(self) -> list[str]:
-        return [f"The models' names all begin with {self.prefix}, which is left out."] * bool(self.prefix)
+        return [f"The models' names all begin with {self.prefix}, which is left out."] if self.prefix else []
 
 
 def ranking(comparison: Comparison, short: ShortNames) -> Table:
-    records, best = comparison.to_records(), comparison.ranking.order[0]
+    records, best, level = comparison.to_records(), comparison.ranking.order[0], wording.level(comparison.alpha)
     number = wording.numbers(each[key] for each in records for key in ("distance", "behind_best"))
-    level, rows = wording.level(comparison.alpha), []
-    for each in records:
-        name = each["model"]
-        share = wording.share(None if name == best else comparison.share(comparison.decided_by, name, best))
-        interval = NONE if each["low"] is None else f"{number(each['low'])} to {number(each['high'])}"
-        used = [f"{each['count']:,}"] * bool(comparison.early_stop)
-        unbeaten = "yes" if each["unbeaten"] else "no"
-        rows.append(
-            [
-                short(name),
-                number(each["distance"]),
-                share,
-                interval,
-                wording.pvalue_cell(each["pvalue"]),
-                unbeaten,
-                *used,
-            ]
-        )
-    headers = ["Model", "Distance", "Share", f"Behind the best ({level} interval)", "p-value", "Unbeaten"]
-    notes = ["The share is how far a model is behind the best, over its own distance, unless that may be zero."]
-    return Table(headers + ["Used"] * bool(comparison.early_stop), rows, [each["unbeaten"] for each in records], notes)
+    shares = {name: comparison.share(comparison.decided_by, name, best) for name in comparison.ranking.gaps}
+    rows = [
+        {
+            "Model": short(each["model"]),
+            "Distance": number(each["distance"]),
+            "Share": wording.share(shares.get(each["model"])),
+            f"Behind the best ({level} interval)": cell(each, "{} to {}", number, "low", "high"),
+            "p-value": wording.pvalue_cell(each["pvalue"]),
+            "Unbeaten": "yes" if each["unbeaten"] else "no",
+            "Used": f"{each['count']:,}" if comparison.early_stop else None,
+        }
+        for each in records
+    ]
+    note = "The share is how far a model is behind the best, over its own distance, unless that may be zero."
+    return Table.of(rows, [each["unbeaten"] for each in records], [note])
+
+
+def cell(record: Mapping[str, Any], template: str, number: Callable[[float | None], str], *keys: str) -> str:
+    """Several of a record's figures, or a dash if it lacks any."""
+    return NONE if any(record[key] is None for key in keys) else template.format(*(number(record[key]) for key in keys))
 
 
 def tests(comparison: Comparison, short: ShortNames) -> Table:
@@ -82,7 +91,7 @@ def tests(comparison: Comparison, short: ShortNames) -> Table:
         number = wording.numbers(distances, result.confidence_interval[: 0 if result.withheld else 2])
         rows.append(
             [
-                wording.test_label(test) + " *" * (test == comparison.decided_by),
+                wording.test_label(test) + (" *" if test == comparison.decided_by else ""),
                 *map(number, distances),
                 wording.share(comparison.share(test, p, q)),
                 NONE if result.withheld else "{} to {}".format(*map(number, result.confidence_interval)),
@@ -105,48 +114,52 @@ def prompts(found: Following, short: ShortNames, alpha: float) -> Table:
     order = found.ranking.order if found.ranking else list(found.following)
     records = {name: found.record_of(name) for name in order}
     rows = [
-        [short(name), following.figure(found, name), wording.pvalue_cell(each["following_pvalue"])]
+        [short(name), prompt_wording.figure(found, name), wording.pvalue_cell(each["following_pvalue"])]
         for name, each in records.items()
     ]
     headers = ["Model", f"Following [{wording.level(alpha)} interval]", "p-value against the best"]
-    return Table(headers, rows, [bool(each["following_unbeaten"]) for each in records.values()], [following.SCALE])
+    return Table(headers, rows, [bool(each["following_unbeaten"]) for each in records.values()], [prompt_wording.SCALE])
 
 
-def comparison_for_a_paper(comparison: Comparison) -> Table:
-    records, deciding = comparison.to_records(), comparison.decided_by
+@singledispatch
+def for_a_paper(result: object) -> Table:
+    raise NotImplementedError
+
+
+@for_a_paper.register
+def _comparison_for_a_paper(comparison: Comparison) -> Table:
+    records, level = comparison.to_records(), wording.level(comparison.alpha)
     keys = {test: TESTS[test].name for test in comparison.tests}
     number = {test: wording.numbers(each[key] for each in records) for test, key in keys.items()}
+    found = comparison.prompts if comparison.prompts and comparison.prompts.following else None
     rows = [
-        [
-            each["model"],
-            f"{each['count']:,}",
-            *[str(each.get("runs"))] * bool(comparison.runs),
-            *(_with_spread(number[test], each[key], each.get(f"{key}_sd")) for test, key in keys.items()),
-            NONE
-            if each["low"] is None
-            else "{} [{}, {}]".format(*(number[deciding](each[key]) for key in ("behind_best", "low", "high"))),
-            wording.pvalue_cell(each["pvalue"]),
-        ]
+        {
+            "Model": each["model"],
+            "n": f"{each['count']:,}",
+            "Runs": each.get("runs"),
+            **{
+                TESTS[test].label: _with_spread(number[test], each[key], each.get(f"{key}_sd"))
+                for test, key in keys.items()
+            },
+            f"Behind best [{level} interval]": cell(each, BRACKETED, number[comparison.decided_by], *BEHIND_BEST),
+            "p-value": wording.pvalue_cell(each["pvalue"]),
+            f"Following [{level} interval]": found and prompt_wording.figure(found, each["model"]),
+            "Following's p-value": found and wording.pvalue_cell(each["following_pvalue"]),
+        }
         for each in records
     ]
-    behind = f"Behind best [{wording.level(comparison.alpha)} interval]"
     notes = [
         f"Distances from {comparison.reference.name} on {wording.features(comparison.extractor)}; lower is better.",
         wording.distances(comparison),
         f"Bold: no other model is shown to be closer ({wording.evidence(comparison)}).",
         "The gap behind the best and its p-value are of that test.",
-        *["Each is the mean ± the standard deviation over the training runs; n is of one run."] * bool(comparison.runs),
+        prompt_wording.SCALE if found else None,
+        _OVER_RUNS if comparison.runs else None,
         *below_zero(each[key] for each in records for key in keys.values()),
-        *filter(None, [advice.early_stop(comparison), wording.copier_caveat(comparison)]),
-        *serious_warnings(comparison.warnings),
+        advice.early_stop(comparison),
+        wording.copier_caveat(comparison),
     ]
-    headers = ["Model", "n", *["Runs"] * bool(comparison.runs), *map(wording.test_label, keys), behind, "p-value"]
-    if (found := comparison.prompts) and found.following:
-        headers += [f"Following [{wording.level(comparison.alpha)} interval]", "Following's p-value"]
-        for row, each in zip(rows, records, strict=True):
-            row += [following.figure(found, each["model"]), wording.pvalue_cell(each["following_pvalue"])]
-        notes.insert(4, following.SCALE)
-    return Table(headers, rows, [each["unbeaten"] for each in records], notes)
+    return Table.of(rows, [each["unbeaten"] for each in records], [*notes, *serious_warnings(comparison.warnings)])
 
 
 def _with_spread(number: Callable[[float | None], str], mean: float | None, spread: float | None) -> str:
@@ -156,18 +169,18 @@ def _with_spread(number: Callable[[float | None], str], mean: float | None, spre
 def scores(found: Scores, short: ShortNames, metrics: Sequence[str], *, intervals: bool = False) -> Table:
     """With standard errors, or else with `intervals`."""
     baseline = {metric: each for metric, each in found.baseline.items() if metric in metrics and not each.misleading}
-    named = [(short(name), row) for name, row in found.models.items()] + [(BASELINE, baseline)] * bool(baseline)
+    named = [(short(name), row) for name, row in found.models.items()] + ([(BASELINE, baseline)] if baseline else [])
     counts = [next((f"{each.count:,}" for each in row.values() if each.count), "?") for _, row in named]
     columns = [_figure_cells([row.get(metric) for _, row in named], intervals) for metric in metrics]
     rows = [[name, *cells] for (name, _), *cells in zip(named, counts, *columns, strict=True)]
-    bold = [name in (found.unbeaten or ()) for name in found.models] + [False] * bool(baseline)
+    bold = [name in (found.unbeaten or ()) for name in found.models] + ([False] if baseline else [])
     return Table(["Model", "n", *(label(metric, found.extractor) for metric in metrics)], rows, bold)
 
 
 def score_notes(found: Scores, short: ShortNames, *, intervals: bool = False) -> list[str]:
     figures = [row[metric] for row in found.models.values() for metric in found.shown if metric in row]
     count = max((each.reference_count or 0 for each in figures), default=0)
-    notes = [f"n counts each model's samples; {found.reference} has {count:,}."] * bool(count)
+    notes = [f"n counts each model's samples; {found.reference} has {count:,}."] if count else []
     if any(each.stderr is not None for each in figures):
         notes.append(f"Brackets hold {wording.level(ALPHA)} intervals." if intervals else "± is a standard error.")
     if any(each.std is not None for each in figures):
@@ -182,27 +195,28 @@ def score_notes(found: Scores, short: ShortNames, *, intervals: bool = False) ->
     return notes
 
 
-def scores_for_a_paper(found: Scores) -> Table:
+@for_a_paper.register
+def _scores_for_a_paper(found: Scores) -> Table:
     table = scores(found, ShortNames(), found.shown, intervals=True)
     notes = [f"{wording.scores_heading(found)}.", *score_notes(found, ShortNames(), intervals=True)]
-    notes += ["The unbeaten are in bold."] * bool(found.unbeaten) + serious_warnings(found.warnings)
-    return Table(table.headers, table.rows, table.bold, notes)
+    notes += ["The unbeaten are in bold."] if found.unbeaten else []
+    return replace(table, notes=[*notes, *serious_warnings(found.warnings)])
 
 
 def _figure_cells(figures: Sequence[MetricValue | None], intervals: bool) -> list[str]:
     number = wording.numbers(each.value for each in figures if each)
 
-    def cell(figure: MetricValue) -> str:
+    def written(figure: MetricValue) -> str:
         if intervals and (bounds := interval_of(figure)):
             return f"{number(figure.value)} [{number(bounds.low)}, {number(bounds.high)}]"
         spread = "" if figure.stderr is None else f" ± {number(figure.stderr)}"
         return number(figure.value) + spread + ("" if figure.std is None else f" (sd {number(figure.std)})")
 
-    return [cell(each) if each else NONE for each in figures]
+    return [written(each) if each else NONE for each in figures]
 
 
 def below_zero(values: Iterable[float | None]) -> list[str]:
-    return [_BELOW_ZERO] * any(value is not None and value < 0 for value in values)
+    return [_BELOW_ZERO] if any(value is not None and value < 0 for value in values) else []
 
 
 def serious_warnings(warnings: Iterable[str]) -> list[str]:

@@ -3,13 +3,12 @@
 from collections.abc import Iterable, Sequence
 from functools import singledispatch
 
-from relfit.exhibits.class_shares import ClassShares
-from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
-from relfit.exhibits.whole_set import WholeSet
-from relfit.report import advice, fault_wording, following, ratings, runs, tables, wording
+from relfit.exhibits.single_model import ModelReport
+from relfit.report import advice, fault_wording, prompt_wording, ratings, runs, tables, wording
 from relfit.report.layout import paragraph, text_table
+from relfit.report.tables import ShortNames
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
 from relfit.results.following import Following
@@ -25,116 +24,97 @@ def text_of(result: object) -> str:
     raise NotImplementedError
 
 
-def summary_of(comparison: Comparison) -> str:
-    short = tables.ShortNames.of(model.name for model in comparison.models)
+@singledispatch
+def summary_of(result: object) -> str:
+    return text_of(result)
+
+
+@summary_of.register
+def _comparison_summary(comparison: Comparison) -> str:
+    short = ShortNames.of(model.name for model in comparison.models)
     if len(comparison.models) > 2:
-        table = tables.ranking(comparison, short)
-        text, note = text_table(table.headers, table.rows), "Lower distances are better."
+        text, note = _table(tables.ranking(comparison, short)), "Lower distances are better."
     else:
         table = tables.tests(comparison, short)
-        text, note = text_table(table.headers, table.rows, name_columns=[len(table.headers) - 1]), table.notes[0]
+        text, note = _table(table, names_last=True), table.notes[0]
     parts = [_verdict(comparison), f"{text}\n{_lines([note, *short.notes])}"]
     if comparison.prompts and comparison.prompts.following:
         table = tables.prompts(comparison.prompts, short, comparison.alpha)
-        parts.append(f"{text_table(table.headers, table.rows)}\n{_lines(table.notes)}")
+        parts.append(f"{_table(table)}\n{_lines(table.notes)}")
     shown, (faulty, sound) = short.for_exhibits(comparison), fault_wording.by_faults(comparison)
-    lines = ["The strongest fault of each:"] * bool(faulty)
-    lines += [f"- {shown(name)}: {_strongest_fault(comparison, name)}" for name in faulty]
+    lines = ["The strongest fault of each:"] if faulty else []
+    lines += [f"- {shown(name)}: {_strongest_fault(comparison.shown_reports[name])}" for name in faulty]
     lines += [fault_wording.no_findings(sound, shown)] if sound else []
     copying = (comparison.memorisation or {}).items()
     lines += [fault_wording.memorisation(shown(name), each) for name, each in copying if each.rejected]
-    lines.append("--details lists all that was found, and --report shows the images.")
-    return "\n\n".join([*parts, _lines(lines)])
+    return _blocks(*parts, _lines([*lines, "--details lists all that was found, and --report shows the images."]))
 
 
-def _verdict(comparison: Comparison) -> str:
-    evidence = wording.evidence(comparison) + following.evidence(comparison.prompts)
-    verdict = f"{advice.verdict(comparison).removesuffix('.')} ({evidence})."
-    return _lines([f"{verdict} {wording.copier_caveat(comparison)}".strip(), *advice.after_the_verdict(comparison)])
-
-
-def _strongest_fault(comparison: Comparison, name: str) -> str:
-    whole, findings = comparison.whole_set.get(name), comparison.findings[name]
-    sentences = [fault_wording.whole_set_title(whole)] if whole else []
-    if findings and not (whole and whole.differences):
-        title, example = fault_wording.finding_title(findings[0]), findings[0].images[0].source
-        shares = fault_wording.shares(findings[0], intervals=False)
-        sentences += [f"{title}, such as {example}: {shares}.", fault_wording.look(findings[0])]
-    if not sentences:
-        return _class_share(*min(comparison.class_shares[name].flagged.items(), key=lambda each: each[1].pvalue))
-    return " ".join(sentences).strip()
+@summary_of.register
+def _diagnosis_summary(diagnosis: Diagnosis) -> str:
+    fault = f"Its strongest fault: {_strongest_fault(diagnosis)}" if diagnosis.has_faults else ""
+    following = prompt_wording.of_one_model(diagnosis.prompts, diagnosis.alpha) if diagnosis.prompts else ""
+    return _lines([_diagnosis_verdict(diagnosis), following, fault])
 
 
 @text_of.register
 def _comparison_text(comparison: Comparison) -> str:
-    short, parts = tables.ShortNames.of(model.name for model in comparison.models), [_verdict(comparison)]
+    short, parts = ShortNames.of(model.name for model in comparison.models), [_verdict(comparison)]
     if len(comparison.models) > 2:
         ranking, (p, q) = tables.ranking(comparison, short), map(short, comparison.pair)
-        parts += [
-            text_table(ranking.headers, ranking.rows),
-            _lines([*ranking.notes, f"The runner-up, {p}, against the best, {q}:"]),
-        ]
-    tests = tables.tests(comparison, short)
-    parts.append(text_table(tests.headers, tests.rows, name_columns=[len(tests.headers) - 1]))
-    notes = [*short.notes, *tests.notes, *_runs(comparison, short), *runs.exhibits_note(comparison)]
-    plain, short = short, short.for_exhibits(comparison)
+        parts += [_table(ranking), _lines([*ranking.notes, f"The runner-up, {p}, against the best, {q}:"])]
+    tests, shown = tables.tests(comparison, short), short.for_exhibits(comparison)
+    notes = [*short.notes, *tests.notes, *_runs(comparison, short), runs.MEDIAN_RUN if comparison.runs else ""]
     for name, gallery in comparison.exhibits.galleries.items():
         if confirmed := sum(image.confirmed for image in gallery.images):
-            notes.append(f"{short(name)} fits better around {wording.counted(confirmed, 'confirmed image')}.")
-    parts.append(_lines([*notes, *wording.flagged_classes(comparison, short)]))
-    parts += _following(comparison.prompts, plain, short, comparison.alpha)
-    faulty, sound = fault_wording.by_faults(comparison)
-    parts += [
-        _findings(
-            short(name), comparison.whole_set.get(name), comparison.findings[name], comparison.class_shares.get(name)
-        )
-        for name in faulty
-    ]
-    parts += [paragraph(fault_wording.no_findings(sound, short))] if sound else []
-    parts += [_copies(short(name), result) for name, result in (comparison.memorisation or {}).items()]
-    return "\n\n".join(
-        [*parts, *_legend(comparison.findings.values(), comparison.class_shares.values(), comparison.alpha)]
-    )
+            notes.append(f"{shown(name)} fits better around {wording.counted(confirmed, 'confirmed image')}.")
+    parts += [_table(tests, names_last=True), _lines([*notes, *wording.flagged_classes(comparison, shown)])]
+    parts += _following(comparison.prompts, short, shown, comparison.alpha)
+    reports, (faulty, sound) = comparison.shown_reports, fault_wording.by_faults(comparison)
+    parts += [_faults(shown(name), reports[name]) for name in faulty]
+    parts += [paragraph(fault_wording.no_findings(sound, shown))] if sound else []
+    parts += [_copies(shown(name), result) for name, result in (comparison.memorisation or {}).items()]
+    return _blocks(*parts, _legend(list(comparison.reports.values()), comparison.alpha))
 
 
 @text_of.register
 def _diagnosis_text(diagnosis: Diagnosis) -> str:
-    name, verdict = diagnosis.model.name, fault_wording.diagnosis_verdict(diagnosis).removesuffix(".")
-    heading = f"{verdict} ({fault_wording.diagnosis_evidence(diagnosis)}). {fault_wording.diagnosis_caveat(diagnosis)}"
-    parts = [paragraph(heading.strip()), _findings(name, diagnosis.whole_set, diagnosis.findings, diagnosis.classes)]
+    name, parts = diagnosis.model.name, [paragraph(_diagnosis_verdict(diagnosis))]
     if found := diagnosis.prompts:
-        parts.insert(
-            1, _lines([following.of_one_model(found, diagnosis.alpha), *_least_followed(found, tables.ShortNames())])
+        parts.append(
+            _lines([prompt_wording.of_one_model(found, diagnosis.alpha), *_least_followed(found, ShortNames())])
         )
-    if diagnosis.memorisation:
-        parts.append(_copies(name, diagnosis.memorisation))
-    return "\n\n".join([*parts, *_legend([diagnosis.findings], [diagnosis.classes], diagnosis.alpha)])
+    copies = _copies(name, diagnosis.memorisation) if diagnosis.memorisation else ""
+    return _blocks(*parts, _faults(name, diagnosis), copies, _legend([diagnosis], diagnosis.alpha))
 
 
 @text_of.register
 def _scores_text(scores: Scores) -> str:
-    short = tables.ShortNames.of(scores.models)
+    short = ShortNames.of(scores.models)
     table = tables.scores(scores, short, scores.shown)
     notes = [*short.notes, *tables.score_notes(scores, short), "To choose between models, use `relfit compare`."]
-    return "\n\n".join(
-        [paragraph(f"{wording.scores_heading(scores)}:"), text_table(table.headers, table.rows), _lines(notes)]
-    )
+    return _blocks(paragraph(f"{wording.scores_heading(scores)}:"), _table(table), _lines(notes))
 
 
 @text_of.register
 def _ratings_text(result: RatingComparison) -> str:
-    table = ratings.table(result, tables.ShortNames.of(result.means))
-    verdict = f"{ratings.verdict(result).removesuffix('.')} ({ratings.evidence(result)})."
-    return "\n\n".join(
-        [
-            _lines([verdict, *ratings.after_the_verdict(result)]),
-            text_table(table.headers, table.rows),
-            _lines(table.notes),
-        ]
-    )
+    table = ratings.table(result, ShortNames.of(result.means))
+    verdict = f"{ratings.verdict(result)} ({ratings.evidence(result)})."
+    return _blocks(_lines([verdict, *ratings.after_the_verdict(result)]), _table(table), _lines(table.notes))
 
 
-def _runs(comparison: Comparison, short: tables.ShortNames) -> list[str]:
+def _verdict(comparison: Comparison) -> str:
+    evidence = wording.evidence(comparison) + prompt_wording.evidence(comparison.prompts)
+    verdict = _sentences(f"{advice.verdict(comparison)} ({evidence}).", wording.copier_caveat(comparison))
+    return _lines([verdict, *advice.after_the_verdict(comparison)])
+
+
+def _diagnosis_verdict(diagnosis: Diagnosis) -> str:
+    verdict = f"{fault_wording.diagnosis_verdict(diagnosis)} ({fault_wording.diagnosis_evidence(diagnosis)})."
+    return _sentences(verdict, fault_wording.diagnosis_caveat(diagnosis))
+
+
+def _runs(comparison: Comparison, short: ShortNames) -> list[str]:
     number = wording.numbers(value for each in comparison.runs.values() for value in each.values())
     return [
         f"The runs of {short(name)}: {', '.join(f'{run} {number(value)}' for run, value in each.items())}."
@@ -142,31 +122,43 @@ def _runs(comparison: Comparison, short: tables.ShortNames) -> list[str]:
     ]
 
 
-def _following(found: Following | None, plain: tables.ShortNames, short: tables.ShortNames, alpha: float) -> list[str]:
+def _following(found: Following | None, short: ShortNames, shown: ShortNames, alpha: float) -> list[str]:
     if found is None or not found.following:
         return []
-    table = tables.prompts(found, plain, alpha)
-    words = [f"{following.word_claim(word, short)} ({following.word_evidence(word)})." for word in found.words]
-    return [text_table(table.headers, table.rows), _lines([*table.notes, *words, *_least_followed(found, short)])]
+    table = tables.prompts(found, short, alpha)
+    words = [
+        f"{prompt_wording.word_claim(word, shown)} ({prompt_wording.word_evidence(word)})." for word in found.words
+    ]
+    return [_table(table), _lines([*table.notes, *words, *_least_followed(found, shown)])]
 
 
-def _least_followed(found: Following, short: tables.ShortNames) -> list[str]:
+def _least_followed(found: Following, short: ShortNames) -> list[str]:
     return [
-        f"Least followed by {short(name)}: {image.file}" + f", “{image.prompt}”" * bool(image.prompt)
+        f"Least followed by {short(name)}: {image.file}" + (f", “{image.prompt}”" if image.prompt else "")
         for name, (image, *_) in found.least_followed.items()
     ]
 
 
-def _findings(name: str, whole: WholeSet | None, findings: Sequence[Finding], classes: ClassShares | None) -> str:
-    flagged = classes.flagged if classes else {}
-    lines = [f"What {name} gets wrong:" if whole or findings or flagged else fault_wording.no_findings([name])]
-    lines += [f"- {fault_wording.whole_set_title(whole)} {fault_wording.whole_set_evidence(whole)}"] if whole else []
-    for finding in findings:
+def _strongest_fault(report: ModelReport) -> str:
+    whole = report.whole_set
+    sentences = [fault_wording.whole_set_title(whole)] if whole else []
+    if report.findings and not (whole and whole.differences):
+        first = report.findings[0]
+        title, shares = fault_wording.finding_title(first), fault_wording.shares(first, intervals=False)
+        sentences += [f"{title}, such as {first.images[0].source}: {shares}.", fault_wording.appearance(first)]
+    return _sentences(*sentences) or _class_share(*next(iter(report.flagged_classes.items())))
+
+
+def _faults(name: str, report: ModelReport) -> str:
+    lines = [f"What {name} gets wrong:" if report.has_faults else fault_wording.no_findings([name])]
+    if whole := report.whole_set:
+        lines.append(f"- {fault_wording.whole_set_title(whole)} {fault_wording.whole_set_evidence(whole)}")
+    for finding in report.findings:
         examples = ", ".join(image.source for image in finding.images[:_EXAMPLES])
         lines.append(f"- {fault_wording.finding_title(finding)}: {examples}")
         lines.append(f"  {fault_wording.shares(finding)}; {wording.p_equals(finding.pvalue)}.")
-        lines += [f"  {fault_wording.look(finding)}"] * bool(finding.differences)
-    return _lines([*lines, *(f"- {_class_share(label, each)}" for label, each in flagged.items())])
+        lines += [f"  {fault_wording.appearance(finding)}"] if finding.differences else []
+    return _lines([*lines, *(f"- {_class_share(label, each)}" for label, each in report.flagged_classes.items())])
 
 
 def _class_share(label: str, shares: Shares) -> str:
@@ -175,16 +167,28 @@ def _class_share(label: str, shares: Shares) -> str:
 
 def _copies(name: str, result: Memorisation) -> str:
     pairs = [f"- {copy.sample.source} resembles {copy.original.source}" for copy in result.copies[:_COPIES]]
-    more = [f"- and {len(result.copies) - _COPIES:,} more, which the JSON lists"] * (len(result.copies) > _COPIES)
-    return _lines([fault_wording.memorisation(name, result), *pairs, *more])
+    more = f"- and {len(result.copies) - _COPIES:,} more, which the JSON lists" if len(result.copies) > _COPIES else ""
+    return _lines([fault_wording.memorisation(name, result), *pairs, more])
 
 
-def _legend(findings: Iterable[Sequence[Finding]], classes: Iterable[ClassShares | None], alpha: float) -> list[str]:
-    flagged = next((each for each in classes if each and each.flagged), None)
-    notes = [f"Shares have {wording.level(alpha)} intervals."] * bool(any(findings) or flagged)
-    notes += [f"Classes are {fault_wording.classifier(flagged)}."] if flagged else []
-    return [_lines(notes)] if notes else []
+def _legend(reports: Sequence[ModelReport], alpha: float) -> str:
+    classes = next((each.classes for each in reports if each.flagged_classes), None)
+    has_shares = classes or any(each.findings for each in reports)
+    notes = [f"Shares have {wording.level(alpha)} intervals."] if has_shares else []
+    return _lines([*notes, f"Classes are {fault_wording.classifier(classes)}." if classes else ""])
+
+
+def _table(table: tables.Table, *, names_last: bool = False) -> str:
+    return text_table(table.headers, table.rows, name_columns=[len(table.headers) - 1 if names_last else 0])
+
+
+def _sentences(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
 
 
 def _lines(lines: Iterable[str]) -> str:
-    return "\n".join(map(paragraph, lines))
+    return "\n".join(paragraph(line) for line in lines if line)
+
+
+def _blocks(*blocks: str) -> str:
+    return "\n\n".join(filter(None, blocks))

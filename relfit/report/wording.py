@@ -30,9 +30,10 @@ def numbers(*columns: Iterable[float | None]) -> Callable[[float | None], str]:
     largest, smallest = (math.floor(math.log10(each(sizes, default=1))) for each in (max, min))
     exponent = 0 if _PLAIN_POWERS[0] <= largest <= _PLAIN_POWERS[1] else largest
     decimals = max(0, 3 - largest + exponent, min(1 - smallest, 5 - largest) + exponent)
+    power = f"e{exponent}" if exponent else ""
 
     def number(value: float | None) -> str:
-        return "–" if value is None else f"{value / 10.0**exponent:z,.{decimals}f}" + f"e{exponent}" * bool(exponent)
+        return "–" if value is None else f"{value / 10.0**exponent:z,.{decimals}f}{power}"
 
     return number
 
@@ -66,12 +67,17 @@ def winner(result: RelativeResult, pair: tuple[str, str]) -> str | None:
     return None if result.better is None else pair[result.better == "q"]
 
 
+def sentence(clause: str) -> str:
+    """Of a clause that does not begin with a name."""
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
 def listing(names: Sequence[str], joint: str = "and") -> str:
     return f"{', '.join(names[:-1])} {joint} {names[-1]}" if len(names) > 1 else names[0]
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def share(value: float | None) -> str:
@@ -110,7 +116,7 @@ def copier_caveat(comparison: Comparison) -> str:
 
 def evidence(comparison: Comparison) -> str:
     """What the verdict rests on."""
-    test = test_label(comparison.decided_by) + " class by class" * bool(comparison.class_count)
+    test = test_label(comparison.decided_by) + (" class by class" if comparison.class_count else "")
     if comparison.tests[comparison.decided_by].withheld:
         return f"{test} cannot be trusted here"
     if len(comparison.models) > 2:
@@ -127,13 +133,12 @@ def flagged_classes(comparison: Comparison, short: Callable[[str], str] = str) -
         for name in comparison.pair
     }
     return [
-        f"{short(name)} fits the class{'es' * (len(labels) > 1)} {_some(labels)} better than {short(other)} does."
+        f"{short(name)} fits the {_classes(labels)} better than {short(other)} does."
         for (name, labels), other in zip(won.items(), reversed(comparison.pair), strict=True)
         if labels
     ]
 
 
-def _some(labels: Sequence[str]) -> str:
-    return listing(
-        labels if len(labels) <= _MOST_CLASSES else [*labels[:_MOST_CLASSES], f"{len(labels) - _MOST_CLASSES:,} more"]
-    )
+def _classes(labels: Sequence[str]) -> str:
+    more = [f"{len(labels) - _MOST_CLASSES:,} more"] if len(labels) > _MOST_CLASSES else []
+    return f"classes {listing([*labels[:_MOST_CLASSES], *more])}" if len(labels) > 1 else f"class {labels[0]}"

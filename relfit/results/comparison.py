@@ -1,23 +1,24 @@
 """The result of comparing models, and its JSON form."""
 
 import statistics
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from feature_extractors import Identity
-from relfit.core.outcomes import Ranking, RelativeResult, warnings_to_dict
-from relfit.core.sensitivity import Sensitivity
+from relfit.core.outcomes import RelativeResult, warnings_to_dict
+from relfit.core.runs import Methods
 from relfit.core.sets import Paired
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import Exhibits
+from relfit.exhibits.single_model import ModelReport
 from relfit.exhibits.whole_set import WholeSet
 from relfit.results.following import Following
-from relfit.results.gate import Gate
-from relfit.results.reported import Reported, json_heading
+from relfit.results.reported import Tabulated, json_heading
 from relfit.results.set_summary import SetSummary
+from relfit.results.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,12 @@ class EarlyStop:
         return asdict(self)
 
 
-@dataclass(frozen=True, repr=False)
-class Comparison(Reported):
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Comparison(Tabulated, Verdict):
     """Print it or its `summary()`, call `to_html` for the report, or leave it as a notebook cell's last value.
 
-    `tests` and the exhibits are about `pair`: the two models, or of more, the runner-up and the best. A
-    positive difference means that the second of the pair fits better.
+    The `ranking` is under the deciding test. `tests` and the exhibits are about `pair`: the two models, or of more,
+    the runner-up and the best. A positive difference means that the second of the pair fits better.
     """
 
     reference: SetSummary
@@ -46,28 +47,48 @@ class Comparison(Reported):
     decided_by: str
     tests: dict[str, RelativeResult]
     distances: dict[str, dict[str, float]]  # by test, then by model
-    ranking: Ranking  # under the deciding test
     exhibits: Exhibits
+    reports: dict[str, ModelReport]  # by model, or by run
+    methods: Methods
     extractor: Identity | None
     feature_count: int
     paired: Paired
     alpha: float
     seed: int
-    warnings: list[str] = field(default_factory=list)
-    findings: dict[str, list[Finding]] = field(default_factory=dict)  # by model, if it had enough samples
-    class_shares: dict[str, ClassShares] = field(default_factory=dict)  # by model, if the reference has classes
-    memorisation: dict[str, Memorisation] | None = None  # by model, if the training set was given
-    train: SetSummary | None = None
-    gate: Gate | None = None  # if a model was required
-    outlook: Sensitivity | None = None  # after a tie: what it could have found, and what more samples would
-    clearly_positive: dict[str, list[str]] = field(default_factory=dict)  # by test, those that differ from the data
-    debiased: bool = True
-    class_count: int | None = None  # if the models were compared class by class
-    early_stop: EarlyStop | None = None  # if it was allowed
-    prompts: Following | None = None  # if they were read
-    run_distances: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)  # by test, method and run
-    shown_runs: dict[str, str] = field(default_factory=dict)  # by method, the median run, which the exhibits are about
-    whole_set: dict[str, WholeSet] = field(default_factory=dict)  # by model, if most of its samples are at fault
+    warnings: list[str]
+    train: SetSummary | None
+    clearly_positive: dict[str, list[str]]  # by test, the models that differ from the data
+    debiased: bool
+    class_count: int | None  # if the models were compared class by class
+    early_stop: EarlyStop | None  # if it was allowed
+    prompts: Following | None  # if they were read
+    run_distances: dict[str, dict[str, dict[str, float]]]  # by test, method and run
+
+    @property
+    def shown_runs(self) -> dict[str, str]:
+        """By method, the median run, which the exhibits are about."""
+        return dict(self.methods.shown)
+
+    @property
+    def shown_reports(self) -> dict[str, ModelReport]:
+        """By model. A method's is that of its shown run."""
+        return {model.name: self.reports[self.methods.shown_set(model.name)] for model in self.models}
+
+    @property
+    def findings(self) -> dict[str, list[Finding]]:
+        return {name: each.findings for name, each in self.shown_reports.items() if each.searched}
+
+    @property
+    def whole_set(self) -> dict[str, WholeSet]:
+        return {name: each.whole_set for name, each in self.shown_reports.items() if each.whole_set}
+
+    @property
+    def class_shares(self) -> dict[str, ClassShares]:
+        return {name: each.classes for name, each in self.shown_reports.items() if each.classes}
+
+    @property
+    def memorisation(self) -> dict[str, Memorisation] | None:
+        return {name: each.memorisation for name, each in self.reports.items() if each.memorisation} or None
 
     @property
     def runs(self) -> dict[str, dict[str, float]]:
@@ -105,6 +126,7 @@ class Comparison(Reported):
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
+        faults = {name: each.faults_to_dict() for name, each in self.shown_reports.items()}
         result = json_heading() | {
             "reference": self.reference.to_dict(),
             "models": [model.to_dict() for model in self.models],
@@ -122,12 +144,10 @@ class Comparison(Reported):
                 for name, test in self.tests.items()
             },
             "examples": {name: gallery.to_dict() for name, gallery in self.exhibits.galleries.items()},
-            "findings": {
-                model.name: [finding.to_dict() for finding in self.findings.get(model.name, ())]
-                for model in self.models
+            **{
+                key: {name: own[key] for name, own in faults.items() if own[key] is not None}
+                for key in faults[self.pair[0]]
             },
-            "whole_set": {name: each.to_dict() for name, each in self.whole_set.items()},
-            "class_shares": {name: each.to_dict() for name, each in self.class_shares.items()},
             "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
             "train": self.train and self.train.to_dict(),
             "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},
@@ -163,18 +183,6 @@ class Comparison(Reported):
     def _record_of_runs(self, method: str) -> dict[str, Any]:
         spreads = {f"{TESTS[test].name}_sd": self.spread(test, method) for test in self.distances}
         return {"runs": len(self.runs.get(method, [method])), **spreads}
-
-    def summary(self) -> str:
-        """The verdict, one table and each model's strongest fault. Printing the comparison gives the details."""
-        from relfit.report import terminal
-
-        return terminal.summary_of(self)
-
-    def to_table(self, format: str = "markdown") -> str:
-        """As "markdown", "latex" or "csv", with a row for each model."""
-        from relfit.report import export, tables
-
-        return export.render(format, tables.comparison_for_a_paper(self), self.to_records())
 
 
 def _without_locations(test: RelativeResult) -> dict[str, Any]:

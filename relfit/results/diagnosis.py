@@ -7,26 +7,20 @@ import numpy as np
 
 from feature_extractors import Identity
 from relfit.core.outcomes import FitResult, warnings_to_dict
-from relfit.exhibits.class_shares import ClassShares
-from relfit.exhibits.findings import Finding
-from relfit.exhibits.memorisation import Memorisation
-from relfit.exhibits.whole_set import WholeSet
+from relfit.exhibits.single_model import ModelReport
 from relfit.results.following import Following
 from relfit.results.reported import Reported, json_heading
 from relfit.results.set_summary import SetSummary
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Diagnosis(Reported):
+class Diagnosis(Reported, ModelReport):
     """Print it for a summary, call `to_html` for the report, or leave it as a notebook cell's last value."""
 
     reference: SetSummary
     model: SetSummary
     train: SetSummary | None
     test: FitResult  # of whether the model differs from the reference at all
-    findings: list[Finding]  # the confirmed ones, strongest first
-    classes: ClassShares | None  # if the reference has classes
-    memorisation: Memorisation | None  # if the training set was given
     strips: dict[str, list[np.ndarray]]
     extractor: Identity | None
     feature_count: int
@@ -34,7 +28,6 @@ class Diagnosis(Reported):
     seed: int
     warnings: list[str]
     prompts: Following | None = None  # if they were read
-    whole_set: WholeSet | None = None  # if most of its samples are at fault
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
@@ -43,9 +36,7 @@ class Diagnosis(Reported):
             "model": self.model.to_dict(),
             "train": self.train and self.train.to_dict(),
             "test": self.test.to_dict(),
-            "findings": [finding.to_dict() for finding in self.findings],
-            "whole_set": self.whole_set and self.whole_set.to_dict(),
-            "class_shares": self.classes and self.classes.to_dict(),
+            **self.faults_to_dict(),
             "memorisation": self.memorisation and self.memorisation.to_dict(),
             "prompts": self.prompts and self.prompts.to_dict(),
             "alpha": self.alpha,

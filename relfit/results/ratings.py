@@ -7,8 +7,8 @@ import numpy as np
 
 from relfit.core.outcomes import Interval, Ranking, RelativeResult, warnings_to_dict
 from relfit.core.sensitivity import Sensitivity
-from relfit.results.gate import Gate
-from relfit.results.reported import Reported, json_heading
+from relfit.results.reported import Tabulated, json_heading
+from relfit.results.verdict import Gate
 
 
 class Columns(NamedTuple):
@@ -38,7 +38,7 @@ class PromptGap:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RatingComparison(Reported):
+class RatingComparison(Tabulated):
     """Print it for a summary, call `to_html` for the report, or leave it as a notebook cell's last value.
 
     In the `ranking`, a model's distance is how far its mean falls short of the best one.
@@ -117,9 +117,3 @@ class RatingComparison(Reported):
             del record["distance"]
             records.append({"model": own.name, "prompts": own.prompts} | figures | record)
         return records
-
-    def to_table(self, format: str = "markdown") -> str:
-        """As "markdown", "latex" or "csv", with a row for each model."""
-        from relfit.report import export, ratings
-
-        return export.render(format, ratings.table_for_a_paper(self), self.to_records())

@@ -1,29 +1,51 @@
 """What the workflows' results have in common: they show themselves, and begin their JSON alike."""
 
+from html import escape
 from typing import Any
 
 import relfit
-from feature_extractors import PathLike
+from feature_extractors import PathLike, atomic_write
+from relfit.core.validation import check_choice
 
 FORMAT = 1
 
 
 class Reported:
+    def summary(self) -> str:
+        """The verdict and its main evidence, as short text. Printing the result gives any further details."""
+        return _render(self, "summary")
+
     def to_html(self, path: PathLike | None = None) -> str:
         """The report as one self-contained page, also written to `path` if that is given."""
-        from relfit.report import html
-
-        return html.publish(html.page_of(self), path)
+        return published(_render(self, "page"), path)
 
     def _repr_html_(self) -> str:
-        from relfit.report import html
-
-        return html.framed(self.to_html())
+        """In a frame, since the page's styles must not touch the notebook's."""
+        return f'<iframe srcdoc="{escape(self.to_html())}" style="width:100%;height:720px;border:0" sandbox></iframe>'
 
     def __repr__(self) -> str:
-        from relfit.report import terminal
+        return _render(self, "text")
 
-        return terminal.text_of(self)
+
+class Tabulated(Reported):
+    def to_table(self, format: str = "markdown") -> str:
+        """As "markdown", "latex" or "csv", with a row for each model."""
+        check_choice("format", format, ("markdown", "latex", "csv"))
+        return _render(self, format)
+
+
+def _render(result: Reported, form: str) -> str:
+    """The one way from a result to its presentation."""
+    from relfit.report.rendering import render
+
+    return render(result, form)
+
+
+def published(page: str, path: PathLike | None) -> str:
+    if path is not None:
+        with atomic_write(path) as file:
+            file.write(page.encode())
+    return page
 
 
 def json_heading() -> dict[str, Any]:

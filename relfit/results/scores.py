@@ -8,13 +8,13 @@ from feature_extractors import Identity
 from relfit.core.inference import quantile
 from relfit.core.outcomes import Interval, warnings_to_dict
 from relfit.metrics.catalogue import METRICS, PROTOCOLS, MetricValue, label
-from relfit.results.reported import Reported, json_heading
+from relfit.results.reported import Tabulated, json_heading
 
 ALPHA = 0.05  # of the intervals, and of the test behind `unbeaten`
 
 
 @dataclass(frozen=True, repr=False)
-class Scores(Reported):
+class Scores(Tabulated):
     """`scores["name"]["fid"]` is a `MetricValue`. A figure that the inputs do not allow is absent.
 
     A figure that is `misleading` is here and in the JSON, but no table shows it.
@@ -62,12 +62,6 @@ class Scores(Reported):
                     record[f"{metric}_std"] = figure and figure.std
             records.append(record | {"unbeaten": None if self.unbeaten is None else name in self.unbeaten})
         return records
-
-    def to_table(self, format: str = "markdown") -> str:
-        """As "markdown", "latex" or "csv", with a row for each model."""
-        from relfit.report import export, tables
-
-        return export.render(format, tables.scores_for_a_paper(self), self.to_records())
 
     def to_dict(self) -> dict[str, Any]:
         return json_heading() | {

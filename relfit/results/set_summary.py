@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from feature_extractors import FeatureSet, ValueRange
+from relfit.core.sets import Samples, Sets
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,15 @@ class SetSummary:
         return self.count - self.unused
 
     @classmethod
-    def of(cls, name: str, feature_set: FeatureSet, groups: np.ndarray | None = None) -> "SetSummary":
-        count = len(feature_set.offered) - len(feature_set.skipped) if feature_set.offered else len(feature_set)
-        return cls(
-            name,
-            count,
-            len(feature_set.skipped),
-            feature_set.value_range,
-            None if groups is None else len(np.unique(groups)),
-            count - len(feature_set),
-        )
+    def of(cls, name: str, images: FeatureSet, groups: np.ndarray | None = None) -> "SetSummary":
+        count = len(images.offered) - len(images.skipped) if images.offered else len(images)
+        group_count = None if groups is None else len(np.unique(groups))
+        return cls(name, count, len(images.skipped), images.value_range, group_count, count - len(images))
+
+    @classmethod
+    def of_each(cls, sets: Sets[FeatureSet], samples: Samples) -> dict[str, "SetSummary"]:
+        stored = {sets.reference_name: cls(sets.reference_name, sets.moments.count or 0)} if sets.moments else {}
+        return stored | {name: cls.of(name, each, samples.groups.get(name)) for name, each in sets.named.items()}
 
     def to_dict(self) -> dict[str, Any]:
         notes = {

@@ -33,6 +33,7 @@ from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import default_kernel
+from relfit.results.reported import published
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.conditions import Conditions
 from relfit.training.history import Update, checkpoint_label
@@ -248,7 +249,7 @@ class Monitor:
 
         if self._run.best is None:
             raise InputError("There is nothing to report before the first update that does not fail.")
-        return html.publish(html.run_page(self._run, len(self._reference), self._judge.exhibits()), path)
+        return published(html.run_page(self._run, len(self._reference), self._judge.exhibits()), path)
 
     def _load(self, samples: Any, title: str, processes: Processes) -> Extraction | None:
         """This process's part of the samples. There may be too few batches for it to have one."""

@@ -13,18 +13,18 @@ from relfit.core.class_average import rows_by_class
 from relfit.core.keywords import embed_options
 from relfit.core.level import Level
 from relfit.core.naming import name_source
+from relfit.core.runs import Methods
 from relfit.core.sets import Samples
 from relfit.core.splits import Rng, Shuffle, as_seed, one_of_each_group
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
-from relfit.exhibits.single_model import collect_faults, scan_level
-from relfit.exhibits.within_class import comparable_units
+from relfit.exhibits.single_model import examine, scan_level
 from relfit.results.diagnosis import Diagnosis
 from relfit.results.set_summary import SetSummary
 from relfit.stats.two_sample import permutation_test
 from relfit.workflows.column_options import ColumnOptions, Groups, Labels
-from relfit.workflows.following import judge_following
-from relfit.workflows.loading import Loader, check_for_copies, name_sources, progress_of
+from relfit.workflows.loading import Loader, name_sources, progress_of
+from relfit.workflows.prompt_verdict import judge_following
 
 _MOST_PERMUTED_ROWS = 5000  # of each set: the permutation test's time is quadratic, and the findings' is not
 
@@ -82,29 +82,29 @@ def diagnose(
     sources, level, seed = name_sources({name: source}, reference), Level(alpha), as_seed(rng)
     columns = ColumnOptions(groups, labels, prompts, text_encoder)
     loaded = Loader(sources, settings, train=train, columns=columns, seed=seed).load()
-    sets, samples, shuffle = loaded.sets, loaded.samples, Shuffle(seed)
+    sets, samples, shuffle, progress = loaded.sets, loaded.samples, Shuffle(seed), progress_of(settings)
     with isolated():
-        memorisation, warnings = check_for_copies(loaded, level, shuffle, progress_of(settings))
+        reports, warnings = examine(sets, samples, level, shuffle, Methods(), loaded.train, progress, sharing=2)
         classes = _independent_rows(samples, shuffle)
         test = permutation_test(classes, None, max(999, math.ceil(8 / alpha)), alpha, seed, Processes.of_command())
-        faults = collect_faults(sets, samples, level, shuffle, sharing=2)
     # One test of both the whole and its parts, so that it never denies what a finding confirms.
-    pvalues = [scan_level(samples, level, 2).adjusted(test.pvalue), *(f.pvalue for f in faults.findings.get(name, ()))]
+    pvalues = [scan_level(samples, level, 2).adjusted(test.pvalue), *(f.pvalue for f in reports[name].findings)]
     test = replace(test, pvalue=min(pvalues))
-    following, _, doubts = judge_following(loaded, level, shuffle)
+    following, _, doubts = judge_following(loaded, level, shuffle, Methods())
     warnings += [*loaded.find_warnings(), *doubts]
-    if comparable_units(samples, shuffle) < MIN_FINDING_SAMPLES:
-        needed = f"{MIN_FINDING_SAMPLES} samples, or groups," + " in a common mix of classes" * bool(samples.labels)
-        warnings.append(f"No faults were looked for: findings need {needed} in each set.")
+    if not reports[name].searched:
+        mix = " in a common mix of classes" if samples.labels else ""
+        warnings.append(
+            f"No faults were looked for: findings need {MIN_FINDING_SAMPLES} samples, or groups,{mix} in each set."
+        )
     warn(warnings)
+    summaries = SetSummary.of_each(sets, samples)
     return Diagnosis(
-        reference=SetSummary.of(sets.reference_name, sets.reference, samples.groups.get(sets.reference_name)),
-        model=SetSummary.of(name, sets.models[name], samples.groups.get(name)),
+        **vars(reports[name]),
+        reference=summaries[sets.reference_name],
+        model=summaries[name],
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
         test=test,
-        findings=faults.findings.get(name, []),
-        classes=faults.class_shares.get(name),
-        memorisation=memorisation.get(name),
         strips={each: random_strip(feature_set, shuffle) for each, feature_set in sets.named.items()},
         extractor=loaded.identity,
         feature_count=samples.reference.shape[1],
@@ -112,7 +112,6 @@ def diagnose(
         seed=seed,
         warnings=warnings,
         prompts=following,
-        whole_set=faults.whole_set.get(name),
     )
 
 

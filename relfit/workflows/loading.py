@@ -1,7 +1,7 @@
 """From a caller's sources to features, and from features to tensors that are ready for the tests."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from re import Pattern
 from typing import Any
@@ -24,13 +24,11 @@ from relfit.core.arrays import as_samples
 from relfit.core.caller import isolated
 from relfit.core.columns import TooFewRows, independent_count, with_checked_columns
 from relfit.core.dependence import dependence_warnings
-from relfit.core.level import Level
 from relfit.core.naming import name_source
-from relfit.core.runs import Methods, Runs
+from relfit.core.runs import Runs
 from relfit.core.sets import Paired, Samples, Sets
-from relfit.core.splits import Shuffle
 from relfit.core.validation import MIN_SAMPLES
-from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
+from relfit.exhibits.memorisation import TrainingSet
 from relfit.workflows.column_options import ColumnOptions
 from relfit.workflows.moments import extractor_behind, foreign_moments
 from relfit.workflows.prompts import Prompts, tip_about_prompts
@@ -66,28 +64,6 @@ class Loaded:
     identity: Identity | None
     find_warnings: Callable[[], list[str]]  # on demand, since most looks are never reported
     prompts: Prompts | None = None
-    every_run: "Loaded | None" = None  # if each method is shown by one of its runs
-    old_names: Mapping[str, str] = field(default_factory=dict)  # of those runs' sets
-
-    def of_models(self, names: Collection[str]) -> "Loaded":
-        return replace(self, sets=self.sets.of_models(names), samples=self.samples.of_models(names))
-
-    def with_one_run(self, methods: Methods, chosen: Mapping[str, str]) -> "Loaded":
-        """Each method as its `chosen` run, whose name begins those of its images."""
-        names = {method: runs[chosen[method]] if runs else method for method, runs in methods.runs.items()}
-        sets = self.sets.renamed(names)
-        shown = {
-            method: replace(each, names=[f"{chosen[method]}/{each.name(row)}" for row in range(len(each))])
-            for method, each in sets.models.items()
-            if method in chosen
-        }
-        return replace(
-            self,
-            sets=sets.holding(sets.named | shown),
-            samples=self.samples.renamed(names),
-            every_run=self,
-            old_names=names,
-        )
 
 
 class Loader:
@@ -189,16 +165,6 @@ def undeclared_groups(sets: Sets[FeatureSet], samples: Samples, pattern: Pattern
     known = set(() if sets.moments else sets.reference.labels)
     classes = {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
     return dependence_warnings(samples, classes, {name: each.names or () for name, each in sets.named.items()}, pattern)
-
-
-def check_for_copies(
-    loaded: Loaded, level: Level, shuffle: Shuffle, progress: Progress
-) -> tuple[dict[str, Memorisation], list[str]]:
-    if loaded.train is None:
-        return {}, []
-    loaded = loaded.every_run or loaded
-    assert loaded.train is not None
-    return find_copies(loaded.sets, loaded.samples, loaded.train, level, shuffle, progress, Processes.of_command())
 
 
 def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:

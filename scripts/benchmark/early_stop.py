@@ -19,8 +19,8 @@ from relfit.workflows.column_options import ColumnOptions
 from relfit.workflows.compare.early_stop import until_settled
 from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
-from relfit.workflows.gate import judge_gate
 from relfit.workflows.loading import Loader, name_sources
+from relfit.workflows.verdict import judge_gate
 from scripts.benchmark.timing import side_by_side
 from scripts.calibration.designs import Prompted
 from scripts.calibration.pools import Pools, digits_and_photos

@@ -9,10 +9,11 @@ import pandas as pd
 
 from feature_extractors import EmbedOptions
 from relfit.core.level import Level
+from relfit.core.runs import Methods
 from relfit.core.splits import Shuffle
 from relfit.workflows.column_options import ColumnOptions
-from relfit.workflows.following import judge_following
 from relfit.workflows.loading import Loader, name_sources
+from relfit.workflows.prompt_verdict import judge_following
 from scripts.benchmark.embedding import scratch_folder, unpacked
 from scripts.benchmark.timing import run_python, side_by_side
 from scripts.datasets import required
@@ -63,7 +64,7 @@ def prompts(study: Study) -> None:
         loader = Loader(
             sources, EmbedOptions(progress=False), columns=ColumnOptions(prompts=dict.fromkeys(sources.named, texts))
         )
-        judge_following(loader.load(), Level(0.05), Shuffle(0))
+        judge_following(loader.load(), Level(0.05), Shuffle(0), Methods())
 
     times = side_by_side(partial(judge, 4000), partial(judge, 40_000), rounds=1)
     print_table("The critic and its test", ["n = 4,000", "n = 40,000"], [[f"{each:.1f} s" for each in times]])

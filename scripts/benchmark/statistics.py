@@ -148,7 +148,7 @@ def whole_comparison(study: Study) -> None:
     ours, theirs, findings = side_by_side(
         lambda: relfit.compare({"p": p, "q": q}, reference, progress=False),
         torch_fidelity,
-        lambda: search_models(samples.map(FeatureSet), samples, Level(0.05), Shuffle(0)).findings,
+        lambda: search_models(samples.map(FeatureSet), samples, Level(0.05), Shuffle(0)),
         rounds=3,
     )
     title = "`compare` on features, n = 10,000: four tests, galleries and findings"

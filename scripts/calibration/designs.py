@@ -101,9 +101,9 @@ def grouped_findings(study: Study) -> None:
         designs = ({"model": np.arange(100).repeat(10)}, None)
         return [
             bool(
-                search_models(sets.map(FeatureSet), checked_samples(sets, each), Level(0.05), Shuffle(rng)).findings[
+                search_models(sets.map(FeatureSet), checked_samples(sets, each), Level(0.05), Shuffle(rng))[
                     "model"
-                ]
+                ].findings
             )
             for each in designs
         ]

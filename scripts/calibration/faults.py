@@ -33,9 +33,9 @@ Generator = np.random.Generator
 def findings_of(model: FeatureSet, reference: FeatureSet, rng: Generator) -> list[Finding]:
     """What `diagnose` reports, without the time that its other parts take."""
     sets = Sets({"model": model}, reference)
-    return search_models(
-        sets, sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng)
-    ).findings["model"]
+    return search_models(sets, sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng))[
+        "model"
+    ].findings
 
 
 def exhibits_of(
@@ -74,11 +74,11 @@ def missing_classes(study: Study) -> None:
         sets = Sets({"lacking": lacking, "whole": real.named(whole)}, reference_set)
         samples, level, shuffle = sets.map(lambda each: torch.as_tensor(each.features)), Level(0.05), Shuffle(rng)
         # What `compare` finds of the first model, without the time that its other parts take.
-        faults = collect_faults(sets, samples.of_models(["lacking"]), level.divided(2), shuffle)
-        found, unlabelled = faults.findings["lacking"], replace(reference_set, classes=[])
+        faults = collect_faults(sets, samples.of_models(["lacking"]), level.divided(2), shuffle)["lacking"]
+        found, unlabelled = faults.findings, replace(reference_set, classes=[])
         right = [finding for finding in found if finding.kind == "too few" and shows(finding.images, label)]
         gallery = confirmed_images(sets.models, unlabelled, rng)["whole"]
-        classes = faults.class_shares["lacking"].flagged
+        classes = faults.flagged_classes
         flagged = label in classes and classes[label].kind == "too few"
         return bool(right), shows(gallery, label), flagged, len(found) - len(right)
 

@@ -19,7 +19,7 @@ from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.critic import Pairs
-from relfit.discrepancies.following import CriticsRatings
+from relfit.discrepancies.critics_ratings import CriticsRatings
 from relfit.exhibits.words import RatedRows, WordTest, confirmed_words, words_in
 from scripts.datasets import Captioned, required
 from scripts.reporting import Rate, Study, print_table

@@ -166,7 +166,7 @@ def false_alarms(study: Study) -> None:
         sets = Sets({"p": named["p"]}, named["reference"])
         samples = sets.map(lambda each: torch.as_tensor(each.features)).with_columns(groups=groups)
         images = confirmed_images({name: named[name] for name in "pq"}, sets.reference, rng, groups)
-        return bool(search_models(sets, samples, Level(0.05), Shuffle(rng)).findings["p"]), any(images.values())
+        return bool(search_models(sets, samples, Level(0.05), Shuffle(rng))["p"].findings), any(images.values())
 
     designs = {
         "none": (400, (1, 1)),

@@ -11,8 +11,8 @@ from relfit.discrepancies.standings import Standings
 from relfit.results.comparison import EarlyStop
 from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
-from relfit.workflows.gate import judge_gate
 from relfit.workflows.loading import Loader
+from relfit.workflows.verdict import judge_gate
 
 
 def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[list[Look], EarlyStop]:

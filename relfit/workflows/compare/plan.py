@@ -11,7 +11,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Rng, as_seed
 from relfit.core.validation import no_effect
 from relfit.discrepancies.table import TESTS, find_test
-from relfit.workflows.gate import required_model
+from relfit.workflows.verdict import required_model
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,15 @@ import numpy as np
 from relfit.core.caller import isolated, warn
 from relfit.core.inference import check_margin
 from relfit.core.level import Level
-from relfit.core.outcomes import Ranking
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies.ratings import MeanRatings, skew_warnings
 from relfit.discrepancies.standings import Standings
-from relfit.results.gate import Gate
 from relfit.results.ratings import PromptGap, RatedModel, RatingComparison
-from relfit.workflows.gate import judge_gate, required_model
+from relfit.results.verdict import Verdict
 from relfit.workflows.ratings.columns import Choices
 from relfit.workflows.ratings.matching import Matched, match
 from relfit.workflows.ratings.reading import Reading, read_ratings
+from relfit.workflows.verdict import decide, required_model
 
 _GAPS_LISTED = 10
 
@@ -76,13 +75,11 @@ def compare_ratings(
     required, matched = required_model(require, sources), match(reading.models, reading.columns.key is not None)
     rated = MeanRatings(matched.models, higher_is_better)
     standings = Standings(rated.measurement(), level)
-    ranking = standings.ranking("rating", margin)
-    gate = None if required is None else judge_gate(required, margin, standings, ranking)
-    best, runner_up = ranking.order[:2]
+    verdict = decide(standings, "rating", required, margin)
+    best, runner_up = verdict.ranking.order[:2]
     merits = {name: each.values * (1 if higher_is_better else -1) for name, each in matched.models.items()}
     wins = _wins(merits) if rated.is_paired else {}
     leads = merits[best] - merits[runner_up] if rated.is_paired else None
-    is_tie = len(ranking.best_set) > 1
     result = RatingComparison(
         models=[
             RatedModel(
@@ -90,15 +87,13 @@ def compare_ratings(
             )
             for name, mean in rated.means.items()
         ],
-        ranking=ranking,
-        gate=gate,
-        outlook=standings.sensitivity(runner_up, best, among=2 * len(ranking.pairs)) if is_tie else None,
+        **vars(verdict),
         leads=leads,
         largest_gaps=[] if leads is None else _largest_gaps(leads, matched, reading),
         columns=reading.columns,
         higher_is_better=bool(higher_is_better),
         alpha=level.alpha,
-        warnings=[*reading.warnings, *matched.warnings, *_doubts(matched, standings, ranking, gate)],
+        warnings=[*reading.warnings, *matched.warnings, *_doubts(matched, standings, verdict)],
     )
     warn(result.warnings)
     return result
@@ -131,7 +126,7 @@ def _largest_gaps(leads: np.ndarray, matched: Matched, reading: Reading) -> list
     ]
 
 
-def _doubts(matched: Matched, standings: Standings, ranking: Ranking, gate: Gate | None) -> Iterator[str]:
+def _doubts(matched: Matched, standings: Standings, verdict: Verdict) -> Iterator[str]:
     count, name = min((len(each.values), name) for name, each in matched.models.items())
     if count < MIN_SAMPLES:
         yield (
@@ -139,4 +134,6 @@ def _doubts(matched: Matched, standings: Standings, ranking: Ranking, gate: Gate
             "are spread like a bell."
         )
     else:
-        yield from skew_warnings(standings, ranking, [gate.model] if gate else ranking.within_margin or [])
+        yield from skew_warnings(
+            standings, verdict.ranking, [verdict.gate.model] if verdict.gate else verdict.ranking.within_margin or []
+        )

@@ -12,7 +12,7 @@ from relfit.core.sensitivity import sensitivity
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from relfit.discrepancies.standings import Standings
-from relfit.workflows.gate import judge_gate
+from relfit.workflows.verdict import judge_gate
 from tests.helpers import by_hand
 
 KERNEL = relfit.Gaussian(1.5)

@@ -23,7 +23,8 @@ from tests.helpers import assert_holds_level
 
 def findings_of(models, reference):
     sets = Sets(models, reference).map(lambda each: each if isinstance(each, FeatureSet) else FeatureSet(each))
-    return search_models(sets, checked_samples(sets.map(lambda each: each.features)), Level(0.05), Shuffle(0)).findings
+    reports = search_models(sets, checked_samples(sets.map(lambda each: each.features)), Level(0.05), Shuffle(0))
+    return {name: report.findings for name, report in reports.items()}
 
 
 @pytest.fixture
@@ -152,7 +153,7 @@ def test_groups_of_alike_images_are_no_findings(real_size, rng):
         sets = Sets({"m": FeatureSet(model + rng.normal(0, 0.01, model.shape))}, FeatureSet(real))
         groups = {"m": np.arange(240) // 4, "reference": 100 + np.arange(len(real)) // real_size}
         samples = sets.map(lambda each: torch.tensor(each.features)).with_columns(groups=groups)
-        return float(not search_models(sets, samples, Level(0.05), Shuffle(rng)).findings["m"])
+        return float(not search_models(sets, samples, Level(0.05), Shuffle(rng))["m"].findings)
 
     assert_holds_level(has_none() for _ in range(60))
 

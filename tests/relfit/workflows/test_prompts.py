@@ -15,7 +15,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.core.variance import standard_error
 from relfit.discrepancies.critic import Pairs, critics_without
-from relfit.discrepancies.following import CriticsRatings
+from relfit.discrepancies.critics_ratings import CriticsRatings
 from relfit.exhibits.words import RatedRows, confirmed_words
 from tests.helpers import assert_holds_level, write_images
 

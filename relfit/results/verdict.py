@@ -1,14 +1,16 @@
-"""The outcome of requiring one model to be the best, or nearly so."""
+"""The answer to one question about the models, such as which is closest or which is rated best."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from relfit.core.outcomes import RelativeResult
+from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.sensitivity import Sensitivity
 
 
 @dataclass(frozen=True)
 class Gate:
+    """The outcome of requiring one model to be the best, or nearly so."""
+
     model: str
     margin: float | None
     passed: bool
@@ -24,3 +26,10 @@ class Gate:
         fields = {key: getattr(self, key) for key in ("model", "margin", "passed", "rival", "is_worse", "copies")}
         fields |= {"follows": self.follows, "following": self.following and self.following.to_dict()}
         return fields | {"test": self.test.to_dict(), "outlook": self.outlook and self.outlook.to_dict()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    ranking: Ranking
+    gate: Gate | None  # if a model was required
+    outlook: Sensitivity | None  # after a tie: what it could have found, and what more samples would

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
 
 import numpy as np
 import torch
@@ -70,14 +69,6 @@ class CriticsRatings:
         luck = Influence((FOLDS - 1) * self.by_critic[name], is_reference=True)
         ratio, with_luck = float(own.value) / scale, replace(own, influences={**own.influences, Critic: luck})
         return (1 / scale * (with_luck - ratio * self.of_reference)).shifted(ratio)
-
-    def renamed(self, samples: Samples, old_names: Mapping[str, str]) -> "CriticsRatings":
-        """For `samples` that have some of these sets under new names."""
-        parts = (
-            {name: each[old_names.get(name, name)] for name in samples.named}
-            for each in (self.units, self.ratings, self.influences, self.by_critic)
-        )
-        return CriticsRatings(samples, *cast(Any, parts))
 
     def measurement(self) -> Measurement:
         """A model's distance is 1 less its following."""

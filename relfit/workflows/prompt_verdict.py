@@ -1,0 +1,94 @@
+"""From loaded sets with prompts to the verdict on following them, its exhibits and its warnings."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from relfit.core.caller import isolated
+from relfit.core.inference import interval_of
+from relfit.core.level import Level
+from relfit.core.runs import Methods
+from relfit.core.sets import Samples
+from relfit.core.splits import Shuffle
+from relfit.discrepancies.critics_ratings import CriticsRatings, unfamiliar_prompts
+from relfit.discrepancies.ratings import skew_warnings
+from relfit.discrepancies.standings import Standings
+from relfit.exhibits.prompted_images import least_followed, word_findings, wording_of
+from relfit.exhibits.words import RatedRows
+from relfit.results.following import Following
+from relfit.results.verdict import Gate
+from relfit.workflows.loading import Loaded
+from relfit.workflows.verdict import decide
+
+_MANY_UNFAMILIAR = 0.5
+
+
+class PromptVerdict(NamedTuple):
+    following: Following | None
+    gate: Gate | None  # the one on closeness, which now asks about the prompts too
+    warnings: list[str]
+
+
+@isolated()
+def judge_following(
+    loaded: Loaded,
+    level: Level,
+    shuffle: Shuffle,
+    methods: Methods,
+    gate: Gate | None = None,
+    margin: float | None = None,
+) -> PromptVerdict:
+    if (prompts := loaded.prompts) is None:
+        return PromptVerdict(None, gate, [])
+    samples, sets, pairs = loaded.samples, methods.as_shown(loaded.sets), prompts.pairs(loaded.samples)
+    rated, warnings = CriticsRatings.of(samples, pairs, shuffle), list(prompts.warnings())
+    result = Following(prompts.sources, prompts.encoder.name if prompts.encoder else None)
+    if not rated.can_judge:
+        warnings.append(
+            f"There is no verdict on following prompts: the critic cannot tell the captions of {sets.reference_name} "
+            "from shuffled ones. Check that they belong to its images, give more of them, or use an extractor that "
+            "sees subjects, such as dinov2-small."
+        )
+        return PromptVerdict(result, gate and _with_prompts(gate, margin is None, None), warnings)
+    warnings += _far_prompts(samples, unfamiliar_prompts(pairs, rated, shuffle))
+    estimates = methods.averaged({name: rated.following(name) for name in samples.models})
+    rows = {name: _rows_of(methods.shown_set(name), rated) for name in estimates}
+    result = replace(
+        result,
+        following={name: float(each.value) for name, each in estimates.items()},
+        intervals={name: interval_of(each, level.alpha) for name, each in estimates.items()},
+        least_followed={name: least_followed(sets, name, each) for name, each in rows.items()},
+    )
+    if len(estimates) == 1:
+        return PromptVerdict(result, gate, warnings)
+    standings, required = Standings(rated.measurement().by_method(methods), level), gate.model if gate else None
+    verdict = decide(standings, "following", required, margin)
+    ranking = verdict.ranking
+    first_two = {name: rows[name] for name in ranking.order[1::-1]}
+    words = word_findings(sets, first_two, level.divided(len(ranking.pairs)), shuffle)
+    if gate and verdict.gate:  # without a margin, a tie on prompts will do
+        follows = gate.model in ranking.best_set if margin is None else verdict.gate.passed
+        gate = _with_prompts(gate, follows, replace(verdict.gate, passed=follows))
+    warnings += (
+        f"On following prompts: {each}" for each in skew_warnings(standings, ranking, [required] if required else [])
+    )
+    return PromptVerdict(replace(result, ranking=ranking, words=words), gate, warnings)
+
+
+def _with_prompts(gate: Gate, follows: bool, evidence: Gate | None) -> Gate:
+    return replace(gate, passed=gate.passed and follows, follows=follows, following=evidence)
+
+
+def _rows_of(name: str, rated: CriticsRatings) -> RatedRows:
+    return RatedRows(rated.samples.prompts[name].tolist(), rated.units[name], rated.ratings[name].numpy())
+
+
+def _far_prompts(samples: Samples, unfamiliar: Mapping[str, tuple[float, int]]) -> Iterator[str]:
+    if far := [name for name, (share, _) in unfamiliar.items() if share > _MANY_UNFAMILIAR]:
+        share, row = unfamiliar[far[0]]
+        example = f", such as “{text}”" if (text := wording_of(samples.prompts[far[0]][row])) else ""
+        yield (
+            f"The prompts of {' and '.join(far)} lie far from the captions of {samples.reference_name}, from which the "
+            f"critic learnt: {share:.0%} are unlike any of them{example}. It judges only what they have in common, so "
+            "following will be low, and faults on other subjects go unseen."
+        )
