@@ -20,7 +20,7 @@ class Caveat(str):
     """A warning with its kind. It is text too, since that is what results give their users.
 
     Two warnings of one `kind` about one `subject` say the same, whatever their figures. A plain string is serious, and
-    its kind and subject are the parts of "subject: what is wrong".
+    is of a kind with no other text.
     """
 
     kind: str
@@ -28,9 +28,8 @@ class Caveat(str):
     serious: bool  # if not, it cannot change a verdict, and reports keep it out of the way
 
     def __new__(cls, text: str, kind: str = "", subject: str = "", serious: bool = True) -> "Caveat":
-        caveat, (before, _, after) = super().__new__(cls, text), text.partition(": ")
-        caveat.kind, caveat.subject = (kind, subject) if kind else (after, before) if after else (text, "")
-        caveat.serious = bool(serious)
+        caveat = super().__new__(cls, text)
+        caveat.kind, caveat.subject, caveat.serious = kind or str(text), subject, bool(serious)
         return caveat
 
 

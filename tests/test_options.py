@@ -1,5 +1,6 @@
 """An option means the same at every entrance, and the manual's table says which entrance takes it."""
 
+import io
 import re
 import warnings
 from functools import partial
@@ -11,6 +12,7 @@ import torch
 import typer
 
 import relfit
+from feature_extractors import FeatureSet
 from relfit.cli import app
 from relfit.core.keywords import option_names
 
@@ -129,3 +131,79 @@ def test_the_monitor_reads_paired_as_the_other_entrances_do(sets):
     for paired, message in [("no", "got 'no'.$"), ("all", "cannot pair its samples with the reference's")]:
         with pytest.raises(relfit.InputError, match=message):
             relfit.Monitor(sets[2], paired=paired)
+
+
+ENTRANCES = {
+    **{name: getattr(relfit, name) for name in ("rel_mmd", "rel_kid", "rel_fid")},
+    "rel_ume": partial(relfit.rel_ume, locations=np.eye(2)),
+    "select_locations": partial(relfit.select_locations, candidates=np.eye(2), count=1),
+    **{name: of_two(getattr(relfit, name)) for name in ("compare", "rank", "score")},
+    "compare_ratings": lambda p, q, real, **more: relfit.compare_ratings({"p": p[:, 0], "q": q[:, 0]}, **more),
+}
+
+
+@pytest.fixture
+def twins(rng):
+    """Two models on one batch of latents. Only pairing shows that the second is closer."""
+    latents, real = rng.normal(size=(2, 200, 2))
+    return latents + 1.02, latents + 1, real
+
+
+@pytest.mark.parametrize("name", ENTRANCES)
+@pytest.mark.usefixtures("without_exhibits")
+def test_paired_means_the_same_at_every_entrance(name, twins):
+    found = {paired: ENTRANCES[name](*twins, paired=paired) for paired in (True, "models", False, None)}
+    assert found[True].to_dict() == found["models"].to_dict() != found[False].to_dict() == found[None].to_dict()
+    with pytest.raises(relfit.InputError, match=r"paired must be one of .*got 'no'"):
+        ENTRANCES[name](*twins, paired="no")
+
+
+def test_the_metric_reads_paired_as_the_other_entrances_do(twins):
+    metric = relfit.RelativeFit(paired=True)
+    metric.update(*twins)
+    assert float(metric.compute()["statistic"]) == pytest.approx(relfit.rel_mmd(*twins, paired="models").statistic)
+
+
+def test_score_bolds_what_compare_finds_unbeaten(twins):
+    models, real = {"p": twins[0], "q": twins[1]}, twins[2]
+    assert [relfit.score(models, real, paired=paired).unbeaten for paired in (False, True)] == [["q", "p"], ["q"]]
+
+
+def test_score_leaves_the_rows_of_one_group_out_of_kid(rng):
+    """Each row is there four times, so KID is that of the distinct rows."""
+    p, q, real = rng.normal(size=(3, 60, 2)) + np.array([[[1.5]], [[0.2]], [[0]]])
+    groups = {name: np.arange(240) // 4 + 100 * number for number, name in enumerate(["p", "q", "reference"])}
+    models, repeated = {"p": p.repeat(4, 0), "q": q.repeat(4, 0)}, real.repeat(4, 0)
+    assert relfit.score(models, repeated).unbeaten is None
+    scores = relfit.score(models, repeated, groups=groups)
+    assert (scores["p"]["kid"].value, scores["p"]["kid"].stderr) == pytest.approx(
+        relfit.kid_with_stderr(p, real), rel=0.05
+    )
+    assert scores["p"]["kid"].value == pytest.approx(relfit.kid(p, real))
+    assert (scores.unbeaten, scores["p"]["fid"].stderr) == (["q"], None)
+    assert all("both sides" in each.misleading for each in scores.baseline.values())
+
+
+def test_score_refuses_pairs_with_a_set_that_has_no_rows(twins):
+    with pytest.raises(relfit.InputError, match="pairs and groups need its samples"):
+        relfit.score({"p": twins[0]}, {"mu": np.zeros(2), "sigma": np.eye(2)}, paired=True)
+
+
+@pytest.mark.parametrize("resumes", [False, True])
+def test_the_monitor_reads_groups_and_classes_from_each_checkpoints_files(resumes, rng):
+    def files(count, shift):
+        rows = np.arange(count)
+        features = rng.normal(size=(count, 2)) + shift + 3 * (rows // 2 % 2)[:, None]
+        return FeatureSet(features, [f"{row // 2 % 2}/p{shift}x{row // 2}_{row}.png" for row in rows])
+
+    real, early, late = files(120, 0), files(160, 1), files(140, 0.5)
+    design = {"groups": re.compile(r"/(P.*)_", re.IGNORECASE), "labels": "folders"}
+    monitor = relfit.Monitor(real, metric="kid", **design)
+    monitor.update(early)
+    if resumes:
+        torch.save(monitor.state_dict(), file := io.BytesIO())
+        (monitor := relfit.Monitor(real)).load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    update = monitor.update(late)
+    expected = relfit.compare({"early": early, "late": late}, real, tests="kid", **design).tests["rel-kid"]
+    assert (update.difference, update.stderr) == pytest.approx((expected.difference, expected.stderr))
+    assert "best checkpoint" in monitor.to_html()

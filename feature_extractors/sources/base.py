@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feature_extractors.errors import InputError, UnreadableImage
+from feature_extractors.errors import Caveat, InputError, UnreadableImage
 from feature_extractors.images.decode import SUFFIXES, decode
 from feature_extractors.images.pixel_values import (
     GivenRange,
@@ -130,10 +130,11 @@ class ArraySource(ImageSource):
 
 
 def opacity_warning(title: str) -> str:
-    return (
+    text = (
         f"{title}: the fourth channel was read as opacity, and the images were laid over white. If it is "
         "another band, or if these are latents, choose three channels or decode them."
     )
+    return Caveat(text, "opacity", title)
 
 
 def rows_by_part(rows: Sequence[int], sizes: Sequence[int]) -> Iterator[tuple[int, int, list[int]]]:

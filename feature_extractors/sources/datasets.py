@@ -225,10 +225,11 @@ def _batches(source: Any, items: Iterator[Any], title: str, warnings: list[str])
         yield from (batch_rows(item, title) for item in chain(first, items))
         return
     if first and batched is None and is_like_pairs(first[0]):
-        warnings.append(
+        text = (
             f"{title}: its items are pairs, and only the first of each was read, as of (image, mask). "
             "If they are batches of two, make them lists."
         )
+        warnings.append(Caveat(text, "pairs as items", title))
     arrays = (sample_array(item, title) for item in chain(first, items))
     opening = [array.copy() for array in islice(arrays, _DECIDING_ITEMS)]
     split = bool(opening) and batched is None and _is_grey_batch(opening[0])

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from PIL import Image
 
-from feature_extractors.errors import Caveat, InputError, as_remark
+from feature_extractors.errors import Caveat, InputError
 from feature_extractors.images.decode import SUFFIXES
 from feature_extractors.images.headers import FORMATS
 from feature_extractors.images.tone import random_rows
@@ -147,9 +147,11 @@ def read_labels(title: str, file: str, content: bytes, names: Sequence[str]) -> 
         folder = posixpath.dirname(file)
         labels = {spelling(posixpath.join(folder, name)): label for name, label in stored["labels"] or ()}
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
-        return [], [as_remark(f"{title}: {file} cannot be read ({error}), so the set has no classes.")]
+        text = f"{title}: {file} cannot be read ({error}), so the set has no classes."
+        return [], [Caveat(text, "unreadable labels", title, serious=False)]
     if not labels or not all(isinstance(label, int | str) for label in labels.values()):  # none, or camera poses
         return [], []
     if missing := [name for name in names if spelling(name) not in labels]:
-        return [], [as_remark(f"{title}: {file} has no label for {missing[0]}, so the set has no classes.")]
+        text = f"{title}: {file} has no label for {missing[0]}, so the set has no classes."
+        return [], [Caveat(text, "missing labels", title, serious=False)]
     return [str(labels[spelling(name)]) for name in names], []

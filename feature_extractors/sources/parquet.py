@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from feature_extractors.errors import InputError, UnreadableImage, as_remark, import_extra
+from feature_extractors.errors import Caveat, InputError, UnreadableImage, import_extra
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.sources.base import ImageSource, Payload, has_image_suffix, row_names, rows_by_part
 from feature_extractors.sources.fields import CLASSES, Field, Kind, as_values
@@ -75,7 +75,8 @@ def open_parquet(path: Path) -> ImageSource | FeatureSet:
         raise InputError(f"{path}: has the image columns {images}; expected a single one, or one called 'image'.")
     source = Parquet(file, str(path), known[0])
     if others := [name for name in images if name != known[0]]:
-        source.warnings = [as_remark(f"{path}: read the column {known[0]}, and passed over {', '.join(others)}.")]
+        text = f"{path}: read the column {known[0]}, and passed over {', '.join(others)}."
+        source.warnings = [Caveat(text, "other columns", str(path), serious=False)]
     return source
 
 

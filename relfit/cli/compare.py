@@ -29,12 +29,8 @@ def compare(
     json: shared.Json = False,
     format: shared.Format = None,
     alpha: shared.Alpha = 0.05,
-    paired: Annotated[
-        bool, typer.Option("--paired", help="The models' files, matched by name, share latents or prompts.")
-    ] = False,
-    paired_reference: Annotated[
-        bool, typer.Option("--paired-reference", help="The reference's files share them too.")
-    ] = False,
+    paired: shared.Paired = False,
+    paired_reference: shared.PairedReference = False,
     group_by: shared.GroupBy = None,
     by_class: shared.ByClass = False,
     prompts: shared.Prompts = False,
@@ -85,7 +81,7 @@ def compare(
             train=train,
             tests=tests,
             decide_by=decide_by,
-            paired="all" if paired_reference else "models" if paired else None,
+            paired="all" if paired_reference else paired,
             groups=group_by,
             labels="folders" if by_class else None,
             prompts=prompts_from or prompts,

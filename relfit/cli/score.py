@@ -1,7 +1,7 @@
 """`relfit score`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -23,6 +23,9 @@ def score(
         str | None,
         typer.Option(metavar="adm", help="IS, FID, sFID, precision and recall, as diffusion papers have them."),
     ] = None,
+    paired: shared.Paired = False,
+    paired_reference: shared.PairedReference = False,
+    group_by: shared.GroupBy = None,
     report: shared.Report = None,
     json: shared.Json = False,
     format: shared.Format = None,
@@ -32,10 +35,10 @@ def score(
     """The figures that papers report, such as FID, KID, precision and recall."""
     format = shared.output_format(format, json)
     named, real = shared.named_paths(reference, models)
+    choices: dict[str, Any] = {"metrics": metrics, "protocol": protocol, "groups": group_by}
+    choices["paired"] = "all" if paired_reference else paired
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
         shared.check_output(report, [reference, *models], processes)
-        scores = relfit.score(
-            named, real, metrics=metrics, protocol=protocol, whole_baseline=format == "json", rng=seed, **vars(options)
-        )
+        scores = relfit.score(named, real, whole_baseline=format == "json", rng=seed, **choices, **vars(options))
     if processes.is_main:
         shared.show(scores, format, report)

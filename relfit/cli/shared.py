@@ -38,6 +38,8 @@ Reference = Annotated[
 ]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report to share.")]
 Train = Annotated[Path | None, typer.Option(metavar="PATH", help="The training images, to test for copies of them.")]
+Paired = Annotated[bool, typer.Option("--paired", help="The models' files, matched by name, share latents or prompts.")]
+PairedReference = Annotated[bool, typer.Option("--paired-reference", help="The reference's files share them too.")]
 GroupBy = Annotated[
     str | None,
     typer.Option(metavar="REGEX", help="Its first bracket picks each file's prompt, video or patient from the path."),

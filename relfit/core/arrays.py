@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from feature_extractors import (
+    FeatureSet,
     InputError,
     as_array,
     check_count,
     check_features,
     check_same_width,
+    choose_device,
     columns_of,
     in_column_order,
     scale_warnings,
@@ -56,6 +58,15 @@ def as_samples(named: Mapping[str, Any], *, min_count: int = MIN_SAMPLES) -> lis
     dtype = torch.float64 if any(sample.dtype == torch.float64 for sample in samples.values()) else torch.float32
     device = max((sample.device for sample in samples.values()), key=lambda device: device.type != "cpu")
     return [sample.to(device, dtype) for sample in samples.values()]
+
+
+def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:
+    """The features as tensors on `device`. With none named, tensors stay put and arrays go to a GPU, if any."""
+    samples = as_samples({name: each.features for name, each in sets.items()}, min_count=min_count)
+    if device is not None or not any(isinstance(each.features, Tensor) for each in sets.values()):
+        target = choose_device(device)
+        samples = [sample.to("cpu" if target.type == "mps" else target) for sample in samples]
+    return dict(zip(sets, samples, strict=True))
 
 
 def table_warnings(named: Mapping[str, Any]) -> tuple[str, ...]:

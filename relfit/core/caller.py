@@ -7,12 +7,7 @@ from contextlib import contextmanager, nullcontext
 
 import torch
 
-from feature_extractors import (
-    InputWarning,
-    as_caveat,
-    float32_by_default,
-    full_precision,
-)
+from feature_extractors import InputWarning, as_caveat, float32_by_default, full_precision
 
 
 @contextmanager
@@ -35,4 +30,4 @@ def warn(messages: Sequence[str]) -> None:
 def unheard(warnings: Sequence[str], known: Sequence[str]) -> list[str]:
     """Those that say what none of the `known` ones does, whatever their figures."""
     heard = [vars(as_caveat(warning)) for warning in known]
-    return [warning for warning in warnings if vars(as_caveat(warning)) not in heard]
+    return [warning for warning in warnings if warning not in known and vars(as_caveat(warning)) not in heard]

@@ -15,7 +15,7 @@ from feature_extractors import InputError, is_array, to_numpy
 from relfit.core.sets import Sets
 
 ByRow = Mapping[str, Any]  # by set name, one value for each row
-Rows = TypeVar("Rows", bound=Sized)
+Counted = TypeVar("Counted", bound=Sized)
 
 MIN_GROUPS = 10
 MIN_CLASS_ROWS = 5
@@ -25,7 +25,7 @@ class TooFewRows(InputError):
     """Of some class, or in some groups. More of the same sets might do."""
 
 
-def with_checked_columns(samples: Sets[Rows], groups: ByRow | None, labels: ByRow | None) -> Sets[Rows]:
+def with_checked_columns(samples: Sets[Counted], groups: ByRow | None, labels: ByRow | None) -> Sets[Counted]:
     ids = {name: group_ids(values) for name, values in by_row(groups, samples, "groups").items()}
     classes = by_row(labels, samples, "labels")
     samples = samples.with_columns(groups=ids, labels=classes)
@@ -47,6 +47,11 @@ def by_row(given: ByRow | None, sets: Sets[Any], option: str) -> dict[str, np.nd
     for name, column in checked.items():
         check_row_count(column, len(sets.named[name]), option, name)
     return checked
+
+
+def as_lists(given: ByRow | None, sets: Sets[Any], option: str) -> dict[str, list[str]]:
+    """In plain values, which can be stored until the rows come."""
+    return {name: as_text(values, option, name).tolist() for name, values in by_set_name(given, sets, option).items()}
 
 
 def as_text(values: Any, option: str, name: str) -> np.ndarray:

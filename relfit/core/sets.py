@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 from feature_extractors import InputError, StoredMoments
 from relfit.core.validation import check_choice
 
-Paired = Literal["models", "all"] | None
+Paired = Literal["models", "all"] | bool | None
 # A set's independent units: each row's group, or a name that it shares with the sets whose row i is the same unit.
 # With None, each row is a unit of its own.
 Units = Tensor | str | None
@@ -32,7 +33,7 @@ class Sets(Generic[T]):
     columns: Mapping[str, Column] = field(default_factory=dict)  # which follow the rows through every split and look
 
     def __post_init__(self) -> None:
-        check_choice("paired", self.paired, (None, "models", "all"))
+        object.__setattr__(self, "paired", as_paired(self.paired))
         if self.reference_name in self.models:
             raise InputError(f"A model and the reference are both called {self.reference_name!r}.")
 
@@ -72,7 +73,7 @@ class Sets(Generic[T]):
     @property
     def paired_names(self) -> list[str]:
         """The sets whose rows i belong together."""
-        return {None: [], "models": list(self.models), "all": list(self.named)}[self.paired]
+        return list(self.named if self.paired == "all" else self.models) if self.paired else []
 
     def holding(self, named: Mapping[str, U]) -> "Sets[U]":
         """The same roles and sampling, with other contents."""
@@ -122,6 +123,14 @@ Samples = Sets[Tensor]
 
 def _at(by_set: Mapping[str, Any], rows: Mapping[str, np.ndarray]) -> dict[str, Any]:
     return {name: each[rows[name]] if name in rows else each for name, each in by_set.items()}
+
+
+def as_paired(paired: Any) -> Literal["models", "all"] | None:
+    """True means "models", and False means None."""
+    if isinstance(paired, Integral | np.bool_) and paired in (0, 1):
+        return "models" if paired else None
+    check_choice("paired", paired, (True, False, None, "models", "all"))
+    return paired
 
 
 def check_models(models: object, least: int = 2) -> None:

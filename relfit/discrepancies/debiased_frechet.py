@@ -57,7 +57,7 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
             "With a paired reference, Rel-FID favours the model whose samples follow their partners more "
             "closely, even if its distribution is no better. Rel-MMD and Rel-KID do not."
         )
-    unit = ("groups" if cut.groups else "samples") + " in a class" * bool(cut.labels)
+    unit = ("groups" if cut.groups else "samples") + (" in a class" if cut.labels else "")
     reason = (
         f"Rel-FID names no winner: it has n = {fewest:,.0f} {unit} for d = {width:,} features. With n ≤ d, "
         "FID is mostly a bias that cannot be removed, and that favours a model with less variety. "
@@ -66,11 +66,11 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
     return [replace(measurement, warnings=tuple(warnings), withheld=None if debias == options.debias else reason)]
 
 
-def few_samples_for_frechet(count: int, width: int) -> list[str]:
+def few_samples_for_frechet(count: int, width: int, figure: str = "FID") -> list[str]:
     if count > width:
         return []
     return [
-        f"FID has n = {count:,} samples for d = {width:,} features. With n ≤ d the covariance is singular and "
+        f"{figure} has n = {count:,} samples for d = {width:,} features. With n ≤ d the covariance is singular and "
         "FID is mostly bias, which favours a model with less variety. Prefer KID or MMD."
     ]
 

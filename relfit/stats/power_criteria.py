@@ -64,8 +64,8 @@ def rel_ume_criterion(
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
         kernel: By default a Gaussian at the median distance.
-        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
-            too.
+        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
+            shares it too.
         regularizer: Added to the standard deviation, so that the criterion fades far from the data.
 
     Returns:

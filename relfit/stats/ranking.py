@@ -14,7 +14,7 @@ from relfit.core.level import Level
 from relfit.core.naming import unused_name
 from relfit.core.outcomes import Ranking, noting
 from relfit.core.runs import Methods, few_runs
-from relfit.core.sets import Paired, Sets, check_models
+from relfit.core.sets import Paired, Sets, as_paired, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.core.validation import check_choice, no_effect
 from relfit.discrepancies.measurement import MeasureOptions, measure
@@ -54,7 +54,7 @@ def rank(
             Stein form, "ksd".
         kernel: For all but "kid" and "fid"; by default that of `rel_mmd`. "ume" is whitened, at random
             locations whose number grows with n.
-        paired: "models" if row i of all the models shares a latent or a prompt; "all" if the reference's does too.
+        paired: True or "models" if row i of all the models shares a latent or a prompt; "all" if the reference's too.
         groups, labels: As in `rel_mmd`, by the models' names and "reference".
         margin: With it, `within_margin` lists the models that are shown to be at most that share further from the
             reference than every other.
@@ -85,7 +85,8 @@ def rank(
     if densities:
         metric = "ksd" if metric == "mmd" else metric
         check_choice("metric, for density models,", metric, DENSITY_METRICS)
-        for option, value in {"paired": paired, "groups": groups, "labels": labels, "margin": margin}.items():
+        given = {"paired": as_paired(paired), "groups": groups, "labels": labels, "margin": margin}
+        for option, value in given.items():
             if value is not None:
                 raise InputError(f"{option} is not supported for density models.")
         measurement = measure_densities(models, reference, metric, kernel, rng).by_method(methods)

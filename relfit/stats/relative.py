@@ -45,8 +45,8 @@ def rel_mmd(
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
         kernel: By default, the average of Gaussians at 1, ½ and ¼ of the median distance.
-        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
-            too.
+        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
+            shares it too.
         groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
             also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
         labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
@@ -96,8 +96,8 @@ def rel_kid(
 
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
-        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
-            too.
+        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
+            shares it too.
         groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
             also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
         labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
@@ -152,8 +152,8 @@ def rel_fid(
             The reference may also be a dict or an `.npz` file's content with "mu" and "sigma", which are taken as
             exact.
         debias: If false, test whether the expected FIDs at this sample size are equal, bias and all.
-        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
-            too.
+        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
+            shares it too.
         groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
             also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
         labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
@@ -218,8 +218,8 @@ def rel_ume(
             `optimize=False` and a few hundred locations, which are then drawn from all three sets.
         kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
             fixed.
-        paired: "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference` shares it
-            too.
+        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
+            shares it too.
         groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
             also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
         labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.

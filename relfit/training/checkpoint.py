@@ -1,7 +1,8 @@
 """What the monitor keeps of a checkpoint: its features, and the few pictures that a report could show."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from relfit.core.splits import Shuffle
 from relfit.exhibits.model_pair import shown_rows
 from relfit.exhibits.pictures import thumbnails
 from relfit.training.history import checkpoint_label
+from relfit.training.rules import DecisionRules
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,8 @@ class Checkpoint:
     pictures: dict[int, np.ndarray]
     latents: str | None  # checkpoints with equal values here are paired
     name: str | None = None
+    files: list[str] | None = None  # with `classes`, only if the groups or labels are read from them
+    classes: list[str] | None = None
 
     @property
     def label(self) -> str:
@@ -35,21 +39,21 @@ class Checkpoint:
         name: str | None,
         part: FeatureSet | None,
         latents: str | None,
-        groups: np.ndarray | None,
+        rules: DecisionRules,
         shuffle: Shuffle,
         processes: Processes,
     ) -> "Checkpoint":
         """From each process's part of the samples, if it has any."""
-        shares = processes.gather(
-            None if part is None else as_tensor(part.features, f"step {step}").to("cpu", copy=True)
-        )
-        parts, part = [each for each in shares if each is not None], part or FeatureSet(np.empty((0, 0)))
-        start = sum(len(each) for each in shares[: processes.rank] if each is not None)
-        own = [row - start for row in shown_rows(sum(map(len, parts)), groups, shuffle) if 0 <= row - start < len(part)]
-        found = processes.gather({start + row: picture for row, picture in thumbnails(part, own).items()})
-        return cls(
-            step, torch.cat(parts), {row: picture for each in found for row, picture in each.items()}, latents, name
-        )
+        own = part or FeatureSet(np.empty((0, 0)))
+        features = as_tensor(own.features, f"step {step}").to("cpu", copy=True) if part else None
+        shares = processes.gather((features, list(map(own.name, range(len(own)))), own.classes or []))
+        tensors, names, labels = zip(*shares, strict=True)
+        files, classes, start = list(chain(*names)), list(chain(*labels)), sum(map(len, names[: processes.rank]))
+        rows = [row - start for row in shown_rows(len(files), rules.groups_of_samples(files), shuffle)]
+        found = thumbnails(own, [row for row in rows if 0 <= row < len(own)])
+        pictures = dict(chain(*processes.gather([(start + row, picture) for row, picture in found.items()])))
+        whole = cls(step, torch.cat([each for each in tensors if each is not None]), pictures, latents, name)
+        return replace(whole, files=files, classes=classes or None) if rules.reads_files else whole
 
     @property
     def pairing(self) -> str | None:
@@ -62,19 +66,13 @@ class Checkpoint:
         def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
             return {row: self.pictures[row] for row in rows if row in self.pictures}
 
-        return FeatureSet(self.features.numpy(), identity=identity, pictures=pictures)
+        return FeatureSet(self.features.numpy(), self.files, identity, pictures=pictures, classes=self.classes)
 
     def to_state(self) -> dict[str, Any]:
         pictures = {row: torch.tensor(picture) for row, picture in self.pictures.items()}
-        return {
-            "step": self.step,
-            "features": self.features.clone(),
-            "pictures": pictures,
-            "latents": self.latents,
-            "name": self.name,
-        }
+        return vars(self) | {"features": self.features.clone(), "pictures": pictures}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Checkpoint":
         pictures = {row: picture.numpy(force=True) for row, picture in state["pictures"].items()}
-        return cls(state["step"], state["features"].to("cpu", copy=True), pictures, state["latents"], state.get("name"))
+        return replace(cls(**state), features=state["features"].to("cpu", copy=True), pictures=pictures)

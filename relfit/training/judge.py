@@ -17,10 +17,9 @@ from relfit.exhibits.model_pair import Exhibits, find_exhibits
 from relfit.kernels import Gaussian
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Status, Update
-from relfit.training.run_columns import with_run_columns
 from relfit.training.run_state import RunState
-from relfit.workflows.loading import on_device
 
+CHECKPOINT = "the checkpoint"
 _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}
 
 
@@ -40,7 +39,7 @@ class Judge:
         if self._reference_term is None:  # it is the same at every step, and cancels in the tests
             self._reference_term = float(self._measured(samples, whole_distances=True).value) - float(estimate.value)
         distance, step, name = float(estimate.value) + self._reference_term, checkpoint.step, checkpoint.name
-        warnings = dependence_warnings(samples, {"reference": self._reference.labels, "the checkpoint": classes})
+        warnings = dependence_warnings(samples, {"reference": self._reference.labels, CHECKPOINT: classes})
         alone = Update(
             step=step,
             name=name,
@@ -87,10 +86,10 @@ class Judge:
         return find_exhibits(sets, self._on_device(sets), level, Shuffle(run.sampler.seed))
 
     def _samples_of(self, checkpoint: Checkpoint) -> Samples:
-        return self._on_device(Sets({"the checkpoint": checkpoint.as_feature_set(None)}, self._reference))
+        return self._on_device(Sets({CHECKPOINT: checkpoint.as_feature_set(None)}, self._reference))
 
     def _on_device(self, sets: Sets[FeatureSet]) -> Samples:
-        return with_run_columns(sets.holding(on_device(sets.named, self._device)), self._run.rules)
+        return self._run.rules.design(sets.models).prepare(sets, self._device)
 
     def _estimate(self, checkpoint: Checkpoint, samples: Samples) -> Estimate:
         """Computed on a GPU if there is one, and kept on the CPU."""

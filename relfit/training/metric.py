@@ -26,8 +26,9 @@ from feature_extractors import (
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated, warn
-from relfit.core.columns import ByRow, as_text, by_set_name, check_row_count
-from relfit.core.entrance import two_models
+from relfit.core.columns import ByRow, as_lists, check_row_count
+from relfit.core.dependence import dependence_warnings
+from relfit.core.design import Design
 from relfit.core.inference import check_test_options
 from relfit.core.keywords import refuse_unknown
 from relfit.core.outcomes import Alternative
@@ -42,7 +43,8 @@ try:
 except ImportError as error:
     raise ImportError("RelativeFit needs torchmetrics. Install it with: pip install torchmetrics") from error
 
-_SETS = ("p", "q", "reference")
+_ROLES = Sets(dict.fromkeys("pq"), None)
+_SETS = tuple(_ROLES.named)
 # Every state is a flat run of bytes, so that a process with no rows needs to know no shape or type to join in.
 _PARTS = ("", "_facts", "_layout", "_columns")
 _LAYOUT = np.dtype([("rows", "<i8"), ("width", "<i8"), ("itemsize", "<i8")])  # of each batch
@@ -105,10 +107,9 @@ class RelativeFit(Metric):
             refuse_unknown(RelativeFit, metric_options, _TORCHMETRICS_OPTIONS)
             raise
         check_choice("metric", metric, list(DISCREPANCIES))
-        check_choice("paired", paired, (None, "models", "all"))
         check_test_options(alternative, 0.05)
-        self._metric, self._paired, self._alternative, self._seed = metric, paired, alternative, as_seed(rng)
-        self._columns = _as_text(groups=groups, labels=labels)
+        self._metric, self._alternative, self._seed = metric, alternative, as_seed(rng)
+        self._design = Design(paired, as_lists(groups, _ROLES, "groups"), as_lists(labels, _ROLES, "labels"))
         self._options = EmbedOptions(
             extractor=extractor, weights=weights, value_range=value_range, cache=False, progress=False
         )
@@ -146,11 +147,12 @@ class RelativeFit(Metric):
         extraction = extract(batches, options)
         known = {f"the earlier {name}": each for name, each in self._last_batches.items()}
         aligned = same_columns(known | extraction.sets)
-        columns = _as_text(groups=groups, labels=labels)
-        for (option, name), texts in columns.items():
-            check_row_count(texts, len(aligned[name]) if name in batches else 0, option, f"this batch of {name}")
+        columns = {"groups": as_lists(groups, _ROLES, "groups"), "labels": as_lists(labels, _ROLES, "labels")}
+        for option, by_set in columns.items():
+            for name, texts in by_set.items():
+                check_row_count(texts, len(aligned[name]) if name in batches else 0, option, f"this batch of {name}")
         for name in batches:
-            batch, own = aligned[name], {option: values for (option, key), values in columns.items() if key == name}
+            batch, own = aligned[name], {option: by_set.get(name, []) for option, by_set in columns.items()}
             line = np.frombuffer(f"{json.dumps(own)}\n".encode(), np.uint8)
             facts = np.zeros(len(batch), FACTS_DTYPE) if batch.facts is None else batch.facts
             features = as_tensor(batch.features, name)
@@ -171,13 +173,11 @@ class RelativeFit(Metric):
     def compute(self) -> dict[str, Tensor]:
         if empty := [name for name in _SETS if not any(map(len, _pieces(getattr(self, name))))]:
             raise InputError(f"No samples were added for {' and '.join(empty)}.")
-        whole = {name: self._collected(name) for name in _SETS}
-        paired = Sets(dict.fromkeys("pq"), None, self._paired).paired_names
-        extraction = extract(whole, self._options, reference="reference", paired=paired)
-        warn(extraction.warnings)
+        design = replace(self._design, groups=self._column("groups"), labels=self._column("labels"))
+        sets = replace(_ROLES, paired=design.paired).holding({name: self._collected(name) for name in _SETS})
+        warn(extract(sets.named, self._options, reference="reference", paired=sets.paired_names).warnings)
         with isolated():
-            p, q, reference = (each.features for each in whole.values())
-            samples = two_models(p, q, reference, self._paired, self._column("groups"), self._column("labels"))
+            warn(dependence_warnings(samples := design.prepare(sets, None)))
             measurement = measure(samples, [self._metric], MeasureOptions(Shuffle(self._seed)))[self._metric]
             result = measurement.test(self._alternative, 0.05)
         keys = ("difference", "stderr", "statistic", "pvalue")
@@ -210,7 +210,7 @@ class RelativeFit(Metric):
         for name in _SETS:
             lines = torch.cat(_pieces(getattr(self, f"{name}_columns"))).numpy(force=True).tobytes().splitlines()
             batches = [value for line in lines for value in json.loads(line).get(option, ())]
-            found[name] = self._columns.get((option, name), []) + batches
+            found[name] = getattr(self._design, option).get(name, []) + batches
         return {name: values for name, values in found.items() if values} or None
 
     def _collected(self, name: str) -> FeatureSet:
@@ -227,13 +227,6 @@ class RelativeFit(Metric):
         )
         known = self._last_batches.get(name, FeatureSet(features))
         return replace(known, features=features, facts=facts if facts["width"].all() else None)
-
-
-def _as_text(**columns: ByRow | None) -> dict[tuple[str, str], list[str]]:
-    """By option and set."""
-    sets = Sets(dict.fromkeys("pq"), None)
-    named = {option: by_set_name(given, sets, option) for option, given in columns.items()}
-    return {(key, name): as_text(each, key, name).tolist() for key in named for name, each in named[key].items()}
 
 
 def _has_rows(batch: Any) -> bool:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, SupportsIndex, Unpack
+from typing import Any, SupportsIndex, Unpack
 
 import torch
 
@@ -27,8 +27,9 @@ from feature_extractors import (
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated, unheard, warn
-from relfit.core.columns import ByRow
+from relfit.core.design import Design, Groups, Labels
 from relfit.core.keywords import embed_options
+from relfit.core.sets import Paired
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
 from relfit.discrepancies.table import DISCREPANCIES
@@ -37,9 +38,9 @@ from relfit.results.reported import published
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.conditions import Conditions
 from relfit.training.history import Update, checkpoint_label
-from relfit.training.judge import Judge
-from relfit.training.run_columns import as_stored, checkpoint_groups
-from relfit.training.run_state import DecisionRules, RunState, fingerprint
+from relfit.training.judge import CHECKPOINT, Judge
+from relfit.training.rules import DecisionRules, stored_design
+from relfit.training.run_state import RunState, fingerprint
 
 _USUAL_SAMPLE_COUNT = 5000
 
@@ -58,9 +59,9 @@ class MonitorKeywords(EmbedKeywords, total=False):
     sample_batch_size: int
     conditions: Any
     tolerate_failures: bool
-    paired: bool | Literal["models"] | None
-    groups: ByRow | None
-    labels: ByRow | None
+    paired: Paired
+    groups: Groups
+    labels: Labels
     distributed: bool
     rng: Rng
 
@@ -85,7 +86,8 @@ class Monitor:
         tolerate_failures: If a checkpoint gives NaN, or pixels far out of range, warn and record it as "failed" rather
             than raise.
         paired: Whether samples that you draw yourself come from the same latents at every update; "models" is True.
-        groups, labels: As in `rel_mmd`, by "reference" and "samples". They hold for every update, as fixed prompts do.
+        groups, labels: As in `compare`. A dict goes by "reference" and "samples", and holds for every update, as fixed
+            prompts do. A regular expression, or "folders", is applied to each checkpoint's own files.
         distributed: Whether all processes of the default group call `update` together, each with its own
             part of the samples. If false, no collective call is ever made.
         rng: Seeds the latents and the report's splits.
@@ -116,9 +118,9 @@ class Monitor:
         sample_batch_size: int = 100,
         conditions: Any = None,
         tolerate_failures: bool = False,
-        paired: bool | Literal["models"] | None = False,
-        groups: ByRow | None = None,
-        labels: ByRow | None = None,
+        paired: Paired = False,
+        groups: Groups = None,
+        labels: Labels = None,
         distributed: bool = False,
         rng: Rng = 0,
         **options: Unpack[EmbedKeywords],
@@ -126,9 +128,8 @@ class Monitor:
         settings = embed_options(Monitor, options, extractor=extractor, weights=weights, value_range=value_range)
         check_choice("metric", metric, [name for name, each in DISCREPANCIES.items() if each.monitors])
         check_alpha(alpha)
-        if paired not in (False, True, None, "models"):
-            why = " The monitor cannot pair its samples with the reference's." * (paired == "all")
-            raise InputError(f"paired must be True, False or 'models'; got {paired!r}.{why}")
+        if (design := Design(paired, groups, labels)).paired == "all":
+            raise InputError("paired is 'all', but the monitor cannot pair its samples with the reference's.")
         check_positive_integer("sample_batch_size", sample_batch_size)
         if planned_updates is not None:
             check_positive_integer("planned_updates", planned_updates)
@@ -152,7 +153,7 @@ class Monitor:
         with isolated():
             features = as_tensor(embedding.features, "reference").to("cpu", copy=True)
             bandwidths = default_kernel(features).bandwidth
-        self._reference = replace(embedding, features=features.numpy())
+        self._reference = replace(embedding, features=features.numpy(), skipped={}, taken_rows=None)
         self._extractor, self._distributed = loaded.extractor, distributed
         # A user's own network is looked at anew each time, so that a change in its weights is noticed.
         reused = loaded.extractor if isinstance(extractor, str | os.PathLike) and loaded.extractor else extractor
@@ -162,8 +163,7 @@ class Monitor:
 
         count = sample_count or min(len(features), _USUAL_SAMPLE_COUNT)
         planned = planned_updates and int(planned_updates)
-        columns = as_stored(groups, "groups", len(features)), as_stored(labels, "labels", len(features))
-        rules = DecisionRules(metric, float(alpha), planned, bandwidths, bool(paired), *columns)
+        rules = DecisionRules(metric, float(alpha), planned, bandwidths, **stored_design(design, len(features)))
         sampling = FixedSampling(int(count), int(sample_batch_size), as_latent_shape(latent_shape), seed)
         self._run = RunState(rules, sampling, loaded.identity, fingerprint(features))
         self._judge = Judge(self._run, self._reference, settings.device)
@@ -204,18 +204,17 @@ class Monitor:
         try:
             with processes.together():
                 loaded = self._load(samples, title, processes)
-            part, groups = loaded.sets[title] if loaded else None, checkpoint_groups(run.rules)
-            checkpoint = Checkpoint.gathered(
-                step, name, part, self._latents(samples), groups, Shuffle(run.sampler.seed), processes
-            )
+            part, shuffle = loaded.sets[title] if loaded else None, Shuffle(run.sampler.seed)
+            checkpoint = Checkpoint.gathered(step, name, part, self._latents(samples), run.rules, shuffle, processes)
             classes = self._conditions.classes if self._conditions and callable(samples) else ()
             update, dependence = processes.gather(self._judge.decide(checkpoint, classes))[0]
         except BadValues as error:
             if not self._tolerate_failures:
                 raise
             run.record(run.failure(step, name), None)
-            cause = str(error).removeprefix(f"{title}: ")
-            message = Caveat(f"The checkpoint at {title} has failed, and was not judged: {cause}", "failed")
+            message = Caveat(
+                f"The checkpoint at {title} has failed, and was not judged. The error was “{error}”", "failed"
+            )
             run.warnings += unheard([message], run.warnings)
             warn([message])
             return run.updates[-1]
@@ -223,7 +222,7 @@ class Monitor:
             self._free_device_memory()
 
         run.record(update, checkpoint)
-        flaws = [_of_any_checkpoint(as_caveat(text), title) for text in (loaded.warnings if loaded else ())]
+        flaws = _flaws(loaded, title) if loaded else []
         if previous and run.rules.paired and not callable(samples) and checkpoint.is_paired_with(previous):
             flaws += unlike_pairs(
                 {"the best": previous.as_feature_set(None), "the latest checkpoint": checkpoint.as_feature_set(None)}
@@ -262,9 +261,8 @@ class Monitor:
             )
         if isinstance(options.value_range, Mapping):
             options = replace(options, value_range={title: options.value_range.get("samples")})
-        return extract(
-            {"reference": self._reference, title: samples}, options, reference="reference", seed=processes.rank
-        )
+        sources = {"reference": self._reference, title: samples}
+        return extract(sources, options, reference="reference", seed=processes.rank)
 
     def _latents(self, samples: Any) -> str | None:
         if not callable(samples):
@@ -284,7 +282,8 @@ class Monitor:
             torch.cuda.empty_cache()
 
 
-def _of_any_checkpoint(warning: Caveat, title: str) -> str:
-    """Under one name at every step, so that a lasting flaw is reported once."""
-    text, kind, subject = (part.replace(title, "the checkpoint") for part in (warning, warning.kind, warning.subject))
-    return Caveat(text, kind, subject, warning.serious)
+def _flaws(loaded: Extraction, title: str) -> list[str]:
+    """They have one subject at every step, so that a lasting flaw is reported once."""
+    sets = {"reference": loaded.sets["reference"], CHECKPOINT: loaded.sets[title]}
+    found = map(as_caveat, replace(loaded, sets=sets).warnings)
+    return [Caveat(each, each.kind, CHECKPOINT, each.serious) if each.subject == title else each for each in found]

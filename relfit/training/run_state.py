@@ -1,6 +1,6 @@
 """Everything that a monitor must remember to resume a run, and its stored form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -21,28 +21,10 @@ from feature_extractors import (
 from relfit.core.outcomes import warnings_to_dict
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
+from relfit.training.rules import DecisionRules
 
 FORMAT = 1
 _OF_THE_BEST = ("best_step", "best_name", "best_distance")
-
-
-@dataclass(frozen=True)
-class DecisionRules:
-    """All that a decision depends on besides the samples."""
-
-    metric: str
-    alpha: float
-    planned_updates: int | None
-    bandwidths: Sequence[float]  # from the reference alone, so that distances compare across steps
-    paired: bool
-    groups: dict[str, list[str]] | None = None  # of "reference" and of "samples", as text
-    labels: dict[str, list[str]] | None = None
-
-    def threshold(self, test_number: int) -> float:
-        """Shares that sum to alpha: even ones over a planned run, else 1/2, 1/6, 1/12 and so on without end."""
-        if self.planned_updates is not None:
-            return self.alpha / max(1, self.planned_updates - 1)
-        return self.alpha / (test_number * (test_number + 1))
 
 
 @dataclass

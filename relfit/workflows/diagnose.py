@@ -10,6 +10,7 @@ from torch import Tensor
 from feature_extractors import EmbedKeywords, InputError, PathLike, Processes, ValueRanges
 from relfit.core.caller import isolated, warn
 from relfit.core.class_average import rows_by_class
+from relfit.core.design import Design, Groups, Labels
 from relfit.core.keywords import embed_options
 from relfit.core.level import Level
 from relfit.core.naming import name_source
@@ -22,7 +23,6 @@ from relfit.exhibits.single_model import examine, scan_level
 from relfit.results.diagnosis import Diagnosis
 from relfit.results.set_summary import SetSummary
 from relfit.stats.two_sample import permutation_test
-from relfit.workflows.column_options import ColumnOptions, Groups, Labels
 from relfit.workflows.loading import Loader, name_sources, progress_of
 from relfit.workflows.prompt_verdict import judge_following
 
@@ -80,8 +80,8 @@ def diagnose(
     settings = embed_options(diagnose, options, extractor=extractor, weights=weights, value_range=value_range)
     name, source = name_source(model, "model")
     sources, level, seed = name_sources({name: source}, reference), Level(alpha), as_seed(rng)
-    columns = ColumnOptions(groups, labels, prompts, text_encoder)
-    loaded = Loader(sources, settings, train=train, columns=columns, seed=seed).load()
+    design = Design(None, groups, labels, prompts, text_encoder)
+    loaded = Loader(sources, settings, train=train, design=design, seed=seed).load()
     sets, samples, shuffle, progress = loaded.sets, loaded.samples, Shuffle(seed), progress_of(settings)
     with isolated():
         reports, warnings = examine(sets, samples, level, shuffle, Methods(), loaded.train, progress, sharing=2)

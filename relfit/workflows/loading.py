@@ -7,7 +7,6 @@ from re import Pattern
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from feature_extractors import (
     EmbedOptions,
@@ -18,18 +17,17 @@ from feature_extractors import (
     Processes,
     Progress,
     Sampler,
-    choose_device,
 )
-from relfit.core.arrays import as_samples
+from relfit.core.arrays import as_locations
 from relfit.core.caller import isolated
 from relfit.core.columns import TooFewRows, independent_count, with_checked_columns
 from relfit.core.dependence import dependence_warnings
+from relfit.core.design import Design
 from relfit.core.naming import name_source
 from relfit.core.runs import Runs
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.validation import MIN_SAMPLES
 from relfit.exhibits.memorisation import TrainingSet
-from relfit.workflows.column_options import ColumnOptions
 from relfit.workflows.moments import extractor_behind, foreign_moments
 from relfit.workflows.prompts import Prompts, tip_about_prompts
 
@@ -75,13 +73,13 @@ class Loader:
         options: EmbedOptions,
         *,
         train: Any = None,
-        columns: ColumnOptions | None = None,
+        design: Design | None = None,
         seed: int = 0,
     ) -> None:
-        real, self.columns = sources.reference_name, columns or ColumnOptions()
+        real, self.design = sources.reference_name, design or Design()
         sources.refuse_for_moments(
-            prompts=self.columns.has_prompts,
-            labels=self.columns.labels is not None,
+            prompts=self.design.has_prompts,
+            labels=self.design.labels is not None,
             train=train is not None,
             paired=sources.paired == "all",
         )
@@ -100,10 +98,10 @@ class Loader:
             usual_extractor=extractor_behind(self._moments.values()),
             seed=seed,
         )
-        self._names = self.columns.given_to(
+        self._names = self.design.given_to(
             sources.holding({n: each.names for n, each in self._opened.supplies.items()})
         )
-        self._unmatched = self.columns.unmatched(self._names)
+        self._unmatched = self.design.unmatched(self._names)
         self._prompts = self._find_prompts(replace(options, progress=progress_of(options).shown))
         # A few real images share a caption by chance, and are none the less independent.
         least = len(self._names.reference) * (0.9 if self._prompts else 1) if self._train else 0
@@ -114,12 +112,12 @@ class Loader:
 
     def _find_prompts(self, options: EmbedOptions) -> Prompts | None:
         supplies = self.sources.holding(self._opened.supplies)
-        if not self.columns.has_prompts:
+        if not self.design.has_prompts:
             if options.progress and (tip := tip_about_prompts(supplies)):
                 Progress().say(tip)
             return None
         with Processes.of_command().together():
-            prompts = Prompts(self.columns.prompts, self.columns.text_encoder, supplies, options)
+            prompts = Prompts(self.design.prompts, self.design.text_encoder, supplies, options)
         self._names = self._names.with_columns(groups=prompts.groups(self._names.groups), prompts=prompts.column)
         try:
             self.offered  # noqa: B018
@@ -144,19 +142,20 @@ class Loader:
             wanted |= {name: orders[name][own] for name, own in wanted.items() if name in orders and own is not None}
         extraction = self._opened.extract(wanted)
         sets = names.holding(extraction.sets)
-        columns = sets.columns_at({name: each.source_rows() for name, each in sets.named.items()})
         with isolated():
-            tensors = on_device(extraction.sets, self._device)
-            samples = self.columns.checked(sets, replace(sets.holding(tensors), columns=columns))
+            samples, training = self.design.prepare(sets, self._device, names), None
+            if self._train:
+                images = extraction.sets[self._train]
+                training = TrainingSet(
+                    self._train, images, as_locations(images.features, samples.reference, self._train)
+                )
 
         @isolated()
         def find_warnings() -> list[str]:
             foreign = foreign_moments(self._moments, extraction)
-            pattern = self.columns.groups if isinstance(self.columns.groups, Pattern) else None
-            dependence = *self._unmatched, *undeclared_groups(sets, samples, pattern)
-            return [*dependence, *extraction.warnings, *foreign, *self.columns.unused]
+            dependence = *self._unmatched, *undeclared_groups(sets, samples, self.design.pattern)
+            return [*dependence, *extraction.warnings, *foreign, *self.design.unused]
 
-        training = TrainingSet(self._train, extraction.sets[self._train], tensors[self._train]) if self._train else None
         return Loaded(replace(sets, columns={}), samples, training, extraction.identity, find_warnings, self._prompts)
 
 
@@ -165,12 +164,3 @@ def undeclared_groups(sets: Sets[FeatureSet], samples: Samples, pattern: Pattern
     known = set(() if sets.moments else sets.reference.labels)
     classes = {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
     return dependence_warnings(samples, classes, {name: each.names or () for name, each in sets.named.items()}, pattern)
-
-
-def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:
-    """The features as tensors on `device`. With none named, tensors stay put and arrays go to a GPU, if any."""
-    samples = as_samples({name: each.features for name, each in sets.items()}, min_count=min_count)
-    if device is not None or not any(isinstance(each.features, Tensor) for each in sets.values()):
-        target = choose_device(device)
-        samples = [sample.to("cpu" if target.type == "mps" else target) for sample in samples]
-    return dict(zip(sets, samples, strict=True))

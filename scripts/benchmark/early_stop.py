@@ -10,12 +10,12 @@ import torch
 import relfit
 from feature_extractors.options import EmbedOptions
 from relfit.core.caller import isolated
+from relfit.core.design import Design
 from relfit.core.outcomes import Ranking
 from relfit.core.splits import Shuffle
 from relfit.demo import lsgan
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.mmd import Mmd
-from relfit.workflows.column_options import ColumnOptions
 from relfit.workflows.compare.early_stop import until_settled
 from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
@@ -75,7 +75,7 @@ def decide(
     """`compare`'s ranking and whether its gate passed, without the exhibits."""
     sources, choices = name_sources(models, real), {"tests": "mmd"} | choices
     plan = Plan.checked(sources, 0.05, rng, stop_early=early, **choices)
-    loader = Loader(sources, EmbedOptions(progress=False), columns=ColumnOptions(groups))
+    loader = Loader(sources, EmbedOptions(progress=False), design=Design(groups=groups))
     options = MeasureOptions(Shuffle(plan.seed), whole_distances=plan.margin is not None)
     if early:
         last = until_settled(loader, plan, options)[0][-1]

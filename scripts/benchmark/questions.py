@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from feature_extractors import EmbedOptions
+from relfit.core.design import Design
 from relfit.core.level import Level
 from relfit.core.runs import Methods
 from relfit.core.splits import Shuffle
-from relfit.workflows.column_options import ColumnOptions
 from relfit.workflows.loading import Loader, name_sources
 from relfit.workflows.prompt_verdict import judge_following
 from scripts.benchmark.embedding import scratch_folder, unpacked
@@ -62,7 +62,7 @@ def prompts(study: Study) -> None:
         texts, *images = np.random.default_rng(0).standard_normal((4, count, 384), np.float32)
         sources = name_sources({"a": images[0] + texts, "b": images[1] + texts}, images[2] + texts)
         loader = Loader(
-            sources, EmbedOptions(progress=False), columns=ColumnOptions(prompts=dict.fromkeys(sources.named, texts))
+            sources, EmbedOptions(progress=False), design=Design(prompts=dict.fromkeys(sources.named, texts))
         )
         judge_following(loader.load(), Level(0.05), Shuffle(0), Methods())
 

@@ -20,7 +20,7 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
     sources = loader.sources
     drawn = [name for name, source in sources.named.items() if isinstance(source, Sampler)]
     # Rows with given labels may be sorted by them, even a sampler's.
-    schedule = Schedule.drawn(loader.offered, plan.seed, drawn if loader.columns.labels is None else ())
+    schedule = Schedule.drawn(loader.offered, plan.seed, drawn if loader.design.labels is None else ())
     live, dropped, looks, earlier = list(sources.models), list[str](), list[Look](), dict[str, Standings]()
     for number, (size, share) in enumerate(schedule.looks, 1):
         is_last = number == len(schedule.looks)
@@ -41,7 +41,7 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
         options.progress.say(
             f"Look {number} of {len(schedule.looks)} settles nothing yet; {len(staying)} models go on."
         )
-        looks += [look] * (staying != live)
+        looks += [look] if staying != live else []
         dropped += [name for name in live if name not in staying]
         live, earlier, options = staying, dict(look.standings), look.options
     return [*looks, look.measuring(plan.tests)], EarlyStop(len(schedule.looks), number, dropped)

@@ -1,11 +1,11 @@
 """Sources in, a `Comparison` out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Unpack
 
 from feature_extractors import SILENT, EmbedKeywords, InputError, PathLike, ValueRanges
 from relfit.core.caller import warn
+from relfit.core.design import Design, Groups, Labels
 from relfit.core.keywords import embed_options
 from relfit.core.naming import name_source
 from relfit.core.runs import Methods
@@ -15,7 +15,6 @@ from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.table import TESTS
 from relfit.kernels import Kernel, check_kernel
 from relfit.results.comparison import Comparison
-from relfit.workflows.column_options import ColumnOptions, Groups, Labels
 from relfit.workflows.compare.conclusion import conclude
 from relfit.workflows.compare.early_stop import until_settled
 from relfit.workflows.compare.look import Look
@@ -114,7 +113,9 @@ def compare(
         )
     value_range = methods.for_each_run(value_range, "value_range")
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
-    sources = with_loaded_moments(name_sources(runs, name_source(reference, "reference", [*models, *runs]), paired))
+    design = Design(paired, groups, labels, prompts, text_encoder).for_each_run(methods)
+    reference = name_source(reference, "reference", [*models, *runs])
+    sources = with_loaded_moments(name_sources(runs, reference, design.paired))
     plan = Plan.checked(
         sources,
         alpha,
@@ -127,14 +128,12 @@ def compare(
         models=models,
     )
     check_kernel(kernel)
-    by_set = map(methods.for_each_run, (groups, labels, prompts), ("groups", "labels", "prompts"))
-    columns = replace(ColumnOptions(*by_set), text_encoder=text_encoder)
-    if stop_early and columns.has_prompts:
+    if stop_early and design.has_prompts:
         raise InputError(
             "stop_early (--stop-early) cannot be combined with prompts: the critic learns from the reference, so what "
             "it measures would change from look to look."
         )
-    loader = Loader(sources, settings, train=train, columns=columns, seed=plan.seed)
+    loader = Loader(sources, settings, train=train, design=design, seed=plan.seed)
     progress = progress_of(settings)
     how = MeasureOptions(
         Shuffle(plan.seed), kernel, whole_distances=True, debias=debias, progress=progress, methods=methods
@@ -143,7 +142,7 @@ def compare(
         looks, summary = until_settled(loader, plan, how)
         comparison = conclude(looks, plan, summary)
     else:
-        could_stop = TESTS[plan.decide_by].stops_early and not (columns.has_prompts or methods)
+        could_stop = TESTS[plan.decide_by].stops_early and not (design.has_prompts or methods)
         with (progress if could_stop else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
             comparison = conclude([Look(loader.load(), plan.level, how).measuring(plan.tests)], plan)
     comparison.warnings.extend(plan.unused(kernel, debias))

@@ -8,6 +8,7 @@ import numpy as np
 from relfit.core.caller import isolated, warn
 from relfit.core.inference import check_margin
 from relfit.core.level import Level
+from relfit.core.sets import Paired, as_paired
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies.ratings import MeanRatings, skew_warnings
 from relfit.discrepancies.standings import Standings
@@ -28,7 +29,7 @@ def compare_ratings(
     column: str | Sequence[str] | None = None,
     key: str | None = None,
     model_column: str | None = None,
-    paired: bool = False,
+    paired: Paired = False,
     groups: Any = None,
     higher_is_better: bool = True,
     require: str | None = None,
@@ -48,7 +49,7 @@ def compare_ratings(
         key: The column that says which rows share a prompt. A Series has its keys in its index, unless that only
             numbers the rows.
         model_column: The column that names the model.
-        paired: Whether row i of every model has the same prompt. For ratings without keys.
+        paired: True or "models" if row i of every model has the same prompt. For ratings without keys.
         groups: One id for each row, for all the models or by their names. They serve as keys.
         higher_is_better: False for a loss or a distance.
         require: The name of a model. `gate.passed` then says whether the data show that it is better than every other.
@@ -70,7 +71,7 @@ def compare_ratings(
     level = Level(alpha)
     check_margin(margin, "a number of at least 0, in the ratings' own units")
     named = [] if column is None else column if isinstance(column, list | tuple) else [column]
-    reading = read_ratings(ratings, Choices(tuple(map(str, named)), key, model_column), bool(paired), groups)
+    reading = read_ratings(ratings, Choices(tuple(map(str, named)), key, model_column), bool(as_paired(paired)), groups)
     sources = {str(name): each for name, each in ratings.items()} if isinstance(ratings, Mapping) else reading.models
     required, matched = required_model(require, sources), match(reading.models, reading.columns.key is not None)
     rated = MeanRatings(matched.models, higher_is_better)

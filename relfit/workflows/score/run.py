@@ -21,27 +21,22 @@ from feature_extractors import (
     load_extractor,
 )
 from relfit.core.caller import isolated, warn
+from relfit.core.design import Design, Groups
 from relfit.core.keywords import embed_options
-from relfit.core.level import Level
-from relfit.core.sets import Sets, check_models
+from relfit.core.sets import Paired, check_models
 from relfit.core.splits import Rng, as_seed
 from relfit.core.validation import check_choice
-from relfit.discrepancies.measurement import Measurement
-from relfit.discrepancies.standings import Standings
 from relfit.metrics.baseline import baseline
 from relfit.metrics.catalogue import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
 from relfit.metrics.scorer import Row, Scorer
-from relfit.results.scores import ALPHA, Scores
-from relfit.workflows.loading import name_sources, progress_of, undeclared_groups
+from relfit.results.scores import Scores
+from relfit.workflows.loading import name_sources, progress_of
 from relfit.workflows.moments import holds_only_moments
 from relfit.workflows.score.inputs import ScoringInputs, load_inputs
+from relfit.workflows.score.unbeaten import find_unbeaten
 
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "sfid", "fid-inf", *OF_ONE_SAMPLE}
 _UNIT_LENGTH = 0.05  # how far from it the rows of features like CLIP's may be
-_DEPENDENT = (
-    "Some rows are far more alike than chance, as several images for one prompt are. The standard errors are "
-    "then too small, and no model is marked as unbeaten. `relfit compare --group-by` allows for that."
-)
 _NOT_CMMD = "CMMD's fixed bandwidth suits features of unit length, as CLIP's are. On others it may only reflect n."
 
 
@@ -52,6 +47,8 @@ def score(
     metrics: str | Sequence[str] | None = None,
     protocol: str | None = None,
     whole_baseline: bool = True,
+    paired: Paired = None,
+    groups: Groups = None,
     extractor: Any = "auto",
     weights: PathLike | None = None,
     value_range: ValueRanges | None = None,
@@ -69,6 +66,7 @@ def score(
         protocol: "adm" for the Inception Score, FID, sFID, precision and recall as guided-diffusion's evaluator
             computes them.
         whole_baseline: If false, save the work on those figures of the baseline that no table would show.
+        paired, groups: As in `compare`. They decide who is `unbeaten`. With groups, FID has no standard error.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
 
@@ -87,7 +85,8 @@ def score(
     """
     check_models(models, least=1)
     settings = embed_options(score, options, extractor=extractor, weights=weights, value_range=value_range)
-    sources = name_sources(models, reference)
+    design = Design(paired, groups)
+    sources = name_sources(models, reference, design.paired)
     check_choice("protocol", protocol, (None, *PROTOCOLS))
     real_name, names, rules = sources.reference_name, list(sources.models), PROTOCOLS.get(protocol or "", Protocol())
     chosen, seed = _metric_names(metrics) if metrics else rules.metrics, as_seed(rng)
@@ -102,12 +101,12 @@ def score(
         replace(settings, recipe=settings.recipe or rules.recipe),
         "inception" if "sfid" in chosen else None,
     )
-    inputs = load_inputs(sources, settings, chosen, usual_extractor=usual, seed=seed)
+    inputs = load_inputs(sources, settings, chosen, usual_extractor=usual, design=design, seed=seed)
     if rules.recipe and inputs.identity and inputs.identity.preprocessing != rules.recipe:
         raise InputError(
             f"The protocol {protocol} needs Inception with {rules.recipe}'s recipe, but got {inputs.identity}."
         )
-    without_spatial = [name for name, each in inputs.sets.items() if each.spatial is None] * ("sfid" in chosen)
+    without_spatial = [name for name, each in inputs.sets.items() if each.spatial is None and "sfid" in chosen]
     no_sfid = f"sFID needs images, or mu_s and sigma_s, and {' and '.join(without_spatial)} gave neither."
     if without_spatial and metrics:
         raise InputError(no_sfid)
@@ -123,16 +122,16 @@ def score(
 
     warnings = [*inputs.warnings, *_weights_warnings(inputs.identity), *_size_warnings(inputs, names, chosen, rules)]
     missing = [metric for metric in chosen if any(metric not in row for row in figures.values())]
-    warnings += [no_sfid] * bool(without_spatial)
+    warnings += [no_sfid] if without_spatial else []
     if "is" in missing and is_asked_for:
         warnings.append("The Inception Score needs samples and a classifier: the inception or the mnist extractor.")
     if missing := [metric for metric in missing if metric not in ("is", "sfid")]:
         warnings.append(f"Some input has too few samples, or only moments, for: {', '.join(missing)}.")
     if "cmmd" in chosen and not _has_unit_length(scorer.reference.sample):
-        warnings += [_NOT_CMMD] * bool(metrics)
+        warnings += [_NOT_CMMD] if metrics else []
         for row in [] if metrics else [*figures.values(), real.figures]:
             row |= {key: replace(each, misleading=_NOT_CMMD) for key, each in row.items() if key == "cmmd"}
-    unbeaten, dependence = _unbeaten(dict(zip(names, rows, strict=True)), sources, inputs)
+    unbeaten, dependence = find_unbeaten(dict(zip(names, rows, strict=True)), real, sources, inputs, design)
     warn(warnings := [*warnings, *dependence])
     return Scores(real_name, figures, real.figures, inputs.identity, seed, warnings, unbeaten, protocol)
 
@@ -146,21 +145,6 @@ def _shared_out(tasks: Sequence[Callable[[], Row]], progress: Progress) -> list[
             done[index] = tasks[index]()
             bar.update()
     return [row for _, row in sorted(item for part in processes.gather(done) for item in part.items())]
-
-
-@isolated()
-def _unbeaten(
-    rows: Mapping[str, Row], sources: Sets[Any], inputs: ScoringInputs
-) -> tuple[list[str] | None, Sequence[str]]:
-    """By Rel-KID, since KID is the one figure without a bias. It comes with the warnings that a verdict needs."""
-    estimates = {name: row.kid for name, row in rows.items() if row.kid is not None}
-    if len(estimates) < max(2, len(rows)):
-        return None, ()
-    samples = sources.holding({name: each.sample for name, each in inputs.sets.items() if each.sample is not None})
-    if undeclared_groups(sources.holding(inputs.features), samples):
-        return None, [_DEPENDENT]
-    measurement = Measurement({name: each.of_model(name, samples) for name, each in estimates.items()})
-    return Standings(measurement, Level(ALPHA)).ranking("kid").best_set, []
 
 
 def _has_unit_length(sample: Tensor | None) -> bool:

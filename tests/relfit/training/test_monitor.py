@@ -199,7 +199,8 @@ def test_a_failed_checkpoint_is_recorded_and_spends_none_of_alpha(digits):
         updates = [monitor.update(each) for each in (sound * np.nan, sound, sound * 40, sound)]
     failures = [str(each.message) for each in caught if "has failed" in str(each.message)]
     assert len(failures) == 2
-    assert failures[0] == "The checkpoint at step 0 has failed, and was not judged: image 0 has NaN or infinite pixels."
+    assert failures[0].startswith("The checkpoint at step 0 has failed, and was not judged.")
+    assert "image 0 has NaN or infinite pixels" in failures[0]
     assert [(u.status, u.best_step) for u in updates] == [
         ("failed", None),
         ("first", 1),

@@ -1,16 +1,18 @@
-"""Groups, labels and prompts as the workflows take them: given for each source's rows, or read from the sources."""
+"""How the rows belong together: in pairs, groups and classes, and by their prompts."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
 
 import numpy as np
 
 from feature_extractors import FeatureSet, InputError, folder_labels
+from relfit.core.arrays import on_device
 from relfit.core.columns import ByRow, by_row, with_checked_columns
 from relfit.core.group_patterns import ids_in
-from relfit.core.sets import Samples, Sets
+from relfit.core.runs import Methods
+from relfit.core.sets import Paired, Samples, Sets, as_paired
 from relfit.core.validation import check_choice, no_effect
 
 Groups = ByRow | str | re.Pattern[str] | None
@@ -18,13 +20,17 @@ Labels = ByRow | Literal["folders"] | None
 
 
 @dataclass(frozen=True)
-class ColumnOptions:
+class Design:
+    """The caller's options, parsed once. Groups and labels are given for each row, or are read from the sources."""
+
+    paired: Paired = None
     groups: Groups = None
     labels: Labels = None
     prompts: Any = None
     text_encoder: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "paired", as_paired(self.paired))
         if isinstance(self.labels, str):
             check_choice("labels, unless it is a dict,", self.labels, ("folders",))
         if isinstance(self.groups, str):
@@ -45,18 +51,24 @@ class ColumnOptions:
     def unused(self) -> tuple[str, ...]:
         return no_effect("text_encoder", self.text_encoder is not None and not self.has_prompts, "no prompts are read")
 
+    @property
+    def pattern(self) -> re.Pattern[str] | None:
+        return self.groups if isinstance(self.groups, re.Pattern) else None
+
+    def for_each_run(self, methods: Methods) -> "Design":
+        options = ("groups", "labels", "prompts")
+        return replace(self, **{option: methods.for_each_run(getattr(self, option), option) for option in options})
+
     def given_to(self, names: Sets[Sequence[str]]) -> Sets[Sequence[str]]:
         """The names of each source's rows, with the columns that are known before any row is read."""
-        groups = (
-            _matched(self.groups, names) if isinstance(self.groups, re.Pattern) else cast(ByRow | None, self.groups)
-        )
+        groups = _matched(self.pattern, names) if self.pattern else cast(ByRow | None, self.groups)
         labels = None if self.labels == "folders" else self.labels
         return names.with_columns(groups=by_row(groups, names, "groups"), labels=by_row(labels, names, "labels"))
 
     def unmatched(self, names: Sets[Sequence[str]]) -> list[str]:
         """A warning, if the expression for the groups matches some models and not others."""
         missed = [name for name in names.models if name not in names.groups]
-        if not isinstance(self.groups, re.Pattern) or len(missed) in (0, len(names.models)):
+        if self.pattern is None or len(missed) in (0, len(names.models)):
             return []
         return [
             f"The groups' expression matches other models' paths, but none of {' or '.join(missed)} (such as "
@@ -64,20 +76,23 @@ class ColumnOptions:
             "add an alternative for their names to the expression, after a |."
         ]
 
-    def checked(self, sets: Sets[FeatureSet], samples: Samples) -> Samples:
-        """With the columns that reading the rows has shown."""
-        labels = samples.labels
-        if self.labels == "folders":
-            found = {
-                name: each.labels or folder_labels(each.names or (), numbered=True) for name, each in sets.named.items()
-            }
-            if bare := [name for name, own in found.items() if not own]:
-                raise InputError(
-                    f"{bare[0]} has no classes. To compare class by class, every set needs a sub-folder for each, a "
-                    "column called label or class in its metadata table, .cls files, or items with labels."
-                )
-            labels = {name: _spelled_as(set(found[sets.reference_name]), own) for name, own in found.items()}
+    def prepare(self, sets: Sets[FeatureSet], device: Any, names: Sets[Sequence[str]] | None = None) -> Samples:
+        """From features to the checked tensors that tests take. `names` are from `given_to`, if they are at hand."""
+        names = names or self.given_to(sets.map(FeatureSet.source_names))
+        columns = names.columns_at({name: each.source_rows() for name, each in sets.named.items()})
+        samples = replace(sets.holding(on_device(sets.named, device)), columns=columns)
+        labels = _classes_in(sets) if self.labels == "folders" else samples.labels
         return with_checked_columns(samples, samples.groups, None if self.labels is None else labels)
+
+
+def _classes_in(sets: Sets[FeatureSet]) -> ByRow:
+    found = {name: each.labels or folder_labels(each.names or (), numbered=True) for name, each in sets.named.items()}
+    if bare := [name for name, own in found.items() if not own]:
+        raise InputError(
+            f"{bare[0]} has no classes. To compare class by class, every set needs a sub-folder for each, a "
+            "column called label or class in its metadata table, .cls files, or items with labels."
+        )
+    return {name: _spelled_as(set(found[sets.reference_name]), own) for name, own in found.items()}
 
 
 def _spelled_as(known: set[str], labels: Sequence[str]) -> np.ndarray:
