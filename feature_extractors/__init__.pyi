@@ -12,6 +12,7 @@ from .errors import InputWarning as InputWarning
 from .errors import as_caveat as as_caveat
 from .errors import as_remark as as_remark
 from .errors import check_positive_integer as check_positive_integer
+from .errors import counted as counted
 from .errors import did_you_mean as did_you_mean
 from .errors import import_extra as import_extra
 from .errors import is_serious as is_serious

@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from numbers import Number
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from feature_extractors.errors import Caveat, InputError
 
 Array = np.ndarray | Tensor
+ArrayType = TypeVar("ArrayType", bound=Array)
 Columns = tuple[str, ...]
 
 _DOMINANT_SHARE = 0.96  # of the variance: five times the spread of all the other columns together
@@ -27,6 +28,11 @@ def is_array(value: object) -> bool:
 def is_vector(shape: Sequence[int]) -> bool:
     """Whether one sample of this shape is an embedding with spare axes, such as (1, d) or (d, 1, 1). No image is."""
     return len(shape) > 1 and math.prod(shape) == max(shape) > 4
+
+
+def without_spare_axes(batch: ArrayType) -> ArrayType:
+    """A batch of such embeddings as (n, d). Any other batch as it is."""
+    return cast(ArrayType, batch.reshape(len(batch), -1)) if is_vector(batch.shape[1:]) else batch
 
 
 def as_array(values: Any) -> Array:

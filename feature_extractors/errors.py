@@ -73,6 +73,10 @@ def check_positive_integer(name: str, value: object) -> None:
         raise InputError(f"{name} must be a whole number of at least 1; got {value!r}.")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def did_you_mean(given: str, choices: Iterable[str]) -> str:
     """A question to append to a message, if a choice is near enough."""
     return "".join(f" Did you mean {near}?" for near in get_close_matches(given, list(choices), n=1, cutoff=0.75))

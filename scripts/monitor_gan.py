@@ -8,7 +8,7 @@ import torch
 import relfit
 from relfit.demo import lsgan
 from relfit.demo.folders import real_digits
-from scripts.train_lsgan import Trainer
+from scripts.train_lsgan import Trainer, save_generator
 
 
 def main() -> None:
@@ -28,7 +28,7 @@ def main() -> None:
         trainer.train_epoch(training)
         print(monitor.update(trainer.generator, step=epoch), flush=True)
         if monitor.best_step == epoch:
-            lsgan.save_generator(trainer.generator, arguments.out / "best.safetensors")
+            save_generator(trainer.generator, arguments.out / "best.safetensors")
         if monitor.should_stop(patience=4):
             break
     monitor.to_html(arguments.out / "report.html")

@@ -3,8 +3,9 @@
 import argparse
 from pathlib import Path
 
+import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from relfit.demo import lsgan
 from scripts.mnist_files import load_mnist
@@ -12,9 +13,29 @@ from scripts.mnist_files import load_mnist
 BATCH_SIZE = 64
 
 
+def discriminator() -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(1, 32, 4, stride=2, padding=1),
+        nn.LeakyReLU(0.2),
+        nn.Conv2d(32, 64, 4, stride=2, padding=1, bias=False),
+        nn.BatchNorm2d(64),
+        nn.LeakyReLU(0.2),
+        nn.Flatten(),
+        nn.Linear(64 * 7 * 7, 48),
+        nn.LeakyReLU(0.2),
+        nn.Linear(48, 1),
+    )
+
+
+def save_generator(network: nn.Module, path: Path) -> None:
+    """In half precision, which halves the package's size."""
+    state = network.state_dict().items()
+    safetensors.torch.save_file({k: v.half().contiguous() if v.is_floating_point() else v for k, v in state}, path)
+
+
 class Trainer:
     def __init__(self) -> None:
-        self.generator, self.discriminator = lsgan.generator(), lsgan.discriminator()
+        self.generator, self.discriminator = lsgan.generator(), discriminator()
         self.generator_optimiser, self.discriminator_optimiser = (
             torch.optim.Adam(network.parameters(), 2e-4, betas=(0.5, 0.999), fused=True)
             for network in (self.generator, self.discriminator)
@@ -54,7 +75,7 @@ def main() -> None:
     trainer = Trainer()
     for epoch in range(1, arguments.epochs + 1):
         trainer.train_epoch(images)
-        lsgan.save_generator(trainer.generator, arguments.output / f"epoch{epoch}.safetensors")
+        save_generator(trainer.generator, arguments.output / f"epoch{epoch}.safetensors")
         print(f"epoch {epoch} saved", flush=True)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from feature_extractors.arrays import scale_warnings, to_numpy
-from feature_extractors.errors import Caveat
+from feature_extractors.errors import Caveat, counted
 from feature_extractors.extraction.audit_files import stray_warnings
 from feature_extractors.extraction.audit_pixels import black_rows, format_warnings, tone_warnings
 from feature_extractors.feature_set import FeatureSet
@@ -41,7 +41,7 @@ def _skipped(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
     for name, feature_set in sets.items():
         if files := list(feature_set.skipped.values()):
             listing = ", ".join(files[:5]) + (", …" if len(files) > 5 else "")
-            text = f"{name}: skipped {len(files):,} unreadable image{'s' * (len(files) > 1)} ({listing})."
+            text = f"{name}: skipped {counted(len(files), 'unreadable image')} ({listing})."
             yield Caveat(text, "skipped", name, serious=len(files) >= _NOTICEABLE * len(feature_set))
 
 
@@ -73,7 +73,7 @@ def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str |
         shared = len(np.intersect1d(distinct[first], distinct[second], assume_unique=True))
         if shared and train in (first, second):
             other = second if first == train else first
-            text = f"{other} shares {shared:,} identical sample{'s' * (shared > 1)} with the training set"
+            text = f"{other} shares {counted(shared, 'identical sample')} with the training set"
             ending = ", so it is not held out, and flatters a model that copies." if other == reference else "."
             yield Caveat(text + ending, "in the training set", other)
         elif shared == len(distinct[first]) == len(distinct[second]):
@@ -81,7 +81,7 @@ def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str |
         elif shared and reference in (first, second):
             model = second if first == reference else first
             yield Caveat(
-                f"{model} shares {shared:,} identical sample{'s' * (shared > 1)} with the reference, which "
+                f"{model} shares {counted(shared, 'identical sample')} with the reference, which "
                 "flatters it. Use reference images that the model has not seen.",
                 "in the reference",
                 model,

@@ -155,9 +155,12 @@ def spread_shards(sources: Mapping[str, Any], reference: str | None) -> list[str
         numbers = sorted(
             int(re.findall(r"\d+", re.sub(r"-of-\d+", "", Path(sources[name]).name))[-1]) for name in names
         )
-        is_counted = numbers in ([*range(len(names))], [*range(1, len(names) + 1)] * ("rank" not in template))
+        is_counted = any(
+            numbers == list(range(first, first + len(names))) for first in ([0] if "rank" in template else [0, 1])
+        )
         if len(names) > 1 and is_counted and (with_reference or bare_archive or _SHARD_WORDS.search(template)):
-            listing, pattern = ", ".join(names[:3]) + " and others" * (len(names) > 3), template.replace("#", "*")
+            listing = ", ".join(names[:3]) + (" and others" if len(names) > 3 else "")
+            pattern = template.replace("#", "*")
             return [
                 f"{listing} look like shards of one set, but each was taken for a set of its own. "
                 f"If the shell expanded a pattern, quote it: '{folder / pattern}'."

@@ -16,6 +16,7 @@ from feature_extractors.errors import (
     InputError,
     UnknownRange,
     UnreadableImage,
+    counted,
 )
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images import decode
@@ -142,9 +143,10 @@ class _Run:
         found = self._cache.look_up(keys) if self._cache else {}
         missing = []
         for (row, payload), key in zip(chunk, keys, strict=True):
-            if isinstance(payload, bytes):
-                self._share.lossy += [row] * is_lossy(payload)
-                self._share.with_further_pages += [row] * has_further_pages(payload)
+            if isinstance(payload, bytes) and is_lossy(payload):
+                self._share.lossy.append(row)
+            if isinstance(payload, bytes) and has_further_pages(payload):
+                self._share.with_further_pages.append(row)
             if key in found:
                 step.cached[row] = found[key]
             elif key and (first := self._first_with_key.setdefault(key, row)) != row:
@@ -247,7 +249,7 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
     doubts = list(source.warnings)
     if paged := sorted(row for share in shares for row in share.with_further_pages):
         text = (
-            f"{source.title}: only the first page or frame was read of {len(paged):,} file{'s' * (len(paged) > 1)} "
+            f"{source.title}: only the first page or frame was read of {counted(len(paged), 'file')} "
             f"with several (such as {source.names[paged[0]]}). If each is a sample, save them apart."
         )
         doubts.append(Caveat(text, "pages", source.title, serious=len(paged) >= len(source) / 100))

@@ -90,7 +90,7 @@ def _hint(name: str) -> str:
     if owner == "timm" and model:
         return f" For timm's model, write timm:{model}."
     if (model and ":" not in owner) or Path(name).is_dir():
-        preset = f", or {model} for the preprocessing of papers" * (owner == "facebook" and model in WIDTHS)
+        preset = f", or {model} for the preprocessing of papers" if owner == "facebook" and model in WIDTHS else ""
         return f" For a model on Hugging Face or in a folder, write hf:{name}{preset}."
     return did_you_mean(name.lower(), _FAMILIES)
 

@@ -132,7 +132,8 @@ def image_features(model: Any, pixels: Tensor) -> Tensor:
     if isinstance(output, Tensor):
         features = output
     else:
-        wanted = ["image_embeds", *["pooler_output"] * (not _untrained_pooler(network)), "last_hidden_state"]
+        pooled = [] if _untrained_pooler(network) else ["pooler_output"]
+        wanted = ["image_embeds", *pooled, "last_hidden_state"]
         found = [value for key in wanted if isinstance(value := getattr(output, key, None), Tensor)]
         if not found:
             raise InputError(f"A {type(model).__name__} gives no features of an image. Pass its vision encoder.")

@@ -45,7 +45,7 @@ class _Archive(ImageFiles, Generic[Member]):
             name = name.removeprefix(f"{inside}/")
             is_picked = is_below or fnmatchcase(name, inside)
             if not has_image_suffix(name):
-                others += [name] * is_picked
+                others += [name] if is_picked else []
                 if size <= MAX_FILE_BYTES and (is_below or re.search(r"[*?[]", inside)):
                     self._others[name] = member
             elif is_picked and size > MAX_FILE_BYTES:

@@ -115,7 +115,7 @@ class Spooled(ArraySource):
         super().__init__(title, len(self._offsets) - 1, value_range, eight_bit=False)
         if rounded and value_range:
             self.value_range, self.range_inferred = value_range.bounds, False
-            self.warnings = [opacity_warning(title)] * transparent
+            self.warnings = [opacity_warning(title)] if transparent else []
 
     def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         for row in rows:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from natsort import natsorted
 
-from feature_extractors.arrays import Array, as_array, columns_of, is_array, is_vector
+from feature_extractors.arrays import Array, as_array, columns_of, is_array, is_vector, without_spare_axes
 from feature_extractors.errors import InputError
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.images.pixel_values import GivenRange, ValueRange
@@ -227,7 +227,7 @@ def _open_array(array: Array | StoredArray, title: str, value_range: GivenRange 
     if len(array.shape) > 2 and not is_vector(array.shape[1:]):
         return Batch(array, title, value_range)
     values = array.load() if isinstance(array, StoredArray) else array
-    return features_of(values.reshape(len(values), -1) if values.ndim > 2 else values, title)
+    return features_of(without_spare_axes(values), title)
 
 
 def _doubting(opened: Opened, doubts: Sequence[str]) -> Opened:

@@ -43,7 +43,7 @@ def list_folder(path: Path) -> tuple[list[str], list[str]]:
         f"{path}: {len(repeats):,} links lead to an image that it has already, such as {''.join(repeats[:1])}, and "
         "were left out. To pair one image with several samples, use --group-by or --prompts instead of repeating it."
     )
-    return names, [Caveat(text, REPEATED_LINKS, str(path), serious=False)] * bool(repeats)
+    return names, [Caveat(text, REPEATED_LINKS, str(path), serious=False)] if repeats else []
 
 
 def files_of_images(title: str, path: Path, images: Sequence[str], others: Sequence[str]) -> Files:
@@ -83,7 +83,7 @@ def _file_names(root: str, repeats: list[str]) -> Iterator[str]:
         real_path, name, is_folder = pending.popleft()
         key = real_path, not is_folder and has_image_suffix(name)  # a link may give a nameless blob its suffix
         if key in seen:
-            repeats += [name] * key[1]
+            repeats += [name] if key[1] else []
             continue
         seen.add(key)
         if not is_folder:

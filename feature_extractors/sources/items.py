@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from feature_extractors.arrays import is_array, is_vector, to_numpy
+from feature_extractors.arrays import is_array, to_numpy, without_spare_axes
 from feature_extractors.errors import InputError, UnreadableImage
 from feature_extractors.images.decode import pillow_values, stored_values
 from feature_extractors.sources.fields import CLASSES, PROMPTS, Kind
@@ -83,7 +83,7 @@ def sample_array(item: Any, title: str, *, keeps_axes: bool = False) -> np.ndarr
         raise InputError(f"Cannot read {title}: {error}.") from error
     if is_array(item):
         array = to_numpy(item)
-        return array.ravel() if is_vector(array.shape) and not keeps_axes else array
+        return array if keeps_axes else without_spare_axes(array[None])[0]
     raise InputError(f"{title}: got {type(item).__name__} where an array, a tensor or a Pillow image should be.")
 
 
@@ -92,9 +92,10 @@ def batch_rows(batch: Any, title: str) -> list[np.ndarray]:
     inner = content(batch, title, is_batch=True)
     if isinstance(inner, list):
         return [sample_array(each, title) for each in inner]
-    array = sample_array(inner, title, keeps_axes=True)
-    array = array.reshape(len(array), -1) if is_vector(array.shape[1:]) else array
-    return list(array) if is_array(inner) and array.ndim > 1 else [array] * bool(array.size)
+    array = without_spare_axes(sample_array(inner, title, keeps_axes=True))
+    if is_array(inner) and array.ndim > 1:
+        return list(array)
+    return [array] if array.size else []
 
 
 def labels_in(item: Any) -> list[str] | None:

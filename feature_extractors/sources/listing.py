@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from PIL import Image
 
-from feature_extractors.errors import Caveat, InputError
+from feature_extractors.errors import Caveat, InputError, counted
 from feature_extractors.images.decode import SUFFIXES
 from feature_extractors.images.headers import FORMATS
 from feature_extractors.images.tone import random_rows
@@ -92,7 +92,7 @@ def is_sidecar(name: str) -> bool:
 
 def by_suffix(names: Iterable[str]) -> str:
     counts = Counter(suffix_of(name) or "suffixless" for name in names).most_common(6)
-    return ", ".join(f"{count:,} {suffix} file{'s' * (count > 1)}" for suffix, count in counts)
+    return ", ".join(counted(count, f"{suffix} file") for suffix, count in counts)
 
 
 def no_images(title: str, others: Sequence[str]) -> InputError:
@@ -114,7 +114,8 @@ def passed_over(title: str, kept: Sequence[str], others: Sequence[str], read: Re
         if suffix in _OTHER_IMAGES or (suffix not in _WEIGHTS and (is_part(names[0]) or len(names) >= 5)):
             some = [names[row] for row in random_rows(len(names), 3)]
             contents = {} if suffix in _OTHER_IMAGES else read(some)
-            lost += names * any(not contents.get(name) or _may_hold_images(contents[name]) for name in some)
+            if any(not contents.get(name) or _may_hold_images(contents[name]) for name in some):
+                lost += names
     if not lost:
         return []
     text = f"{title}: read {by_suffix(kept)}, and passed over {by_suffix(lost)} (such as {lost[0]})."

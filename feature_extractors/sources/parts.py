@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feature_extractors.arrays import is_vector, to_numpy
+from feature_extractors.arrays import is_vector, to_numpy, without_spare_axes
 from feature_extractors.errors import Caveat, InputError, as_caveat
 from feature_extractors.feature_set import FeatureSet, check_same_width, features_of, folder_labels, same_columns
 from feature_extractors.identity import check_same_extractor
@@ -71,7 +71,8 @@ class ArrayParts(ArraySource):
         super().__init__(title, sum(self._sizes), value_range, eight_bit=eight_bit)
         self.names = list(paths) if self._single else _numbered(paths, self._sizes)
         labels = [] if self._single else list(map(labels_in_file, self._paths, self._sizes))
-        self.classes = None if self._single else [label for own in labels for label in own or ()] * all(labels)
+        joined = [label for own in labels for label in own or ()] if all(labels) else []
+        self.classes = None if self._single else joined
         self.keeps_order = not self._single
 
     def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
@@ -116,7 +117,8 @@ def open_array_parts(title: str, paths: Mapping[str, Path], value_range: GivenRa
         return source
     arrays = ((name, whole(array_in(path))) for name, path in paths.items())
     parts = {
-        name: features_of(each.reshape(1 if axes == 1 else len(each), -1), str(paths[name])) for name, each in arrays
+        name: features_of(without_spare_axes(each[None] if axes == 1 else each), str(paths[name]))
+        for name, each in arrays
     }
     joined = join_features(title, parts)
     return replace(joined, names=list(paths), classes=None, keeps_order=False) if axes == 1 else joined
@@ -185,7 +187,7 @@ def _first_of_each_kind(warnings: Sequence[str]) -> list[str]:
         kinds.setdefault(warning.kind, []).append(warning)
     return [
         Caveat(
-            first + f" The like holds for {len(others):,} more of the set's parts." * bool(others),
+            f"{first} The like holds for {len(others):,} more of the set's parts." if others else first,
             first.kind,
             first.subject,
             any(each.serious for each in (first, *others)),

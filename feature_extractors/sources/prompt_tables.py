@@ -65,7 +65,7 @@ def prompts_of(supply: Supply, title: str, tables: Sequence[PromptTable]) -> Fie
         yield _merged(supply, title, tables, moved=True)
 
     if (field := fullest(candidates())) is None:
-        listed = f", nor is it in {' or '.join(table.title for table in tables)}" * bool(tables)
+        listed = f", nor is it in {' or '.join(table.title for table in tables)}" if tables else ""
         raise InputError(
             f"{title}: has no prompts. There is none beside {supply.names[0]}{listed}. Put a metadata.csv with "
             "file_name and prompt in the folder, or a .txt beside each image, or name a table with --prompts-from."

@@ -19,7 +19,7 @@ def runs_in(path: Path) -> list[Path]:
         if path.is_dir():
             entries = {each: each.is_dir() for each in path.iterdir()}
         elif suffix_of(archive.name) == ".zip" and archive.is_file():
-            listing = zipfile.Path(archive, f"{inside}/" * bool(inside)).iterdir()
+            listing = zipfile.Path(archive, f"{inside}/" if inside else "").iterdir()
             entries = {path / each.name: each.is_dir() for each in listing}
         else:
             entries = {each: each.is_dir() for each in (expand(path) if is_pattern(path) else ())}

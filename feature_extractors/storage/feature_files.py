@@ -18,7 +18,7 @@ from feature_extractors.images.tone import Tone
 from feature_extractors.storage.array_files import npy_array, npz_members
 from feature_extractors.storage.atomic import PathLike, atomic_write
 from feature_extractors.storage.damage import naming_damage
-from feature_extractors.storage.tensor_files import load_tensor_file
+from feature_extractors.storage.tensor_files import load_tensor_file, tensor_names
 
 FORMAT = 1
 _MOMENT_NAMES = (("mu", "sigma"), ("mean", "cov"), ("mean", "covariance"))
@@ -126,7 +126,9 @@ def arrays_beside_moments(source: object) -> set[str] | None:
 
 
 def moments_of(source: Any, title: str, names: tuple[str, str] | None = None) -> StoredMoments:
-    """Of a dict or an `.npz` file. `names` are those of the mean and the covariance, if they are not the usual ones."""
+    """Of a dict or a file. `names` are those of the mean and the covariance, if they are not the usual ones."""
+    if not isinstance(source, Mapping) and Path(source).suffix.lower() in _TENSOR_FILES:
+        source = load_tensor_file(Path(source).expanduser())
     members = _members(source)
     if (names := names or moment_names(members)) is None:
         raise InputError(f"{title}: has the keys {list(source)[:8]}; expected mu and sigma, or features (n, d).")
@@ -155,13 +157,11 @@ def _members(source: object) -> set[str]:
         return set(source) if isinstance(source, Mapping) else set()
     path = Path(source).expanduser()
     if path.suffix.lower() in _TENSOR_FILES and path.is_file():
-        return _members(stored) if isinstance(stored := load_tensor_file(path), Mapping) else set()
+        return tensor_names(path)
     return set(npz_members(path)) if path.suffix.lower() == ".npz" and path.is_file() else set()
 
 
 def _array(source: Any, key: str) -> np.ndarray:
-    if not isinstance(source, Mapping) and Path(source).suffix.lower() in _TENSOR_FILES:
-        source = load_tensor_file(Path(source).expanduser())
     return to_numpy(source[key]) if isinstance(source, Mapping) else npy_array(Path(source).expanduser(), key).load()
 
 

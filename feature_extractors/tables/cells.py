@@ -72,7 +72,9 @@ def _numbers(cells: list[str], decimal_comma: bool) -> list[float]:
             if "_" in text or thousands in whole:
                 raise ValueError
             return (
-                np.nan if text in MISSING else float(whole + "." * bool(sign) + fraction) / (100 if "%" in text else 1)
+                np.nan
+                if text in MISSING
+                else float(f"{whole}.{fraction}" if sign else whole + fraction) / (100 if "%" in text else 1)
             )
         except ValueError:
             raise ValueError(f"{cell!r} is not a number") from None

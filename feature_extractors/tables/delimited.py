@@ -60,7 +60,8 @@ def _head(text: str, delimiter: str) -> list[_Record]:
     reader, records, line = csv.reader(io.StringIO(text[: 2**20]), delimiter=delimiter, skipinitialspace=True), [], 0
     with suppress(csv.Error):  # a quote that never closes
         for cells in islice(reader, _HEAD_RECORDS):
-            records += [_Record(line, [cell.strip() for cell in cells])] * any(map(str.strip, cells))
+            if any(map(str.strip, cells)):
+                records.append(_Record(line, [cell.strip() for cell in cells]))
             line = reader.line_num
     return records
 

@@ -43,7 +43,7 @@ def tile_stacks(rows: int, columns: int, side: int, height: int, *, symmetric: b
             wanted = [
                 each for each in blocks[first : first + height] if not symmetric or each.start <= column_block.start
             ]
-            stacks += [Stack(wanted, column_block)] * bool(wanted)
+            stacks += [Stack(wanted, column_block)] if wanted else []
     return stacks
 
 

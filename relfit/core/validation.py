@@ -28,7 +28,7 @@ def check_resampling(n_resamples: int, alpha: float) -> None:
 
 def no_effect(option: str, is_given: bool, reason: str) -> tuple[str, ...]:
     """The warning, if the option was given where nothing would read it."""
-    return (f"{option} has no effect here, because {reason}.",) * bool(is_given)
+    return (f"{option} has no effect here, because {reason}.",) if is_given else ()
 
 
 def unused_fraction(is_given: bool, locations: object, optimize: bool) -> tuple[str, ...]:

@@ -26,26 +26,6 @@ def generator() -> nn.Sequential:
     )
 
 
-def discriminator() -> nn.Sequential:
-    return nn.Sequential(
-        nn.Conv2d(1, 32, 4, stride=2, padding=1),
-        nn.LeakyReLU(0.2),
-        nn.Conv2d(32, 64, 4, stride=2, padding=1, bias=False),
-        nn.BatchNorm2d(64),
-        nn.LeakyReLU(0.2),
-        nn.Flatten(),
-        nn.Linear(64 * 7 * 7, 48),
-        nn.LeakyReLU(0.2),
-        nn.Linear(48, 1),
-    )
-
-
-def save_generator(network: nn.Module, path: Path) -> None:
-    """In half precision, which halves the package's size."""
-    state = network.state_dict().items()
-    safetensors.torch.save_file({k: v.half().contiguous() if v.is_floating_point() else v for k, v in state}, path)
-
-
 def load_generator(path: Path) -> nn.Module:
     with own_random_state():
         network = generator()

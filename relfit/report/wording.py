@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from natsort import natsorted
 
 from feature_extractors import Identity
+from feature_extractors import counted as counted
 from relfit.core.outcomes import RelativeResult
 from relfit.discrepancies.table import DISCREPANCIES, find_test
 from relfit.results.comparison import Comparison
@@ -74,10 +75,6 @@ def sentence(clause: str) -> str:
 
 def listing(names: Sequence[str], joint: str = "and") -> str:
     return f"{', '.join(names[:-1])} {joint} {names[-1]}" if len(names) > 1 else names[0]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def share(value: float | None) -> str:

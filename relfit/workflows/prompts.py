@@ -59,9 +59,8 @@ class Prompts:
             for name, field in fields.items()
         }
         for name, (origin, file, prompt) in self.sources.items():
-            Progress(options.progress).say(
-                printable(f"{name}: prompts from {origin}" + f", such as “{prompt}” for {file}" * bool(prompt) + ".")
-            )
+            example = f", such as “{prompt}” for {file}" if prompt else ""
+            Progress(options.progress).say(printable(f"{name}: prompts from {origin}{example}."))
         has_words = any(source.prompt for source in self.sources.values())
         self.encoder = TextEncoder(text_encoder or USUAL_TEXT_ENCODER, options) if has_words else None
 

@@ -89,7 +89,7 @@ def of_all_models(table: Table, asked: Choices) -> Layout:
                 f"name the column of models with --model-column. Its columns are {', '.join(table.names)}."
             )
         if len(possible) > 1 or not is_long:
-            wide = f" If {', '.join(numeric)} are the models, give each with --column." * (not is_long)
+            wide = "" if is_long else f" If {', '.join(numeric)} are the models, give each with --column."
             raise _ambiguous(table, "name the model", possible, "--model-column", wide)
         model = possible[0]
     return Layout([_rating(table, asked, numeric)], key, model)

@@ -107,3 +107,15 @@ def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path):
     with pytest.raises(relfit.InputError, match="No space left"):
         fail_midway()
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out", "earlier")]
+
+
+@pytest.mark.parametrize("holds_moments", [False, True])
+def test_a_torch_files_values_are_loaded_once(holds_moments, tmp_path, monkeypatch):
+    real, p, q = torch.randn(3, 30, 2, generator=torch.Generator().manual_seed(0))
+    torch.save({"mu": real.mean(0), "sigma": real.T.cov()} if holds_moments else real, tmp_path / "real.pt")
+    places, load = [], torch.load
+    monkeypatch.setattr(
+        torch, "load", lambda path, **options: places.append(options["map_location"]) or load(path, **options)
+    )
+    assert relfit.compare({"p": p + 9, "q": q}, tmp_path / "real.pt", tests="fid", debias=False).better == "q"
+    assert places.count("cpu") == 1
