@@ -15,7 +15,7 @@ from feature_extractors.errors import Caveat, InputError
 
 Array = np.ndarray | Tensor
 ArrayType = TypeVar("ArrayType", bound=Array)
-Columns = tuple[str, ...]
+ColumnNames = tuple[str, ...]
 
 _DOMINANT_SHARE = 0.96  # of the variance: five times the spread of all the other columns together
 _DROWNED_SPREAD = 1 / 30  # of the widest column's
@@ -73,7 +73,7 @@ def is_table(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) or columns_of(source) is not None
 
 
-def columns_of(values: Any) -> Columns | None:
+def columns_of(values: Any) -> ColumnNames | None:
     """A table's column names, or None for anything else."""
     keys = _column_keys(values)
     return None if keys is None else tuple(map(str, keys))
@@ -98,7 +98,7 @@ def _numbers(column: Any, title: str) -> np.ndarray:
     return values
 
 
-def column_order(columns: Columns, wanted: Columns, title: str, other: str) -> list[int]:
+def column_order(columns: ColumnNames, wanted: ColumnNames, title: str, other: str) -> list[int]:
     """Where each of the `wanted` columns is."""
     if set(columns) != set(wanted):
         only = ((title, sorted(set(columns) - set(wanted))), (other, sorted(set(wanted) - set(columns))))
@@ -108,14 +108,14 @@ def column_order(columns: Columns, wanted: Columns, title: str, other: str) -> l
     return [places[name] for name in wanted]
 
 
-def in_column_order(values: Any, wanted: Columns | None, title: str, other: str = "the data") -> Any:
+def in_column_order(values: Any, wanted: ColumnNames | None, title: str, other: str = "the data") -> Any:
     """A table as an array with the `wanted` columns, if any are. Anything else as it is."""
     if (columns := columns_of(values)) is None:
         return values
     return table_values(values, title)[:, column_order(columns, wanted or columns, title, other)]
 
 
-def scale_warnings(values: Array, columns: Columns) -> list[str]:
+def scale_warnings(values: Array, columns: ColumnNames) -> list[str]:
     """A table's columns come in their own units, unlike a network's features."""
     spreads = to_numpy(values).astype(float).std(0)
     varying = spreads[spreads > 0]

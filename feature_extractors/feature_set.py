@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from feature_extractors.arrays import Columns, as_array, column_order, columns_of, table_values
+from feature_extractors.arrays import ColumnNames, as_array, column_order, columns_of, table_values
 from feature_extractors.errors import BadValues, InputError
 from feature_extractors.identity import Identity
 from feature_extractors.images.pixel_values import ValueRange
@@ -39,7 +39,7 @@ class FeatureSet:
     warnings: Sequence[str] = ()  # about this run, such as its cache
     doubts: Sequence[str] = ()  # about how the source was read; a feature file keeps them
     classes: Sequence[str] | None = None  # each row's, if the source knows better than the folders in `names`
-    columns: Columns | None = None  # of a table
+    columns: ColumnNames | None = None  # of a table
     tone: Tone | None = None
     range_inferred: bool = False
     taken_rows: np.ndarray | None = None  # each row's place in the source, once some were dropped or reordered

@@ -80,7 +80,7 @@ class RadialKernel(Kernel):
         return self if self.bandwidth is not None else replace(self, bandwidth=median_distance(*samples))
 
     def scaled(self, factor: float | Tensor) -> Self:
-        """With its single bandwidth times `factor`, which may carry a gradient."""
+        """The same kernel with its single bandwidth times `factor`, which may carry a gradient."""
         return replace(self, bandwidth=self.bandwidth * factor)
 
     def evaluate(self, tile: Tile) -> Tensor:

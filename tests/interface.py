@@ -1,12 +1,13 @@
 """What programs can rely on: public names, their arguments with defaults, and the commands' flags.
 
-`python -m tests.interface > tests/released.json` records it at a release.
+At a release, `python -m tests.interface` adds it to `released.json`, which keeps every earlier entry.
 """
 
 import dataclasses
 import inspect
 import json
 import pkgutil
+from pathlib import Path
 
 import typer
 
@@ -63,4 +64,5 @@ def interface():
 
 
 if __name__ == "__main__":
-    print(json.dumps(interface(), indent=0))
+    released = Path(__file__).with_name("released.json")
+    released.write_text(json.dumps(sorted({*json.loads(released.read_text()), *interface()}), indent=0) + "\n")

@@ -207,3 +207,22 @@ def test_the_monitor_reads_groups_and_classes_from_each_checkpoints_files(resume
     expected = relfit.compare({"early": early, "late": late}, real, tests="kid", **design).tests["rel-kid"]
     assert (update.difference, update.stderr) == pytest.approx((expected.difference, expected.stderr))
     assert "best checkpoint" in monitor.to_html()
+
+
+@pytest.mark.parametrize(
+    ("call", "beginning"),
+    [
+        (relfit.rel_mmd, "Q fits better (p = "),
+        (lambda p, q, real: relfit.rel_mmd(p, p[::-1], real), "The data do not tell which model fits better"),
+        (partial(relfit.rel_mmd, margin=0.1, alternative="greater"), "Q is shown to be within the margin"),
+        (partial(relfit.rel_mmd, margin=0.1, alternative="less"), "Q is not shown to be beyond the margin"),
+        (lambda p, q, real: relfit.mmd_test(p, real), "The distributions differ (p = 0.001)."),
+        (of_two(relfit.rank), "Closest first: q, p. Unbeaten at α = 0.05: q."),
+        (of_two(relfit.compare), "q is closer to reference than p is"),
+        (of_two(relfit.score), "Against reference"),
+        (lambda p, q, real: relfit.diagnose(p, real), "model differs from reference (overall test, p"),
+        (ENTRANCES["compare_ratings"], "p is rated higher than q"),
+    ],
+)
+def test_every_result_has_a_summary(call, beginning, sets):
+    assert call(sets[0] + 1, *sets[1:]).summary().startswith(beginning)

@@ -19,7 +19,7 @@ from feature_extractors.images.pixel_values import (
     to_picture,
 )
 from feature_extractors.images.tone import GLANCE
-from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, Kind, fields_beside, fullest, prompt_in_png
+from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, FieldKind, fields_beside, fullest, prompt_in_png
 
 MAX_FILE_BYTES = 2**29  # 512 MiB, for an image file or an archive member
 
@@ -52,7 +52,7 @@ class ImageSource(ABC):
     def locate(self, row: int) -> str:
         return f"{self.title}/{self.names[row]}"
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         """What the source says of each of the ascending `rows`, if it says anything."""
         return None
 
@@ -89,7 +89,7 @@ class ImageFiles(ImageSource):
     def beside(self, names: Collection[str]) -> Mapping[str, bytes]:
         """The contents of those files that exist."""
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         def candidates() -> Iterator[Field]:
             yield from fields_beside(kind, self.title, [self.names[row] for row in rows], self.beside)
             if kind == PROMPTS:

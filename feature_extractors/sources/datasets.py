@@ -20,7 +20,7 @@ from feature_extractors.images.smoothness import is_grey_image
 from feature_extractors.images.tone import GLANCE
 from feature_extractors.runtime.torch_state import own_random_state
 from feature_extractors.sources.base import ArraySource, ImageSource, opacity_warning
-from feature_extractors.sources.fields import PROMPTS, Field, Kind, Values, as_values
+from feature_extractors.sources.fields import PROMPTS, Field, FieldKind, Values, as_values
 from feature_extractors.sources.items import (
     batch_rows,
     cell_in,
@@ -81,7 +81,7 @@ class Indexed(ArraySource):
                     self._labels[row] = labels[0]
                 yield sample_array(item, f"{self.title}, item {row}")
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         return field_of_items(self._items, kind, rows)
 
     @property
@@ -122,13 +122,13 @@ class Spooled(ArraySource):
             self._spool.seek(self._offsets[row])
             yield np.load(io.BytesIO(self._spool.read(self._offsets[row + 1] - self._offsets[row])))
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         return (
             Field("its items", [self.prompts[row] for row in rows]) if kind == PROMPTS and any(self.prompts) else None
         )
 
 
-def field_of_items(items: Any, kind: Kind, rows: Sequence[int]) -> Field | None:
+def field_of_items(items: Any, kind: FieldKind, rows: Sequence[int]) -> Field | None:
     if (column := kind.among(getattr(items, "column_names", ()))) is not None:  # without decoding any image
         cells = list(items.with_format(None)[column])
         return Field(f"the column {column}", [as_values(cells[row]) for row in rows])

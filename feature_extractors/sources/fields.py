@@ -37,7 +37,7 @@ _TABLES = ("metadata.jsonl", "metadata.csv", "metadata.parquet", "prompts.csv", 
 _SETTINGS = re.compile(r"(^|\n)(Negative prompt:|Steps: \d)")  # what AUTOMATIC1111 writes after the prompt
 
 
-class Kind(NamedTuple):
+class FieldKind(NamedTuple):
     columns: tuple[str, ...]  # its usual names in a table or a dict, the likeliest first
     suffixes: tuple[str, ...]  # of a file beside each image
 
@@ -46,8 +46,8 @@ class Kind(NamedTuple):
         return next((own[name] for name in self.columns if name in own), None)
 
 
-PROMPTS = Kind(("prompt", "caption", "captions", "text", "txt", "prompts", "sentences"), (".txt", ".caption"))
-CLASSES = Kind(("label", "class", "fine_label", "class_name", "class_id", "cls", "labels", "target"), (".cls",))
+PROMPTS = FieldKind(("prompt", "caption", "captions", "text", "txt", "prompts", "sentences"), (".txt", ".caption"))
+CLASSES = FieldKind(("label", "class", "fine_label", "class_name", "class_id", "cls", "labels", "target"), (".cls",))
 
 
 class Field(NamedTuple):
@@ -80,7 +80,7 @@ def as_values(cell: Any) -> Values:
     return (text.strip(),) if is_value else ()
 
 
-def fields_beside(kind: Kind, title: str, names: Sequence[str], read: Reader) -> Iterable[Field]:
+def fields_beside(kind: FieldKind, title: str, names: Sequence[str], read: Reader) -> Iterable[Field]:
     """From metadata tables in the images' folders, and from files that are named after each image."""
     yield _from_tables(kind, title, names, read)
     for suffix in (*kind.suffixes, ".json"):
@@ -99,7 +99,7 @@ def prompt_in_png(data: object) -> Values:
     return ()
 
 
-def by_file(kind: Kind, table: "Table") -> dict[str, Values] | None:
+def by_file(kind: FieldKind, table: "Table") -> dict[str, Values] | None:
     """A table's values under its files' names. If it names no files and has one row, that is under ""."""
     columns, files = table.called(kind.columns), table.called(FILE_COLUMNS)
     if not columns or not (files or len(table) == 1):
@@ -116,7 +116,7 @@ def spelling(name: str) -> str:
     return normalize("NFC", name.replace("\\", "/")).removeprefix("./")
 
 
-def _from_tables(kind: Kind, title: str, names: Sequence[str], read: Reader) -> Field:
+def _from_tables(kind: FieldKind, title: str, names: Sequence[str], read: Reader) -> Field:
     above = [_folders_above(name) for name in names]
     files = read({folder + table for folders in above for folder in folders for table in _TABLES})
     listed: dict[str, Values] = {}
@@ -137,7 +137,7 @@ def _folders_above(name: str) -> list[str]:
     return [*reversed([name[: found.end()] for found in re.finditer("/", name)]), ""]
 
 
-def _from_file(kind: Kind, data: bytes, title: str) -> Values:
+def _from_file(kind: FieldKind, data: bytes, title: str) -> Values:
     """Each line is a value, unless the text has a sampler's settings."""
     text = decoded(data, title)[0]
     if not title.endswith(".json"):

@@ -11,7 +11,7 @@ from PIL import Image
 from feature_extractors.arrays import is_array, to_numpy, without_spare_axes
 from feature_extractors.errors import InputError, UnreadableImage
 from feature_extractors.images.decode import pillow_values, stored_values
-from feature_extractors.sources.fields import CLASSES, PROMPTS, Kind
+from feature_extractors.sources.fields import CLASSES, PROMPTS, FieldKind
 from feature_extractors.sources.folder import read_file
 
 IMAGE_KEYS = ("image", "images", "img", "pixel_values", "jpg", "jpeg", "png", "webp", "input", "sample", "features")
@@ -121,7 +121,7 @@ def _label(value: Any) -> list[str] | None:
     return [str(int(value))] if isinstance(value, int) else [value] if isinstance(value, str) else None
 
 
-def cell_in(item: Any, kind: Kind) -> Any:
+def cell_in(item: Any, kind: FieldKind) -> Any:
     """What a record has beside its image, or a batch of records beside its images."""
     if isinstance(item, Mapping):
         return item.get(kind.among(item))

@@ -13,7 +13,7 @@ import numpy as np
 from feature_extractors.errors import Caveat, InputError, UnreadableImage, import_extra
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.sources.base import ImageSource, Payload, has_image_suffix, row_names, rows_by_part
-from feature_extractors.sources.fields import CLASSES, Field, Kind, as_values
+from feature_extractors.sources.fields import CLASSES, Field, FieldKind, as_values
 from feature_extractors.sources.folder import read_file
 from feature_extractors.sources.items import IMAGE_KEYS
 from feature_extractors.storage.damage import naming_damage
@@ -109,7 +109,7 @@ class Parquet(ImageSource):
                 if row in wanted:
                     yield row, self._payload(image)
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         field = _field(self._file, kind)
         return field and Field(field.origin, [field.values[self._owners[row]] for row in rows])
 
@@ -138,7 +138,7 @@ def _features_in(file: _ColumnFile, title: str) -> FeatureSet:
     return FeatureSet(features_of(np.stack(cells), title).features, classes=field.as_classes() if field else None)
 
 
-def _field(file: _ColumnFile, kind: Kind) -> Field | None:
+def _field(file: _ColumnFile, kind: FieldKind) -> Field | None:
     """Classes go by the names that Hugging Face records, and any column with such names is one of classes."""
     named: dict[str, Any] = {}
     with suppress(KeyError, TypeError, ValueError, AttributeError):

@@ -16,7 +16,7 @@ from feature_extractors.images.pixel_values import GivenRange
 from feature_extractors.images.smoothness import is_grey_image
 from feature_extractors.sources.array_files import array_in, labels_in_file, whole
 from feature_extractors.sources.base import ArraySource, ImageSource, Payload, row_names, rows_by_part
-from feature_extractors.sources.fields import Field, Kind
+from feature_extractors.sources.fields import Field, FieldKind
 from feature_extractors.storage.array_files import StoredArray
 
 _DECIDING_PARTS = 8
@@ -45,7 +45,7 @@ class Parts(ImageSource):
         for index, start, own in rows_by_part(rows, self._sizes):
             yield from ((start + row, payload) for row, payload in self._parts[index].read(own))
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         found = [(self._parts[index].field(kind, own), len(own)) for index, _, own in rows_by_part(rows, self._sizes)]
         values = [value for field, count in found for value in (field.values if field else [()] * count)]
         return next((Field(field.origin, values) for field, _ in found if field), None)

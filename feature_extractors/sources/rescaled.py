@@ -11,7 +11,7 @@ from feature_extractors.images.headers import is_deep_png, is_tiff
 from feature_extractors.images.pixel_values import GivenRange, ValueRange, fits, format_range, to_bytes
 from feature_extractors.images.tone import GLANCE
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture
-from feature_extractors.sources.fields import Field, Kind
+from feature_extractors.sources.fields import Field, FieldKind
 
 
 class Rescaled(ImageSource):
@@ -33,7 +33,7 @@ class Rescaled(ImageSource):
             except UnreadableImage as error:
                 yield row, error
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         return self._inner.field(kind, rows)
 
     def locate(self, row: int) -> str:

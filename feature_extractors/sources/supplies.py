@@ -17,7 +17,7 @@ from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource, Payload, row_names
 from feature_extractors.sources.datasets import field_of_items, is_indexed_images
 from feature_extractors.sources.detection import Opened, open_source
-from feature_extractors.sources.fields import Field, Kind
+from feature_extractors.sources.fields import Field, FieldKind
 from feature_extractors.sources.sampling import Sampler
 
 
@@ -49,7 +49,7 @@ class Supply(ABC):
         self._given[rows] = True
         return Part(self._open(rows), None if len(rows) == self.count else rows)
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         """As `ImageSource.field`."""
         return self.whole.field(kind, rows) if isinstance(self.whole, ImageSource) else None
 
@@ -86,7 +86,7 @@ class _Features(Supply):
     def names(self) -> Sequence[str]:
         return self.whole.source_names()
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         """That of the images behind a feature file, if they are still there."""
         try:
             images = self.folder and open_source(self.folder, str(self.folder))
@@ -134,7 +134,7 @@ class _Items(_Numbers):
         super().__init__(len(dataset), title, value_range)
         self._dataset = dataset
 
-    def field(self, kind: Kind, rows: Sequence[int]) -> Field | None:
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         return field_of_items(self._dataset, kind, rows)
 
     def _open(self, rows: np.ndarray) -> Opened:

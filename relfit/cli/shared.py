@@ -144,7 +144,7 @@ def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
 def launched_processes(
     options: "EmbedOptions", single_process: bool, *, or_alone: bool = False
 ) -> Iterator[tuple["Processes", "EmbedOptions"]]:
-    """With the options of this process, which has its own device. Warnings are left for the result to show."""
+    """Yields the processes, and the options with this one's own device. Warnings are left for the result to show."""
     from feature_extractors import ALONE, join_launched_processes
 
     alone = nullcontext((ALONE, options.device))

@@ -28,6 +28,6 @@ def warn(messages: Sequence[str]) -> None:
 
 
 def unheard(warnings: Sequence[str], known: Sequence[str]) -> list[str]:
-    """Those that say what none of the `known` ones does, whatever their figures."""
+    """The warnings that say what none of the `known` ones does, whatever their figures."""
     heard = [vars(as_caveat(warning)) for warning in known]
     return [warning for warning in warnings if warning not in known and vars(as_caveat(warning)) not in heard]

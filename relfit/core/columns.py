@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -22,7 +22,7 @@ MIN_CLASS_ROWS = 5
 
 
 class TooFewRows(InputError):
-    """Of some class, or in some groups. More of the same sets might do."""
+    """A set has too few rows of some class, or too few groups. More rows of the same set might do."""
 
 
 def with_checked_columns(samples: Sets[Counted], groups: ByRow | None, labels: ByRow | None) -> Sets[Counted]:
@@ -112,16 +112,19 @@ def fewest_units(samples: Sets[Any]) -> int:
     return 0 if samples.moments else round(min(independent_count(samples, name) for name in samples.named))
 
 
+def components_of(ends: Iterable[Any], size: int) -> np.ndarray:
+    """For each of so many nodes, the number of its connected part. `ends` are the edges' first and second nodes."""
+    first, second = (np.asarray(each, np.int32) for each in ends)  # SciPy 1.11 finds nothing with wider indices
+    return connected_components(coo_array((np.ones(len(first)), (first, second)), (size, size)), directed=False)[1]
+
+
 def _joining_pairs(samples: Sets[Any]) -> dict[str, np.ndarray]:
     """A pair is a group with one row of each set, so groups that pairs connect become one."""
     count = len(samples.named[samples.paired_names[0]])
     linked = np.concatenate([samples.groups[name] for name in samples.paired_names if name in samples.groups])
     ids = np.unique(np.concatenate(list(samples.groups.values())))
     ends = np.searchsorted(ids, linked), len(ids) + np.arange(len(linked)) % count
-    edges = tuple(each.astype(np.int32) for each in ends)  # SciPy 1.11 finds nothing with wider indices
-    components = connected_components(
-        coo_array((np.ones(len(linked)), edges), (len(ids) + count,) * 2), directed=False
-    )[1]
+    components = components_of(ends, len(ids) + count)
     leaders = ids[np.unique(components, return_index=True)[1]]
     joined = {name: leaders[components[np.searchsorted(ids, each)]] for name, each in samples.groups.items()}
     return joined | dict.fromkeys(samples.paired_names, leaders[components[len(ids) :]])

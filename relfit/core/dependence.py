@@ -48,7 +48,7 @@ def dependence_warnings(
     files: Mapping[str, Sequence[str]] | None = None,
     pattern: re.Pattern[str] | None = None,
 ) -> tuple[str, ...]:
-    """Of the sets without groups. Their known `classes` are no cause. `pattern` has picked the other sets' groups."""
+    """Checks the sets that have no groups, allowing for their `classes`. `pattern` picked the others' groups."""
     known, files, real = {**(classes or {}), **samples.labels}, files or {}, samples.reference_name
     found, reference_has_classes = dict[str, _Evidence](), False
     for name in (name for name in samples.reference_first if name not in samples.groups):

@@ -124,7 +124,7 @@ class Estimate:
         return degrees_of_freedom(self)
 
     def with_margin(self, margin: float | None) -> Self:
-        """As bad as a model may be that is within the margin of this one."""
+        """The largest distance that is within the margin of this one."""
         return (1 + margin) * self if margin else self
 
     def allows_margin(self) -> bool:

@@ -13,7 +13,7 @@ class UnknownOption(InputError, TypeError):
 
 
 def option_names(function: Callable[..., Any]) -> list[str]:
-    """Its keyword-only parameters."""
+    """The names of a function's keyword-only parameters."""
     parameters = inspect.signature(function).parameters.values()
     return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 

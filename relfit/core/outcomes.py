@@ -65,6 +65,13 @@ class RelativeResult(_Result):
         direction = {"greater": 1, "less": -1}.get(self.alternative, self.difference)
         return "q" if direction > 0 else "p"
 
+    def summary(self) -> str:
+        claim = f"{self.better.upper()} fits better" if self.better else "The data do not tell which model fits better"
+        if self.margin and (self.alternative != "two-sided" or self.better == "p"):
+            side = "beyond" if self.better == "p" or self.alternative == "less" else "within"
+            claim = f"Q is {'shown' if self.better else 'not shown'} to be {side} the margin"
+        return " ".join([f"{claim} (p = {self.pvalue:.2g}).", *self.warnings])
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "difference": self.difference,
@@ -92,6 +99,10 @@ class FitResult(_Result):
     @property
     def rejected(self) -> bool:
         return self.pvalue <= self.alpha
+
+    def summary(self) -> str:
+        claim = "The distributions differ" if self.rejected else "There is no evidence that the distributions differ"
+        return " ".join([f"{claim} (p = {self.pvalue:.2g}).", *self.warnings])
 
     def to_dict(self) -> dict[str, Any]:
         return {"discrepancy": self.discrepancy, "rejected": self.rejected, "count": self.count} | super().to_dict()
@@ -121,6 +132,10 @@ class Ranking:
     def gaps(self) -> dict[str, RelativeResult]:
         """Each other model against the best: `difference` is how much further it is from the reference."""
         return {name: self.pairs[name, self.order[0]] for name in self.order[1:]}
+
+    def summary(self) -> str:
+        order, unbeaten = (", ".join(map(str, names)) for names in (self.order, self.best_set))
+        return " ".join([f"Closest first: {order}. Unbeaten at α = {self.alpha:g}: {unbeaten}.", *self.warnings])
 
     def between(self, p: str, q: str) -> RelativeResult:
         """The test of any two of the models, in that order."""
@@ -175,7 +190,7 @@ Result = TypeVar("Result", RelativeResult, FitResult, Ranking)
 
 
 def noting(warnings: tuple[str, ...], result: Result) -> Result:
-    """With warnings that were raised before the test began."""
+    """The result with the warnings that were raised before the test began."""
     return replace(result, warnings=warnings + result.warnings)
 
 

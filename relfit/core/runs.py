@@ -52,7 +52,7 @@ class Methods:
 
     @classmethod
     def of(cls, models: Mapping[str, Any]) -> tuple["Methods", dict[str, Any]]:
-        """With all the runs and the fixed models, side by side."""
+        """Also returns the sources of all the runs and the fixed models, in one dict."""
         runs, sources = {name: dict[str, str]() for name in models}, dict[str, Any]()
         for name, model in models.items():
             if not isinstance(model, Runs):

@@ -46,6 +46,6 @@ class Schedule:
         return [*((size, EARLY_SHARE / len(early)) for size in early), (largest, 1 - EARLY_SHARE if early else 1.0)]
 
     def rows(self, name: str, size: int) -> np.ndarray | None:
-        """Those of one set in the look of that size; None for all."""
+        """The rows that a set has in the look of that size, or None if it has all."""
         turns = self.turns[name]
         return None if size > _NEARLY_ALL * (turns.max() + 1) else np.flatnonzero(turns < size)

@@ -53,7 +53,7 @@ class Sets(Generic[T]):
 
     @property
     def groups(self) -> Column:
-        """Of the sets whose rows are dependent."""
+        """Each row's group, for the sets whose rows are dependent."""
         return self.columns.get("groups", {})
 
     @property

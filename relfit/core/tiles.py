@@ -145,7 +145,7 @@ def tile_maker(left: Tensor, right: Tensor) -> Callable[[Stack], Iterator[Tile]]
 def tiles_between(
     left: Tensor, right: Tensor, *, symmetric: bool = False, processes: Processes = ALONE
 ) -> Iterator[tuple[slice, slice, Tile]]:
-    """This process's share of them."""
+    """This process's share of the tiles, each with its rows and columns."""
     tiles = tile_maker(left, right)
     stacks = tile_stacks(len(left), len(right), tile_side(left), stack_height(left), symmetric=symmetric)
     for stack in (stacks[index] for index in processes.share(len(stacks))):

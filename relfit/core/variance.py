@@ -52,7 +52,7 @@ def totals_of(influences: Sequence[Influence]) -> Tensor:
 
 
 def degrees_of_freedom(estimate: Estimate) -> float:
-    """Of Student's t: one less than the fewest groups in any set, or that of the runs. With neither, it is infinite."""
+    """One less than the fewest groups in any set, or fewer if there are runs. With neither, the test is normal."""
     groups = [each.groups for each in estimate.influences.values() if each.groups is not None]
     freedom = min(map(effective_count, groups), default=math.inf) - 1
     if estimate.runs:
@@ -78,7 +78,7 @@ def satterthwaite(total: float, spreads: Sequence[tuple[float, int]]) -> float:
 
 
 def second_order_variance(estimate: Estimate) -> Tensor:
-    """As far as it is known."""
+    """What pairs of rows add to the variance. For linked models that is unknown, and counts as zero."""
     roots = [] if estimate.is_linked else [each.second_order for each in estimate.influences.values()]
     return sum((root.square().sum(0) for root in roots if isinstance(root, Tensor)), torch.zeros_like(estimate.value))
 

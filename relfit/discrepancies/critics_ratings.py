@@ -26,7 +26,7 @@ _UNUSUAL = 0.05
 
 @dataclass(frozen=True, eq=False)
 class CriticsRatings:
-    """Of every row of every set, each by a critic that has seen neither its prompt nor its group."""
+    """The rating of every row of every set, by a critic that has seen neither its prompt nor its group."""
 
     samples: Samples
     units: Mapping[str, np.ndarray]  # by set, each row's prompt or group, with the same number in all sets

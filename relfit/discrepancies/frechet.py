@@ -38,27 +38,27 @@ class Factor:
         return cls(axes * variances.sqrt(), triangular=False)
 
     def times(self, directions: Tensor) -> Tensor:
-        """L directions."""
+        """The product L @ directions."""
         if not self.triangular:
             return self.matrix @ directions
         panels = row_blocks(len(self.matrix), 2 * PANEL)
         return torch.cat([self.matrix[panel, : panel.stop] @ directions[: panel.stop] for panel in panels])
 
     def whitened(self, directions: Tensor) -> Tensor:
-        """(L⁺)ᵀ directions."""
+        """The product (L⁺)ᵀ @ directions, where L⁺ is the pseudo-inverse."""
         if self.triangular:
             return torch.linalg.solve_triangular(self.matrix.T, directions, upper=True)
         return self.matrix / self.matrix.square().sum(0) @ directions
 
     def project(self, rows: Tensor) -> Tensor:
-        """rows L."""
+        """The product rows @ L."""
         if not self.triangular:
             return rows @ self.matrix
         panels = row_blocks(len(self.matrix), 2 * PANEL)
         return torch.cat([rows[:, panel.start :] @ self.matrix[panel.start :, panel] for panel in panels], 1)
 
     def around(self, covariance: Tensor) -> Tensor:
-        """Lᵀ covariance L."""
+        """The product Lᵀ @ covariance @ L."""
         if not self.triangular:
             return self.matrix.T @ (covariance @ self.matrix)
         half = torch.zeros_like(covariance)
@@ -166,7 +166,7 @@ def estimate(model: SampleMoments, reference: Moments, *, unfitted: bool = False
 
 
 def _product_eigenvalues(model: Moments, reference: Moments) -> Tensor:
-    """Of Σ_P Σ_R. On a CPU, one LAPACK routine that torch does not offer takes all the steps, and is faster."""
+    """Solves the eigenproblem of Σ_P Σ_R. On a CPU, a LAPACK routine that torch does not offer is faster."""
     if model.mean.device.type == "cpu" and not (model.is_wide or reference.is_wide):
         matrices = (moments.covariance.numpy().T for moments in (model, reference))
         with suppress(scipy.linalg.LinAlgError):  # Σ_R is singular

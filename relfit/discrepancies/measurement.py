@@ -56,7 +56,7 @@ class Measurement:
         )
 
     def test(self, alternative: Alternative, alpha: float, margin: float | None = None) -> RelativeResult:
-        """Of two models, the first against the second. Its warnings are raised too."""
+        """Tests the first of two models against the second, and raises the result's warnings."""
         p, q = self.estimates
         result = self.annotate(self.compare(p, q, Level(alpha), alternative, margin=margin), p, q)
         warn(result.warnings)

@@ -144,7 +144,7 @@ def estimate(own: MatrixMeans, cross: MatrixMeans) -> Estimate:
 
 
 def refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -> Estimate:
-    """With what a test needs besides. The slope is 4/m times the kernel's eigenvalue along the influences."""
+    """Adds the rounding error, and the variance's slope: 4/m times the kernel's eigenvalue along the influences."""
     own, stride = plain.influences[MODEL], -(-len(model) // _SLOPE_ROWS)
     rows = own.rows.argsort()[stride // 2 :: stride]
     influence = own.rows[rows] - own.rows[rows].mean()

@@ -61,7 +61,7 @@ class MeanRatings:
         return Measurement({name: each.shifted(-best) for name, each in estimates.items()})
 
     def interval(self, name: str, alpha: float) -> Interval:
-        """Student's. Ratings of 0 and 1 get Wilson's, which also covers near the ends."""
+        """Student's interval for the mean. Ratings of 0 and 1 get Wilson's, which also holds near the ends."""
         values = self.models[name].values
         if np.isin(values, (0, 1)).all():
             bounds = scipy.stats.binomtest(int(values.sum()), len(values)).proportion_ci(1 - alpha, "wilson")
@@ -84,7 +84,7 @@ class MeanRatings:
 
 
 def skew_warnings(standings: Standings, ranking: Ranking, within_margin: Sequence[str] = ()) -> Iterator[str]:
-    """Of the claims that would not survive a long tail: that a model is beaten, or that these are within the margin."""
+    """Warns of each claim, that a model is beaten or is `within_margin`, which a missed long tail would undo."""
 
     def is_sturdy(p: str, q: str, test: RelativeResult, tail: float) -> bool:
         """Whether a claim that was made with the probability `tail` for its direction still holds."""

@@ -33,7 +33,7 @@ class Standings:
         return float(self.estimate(name).value)
 
     def sensitivity(self, p: str, q: str, among: int = 1, margin: float | None = None) -> Sensitivity:
-        """Of a one-sided test."""
+        """What a one-sided test of these two models could find."""
         look = self._last_with(p, q)
         return sensitivity(look.estimate(p), look.estimate(q), look.level.divided(among).per_claim, margin)
 

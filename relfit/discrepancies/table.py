@@ -54,7 +54,7 @@ TESTS = {each.test: each for each in DISCREPANCIES.values()}
 
 
 def find_test(name: str) -> Discrepancy:
-    """By any of "rel-mmd", "rel_mmd" and "MMD"."""
+    """Finds a test by a name in any spelling, such as "rel-mmd", "rel_mmd" and "MMD"."""
     test = "rel-" + str(name).strip().lower().replace("_", "-").removeprefix("rel-")
     if test not in TESTS:
         raise InputError(f"Unknown test {name!r}. Choose from {', '.join(TESTS)}.")

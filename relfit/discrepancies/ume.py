@@ -78,7 +78,7 @@ def estimate(
 
 
 def estimates(columns: Samples, responses: Callable[[Tensor], Responses] = Responses) -> dict[str, Estimate]:
-    """From each set's kernel values."""
+    """Each model's UME, from every set's kernel values at the locations."""
 
     def estimator(part: Samples) -> dict[str, list[Estimate]]:
         reference, found = responses(part.reference), {}

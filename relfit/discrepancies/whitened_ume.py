@@ -101,7 +101,7 @@ class _Approximation:
         return _Whitened(rows, responses, samples.groups_of(name), shuffle.order(len(rows)))
 
     def means(self, left: _Whitened, other: _Whitened | None = None, is_paired: bool = False) -> MatrixMeans:
-        """Of the kernel between two sets, or within one. A row never meets itself, its partner or its group."""
+        """Sums the kernel between two sets, or within one. A row never meets itself, its partner or its group."""
         right, skips_partners = other or left, other is None or is_paired
         groups = None if left.groups is None or right.groups is None else (left.groups, right.groups)
         count = math.ceil(min(len(left.rows), len(right.rows)) / np.clip(len(self.locations), *_BLOCK_ROWS))
@@ -123,7 +123,7 @@ class _Approximation:
         skip_diagonal: bool,
         groups: tuple[Tensor, Tensor] | None,
     ) -> list[BlockSums]:
-        """Of k and of k − k̂."""
+        """The sums of the kernel k, and of what its approximation k̂ misses."""
         x, of_x = left.at(rows)
         y, of_y = (x, of_x) if other is None else other.at(columns)
         tiles = tile_maker(x, y)

@@ -56,7 +56,7 @@ class Difference:
         return asdict(self)
 
 
-class Looks:
+class Appearances:
     """The attributes of a model's images and of the real ones. Each image is read once."""
 
     def __init__(self, sets: Mapping[str, FeatureSet]) -> None:
@@ -79,7 +79,7 @@ class Looks:
         return {row: found for row in rows if (found := self._measured.get((name, row))) is not None}
 
     def differences(self, rows: Mapping[str, Sequence[int]], level: Level) -> list[Difference]:
-        """Of the first set's `rows` from the second's."""
+        """How the first set's `rows` differ in appearance from the second's."""
         model, real = (list(self.of(name, own).values()) for name, own in rows.items())
         return visible_differences(model, real, level)
 
@@ -128,7 +128,7 @@ def attribute_tests(model: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, li
 
 
 def visible_differences(model: Sequence[np.ndarray], real: Sequence[np.ndarray], level: Level) -> list[Difference]:
-    """Those that are confirmed and that a person would see, plainest first."""
+    """The differences that are confirmed and that a person would see, plainest first."""
     if min(len(model), len(real)) < FEWEST_IMAGES:
         return []
     chances, pvalues = attribute_tests(np.array(model), np.array(real))

@@ -18,7 +18,7 @@ from relfit.core.level import Level, holm
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS
-from relfit.exhibits.shares import Count, Kind, Shares, excess_pvalue, share_pvalue
+from relfit.exhibits.shares import Count, FaultKind, Shares, excess_pvalue, share_pvalue
 from relfit.exhibits.within_class import comparable_units, in_one_mix
 from relfit.locations.geometry import Geometry
 
@@ -46,7 +46,7 @@ class ClassShares:
 def find_class_shares(
     samples: Samples, labels: Sequence[str], level: Level, shuffle: Shuffle
 ) -> dict[str, ClassShares]:
-    """By model, adjusted for their number. Empty without labels, or too few rows to learn them from."""
+    """Each model's shares, adjusted for the number of models. Empty without labels, or enough rows to learn them."""
     if not labels or fewest_units(samples) < MIN_FINDING_SAMPLES:
         return {}
     training_rows, test_rows = split_rows(samples, _FITTING_FRACTION, shuffle, 4 * MOST_FITTING_ROWS)
@@ -91,7 +91,7 @@ def compare_counts(
         (Count(int(a), int(model.sum()), group_sizes[0]), Count(int(b), int(reference.sum()), group_sizes[1]))
         for a, b in zip(model, reference, strict=True)
     ]
-    kinds: list[Kind] = ["too many" if made.share > real.share else "too few" for made, real in counts]
+    kinds: list[FaultKind] = ["too many" if made.share > real.share else "too few" for made, real in counts]
     alone = [2 * share_pvalue(kind, *pair, (0, 0)) for kind, pair in zip(kinds, counts, strict=True)]
     adjusted, explained, found = holm(alone), (0, 0), {}
     for rank, index in enumerate(np.argsort(alone, kind="stable")):

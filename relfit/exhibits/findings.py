@@ -13,16 +13,16 @@ from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, halves, one_of_each_group
-from relfit.exhibits.appearance import Difference, Looks
+from relfit.exhibits.appearance import Appearances, Difference
 from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, likest, set_images
-from relfit.exhibits.shares import Count, Kind, Shares, excess_pvalue
+from relfit.exhibits.shares import Count, FaultKind, Shares, excess_pvalue
 from relfit.exhibits.words import distinctive_words
 from relfit.locations.regions import assign, find_regions
 from relfit.locations.scan import Pooled
 
 MIN_FINDING_SAMPLES = 50
 MOST_FITTING_ROWS = 2500  # of each set, for the view
-_MOST_MEASURED = 40  # images of each side, for a finding's look
+_MOST_MEASURED = 40  # images of each side, for a finding's appearance
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,7 +51,12 @@ class Finding(Shares):
 
 
 def find_findings(
-    sets: Sets[FeatureSet], points: Samples, rows: dict[str, np.ndarray], looks: Looks, level: Level, shuffle: Shuffle
+    sets: Sets[FeatureSet],
+    points: Samples,
+    rows: dict[str, np.ndarray],
+    appearances: Appearances,
+    level: Level,
+    shuffle: Shuffle,
 ) -> list[Finding]:
     """One model's confirmed findings, strongest first. The `points` are those of these `rows` of the sets."""
     regions = find_regions(_exchangeable(points, shuffle), level.per_claim, shuffle.generator())
@@ -59,7 +64,7 @@ def find_findings(
 
     findings = []
     for index, region in enumerate(regions):
-        kind: Kind = "too many" if region.too_many else "too few"
+        kind: FaultKind = "too many" if region.too_many else "too few"
         counts = [Count.of(each == index, points.groups.get(name)) for name, each in owners.items()]
         # A later scan sees only what is left, in which a kind with its right share may look too common or too rare.
         pvalue = max(region.pvalue, excess_pvalue(*counts[:: 1 if region.too_many else -1]) if index else 0)
@@ -73,6 +78,7 @@ def find_findings(
         around = {
             each: rows[each][own].tolist() for each, own in _held_out_around(points, name, inside, shuffle).items()
         }
+        prompts = points.prompts[name].tolist() if points.prompts else []
         finding = Finding.tested(
             kind,
             pvalue,
@@ -82,11 +88,9 @@ def find_findings(
             rows={each: rows[each][own == index] for each, own in owners.items()},
             images=set_images(name, sets.named[name], members[:IMAGES_SHOWN]),
             contrast=set_images(other, sets.named[other], rows[other][nearest].tolist()),
-            differences=looks.differences(around, level.divided(len(regions))),
+            differences=appearances.differences(around, level.divided(len(regions))),
             mostly=_majority(sets.named[name].labels, members),
-            words=distinctive_words(points.prompts[name].tolist(), inside.tolist(), points.groups.get(name))
-            if points.prompts
-            else [],
+            words=distinctive_words(prompts, inside.tolist(), points.groups.get(name)) if prompts else [],
         )
         findings.append(finding)
     return sorted(findings, key=lambda finding: finding.pvalue)

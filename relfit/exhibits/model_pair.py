@@ -37,7 +37,7 @@ def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[
 
 
 def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> Exhibits:
-    """Of two models. If the data picked them, the `level` is divided among the pairs that they could have picked."""
+    """The exhibits of two models. If the data picked that pair, divide the `level` among all the possible pairs."""
     strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
     if comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)

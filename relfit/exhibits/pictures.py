@@ -42,7 +42,7 @@ def set_images(
 
 
 def pictures_of(feature_set: FeatureSet, rows: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
-    """As many at a time as memory allows, since each request may decompress a whole archive."""
+    """Reads as many at a time as memory allows, since each request may decompress a whole archive."""
     facts = None if feature_set.facts is None else feature_set.facts[list(rows)]
     largest = 2**20 if facts is None else np.max(facts["width"].astype(int) * facts["height"], initial=1)
     step = max(1, _HELD_PIXELS // int(largest))

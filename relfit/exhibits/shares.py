@@ -12,11 +12,11 @@ from relfit.core.columns import effective_count
 from relfit.core.level import Level
 from relfit.core.outcomes import Interval
 
-Kind = Literal["too few", "too many"]
+FaultKind = Literal["too few", "too many"]
 
 
 class Count(NamedTuple):
-    """Of rows that come in groups, each group counts as one row: at worst they all fall on one side together."""
+    """So many hits among so many rows. A group counts as one row, since at worst all its rows are hits together."""
 
     hits: int
     total: int
@@ -36,7 +36,7 @@ class Count(NamedTuple):
         return self.hits / self.total
 
     def interval(self, alpha: float) -> Interval:
-        """Clopper and Pearson's."""
+        """Clopper and Pearson's exact interval for the share."""
         hits, misses = self.hits / self.group_size, (self.total - self.hits) / self.group_size
         low = betaincinv(hits, misses + 1, alpha / 2) if hits else 0
         return Interval(float(low), float(betaincinv(hits + 1, misses, 1 - alpha / 2) if misses else 1))
@@ -49,7 +49,7 @@ def excess_pvalue(larger: Count, smaller: Count) -> float:
     return float(scipy.stats.hypergeom.sf(hits - 1, total, hits + misses, hits + other_hits)) if hits else 1.0
 
 
-def share_pvalue(kind: Kind, model: Count, reference: Count, explained: tuple[int, int]) -> float:
+def share_pvalue(kind: FaultKind, model: Count, reference: Count, explained: tuple[int, int]) -> float:
     """The share must be off among all rows, and also among those that no stronger fault has `explained`.
 
     The first makes the stated shares differ. The second keeps a missing class from coming back as too many of
@@ -63,7 +63,7 @@ def share_pvalue(kind: Kind, model: Count, reference: Count, explained: tuple[in
 class Shares:
     """How much of the model's samples, and of the real ones, are of some kind. The intervals have level 1 − alpha."""
 
-    kind: Kind
+    kind: FaultKind
     pvalue: float  # adjusted for all the others that were tested beside it
     model_count: Count
     reference_count: Count
@@ -72,7 +72,7 @@ class Shares:
     picked_among: int = 1  # if these rows also picked it, the intervals hold for all the candidates at once
 
     @classmethod
-    def tested(cls, kind: Kind, pvalue: float, counts: Sequence[Count], level: Level, **more: Any) -> Self:
+    def tested(cls, kind: FaultKind, pvalue: float, counts: Sequence[Count], level: Level, **more: Any) -> Self:
         """From a p-value that is not yet adjusted, and the counts in the model and in the reference."""
         more |= {"model_count": counts[0], "reference_count": counts[1]}
         return cls(kind=kind, pvalue=level.adjusted(pvalue), alpha=level.alpha, alpha_share=level.look_share, **more)

@@ -12,7 +12,7 @@ from relfit.core.level import Level
 from relfit.core.runs import Methods
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.appearance import Looks
+from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS, Finding, find_findings, scanned_rows
 from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
@@ -71,7 +71,7 @@ def scan_level(samples: Samples, level: Level, sharing: int) -> Level:
 def collect_faults(
     sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle, sharing: int = 1
 ) -> dict[str, ModelReport]:
-    """Of the models that have enough samples. With labels, the test of following them has half the level."""
+    """A report for each model that has enough samples. With labels, the test of following them has half the level."""
     if samples.moments:
         return {}
     labels = samples.labels[samples.reference_name].tolist() if samples.labels else sets.reference.labels
@@ -87,7 +87,7 @@ def collect_faults(
 
 def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> dict[str, ModelReport]:
     """For findings and faults of the whole set. The chance of any false finding, of any model, is at most alpha."""
-    reports, looks, level = {}, Looks(sets.named), level.divided(len(samples.models))
+    reports, appearances, level = {}, Appearances(sets.named), level.divided(len(samples.models))
     for model in samples.models:
         pair = samples.of_models([model])
         if comparable_units(pair, shuffle) < MIN_FINDING_SAMPLES:
@@ -96,8 +96,8 @@ def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
         # A view that had seen the rest of a group would show its scanned row more sharply than the other set's rows.
         fitting = {name: own[:MOST_FITTING_ROWS] for name, own in scanned_rows(pair, rows, shuffle).items()}
         points = viewed(pair, fitting, blind=True).with_columns(labels=pair.labels).take(rows)
-        findings = find_findings(sets, points, rows, looks, level, shuffle)
-        whole_set = whole_set_fault(sets, points, rows, looks, level, shuffle)
+        findings = find_findings(sets, points, rows, appearances, level, shuffle)
+        whole_set = whole_set_fault(sets, points, rows, appearances, level, shuffle)
         reports[model] = ModelReport(findings=findings, whole_set=whole_set, classes=None, memorisation=None)
     return reports
 

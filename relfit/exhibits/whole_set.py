@@ -11,7 +11,7 @@ from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, halves, one_of_each_group
-from relfit.exhibits.appearance import Difference, Looks
+from relfit.exhibits.appearance import Appearances, Difference
 from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, set_images
 from relfit.exhibits.shares import Count
 
@@ -34,9 +34,14 @@ class WholeSet:
 
 
 def whole_set_fault(
-    sets: Sets[FeatureSet], points: Samples, rows: dict[str, np.ndarray], looks: Looks, level: Level, shuffle: Shuffle
+    sets: Sets[FeatureSet],
+    points: Samples,
+    rows: dict[str, np.ndarray],
+    appearances: Appearances,
+    level: Level,
+    shuffle: Shuffle,
 ) -> WholeSet | None:
-    """Of one model. The `points` are those of these `rows` of the sets."""
+    """One model's fault, if it has one. The `points` are those of these `rows` of the sets."""
     picking, tested = halves(points, shuffle)
     own, other = (each.mean(0) for each in points.take(picking).all)
     # Positive on the model's side of the plane halfway between the two means.
@@ -48,16 +53,16 @@ def whole_set_fault(
     is_apart = made.interval(level.per_claim / 2).low - real.interval(level.per_claim / 2).high > _APART
 
     places = {name: one_of_each_group(points, name, shuffle)[:_MEASURED] for name in scores}
-    differences = looks.differences(
+    differences = appearances.differences(
         {name: rows[name][each].tolist() for name, each in places.items()}, level.divided(2)
     )
     if not (is_apart or differences):
         return None
 
     def typical(name: str) -> list[SetImage]:
-        """Those nearest to the middle of their set, both to the network and to the eye."""
+        """The images nearest to the middle of their set, both to the network and to the eye."""
         score = dict(zip(rows[name][places[name]].tolist(), scores[name][places[name]], strict=True))
-        measured = looks.of(name, list(score)) or dict.fromkeys(score, np.empty(0))
+        measured = appearances.of(name, list(score)) or dict.fromkeys(score, np.empty(0))
         ranks = scipy.stats.rankdata([[score[row], *each] for row, each in measured.items()], axis=0)
         nearest = np.square(ranks - ranks.mean(0)).sum(1).argsort(kind="stable")[:IMAGES_SHOWN]
         return set_images(name, sets.named[name], np.array(list(measured))[nearest].tolist())

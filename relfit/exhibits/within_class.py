@@ -15,10 +15,10 @@ from relfit.locations.geometry import Geometry
 _PRIOR_ROWS = 5  # a class's mean from fewer rows than this stays nearer to the overall mean than to theirs
 _MARK_WIDTH, _MARK_LENGTH = 16, 0.5
 
-Rows = dict[str, np.ndarray]
+RowsBySet = dict[str, np.ndarray]
 
 
-def in_one_mix(samples: Samples, shuffle: Shuffle) -> Rows:
+def in_one_mix(samples: Samples, shuffle: Shuffle) -> RowsBySet:
     """By set, whether each row is kept. A class keeps the smallest share that it has in any set."""
     if not samples.labels:
         return {name: np.ones(len(each), bool) for name, each in samples.named.items()}
@@ -34,7 +34,7 @@ def in_one_mix(samples: Samples, shuffle: Shuffle) -> Rows:
 
 
 def matched(samples: Samples, shuffle: Shuffle) -> Samples:
-    """The rows `in_one_mix`."""
+    """The sets cut down to the rows that `in_one_mix` keeps."""
     return samples.take(in_one_mix(samples, shuffle)) if samples.labels else samples
 
 
@@ -44,13 +44,13 @@ def comparable_units(samples: Samples, shuffle: Shuffle) -> int:
     return fewest_units(kept) if all(map(len, kept.all)) else 0
 
 
-def matched_split(samples: Samples, fraction: float, shuffle: Shuffle, most: int) -> tuple[Rows, ...]:
-    """`split_rows`, of the rows `in_one_mix`."""
+def matched_split(samples: Samples, fraction: float, shuffle: Shuffle, most: int) -> tuple[RowsBySet, ...]:
+    """Like `split_rows`, but with only the rows that `in_one_mix` keeps."""
     kept, sides = in_one_mix(samples, shuffle), split_rows(samples, fraction, shuffle, most)
     return tuple({name: rows[kept[name][rows]] for name, rows in side.items()} for side in sides)
 
 
-def viewed(samples: Samples, fitting_rows: Rows, *, blind: bool = False) -> Samples:
+def viewed(samples: Samples, fitting_rows: RowsBySet, *, blind: bool = False) -> Samples:
     """In the `Geometry` of those rows. An image of the wrong class is then far from the right ones, however good.
 
     A `blind` view treats all the sets alike, so the rows that it is fitted on may be permuted and tested.
@@ -76,7 +76,7 @@ def viewed(samples: Samples, fitting_rows: Rows, *, blind: bool = False) -> Samp
     return points.with_columns(labels={})
 
 
-def _class_numbers(samples: Samples) -> tuple[Rows, int]:
+def _class_numbers(samples: Samples) -> tuple[RowsBySet, int]:
     """By set, the number of each row's class; and how many classes there are."""
     classes = np.unique(np.concatenate(list(samples.labels.values())))
     return {name: np.searchsorted(classes, each) for name, each in samples.labels.items()}, len(classes)

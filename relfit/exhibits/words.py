@@ -28,7 +28,7 @@ _FILLERS = frozenset(
 
 
 class RatedRows(NamedTuple):
-    """One model's."""
+    """One model's images: the prompts, the group and the critic's rating of each."""
 
     prompts: Sequence[Values]
     units: np.ndarray
@@ -74,7 +74,7 @@ def confirmed_words(first: RatedRows, second: RatedRows, level: Level) -> list[W
 
 
 def distinctive_words(prompts: Sequence[Values], members: Sequence[int], units: np.ndarray | None) -> list[str]:
-    """Those that many of the `members` have, and far more of them than chance would give. Each group counts once."""
+    """The words that many of the `members` have, and far more than chance would give. Each group counts once."""
     rows = range(len(prompts)) if units is None else np.unique(units, return_index=True)[1]
     chosen = members if units is None else [members[i] for i in np.unique(units[members], return_index=True)[1]]
     inside, overall = (Counter(word for row in each for word in words_in(prompts[row])) for each in (chosen, rows))

@@ -45,7 +45,7 @@ class Geometry:
 
 
 def _leading_components(centred: Tensor) -> tuple[Tensor, Tensor]:
-    """By subspace iteration from a fixed start. `torch.pca_lowrank` would draw from the caller's generator."""
+    """Uses subspace iteration from a fixed start. `torch.pca_lowrank` would draw from the caller's generator."""
     count = min(_COMPONENTS + _SPARE_COMPONENTS, *centred.shape)
     basis = torch.randn(
         centred.shape[1], count, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32

@@ -71,7 +71,7 @@ class Scan:
 
     @cached_property
     def neighbours(self) -> list[Tensor]:
-        """By size, (centres, rows): those that the size before it lacks."""
+        """For each size, the rows that a centre's neighbourhood gains over the size before, as (centres, rows)."""
         points, sizes = self.pooled.points, list(self.sizes)
         rings: list[list[Tensor]] = [[] for _ in sizes]
         for block in row_blocks(max(self.sizes.values()), 256):
@@ -103,7 +103,7 @@ class Scan:
         return centres, scores, self.pvalue(float(scores[0]), level, rng)
 
     def pvalue(self, score: float, level: float, rng: np.random.Generator) -> float:
-        """Of the highest score. It is 1 as soon as it is sure to exceed the `level`."""
+        """The p-value of the highest score. It is 1 as soon as it is sure to exceed the `level`."""
         if (bound := self._bound(score)) < level / _RESOLUTION:  # permutations would be wasted
             return bound
         batches, reached = math.ceil(_RESOLUTION / level / _BATCH), 1

@@ -72,7 +72,7 @@ def _pick(columns: Samples, count: int) -> Picks:
 
 
 def _greedy(columns: Samples, strengths: Tensor, count: int) -> list[int]:
-    """Those with the largest joint Rel-UME statistic, among the few that are strongest alone."""
+    """The candidates with the largest joint Rel-UME statistic, among the few that are strongest alone."""
     shortlist = strengths.topk(min(count + 2, int((strengths > 0).sum()))).indices
     if len(shortlist) == 0:
         return []

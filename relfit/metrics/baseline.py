@@ -18,7 +18,7 @@ _OTHER_SIZES = "It has other sample sizes than the models, and most figures move
 
 
 def baseline(scorer: Scorer, models: Sequence[ScoredSet], *, misleading_too: bool) -> Row:
-    """With as many real samples as the smallest model has, but at most half."""
+    """The scored part has as many real samples as the smallest model has, but at most half."""
     real = scorer.reference
     if real.sample is None or len(real.sample) < 4:
         return Row({})

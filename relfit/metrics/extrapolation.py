@@ -41,7 +41,7 @@ def extrapolated_distance(sample: Tensor, reference: frechet.Moments, rng: np.ra
 def distances_of_ends(
     sample: Tensor, order: np.ndarray, ends: Sequence[int], reference: frechet.Moments
 ) -> tuple[list[float], frechet.SampleMoments]:
-    """Of the first so many rows in that `order`, or the last so many if negative. Then the moments of all rows."""
+    """The distances of the first so many rows in `order`, or the last if negative; and the moments of all rows."""
     count, running, before, found = len(sample), _Sums(sample, reference), {}, {}
     for start, stop in pairwise(sorted({end % count for end in ends} | {0, count})):
         if start - count in ends:
@@ -72,7 +72,7 @@ class _SummedMoments(frechet.SampleMoments):
 
 
 class _Sums:
-    """Of 1, x, |x|² and Lᵀx xᵀL over some rows x, which are taken from the whole sample's mean."""
+    """The sums of 1, x, |x|² and Lᵀx xᵀL over some rows x, which are taken from the whole sample's mean."""
 
     def __init__(self, sample: Tensor, reference: frechet.Moments) -> None:
         self._reference, self._centre = reference, frechet.SampleMoments(sample).mean

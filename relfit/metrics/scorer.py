@@ -36,7 +36,7 @@ class ScoredSet:
         return cls(frechet.SampleMoments(sample), len(sample), sample)
 
     def take(self, rows: np.ndarray) -> "ScoredSet":
-        """Of its samples."""
+        """The same set with only these rows of its samples."""
         assert self.sample is not None
         spatial = self.spatial.take(rows) if self.spatial and self.spatial.sample is not None else None
         return replace(self.of_sample(self.sample[rows]), spatial=spatial)
@@ -57,7 +57,7 @@ class Scorer:
     fid_errors: bool = True
 
     def row(self, model: ScoredSet) -> Row:
-        """Those of the metrics that the two sets allow."""
+        """A model's figures, for those metrics that the two sets allow."""
         found, kid = self._frechet_figures(model), None
         if model.sample is not None:
             found |= self._one_sample_figures(model.sample)

@@ -14,7 +14,7 @@ _MOST_NAMED = 4
 
 @dataclass(frozen=True)
 class Words:
-    """As in "A is closer than B", "A is closest" and "A is at most 10% further than B"."""
+    """A measure's words, as in "A is closer than B", "A is closest" and "A is at most 10% further than B"."""
 
     verb: str
     better: str
@@ -25,7 +25,7 @@ class Words:
 
 
 class Outcome(NamedTuple):
-    """Of a gate."""
+    """Whether a gate was passed, and why, in parts that are worded once."""
 
     passed: bool
     reason: str  # a clause

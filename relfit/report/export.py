@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from relfit.core.naming import printable
-from relfit.report.tables import Table
+from relfit.report.tables import TextTable
 
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -27,7 +27,7 @@ _LATEX = {
 _LATEX_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # those that its default fonts can draw
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: TextTable) -> str:
     def line(cells: Sequence[str]) -> str:
         return f"| {' | '.join(cells)} |"
 
@@ -41,7 +41,7 @@ def _markdown_text(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|~&$]", r"\\\g<0>", printable(text))
 
 
-def as_latex(table: Table) -> str:
+def as_latex(table: TextTable) -> str:
     """It needs no package. The notes are comments, to make a caption from."""
     lines = [f"% {printable(note)}" for note in table.notes]
     lines += [f"\\begin{{tabular}}{{l{'r' * (len(table.headers) - 1)}}}", r"\hline"]
@@ -67,7 +67,7 @@ def _latex_text(text: str) -> str:
 
 
 def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
-    """With the numbers in full."""
+    """Unlike the other formats, it has the numbers in full."""
     writer = csv.DictWriter(file := io.StringIO(), list(records[0]), lineterminator="\n")
     writer.writeheader()
     for record in records:

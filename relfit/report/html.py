@@ -74,7 +74,7 @@ def _environment() -> jinja2.Environment:
         loader=jinja2.PackageLoader("relfit.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        finalize=lambda value: value if isinstance(value, Markup) or _is_printable(value) else printable(value),
+        finalize=lambda value: value if isinstance(value, Markup) or str(value).isprintable() else printable(value),
         trim_blocks=True,
         lstrip_blocks=True,
     )
@@ -108,12 +108,8 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _is_printable(value: object) -> bool:
-    return str(value).isprintable()
-
-
 def _breakable(text: str, longest: int = 12) -> Markup:
-    """With the places marked at which a name may break, if it is longer than that."""
+    """Marks the places at which a name may break, if it has more than `longest` characters."""
     words = printable(text).split(" ")
     return Markup(" ").join(Markup("<wbr>").join(words_of(word)) if len(word) > longest else word for word in words)
 

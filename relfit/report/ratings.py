@@ -6,7 +6,7 @@ import numpy as np
 
 from relfit.core.sensitivity import POWER
 from relfit.report import claims, wording
-from relfit.report.tables import BEHIND_BEST, BRACKETED, ShortNames, Table, cell, for_a_paper, serious_warnings
+from relfit.report.tables import BEHIND_BEST, BRACKETED, ShortNames, TextTable, cell, for_a_paper, serious_warnings
 from relfit.results.ratings import RatingComparison
 
 
@@ -74,7 +74,7 @@ def what_was_read(result: RatingComparison) -> str:
     return f"{source}{matching}{averaged}. {'Higher' if result.higher_is_better else 'Lower'} is better."
 
 
-def table(result: RatingComparison, short: ShortNames) -> Table:
+def table(result: RatingComparison, short: ShortNames) -> TextTable:
     records, level, mean = result.to_records(), wording.level(result.alpha), ("mean", "mean_low", "mean_high")
     number = wording.numbers([each[key] for each in records for key in mean])
     gap = wording.numbers([each["behind_best"] for each in records], [each["high"] for each in records])
@@ -91,19 +91,19 @@ def table(result: RatingComparison, short: ShortNames) -> Table:
     ]
     wins = " A model wins a prompt if it alone is rated best there." if result.paired else ""
     notes = [*short.notes, f"Brackets hold intervals.{wins}", what_was_read(result)]
-    return Table.of(rows, [each["unbeaten"] for each in records], notes)
+    return TextTable.of(rows, [each["unbeaten"] for each in records], notes)
 
 
 @for_a_paper.register
-def _for_a_paper(result: RatingComparison) -> Table:
+def _for_a_paper(result: RatingComparison) -> TextTable:
     plain, bold = table(result, ShortNames()), f"Bold: no other model is shown to be better ({evidence(result)})."
     return replace(plain, notes=[*plain.notes, bold, *serious_warnings(result.warnings)])
 
 
-def gaps_table(result: RatingComparison, winner: str, short: ShortNames) -> Table:
+def gaps_table(result: RatingComparison, winner: str, short: ShortNames) -> TextTable:
     """The prompts on which one of the first two is furthest ahead of the other."""
     first_two = result.ranking.order[:2]
     gaps = [each for each in result.largest_gaps if (each.lead > 0) == (winner == first_two[0])]
     number = wording.numbers(each.ratings[name] for each in gaps for name in first_two)
     rows = [[each.prompt or each.key, *(number(each.ratings[name]) for name in first_two)] for each in gaps]
-    return Table(["Prompt", *map(short, first_two)], rows, [False] * len(rows))
+    return TextTable(["Prompt", *map(short, first_two)], rows, [False] * len(rows))

@@ -22,7 +22,7 @@ _BELOW_ZERO = "A distance below zero is chance: the estimate is unbiased, so nea
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Each row begins with its name."""
 
     headers: list[str]
@@ -31,7 +31,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, rows: Sequence[Mapping[str, str | None]], bold: list[bool], notes: Iterable[str | None]) -> "Table":
+    def of(cls, rows: Sequence[Mapping[str, str | None]], bold: list[bool], notes: Iterable[str | None]) -> "TextTable":
         """From each row's cells by their headers. A column of None is left out, and so is a note that is empty."""
         headers = [header for header, cell in rows[0].items() if cell is not None]
         return cls(headers, [[str(row[header]) for header in headers] for row in rows], bold, list(filter(None, notes)))
@@ -59,7 +59,7 @@ class ShortNames:
         return [f"The models' names all begin with {self.prefix}, which is left out."] if self.prefix else []
 
 
-def ranking(comparison: Comparison, short: ShortNames) -> Table:
+def ranking(comparison: Comparison, short: ShortNames) -> TextTable:
     records, best, level = comparison.to_records(), comparison.ranking.order[0], wording.level(comparison.alpha)
     number = wording.numbers(each[key] for each in records for key in ("distance", "behind_best"))
     shares = {name: comparison.share(comparison.decided_by, name, best) for name in comparison.ranking.gaps}
@@ -76,7 +76,7 @@ def ranking(comparison: Comparison, short: ShortNames) -> Table:
         for each in records
     ]
     note = "The share is how far a model is behind the best, over its own distance, unless that may be zero."
-    return Table.of(rows, [each["unbeaten"] for each in records], [note])
+    return TextTable.of(rows, [each["unbeaten"] for each in records], [note])
 
 
 def cell(record: Mapping[str, Any], template: str, number: Callable[[float | None], str], *keys: str) -> str:
@@ -84,7 +84,7 @@ def cell(record: Mapping[str, Any], template: str, number: Callable[[float | Non
     return NONE if any(record[key] is None for key in keys) else template.format(*(number(record[key]) for key in keys))
 
 
-def tests(comparison: Comparison, short: ShortNames) -> Table:
+def tests(comparison: Comparison, short: ShortNames) -> TextTable:
     (p, q), rows = comparison.pair, []
     for test, result in comparison.tests.items():
         distances = [comparison.distances[test][name] for name in (p, q)]
@@ -107,10 +107,10 @@ def tests(comparison: Comparison, short: ShortNames) -> Table:
         *below_zero(value for each in comparison.distances.values() for value in each.values()),
     ]
     headers = ["Test", short(p), short(q), "Share", difference, "p-value", "Closer"]
-    return Table(headers, rows, [test == comparison.decided_by for test in comparison.tests], notes)
+    return TextTable(headers, rows, [test == comparison.decided_by for test in comparison.tests], notes)
 
 
-def prompts(found: Following, short: ShortNames, alpha: float) -> Table:
+def prompts(found: Following, short: ShortNames, alpha: float) -> TextTable:
     order = found.ranking.order if found.ranking else list(found.following)
     records = {name: found.record_of(name) for name in order}
     rows = [
@@ -118,16 +118,18 @@ def prompts(found: Following, short: ShortNames, alpha: float) -> Table:
         for name, each in records.items()
     ]
     headers = ["Model", f"Following [{wording.level(alpha)} interval]", "p-value against the best"]
-    return Table(headers, rows, [bool(each["following_unbeaten"]) for each in records.values()], [prompt_wording.SCALE])
+    return TextTable(
+        headers, rows, [bool(each["following_unbeaten"]) for each in records.values()], [prompt_wording.SCALE]
+    )
 
 
 @singledispatch
-def for_a_paper(result: object) -> Table:
+def for_a_paper(result: object) -> TextTable:
     raise NotImplementedError
 
 
 @for_a_paper.register
-def _comparison_for_a_paper(comparison: Comparison) -> Table:
+def _comparison_for_a_paper(comparison: Comparison) -> TextTable:
     records, level = comparison.to_records(), wording.level(comparison.alpha)
     keys = {test: TESTS[test].name for test in comparison.tests}
     number = {test: wording.numbers(each[key] for each in records) for test, key in keys.items()}
@@ -159,22 +161,22 @@ def _comparison_for_a_paper(comparison: Comparison) -> Table:
         advice.early_stop(comparison),
         wording.copier_caveat(comparison),
     ]
-    return Table.of(rows, [each["unbeaten"] for each in records], [*notes, *serious_warnings(comparison.warnings)])
+    return TextTable.of(rows, [each["unbeaten"] for each in records], [*notes, *serious_warnings(comparison.warnings)])
 
 
 def _with_spread(number: Callable[[float | None], str], mean: float | None, spread: float | None) -> str:
     return number(mean) + ("" if spread is None else f" ± {number(spread)}")
 
 
-def scores(found: Scores, short: ShortNames, metrics: Sequence[str], *, intervals: bool = False) -> Table:
-    """With standard errors, or else with `intervals`."""
+def scores(found: Scores, short: ShortNames, metrics: Sequence[str], *, intervals: bool = False) -> TextTable:
+    """The figures come with their standard errors, or else with `intervals`."""
     baseline = {metric: each for metric, each in found.baseline.items() if metric in metrics and not each.misleading}
     named = [(short(name), row) for name, row in found.models.items()] + ([(BASELINE, baseline)] if baseline else [])
     counts = [next((f"{each.count:,}" for each in row.values() if each.count), "?") for _, row in named]
     columns = [_figure_cells([row.get(metric) for _, row in named], intervals) for metric in metrics]
     rows = [[name, *cells] for (name, _), *cells in zip(named, counts, *columns, strict=True)]
     bold = [name in (found.unbeaten or ()) for name in found.models] + ([False] if baseline else [])
-    return Table(["Model", "n", *(label(metric, found.extractor) for metric in metrics)], rows, bold)
+    return TextTable(["Model", "n", *(label(metric, found.extractor) for metric in metrics)], rows, bold)
 
 
 def score_notes(found: Scores, short: ShortNames, *, intervals: bool = False) -> list[str]:
@@ -196,7 +198,7 @@ def score_notes(found: Scores, short: ShortNames, *, intervals: bool = False) ->
 
 
 @for_a_paper.register
-def _scores_for_a_paper(found: Scores) -> Table:
+def _scores_for_a_paper(found: Scores) -> TextTable:
     table = scores(found, ShortNames(), found.shown, intervals=True)
     notes = [f"{wording.scores_heading(found)}.", *score_notes(found, ShortNames(), intervals=True)]
     notes += ["The unbeaten are in bold."] if found.unbeaten else []

@@ -178,7 +178,7 @@ def _legend(reports: Sequence[ModelReport], alpha: float) -> str:
     return _lines([*notes, f"Classes are {fault_wording.classifier(classes)}." if classes else ""])
 
 
-def _table(table: tables.Table, *, names_last: bool = False) -> str:
+def _table(table: tables.TextTable, *, names_last: bool = False) -> str:
     return text_table(table.headers, table.rows, name_columns=[len(table.headers) - 1 if names_last else 0])
 
 

@@ -69,7 +69,7 @@ def winner(result: RelativeResult, pair: tuple[str, str]) -> str | None:
 
 
 def sentence(clause: str) -> str:
-    """Of a clause that does not begin with a name."""
+    """Makes a sentence of a clause, which must not begin with a model's name."""
     return f"{clause[0].upper()}{clause[1:]}."
 
 

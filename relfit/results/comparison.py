@@ -4,8 +4,7 @@ import statistics
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from feature_extractors import Identity
-from relfit.core.outcomes import RelativeResult, warnings_to_dict
+from relfit.core.outcomes import RelativeResult
 from relfit.core.runs import Methods
 from relfit.core.sets import Paired
 from relfit.discrepancies.table import TESTS
@@ -15,9 +14,8 @@ from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import Exhibits
 from relfit.exhibits.single_model import ModelReport
 from relfit.exhibits.whole_set import WholeSet
-from relfit.results.following import Following
 from relfit.results.reported import Tabulated, json_heading
-from relfit.results.set_summary import SetSummary
+from relfit.results.set_summary import Examination, SetSummary
 from relfit.results.verdict import Verdict
 
 
@@ -34,14 +32,13 @@ class EarlyStop:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Comparison(Tabulated, Verdict):
+class Comparison(Tabulated, Examination, Verdict):
     """Print it or its `summary()`, call `to_html` for the report, or leave it as a notebook cell's last value.
 
     The `ranking` is under the deciding test. `tests` and the exhibits are about `pair`: the two models, or of more,
     the runner-up and the best. A positive difference means that the second of the pair fits better.
     """
 
-    reference: SetSummary
     models: list[SetSummary]
     pair: tuple[str, str]
     decided_by: str
@@ -50,18 +47,11 @@ class Comparison(Tabulated, Verdict):
     exhibits: Exhibits
     reports: dict[str, ModelReport]  # by model, or by run
     methods: Methods
-    extractor: Identity | None
-    feature_count: int
     paired: Paired
-    alpha: float
-    seed: int
-    warnings: list[str]
-    train: SetSummary | None
     clearly_positive: dict[str, list[str]]  # by test, the models that differ from the data
     debiased: bool
     class_count: int | None  # if the models were compared class by class
     early_stop: EarlyStop | None  # if it was allowed
-    prompts: Following | None  # if they were read
     run_distances: dict[str, dict[str, dict[str, float]]]  # by test, method and run
 
     @property
@@ -71,7 +61,7 @@ class Comparison(Tabulated, Verdict):
 
     @property
     def shown_reports(self) -> dict[str, ModelReport]:
-        """By model. A method's is that of its shown run."""
+        """Each model's report. A method has the report of its shown run."""
         return {model.name: self.reports[self.methods.shown_set(model.name)] for model in self.models}
 
     @property
@@ -127,8 +117,8 @@ class Comparison(Tabulated, Verdict):
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
         faults = {name: each.faults_to_dict() for name, each in self.shown_reports.items()}
+        kinds = faults[self.pair[0]]
         result = json_heading() | {
-            "reference": self.reference.to_dict(),
             "models": [model.to_dict() for model in self.models],
             "verdict": {"better": self.better, "test": self.decided_by}
             | ({"copiers": self.copiers} if self.train else {}),
@@ -144,32 +134,23 @@ class Comparison(Tabulated, Verdict):
                 for name, test in self.tests.items()
             },
             "examples": {name: gallery.to_dict() for name, gallery in self.exhibits.galleries.items()},
-            **{
-                key: {name: own[key] for name, own in faults.items() if own[key] is not None}
-                for key in faults[self.pair[0]]
-            },
+            **{key: {name: own[key] for name, own in faults.items() if own[key] is not None} for key in kinds},
             "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
-            "train": self.train and self.train.to_dict(),
             "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},
-            "prompts": self.prompts and self.prompts.to_dict(),
             "runs": self.runs,
             "shown_runs": self.shown_runs,
             "gate": self.gate and self.gate.to_dict(),
             "outlook": self.outlook and self.outlook.to_dict(),
             "class_count": self.class_count,
             "early_stop": self.early_stop and self.early_stop.to_dict(),
-            "alpha": self.alpha,
-            "seed": self.seed,
             "paired": self.paired,
-            "extractor": self.extractor and self.extractor.to_dict(),
-            "feature_count": self.feature_count,
-            **warnings_to_dict(self.warnings),
+            **self._shared_keys(),
         }
         is_ranking = len(self.models) > 2 or self.ranking.margin is not None
         return result | {"ranking": self.ranking.to_dict()} if is_ranking else result
 
     def to_records(self) -> list[dict[str, Any]]:
-        """Those of the `ranking`, with each model's sample count and its distance under every test."""
+        """The records of the `ranking`, with each model's sample count and its distance under every test."""
         used = {model.name: model.used for model in self.models}
         return [
             record

@@ -37,7 +37,7 @@ class Following:
 
     @property
     def test(self) -> RelativeResult | None:
-        """Of the runner-up against the best."""
+        """The test of the runner-up against the best."""
         return self.ranking.gaps[self.ranking.order[1]] if self.ranking else None
 
     @property

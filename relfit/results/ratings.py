@@ -11,8 +11,8 @@ from relfit.results.reported import Tabulated, json_heading
 from relfit.results.verdict import Gate
 
 
-class Columns(NamedTuple):
-    """Those that were read. A wide table has none of ratings or of models, since each of its columns is both."""
+class ColumnsRead(NamedTuple):
+    """A wide table has no column of ratings or of models, since each of its columns is both."""
 
     rating: str | None
     key: str | None
@@ -50,7 +50,7 @@ class RatingComparison(Tabulated):
     outlook: Sensitivity | None  # after a tie
     leads: np.ndarray | None  # of the best model over the runner-up on each prompt, if they share their prompts
     largest_gaps: list[PromptGap]
-    columns: Columns
+    columns: ColumnsRead
     higher_is_better: bool
     alpha: float
     warnings: list[str] = field(default_factory=list)
@@ -80,7 +80,7 @@ class RatingComparison(Tabulated):
 
     @property
     def test(self) -> RelativeResult:
-        """Of the `pair`. A positive difference means that the second is better."""
+        """The test of the `pair`. A positive difference means that the second is better."""
         return self.ranking.between(*self.pair)
 
     @property
@@ -109,7 +109,7 @@ class RatingComparison(Tabulated):
         }
 
     def to_records(self) -> list[dict[str, Any]]:
-        """Those of the `ranking`, best first, with each model's mean in place of its distance."""
+        """The records of the `ranking`, best first, with each model's mean in place of its distance."""
         by_name, records = {each.name: each for each in self.models}, []
         for record in self.ranking.to_records():
             own = by_name[record["model"]]

@@ -29,7 +29,7 @@ class Reported:
 
 class Tabulated(Reported):
     def to_table(self, format: str = "markdown") -> str:
-        """As "markdown", "latex" or "csv", with a row for each model."""
+        """A table in "markdown", "latex" or "csv", with a row for each model."""
         check_choice("format", format, ("markdown", "latex", "csv"))
         return _render(self, format)
 

@@ -1,12 +1,14 @@
-"""What a result records of each set."""
+"""What a result records of its sets, and of how they were examined."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from feature_extractors import FeatureSet, ValueRange
+from feature_extractors import FeatureSet, Identity, ValueRange
+from relfit.core.outcomes import warnings_to_dict
 from relfit.core.sets import Samples, Sets
+from relfit.results.following import Following
 
 
 @dataclass(frozen=True)
@@ -42,3 +44,22 @@ class SetSummary:
         return {"name": self.name, "count": self.count, "used": self.used} | {
             key: value for key, value in notes.items() if value
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Examination:
+    """The fields that a comparison and a diagnosis share."""
+
+    reference: SetSummary
+    train: SetSummary | None
+    extractor: Identity | None
+    feature_count: int
+    alpha: float
+    seed: int
+    warnings: list[str]
+    prompts: Following | None = None  # if they were read
+
+    def _shared_keys(self) -> dict[str, Any]:
+        parts = {"reference": self.reference, "train": self.train, "prompts": self.prompts, "extractor": self.extractor}
+        plain = {"feature_count": self.feature_count, "alpha": self.alpha, "seed": self.seed}
+        return {key: each and each.to_dict() for key, each in parts.items()} | plain | warnings_to_dict(self.warnings)

@@ -96,9 +96,7 @@ def fscd_test(
         model: A function from (x, y) to unnormalised log densities (n,), or a `Score`.
         x, y: The observations, (n, d_x) and (n, d_y). A vector counts as one column.
         locations: An array (J, d_x) that is independent of the data, or how many to choose.
-        optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
-            rest. If false, they are drawn at random.
-        train_fraction: The share of the rows that the fitting takes.
+        optimize, train_fraction: As in `fssd_test`.
         kernel_x, kernel_y: Radial kernels; by default Gaussians, at the median distance unless they are optimised.
         n_resamples: How many draws from the null distribution give the p-value.
         alpha: The level of `rejected`.

@@ -39,8 +39,7 @@ def select_locations(
         count: How many to choose.
         favor: "p" or "q".
         kernel: A radial kernel; by default a Gaussian whose bandwidth is chosen too.
-        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
-            shares it too.
+        paired: As in `rel_mmd`.
         alpha: The chance that any location is confirmed falsely.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
 

@@ -64,8 +64,7 @@ def rel_ume_criterion(
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
         kernel: By default a Gaussian at the median distance.
-        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
-            shares it too.
+        paired: As in `rel_mmd`.
         regularizer: Added to the standard deviation, so that the criterion fades far from the data.
 
     Returns:
@@ -89,13 +88,8 @@ def rel_ume_criterion(
         of_p, of_q = ume.estimates(columns, ume.Responses.one_by_one).values()
         return power_criterion(of_p - of_q, regularizer)
 
-    return PowerCriterion(
-        "Rel-UME",
-        True,
-        dict(zip(("P", "Q", "data"), samples.all, strict=True)),
-        evaluate,
-        columns_of(reference) or columns_of(q) or columns_of(p),
-    )
+    data = dict(zip(("P", "Q", "data"), samples.all, strict=True))
+    return PowerCriterion("Rel-UME", True, data, evaluate, columns_of(reference) or columns_of(q) or columns_of(p))
 
 
 @isolated()
@@ -140,13 +134,10 @@ def rel_fssd_criterion(
         of_p, of_q = (finite_set.row_means(stein_features(model, fitted, location[None])) for model in models)
         return finite_set.criterion_of(of_p - of_q, regularizer)
 
-    return PowerCriterion(
-        "Rel-FSSD",
-        True,
-        {"data": models[0].points},
-        lambda locations: torch.stack([at(v) for v in locations]),
-        columns_of(reference),
-    )
+    def evaluate(locations: Tensor) -> Tensor:
+        return torch.stack([at(location) for location in locations])
+
+    return PowerCriterion("Rel-FSSD", True, {"data": models[0].points}, evaluate, columns_of(reference))
 
 
 @isolated()

@@ -96,17 +96,7 @@ def rel_kid(
 
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
-        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
-            shares it too.
-        groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
-            also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
-        labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
-        margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
-            shows that Q is at most that share further from the reference than P. A two-sided test names only a model
-            that is shown to be closer.
-        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
-        alpha: The level of `better` and of the confidence interval.
-        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+        paired, groups, labels, margin, alternative, alpha, rng: As in `rel_mmd`.
 
     Returns:
         A `RelativeResult`, whose `difference` is positive if Q fits better.
@@ -152,17 +142,7 @@ def rel_fid(
             The reference may also be a dict or an `.npz` file's content with "mu" and "sigma", which are taken as
             exact.
         debias: If false, test whether the expected FIDs at this sample size are equal, bias and all.
-        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
-            shares it too.
-        groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
-            also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
-        labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
-        margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
-            shows that Q is at most that share further from the reference than P. A two-sided test names only a model
-            that is shown to be closer.
-        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
-        alpha: The level of `better` and of the confidence interval.
-        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+        paired, groups, labels, margin, alternative, alpha, rng: As in `rel_mmd`.
 
     Returns:
         A `RelativeResult`, whose `difference` is positive if Q fits better.
@@ -218,17 +198,7 @@ def rel_ume(
             `optimize=False` and a few hundred locations, which are then drawn from all three sets.
         kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
             fixed.
-        paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
-            shares it too.
-        groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
-            also across the sets. A set that is left out has independent rows. Each needs ten groups at least.
-        labels: By "p", "q" and "reference", one class for each row: the distance is then the mean of the classes' own.
-        margin: With it, `difference` is (1 + margin) D(P, R) − D(Q, R). With alternative="greater", a rejection then
-            shows that Q is at most that share further from the reference than P. A two-sided test names only a model
-            that is shown to be closer.
-        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
-        alpha: The level of `better` and of the confidence interval.
-        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+        paired, groups, labels, margin, alternative, alpha, rng: As in `rel_mmd`.
 
     Returns:
         A `RelativeResult`, whose `difference` is positive if Q fits better. Its `locations` say where.

@@ -34,9 +34,7 @@ def rel_ksd(
         p, q: The two models, each as `model` in `ksd_test`.
         reference: The data, (n, d).
         kernel: A radial kernel; by default a Gaussian at the median distance.
-        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
-        alpha: The level of `better` and of the confidence interval.
-        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+        alternative, alpha, rng: As in `rel_mmd`.
 
     Returns:
         A `RelativeResult`, whose `difference` is positive if Q fits better.
@@ -79,15 +77,8 @@ def rel_fssd(
     Args:
         p, q: The two models, each as `model` in `ksd_test`.
         reference: The data, (n, d).
-        locations: An array (J, d) that is independent of the data, or how many to choose.
-        optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
-            rest. If false, they are drawn at random.
-        train_fraction: The share of the rows that the fitting takes.
-        kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
-            fixed.
-        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
-        alpha: The level of `better` and of the confidence interval.
-        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+        locations, optimize, train_fraction, kernel: As in `fssd_test`.
+        alternative, alpha, rng: As in `rel_mmd`.
 
     Returns:
         A `RelativeResult`, whose `difference` is positive if Q fits better. Its `locations` say where.
@@ -142,9 +133,7 @@ def rel_kcsd(
         x, y: The observations, (n, d_x) and (n, d_y). A vector counts as one column.
         kernel_x: By default the three Gaussians of `rel_mmd`.
         kernel_y: A radial kernel; by default a Gaussian at the median distance.
-        alternative: "two-sided", or "greater" to ask only whether Q fits better, or "less" only whether P does.
-        alpha: The level of `better` and of the confidence interval.
-        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+        alternative, alpha, rng: As in `rel_mmd`.
 
     Returns:
         A `RelativeResult`, whose `difference` is positive if Q fits better.

@@ -38,42 +38,24 @@ class Judge:
         estimate, kept = self._estimate(checkpoint, samples), self._estimates
         if self._reference_term is None:  # it is the same at every step, and cancels in the tests
             self._reference_term = float(self._measured(samples, whole_distances=True).value) - float(estimate.value)
-        distance, step, name = float(estimate.value) + self._reference_term, checkpoint.step, checkpoint.name
+        distance = float(estimate.value) + self._reference_term
         warnings = dependence_warnings(samples, {"reference": self._reference.labels, CHECKPOINT: classes})
-        alone = Update(
-            step=step,
-            name=name,
-            status="first",
-            distance=distance,
-            count=len(checkpoint.features),
-            best_step=step,
-            best_name=name,
-            best_distance=distance,
-        )
+        own: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance}
+        as_best = {f"best_{key}": value for key, value in own.items()}
+        alone = Update(**own, **as_best, status="first", count=len(checkpoint.features))
         self._estimates = {checkpoint: estimate}
         if run.best is None:
             return alone, warnings
         self._estimates[run.best] = kept.get(run.best) or self._estimate(run.best, self._samples_of(run.best))
         threshold, paired = run.rules.threshold(len(run.judged)), checkpoint.is_paired_with(run.best)
         result = relative_test(self._estimates[run.best], estimate, Level(threshold))
-        best = alone if result.better == "q" else run.updates[-1]
-        tested = replace(
-            alone,
-            status=_STATUS_OF_WINNER[result.better],
-            best_step=best.best_step,
-            best_name=best.best_name,
-            best_distance=best.best_distance,
-            difference=result.difference,
-            stderr=result.stderr,
-            pvalue=result.pvalue,
-            threshold=threshold,
-            paired=paired,
-        )
-        return tested, warnings
+        figures = {key: getattr(result, key) for key in ("difference", "stderr", "pvalue")}
+        best, status = as_best if result.better == "q" else run.best_fields, _STATUS_OF_WINNER[result.better]
+        return replace(alone, **best, **figures, status=status, threshold=threshold, paired=paired), warnings
 
     @isolated()
     def exhibits(self) -> Exhibits | None:
-        """Of the best checkpoint against its rival. The data picked that pair among all the checkpoints'."""
+        """The galleries of the best checkpoint and its rival, allowing for the data having picked that pair."""
         run = self._run
         if run.best is None or run.rival is None:
             return None

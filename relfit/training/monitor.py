@@ -211,7 +211,7 @@ class Monitor:
         except BadValues as error:
             if not self._tolerate_failures:
                 raise
-            run.record(run.failure(step, name), None)
+            run.record(Update(step=step, name=name, status="failed", distance=None, count=0, **run.best_fields), None)
             message = Caveat(
                 f"The checkpoint at {title} has failed, and was not judged. The error was “{error}”", "failed"
             )

@@ -50,10 +50,10 @@ class RunState:
         elif checkpoint is not None:
             self.rival = checkpoint
 
-    def failure(self, step: int, name: str | None) -> Update:
-        """A checkpoint that has failed. The best stays what it was."""
-        best: dict[str, Any] = {key: getattr(self.updates[-1], key) if self.updates else None for key in _OF_THE_BEST}
-        return Update(step=step, name=name, status="failed", distance=None, count=0, **best)
+    @property
+    def best_fields(self) -> dict[str, Any]:
+        """The fields of an update that leaves the best checkpoint what it was."""
+        return {key: getattr(self.updates[-1], key) if self.updates else None for key in _OF_THE_BEST}
 
     def drift_warnings(self, value_range: ValueRange | None) -> list[str]:
         """After an update whose pixels were read in that range."""

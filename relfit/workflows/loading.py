@@ -98,9 +98,8 @@ class Loader:
             usual_extractor=extractor_behind(self._moments.values()),
             seed=seed,
         )
-        self._names = self.design.given_to(
-            sources.holding({n: each.names for n, each in self._opened.supplies.items()})
-        )
+        self._supplies = sources.holding(self._opened.supplies)
+        self._names = self.design.given_to(self._supplies.map(lambda supply: supply.names))
         self._unmatched = self.design.unmatched(self._names)
         self._prompts = self._find_prompts(replace(options, progress=progress_of(options).shown))
         # A few real images share a caption by chance, and are none the less independent.
@@ -111,13 +110,12 @@ class Loader:
             )
 
     def _find_prompts(self, options: EmbedOptions) -> Prompts | None:
-        supplies = self.sources.holding(self._opened.supplies)
         if not self.design.has_prompts:
-            if options.progress and (tip := tip_about_prompts(supplies)):
+            if options.progress and (tip := tip_about_prompts(self._supplies)):
                 Progress().say(tip)
             return None
         with Processes.of_command().together():
-            prompts = Prompts(self.design.prompts, self.design.text_encoder, supplies, options)
+            prompts = Prompts(self.design.prompts, self.design.text_encoder, self._supplies, options)
         self._names = self._names.with_columns(groups=prompts.groups(self._names.groups), prompts=prompts.column)
         try:
             self.offered  # noqa: B018
@@ -134,7 +132,7 @@ class Loader:
         return with_checked_columns(places, places.groups, None)
 
     def load(self, places: Mapping[str, np.ndarray | None] | None = None) -> Loaded:
-        """Of the reference and the models that `places` names, those of the `offered` rows; None means all."""
+        """Load the sets that `places` names, each at these places among the `offered` rows. None means all."""
         names, wanted = self._names, None
         if places is not None:
             names, orders = names.of_models(name for name in names.models if name in places), self._opened.pair_orders
@@ -146,9 +144,8 @@ class Loader:
             samples, training = self.design.prepare(sets, self._device, names), None
             if self._train:
                 images = extraction.sets[self._train]
-                training = TrainingSet(
-                    self._train, images, as_locations(images.features, samples.reference, self._train)
-                )
+                sample = as_locations(images.features, samples.reference, self._train)
+                training = TrainingSet(self._train, images, sample)
 
         @isolated()
         def find_warnings() -> list[str]:

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from feature_extractors import (
     PROMPTS,
@@ -30,7 +28,7 @@ from feature_extractors import (
     prompts_of,
     to_numpy,
 )
-from relfit.core.columns import by_set_name, check_row_count
+from relfit.core.columns import by_set_name, check_row_count, components_of
 from relfit.core.naming import printable
 from relfit.core.sets import Samples, Sets
 from relfit.discrepancies.critic import Pairs
@@ -75,10 +73,7 @@ class Prompts:
         ]
         starts = dict(zip(self.column, np.cumsum([len(keys), *map(len, self.column.values())]).tolist(), strict=False))
         size = len(keys) + sum(map(len, self.column.values()))
-        ends = np.array([(starts[name] + row, key) for name, row, key in links], np.int32).T
-        components = connected_components(coo_array((np.ones(len(links)), tuple(ends)), (size, size)), directed=False)[
-            1
-        ]
+        components = components_of(np.transpose([(starts[name] + row, key) for name, row, key in links]), size)
         is_shared = np.bincount(components[len(keys) :]) > 1
         found = {name: components[start : start + len(self.column[name])] for name, start in starts.items()}
         return {name: own.astype(str) for name, own in found.items() if is_shared[own].any()}

@@ -11,14 +11,15 @@ import relfit
 from feature_extractors.options import EmbedOptions
 from relfit.core.caller import isolated
 from relfit.core.design import Design
+from relfit.core.level import Level
 from relfit.core.outcomes import Ranking
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, as_seed
 from relfit.demo import lsgan
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.mmd import Mmd
 from relfit.workflows.compare.early_stop import until_settled
 from relfit.workflows.compare.look import Look
-from relfit.workflows.compare.plan import Plan
+from relfit.workflows.compare.plan import Plan, chosen_tests
 from relfit.workflows.loading import Loader, name_sources
 from relfit.workflows.verdict import judge_gate
 from scripts.benchmark.timing import side_by_side
@@ -70,11 +71,13 @@ def decide(
     *,
     early: bool = True,
     groups: Any = None,
-    **choices: Any,
+    tests: str = "mmd",
+    require: str | None = None,
+    margin: float | None = None,
 ) -> tuple[Ranking, bool]:
     """`compare`'s ranking and whether its gate passed, without the exhibits."""
-    sources, choices = name_sources(models, real), {"tests": "mmd"} | choices
-    plan = Plan.checked(sources, 0.05, rng, stop_early=early, **choices)
+    sources = name_sources(models, real)
+    plan = Plan(*chosen_tests(sources, tests, None), Level(0.05), as_seed(rng), require, margin)
     loader = Loader(sources, EmbedOptions(progress=False), design=Design(groups=groups))
     options = MeasureOptions(Shuffle(plan.seed), whole_distances=plan.margin is not None)
     if early:
@@ -83,7 +86,7 @@ def decide(
         last = Look(loader.load(), plan.level, options).measuring(plan.tests)
     with isolated():
         (measured,) = last.standings.values()
-        ranking = measured.ranking(choices["tests"])
+        ranking = measured.ranking(tests)
         return ranking, plan.require is not None and judge_gate(plan.require, plan.margin, measured, ranking).passed
 
 

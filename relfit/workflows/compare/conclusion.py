@@ -103,7 +103,7 @@ def _examine_each(looks: Sequence[Look], methods: Methods) -> tuple[dict[str, Mo
 
 
 def _caveats(results: Mapping[str, RelativeResult], plan: Plan, samples: Samples, shuffle: Shuffle) -> Iterator[str]:
-    """Those of a test that does not decide are only remarks."""
+    """The tests' warnings, of which only the deciding test's are serious, and what could not be done."""
     for test, result in results.items():
         yield from result.warnings if test == plan.decide_by else map(as_remark, result.warnings)
     if samples.moments:

@@ -22,7 +22,7 @@ class Look:
 
     @isolated()
     def measuring(self, tests: Sequence[str]) -> "Look":
-        """With these tests too. The first that takes a kernel settles it for the others, and for later looks."""
+        """The same look with these tests measured too. The first that takes a kernel fixes it for all later ones."""
         samples, options = self.loaded.samples, self.options
         new = {TESTS[test].name: test for test in tests if test not in self.standings}
         if any(TESTS[test].takes_kernel for test in new.values()):

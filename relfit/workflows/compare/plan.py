@@ -1,17 +1,16 @@
 """The choices of a comparison, checked before any work is done."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from feature_extractors import InputError
-from relfit.core.inference import check_test_options
+from relfit.core.design import Design
 from relfit.core.level import Level
+from relfit.core.runs import Methods
 from relfit.core.sets import Sets
-from relfit.core.splits import Rng, as_seed
 from relfit.core.validation import no_effect
 from relfit.discrepancies.table import TESTS, find_test
-from relfit.workflows.verdict import required_model
 
 
 @dataclass(frozen=True)
@@ -22,44 +21,42 @@ class Plan:
     decide_by: str
     level: Level
     seed: int
-    require: str | None
-    margin: float | None
+    require: str | None = None
+    margin: float | None = None
 
-    @classmethod
-    def checked(
-        cls,
-        sources: Sets[Any],
-        alpha: float,
-        rng: Rng,
-        *,
-        tests: str | Sequence[str] | None = None,
-        decide_by: str | None = None,
-        require: str | None = None,
-        margin: float | None = None,
-        stop_early: bool = False,
-        models: Mapping[str, Any] | None = None,  # if the sources are their runs
-    ) -> "Plan":
-        check_test_options("two-sided", alpha, margin)
-        possible = [test for test, each in TESTS.items() if each.takes_moments or not sources.moments]
-        asked = {find_test(name).test for name in (tests.split(",") if isinstance(tests, str) else tests or possible)}
-        chosen = [name for name in TESTS if name in asked]
-        decide_by = chosen[0] if decide_by is None else find_test(decide_by).test
-        sources.refuse_for_moments(**{test: test not in possible for test in [decide_by, *chosen]})
-        if decide_by not in chosen:
-            raise InputError(f"{decide_by} is to decide, but it is not among the tests ({', '.join(chosen)}).")
-        sources.refuse_for_moments(stop_early=stop_early)
-        if stop_early and not TESTS[decide_by].stops_early:
-            others = " or ".join(test for test, each in TESTS.items() if each.stops_early)
-            raise InputError(
-                f"{decide_by} cannot decide when to stop early, because its bias changes with the number of samples. "
-                f"Let {others} decide."
+    def obstacle_to_stopping_early(self, design: Design, methods: Methods) -> str | None:
+        option, others = "stop_early (--stop-early)", (test for test, each in TESTS.items() if each.stops_early)
+        if methods:
+            return (
+                f"{option} cannot be combined with training runs: it waits for more samples, and the doubt about a "
+                "method is mostly in its runs."
             )
-        return cls(
-            chosen, decide_by, Level(alpha), as_seed(rng), required_model(require, models or sources.models), margin
-        )
+        if not TESTS[self.decide_by].stops_early:
+            return (
+                f"{self.decide_by} cannot decide when to stop early, because its bias changes with the number of "
+                f"samples. Let {' or '.join(others)} decide."
+            )
+        if design.has_prompts:
+            return (
+                f"{option} cannot be combined with prompts: the critic learns from the reference, so what it measures "
+                "would change from look to look."
+            )
+        return None
 
     def unused(self, kernel: object, debias: bool) -> tuple[str, ...]:
         """Warnings of the options that none of the tests reads."""
         is_read = any(TESTS[test].takes_kernel for test in self.tests)
         of_kernel = no_effect("kernel", kernel is not None and not is_read, "none of the tests takes one")
         return of_kernel + no_effect("debias=False", not debias and "rel-fid" not in self.tests, "Rel-FID is not run")
+
+
+def chosen_tests(sources: Sets[Any], tests: str | Sequence[str] | None, decide_by: str | None) -> tuple[list[str], str]:
+    """The tests that run, and the one of them that gives the verdict."""
+    possible = [test for test, each in TESTS.items() if each.takes_moments or not sources.moments]
+    asked = {find_test(name).test for name in (tests.split(",") if isinstance(tests, str) else tests or possible)}
+    chosen = [name for name in TESTS if name in asked]
+    decide_by = chosen[0] if decide_by is None else find_test(decide_by).test
+    sources.refuse_for_moments(**{test: test not in possible for test in [decide_by, *chosen]})
+    if decide_by not in chosen:
+        raise InputError(f"{decide_by} is to decide, but it is not among the tests ({', '.join(chosen)}).")
+    return chosen, decide_by

@@ -6,21 +6,23 @@ from typing import Any, Unpack
 from feature_extractors import SILENT, EmbedKeywords, InputError, PathLike, ValueRanges
 from relfit.core.caller import warn
 from relfit.core.design import Design, Groups, Labels
+from relfit.core.inference import check_test_options
 from relfit.core.keywords import embed_options
+from relfit.core.level import Level
 from relfit.core.naming import name_source
 from relfit.core.runs import Methods
 from relfit.core.sets import Paired, check_models
-from relfit.core.splits import Rng, Shuffle
+from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.discrepancies.measurement import MeasureOptions
-from relfit.discrepancies.table import TESTS
 from relfit.kernels import Kernel, check_kernel
 from relfit.results.comparison import Comparison
 from relfit.workflows.compare.conclusion import conclude
 from relfit.workflows.compare.early_stop import until_settled
 from relfit.workflows.compare.look import Look
-from relfit.workflows.compare.plan import Plan
+from relfit.workflows.compare.plan import Plan, chosen_tests
 from relfit.workflows.loading import Loader, name_sources, progress_of
 from relfit.workflows.moments import with_loaded_moments
+from relfit.workflows.verdict import required_model
 
 _LONG_RUN_SECONDS = 30
 _EARLY_STOP_HINT = (
@@ -106,33 +108,18 @@ def compare(
     check_models(models)
     models = {str(name): source for name, source in models.items()}
     methods, runs = Methods.of(models)
-    if methods and stop_early:
-        raise InputError(
-            "stop_early (--stop-early) cannot be combined with training runs: it waits for more samples, and the doubt "
-            "about a method is mostly in its runs."
-        )
     value_range = methods.for_each_run(value_range, "value_range")
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
     design = Design(paired, groups, labels, prompts, text_encoder).for_each_run(methods)
     reference = name_source(reference, "reference", [*models, *runs])
     sources = with_loaded_moments(name_sources(runs, reference, design.paired))
-    plan = Plan.checked(
-        sources,
-        alpha,
-        rng,
-        tests=tests,
-        decide_by=decide_by,
-        require=require,
-        margin=margin,
-        stop_early=stop_early,
-        models=models,
-    )
+    check_test_options("two-sided", alpha, margin)
     check_kernel(kernel)
-    if stop_early and design.has_prompts:
-        raise InputError(
-            "stop_early (--stop-early) cannot be combined with prompts: the critic learns from the reference, so what "
-            "it measures would change from look to look."
-        )
+    required = required_model(require, models)
+    plan = Plan(*chosen_tests(sources, tests, decide_by), Level(alpha), as_seed(rng), required, margin)
+    sources.refuse_for_moments(stop_early=stop_early)
+    if (obstacle := plan.obstacle_to_stopping_early(design, methods)) and stop_early:
+        raise InputError(obstacle)
     loader = Loader(sources, settings, train=train, design=design, seed=plan.seed)
     progress = progress_of(settings)
     how = MeasureOptions(
@@ -142,8 +129,7 @@ def compare(
         looks, summary = until_settled(loader, plan, how)
         comparison = conclude(looks, plan, summary)
     else:
-        could_stop = TESTS[plan.decide_by].stops_early and not (design.has_prompts or methods)
-        with (progress if could_stop else SILENT).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
+        with (SILENT if obstacle else progress).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
             comparison = conclude([Look(loader.load(), plan.level, how).measuring(plan.tests)], plan)
     comparison.warnings.extend(plan.unused(kernel, debias))
     warn(comparison.warnings)

@@ -9,7 +9,7 @@ import pandas as pd
 from feature_extractors import BadValues, InputError, check_count
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies.ratings import Rated
-from relfit.workflows.ratings.reading import Rows
+from relfit.workflows.ratings.reading import RatingRows
 
 _SUMMARIES = {"mean", "average", "avg", "total", "sum", "median", "std", "overall", "grand total"}
 
@@ -21,7 +21,7 @@ class Matched(NamedTuple):
     warnings: list[str]
 
 
-def match(models: Mapping[str, Rows], expects_shared_keys: bool) -> Matched:
+def match(models: Mapping[str, RatingRows], expects_shared_keys: bool) -> Matched:
     """Models are compared on the prompts that all have, since one that skipped the hard prompts would be flattered."""
     warnings = [text for name, rows in models.items() for text in _unusable(name, rows)]
     usable = {name: _take(rows, _is_usable(rows)) for name, rows in models.items()}
@@ -43,15 +43,15 @@ def match(models: Mapping[str, Rows], expects_shared_keys: bool) -> Matched:
     return Matched(by_prompt, {name: len(each.values) for name, each in rated.items()}, keys, warnings)
 
 
-def _is_usable(rows: Rows) -> np.ndarray:
+def _is_usable(rows: RatingRows) -> np.ndarray:
     return ~np.isnan(rows.values) & (True if rows.keys is None else rows.keys != "")
 
 
-def _take(rows: Rows, wanted: np.ndarray) -> Rows:
-    return Rows(rows.values[wanted], None if rows.keys is None else rows.keys[wanted])
+def _take(rows: RatingRows, wanted: np.ndarray) -> RatingRows:
+    return RatingRows(rows.values[wanted], None if rows.keys is None else rows.keys[wanted])
 
 
-def _unusable(name: str, rows: Rows) -> Iterator[str]:
+def _unusable(name: str, rows: RatingRows) -> Iterator[str]:
     def first(flags: np.ndarray) -> str:
         row = int(flags.argmax())
         return f"row {row + 1:,}" if rows.keys is None or not rows.keys[row] else repr(str(rows.keys[row]))

@@ -10,14 +10,14 @@ import pandas as pd
 from feature_extractors import InputError, Table, is_array, is_table, open_table, to_numpy
 from relfit.core.columns import as_text, check_row_count
 from relfit.core.validation import no_effect
-from relfit.results.ratings import Columns
+from relfit.results.ratings import ColumnsRead
 from relfit.workflows.ratings.columns import Choices, of_all_models, of_one_model
 
 _WORDINGS = ["prompt", "caption", "text"]
 
 
-class Rows(NamedTuple):
-    """One model's."""
+class RatingRows(NamedTuple):
+    """One model's ratings, with the key of each row if it has keys."""
 
     values: np.ndarray  # NaN where a rating is empty
     keys: np.ndarray | None = None
@@ -25,8 +25,8 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Reading:
-    models: dict[str, Rows]
-    columns: Columns
+    models: dict[str, RatingRows]
+    columns: ColumnsRead
     wording: Mapping[str, str] = field(default_factory=dict)  # of each key's prompt, if the key is only its id
     warnings: Sequence[str] = ()
 
@@ -50,16 +50,16 @@ def _from_one_table(table: Table, asked: Choices) -> Reading:
     keys = None if layout.key is None else table.texts(layout.key)
     if layout.model is None:
         rows = np.arange(1, len(table) + 1).astype(str) if keys is None else keys  # a row is one prompt
-        models = {name: Rows(table.numbers(name), rows) for name in layout.ratings}
-        columns = Columns(None, layout.key, None)
+        models = {name: RatingRows(table.numbers(name), rows) for name in layout.ratings}
+        columns = ColumnsRead(None, layout.key, None)
     else:
         values, (places, names) = table.numbers(layout.ratings[0]), pd.factorize(table.texts(layout.model))
         if "" in names:
             row = int((places == list(names).index("")).argmax()) + 1
             raise InputError(f"{table.title}: row {row:,} names no model in the column {layout.model!r}.")
         own = {name: places == place for place, name in enumerate(names)}
-        models = {name: Rows(values[rows], None if keys is None else keys[rows]) for name, rows in own.items()}
-        columns = Columns(layout.ratings[0], layout.key, layout.model)
+        models = {name: RatingRows(values[rows], None if keys is None else keys[rows]) for name, rows in own.items()}
+        columns = ColumnsRead(layout.ratings[0], layout.key, layout.model)
     return Reading(models, columns, _wording(table, layout.key), table.warnings)
 
 
@@ -70,12 +70,12 @@ def _from_each(sources: Mapping[str, Any], asked: Choices, paired: bool) -> Read
     for name, source in sources.items():
         if layout := layouts.get(name):
             keys = None if layout.key is None else tables[name].texts(layout.key)
-            models[name] = Rows(tables[name].numbers(layout.ratings[0]), keys)
+            models[name] = RatingRows(tables[name].numbers(layout.ratings[0]), keys)
         else:
             models[name] = _from_array(source, name, paired)
     if not tables:
         unused = no_effect("column or key", asked != Choices(), "no model's ratings are a table")
-        return Reading(models, Columns(None, None, None), warnings=unused)
+        return Reading(models, ColumnsRead(None, None, None), warnings=unused)
     first, table = next(iter(tables.items()))
     rating, warnings = layouts[first].ratings[0], [text for each in tables.values() for text in each.warnings]
     warnings += [
@@ -84,7 +84,7 @@ def _from_each(sources: Mapping[str, Any], asked: Choices, paired: bool) -> Read
         for name, layout in layouts.items()
         if tables[name].called([rating]) != list(layout.ratings) and not isinstance(sources[name], pd.Series)
     ]
-    return Reading(models, Columns(rating, layouts[first].key, None), _wording(table, layouts[first].key), warnings)
+    return Reading(models, ColumnsRead(rating, layouts[first].key, None), _wording(table, layouts[first].key), warnings)
 
 
 def _has_columns(source: Any) -> bool:
@@ -101,8 +101,8 @@ def _as_frame(source: Any) -> Any:
     return (source if source.index.nlevels > 1 else source.rename_axis("key")).to_frame("rating")
 
 
-def _from_array(source: Any, name: str, paired: bool) -> Rows:
-    """With two axes, each row has the ratings of one prompt."""
+def _from_array(source: Any, name: str, paired: bool) -> RatingRows:
+    """In an array with two axes, each row has the ratings of one prompt."""
     if isinstance(source, pd.Series):
         source = (source.sort_index() if paired else source).astype(object).where(source.notna(), None)
     try:
@@ -115,12 +115,14 @@ def _from_array(source: Any, name: str, paired: bool) -> Rows:
     if values.ndim not in (1, 2):
         raise InputError(f"{name}: its ratings must have the shape (n,), or (prompts, images); got {values.shape}.")
     if values.ndim == 1 or values.shape[1] == 1:
-        return Rows(values.ravel())
+        return RatingRows(values.ravel())
     own = "" if paired else f"{name} "
-    return Rows(values.ravel(), np.array([f"{own}{row + 1}" for row in range(len(values))]).repeat(values.shape[1]))
+    return RatingRows(
+        values.ravel(), np.array([f"{own}{row + 1}" for row in range(len(values))]).repeat(values.shape[1])
+    )
 
 
-def _with_groups(models: Mapping[str, Rows], groups: Any) -> dict[str, Rows]:
+def _with_groups(models: Mapping[str, RatingRows], groups: Any) -> dict[str, RatingRows]:
     by_name = (
         {str(name): each for name, each in groups.items()}
         if isinstance(groups, Mapping)
@@ -131,11 +133,11 @@ def _with_groups(models: Mapping[str, Rows], groups: Any) -> dict[str, Rows]:
         if name not in models:
             raise InputError(f"groups names {name!r}, but the models are called {', '.join(map(repr, models))}.")
         check_row_count(keys := as_text(given, "groups", name), len(models[name].values), "groups", name)
-        grouped[name] = Rows(models[name].values, keys)
+        grouped[name] = RatingRows(models[name].values, keys)
     return grouped
 
 
-def _paired(models: Mapping[str, Rows]) -> dict[str, Rows]:
+def _paired(models: Mapping[str, RatingRows]) -> dict[str, RatingRows]:
     """Row i of every model has one key: its own, or that of the model which has some."""
     keyless = [name for name, each in models.items() if each.keys is None]
     counts = {name: len(each.values) for name, each in models.items()}
@@ -144,7 +146,7 @@ def _paired(models: Mapping[str, Rows]) -> dict[str, Rows]:
         raise InputError(f"Paired ratings must have one row for each prompt, but {listing}.")
     numbers = np.arange(1, max(counts.values()) + 1).astype(str)
     keys = next((each.keys for each in models.values() if each.keys is not None), numbers)
-    return {name: Rows(each.values, keys) if name in keyless else each for name, each in models.items()}
+    return {name: RatingRows(each.values, keys) if name in keyless else each for name, each in models.items()}
 
 
 def _wording(table: Table, key: str | None) -> dict[str, str]:

@@ -27,7 +27,7 @@ _SPLIT_GROUPS = "The reference's groups fall on both sides of its split, which m
 def find_unbeaten(
     rows: Mapping[str, Row], baseline: Row, sources: Sets[object], inputs: ScoringInputs, design: Design
 ) -> tuple[list[str] | None, list[str]]:
-    """By Rel-KID, since KID is the one figure without a bias. With groups, the rows' figures are mended in place."""
+    """Rel-KID decides, since KID is the one figure without a bias. With groups, the figures are mended in place."""
     estimates = {name: row.kid for name, row in rows.items() if row.kid is not None}
     can_rank = len(estimates) == len(rows) > 1
     if not (can_rank or design.groups or design.paired == "all"):

@@ -18,7 +18,7 @@ from feature_extractors.images.decode import FACTS_DTYPE
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.appearance import ATTRIBUTES, Looks, attributes, visible_differences
+from relfit.exhibits.appearance import ATTRIBUTES, Appearances, attributes, visible_differences
 from relfit.exhibits.findings import _held_out_around
 from relfit.exhibits.pictures import likest, pictures_of
 from tests.helpers import assert_holds_level, smooth_images
@@ -106,7 +106,9 @@ def test_grey_images_are_not_called_bluer_than_warm_ones(rng):
 def test_sets_of_two_sizes_are_measured_at_the_smaller(rng):
     large = as_bytes(scenes(40, rng, 128))
     small = [np.array(Image.fromarray(each).resize((32, 32), Image.Resampling.LANCZOS)) for each in large]
-    looks = Looks({"large": with_pictures(np.zeros((40, 1)), large), "small": with_pictures(np.zeros((40, 1)), small)})
+    looks = Appearances(
+        {"large": with_pictures(np.zeros((40, 1)), large), "small": with_pictures(np.zeros((40, 1)), small)}
+    )
     np.testing.assert_allclose(*(list(looks.of(name, range(40)).values()) for name in ("large", "small")))
 
 
@@ -227,4 +229,4 @@ def test_large_pictures_are_let_go_one_by_one(rng, monkeypatch):
             yield row, picture
 
     monkeypatch.setattr("relfit.exhibits.appearance.pictures_of", large_pictures)
-    assert len(Looks({"model": small}).of("model", range(20))) == len(read) == 20
+    assert len(Appearances({"model": small}).of("model", range(20))) == len(read) == 20

@@ -9,7 +9,7 @@ from relfit.core.entrance import checked_samples
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.appearance import Looks
+from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
 from relfit.exhibits.findings import scanned_rows
 from relfit.exhibits.shares import Count, share_pvalue
@@ -197,7 +197,7 @@ def test_a_findings_intervals_hold_for_every_neighbourhood_that_was_searched(rng
 
 def test_the_words_for_the_findings_share_their_level(split_digits, monkeypatch):
     levels = []
-    monkeypatch.setattr(Looks, "differences", lambda self, rows, level: levels.append(level.per_claim) or [])
+    monkeypatch.setattr(Appearances, "differences", lambda self, rows, level: levels.append(level.per_claim) or [])
     model, real = split_digits({3: 0, 5: 0, 7: 0})
     assert len(findings_of({"model": model}, real)["model"]) == 3
     assert levels[:3] == pytest.approx([0.05 / 3] * 3)

@@ -81,3 +81,14 @@ def test_a_copier_that_ties_is_not_left_to_look_as_good(rng):
     text = str(relfit.compare({"honest": honest, "copier": train + 0.01}, real, train=train))
     assert text.startswith("The data do not tell")
     assert text.splitlines()[0].endswith("But copier copies its training set.")
+
+
+def test_the_report_knows_each_images_finding(rng):
+    model, real = rng.normal(size=(2, 500, 3))
+    model[100:150] += 9
+    diagnosis = relfit.diagnose(model, real)
+    own, (finding,) = diagnosis.images["model"], diagnosis.findings
+    assert own["row"].tolist() == list(range(500))
+    assert own["finding"][100:150].mean() > 0.9
+    counts = [int(diagnosis.images[name]["finding"].sum()) for name in ("model", "reference")]
+    assert counts == [finding.model_count.hits, finding.reference_count.hits]
