@@ -173,7 +173,7 @@ def test_any_float_type(convert, samples):
         ({"p": np.ones((30, 3), complex)}, "real numbers"),
         ({"p": "folder"}, "p: features must"),
         ({"paired": "all"}, "the reference has 250"),
-        ({"paired": True}, "paired must be one of"),
+        ({"paired": "yes"}, "paired must be one of"),
         ({"alternative": "bigger"}, "alternative must be one of"),
         ({"alpha": 5}, "alpha must lie between"),
         ({"kernel": "rbf"}, "kernel"),
