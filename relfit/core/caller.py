@@ -31,3 +31,12 @@ def unheard(warnings: Sequence[str], known: Sequence[str]) -> list[str]:
     """The warnings that say what none of the `known` ones does, whatever their figures."""
     heard = [vars(as_caveat(warning)) for warning in known]
     return [warning for warning in warnings if warning not in known and vars(as_caveat(warning)) not in heard]
+
+
+def merged(warnings: Sequence[str], others: Sequence[str]) -> list[str]:
+    """Both lists, without saying a thing twice. Where they overlap, the one of `others` stays unless it is a remark."""
+    own, theirs = list(map(as_caveat, warnings)), list(map(as_caveat, others))
+    serious = {(each.kind, each.subject) for each in theirs if each.serious}
+    own = [each for each in own if (each.kind, each.subject) not in serious]
+    covered = {(each.kind, each.subject) for each in own}
+    return [*own, *(each for each in theirs if (each.kind, each.subject) not in covered)]

@@ -94,7 +94,8 @@ def errors(contrast: Estimate) -> tuple[float, float]:
 
 
 def interval_of(estimate: Estimate, alpha: float) -> Interval:
-    return _interval(float(estimate.value), standard_error(estimate), "two-sided", alpha, estimate.freedom())
+    stderr = max(standard_error(estimate), estimate.least_variance**0.5)
+    return _interval(float(estimate.value), stderr, "two-sided", alpha, estimate.freedom())
 
 
 def with_holm(family: Sequence[RelativeResult]) -> list[RelativeResult]:

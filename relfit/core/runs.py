@@ -106,9 +106,11 @@ class Methods:
         return spread
 
     def averaged(self, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        """A method is left out unless all its runs have an estimate."""
         return {
             method: mean_over_runs(method, [estimates[name] for name in runs.values()]) if runs else estimates[method]
             for method, runs in (self.runs or {name: {} for name in estimates}).items()
+            if all(name in estimates for name in self.sets_of(method))
         }
 
     def values(self, estimates: Mapping[str, Estimate]) -> dict[str, dict[str, float]]:

@@ -21,11 +21,10 @@ from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_blocks
 from relfit.core.validation import MIN_SAMPLES
-from relfit.exhibits.pictures import SetImage, set_images
+from relfit.exhibits.pictures import PAIRS_SHOWN, SetImage, set_images
 from relfit.metrics.neighbours import Nearest, nearest_rows
 from relfit.stats.two_sample import mmd_test
 
-PAIRS_SHOWN = 12
 _STOPS = (1, 2, 4, 8, 16, 32, 64)  # the test counts the training rows before each of these held-out rows
 _FALSE_SHARE = 0.1  # of the listed copies, at most
 # A sample stands out if it is closer than this, or if it is clearly closer than the first held-out row's.

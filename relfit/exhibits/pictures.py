@@ -12,6 +12,7 @@ from feature_extractors import FeatureSet, pillow_values, to_pillow
 from relfit.core.splits import Shuffle
 
 IMAGES_SHOWN = 10
+PAIRS_SHOWN = 12
 STRIP_SIZE = 12
 _THUMBNAIL_SIDE = 128
 _HELD_PIXELS = 2**26

@@ -14,9 +14,12 @@ from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
+from relfit.exhibits.extremes import Extremes
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS, Finding, find_findings, scanned_rows
 from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
 from relfit.exhibits.pictures import IMAGES_SHOWN, likest, set_images
+from relfit.exhibits.prompt_repeats import PromptRepeats, find_prompt_repeats, prompt_repeat_warning
+from relfit.exhibits.repeats import Repeats, find_repeats, repeat_warning
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.whole_set import WholeSet, whole_set_fault
 from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
@@ -28,6 +31,9 @@ class ModelReport:
     classes: ClassShares | None  # if the reference has classes
     memorisation: Memorisation | None  # if the training set was given
     whole_set: WholeSet | None = None  # if most of its samples are at fault
+    repeats: Repeats | None = None  # unless the reference is only moments
+    prompt_repeats: PromptRepeats | None = None  # if it has several images for each prompt, or in each group
+    extremes: Extremes | None = None
     searched: bool = True  # for faults. A model with too few samples is not, and nor is a run that is not shown.
     # A row for each image of the model and of the reference, by set and column. "finding" counts from 1; 0 is none.
     images: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, repr=False, compare=False)
@@ -40,8 +46,16 @@ class ModelReport:
     def has_faults(self) -> bool:
         return bool(self.findings or self.whole_set or self.flagged_classes)
 
+    @property
+    def copies(self) -> bool:
+        return self.memorisation is not None and self.memorisation.kind == "copies"
+
+    @property
+    def repeats_itself(self) -> bool:
+        return any(each and each.rejected for each in (self.repeats, self.prompt_repeats))
+
     def faults_to_dict(self) -> dict[str, Any]:
-        parts = {"whole_set": self.whole_set, "class_shares": self.classes}
+        parts = {"whole_set": self.whole_set, "class_shares": self.classes, "extremes": self.extremes}
         findings = [finding.to_dict() for finding in self.findings]
         return {"findings": findings} | {key: each and each.to_dict() for key, each in parts.items()}
 
@@ -61,7 +75,19 @@ def examine(
     faults = collect_faults(methods.as_shown(sets), methods.as_shown(samples), level, shuffle, sharing)
     reports = dict.fromkeys(samples.models, ModelReport(findings=[], classes=None, memorisation=None, searched=False))
     reports |= {methods.shown_set(model): report for model, report in faults.items()}
-    return {name: replace(each, memorisation=copies.get(name)) for name, each in reports.items()}, warnings
+    if samples.moments:
+        return reports, warnings
+    repeats = find_repeats(sets, samples, level, shuffle)
+    in_prompts = find_prompt_repeats(sets, samples, repeats, level, shuffle)
+    for name, report in reports.items():
+        reports[name] = replace(
+            report, memorisation=copies.get(name), repeats=repeats[name], prompt_repeats=in_prompts.get(name)
+        )
+        if repeats[name].rejected:
+            warnings.append(repeat_warning(name, repeats[name]))
+        elif name in in_prompts and in_prompts[name].rejected:
+            warnings.append(prompt_repeat_warning(name, in_prompts[name], "prompt" if samples.prompts else "group"))
+    return reports, warnings
 
 
 def scan_level(samples: Samples, level: Level, sharing: int) -> Level:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from relfit.core.sensitivity import POWER, Sensitivity
 from relfit.discrepancies.table import TESTS
-from relfit.report import claims, prompt_wording, runs, wording
+from relfit.report import claims, prompt_wording, runs, trait_wording, wording
 from relfit.results.comparison import Comparison
 
 
@@ -32,11 +32,14 @@ def _disagreement(comparison: Comparison) -> str | None:
     winners = {
         test: name for test, result in comparison.tests.items() if (name := wording.winner(result, comparison.pair))
     }
-    if len(set(winners.values())) < 2:
+    is_tie = comparison.tests[comparison.decided_by].better is None
+    if len(set(winners.values())) < (1 if is_tie else 2):
         return None
     views = "; ".join(
         f"{TESTS[test].label}, which {TESTS[test].sees}, finds {name} closer" for test, name in winners.items()
     )
+    if is_tie:
+        return f"{TESTS[comparison.decided_by].label} gives the verdict, but not every test ties: {views}."
     return f"The tests disagree, so the models have different kinds of fault: {views}."
 
 
@@ -68,18 +71,31 @@ def _words(comparison: Comparison) -> claims.Words:
 
 
 def verdict(comparison: Comparison) -> str:
-    """One plain sentence, without its full stop."""
-    real, scope = comparison.reference.name, runs.scope(comparison)
-    if comparison.prompts:
-        return prompt_wording.headline(comparison.better, real, comparison.prompts, len(comparison.models)) + scope
+    """One plain sentence, without its full stop. It tells of realism and variety only if there is a trade-off."""
+    real, against, count = comparison.reference.name, trait_wording.trade_off(comparison), len(comparison.models)
     words = replace(_DISTANCE, better=f"closer to {real}", best=f"closest to {real}")
-    return claims.verdict(words, comparison.ranking, comparison.pair, echo=" is") + scope
+    if comparison.prompts:
+        claim = prompt_wording.headline(comparison.better, real, comparison.prompts, count)
+    elif against and comparison.better:
+        closest = f"{comparison.better} is {words.better if count == 2 else words.best}"
+        claim = ", and ".join([closest, *trait_wording.also_ahead(comparison)])
+    else:
+        claim = claims.verdict(words, comparison.ranking, comparison.pair, echo=" is")
+    but = "though" if comparison.prompts else "but"  # the clause on prompts may have a "but" of its own
+    return claim + (f", {but} {against}" if against else "") + runs.scope(comparison)
+
+
+def caveat(comparison: Comparison) -> str:
+    unbeaten = [name for method in comparison.ranking.best_set for name in comparison.methods.sets_of(method)]
+    return trait_wording.caveat(comparison.reports, unbeaten)
 
 
 def pass_or_fail(comparison: Comparison) -> str | None:
     if (gate := comparison.gate) is None:
         return None
     outcome = claims.outcome(_words(comparison), gate, len(comparison.models))
+    if gate.lower and not (gate.copies or gate.repeats or gate.is_worse):
+        outcome = claims.Outcome(False, trait_wording.why_it_fails(gate, comparison.traits))
     if gate.follows is not None:
         on_prompts = prompt_wording.outcome(gate, len(comparison.models))
         if not on_prompts.passed:
@@ -106,8 +122,8 @@ def early_stop(comparison: Comparison) -> str | None:
         sentences.append("The distance and the findings of a model that was beaten early rest on its own few samples.")
     if stop.stopped_at < stop.looks:
         count = min(each.used for each in comparison.models if each.name in comparison.pair)
-        parts = ["other tests", "galleries", "findings"] if len(comparison.tests) > 1 else ["galleries", "findings"]
-        parts += ["search for copies"] if comparison.train else []
+        searches = "searches for repeats and copies" if comparison.train else "search for repeats"
+        parts = ["other tests", "galleries", "findings", searches]
         sentences += [
             f"The {wording.listing(parts)} rest on {count:,} samples of each model, so they may miss much.",
             "Stopping early tends to overstate a difference: trust its interval.",

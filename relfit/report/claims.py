@@ -55,6 +55,8 @@ def outcome(words: Words, gate: Gate, model_count: int) -> Outcome:
         )
     if gate.copies:
         return Outcome(False, f"{gate.model} copies its training set, and its distance rewards it for that")
+    if gate.repeats:
+        return Outcome(False, f"{gate.model} repeats itself, and its distance hardly shows that")
     if gate.is_worse:
         amount = "" if gate.margin is None else f"more than {words.amount(gate.margin)} "
         return Outcome(False, f"{subject} {amount}{words.worse} than {gate.rival}")

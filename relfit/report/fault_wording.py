@@ -71,12 +71,9 @@ def diagnosis_verdict(diagnosis: Diagnosis) -> str:
     if diagnosis.whole_set or diagnosis.flagged_classes:
         how = "how its images look" if diagnosis.whole_set else "the shares of some classes"
         return f"{model} differs from {real} in {how}, though the overall test does not see it"
+    if lower := [name for name, each in diagnosis.traits.items() if each.is_below_real(diagnosis.alpha)]:
+        return f"{model} has less {listing(lower)} than {real}, though the overall test does not see it"
     return f"The data show no difference between {model} and {real}"
-
-
-def diagnosis_caveat(diagnosis: Diagnosis) -> str:
-    copies = diagnosis.memorisation is not None and diagnosis.memorisation.kind == "copies"
-    return f"{diagnosis.model.name} copies its training set." if copies else ""
 
 
 def classifier(classes: ClassShares) -> str:

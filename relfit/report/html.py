@@ -14,12 +14,12 @@ import relfit
 from feature_extractors import is_serious, to_pillow
 from relfit.core.naming import printable
 from relfit.core.outcomes import RelativeResult
-from relfit.exhibits.memorisation import PAIRS_SHOWN
 from relfit.exhibits.model_pair import Exhibits
+from relfit.exhibits.pictures import PAIRS_SHOWN
 from relfit.exhibits.shares import Shares
 from relfit.metrics.catalogue import DISTANCES
 from relfit.metrics.catalogue import label as metric_label
-from relfit.report import advice, fault_wording, plots, prompt_wording, ratings, runs, tables, wording
+from relfit.report import advice, fault_wording, plots, prompt_wording, ratings, runs, tables, trait_wording, wording
 from relfit.report.layout import words_of
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
@@ -85,6 +85,7 @@ def _environment() -> jinja2.Environment:
         "tables": tables,
         "runs": runs,
         "prompt_wording": prompt_wording,
+        "trait_wording": trait_wording,
         "metric_label": metric_label,
         "short": tables.ShortNames(),
         "fault_wording": fault_wording,

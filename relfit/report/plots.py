@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
@@ -22,6 +23,7 @@ from relfit.exhibits.shares import Shares
 from relfit.metrics.catalogue import MetricValue
 from relfit.report.layout import folded
 from relfit.results.scores import interval_of
+from relfit.results.traits import Trait
 from relfit.training.history import Update
 
 Arguments = ParamSpec("Arguments")
@@ -87,6 +89,23 @@ def gaps(ranking: Ranking, order: Sequence[str], short: Callable[[str], str], wh
         _interval(axes, row, centre, low, high, Q_COLOUR if name in ranking.best_set else NEUTRAL)
     axes.set_xlabel(f"{what} behind the best")
     axes.xaxis.set_major_locator(MaxNLocator(4))
+    return axes
+
+
+@_as_data_uri
+def traits(realism: Trait, variety: Trait, order: Sequence[str], short: Callable[[str], str]) -> Axes:
+    """The models are numbered in their `order`, since names would cover each other where the points crowd."""
+    axes, marks = _axes(4.2 + 0.22 * math.ceil((len(order) + 1) / 2)), []
+    for number, name in enumerate(order, 1):
+        x, y = variety.values[name], realism.values[name]
+        axes.plot(variety.intervals[name], [y, y], [x, x], realism.intervals[name], color=NEUTRAL, lw=1.5)
+        axes.plot(x, y, "o", color=INK, markersize=5)
+        axes.annotate(str(number), (x, y), xytext=(-4, 4), textcoords="offset points", ha="right", fontweight="bold")
+        marks += axes.plot([], [], " ", label=f"{number}  {_folded(short(name), 22)}")
+    target = axes.plot(1, 1, "*", color=Q_COLOUR, markersize=15, zorder=1, label="real images")
+    axes.update_datalim([(0, 0), (1.05, 1.05)])
+    axes.set(xlabel="variety", ylabel="realism", xlim=(0, None), ylim=(0, None))
+    axes.figure.legend(handles=[*target, *marks], loc="outside lower center", ncols=2, handletextpad=0.2)
     return axes
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from feature_extractors import is_serious
 from relfit.discrepancies.table import TESTS
 from relfit.metrics.catalogue import MetricValue, label
-from relfit.report import advice, prompt_wording, wording
+from relfit.report import advice, prompt_wording, trait_wording, wording
 from relfit.report.layout import shared_prefix
 from relfit.results.comparison import Comparison
 from relfit.results.following import Following
@@ -123,6 +123,30 @@ def prompts(found: Following, short: ShortNames, alpha: float) -> TextTable:
     )
 
 
+def traits(comparison: Comparison, short: ShortNames) -> TextTable:
+    within = comparison.within_prompt
+    rows = [
+        {
+            "Model": short(name),
+            **_trait_cells(comparison, name),
+            f"Spread within a {trait_wording.unit(comparison)}": trait_wording.figure(within, name) if within else None,
+            "Near twins": f"{comparison.repeats[comparison.methods.shown_set(name)].share:.0%}",
+        }
+        for name in comparison.ranking.order
+    ]
+    twins = f"{max(each.expected for each in comparison.repeats.values()):.0%} of real images have a near twin."
+    notes = [trait_wording.SCALE, twins, trait_wording.spread_scale(comparison) if within else None]
+    return TextTable.of(rows, [False] * len(rows), notes)
+
+
+def _trait_cells(comparison: Comparison, model: str) -> dict[str, str]:
+    level = wording.level(comparison.alpha)
+    return {
+        f"{name.capitalize()} [{level} interval]": trait_wording.figure(trait, model)
+        for name, trait in comparison.traits.items()
+    }
+
+
 @singledispatch
 def for_a_paper(result: object) -> TextTable:
     raise NotImplementedError
@@ -145,6 +169,7 @@ def _comparison_for_a_paper(comparison: Comparison) -> TextTable:
             },
             f"Behind best [{level} interval]": cell(each, BRACKETED, number[comparison.decided_by], *BEHIND_BEST),
             "p-value": wording.pvalue_cell(each["pvalue"]),
+            **_trait_cells(comparison, each["model"]),
             f"Following [{level} interval]": found and prompt_wording.figure(found, each["model"]),
             "Following's p-value": found and wording.pvalue_cell(each["following_pvalue"]),
         }
@@ -155,11 +180,12 @@ def _comparison_for_a_paper(comparison: Comparison) -> TextTable:
         wording.distances(comparison),
         f"Bold: no other model is shown to be closer ({wording.evidence(comparison)}).",
         "The gap behind the best and its p-value are of that test.",
+        trait_wording.SCALE if comparison.traits else None,
         prompt_wording.SCALE if found else None,
         _OVER_RUNS if comparison.runs else None,
         *below_zero(each[key] for each in records for key in keys.values()),
         advice.early_stop(comparison),
-        wording.copier_caveat(comparison),
+        advice.caveat(comparison),
     ]
     return TextTable.of(rows, [each["unbeaten"] for each in records], [*notes, *serious_warnings(comparison.warnings)])
 

@@ -6,7 +6,7 @@ from functools import singledispatch
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.single_model import ModelReport
-from relfit.report import advice, fault_wording, prompt_wording, ratings, runs, tables, wording
+from relfit.report import advice, fault_wording, prompt_wording, ratings, runs, tables, trait_wording, wording
 from relfit.report.layout import paragraph, text_table
 from relfit.report.tables import ShortNames
 from relfit.results.comparison import Comparison
@@ -38,6 +38,7 @@ def _comparison_summary(comparison: Comparison) -> str:
         table = tables.tests(comparison, short)
         text, note = _table(table, names_last=True), table.notes[0]
     parts = [_verdict(comparison), f"{text}\n{_lines([note, *short.notes])}"]
+    parts.append(_traits(comparison, short))
     if comparison.prompts and comparison.prompts.following:
         table = tables.prompts(comparison.prompts, short, comparison.alpha)
         parts.append(f"{_table(table)}\n{_lines(table.notes)}")
@@ -45,6 +46,7 @@ def _comparison_summary(comparison: Comparison) -> str:
     lines = ["The strongest fault of each:"] if faulty else []
     lines += [f"- {shown(name)}: {_strongest_fault(comparison.shown_reports[name])}" for name in faulty]
     lines += [fault_wording.no_findings(sound, shown)] if sound else []
+    lines += _repeats(comparison, shown)
     copying = (comparison.memorisation or {}).items()
     lines += [fault_wording.memorisation(shown(name), each) for name, each in copying if each.rejected]
     return _blocks(*parts, _lines([*lines, "--details lists all that was found, and --report shows the images."]))
@@ -54,7 +56,8 @@ def _comparison_summary(comparison: Comparison) -> str:
 def _diagnosis_summary(diagnosis: Diagnosis) -> str:
     fault = f"Its strongest fault: {_strongest_fault(diagnosis)}" if diagnosis.has_faults else ""
     following = prompt_wording.of_one_model(diagnosis.prompts, diagnosis.alpha) if diagnosis.prompts else ""
-    return _lines([_diagnosis_verdict(diagnosis), following, fault])
+    repeats = _repeats_of_one(diagnosis) if diagnosis.repeats_itself else []
+    return _lines([_diagnosis_verdict(diagnosis), *trait_wording.of_one_model(diagnosis), *repeats, following, fault])
 
 
 @text_of.register
@@ -69,6 +72,7 @@ def _comparison_text(comparison: Comparison) -> str:
         if confirmed := sum(image.confirmed for image in gallery.images):
             notes.append(f"{shown(name)} fits better around {wording.counted(confirmed, 'confirmed image')}.")
     parts += [_table(tests, names_last=True), _lines([*notes, *wording.flagged_classes(comparison, shown)])]
+    parts += [_traits(comparison, short), _lines(_repeats(comparison, shown))]
     parts += _following(comparison.prompts, short, shown, comparison.alpha)
     reports, (faulty, sound) = comparison.shown_reports, fault_wording.by_faults(comparison)
     parts += [_faults(shown(name), reports[name]) for name in faulty]
@@ -80,6 +84,7 @@ def _comparison_text(comparison: Comparison) -> str:
 @text_of.register
 def _diagnosis_text(diagnosis: Diagnosis) -> str:
     name, parts = diagnosis.model.name, [paragraph(_diagnosis_verdict(diagnosis))]
+    parts.append(_lines([*trait_wording.of_one_model(diagnosis), *_repeats_of_one(diagnosis)]))
     if found := diagnosis.prompts:
         parts.append(
             _lines([prompt_wording.of_one_model(found, diagnosis.alpha), *_least_followed(found, ShortNames())])
@@ -105,13 +110,29 @@ def _ratings_text(result: RatingComparison) -> str:
 
 def _verdict(comparison: Comparison) -> str:
     evidence = wording.evidence(comparison) + prompt_wording.evidence(comparison.prompts)
-    verdict = _sentences(f"{advice.verdict(comparison)} ({evidence}).", wording.copier_caveat(comparison))
+    verdict = _sentences(f"{advice.verdict(comparison)} ({evidence}).", advice.caveat(comparison))
     return _lines([verdict, *advice.after_the_verdict(comparison)])
 
 
 def _diagnosis_verdict(diagnosis: Diagnosis) -> str:
     verdict = f"{fault_wording.diagnosis_verdict(diagnosis)} ({fault_wording.diagnosis_evidence(diagnosis)})."
-    return _sentences(verdict, fault_wording.diagnosis_caveat(diagnosis))
+    return _sentences(verdict, trait_wording.caveat({diagnosis.model.name: diagnosis}))
+
+
+def _traits(comparison: Comparison, short: ShortNames) -> str:
+    if not comparison.traits:
+        return ""
+    table = tables.traits(comparison, short)
+    return f"{_table(table)}\n{_lines([*trait_wording.verdicts(comparison, short), *table.notes])}"
+
+
+def _repeats(comparison: Comparison, short: ShortNames) -> list[str]:
+    reports, unit = comparison.reports, trait_wording.unit(comparison)
+    return [line for name in comparison.repeaters for line in trait_wording.repeats(short(name), reports[name], unit)]
+
+
+def _repeats_of_one(diagnosis: Diagnosis) -> list[str]:
+    return list(trait_wording.repeats(diagnosis.model.name, diagnosis, trait_wording.unit(diagnosis)))
 
 
 def _runs(comparison: Comparison, short: ShortNames) -> list[str]:

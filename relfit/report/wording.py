@@ -102,15 +102,6 @@ def distances(comparison: Comparison) -> str:
     return f"The distance is {listing(names)}."
 
 
-def copier_caveat(comparison: Comparison) -> str:
-    """Follows the verdict, which a copier does not deserve."""
-    copiers = comparison.copiers
-    if not copiers:
-        return ""
-    but = "But " if set(copiers) & set(comparison.ranking.best_set) else ""
-    return f"{but}{listing(copiers)} {'copies its' if len(copiers) == 1 else 'copy their'} training set."
-
-
 def evidence(comparison: Comparison) -> str:
     """What the verdict rests on."""
     test = test_label(comparison.decided_by) + (" class by class" if comparison.class_count else "")

@@ -12,6 +12,8 @@ from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.model_pair import Exhibits
+from relfit.exhibits.prompt_repeats import PromptRepeats
+from relfit.exhibits.repeats import Repeats
 from relfit.exhibits.single_model import ModelReport
 from relfit.exhibits.whole_set import WholeSet
 from relfit.results.reported import Tabulated, json_heading
@@ -81,6 +83,14 @@ class Comparison(Tabulated, Examination, Verdict):
         return {name: each.memorisation for name, each in self.reports.items() if each.memorisation} or None
 
     @property
+    def repeats(self) -> dict[str, Repeats]:
+        return {name: each.repeats for name, each in self.reports.items() if each.repeats}
+
+    @property
+    def prompt_repeats(self) -> dict[str, PromptRepeats]:
+        return {name: each.prompt_repeats for name, each in self.reports.items() if each.prompt_repeats}
+
+    @property
     def runs(self) -> dict[str, dict[str, float]]:
         """By method, each training run's distance under the deciding test."""
         return self.ranking.runs
@@ -97,7 +107,11 @@ class Comparison(Tabulated, Examination, Verdict):
 
     @property
     def copiers(self) -> list[str]:
-        return [name for name, result in (self.memorisation or {}).items() if result.kind == "copies"]
+        return [name for name, each in self.reports.items() if each.copies]
+
+    @property
+    def repeaters(self) -> list[str]:
+        return [name for name, each in self.reports.items() if each.repeats_itself]
 
     def share(self, test: str, p: str, q: str) -> float | None:
         """The difference of two distances as a share of the larger. None if that may be zero."""
@@ -121,6 +135,7 @@ class Comparison(Tabulated, Examination, Verdict):
         result = json_heading() | {
             "models": [model.to_dict() for model in self.models],
             "verdict": {"better": self.better, "test": self.decided_by}
+            | ({"repeaters": self.repeaters} if self.repeaters else {})
             | ({"copiers": self.copiers} if self.train else {}),
             "pair": dict(zip("pq", self.pair, strict=True)),
             "tests": {
@@ -136,6 +151,8 @@ class Comparison(Tabulated, Examination, Verdict):
             "examples": {name: gallery.to_dict() for name, gallery in self.exhibits.galleries.items()},
             **{key: {name: own[key] for name, own in faults.items() if own[key] is not None} for key in kinds},
             "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
+            "repeats": {name: each.to_dict() for name, each in self.repeats.items()},
+            "prompt_repeats": {name: each.to_dict() for name, each in self.prompt_repeats.items()},
             "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},
             "runs": self.runs,
             "shown_runs": self.shown_runs,
@@ -156,10 +173,14 @@ class Comparison(Tabulated, Examination, Verdict):
             record
             | {"count": used[record["model"]]}
             | {TESTS[test].name: distances.get(record["model"]) for test, distances in self.distances.items()}
+            | self._record_of_traits(record["model"])
             | (self._record_of_runs(record["model"]) if self.runs else {})
             | (self.prompts.record_of(record["model"]) if self.prompts else {})
             for record in self.ranking.to_records()
         ]
+
+    def _record_of_traits(self, model: str) -> dict[str, Any]:
+        return {key: value for name, each in self.traits.items() for key, value in each.record_of(model, name).items()}
 
     def _record_of_runs(self, method: str) -> dict[str, Any]:
         spreads = {f"{TESTS[test].name}_sd": self.spread(test, method) for test in self.distances}

@@ -26,5 +26,7 @@ class Diagnosis(Reported, Examination, ModelReport):
             "test": self.test.to_dict(),
             **self.faults_to_dict(),
             "memorisation": self.memorisation and self.memorisation.to_dict(),
+            "repeats": self.repeats and self.repeats.to_dict(),
+            "prompt_repeats": self.prompt_repeats and self.prompt_repeats.to_dict(),
             **self._shared_keys(),
         }

@@ -9,6 +9,7 @@ from feature_extractors import FeatureSet, Identity, ValueRange
 from relfit.core.outcomes import warnings_to_dict
 from relfit.core.sets import Samples, Sets
 from relfit.results.following import Following
+from relfit.results.traits import Trait
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,17 @@ class Examination:
     seed: int
     warnings: list[str]
     prompts: Following | None = None  # if they were read
+    realism: Trait | None = None  # it and `variety` are None against a reference of moments
+    variety: Trait | None = None
+    within_prompt: Trait | None = None  # how much one prompt's or group's images differ, where there are several
+
+    @property
+    def traits(self) -> dict[str, Trait]:
+        """Realism and variety, if they were measured."""
+        return {name: each for name, each in (("realism", self.realism), ("variety", self.variety)) if each}
 
     def _shared_keys(self) -> dict[str, Any]:
-        parts = {"reference": self.reference, "train": self.train, "prompts": self.prompts, "extractor": self.extractor}
+        keys = ("reference", "train", "prompts", "extractor", "realism", "variety", "within_prompt")
+        parts = {key: getattr(self, key) for key in keys}
         plain = {"feature_count": self.feature_count, "alpha": self.alpha, "seed": self.seed}
         return {key: each and each.to_dict() for key, each in parts.items()} | plain | warnings_to_dict(self.warnings)

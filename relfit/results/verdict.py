@@ -1,6 +1,6 @@
 """The answer to one question about the models, such as which is closest or which is rated best."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from relfit.core.outcomes import Ranking, RelativeResult
@@ -21,10 +21,13 @@ class Gate:
     copies: bool = False  # the model copies its training set, and so fails whatever its distance
     follows: bool | None = None  # with prompts: whether it passes on following them, which `passed` includes
     following: "Gate | None" = None  # the evidence for that, if the critic could be trusted
+    repeats: bool = False  # the model repeats itself, and so fails whatever its distance
+    lower: dict[str, "Gate"] = field(default_factory=dict)  # "realism" or "variety", if it fails the model
 
     def to_dict(self) -> dict[str, Any]:
         fields = {key: getattr(self, key) for key in ("model", "margin", "passed", "rival", "is_worse", "copies")}
         fields |= {"follows": self.follows, "following": self.following and self.following.to_dict()}
+        fields |= {"repeats": self.repeats, "lower": {trait: each.to_dict() for trait, each in self.lower.items()}}
         return fields | {"test": self.test.to_dict(), "outlook": self.outlook and self.outlook.to_dict()}
 
 

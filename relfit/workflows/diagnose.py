@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors import EmbedKeywords, InputError, PathLike, Processes, ValueRanges
-from relfit.core.caller import isolated, warn
+from relfit.core.caller import isolated, merged, warn
 from relfit.core.class_average import rows_by_class
 from relfit.core.design import Design, Groups, Labels
 from relfit.core.keywords import embed_options
@@ -25,6 +25,7 @@ from relfit.results.set_summary import SetSummary
 from relfit.stats.two_sample import permutation_test
 from relfit.workflows.loading import Loader, name_sources, progress_of
 from relfit.workflows.prompt_verdict import judge_following
+from relfit.workflows.trait_verdict import judge_traits
 
 _MOST_PERMUTED_ROWS = 5000  # of each set: the permutation test's time is quadratic, and the findings' is not
 
@@ -58,13 +59,13 @@ def diagnose(
             the model's mix of them, and the model is also tested for following them.
         prompts, text_encoder: As in `compare`, where a dict may call the model "model". `prompts.following` then says
             how well it follows them.
-        alpha: The chance of a false claim in each part: the overall test with its findings, the classes and the copies.
+        alpha: The chance of a false claim in each part, such as the overall test with its findings, or the classes.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
 
     Returns:
-        A `Diagnosis`, with the overall `test`, the confirmed `findings`, the `classes` and the `memorisation`. Print
-        it for a summary, or write the report with `to_html`.
+        A `Diagnosis`, with the overall `test`, the confirmed `findings`, its `realism`, `variety` and `repeats`, the
+        `classes` and the `memorisation`. Print it for a summary, or write the report with `to_html`.
 
     Source:
         The overall test is `mmd_test` together with the findings' scan. docs/methods.md describes the others.
@@ -91,7 +92,8 @@ def diagnose(
     pvalues = [scan_level(samples, level, 2).adjusted(test.pvalue), *(f.pvalue for f in reports[name].findings)]
     test = replace(test, pvalue=min(pvalues))
     following, _, doubts = judge_following(loaded, level, shuffle, Methods())
-    warnings += [*loaded.find_warnings(), *doubts]
+    traits = judge_traits([(loaded, level)], reports, shuffle, Methods())
+    warnings = merged(warnings, [*loaded.find_warnings(), *doubts])
     if not reports[name].searched:
         mix = " in a common mix of classes" if samples.labels else ""
         warnings.append(
@@ -100,7 +102,8 @@ def diagnose(
     warn(warnings)
     summaries = SetSummary.of_each(sets, samples)
     return Diagnosis(
-        **vars(reports[name]),
+        **vars(traits.reports[name]),
+        **traits.fields,
         reference=summaries[sets.reference_name],
         model=summaries[name],
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),

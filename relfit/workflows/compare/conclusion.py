@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from feature_extractors import as_remark
-from relfit.core.caller import isolated, unheard
+from relfit.core.caller import isolated, merged, unheard
 from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.runs import Methods, few_runs
 from relfit.core.sets import Samples
@@ -19,10 +19,12 @@ from relfit.exhibits.single_model import ModelReport, examine
 from relfit.exhibits.within_class import comparable_units
 from relfit.results.comparison import Comparison, EarlyStop
 from relfit.results.set_summary import SetSummary
+from relfit.results.verdict import Gate
 from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
 from relfit.workflows.moments import taken_as_exact
 from relfit.workflows.prompt_verdict import judge_following
+from relfit.workflows.trait_verdict import judge_traits
 from relfit.workflows.verdict import decide
 
 
@@ -39,15 +41,16 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
     reports, warnings = _examine_each(looks, methods)
     verdict = decide(deciding, TESTS[plan.decide_by].name, plan.require, plan.margin)
     ranking, gate = verdict.ranking, verdict.gate
-    copying = (reports[name].memorisation for name in (methods.sets_of(gate.model) if gate else ()))
-    if gate and any(each and each.kind == "copies" for each in copying):
-        gate = replace(gate, passed=False, copies=True)
+    traits = judge_traits([(look.loaded, look.level) for look in looks], reports, shuffle, methods)
+    gate = gate and traits.applied_to(_unless_it_cheats(gate, [reports[name] for name in methods.sets_of(gate.model)]))
     prompts = judge_following(last.loaded, last.level, shuffle, methods, gate, plan.margin)
     p, q = models if len(models) == 2 else ranking.order[1::-1]
     results = {test: _among_all_pairs(each, ranking, p, q) for test, each in measured.items()}
     level = last.level.divided(len(ranking.pairs))
+    warnings += [*traits.warnings(prompts.gate), *prompts.warnings, *few_runs(ranking.runs)]
     return Comparison(
         **vars(replace(verdict, gate=prompts.gate)),
+        **traits.fields,
         reference=summaries[sets.reference_name],
         models=[summaries[name] for name in models],
         pair=(p, q),
@@ -58,7 +61,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
             for test, each in measured.items()
         },
         exhibits=find_exhibits(sets.of_models([p, q]), samples.of_models([p, q]), level, shuffle),
-        reports=reports,
+        reports=traits.reports,
         methods=methods,
         train=train and SetSummary.of(train.name, train.features),
         prompts=prompts.following,
@@ -75,8 +78,14 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
         paired=sets.paired,
         alpha=plan.level.alpha,
         seed=plan.seed,
-        warnings=[*warnings, *prompts.warnings, *few_runs(ranking.runs), *_caveats(results, plan, samples, shuffle)],
+        warnings=[*warnings, *_caveats(results, plan, samples, shuffle)],
     )
+
+
+def _unless_it_cheats(gate: Gate, runs: Sequence[ModelReport]) -> Gate:
+    """A distance rewards a model that copies or repeats itself, so one such run fails the gate."""
+    copies, repeats = any(each.copies for each in runs), any(each.repeats_itself for each in runs)
+    return replace(gate, passed=gate.passed and not (copies or repeats), copies=copies, repeats=repeats)
 
 
 def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str) -> RelativeResult:
@@ -98,7 +107,7 @@ def _examine_each(looks: Sequence[Look], methods: Methods) -> tuple[dict[str, Mo
         found, doubts = examine(sets, samples, level, options.shuffle, methods, look.loaded.train, options.progress)
         reports |= found
         # An earlier look adds only what the later ones cannot know: the doubts about the models that it dropped.
-        warnings += unheard([*doubts, *look.loaded.find_warnings()], warnings)
+        warnings += unheard(merged(doubts, look.loaded.find_warnings()), warnings)
     return reports, warnings
 
 

@@ -80,8 +80,8 @@ def compare(
         text_encoder: The name or the folder of a sentence-transformers model, by default all-MiniLM-L6-v2. Or a
             function from a list of strings to an array.
         require: The name of a model. `gate.passed` then says whether the data show that it is closer than every other.
-            With `train`, a model that copies fails. With `prompts`, so does one that is shown to follow them
-            less well.
+            A model also fails if it repeats itself, copies its `train` set, or is shown to be lower in realism, in
+            variety or in following its `prompts`.
         margin: With it, a model needs only to be at most that share further than every other. Without `require`,
             `ranking.within_margin` lists the models that are shown to be.
         stop_early: Read, draw and embed in a random order, and stop as soon as the verdict, or the gate, is settled.
@@ -94,7 +94,7 @@ def compare(
 
     Returns:
         A `Comparison`. Print it for a summary; `better` is the winner's name or None, and `to_html` writes the
-        report.
+        report. `realism` and `variety` are two further verdicts, and `repeats` says which models repeat themselves.
 
     Source:
         Jitkrittum et al., "Informative Features for Model Comparison", 2018.

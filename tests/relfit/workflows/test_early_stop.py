@@ -241,7 +241,7 @@ def test_the_command_says_what_rests_on_few_images(folders, cli):
     ]
     text = " ".join(cli(*arguments, "--require", "good").out.split())
     assert "This used 300 of 1,350 samples, and ended at look 1 of 3." in text
-    assert "The other tests, galleries and findings rest on 100 samples of each model" in text
+    assert "The other tests, galleries, findings and search for repeats rest on 100 samples of each model" in text
     assert "cannot decide when to stop" in cli(*arguments, "--decide-by", "rel-fid", code=2).err
 
 

@@ -1,0 +1,68 @@
+"""Whether a model gives nearly the same image every time that it gets one prompt.
+
+Its images for a prompt must be shown to differ less than half as much as real ones do, and to be close enough for
+twins. A model whose images all lie close together, as blurred ones do, is held to that much less.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from feature_extractors import Caveat, FeatureSet
+from relfit.core.inference import relative_test
+from relfit.core.level import Level
+from relfit.core.mean import Mean
+from relfit.core.sets import Samples, Sets
+from relfit.core.splits import Shuffle
+from relfit.discrepancies.ratings import Rated
+from relfit.discrepancies.within_prompt import pairs_in_groups, spread_in_groups, typical_distance
+from relfit.exhibits.repeats import Pair, Repeats, pairs_of
+
+_NEARLY_THE_SAME = 0.5  # text-to-image models have about 0.75, and an image that is moved by a pixel 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class PromptRepeats:
+    spreads: Rated  # by group
+    real_spread: float | None  # within the reference's groups, if it has them. Unrelated real images have 1.
+    rejected: bool  # its images are shown to be nearly the same
+    pairs: Sequence[Pair]  # some of one group each, at random; empty unless the test rejects
+
+    @property
+    def spread(self) -> float:
+        return float(self.spreads.values.mean())
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {key: getattr(self, key) for key in ("spread", "real_spread", "rejected")}
+        return figures | {"pairs": [[image.to_dict() for image in pair] for pair in self.pairs]}
+
+
+def find_prompt_repeats(
+    sets: Sets[FeatureSet], samples: Samples, repeats: Mapping[str, Repeats], level: Level, shuffle: Shuffle
+) -> dict[str, PromptRepeats]:
+    """Of the models that have several images in enough groups."""
+    if not samples.groups:
+        return {}
+    rated, found = spread_in_groups(samples, shuffle), {}
+    unrelated, real = typical_distance(samples.reference, shuffle), rated.pop(samples.reference_name, None)
+    real_spread = float(real.values.mean()) if real else None
+    for name, own in rated.items():
+        narrowness = min(1, typical_distance(samples.models[name], shuffle) / unrelated)
+        half = _NEARLY_THE_SAME * narrowness * (1 if real_spread is None else real_spread)
+        bar = Mean(torch.tensor(min(half, repeats[name].twin_distance / unrelated)), {})
+        test = relative_test(bar, Mean.of(name, torch.from_numpy(own.values)), level.divided(len(rated)), "greater")
+        candidates = shuffle.generator().permutation(pairs_in_groups(samples.groups[name], shuffle).T)
+        pairs = pairs_of(name, sets.models[name], candidates.tolist()) if test.better else []
+        found[name] = PromptRepeats(own, real_spread, test.better == "q", pairs)
+    return found
+
+
+def prompt_repeat_warning(name: str, found: PromptRepeats, unit: str) -> Caveat:
+    """It is of the same kind as the warning about exact duplicates, so that only one of them is given."""
+    text = (
+        f"{name} repeats itself within each {unit}: its images for one {unit} are near twins or exact duplicates, such "
+        f"as {' and '.join(image.file for image in found.pairs[0])}. Distances leave such pairs out, and cannot see it."
+    )
+    return Caveat(text, "duplicates", name)

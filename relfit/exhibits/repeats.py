@@ -1,0 +1,159 @@
+"""Whether a model repeats itself. A distance hardly sees that: a model with K images is only about 1/K away.
+
+Two samples are twins if they are closer than all but 2% of real images are to their nearest neighbour, among as many.
+That must hold twice: for their plain distance, and for that distance over theirs from their own set's mean. Blurred
+samples all lie close together without repeating one another, and the second measure does not take them for twins.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # its submodules load on first use, and `stats` takes a second
+import torch
+from torch import Tensor
+
+from feature_extractors import Caveat, FeatureSet
+from relfit.core.columns import independent_count
+from relfit.core.level import Level
+from relfit.core.sets import Samples, Sets
+from relfit.core.splits import Shuffle
+from relfit.core.tiles import tiles_between
+from relfit.exhibits.pictures import PAIRS_SHOWN, SetImage, set_images
+
+_PROBES = 1000  # so many rows of a set look for a twin among all the others, which keeps the time linear
+_REAL_SHARE = 0.02
+_TOO_MANY = 1 / 3  # of the samples that would have no twin if they were real
+_FURTHEST_TWINS = 2 / 3  # of unrelated samples' distance, which in many dimensions is hardly more than neighbours'
+_LEAST_LENGTH = 1 / 3  # of a real row's. Without it, the jitter of a single image would pass for variety.
+_REAL_DUPLICATE = 0.1  # of the median: a real row that is closer to another says nothing of how different images lie
+_ROUNDING = 1e-5
+
+Pair = tuple[SetImage, SetImage]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Repeats:
+    share: float  # of the samples that have a near twin
+    expected: float  # that share among as many real images
+    distinct: int | None  # a model with so many equally likely images would have as many twins. None without twins.
+    twin_distance: float  # between features. Twins are closer than this.
+    pvalue: float  # against a share of about a third; adjusted for the number of models
+    alpha: float
+    pairs: Sequence[Pair]  # some twins, at random; empty unless the test rejects
+
+    @property
+    def rejected(self) -> bool:
+        return self.pvalue <= self.alpha
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {key: getattr(self, key) for key in ("share", "expected", "distinct", "pvalue", "rejected")}
+        return figures | {"pairs": [[image.to_dict() for image in pair] for pair in self.pairs]}
+
+
+class _Search(NamedTuple):
+    """The first `probes` of these `rows` of a set, each against all of them."""
+
+    samples: Samples
+    name: str
+    rows: np.ndarray
+    probes: int
+    real_length: float
+
+    def distances(self) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
+        """By tile, the squared distances in both measures. Rows of one group are infinitely far apart."""
+        points, groups = self.samples.named[self.name][self.rows], self.samples.groups_of(self.name)
+        units = torch.arange(len(points), device=points.device) if groups is None else groups[self.rows]
+        for rows, columns, tile in tiles_between(points[: self.probes], points):
+            left, right = (
+                (side.squared_norms.sqrt() / self.real_length).clamp_min(_LEAST_LENGTH)
+                for side in (tile.left, tile.right)
+            )
+            plain = (tile.squared_distances / self.real_length**2).masked_fill_(
+                units[rows, None] == units[columns], torch.inf
+            )
+            yield rows, columns, plain, plain / left[:, None] / right
+
+    def nearest(self) -> Tensor:
+        """(probes, 2): each one's least distance in each measure."""
+        least = self.samples.reference.new_full((self.probes, 2), torch.inf)
+        for rows, _, *measures in self.distances():
+            least[rows] = least[rows].minimum(torch.stack([each.amin(1) for each in measures], 1))
+        return least
+
+    def twins(self, limits: Tensor) -> tuple[np.ndarray, float]:
+        """For each probe the place of a twin, or −1, and the share of all the pairs that are twins."""
+        partners, twins, pairs = torch.full([self.probes], -1, device=limits.device), 0, 0
+        for rows, columns, plain, relative in self.distances():
+            are_twins = (plain < limits[0]) & (relative < limits[1])
+            has_one, place = are_twins.max(1)
+            partners[rows] = torch.where(has_one, place + columns.start, partners[rows])
+            twins, pairs = twins + int(are_twins.count_nonzero()), pairs + int((plain < torch.inf).count_nonzero())
+        return partners.numpy(force=True), twins / max(1, pairs)
+
+
+def find_repeats(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> dict[str, Repeats]:
+    """The chance of accusing any model falsely is within the `level`."""
+    real_order, level = shuffle.order(len(samples.reference)), level.divided(len(samples.models))
+    real_length = float(samples.reference[real_order[:_PROBES]].var(0).sum().sqrt()) or 1.0
+
+    def search(name: str, rows: np.ndarray) -> _Search:
+        return _Search(samples, name, rows, min(_PROBES, len(rows)), real_length)
+
+    @cache
+    def among_real(count: int) -> tuple[Tensor, float]:
+        """The two limits for so many rows, and the share of real rows that have a twin within them."""
+        parts = real_order[: len(real_order) // count * count].reshape(-1, count)[: math.ceil(_PROBES / count)]
+        nearest = torch.cat([search(samples.reference_name, rows).nearest() for rows in parts])
+        limits = torch.stack([_limit(each) for each in nearest.T])
+        limits[1].clamp_max_(2 * _FURTHEST_TWINS**2)  # two unrelated rows have 2
+        return limits, float((nearest < limits).all(1).double().mean())
+
+    found = {}
+    for name, model in samples.models.items():
+        rows = shuffle.order(len(model))[: len(real_order)]
+        limits, expected = among_real(len(rows))
+        partners, twin_share = search(name, rows).twins(limits)
+        share = float((partners >= 0).mean())
+        units = math.ceil(independent_count(samples, name, rows[:_PROBES]) / 2)  # twins come in twos
+        tail = scipy.stats.binom.sf(math.floor(share * units) - 1, units, expected + _TOO_MANY * (1 - expected))
+        pvalue = level.adjusted(tail)
+        twins = [(rows[probe], rows[other]) for probe, other in enumerate(partners) if other >= 0]
+        found[name] = Repeats(
+            share=share,
+            expected=expected,
+            distinct=round(1 / twin_share) if twin_share else None,
+            twin_distance=real_length * float(limits[0]) ** 0.5,
+            pvalue=pvalue,
+            alpha=level.alpha,
+            pairs=pairs_of(name, sets.models[name], twins) if pvalue <= level.alpha else [],
+        )
+    return found
+
+
+def _limit(nearest: Tensor) -> Tensor:
+    different = nearest[nearest.isfinite() & (nearest > max(_ROUNDING, _REAL_DUPLICATE * float(nearest.median())))]
+    limit = different.quantile(_REAL_SHARE) if len(different) else nearest.new_zeros(())
+    return (limit - _ROUNDING).clamp_min(_ROUNDING)  # so that rounding decides no tie
+
+
+def pairs_of(name: str, images: FeatureSet, candidates: Sequence[Sequence[int]]) -> list[Pair]:
+    """The first few of these pairs of rows that share no row."""
+    rows = list[int]()
+    for pair in candidates:
+        if len(rows) < 2 * PAIRS_SHOWN and not set(pair) & set(rows):
+            rows += map(int, pair)
+    shown = set_images(name, images, rows)
+    return list(zip(shown[::2], shown[1::2], strict=True))
+
+
+def repeat_warning(name: str, found: Repeats) -> Caveat:
+    """It is of the same kind as the warning about exact duplicates, so that only one of them is given."""
+    text = (
+        f"{name} repeats itself: many of its samples are near twins or exact duplicates, such as "
+        f"{' and '.join(image.file for image in found.pairs[0])}. Distances hardly see that, and count each as new."
+    )
+    return Caveat(text, "duplicates", name)
