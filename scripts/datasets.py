@@ -144,6 +144,9 @@ class Datasets:
     tifa: Path | None = None
     flickr: Path | None = None
     text_to_image: Path | None = None
+    ddim: Path | None = None
+    training_runs: Path | None = None
+    denoising: Path | None = None
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -157,6 +160,9 @@ class Datasets:
         parser.add_argument("--tifa", type=Path, help="table of the TIFA study's human, clip_score and tifa ratings")
         parser.add_argument("--flickr", type=Path, help="zip of Flickr8k's photographs in images/, and captions.csv")
         parser.add_argument("--text-to-image", type=Path, help="zip of drawbench/sd15, drawbench/sd21 and parti/")
+        parser.add_argument("--ddim", type=Path, help="zip of .npy samples of google/ddpm-cifar10-32, by sampler")
+        parser.add_argument("--training-runs", type=Path, help="zip of GAN runs' grids, and of slow-collapse/")
+        parser.add_argument("--denoising", type=Path, help="zip of BSD68 in clean/, and of dncnn-s/ and dncnn-b/")
 
     @cached_property
     def digits(self) -> Labelled:

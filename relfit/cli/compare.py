@@ -40,7 +40,10 @@ def compare(
         bool, typer.Option("--runs", help="Each model's sub-folders, files or matches are training runs of one method.")
     ] = False,
     require: Annotated[
-        str | None, typer.Option(metavar="MODEL", help="Exit with 1 unless this model is shown to be the closest.")
+        str | None,
+        typer.Option(
+            metavar="MODEL", help="Exit with 1 unless this model is shown to be the closest, or if it has collapsed."
+        ),
     ] = None,
     margin: Annotated[
         float | None, typer.Option(metavar="SHARE", help="Let a model be this much further, as 0.1 for 10%.")

@@ -15,9 +15,10 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from feature_extractors import Caveat
+from feature_extractors import Caveat, FeatureSet
+from relfit.core.columns import group_ids
 from relfit.core.group_patterns import guesses, ids_in
-from relfit.core.sets import Samples
+from relfit.core.sets import Samples, Sets
 from relfit.core.tiles import row_products
 
 _MOST_ROWS = 65_536
@@ -40,6 +41,30 @@ class _Evidence(NamedTuple):
 class _Order(NamedTuple):
     rows: str
     groups: float  # about how many there are
+
+
+def undeclared_groups(
+    sets: Sets[FeatureSet], samples: Samples, pattern: re.Pattern[str] | None = None
+) -> tuple[str, ...]:
+    files = {name: each.names or () for name, each in sets.named.items()}
+    return dependence_warnings(samples, _classes_of(sets), files, pattern)
+
+
+def with_groups_from_names(sets: Sets[FeatureSet], samples: Samples) -> Samples:
+    """Models get the groups that `undeclared_groups` finds in their files' names, and warns of."""
+    classes, groups = _classes_of(sets) | dict(samples.labels), dict(samples.groups)
+    for name, model in sets.models.items():
+        if name not in groups and model.names:
+            points = _directions(samples.models[name][:_MOST_ROWS], classes.get(name, ()))
+            if (found := _by_name(points, _chance(points), model.names[:_MOST_ROWS])) and found.patterns:
+                groups[name] = group_ids(np.array(ids_in(model.names, re.compile(found.patterns[0])), str))
+    return samples.with_columns(groups=groups)
+
+
+def _classes_of(sets: Sets[FeatureSet]) -> dict[str, Any]:
+    """A model's folders may be prompts. They are classes if the reference has them too."""
+    known = set(() if sets.moments else sets.reference.labels)
+    return {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
 
 
 def dependence_warnings(

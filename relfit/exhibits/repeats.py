@@ -154,6 +154,7 @@ def repeat_warning(name: str, found: Repeats) -> Caveat:
     """It is of the same kind as the warning about exact duplicates, so that only one of them is given."""
     text = (
         f"{name} repeats itself: many of its samples are near twins or exact duplicates, such as "
-        f"{' and '.join(image.file for image in found.pairs[0])}. Distances hardly see that, and count each as new."
+        f"{' and '.join(image.file for image in found.pairs[0])}. Distances hardly see that, and count each as new. "
+        "If they are alike because they share a prompt, say so with groups or --group-by."
     )
     return Caveat(text, "duplicates", name)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from feature_extractors import SILENT, FeatureSet, Progress
+from relfit.core.dependence import with_groups_from_names
 from relfit.core.level import Level
 from relfit.core.runs import Methods
 from relfit.core.sets import Samples, Sets
@@ -77,8 +78,9 @@ def examine(
     reports |= {methods.shown_set(model): report for model, report in faults.items()}
     if samples.moments:
         return reports, warnings
-    repeats = find_repeats(sets, samples, level, shuffle)
-    in_prompts = find_prompt_repeats(sets, samples, repeats, level, shuffle)
+    grouped = with_groups_from_names(sets, samples)  # or one prompt's images would pass for twins
+    repeats = find_repeats(sets, grouped, level, shuffle)
+    in_prompts = find_prompt_repeats(sets, grouped, repeats, level, shuffle)
     for name, report in reports.items():
         reports[name] = replace(
             report, memorisation=copies.get(name), repeats=repeats[name], prompt_repeats=in_prompts.get(name)

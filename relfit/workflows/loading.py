@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from re import Pattern
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from feature_extractors import (
 from relfit.core.arrays import as_locations
 from relfit.core.caller import isolated
 from relfit.core.columns import TooFewRows, independent_count, with_checked_columns
-from relfit.core.dependence import dependence_warnings
+from relfit.core.dependence import undeclared_groups
 from relfit.core.design import Design
 from relfit.core.naming import name_source
 from relfit.core.runs import Runs
@@ -154,10 +153,3 @@ class Loader:
             return [*dependence, *extraction.warnings, *foreign, *self.design.unused]
 
         return Loaded(replace(sets, columns={}), samples, training, extraction.identity, find_warnings, self._prompts)
-
-
-def undeclared_groups(sets: Sets[FeatureSet], samples: Samples, pattern: Pattern[str] | None = None) -> tuple[str, ...]:
-    """A model's folders may be prompts. They are classes if the reference has them too."""
-    known = set(() if sets.moments else sets.reference.labels)
-    classes = {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
-    return dependence_warnings(samples, classes, {name: each.names or () for name, each in sets.named.items()}, pattern)

@@ -20,6 +20,7 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "linear": statistics.linear_time,
     "greedy": statistics.greedy_selection,
     "compare": statistics.whole_comparison,
+    "traits": questions.traits,
     "reference": statistics.growing_reference,
     "score": statistics.scoring,
     "early": verdict.time_to_a_verdict,

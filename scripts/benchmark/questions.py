@@ -1,4 +1,4 @@
-"""What ratings, prompts and training runs cost."""
+"""What realism, variety, repeats, ratings, prompts and training runs cost."""
 
 import shutil
 from functools import partial
@@ -7,17 +7,38 @@ from statistics import median
 import numpy as np
 import pandas as pd
 
-from feature_extractors import EmbedOptions
+import relfit
+from feature_extractors import EmbedOptions, FeatureSet
 from relfit.core.design import Design
 from relfit.core.level import Level
 from relfit.core.runs import Methods
+from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
+from relfit.discrepancies.balls import count_in_balls
+from relfit.exhibits.repeats import find_repeats
 from relfit.workflows.loading import Loader, name_sources
 from relfit.workflows.prompt_verdict import judge_following
 from scripts.benchmark.embedding import scratch_folder, unpacked
+from scripts.benchmark.statistics import three_samples
 from scripts.benchmark.timing import run_python, side_by_side
 from scripts.datasets import required
 from scripts.reporting import Study, print_table
+
+
+def traits(study: Study) -> None:
+    p, q, reference = three_samples(100_000, device=study.device)
+
+    def measure(count: int, reference_count: int) -> None:
+        samples = Sets({"p": p[:count], "q": q[:count]}, reference[:reference_count])
+        count_in_balls(samples, Shuffle(0))
+        find_repeats(samples.map(FeatureSet), samples, Level(0.05), Shuffle(0))
+
+    sizes = [(10_000, 10_000), (100_000, 100_000), (1000, 10_000), (1000, 100_000)]
+    whole = partial(relfit.compare, {"p": p[:10_000], "q": q[:10_000]}, reference[:10_000], progress=False)
+    total, *times = side_by_side(whole, *(partial(measure, *each) for each in sizes))
+    rows = [[f"{count:,}", f"{real:,}", f"{time:.2f} s"] for (count, real), time in zip(sizes, times, strict=True)]
+    print_table("Realism, variety and repeats of two models", ["samples of each", "real rows", "time"], rows)
+    print(f"\n`compare` takes {total:.1f} s at n = 10,000, and they add {times[0] / (total - times[0]):.0%}.")
 
 
 def ratings(study: Study) -> None:

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 
 from feature_extractors import EmbedOptions, FeatureSet, extract
-from relfit.core.dependence import dependence_warnings
+from relfit.core.dependence import dependence_warnings, undeclared_groups
 from relfit.core.sets import Sets
-from relfit.workflows.loading import undeclared_groups
 from scripts.calibration.designs import Prompted
 from scripts.calibration.pools import Pools, digits_and_photos
 from scripts.datasets import ZipPart, draw

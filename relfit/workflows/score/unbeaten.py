@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from relfit.core.caller import isolated
+from relfit.core.dependence import undeclared_groups
 from relfit.core.design import Design
 from relfit.core.level import Level
 from relfit.core.sets import Sets
@@ -13,7 +14,6 @@ from relfit.discrepancies.measurement import Measurement, MeasureOptions, measur
 from relfit.discrepancies.standings import Standings
 from relfit.metrics.scorer import Row
 from relfit.results.scores import ALPHA
-from relfit.workflows.loading import undeclared_groups
 from relfit.workflows.score.inputs import ScoringInputs
 
 _DEPENDENT = (

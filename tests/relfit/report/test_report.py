@@ -66,6 +66,7 @@ def test_two_models(visit, digit_folders):
     sections = page.eval_on_selector_all("section", "all => all.map(section => section.id || section.className)")
     assert sections == [
         "size",
+        "traits",
         "findings",
         "findings",
         "gallery-q",
@@ -177,3 +178,14 @@ def test_a_negative_distance_is_explained_and_file_names_break_between_words(vis
     assert re.search(r"-0\.\d+.*A distance below zero is chance", page.inner_text("#size"), re.DOTALL)
     assert "ILSVRC2012_validation_" in " ".join(page.locator(".confirmed .source").all_inner_texts())
     assert page.evaluate(WORDS_THAT_ARE_BROKEN, ".confirmed .source") == []
+
+
+def test_twins_come_in_pairs_before_realism_and_variety(visit, digits, rng):
+    real, sound, originals = np.split(rng.permutation(digits.images)[:640], [300, 600])
+    page = visit(relfit.compare({"gan": originals[rng.integers(40, size=300)], "sound": sound}, real))
+    assert page.inner_text("h1").endswith("gan repeats itself.")
+    sources = page.eval_on_selector_all(".repeats img", "all => all.map(image => image.src)")
+    assert (len(sources), len(set(sources))) == (24, 12)
+    assert sources[::2] == sources[1::2]
+    assert "realism against its variety" in page.get_attribute("#traits .plot", "alt")
+    assert page.locator("#traits .row img").count() == 40

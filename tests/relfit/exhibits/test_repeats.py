@@ -1,0 +1,139 @@
+"""Models that repeat themselves, and those that only seem to."""
+
+import json
+
+import numpy as np
+import pytest
+
+import relfit
+from feature_extractors import FeatureSet
+from tests.helpers import noise_images, write_images
+
+pytestmark = pytest.mark.usefixtures("without_exhibits")
+
+
+def jittered(distinct, count, rng, width=16):
+    """The rows, and the image that each repeats."""
+    originals = rng.integers(distinct, size=count)
+    return rng.normal(size=(distinct, width))[originals] + 0.05 * rng.normal(size=(count, width)), originals
+
+
+def compared(models, real, **options):
+    return relfit.compare(models, real, tests="rel-mmd", progress=False, **options)
+
+
+def repeats_of(model, real, **options):
+    return compared({"model": model, "other": real[::-1] + 1}, real, **options).repeats["model"]
+
+
+@pytest.mark.parametrize(("distinct", "count"), [(1, 100), (20, 60), (200, 600), (500, 3000)])
+def test_the_share_of_twins_and_the_count_of_images(distinct, count, rng):
+    model, originals = jittered(distinct, count, rng)
+    found = repeats_of(model, rng.normal(size=(count, 16)))
+    assert found.rejected
+    assert found.share == pytest.approx(np.mean(np.bincount(originals)[originals] > 1), abs=0.03)
+    assert found.distinct == pytest.approx(distinct, rel=0.2)
+    assert found.expected <= 0.03
+    assert np.mean([originals[first.row] == originals[second.row] for first, second in found.pairs]) > 0.9
+    assert len({image.row for pair in found.pairs for image in pair}) == 2 * len(found.pairs)
+
+
+def test_a_few_twins_are_counted_and_not_blamed(rng):
+    model, real = rng.normal(size=(2, 600, 16))
+    model[:75] = model[75:150] + 0.01
+    found = repeats_of(model, real)
+    assert (found.share, found.rejected, found.pairs) == (pytest.approx(0.26, abs=0.02), False, [])
+
+
+@pytest.mark.parametrize("kind", ["narrow", "flat", "shifted"])
+def test_samples_that_lie_close_together_are_no_twins(kind, rng):
+    model, real = rng.normal(size=(2, 400, 200))
+    flat = model * np.repeat([2, 0], [50, 150])
+    assert repeats_of({"narrow": 0.5 * model, "flat": flat, "shifted": model + 20}[kind], real).share < 0.1
+
+
+def test_a_blurred_model_of_few_dimensions_has_no_more_twins_than_the_data(rng):
+    model, real = rng.normal(size=(2, 400, 10))
+    assert repeats_of(0.55 * model, real).share < 0.15
+
+
+def test_duplicates_among_the_real_rows_hide_nothing(rng):
+    real = rng.normal(size=(600, 16))
+    real[:30] = real[30:60]
+    found = repeats_of(jittered(200, 600, rng)[0], real)
+    assert (found.rejected, found.expected) == (True, pytest.approx(0.11, abs=0.02))
+
+
+def test_data_that_repeat_themselves_excuse_the_model(rng):
+    values = rng.normal(size=(30, 16))
+    assert not repeats_of(*values[rng.integers(30, size=(2, 300))]).rejected
+
+
+def test_a_collapsed_winner_is_named_in_the_verdict_and_fails_the_gate(rng):
+    real, other = rng.normal(size=(2, 600, 16))
+    result = compared({"gan": jittered(200, 600, rng)[0], "other": other + 0.3}, real, require="gan")
+    assert (result.better, result.repeaters, result.gate.passed, result.gate.repeats) == ("gan", ["gan"], False, True)
+    text = " ".join(result.summary().split())
+    assert "). But gan repeats itself." in text
+    assert "FAIL: gan repeats itself" in text
+    assert "% of its samples have a near twin, against " in text
+    assert "But gan repeats itself." in result.to_table("markdown")
+    told = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    assert (told["verdict"]["repeaters"], told["repeats"]["other"]["rejected"]) == (["gan"], False)
+    assert [each for each in told["warnings"] if each not in told["remarks"] and "gan repeats itself" in each]
+
+
+def test_one_collapsed_run_fails_its_method(rng):
+    runs = [*rng.normal(size=(2, 300, 16)), jittered(100, 300, rng)[0]]
+    models = {"ours": relfit.Runs(runs), "base": relfit.Runs(list(rng.normal(1, 1, (3, 300, 16))))}
+    result = compared(models, rng.normal(size=(300, 16)), require="ours")
+    assert (result.better, len(result.repeaters), result.gate.passed) == ("ours", 1, False)
+
+
+@pytest.mark.parametrize(("jitter", "word"), [(0, "80 of 100 samples are exact duplicates"), (1, "near twins")])
+def test_there_is_one_warning(jitter, word, tmp_path, rng):
+    images = noise_images(20, 1).repeat(5, 0) // 2 + jitter * noise_images(100, 2) // 64
+    folder = write_images(tmp_path / "gan", rng.permutation(images))
+    result = relfit.diagnose(folder, noise_images(100) // 2, extractor="pixels:8", progress=False)
+    assert result.repeats.rejected
+    (warning,) = (each for each in result.warnings if "duplicates" in each)
+    assert word in warning
+
+
+def prompted(spreads, rng, prompts=40, each=6):
+    """Models whose images for one prompt differ by so much, where real ones differ by 1."""
+    ids, centres = np.arange(prompts * each) % prompts, rng.normal(size=(prompts, 32))
+
+    def draw(spread):
+        shared = centres + (1 - spread**2) ** 0.5 * rng.normal(size=centres.shape)
+        return shared[ids] + spread * rng.normal(size=(len(ids), 32))
+
+    models = {name: draw(spread) for name, spread in spreads.items()}
+    return compared(models, draw(1), groups=dict.fromkeys([*models, "reference"], ids), require=next(iter(models)))
+
+
+def test_one_image_for_each_prompt_is_said_loudly(rng):
+    result = prompted({"stuck": 0.03, "right": 1}, rng)
+    assert (result.repeaters, result.repeats["stuck"].rejected, result.gate.repeats) == (["stuck"], False, True)
+    assert result.within_prompt.better == "right"
+    assert result.within_prompt.values == pytest.approx({"stuck": 0.03 / 2**0.5, "right": 1 / 2**0.5}, rel=0.05)
+    assert all(first.row % 40 == second.row % 40 for first, second in result.prompt_repeats["stuck"].pairs)
+    assert "stuck gives nearly the same image for a group" in " ".join(result.summary().split())
+    assert any("stuck repeats itself within each group" in each for each in result.warnings)
+
+
+def test_a_little_less_spread_is_told_and_not_blamed(rng):
+    result = prompted({"tight": 0.7, "right": 1}, rng)
+    assert (result.within_prompt.better, result.repeaters, result.gate.repeats) == ("right", [], False)
+
+
+@pytest.mark.parametrize(("spread", "repeaters"), [(0.65, []), (0.05, ["model"])])
+def test_prompts_that_only_the_names_tell_are_not_taken_for_repeats(spread, repeaters, rng):
+    rows = (1 - spread**2) ** 0.5 * rng.normal(size=(30, 32)).repeat(8, 0) + spread * rng.normal(size=(240, 32))
+    real, other = rng.normal(size=(2, 240, 32))
+    assert repeats_of(rows, real).rejected
+    result = compared(
+        {"model": FeatureSet(rows, [f"{row // 8}_{row % 8}.png" for row in range(240)]), "b": other}, real
+    )
+    assert result.repeaters == repeaters
+    assert any("Add --group-by" in each for each in result.warnings)
