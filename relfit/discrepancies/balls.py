@@ -87,9 +87,17 @@ def count_in_balls(samples: Samples, shuffle: Shuffle) -> BallCounts:
     return BallCounts(shortfalls, remoteness)
 
 
+class _SkewedMean(Mean):
+    """A poor model's figure rests on a few good samples. If it has fewer by luck, it also seems precise."""
+
+    def null_variance(self) -> float:
+        return Mean(**vars(self)).variance_if_skewed()
+
+
 def no_better_than_real(shortfalls: Mapping[str, Estimate]) -> Measurement:
-    """For the tests, a figure above 1 counts as 1."""
-    return Measurement({name: each.shifted(max(0, -float(each.value))) for name, each in shortfalls.items()})
+    """For the tests between models, in which a figure above 1 counts as 1."""
+    capped = {name: each.shifted(max(0, -float(each.value))) for name, each in shortfalls.items()}
+    return Measurement({name: _SkewedMean(**vars(each)) for name, each in capped.items()})
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,26 +51,31 @@ def verdicts(study: Study) -> None:
                 _compare({"gan": collapsed(photos, 200, 600, rng), "other": diffusion}, real, require="gan", rng=rng)
                 for rng in study.trials(20, network, "collapsed")
             ]
-            yield _outcomes("200 jittered photographs against Stable Diffusion", network, "gan", found)
-            for share in (0.1, 0.0):
+            yield _outcomes("200 jittered photographs against Stable Diffusion", network, found)
+            noise = photos.embed(np.random.default_rng(0).integers(256, size=(60, 32, 32, 3), dtype=np.uint8))
+            for kind, junk in {
+                "10% noise": noise,
+                "10% blobs": photos.samplers["bits5"][:60],
+                "no junk": noise[:0],
+            }.items():
                 found = []
-                for rng in study.trials(20, network, share):
-                    spoiled, rows = diffusion.copy(), rng.permutation(600)[: round(600 * share)]
-                    spoiled[rows] = some(photos.samplers["bits5"], len(rows), rng)
-                    spoiled += 0.02 * diffusion.std(0) * rng.standard_normal(spoiled.shape, np.float32)
+                for rng in study.trials(20, network, kind):
+                    spoiled = diffusion + 0.02 * diffusion.std(0) * rng.standard_normal(diffusion.shape, np.float32)
+                    spoiled[rng.permutation(600)[: len(junk)]] = junk
                     models, options = {"copy": spoiled, "base": diffusion}, {"paired": True, "margin": 0.1, "rng": rng}
                     found.append(_compare(models, some(real, 1000, rng), require="copy", **options))
-                yield _outcomes(f"Stable Diffusion with {share:.0%} junk, paired, margin 0.1", network, "copy", found)
+                yield _outcomes(f"Stable Diffusion with {kind}, paired, margin 0.1", network, found)
 
-    headers = ["case", "network", "it is closest", "passes", "passes with no warning of it"]
+    headers = ["case", "network", "its distance passes", "it passes", "with no warning"]
     print_table("A gate on a faulty model", headers, rows())
 
 
-def _outcomes(case: str, network: str, model: str, found: list[relfit.Comparison]) -> list[object]:
-    passed = [each.gate is not None and each.gate.passed for each in found]
+def _outcomes(case: str, network: str, found: list[relfit.Comparison]) -> list[object]:
+    gates = [each.gate for each in found if each.gate]
+    passed = [gate.passed for gate in gates]
     unwarned = [not any("passes the gate, but" in text for text in each.warnings) for each in found]
-    closest = Rate.of(each.better == model for each in found)
-    return [case, network, closest, Rate.of(passed), Rate.of(np.logical_and(passed, unwarned))]
+    by_distance = Rate.of(gate.test.better == "q" for gate in gates)
+    return [case, network, by_distance, Rate.of(passed), Rate.of(np.logical_and(passed, unwarned))]
 
 
 def within_prompts(study: Study) -> None:

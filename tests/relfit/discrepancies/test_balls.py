@@ -137,6 +137,16 @@ def test_the_level_holds_for_models_that_err_in_opposite_ways(trait, size, rng):
     assert_holds_level(pvalue() for _ in range(200))
 
 
+def test_a_figure_that_rests_on_a_few_samples_gets_a_wider_berth(rng):
+    real, few, right = rng.normal(size=(3, 200, 4))
+    few[3:] += 30
+    found = shortfalls({"few": few, "right": right}, real)["variety"]
+    plain, careful = (
+        each.compare("few", "right", Level(0.05)) for each in (Measurement(found), no_better_than_real(found))
+    )
+    assert (plain.difference > 0, careful.stderr > 1.5 * plain.stderr) == (True, True)
+
+
 def test_the_spread_within_a_prompt_is_the_mean_distance_of_its_pairs(rng):
     """All the real rows are 2 apart. One prompt has three images, and the last only one."""
     ids = np.array([0, *(np.arange(23) // 2)])

@@ -45,11 +45,16 @@ def test_a_few_twins_are_counted_and_not_blamed(rng):
     assert (found.share, found.rejected, found.pairs) == (pytest.approx(0.26, abs=0.02), False, [])
 
 
-@pytest.mark.parametrize("kind", ["narrow", "flat", "shifted"])
+@pytest.mark.parametrize("kind", ["narrow", "flat", "shifted", "in far clusters"])
 def test_samples_that_lie_close_together_are_no_twins(kind, rng):
     model, real = rng.normal(size=(2, 400, 200))
-    flat = model * np.repeat([2, 0], [50, 150])
-    assert repeats_of({"narrow": 0.5 * model, "flat": flat, "shifted": model + 20}[kind], real).share < 0.1
+    models = {
+        "narrow": 0.5 * model,
+        "flat": model * np.repeat([2, 0], [50, 150]),
+        "shifted": model + 20,
+        "in far clusters": model + 100 * np.eye(200)[rng.integers(10, size=400)],
+    }
+    assert repeats_of(models[kind], real).share < 0.1
 
 
 def test_a_blurred_model_of_few_dimensions_has_no_more_twins_than_the_data(rng):
@@ -59,7 +64,7 @@ def test_a_blurred_model_of_few_dimensions_has_no_more_twins_than_the_data(rng):
 
 def test_duplicates_among_the_real_rows_hide_nothing(rng):
     real = rng.normal(size=(600, 16))
-    real[:30] = real[30:60]
+    real[:30] = real[30:60] + 0.005
     found = repeats_of(jittered(200, 600, rng)[0], real)
     assert (found.rejected, found.expected) == (True, pytest.approx(0.11, abs=0.02))
 
@@ -100,7 +105,7 @@ def test_there_is_one_warning(jitter, word, tmp_path, rng):
     assert word in warning
 
 
-def prompted(spreads, rng, prompts=40, each=6):
+def prompted(spreads, rng, scale=1, prompts=40, each=6):
     """Models whose images for one prompt differ by so much, where real ones differ by 1."""
     ids, centres = np.arange(prompts * each) % prompts, rng.normal(size=(prompts, 32))
 
@@ -108,7 +113,7 @@ def prompted(spreads, rng, prompts=40, each=6):
         shared = centres + (1 - spread**2) ** 0.5 * rng.normal(size=centres.shape)
         return shared[ids] + spread * rng.normal(size=(len(ids), 32))
 
-    models = {name: draw(spread) for name, spread in spreads.items()}
+    models = {name: scale * draw(spread) for name, spread in spreads.items()}
     return compared(models, draw(1), groups=dict.fromkeys([*models, "reference"], ids), require=next(iter(models)))
 
 
@@ -137,3 +142,7 @@ def test_prompts_that_only_the_names_tell_are_not_taken_for_repeats(spread, repe
     )
     assert result.repeaters == repeaters
     assert any("Add --group-by" in each for each in result.warnings)
+
+
+def test_blurred_samples_are_not_said_to_be_one_image_for_each_prompt(rng):
+    assert prompted({"a": 1, "b": 1}, rng, scale=0.45).repeaters == []
