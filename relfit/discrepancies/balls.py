@@ -10,11 +10,13 @@ m samples and l real rows, k = 5 l / m, so that a ball is due five samples. If b
 each over its mean for real images, for which c_j is beta-binomial (m, k, l − k). A sample's influence is what the
 figure loses without it. A real row's is its own ball's part, less what the balls that it shrinks would gain without it.
 
+The *amount* of a kind of real row is the realism on that kind's balls alone, without the cap.
+
 All this is done on blocks of equal size, and averaged. The time is then linear, and unequal sets get one scale.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -66,25 +68,43 @@ class Remoteness(NamedTuple):
 class BallCounts:
     shortfalls: Mapping[str, dict[str, Estimate]]  # by trait and model: 1 less the figure, so that lower is better
     remoteness: Mapping[str, Remoteness]  # by model
+    amounts: Mapping[str, np.ndarray]  # by model, (samples, kinds). A column's mean is the amount of its kind.
 
 
-def count_in_balls(samples: Samples, shuffle: Shuffle) -> BallCounts:
+@dataclass
+class KnownBalls:
+    """What the checkpoints of a run share. With the same balls, their figures compare whatever their sizes."""
+
+    sizes: dict[str, int] = field(default_factory=dict)  # of the first blocks of samples, by class
+    found: dict[tuple[bytes, int], tuple[Tensor, Tensor]] = field(default_factory=dict)  # radii and neighbours
+
+
+def count_in_balls(samples: Samples, shuffle: Shuffle, known: KnownBalls | None = None) -> BallCounts:
+    """The reference's column "kinds", if it has one, numbers its kinds from 0."""
     numbers = {name: np.arange(len(each)) for name, each in samples.named.items()}
     real = samples.reference_name
     remoteness = {
         name: Remoteness(*(np.full(len(numbers[each]), np.nan) for each in (name, real))) for name in samples.models
     }
 
+    kinds = samples.columns.get("kinds") or {real: np.zeros_like(numbers[real])}
+    kind_count, known = int(kinds[real].max()) + 1, known or KnownBalls()
+    hits = {name: np.zeros((len(numbers[name]), kind_count)) for name in samples.models}
+    due = {name: np.zeros(kind_count) for name in samples.models}
+
     def estimator(part: Samples) -> dict[str, list[Estimate]]:
-        tallies, rows = _tallies(part, shuffle), part.columns["numbers"]
+        tallies, rows = _tallies(part, shuffle, known, kind_count), part.columns["numbers"]
         for name, tally in tallies.items():
+            hits[name][rows[name]] = tally.hits.numpy(force=True)
+            due[name] += tally.due.numpy(force=True)
             for whole, own, key in zip(remoteness[name], tally.remoteness, (name, real), strict=True):
                 whole[rows[key]] = own.numpy(force=True)
         return {name: tally.estimates() for name, tally in tallies.items()}
 
-    estimates = estimate_by_class(samples.with_columns(numbers=numbers), estimator)
+    estimates = estimate_by_class(samples.with_columns(numbers=numbers, kinds=kinds, classes=samples.labels), estimator)
     shortfalls = {trait: {name: own[index] for name, own in estimates.items()} for index, trait in enumerate(TRAITS)}
-    return BallCounts(shortfalls, remoteness)
+    amounts = {name: len(each) * each / np.where(due[name] > 0, due[name], np.inf) for name, each in hits.items()}
+    return BallCounts(shortfalls, remoteness, amounts)
 
 
 class _SkewedMean(Mean):
@@ -108,15 +128,20 @@ class _Balls:
     centres: Offsets
     radii: Tensor
     neighbours: Tensor  # (l, k): the places in the block of the real rows that each holds
+    kinds: Tensor
 
     @classmethod
-    def of(cls, reference: Tensor, centre: Tensor, rows: np.ndarray, sample_count: int) -> "_Balls":
+    def of(cls, samples: Samples, centre: Tensor, rows: np.ndarray, scale: int, known: KnownBalls) -> "_Balls":
+        reference, real = samples.reference, samples.reference_name
         centres = Offsets.of(reference[rows], centre)
-        count = max(1, min(round(_DUE * len(rows) / sample_count), len(rows) // 2))
-        nearest = centres.gaps(centres).fill_diagonal_(torch.inf).topk(count, largest=False)
-        # A real row has drawn the mean towards itself, which widens its gaps. A sample has not.
-        radii = nearest.values[:, -1] * (1 - 1 / len(reference))
-        return cls(rows, centres, radii.clamp_min(_LEAST_RADIUS), nearest.indices)
+        count = max(1, min(round(_DUE * len(rows) / scale), len(rows) // 2))
+        if (key := (samples.columns["numbers"][real][rows].tobytes(), count)) not in known.found:
+            nearest = centres.gaps(centres).fill_diagonal_(torch.inf).topk(count, largest=False)
+            # A real row has drawn the mean towards itself, which widens its gaps. A sample has not.
+            radii = nearest.values[:, -1] * (1 - 1 / len(reference))
+            known.found[key] = radii.clamp_min(_LEAST_RADIUS).cpu(), nearest.indices.cpu()
+        parts = (*known.found[key], torch.from_numpy(samples.columns["kinds"][real][rows]).long())
+        return cls(rows, centres, *(each.to(reference.device) for each in parts))
 
     def credit(self, counts: Tensor, offered: Tensor) -> Tensor:
         """(l, traits): each ball's part of the figures, if it holds `counts` of the samples `offered` to it."""
@@ -138,27 +163,42 @@ def _caps_and_means(sample_count: int, ball_count: int, neighbours: int) -> tupl
 class _Tally:
     """One model's sums over the pairs of blocks. The last axis of each is the traits."""
 
-    def __init__(self, model: Tensor, reference: Tensor) -> None:
+    def __init__(self, model: Tensor, reference: Tensor, kind_count: int) -> None:
         self.influences = [each.new_zeros(len(each), len(TRAITS), dtype=torch.float64) for each in (model, reference)]
         self.remoteness = [each.new_full([len(each)], torch.nan) for each in (model, reference)]
         self.figures, self.doubts = list[Tensor](), list[Tensor]()
+        self.hits = model.new_zeros(len(model), kind_count, dtype=torch.float64)  # of each kind's balls
+        self.due = self.hits.new_zeros(kind_count)
 
-    def add(self, rows: np.ndarray, balls: _Balls, gaps: Tensor, related: Tensor) -> None:
+    def add(self, rows: np.ndarray, balls: _Balls, gaps: Tensor, related: Tensor | None) -> None:
         """`related` marks the samples that share a ball's prompt or pair, and so were aimed at it."""
-        radii = gaps.div_(balls.radii)
-        everyone = (radii < 1).sum(0)
-        inside = radii.masked_fill_(related, torch.inf) < 1
-        counts, offered = inside.sum(0), len(rows) - related.sum(0)
-        credit = balls.credit(counts, offered)
-        last = credit - balls.credit((counts - 1).clamp_min(0), offered)
-        shrinking = (counts[:, None] * last / balls.neighbours.shape[1]).repeat_interleave(balls.neighbours.shape[1], 0)
-        parts = inside.double() @ last, credit.index_add(0, balls.neighbours.flatten(), shrinking, alpha=-1)
+        radii, (ball_count, held) = gaps.div_(balls.radii), balls.neighbours.shape
+        everyone = offered = torch.full([ball_count], len(rows), device=gaps.device)
+        aimed = torch.zeros_like(offered)
+        if related is not None:
+            aimed, offered = ((radii < 1) & related).sum(0), everyone - related.sum(0)
+            radii.masked_fill_(related, torch.inf)
+        sample, ball = (radii < 1).nonzero().T  # each time that a sample is inside a ball
+        counts = ball.bincount(minlength=ball_count)
+        credit, with_one_less, with_aimed = (
+            balls.credit(*each)
+            for each in ((counts, offered), ((counts - 1).clamp_min(0), offered), (counts + aimed, everyone))
+        )
+        last = credit - with_one_less
+        shrinking = (counts[:, None] * last / held).repeat_interleave(held, 0)
+        parts = (
+            last.new_zeros(len(rows), len(TRAITS)).index_add_(0, sample, last[ball]),
+            credit.index_add(0, balls.neighbours.flatten(), shrinking, alpha=-1),
+        )
         for side, (own, part) in enumerate(zip((rows, balls.rows), parts, strict=True)):
-            self.influences[side][own] += (part - part.mean(0)) / len(balls.rows)
+            self.influences[side][own] += (part - part.mean(0)) / ball_count
             self.remoteness[side][own] = self.remoteness[side][own].fmin(radii.amin(1 - side))
         self.figures.append(credit.mean(0))
         # Leaving those out is right if the prompts are a sample of many, and keeping them if they are a fixed list.
-        self.doubts.append((balls.credit(everyone, torch.full_like(offered, len(rows))) - credit).mean(0))
+        self.doubts.append((with_aimed - credit).mean(0))
+        cells = sample * len(self.due) + balls.kinds[ball]
+        self.hits[rows] += cells.bincount(minlength=len(rows) * len(self.due)).view(len(rows), -1)
+        self.due.index_add_(0, balls.kinds, offered.double() * held / ball_count)
 
     def estimates(self) -> list[Estimate]:
         figures, doubts = torch.stack(self.figures).mean(0), torch.stack(self.doubts).mean(0)
@@ -176,26 +216,30 @@ class _Tally:
         ]
 
 
-def _tallies(samples: Samples, shuffle: Shuffle) -> dict[str, _Tally]:
+def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: int) -> dict[str, _Tally]:
     real, reference, centre = samples.reference_name, samples.reference, samples.reference.mean(0)
     real_blocks = dealt(samples, real, largest_block(samples, real, BLOCK_ROWS), shuffle)
-    size = min(largest_block(samples, name, real_blocks.shape[1]) for name in samples.models)
+    label = str(samples.columns["classes"][real][0]) if samples.columns["classes"] else ""
+    most = min(real_blocks.shape[1], 2 * known.sizes.get(label, BLOCK_ROWS))
+    size = min(largest_block(samples, name, most) for name in samples.models)
     blocks = {name: dealt(samples, name, size, shuffle) for name in samples.models}
-    tallies = {name: _Tally(model, reference) for name, model in samples.models.items()}
+    tallies = {name: _Tally(model, reference, kind_count) for name, model in samples.models.items()}
     for first, real_rows in enumerate(real_blocks):
-        balls = _Balls.of(reference, centre, real_rows, size)
+        balls = _Balls.of(samples, centre, real_rows, known.sizes.setdefault(label, size), known)
         for name, own in blocks.items():
             for turn in range(first, max(len(own), len(real_blocks)), len(real_blocks)):  # the shorter list goes round
                 rows = own[turn % len(own)]
                 gaps = Offsets.of(samples.models[name][rows], centre).gaps(balls.centres)
-                tallies[name].add(rows, balls, gaps, _related(samples, name, rows, real_rows).to(gaps.device))
+                tallies[name].add(rows, balls, gaps, _related(samples, name, rows, real_rows))
     return tallies
 
 
-def _related(samples: Samples, name: str, rows: np.ndarray, real_rows: np.ndarray) -> Tensor:
+def _related(samples: Samples, name: str, rows: np.ndarray, real_rows: np.ndarray) -> Tensor | None:
     groups, real = samples.groups, samples.reference_name
     if name in groups and real in groups:
-        return torch.from_numpy(groups[name][rows, None] == groups[real][real_rows])
-    if samples.paired == "all":
-        return torch.from_numpy(rows[:, None] == real_rows)
-    return torch.zeros(len(rows), len(real_rows), dtype=torch.bool)
+        related = groups[name][rows, None] == groups[real][real_rows]
+    elif samples.paired == "all":
+        related = rows[:, None] == real_rows
+    else:
+        return None
+    return torch.from_numpy(related).to(samples.reference.device)

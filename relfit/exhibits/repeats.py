@@ -8,7 +8,6 @@ samples all lie close together without repeating one another, and the second mea
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +53,14 @@ class Repeats:
         return figures | {"pairs": [[image.to_dict() for image in pair] for pair in self.pairs]}
 
 
+class TwinLimits(NamedTuple):
+    """On the squared distance in each measure, where a real row is 1 from the real mean."""
+
+    plain: float
+    relative: float
+    real_share: float  # of the real rows, that have a twin within both
+
+
 class _Search(NamedTuple):
     """The first `probes` of these `rows` of a set, each against all of them."""
 
@@ -63,59 +70,71 @@ class _Search(NamedTuple):
     probes: int
     real_length: float
 
-    def distances(self) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
-        """By tile, the squared distances in both measures. Rows of one group are infinitely far apart."""
-        points, groups = self.samples.named[self.name][self.rows], self.samples.groups_of(self.name)
-        units = torch.arange(len(points), device=points.device) if groups is None else groups[self.rows]
+    def distances(self) -> Iterator[tuple[slice, slice, Tensor, Tensor, Tensor]]:
+        """By tile, the squared distances, and the lengths of its two sides that make them relative.
+
+        Rows of one group are infinitely far apart.
+        """
+        points, groups = self.samples.named[self.name][self.rows] / self.real_length, self.samples.groups_of(self.name)
+        units = None if groups is None else groups[self.rows]
         for rows, columns, tile in tiles_between(points[: self.probes], points):
-            left, right = (
-                (side.squared_norms.sqrt() / self.real_length).clamp_min(_LEAST_LENGTH)
-                for side in (tile.left, tile.right)
-            )
-            plain = (tile.squared_distances / self.real_length**2).masked_fill_(
-                units[rows, None] == units[columns], torch.inf
-            )
-            yield rows, columns, plain, plain / left[:, None] / right
+            plain = tile.squared_distances
+            if units is not None:
+                plain.masked_fill_(units[rows, None] == units[columns], torch.inf)
+            elif rows.start == columns.start:
+                plain.fill_diagonal_(torch.inf)
+            left, right = (side.squared_norms.sqrt().clamp_min(_LEAST_LENGTH) for side in (tile.left, tile.right))
+            yield rows, columns, plain, left, right
 
     def nearest(self) -> Tensor:
         """(probes, 2): each one's least distance in each measure."""
         least = self.samples.reference.new_full((self.probes, 2), torch.inf)
-        for rows, _, *measures in self.distances():
-            least[rows] = least[rows].minimum(torch.stack([each.amin(1) for each in measures], 1))
+        for rows, _, plain, left, right in self.distances():
+            least[rows] = least[rows].minimum(torch.stack([plain.amin(1), (plain / right).amin(1) / left], 1))
         return least
 
-    def twins(self, limits: Tensor) -> tuple[np.ndarray, float]:
+    def twins(self, limits: TwinLimits) -> tuple[np.ndarray, float]:
         """For each probe the place of a twin, or −1, and the share of all the pairs that are twins."""
-        partners, twins, pairs = torch.full([self.probes], -1, device=limits.device), 0, 0
-        for rows, columns, plain, relative in self.distances():
-            are_twins = (plain < limits[0]) & (relative < limits[1])
+        partners, twins = np.full(self.probes, -1), 0
+        for rows, columns, plain, left, right in self.distances():
+            (close,) = (plain.amin(1) < limits.plain).nonzero().T  # few rows are, unless the model has collapsed
+            are_twins = plain[close] < (limits.relative * left[close, None] * right).clamp_max_(limits.plain)
             has_one, place = are_twins.max(1)
-            partners[rows] = torch.where(has_one, place + columns.start, partners[rows])
-            twins, pairs = twins + int(are_twins.count_nonzero()), pairs + int((plain < torch.inf).count_nonzero())
-        return partners.numpy(force=True), twins / max(1, pairs)
+            partners[rows.start + close[has_one].numpy(force=True)] = columns.start + place[has_one].numpy(force=True)
+            twins += int(are_twins.count_nonzero())
+        units = self.samples.groups[self.name][self.rows] if self.name in self.samples.groups else self.rows
+        _, members, sizes = np.unique(units, return_inverse=True, return_counts=True)
+        return partners, twins / max(1, int((len(units) - sizes[members[: self.probes]]).sum()))
 
 
-def find_repeats(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> dict[str, Repeats]:
-    """The chance of accusing any model falsely is within the `level`."""
+def find_repeats(
+    sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle, known: dict[int, TwinLimits] | None = None
+) -> dict[str, Repeats]:
+    """The chance of accusing any model falsely is within the `level`.
+
+    The limits for each number of rows are kept in `known`, for later calls with the same reference.
+    """
     real_order, level = shuffle.order(len(samples.reference)), level.divided(len(samples.models))
     real_length = float(samples.reference[real_order[:_PROBES]].var(0).sum().sqrt()) or 1.0
+    known = {} if known is None else known
 
     def search(name: str, rows: np.ndarray) -> _Search:
         return _Search(samples, name, rows, min(_PROBES, len(rows)), real_length)
 
-    @cache
-    def among_real(count: int) -> tuple[Tensor, float]:
-        """The two limits for so many rows, and the share of real rows that have a twin within them."""
+    def among_real(count: int) -> TwinLimits:
         parts = real_order[: len(real_order) // count * count].reshape(-1, count)[: math.ceil(_PROBES / count)]
         nearest = torch.cat([search(samples.reference_name, rows).nearest() for rows in parts])
-        limits = torch.stack([_limit(each) for each in nearest.T])
-        limits[1].clamp_max_(2 * _FURTHEST_TWINS**2)  # two unrelated rows have 2
-        return limits, float((nearest < limits).all(1).double().mean())
+        plain, relative = (float(_limit(each)) for each in nearest.T)
+        relative = min(relative, 2 * _FURTHEST_TWINS**2)  # two unrelated rows have 2
+        return TwinLimits(
+            plain, relative, float(((nearest[:, 0] < plain) & (nearest[:, 1] < relative)).double().mean())
+        )
 
     found = {}
     for name, model in samples.models.items():
         rows = shuffle.order(len(model))[: len(real_order)]
-        limits, expected = among_real(len(rows))
+        limits = known[len(rows)] = known.get(len(rows)) or among_real(len(rows))
+        expected = limits.real_share
         partners, twin_share = search(name, rows).twins(limits)
         share = float((partners >= 0).mean())
         units = math.ceil(independent_count(samples, name, rows[:_PROBES]) / 2)  # twins come in twos
@@ -126,7 +145,7 @@ def find_repeats(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle
             share=share,
             expected=expected,
             distinct=round(1 / twin_share) if twin_share else None,
-            twin_distance=real_length * float(limits[0]) ** 0.5,
+            twin_distance=real_length * limits.plain**0.5,
             pvalue=pvalue,
             alpha=level.alpha,
             pairs=pairs_of(name, sets.models[name], twins) if pvalue <= level.alpha else [],
