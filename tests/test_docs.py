@@ -25,8 +25,8 @@ PRINTS = {
     "relfit embed": "real.npz",
     "relfit cache": "features.sqlite",
     "comparison.summary()": WINNER,
-    "print(monitor.update(": "step 1: improved",
-    "print(update)": "step 1: improved",
+    "print(monitor.update(": "step 1: keep this one",
+    "print(update)": "step 1: keep this one",
 }
 pytestmark = forks  # which also has one worker run the demo
 

@@ -46,7 +46,10 @@ def test_monitor_state(fresh):
     monitor = relfit.Monitor(STORED / "features.npz")
     monitor.load_state_dict(torch.load(STORED / "monitor.pt", weights_only=True))
     assert [row["status"] for row in monitor.history] == ["first", "improved"]
-    assert (monitor.update(fresh.features + 1).status, monitor.best_step) == ("regressed", 1)
+    assert (monitor.keep_step, monitor.history[1]["realism"], "Keep step 1." in monitor.to_html()) == (1, None, True)
+    update = monitor.update(fresh.features + 1)
+    assert (update.status, monitor.best_step, update.keep, monitor.keep_step) == ("regressed", 1, False, 1)
+    assert (update.realism < 0.5, monitor.should_stop(1), "Keep step 1." in monitor.to_html()) == (True, False, True)
 
 
 def keys_of(value, path=()):

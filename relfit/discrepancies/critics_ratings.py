@@ -1,6 +1,6 @@
 """How well each model follows its prompts, as an Estimate: its mean rating by the critic, over the reference's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -30,6 +30,8 @@ class CriticsRatings:
 
     samples: Samples
     units: Mapping[str, np.ndarray]  # by set, each row's prompt or group, with the same number in all sets
+    folds: Mapping[str, Tensor]  # by set, the number of each row's critic
+    critics: Sequence[Critic]
     ratings: Mapping[str, Tensor]
     influences: Mapping[str, Tensor]  # a row also counts as the rival of other rows' prompts
     by_critic: Mapping[str, Tensor]  # by set, its mean rating under each of the critics
@@ -39,16 +41,18 @@ class CriticsRatings:
         units = _units(samples)
         folds, real = _folds(units, samples.reference_name, shuffle), samples.reference_name
         critics = list(critics_without(pairs[real], folds[real], FOLDS))
-        ratings, influences, by_critic = {}, {}, {}
+        return cls(samples, units, folds, critics, {}, {}, {}).with_sets(pairs, shuffle)
+
+    def with_sets(self, pairs: Mapping[str, Pairs], shuffle: Shuffle) -> "CriticsRatings":
+        """The same critics rate these sets' images, which may be new ones for the same prompts."""
+        ratings, influences, by_critic = dict(self.ratings), dict(self.influences), dict(self.by_critic)
         for name, own in pairs.items():
-            ids, order = torch.from_numpy(units[name]), torch.from_numpy(shuffle.order(len(own.prompts)))
-            table, weights = (
-                torch.stack([each.ratings(own, ids, order) for each in critics]).double(),
-                weights_by_unit(ids),
-            )
-            ratings[name], as_rival = table[folds[name], torch.arange(len(ids))].T
+            ids, order = torch.from_numpy(self.units[name]), torch.from_numpy(shuffle.order(len(own.prompts)))
+            table = torch.stack([each.ratings(own, ids, order) for each in self.critics]).double()
+            weights = weights_by_unit(ids)
+            ratings[name], as_rival = table[self.folds[name], torch.arange(len(ids))].T
             influences[name], by_critic[name] = ratings[name] + as_rival - weights @ as_rival, table[..., 0] @ weights
-        return cls(samples, units, ratings, influences, by_critic)
+        return replace(self, ratings=ratings, influences=influences, by_critic=by_critic)
 
     @cached_property
     def of_reference(self) -> Mean:

@@ -15,7 +15,7 @@ import scipy  # its submodules load on first use, and `stats` takes a second
 import torch
 from torch import Tensor
 
-from feature_extractors import Caveat, FeatureSet
+from feature_extractors import Caveat, FeatureSet, counted
 from relfit.core.columns import independent_count
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
@@ -47,6 +47,13 @@ class Repeats:
     @property
     def rejected(self) -> bool:
         return self.pvalue <= self.alpha
+
+    @property
+    def in_words(self) -> str:
+        shares = f"{self.share:.0%} of its samples have a near twin, against {self.expected:.0%} of real images"
+        if not self.rejected:
+            return shares
+        return f"{shares}, as if it had about {counted(round(float(f'{self.distinct:.2g}')), 'different image')}"
 
     def to_dict(self) -> dict[str, Any]:
         figures = {key: getattr(self, key) for key in ("share", "expected", "distinct", "pvalue", "rejected")}

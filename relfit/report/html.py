@@ -11,20 +11,32 @@ from markupsafe import Markup
 from natsort import natsorted
 
 import relfit
-from feature_extractors import is_serious, to_pillow
+from feature_extractors import FeatureSet, is_serious, to_pillow
 from relfit.core.naming import printable
 from relfit.core.outcomes import RelativeResult
 from relfit.exhibits.model_pair import Exhibits
-from relfit.exhibits.pictures import PAIRS_SHOWN
+from relfit.exhibits.pictures import PAIRS_SHOWN, thumbnails
 from relfit.exhibits.shares import Shares
 from relfit.metrics.catalogue import DISTANCES
 from relfit.metrics.catalogue import label as metric_label
-from relfit.report import advice, fault_wording, plots, prompt_wording, ratings, runs, tables, trait_wording, wording
+from relfit.report import (
+    advice,
+    fault_wording,
+    plots,
+    prompt_wording,
+    ratings,
+    run_plots,
+    runs,
+    tables,
+    trait_wording,
+    wording,
+)
 from relfit.report.layout import words_of
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
 from relfit.results.ratings import RatingComparison
 from relfit.results.scores import Scores
+from relfit.training.kinds import Kinds
 from relfit.training.run_state import RunState
 
 _MOST_CLASSES = 30
@@ -60,8 +72,18 @@ def _scores_page(result: Scores) -> str:
     return _render("scores.html", scores=result, groups=groups, short=tables.ShortNames.of(result.models))
 
 
-def run_page(run: RunState, reference_count: int, exhibits: Exhibits | None) -> str:
-    return _render("run.html", exhibits=exhibits, run=run, updates=run.updates, reference_count=reference_count)
+def run_page(run: RunState, reference: FeatureSet, kinds: Kinds, exhibits: Exhibits | None) -> str:
+    found = thumbnails(reference, [row for rows in kinds.examples.values() for row in rows[:1]])
+    return _render(
+        "run.html",
+        run=run,
+        updates=run.updates,
+        exhibits=exhibits,
+        reference_count=len(reference),
+        kinds=kinds,
+        pictures={name: found[rows[0]] for name, rows in kinds.examples.items() if rows and rows[0] in found},
+        run_plots=run_plots,
+    )
 
 
 def _render(template: str, **context: Any) -> str:

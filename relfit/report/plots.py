@@ -1,70 +1,27 @@
-"""The report's plots, as SVG. They are drawn small, so that their text stays readable on a phone."""
+"""The plots of comparisons, diagnoses, ratings and scores."""
 
-import base64
-import io
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
-from itertools import cycle
-from typing import ParamSpec
 
-import matplotlib
-import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.exhibits.sample_map import SampleMap
 from relfit.exhibits.shares import Shares
 from relfit.metrics.catalogue import MetricValue
-from relfit.report.layout import folded
+from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, P_TO_Q, Q_COLOUR, as_data_uri, in_lines, new_axes
 from relfit.results.scores import interval_of
 from relfit.results.traits import Trait
-from relfit.training.history import Update
 
-Arguments = ParamSpec("Arguments")
-
-P_COLOUR, Q_COLOUR, NEUTRAL, INK = "#c2540f", "#1b68b3", "#7c8591", "#1d2430"
-P_TO_Q = LinearSegmentedColormap.from_list("p_to_q", [P_COLOUR, "#e2e4e8", Q_COLOUR])
 _COLOURS = {"p": P_COLOUR, "q": Q_COLOUR, None: NEUTRAL}
-_WIDTH = 5.4
-_STYLE = {
-    "font.size": 11,
-    "text.parse_math": False,  # names may hold dollar signs
-    "svg.fonttype": "none",
-    "svg.hashsalt": "relfit",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": "#b8bec7",
-    "legend.frameon": False,
-    "legend.fontsize": 10,
-    **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"], INK),
-    **dict.fromkeys(["xtick.color", "ytick.color"], "#b8bec7"),
-}
 
 
-def _as_data_uri(draw: Callable[Arguments, Axes]) -> Callable[Arguments, str]:
-    @wraps(draw)
-    def render(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> str:
-        svg = io.BytesIO()
-        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-            figure = draw(*arguments, **keywords).figure
-            assert isinstance(figure, Figure)
-            figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
-        return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-
-    return render
-
-
-@_as_data_uri
+@as_data_uri
 def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emphasised: str | None = None) -> Axes:
     """Each difference in its own standard errors, because the tests' units differ."""
-    titles = _folded(f"← {pair[0]} closer", 20), _folded(f"{pair[1]} closer →", 20)
+    titles = in_lines(f"← {pair[0]} closer", 20), in_lines(f"{pair[1]} closer →", 20)
     axes = _rows(list(results), 0.9 + 0.2 * max(map(_line_count, titles)), emphasised)
     reach = 1.0
     for row, result in enumerate(results.values()):
@@ -80,7 +37,7 @@ def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emph
     return axes
 
 
-@_as_data_uri
+@as_data_uri
 def gaps(ranking: Ranking, order: Sequence[str], short: Callable[[str], str], what: str = "distance") -> Axes:
     axes = _rows(list(map(short, order)), 0.9, short(ranking.order[0]))
     for row, name in enumerate(order):
@@ -92,16 +49,16 @@ def gaps(ranking: Ranking, order: Sequence[str], short: Callable[[str], str], wh
     return axes
 
 
-@_as_data_uri
+@as_data_uri
 def traits(realism: Trait, variety: Trait, order: Sequence[str], short: Callable[[str], str]) -> Axes:
     """The models are numbered in their `order`, since names would cover each other where the points crowd."""
-    axes, marks = _axes(4.2 + 0.22 * math.ceil((len(order) + 1) / 2)), []
+    axes, marks = new_axes(4.2 + 0.22 * math.ceil((len(order) + 1) / 2)), []
     for number, name in enumerate(order, 1):
         x, y = variety.values[name], realism.values[name]
         axes.plot(variety.intervals[name], [y, y], [x, x], realism.intervals[name], color=NEUTRAL, lw=1.5)
         axes.plot(x, y, "o", color=INK, markersize=5)
         axes.annotate(str(number), (x, y), xytext=(-4, 4), textcoords="offset points", ha="right", fontweight="bold")
-        marks += axes.plot([], [], " ", label=f"{number}  {_folded(short(name), 22)}")
+        marks += axes.plot([], [], " ", label=f"{number}  {in_lines(short(name), 22)}")
     target = axes.plot(1, 1, "*", color=Q_COLOUR, markersize=15, zorder=1, label="real images")
     axes.update_datalim([(0, 0), (1.05, 1.05)])
     axes.set(xlabel="variety", ylabel="realism", xlim=(0, None), ylim=(0, None))
@@ -109,10 +66,10 @@ def traits(realism: Trait, variety: Trait, order: Sequence[str], short: Callable
     return axes
 
 
-@_as_data_uri
+@as_data_uri
 def leads(differences: np.ndarray, pair: tuple[str, str]) -> Axes:
     """How many prompts have each difference. Positive ones favour the second of the pair."""
-    axes, distinct = _axes(3.2), np.unique(differences.round(9))
+    axes, distinct = new_axes(3.2), np.unique(differences.round(9))
     reach = float(np.abs(distinct).max()) or 1.0
     # Marks on a scale get a bar each. Otherwise zero is an edge, so that no bar holds both sides.
     step = float(np.diff(np.union1d(distinct, [0])).min(initial=reach))
@@ -126,12 +83,12 @@ def leads(differences: np.ndarray, pair: tuple[str, str]) -> Axes:
     axes.axvline(differences.mean(), color=INK, lw=1.2, ls="--")
     axes.set(xlabel="difference on a prompt; the line is the mean", ylabel="prompts")
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.set_title(_folded(f"← {pair[0]} better", 20), loc="left", color=P_COLOUR, fontsize=11)
-    axes.set_title(_folded(f"{pair[1]} better →", 20), loc="right", color=Q_COLOUR, fontsize=11)
+    axes.set_title(in_lines(f"← {pair[0]} better", 20), loc="left", color=P_COLOUR, fontsize=11)
+    axes.set_title(in_lines(f"{pair[1]} better →", 20), loc="right", color=Q_COLOUR, fontsize=11)
     return axes
 
 
-@_as_data_uri
+@as_data_uri
 def figures(by_model: Mapping[str, MetricValue], title: str) -> Axes:
     axes = _rows(list(by_model), 0.9)
     for row, figure in enumerate(by_model.values()):
@@ -141,7 +98,7 @@ def figures(by_model: Mapping[str, MetricValue], title: str) -> Axes:
     return axes
 
 
-@_as_data_uri
+@as_data_uri
 def shares(found: Mapping[str, Shares], model: str) -> Axes:
     return draw_shares(_rows(list(found), 1.2), found, model)
 
@@ -151,7 +108,7 @@ def draw_shares(axes: Axes, found: Mapping[str, Shares], model: str) -> Axes:
     for row, each in enumerate(found.values()):
         _interval(axes, row - 0.17, each.reference_share, *each.reference_interval, INK)
         _interval(axes, row + 0.17, each.model_share, *each.model_interval, P_COLOUR if each.confirmed else "#b8bec7")
-    for colour, label in ((INK, "real"), (P_COLOUR, f" {_folded(model, 20)}")):
+    for colour, label in ((INK, "real"), (P_COLOUR, f" {in_lines(model, 20)}")):
         axes.plot([], [], "o", color=colour, label=label)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, handletextpad=0)
     axes.set_xlabel("share of the samples")
@@ -160,9 +117,9 @@ def draw_shares(axes: Axes, found: Mapping[str, Shares], model: str) -> Axes:
     return axes
 
 
-@_as_data_uri
+@as_data_uri
 def sample_map(points: SampleMap, pair: tuple[str, str], short: Callable[[str], str]) -> Axes:
-    axes = _axes(4.9)
+    axes = new_axes(4.9)
     reach = max(3.0, float(np.quantile(np.abs(points.statistics), 0.95)))
     for name, marker in zip(dict.fromkeys(points.set_names), "^so", strict=True):
         own = np.array([origin == name for origin in points.set_names])
@@ -177,48 +134,15 @@ def sample_map(points: SampleMap, pair: tuple[str, str], short: Callable[[str], 
             vmax=reach,
             lw=0,
         )
-        axes.plot([], [], marker, color=NEUTRAL, label=f" {_folded(short(name), 16)}")  # a leading "_" would hide it
+        axes.plot([], [], marker, color=NEUTRAL, label=f" {in_lines(short(name), 16)}")  # a leading "_" would hide it
     axes.set_axis_off()
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, handletextpad=0)
     bar = axes.figure.colorbar(dots, location="bottom", shrink=0.7, aspect=30, pad=0.02)
     bar.set_ticks(
-        [-reach, 0, reach], labels=[_folded(f"{pair[0]} better", 18), "neither", _folded(f"{pair[1]} better", 18)]
+        [-reach, 0, reach], labels=[in_lines(f"{pair[0]} better", 18), "neither", in_lines(f"{pair[1]} better", 18)]
     )
     bar.outline.set_visible(False)
     return axes
-
-
-@_as_data_uri
-def training_curve(updates: Sequence[Update]) -> Axes:
-    axes = _axes(3.8)
-    judged = [update for update in updates if update.distance is not None]
-    distances = [update.distance or 0 for update in judged]
-    for name, style in zip(dict.fromkeys(update.name for update in judged), cycle(["-", "--", "-."]), strict=False):
-        own = [(update.step, update.distance) for update in judged if update.name == name]
-        axes.plot(*zip(*own, strict=True), style, color="#b8bec7", zorder=1, label=name and f" {_folded(name, 16)}")
-    best = [(update.step, update.best_distance) for update in judged]
-    axes.step(*zip(*best, strict=True), where="post", color=Q_COLOUR, lw=1, ls=":", label="best so far")
-    if failed := [update.step for update in updates if update.distance is None]:
-        axes.plot(
-            failed, [0.97] * len(failed), "x", color=P_COLOUR, transform=axes.get_xaxis_transform(), label="failed"
-        )
-    for statuses, colour, marker in (
-        (["improved"], Q_COLOUR, "v"),
-        (["regressed"], P_COLOUR, "^"),
-        (["first", "unchanged"], NEUTRAL, "o"),
-    ):
-        if chosen := [(update.step, update.distance) for update in updates if update.status in statuses]:
-            axes.plot(*zip(*chosen, strict=True), marker, color=colour, label=" or ".join(statuses))
-    axes.set(xlabel="step", ylabel="distance from the reference")
-    axes.set_yscale("log" if 0 < 30 * min(distances) < max(distances) else "linear")
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    axes.figure.legend(loc="outside upper center", ncols=3)  # among the points, its markers would pass for points
-    return axes
-
-
-def _axes(height: float) -> Axes:
-    return Figure(figsize=(_WIDTH, height), layout="constrained").subplots()
 
 
 def _interval(axes: Axes, row: float, centre: float, low: float, high: float, colour: str) -> None:
@@ -228,8 +152,8 @@ def _interval(axes: Axes, row: float, centre: float, low: float, high: float, co
 
 def _rows(names: Sequence[str], margin: float, emphasised: str | None = None) -> Axes:
     """Axes with a labelled row for each name, as tall as the labels need."""
-    labels = [_folded(name, 22) for name in names]
-    axes = _axes(margin + len(names) * (0.14 + 0.18 * max(map(_line_count, labels))))
+    labels = [in_lines(name, 22) for name in names]
+    axes = new_axes(margin + len(names) * (0.14 + 0.18 * max(map(_line_count, labels))))
     return label_rows(axes, labels, [name == emphasised for name in names])
 
 
@@ -242,10 +166,6 @@ def label_rows(axes: Axes, labels: Sequence[str], bold: Sequence[bool] = ()) -> 
     for is_bold, text in zip(bold, axes.get_yticklabels(), strict=False):
         text.set_fontweight("bold" if is_bold else "normal")
     return axes
-
-
-def _folded(name: str, width: int) -> str:
-    return "\n".join(folded(name, width))
 
 
 def _line_count(text: str) -> int:

@@ -95,12 +95,10 @@ def spread_scale(result: Examination) -> str:
 def repeats(name: str, report: ModelReport, unit: str) -> Iterator[str]:
     """What is known of its repeats, whether or not it is accused of any."""
     if found := report.repeats:
-        shares = f"{found.share:.0%} of its samples have a near twin, against {found.expected:.0%} of real images"
         if found.rejected:
-            images = wording.counted(round(float(f"{found.distinct:.2g}")), "different image")
-            yield f"{name} repeats itself: {shares}, as if it had about {images}."
+            yield f"{name} repeats itself: {found.in_words}."
         elif not report.repeats_itself:
-            yield f"{name} is not shown to repeat itself: {shares}."
+            yield f"{name} is not shown to repeat itself: {found.in_words}."
     if within := report.prompt_repeats:
         spread = f"its images for one {unit} differ {within.spread:.2f} times as much as unrelated real images do"
         real = "" if within.real_spread is None else f", against {within.real_spread:.2f} within a real {unit}"

@@ -40,9 +40,13 @@ class Conditions:
         values = self.values if isinstance(self.values, list) else self.values.tolist() if self.values.ndim == 1 else []
         return values if all(isinstance(each, int) for each in values) else []
 
+    @property
+    def texts(self) -> list[str]:
+        return [each for each in self.values if isinstance(each, str)] if isinstance(self.values, list) else []
+
     def repeat_warnings(self) -> list[str]:
-        """For a run without groups or labels."""
-        prompts = [each for each in self.values if isinstance(each, str)] if isinstance(self.values, list) else []
+        """For a run without groups, labels or prompts."""
+        prompts = self.texts
         if not MIN_GROUPS <= len(set(prompts)) <= 0.9 * len(prompts):
             return []
         return [

@@ -2,15 +2,19 @@
 
 They read the last logged value on their own schedule, so between two updates they would save weights that were never
 judged, and count a stale value against their patience. Lightning has no public way to make them wait, so the one
-method of each that acts on the value is held back until there is a new one.
+method of each that acts on the value is held back until there is a new one. An `EarlyStopping` that follows the
+kept or the best checkpoint also waits for the monitor's `should_stop`.
 """
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from relfit.training.history import Update
 
 _SAVE, _CHECK = "_save_topk_checkpoint", "_run_early_stopping_check"
+_STEP_BEHIND = {"keep_score": "keep_step", "best_distance": "best_step"}  # the figures that only ever fall
 
 
 @dataclass
@@ -20,19 +24,30 @@ class _Held:
     callback: Any
     method: str
     update: Update | None = None  # that it has yet to act on
+    may_stop: bool = True
 
     def __call__(self, trainer: Any, *arguments: Any) -> None:
         update, self.update = self.update, None
         if update is not None and self._can_act_on(update, trainer.global_step):
+            if not self.may_stop:  # its count then stays one short of its patience
+                self.callback.wait_count = min(self.callback.wait_count, self.callback.patience - 2)
             getattr(type(self.callback), self.method)(self.callback, trainer, *arguments)
 
+    @property
+    def figure(self) -> str:
+        return str(self.callback.monitor).rpartition("/")[2]
+
+    @property
+    def patience(self) -> int | None:
+        """If it stops by the monitor's rule."""
+        return max(1, self.callback.patience) if self.method == _CHECK and self.figure in _STEP_BEHIND else None
+
     def _can_act_on(self, update: Update, step: int) -> bool:
-        figure = self.callback.monitor.rpartition("/")[2]
         if self.method == _CHECK:
-            return getattr(update, figure, 0) is not None or figure == "pvalue"
+            return not math.isnan(update.scalars("").get(self.figure, 0))
         # One that looks less often than the monitor must not take a later checkpoint for the best.
-        keeps_the_best = figure == "best_distance" and self.callback.save_top_k == 1
-        return update.status != "failed" and step == (update.best_step if keeps_the_best else update.step)
+        keeps_one = self.figure in _STEP_BEHIND and self.callback.save_top_k == 1
+        return update.status != "failed" and step == getattr(update, _STEP_BEHIND[self.figure] if keeps_one else "step")
 
 
 class Followers:
@@ -53,9 +68,14 @@ class Followers:
             vars(held.callback).pop(held.method, None)
         self._held = []
 
-    def tell(self, update: Update) -> None:
+    @property
+    def patiences(self) -> list[int]:
+        return [held.patience for held in self._held if held.patience]
+
+    def tell(self, update: Update, should_stop: Mapping[int, bool]) -> None:
+        """With the monitor's answer for each of the `patiences`."""
         for held in self._held:
-            held.update = update
+            held.update, held.may_stop = update, held.patience is None or should_stop[held.patience]
 
     def act_now(self, trainer: Any) -> None:
         """In the middle of an epoch, at whose end the weights would be others."""

@@ -1,17 +1,30 @@
 """What the monitor says of each checkpoint."""
 
 import math
-from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from relfit.training.loss import Loss, picture_of
 
 Status = Literal["first", "improved", "regressed", "unchanged", "failed"]
+
+_NOT_FLAT = ("figures", "amounts", "losses")
+
+
+class Figure(NamedTuple):
+    value: float
+    stderr: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Update:
-    """One checkpoint against the best before it. The test's fields are None for the first.
+    """One checkpoint: whether to keep it, what it is like, and its test against the best before it.
 
-    A checkpoint that has failed has no distance either, and there is no best until one has not failed.
+    The test's fields are None for the first. A checkpoint that has failed has no figures at all, and there is none to
+    keep, and no best, until one has not failed.
     """
 
     step: int
@@ -27,23 +40,58 @@ class Update:
     paired: bool = False
     name: str | None = None  # of this checkpoint, among several at one step
     best_name: str | None = None
+    keep: bool = False  # it has just become the checkpoint to keep
+    keep_step: int | None = None  # after this update
+    keep_name: str | None = None
+    keep_score: float | None = None  # the kept one's distance, about doubled if it is flawed. It falls at each `keep`.
+    realism: float | None = None
+    variety: float | None = None
+    repeats: float | None = None  # the share of its samples that have a near twin
+    following: float | None = None  # of its prompts, if the monitor has them and can judge that
+    lost: list[str] = field(default_factory=list)  # the kinds that an earlier checkpoint had, and this one lacks
+    collapsed: list[str] = field(default_factory=list)  # "repeats", or "variety" or "following" if that has halved
+    figures: Mapping[str, Figure] = field(default_factory=dict, repr=False)  # by the names of the fields above
+    amounts: Mapping[str, Figure] = field(default_factory=dict, repr=False)  # by kind; 1 is the data's share
+    losses: Sequence[Loss] = field(default=(), repr=False, compare=False)  # behind `lost` and `collapsed`; not stored
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        plain = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_FLAT}
+        return plain | {"lost": list(self.lost), "collapsed": list(self.collapsed)}
+
+    def to_state(self) -> dict[str, Any]:
+        parts = {"figures": self.figures, "amounts": self.amounts}
+        return self.to_dict() | {key: {name: tuple(each) for name, each in own.items()} for key, own in parts.items()}
+
+    @classmethod
+    def from_state(cls, stored: Mapping[str, Any]) -> "Update":
+        """Before a state had a checkpoint to keep, programs saved the best one."""
+        kept = {"keep_step": "best_step", "keep_name": "best_name", "keep_score": "best_distance"}
+        own: dict[str, Any] = {new: stored.get(old) for new, old in kept.items()}
+        own |= {"keep": stored["status"] in ("first", "improved"), **stored}
+        for key in ("figures", "amounts"):
+            own[key] = {name: Figure(*each) for name, each in stored.get(key, {}).items()}
+        return cls(**own)
 
     def scalars(self, prefix: str = "relfit/") -> dict[str, float]:
         """Plain numbers under the same keys every time, for any logger.
 
-        The status is +1, 0 or −1, and −2 for a failure. A figure that does not exist is NaN.
+        The status is +1, 0 or −1, and −2 for a failure. `lost` counts the kinds. A figure that does not exist is NaN.
         """
-        values = {
-            "distance": self.distance,
-            "best_distance": self.best_distance,
-            "best_step": self.best_step,
+        plain = ("distance", "keep_score", "keep_step", "realism", "variety", "repeats", "following")
+        values = {key: getattr(self, key) for key in (*plain, "best_distance", "best_step")}
+        values |= {
+            "lost": len(self.lost) if self.amounts else None,
             "pvalue": 1 if self.pvalue is None else self.pvalue,
             "status": {"improved": 1, "regressed": -1, "failed": -2}.get(self.status, 0),
         }
         return {prefix + key: math.nan if value is None else float(value) for key, value in values.items()}
+
+    def picture(self) -> np.ndarray | None:
+        """What it has lost, as (height, width, 3) bytes: real images, and the nearest samples before and after.
+
+        None if it has lost nothing, or if the monitor was given only features.
+        """
+        return picture_of(self.losses)
 
     @property
     def label(self) -> str:
@@ -53,11 +101,24 @@ class Update:
     def best_label(self) -> str:
         return checkpoint_label(self.best_step, self.best_name)
 
+    @property
+    def keep_label(self) -> str:
+        return checkpoint_label(self.keep_step, self.keep_name)
+
+    @property
+    def flaws(self) -> list[str]:
+        """In a word or two each."""
+        collapses = ["repeats itself" if each == "repeats" else f"lost {each}" for each in self.collapsed]
+        return [*([f"lost {', '.join(self.lost)}"] if self.lost else []), *collapses]
+
     def __str__(self) -> str:
         if self.distance is None:
             return f"{self.label}: {self.status}"
-        test = "" if self.pvalue is None else f", p = {self.pvalue:.2g}; the best is {self.best_label}"
-        return f"{self.label}: {self.status} (distance {self.distance:.4g}{test})"
+        others = [key for key in ("realism", "variety", "following") if getattr(self, key) is not None]
+        figures = ", ".join([f"distance {self.distance:.4g}", *(f"{key} {getattr(self, key):z.2f}" for key in others)])
+        test = [] if self.pvalue is None else [f"{self.status}, p = {self.pvalue:.2g}"]
+        choice = "keep this one" if self.keep else f"keep {self.keep_label}"
+        return f"{self.label}: {choice} ({'; '.join([figures, *self.flaws, *test])})"
 
 
 def checkpoint_label(step: int | None, name: str | None) -> str:

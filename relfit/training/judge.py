@@ -1,8 +1,11 @@
-"""Testing a checkpoint against the best so far."""
+"""Measuring a checkpoint, and testing it against the best so far."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
+
+import torch
 
 from feature_extractors import FeatureSet
 from relfit.core.caller import isolated
@@ -12,12 +15,19 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
+from relfit.core.variance import standard_error, unit_totals
+from relfit.discrepancies.balls import KnownBalls, count_in_balls
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.exhibits.model_pair import Exhibits, find_exhibits
+from relfit.exhibits.repeats import TwinLimits, find_repeats
 from relfit.kernels import Gaussian
 from relfit.training.checkpoint import Checkpoint
-from relfit.training.history import Status, Update
+from relfit.training.choice import with_choice
+from relfit.training.history import Figure, Status, Update
+from relfit.training.kinds import Kinds
+from relfit.training.prompt_rater import PromptRater
 from relfit.training.run_state import RunState
+from relfit.training.watch import Review, Watch
 
 CHECKPOINT = "the checkpoint"
 _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}
@@ -26,32 +36,66 @@ _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed"
 class Judge:
     """It keeps only what follows from the run's state, and computes that again after resuming."""
 
-    def __init__(self, run: RunState, reference: FeatureSet, device: Any) -> None:
-        self._run, self._reference, self._device = run, reference, device
+    def __init__(self, run: RunState, reference: FeatureSet, device: Any, rater: PromptRater | None) -> None:
+        self._run, self._reference, self._device, self._rater = run, reference, device, rater
+        self._shuffle = Shuffle(run.sampler.seed)
         self._estimates: dict[Checkpoint, Estimate] = {}
-        self._reference_term: float | None = None
+        self._reference_term: Estimate | None = None
+        self._balls, self._twin_limits = KnownBalls(run.block_sizes), dict[int, TwinLimits]()
+        with isolated():
+            classes = run.rules.reference_classes or reference.labels
+            self.kinds = Kinds.of(torch.as_tensor(reference.features), classes, run.cells, self._shuffle)
+        run.cells = self.kinds.centres
 
     @isolated()
-    def decide(self, checkpoint: Checkpoint, classes: Any = ()) -> tuple[Update, tuple[str, ...]]:
-        """The update, and any warning of dependent rows, for which the samples' `classes` are no cause."""
-        run, samples = self._run, self._samples_of(checkpoint)
-        estimate, kept = self._estimate(checkpoint, samples), self._estimates
-        if self._reference_term is None:  # it is the same at every step, and cancels in the tests
-            self._reference_term = float(self._measured(samples, whole_distances=True).value) - float(estimate.value)
-        distance = float(estimate.value) + self._reference_term
-        warnings = dependence_warnings(samples, {"reference": self._reference.labels, CHECKPOINT: classes})
-        own: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance}
+    def decide(self, checkpoint: Checkpoint, classes: Any = ()) -> tuple[Review, list[str]]:
+        """And any lasting doubts, such as of dependent rows, for which the samples' `classes` are no cause."""
+        run, sets = self._run, self._sets_of(checkpoint)
+        samples = self._on_device(sets)
+        warnings = [*dependence_warnings(samples, {"reference": self._reference.labels, CHECKPOINT: classes})]
+        update = self._examined(self._tested(checkpoint, samples), samples)
+        if self._rater is not None:
+            following, doubts = self._rater.rate(checkpoint.features, self._shuffle)
+            update = _with_figures(update, {"following": _figure(following)} if following else {})
+            warnings += doubts
+        level = Level(run.rules.threshold(len(run.judged) + 1))
+        repeats = find_repeats(sets, samples, level, self._shuffle, self._twin_limits)[CHECKPOINT]
+        update = replace(update, repeats=repeats.share)
+        review = Watch(self.kinds, self._reference).review(update, checkpoint, repeats, run.judged, run.album)
+        return review._replace(update=with_choice(review.update, run.updates[-1] if run.updates else None)), warnings
+
+    def _tested(self, checkpoint: Checkpoint, samples: Samples) -> Update:
+        run, estimate, kept = self._run, self._estimate(checkpoint, samples), self._estimates
+        if self._reference_term is None or run.best is None:  # it is the same at every step, and cancels in the tests
+            whole = self._estimate(checkpoint, samples, whole_distances=True)
+            term, real = whole - estimate, samples.reference_name
+            self._reference_term = Estimate(term.value, {real: term.influences[real]})
+        distance = _figure(estimate + self._reference_term)
+        own: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance.value}
         as_best = {f"best_{key}": value for key, value in own.items()}
-        alone = Update(**own, **as_best, status="first", count=len(checkpoint.features))
+        alone = Update(**own, **as_best, status="first", count=len(checkpoint.features), figures={"distance": distance})
         self._estimates = {checkpoint: estimate}
         if run.best is None:
-            return alone, warnings
-        self._estimates[run.best] = kept.get(run.best) or self._estimate(run.best, self._samples_of(run.best))
+            return alone
+        self._estimates[run.best] = kept.get(run.best) or self._estimate(
+            run.best, self._on_device(self._sets_of(run.best))
+        )
         threshold, paired = run.rules.threshold(len(run.judged)), checkpoint.is_paired_with(run.best)
         result = relative_test(self._estimates[run.best], estimate, Level(threshold))
         figures = {key: getattr(result, key) for key in ("difference", "stderr", "pvalue")}
         best, status = as_best if result.better == "q" else run.best_fields, _STATUS_OF_WINNER[result.better]
-        return replace(alone, **best, **figures, status=status, threshold=threshold, paired=paired), warnings
+        return replace(alone, **best, **figures, status=status, threshold=threshold, paired=paired)
+
+    def _examined(self, update: Update, samples: Samples) -> Update:
+        """With its realism, its variety and the amount of each kind. The real images' luck is the same at every step,
+        so an amount's error is only that of the samples."""
+        with_kinds = samples.with_columns(kinds={samples.reference_name: self.kinds.members})
+        counts = count_in_balls(with_kinds, self._shuffle, self._balls)
+        traits = {name: _figure((-1 * each[CHECKPOINT]).shifted(1)) for name, each in counts.shortfalls.items()}
+        parts, groups = torch.from_numpy(counts.amounts[CHECKPOINT]), samples.groups_of(CHECKPOINT)
+        errors = unit_totals([parts], [None if groups is None else groups.cpu()]).norm(dim=0)
+        amounts = dict(zip(self.kinds.names, map(Figure, parts.mean(0).tolist(), errors.tolist()), strict=True))
+        return replace(_with_figures(update, traits), amounts=amounts)
 
     @isolated()
     def exhibits(self) -> Exhibits | None:
@@ -65,23 +109,28 @@ class Judge:
         }
         sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
         level = Level(run.rules.alpha).divided(math.comb(len(run.judged), 2))
-        return find_exhibits(sets, self._on_device(sets), level, Shuffle(run.sampler.seed))
+        return find_exhibits(sets, self._on_device(sets), level, self._shuffle)
 
-    def _samples_of(self, checkpoint: Checkpoint) -> Samples:
-        return self._on_device(Sets({CHECKPOINT: checkpoint.as_feature_set(None)}, self._reference))
+    def _sets_of(self, checkpoint: Checkpoint) -> Sets[FeatureSet]:
+        return Sets({CHECKPOINT: checkpoint.as_feature_set(None)}, self._reference)
 
     def _on_device(self, sets: Sets[FeatureSet]) -> Samples:
         return self._run.rules.design(sets.models).prepare(sets, self._device)
 
-    def _estimate(self, checkpoint: Checkpoint, samples: Samples) -> Estimate:
+    def _estimate(self, checkpoint: Checkpoint, samples: Samples, whole_distances: bool = False) -> Estimate:
         """Computed on a GPU if there is one, and kept on the CPU."""
-        estimate = self._measured(samples)
+        rules = self._run.rules
+        options = MeasureOptions(self._shuffle, Gaussian(rules.bandwidths), whole_distances)
+        (estimate,) = measure(samples, [rules.metric], options)[rules.metric].estimates.values()
         (own,), reference = estimate.models, estimate.influences[samples.reference_name]
         own = replace(own, units=checkpoint.pairing if own.groups is None else own.groups)
         return replace(estimate, influences={checkpoint: own, samples.reference_name: reference}).on_cpu()
 
-    def _measured(self, samples: Samples, whole_distances: bool = False) -> Estimate:
-        rules = self._run.rules
-        options = MeasureOptions(Shuffle(self._run.sampler.seed), Gaussian(rules.bandwidths), whole_distances)
-        (estimate,) = measure(samples, [rules.metric], options)[rules.metric].estimates.values()
-        return estimate
+
+def _figure(estimate: Estimate) -> Figure:
+    return Figure(float(estimate.value), standard_error(estimate))
+
+
+def _with_figures(update: Update, figures: Mapping[str, Figure]) -> Update:
+    values: dict[str, Any] = {name: each.value for name, each in figures.items()}
+    return replace(update, **values, figures={**update.figures, **figures})

@@ -23,9 +23,9 @@ except ImportError as error:
 class RelfitCallback(Callback):
     """Runs a `Monitor` on the first process, and logs its figures on all.
 
-    Have `ModelCheckpoint` and `EarlyStopping` follow "relfit/best_distance", which falls only on a significant
-    improvement. They then act only on checkpoints that were judged. A checkpoint that gives NaN or wild pixels is
-    recorded as failed, with a warning, and training goes on.
+    Have `ModelCheckpoint` and `EarlyStopping` follow "relfit/keep_score". The first then saves the checkpoint to keep,
+    and the second stops when `Monitor.should_stop` would. A checkpoint that gives NaN or wild pixels is recorded as
+    failed, with a warning, and training goes on.
 
     Args:
         reference: Real images or their features.
@@ -42,7 +42,7 @@ class RelfitCallback(Callback):
         >>> import torch, relfit
         >>> from lightning.pytorch.callbacks import EarlyStopping
         >>> held_out = torch.randn(500, 2)
-        >>> callbacks = [relfit.RelfitCallback(held_out, latent_shape=8), EarlyStopping("relfit/best_distance")]
+        >>> callbacks = [relfit.RelfitCallback(held_out, latent_shape=8), EarlyStopping("relfit/keep_score")]
     """
 
     def __init__(
@@ -151,13 +151,14 @@ class RelfitCallback(Callback):
         return passed
 
     def _evaluate(self, trainer: Trainer, module: LightningModule) -> None:
-        processes, update = Processes.of_process_group(), None
+        processes, update, should_stop = Processes.of_process_group(), None, {}
         with nullcontext() if self._distributed else processes.together():  # a distributed update does that itself
             if self.monitor is not None:
                 sample = module if self._sample is None else partial(self._sample, module)
                 update = self.monitor.update(sample, step=trainer.global_step)
+                should_stop = {each: self.monitor.should_stop(each) for each in self._followers.patiences}
         # Equal on every process, so that all agree on when to save and when to stop.
-        update = processes.gather(update)[0]
+        update, should_stop = processes.gather((update, should_stop))[0]
         assert update is not None
         scalars = {key: value for key, value in update.scalars(self._prefix).items() if not math.isnan(value)}
         by_step = bool(self._every_n_steps)
@@ -174,7 +175,7 @@ class RelfitCallback(Callback):
             )
         for logger in trainer.loggers if by_step else ():  # `log` would pass on only every `log_every_n_steps`-th
             logger.log_metrics(scalars, step=trainer.global_step)
-        self._followers.tell(update)
+        self._followers.tell(update, should_stop)
 
 
 def _siblings(trainer: Any) -> list[RelfitCallback]:

@@ -15,30 +15,33 @@ from feature_extractors import (
     Extraction,
     FixedSampling,
     InputError,
+    OpenedSets,
     PathLike,
     Processes,
+    Supply,
     ValueRanges,
     as_caveat,
     as_latent_shape,
     check_count,
     check_positive_integer,
-    extract,
     unlike_pairs,
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated, unheard, warn
 from relfit.core.design import Design, Groups, Labels
 from relfit.core.keywords import embed_options
-from relfit.core.sets import Paired
+from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import default_kernel
 from relfit.results.reported import published
 from relfit.training.checkpoint import Checkpoint
+from relfit.training.choice import outlook_of
 from relfit.training.conditions import Conditions
 from relfit.training.history import Update, checkpoint_label
 from relfit.training.judge import CHECKPOINT, Judge
+from relfit.training.prompt_rater import PromptRater
 from relfit.training.rules import DecisionRules, stored_design
 from relfit.training.run_state import RunState, fingerprint
 
@@ -62,14 +65,17 @@ class MonitorKeywords(EmbedKeywords, total=False):
     paired: Paired
     groups: Groups
     labels: Labels
+    prompts: Any
+    text_encoder: Any
     distributed: bool
     rng: Rng
 
 
 class Monitor:
-    """Tests each checkpoint against the best so far.
+    """Says which checkpoint to keep, when to stop, and what a checkpoint has lost.
 
-    A whole run of equally good checkpoints raises a false flag with probability at most `alpha`.
+    It also tests each checkpoint against the best so far. A whole run of equally good checkpoints is called improved or
+    regressed anywhere with probability at most `alpha`, and the same holds for a lost kind.
 
     Args:
         reference: Real images or their features. They are embedded once, here.
@@ -87,7 +93,10 @@ class Monitor:
             than raise.
         paired: Whether samples that you draw yourself come from the same latents at every update; "models" is True.
         groups, labels: As in `compare`. A dict goes by "reference" and "samples", and holds for every update, as fixed
-            prompts do. A regular expression, or "folders", is applied to each checkpoint's own files.
+            prompts do. A regular expression, or "folders", is applied to each checkpoint's own files. Labels for the
+            reference alone name the kinds that can be lost.
+        prompts, text_encoder: As in `compare`, with a dict by "reference" and "samples". Every checkpoint must have the
+            same prompts, which by default are the `conditions`. Each update then has its `following`.
         distributed: Whether all processes of the default group call `update` together, each with its own
             part of the samples. If false, no collective call is ever made.
         rng: Seeds the latents and the report's splits.
@@ -99,8 +108,8 @@ class Monitor:
         >>> import numpy, relfit
         >>> data, early, late = numpy.random.default_rng(0).normal(size=(3, 500, 4))
         >>> monitor = relfit.Monitor(data)
-        >>> monitor.update(early + 1, step=1).status, monitor.update(late, step=2).status
-        ('first', 'improved')
+        >>> monitor.update(early + 1, step=1).keep, monitor.update(late, step=2).keep, monitor.keep_step
+        (True, True, 2)
     """
 
     def __init__(
@@ -121,6 +130,8 @@ class Monitor:
         paired: Paired = False,
         groups: Groups = None,
         labels: Labels = None,
+        prompts: Any = None,
+        text_encoder: Any = None,
         distributed: bool = False,
         rng: Rng = 0,
         **options: Unpack[EmbedKeywords],
@@ -128,7 +139,7 @@ class Monitor:
         settings = embed_options(Monitor, options, extractor=extractor, weights=weights, value_range=value_range)
         check_choice("metric", metric, [name for name, each in DISCREPANCIES.items() if each.monitors])
         check_alpha(alpha)
-        if (design := Design(paired, groups, labels)).paired == "all":
+        if (design := Design(paired, groups, labels, prompts, text_encoder)).paired == "all":
             raise InputError("paired is 'all', but the monitor cannot pair its samples with the reference's.")
         check_positive_integer("sample_batch_size", sample_batch_size)
         if planned_updates is not None:
@@ -146,10 +157,13 @@ class Monitor:
             for key in ranges:
                 check_choice("a name in value_range", key, ("reference", "samples"))
             settings = replace(settings, value_range={"reference": ranges.get("reference")})
-        loaded = extract(
+        opened = OpenedSets(
             {"reference": reference}, settings, reference="reference", min_count=MIN_SAMPLES, more_to_come=True
         )
-        embedding = loaded.sets["reference"]
+        loaded = opened.extract()
+        embedding, self._rater = loaded.sets["reference"], None
+        if design.has_prompts:
+            self._rater = PromptRater(design, self._conditions, opened.supplies["reference"], embedding, settings)
         with isolated():
             features = as_tensor(embedding.features, "reference").to("cpu", copy=True)
             bandwidths = default_kernel(features).bandwidth
@@ -166,10 +180,11 @@ class Monitor:
         rules = DecisionRules(metric, float(alpha), planned, bandwidths, **stored_design(design, len(features)))
         sampling = FixedSampling(int(count), int(sample_batch_size), as_latent_shape(latent_shape), seed)
         self._run = RunState(rules, sampling, loaded.identity, fingerprint(features))
-        self._judge = Judge(self._run, self._reference, settings.device)
+        self._judge = Judge(self._run, self._reference, settings.device, self._rater)
         self._free_device_memory()
-        repeats = self._conditions.repeat_warnings() if self._conditions and groups is None and labels is None else []
-        self._note([*loaded.warnings, *repeats])
+        is_plain = groups is None and labels is None and not design.has_prompts
+        repeats = self._conditions.repeat_warnings() if self._conditions and is_plain else []
+        self._note([*loaded.warnings, *repeats, *design.unused])
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -177,7 +192,17 @@ class Monitor:
         return [update.to_dict() for update in self._run.updates]
 
     @property
+    def keep_step(self) -> int | None:
+        """That of the closest checkpoint. One that has lost a kind, or collapsed, must be twice as close."""
+        return self._run.updates[-1].keep_step if self._run.updates else None
+
+    @property
+    def keep_name(self) -> str | None:
+        return self._run.updates[-1].keep_name if self._run.updates else None
+
+    @property
     def best_step(self) -> int | None:
+        """That of the last significant improvement, which may lie far behind the checkpoint to keep."""
         return self._run.best.step if self._run.best else None
 
     @property
@@ -185,15 +210,16 @@ class Monitor:
         return self._run.best.name if self._run.best else None
 
     def should_stop(self, patience: int) -> bool:
-        """Whether `patience` updates in a row have failed to improve on the best."""
+        """Whether `patience` updates in a row have brought nothing better, and the run's gain is shown to be small."""
         check_positive_integer("patience", patience)
-        recent = self._run.updates[-patience:]
-        return len(recent) == patience and all(update.status not in ("first", "improved") for update in recent)
+        outlook = outlook_of(self._run.updates, patience)
+        self._note([outlook.warning] if outlook.warning else [])
+        return outlook.should_stop
 
     def update(self, samples: Any, step: int | None = None, *, name: str | None = None) -> Update:
         """Judge a checkpoint by its images, its features or a sampling function. An error changes nothing.
 
-        A `name`, such as "ema" or "raw", tells several checkpoints of one step apart. All compete for the one best.
+        A `name`, such as "ema" or "raw", tells several checkpoints of one step apart. All compete to be kept.
         """
         run = self._run
         step = len(run.updates) if step is None else step
@@ -203,32 +229,38 @@ class Monitor:
         processes, title = Processes.of_process_group() if self._distributed else ALONE, checkpoint_label(step, name)
         try:
             with processes.together():
-                loaded = self._load(samples, title, processes)
+                opened = self._open(samples, title, processes)
+                loaded = opened.extract() if opened else None
             part, shuffle = loaded.sets[title] if loaded else None, Shuffle(run.sampler.seed)
+            self._read_prompts(opened.supplies[title] if opened else None, title, processes)
             checkpoint = Checkpoint.gathered(step, name, part, self._latents(samples), run.rules, shuffle, processes)
             classes = self._conditions.classes if self._conditions and callable(samples) else ()
-            update, dependence = processes.gather(self._judge.decide(checkpoint, classes))[0]
+            review, doubts = processes.gather(self._judge.decide(checkpoint, classes))[0]
         except BadValues as error:
             if not self._tolerate_failures:
                 raise
-            run.record(Update(step=step, name=name, status="failed", distance=None, count=0, **run.best_fields), None)
             message = Caveat(
                 f"The checkpoint at {title} has failed, and was not judged. The error was “{error}”", "failed"
             )
             run.warnings += unheard([message], run.warnings)
+            failure = run.record_failure(step, name)
             warn([message])
-            return run.updates[-1]
+            return failure
         finally:
             self._free_device_memory()
 
-        run.record(update, checkpoint)
+        run.record(review.update, checkpoint)
+        run.album = review.album
         flaws = _flaws(loaded, title) if loaded else []
         if previous and run.rules.paired and not callable(samples) and checkpoint.is_paired_with(previous):
             flaws += unlike_pairs(
                 {"the best": previous.as_feature_set(None), "the latest checkpoint": checkpoint.as_feature_set(None)}
             )
-        self._note([*flaws, *dependence, *run.drift_warnings(part.value_range if part else None)])
-        return update
+        if "repeats" in review.update.collapsed:  # which says it already
+            flaws = [each for each in map(as_caveat, flaws) if (each.kind, each.subject) != ("duplicates", CHECKPOINT)]
+        self._note([*flaws, *doubts, *run.drift_warnings(part.value_range if part else None)])
+        warn(review.warnings)
+        return review.update
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so `torch.load` reads it with `weights_only=True`."""
@@ -240,17 +272,17 @@ class Monitor:
         self._run.check_can_resume(saved)
         if self._conditions is not None:
             self._conditions.check_count(saved.sampler.count, "the saved run's sample count")
-        self._run, self._judge = saved, Judge(saved, self._reference, self._options.device)
+        self._run, self._judge = saved, Judge(saved, self._reference, self._options.device, self._rater)
 
     def to_html(self, path: PathLike | None = None) -> str:
-        """A report of the run with its curve and galleries, also written to `path` if that is given."""
+        """A report of the run, with its curves and its losses. It is also written to `path` if that is given."""
         from relfit.report import html
 
         if self._run.best is None:
             raise InputError("There is nothing to report before the first update that does not fail.")
-        return published(html.run_page(self._run, len(self._reference), self._judge.exhibits()), path)
+        return published(html.run_page(self._run, self._reference, self._judge.kinds, self._judge.exhibits()), path)
 
-    def _load(self, samples: Any, title: str, processes: Processes) -> Extraction | None:
+    def _open(self, samples: Any, title: str, processes: Processes) -> OpenedSets | None:
         """This process's part of the samples. There may be too few batches for it to have one."""
         options, sampling = self._options, self._run.sampler
         if callable(samples):
@@ -262,7 +294,20 @@ class Monitor:
         if isinstance(options.value_range, Mapping):
             options = replace(options, value_range={title: options.value_range.get("samples")})
         sources = {"reference": self._reference, title: samples}
-        return extract(sources, options, reference="reference", seed=processes.rank)
+        return OpenedSets(sources, options, reference="reference", seed=processes.rank)
+
+    def _read_prompts(self, supply: Supply | None, title: str, processes: Processes) -> None:
+        """Samples that share a prompt are a group for the whole run."""
+        if self._rater is None:
+            return
+        if supply is None or processes.size > 1:  # a list of prompts is about all the processes' samples
+            count = sum(processes.gather(supply.count if supply else 0))
+            supply = OpenedSets({title: torch.zeros(count, 1)}, self._options).supplies[title]
+        run, names = self._run, Sets({"samples": supply.names}, self._reference.source_names())
+        groups = self._rater.read(supply, title, run.rules.design(["samples"]).given_to(names).groups)
+        if run.best is None:
+            as_lists = {name: each.tolist() for name, each in groups.items()}
+            run.rules = replace(run.rules, groups=as_lists or None, group_pattern=None)
 
     def _latents(self, samples: Any) -> str | None:
         if not callable(samples):

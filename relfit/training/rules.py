@@ -28,6 +28,10 @@ class DecisionRules:
     def reads_files(self) -> bool:
         return self.group_pattern is not None or self.labels == "folders"
 
+    @property
+    def reference_classes(self) -> list[str] | None:
+        return self.labels.get("reference") if isinstance(self.labels, dict) else None
+
     def threshold(self, test_number: int) -> float:
         """Shares that sum to alpha: even ones over a planned run, else 1/2, 1/6, 1/12 and so on without end."""
         if self.planned_updates is not None:
@@ -35,7 +39,7 @@ class DecisionRules:
         return self.alpha / (test_number * (test_number + 1))
 
     def design(self, checkpoints: Collection[str]) -> Design:
-        """What was given for "samples" holds for each of these."""
+        """What was given for "samples" holds for each of these. The reference's labels alone only name its kinds."""
 
         def spread(given: Any) -> Any:
             if not isinstance(given, dict):
@@ -45,7 +49,8 @@ class DecisionRules:
             }
 
         groups = re.compile(*self.group_pattern) if self.group_pattern else spread(self.groups)
-        return Design(groups=groups, labels=spread(self.labels))
+        are_only_kinds = isinstance(self.labels, dict) and set(self.labels) == {"reference"}
+        return Design(groups=groups, labels=None if are_only_kinds else spread(self.labels))
 
     def groups_of_samples(self, names: Sequence[str]) -> np.ndarray | None:
         ids = (

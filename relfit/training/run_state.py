@@ -1,7 +1,7 @@
 """Everything that a monitor must remember to resume a run, and its stored form."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -22,9 +22,11 @@ from relfit.core.outcomes import warnings_to_dict
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
 from relfit.training.rules import DecisionRules
+from relfit.training.watch import Album
 
 FORMAT = 1
 _OF_THE_BEST = ("best_step", "best_name", "best_distance")
+_OF_THE_KEPT = ("keep_step", "keep_name", "keep_score")
 
 
 @dataclass
@@ -38,17 +40,25 @@ class RunState:
     rival: Checkpoint | None = None  # the latest checkpoint or, if that is the best, the best before it
     value_range: ValueRange | None = None
     warnings: list[str] = field(default_factory=list)
+    cells: Tensor | None = None  # the centres of the kinds, unless those are classes
+    block_sizes: dict[str, int] = field(default_factory=dict)  # which fix the balls of realism and variety
+    album: Album = field(default_factory=Album)
 
     @property
     def judged(self) -> list[Update]:
         return [update for update in self.updates if update.status != "failed"]
 
-    def record(self, update: Update, checkpoint: Checkpoint | None) -> None:
-        self.updates.append(update)
+    def record(self, update: Update, checkpoint: Checkpoint) -> None:
+        self.updates.append(replace(update, losses=()))  # the album holds the latest of them
         if update.status in ("first", "improved"):
             self.rival, self.best = self.best, checkpoint
-        elif checkpoint is not None:
+        else:
             self.rival = checkpoint
+
+    def record_failure(self, step: int, name: str | None) -> Update:
+        unmoved = self.best_fields | {key: getattr(self.updates[-1], key) for key in _OF_THE_KEPT if self.updates}
+        self.updates.append(Update(step=step, name=name, status="failed", distance=None, count=0, **unmoved))
+        return self.updates[-1]
 
     @property
     def best_fields(self) -> dict[str, Any]:
@@ -80,10 +90,13 @@ class RunState:
             "sampler": asdict(self.sampler),
             "extractor": self.extractor and self.extractor.to_dict(),
             "reference": self.reference.clone(),
-            "history": [update.to_dict() for update in self.updates],
+            "history": [update.to_state() for update in self.updates],
             "best": self.best and self.best.to_state(),
             "rival": self.rival and self.rival.to_state(),
             "value_range": self.value_range,
+            "cells": None if self.cells is None else self.cells.clone(),
+            "block_sizes": dict(self.block_sizes),
+            "album": self.album.to_state(),
             "warning_kinds": kinds_of(self.warnings),
             **warnings_to_dict(self.warnings),
         }
@@ -100,11 +113,14 @@ class RunState:
                 sampler=FixedSampling(**stored["sampler"]),
                 extractor=stored["extractor"] and Identity(**stored["extractor"]),
                 reference=stored["reference"].cpu(),
-                updates=[Update(**fields) for fields in stored["history"]],
+                updates=list(map(Update.from_state, stored["history"])),
                 best=stored["best"] and Checkpoint.from_state(stored["best"]),
                 rival=stored["rival"] and Checkpoint.from_state(stored["rival"]),
                 value_range=stored["value_range"] and tuple(stored["value_range"]),
                 warnings=with_kinds(weighed, stored.get("warning_kinds")),
+                cells=None if stored.get("cells") is None else stored["cells"].cpu(),
+                block_sizes=dict(stored.get("block_sizes", {})),
+                album=Album.from_state(stored.get("album", {})),
             )
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The monitor's state is incomplete or damaged ({error!r}).") from error

@@ -8,8 +8,8 @@ from relfit.core.caller import isolated
 from relfit.core.inference import interval_of
 from relfit.core.level import Level
 from relfit.core.runs import Methods
-from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
+from relfit.discrepancies.critic import Pairs
 from relfit.discrepancies.critics_ratings import CriticsRatings, unfamiliar_prompts
 from relfit.discrepancies.ratings import skew_warnings
 from relfit.discrepancies.standings import Standings
@@ -41,16 +41,11 @@ def judge_following(
     if (prompts := loaded.prompts) is None:
         return PromptVerdict(None, gate, [])
     samples, sets, pairs = loaded.samples, methods.as_shown(loaded.sets), prompts.pairs(loaded.samples)
-    rated, warnings = CriticsRatings.of(samples, pairs, shuffle), list(prompts.warnings())
+    rated = CriticsRatings.of(samples, pairs, shuffle)
+    warnings = [*prompts.warnings(), *critics_doubts(rated, pairs, shuffle)]
     result = Following(prompts.sources, prompts.encoder.name if prompts.encoder else None)
     if not rated.can_judge:
-        warnings.append(
-            f"There is no verdict on following prompts: the critic cannot tell the captions of {sets.reference_name} "
-            "from shuffled ones. Check that they belong to its images, give more of them, or use an extractor that "
-            "sees subjects, such as dinov2-small."
-        )
         return PromptVerdict(result, gate and _with_prompts(gate, margin is None, None), warnings)
-    warnings += _far_prompts(samples, unfamiliar_prompts(pairs, rated, shuffle))
     estimates = methods.averaged({name: rated.following(name) for name in samples.models})
     rows = {name: _rows_of(methods.shown_set(name), rated) for name in estimates}
     result = replace(
@@ -83,7 +78,16 @@ def _rows_of(name: str, rated: CriticsRatings) -> RatedRows:
     return RatedRows(rated.samples.prompts[name].tolist(), rated.units[name], rated.ratings[name].numpy())
 
 
-def _far_prompts(samples: Samples, unfamiliar: Mapping[str, tuple[float, int]]) -> Iterator[str]:
+def critics_doubts(rated: CriticsRatings, pairs: Mapping[str, Pairs], shuffle: Shuffle) -> Iterator[str]:
+    samples = rated.samples
+    if not rated.can_judge:
+        yield (
+            f"There is no verdict on following prompts: the critic cannot tell the captions of "
+            f"{samples.reference_name} from shuffled ones. Check that they belong to its images, give more of them, "
+            "or use an extractor that sees subjects, such as dinov2-small."
+        )
+        return
+    unfamiliar = unfamiliar_prompts(pairs, rated, shuffle)
     if far := [name for name, (share, _) in unfamiliar.items() if share > _MANY_UNFAMILIAR]:
         share, row = unfamiliar[far[0]]
         example = f", such as “{text}”" if (text := wording_of(samples.prompts[far[0]][row])) else ""

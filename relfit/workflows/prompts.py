@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -39,28 +39,39 @@ _MANY_CUT = 0.05
 
 
 class Prompts:
-    """Making one finds and checks them all, before any image is embedded."""
+    """Making one finds and checks them all, before any image is embedded. A set without a supply is added later."""
 
     def __init__(self, given: Any, text_encoder: Any, supplies: Sets[Supply], options: EmbedOptions) -> None:
         self._vectors: dict[str, np.ndarray] = {}  # of the prompts that were given as embeddings
         if isinstance(given, Mapping) and len(supplies.models) == 1 and "model" not in supplies.named:
             given = {next(iter(supplies.models)) if key == "model" else key: each for key, each in given.items()}
-        own = by_set_name(given, supplies, "prompts") if isinstance(given, Mapping) else {}
-        shared = [] if given is True or isinstance(given, Mapping) else _tables(given)
-        fields = {
-            name: self._field(name, each, own.get(name, True), shared)
-            for name, each in supplies.reference_first.items()
-        }
-        self.column = {name: np.fromiter(field.values, object) for name, field in fields.items()}
-        self.sources = {
-            name: PromptSource(field.origin, supplies.named[name].names[0], wording_of(field.values[0]))
-            for name, field in fields.items()
-        }
-        for name, (origin, file, prompt) in self.sources.items():
-            example = f", such as “{prompt}” for {file}" if prompt else ""
-            Progress(options.progress).say(printable(f"{name}: prompts from {origin}{example}."))
-        has_words = any(source.prompt for source in self.sources.values())
-        self.encoder = TextEncoder(text_encoder or USUAL_TEXT_ENCODER, options) if has_words else None
+        self.given = by_set_name(given, supplies, "prompts") if isinstance(given, Mapping) else {}
+        self._shared = [] if given is True or isinstance(given, Mapping) else _tables(given)
+        self._text_encoder, self._options = text_encoder or USUAL_TEXT_ENCODER, options
+        self.column, self.sources = dict[str, np.ndarray](), dict[str, PromptSource]()
+        for name, supply in supplies.reference_first.items():
+            if supply is not None:
+                self._read(name, supply)
+        self.encoder: TextEncoder | None = None
+        self._load_encoder()
+
+    def add(self, name: str, supply: Supply) -> None:
+        self._read(name, supply)
+        self._load_encoder()
+
+    def _read(self, name: str, supply: Supply) -> None:
+        field = self.field_of(name, supply)
+        file, prompt = supply.names[0], wording_of(field.values[0])
+        self.column[name], self.sources[name] = (
+            np.fromiter(field.values, object),
+            PromptSource(field.origin, file, prompt),
+        )
+        example = f", such as “{prompt}” for {file}" if prompt else ""
+        Progress(self._options.progress).say(printable(f"{name}: prompts from {field.origin}{example}."))
+
+    def _load_encoder(self) -> None:
+        if self.encoder is None and any(source.prompt for source in self.sources.values()):
+            self.encoder = TextEncoder(self._text_encoder, self._options)
 
     def groups(self, declared: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Rows that share a prompt, a caption or a `declared` group are one group. A set with no such rows has none."""
@@ -106,9 +117,10 @@ class Prompts:
                     "Name another with --text-encoder."
                 )
 
-    def _field(self, name: str, supply: Supply, given: Any, shared: Sequence[PromptTable]) -> Field:
+    def field_of(self, name: str, supply: Supply) -> Field:
+        given = self.given.get(name, True)
         if given is True or is_table(given):
-            field = prompts_of(supply, name, shared if given is True else _tables(given))
+            field = prompts_of(supply, name, self._shared if given is True else _tables(given))
         elif is_array(given) and (vectors := to_numpy(given)).dtype.kind in "fiub":
             check_features(vectors, f"prompts: the embeddings of {name}")
             rows = np.ascontiguousarray(vectors, np.float32)

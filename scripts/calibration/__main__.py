@@ -1,12 +1,14 @@
 from scripts import calibration
 from scripts.calibration import (
     appearance,
+    choosing,
     collapse,
     copies,
     decisions,
     densities,
     designs,
     faults,
+    lost_kinds,
     prompts,
     rare_kinds,
     rare_subjects,
@@ -72,6 +74,11 @@ PARTS = {
     "simulated-runs": runs.simulated,
     "exact-runs": runs.without_sampling_noise,
     "checkpoints": decisions.checkpoints,
+    "keeping": choosing.simulated,
+    "keeping-real": choosing.real_runs,
+    "lost-kinds": lost_kinds.removed,
+    "false-losses": lost_kinds.false_losses,
+    "losses-real": lost_kinds.real_runs,
     "densities": densities.independent_rows,
     "chains": densities.chains,
 }

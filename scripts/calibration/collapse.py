@@ -1,6 +1,7 @@
 """Realism and variety on real models' samples, and what `compare` says when one model has collapsed."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from scripts.datasets import digit_features
 from scripts.reporting import Rate, Study, print_table
 
 
-def _compare(models: Mapping[str, object], real: np.ndarray, **options: object) -> relfit.Comparison:
+def _compare(models: Mapping[str, object], real: np.ndarray, **options: Any) -> relfit.Comparison:
     return relfit.compare(models, real, tests="rel-mmd", progress=False, **options)
 
 

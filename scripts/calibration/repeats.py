@@ -67,7 +67,7 @@ def real_images(study: Study) -> None:
         for name, pool in pools():
             for count in (20, 100, min(2000, len(pool) // 2)):
                 halves = ((np.split(some(pool, 2 * count, rng), 2), rng) for rng in study.trials(200, name, count))
-                found = [repeats_of(*two, rng) for two, rng in halves]
+                found = [repeats_of(model, real, rng) for (model, real), rng in halves]
                 shares = [each.share for each in found]
                 yield [name, count, f"{np.mean(shares):.1%}", f"{max(shares):.0%}", Rate.of(f.rejected for f in found)]
 

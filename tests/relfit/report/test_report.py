@@ -118,8 +118,8 @@ def test_a_training_run(visit, digits, rng):
     resumed = relfit.Monitor(real)
     resumed.load_state_dict(monitor.state_dict())
     page = visit(resumed)
-    assert page.inner_text("h1") == "The best checkpoint is step 100."
-    assert page.locator("#run td:last-child").all_inner_texts() == ["first", "improved", "regressed"]
+    assert page.inner_text("h1") == "Keep step 100."
+    assert page.locator("#tests td:last-child").all_inner_texts() == ["first", "improved", "regressed"]
     assert page.locator("figure img").count() == 20
 
 
@@ -189,3 +189,19 @@ def test_twins_come_in_pairs_before_realism_and_variety(visit, digits, rng):
     assert sources[::2] == sources[1::2]
     assert "realism against its variety" in page.get_attribute("#traits .plot", "alt")
     assert page.locator("#traits .row img").count() == 40
+
+
+def test_a_long_run_that_loses_a_class(visit, digits, rng):
+    real, rows = np.split(rng.permutation(5000), [1000])
+    monitor = relfit.Monitor(digits.images[real], labels={"reference": digits.labels[real]})
+    monitor.update(digits.images[rows[:1000]])
+    with pytest.warns(relfit.InputWarning, match="lost the class 7"):
+        monitor.update(digits.images[rows[digits.labels[rows] != 7][:1000]])
+    state = monitor.state_dict()
+    state["history"] += [state["history"][-1] | {"step": step} for step in range(2, 500)]
+    monitor.load_state_dict(state)
+    page = visit(monitor)
+    assert page.inner_text(".loss b").startswith("Step 1 has lost the class 7: it draws 0.0")
+    assert page.locator(".loss .note").all_inner_texts() == ["real: 7", "step 0", "step 1"]
+    assert page.locator(".loss img").count() == 15
+    assert not page.locator("#tests table").is_visible()

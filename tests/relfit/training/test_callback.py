@@ -11,7 +11,7 @@ import relfit
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 REAL = torch.randn(60, 2, generator=torch.Generator().manual_seed(0))
-BEST = "relfit/best_distance"
+BEST, KEEP = "relfit/best_distance", "relfit/keep_score"
 
 
 class Scripted(lightning.LightningModule):
@@ -152,3 +152,23 @@ def test_a_checkpoint_with_the_plain_state_key_resumes(tmp_path):
     torch.save(checkpoint, path)
     fit([judge := callback()], 3, resume=path)
     assert steps(judge) == [2, 4, 6]
+
+
+def test_the_saver_holds_the_checkpoint_to_keep(tmp_path):
+    """A gain in one sample of sixty proves nothing."""
+    judge, kept, nudged = callback(), ModelCheckpoint(tmp_path, monitor=KEEP), torch.eye(60, 1)
+    fit([kept, judge], 4, Scripted(lambda step: 1 - nudged * {2: 0, 4: 0.1, 6: 0.2, 8: 0.1}[step]))
+    assert (judge.monitor.best_step, judge.monitor.keep_step, saved_step(kept)) == (2, 6, 6)
+
+
+@pytest.mark.parametrize("key", [KEEP, BEST])
+def test_early_stopping_waits_for_the_monitors_rule(key):
+    def shift(step):
+        return 1 if step == 2 else max(1.2, 3 - step / 10)
+
+    alone = relfit.Monitor(REAL, latent_shape=2)
+    for step in range(2, 60, 2):
+        alone.update(lambda latents, step=step: latents + shift(step))
+        if alone.should_stop(2):
+            break
+    assert fit([EarlyStopping(key, patience=2), callback()], 40, Scripted(shift)).global_step == step > 18

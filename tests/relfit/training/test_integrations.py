@@ -14,12 +14,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def test_lightning_saves_and_stops_by_the_monitor(tmp_path, validate):
     trainer, monitor, best = tiny_gan.fit(tmp_path, validate=validate)
     assert "improved" in [row["status"] for row in monitor.history]
-    assert (monitor.should_stop(3), monitor.should_stop(4), trainer.current_epoch < 40) == (True, False, True)
-    assert torch.load(best.best_model_path, weights_only=True)["global_step"] == monitor.best_step
+    assert (monitor.should_stop(3), trainer.current_epoch < 40) == (True, True)
+    assert torch.load(best.best_model_path, weights_only=True)["global_step"] == monitor.keep_step
     with (tmp_path / "lightning_logs" / "version_0" / "metrics.csv").open() as file:
         logged = [float(row["relfit/distance"]) for row in csv.DictReader(file) if row["relfit/distance"]]
     assert logged == pytest.approx([row["distance"] for row in monitor.history])
-    assert f"The best checkpoint is step {monitor.best_step}" in (tmp_path / "run.html").read_text()
+    assert f"Keep step {monitor.keep_step}." in (tmp_path / "run.html").read_text()
     assert not validate or trainer.callback_metrics["against noise"] > 5
 
 

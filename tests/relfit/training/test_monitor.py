@@ -2,6 +2,7 @@ import copy
 import io
 import json
 import random
+import re
 
 import numpy as np
 import pytest
@@ -27,11 +28,11 @@ def shifted(shift):
 
 def test_decisions(real, rng):
     monitor = relfit.Monitor(real)
-    assert (monitor.best_step, monitor.should_stop(1)) == (None, False)
+    assert (monitor.best_step, monitor.keep_step, monitor.should_stop(1)) == (None, None, False)
     updates = [monitor.update(rng.normal(shift, 1, (400, 3)), step=10 * i) for i, shift in enumerate(SHIFTS)]
     assert [update.status for update in updates] == STATUSES
     assert [update.threshold for update in updates[1:4]] == pytest.approx([0.05 / 2, 0.05 / 6, 0.05 / 12])
-    assert (monitor.best_step, monitor.should_stop(3), monitor.should_stop(4)) == (30, True, False)
+    assert monitor.best_step == 30
     assert updates[-1].scalars()["relfit/best_distance"] == updates[3].distance
     assert json.loads(json.dumps(monitor.history, allow_nan=False))[4]["status"] == "regressed"
 
@@ -208,11 +209,9 @@ def test_a_failed_checkpoint_is_recorded_and_spends_none_of_alpha(digits):
         ("unchanged", 1),
     ]
     assert (updates[3].threshold, updates[2].best_distance) == (0.025, updates[1].distance)
-    assert (monitor.should_stop(2), str(updates[2]), updates[2].scalars()["relfit/status"]) == (
-        True,
-        "step 2: failed",
-        -2,
-    )
+    assert (str(updates[2]), updates[2].scalars()["relfit/status"]) == ("step 2: failed", -2)
+    assert [(u.keep, u.keep_step) for u in updates] == [(False, None), (True, 1), (False, 1), (False, 1)]
+    assert set(updates[0].scalars()) == set(updates[1].scalars())
     monitor.load_state_dict(monitor.state_dict())
     assert json.loads(json.dumps(monitor.history, allow_nan=False))[0]["distance"] is None
     with pytest.raises(relfit.InputError, match="too few samples"):
@@ -224,9 +223,9 @@ def test_named_checkpoints_of_one_step_compete(real):
     for step, shifts in enumerate([{"raw": 2, "ema": 1}, {"raw": 1.5, "ema": 1}]):
         updates = [monitor.update(shifted(shift), step, name=name) for name, shift in shifts.items()]
     monitor.load_state_dict(monitor.state_dict())
-    assert (monitor.best_step, monitor.best_name) == (0, "ema")
-    assert str(updates[0]).startswith("step 1 (raw): regressed")
-    assert "The best checkpoint is step 0 (ema)." in monitor.to_html()
+    assert (monitor.best_step, monitor.best_name) == (monitor.keep_step, monitor.keep_name) == (0, "ema")
+    assert re.fullmatch(r"step 1 \(raw\): keep step 0 \(ema\) \(distance .*; regressed, p = .*\)", str(updates[0]))
+    assert "Keep step 0 (ema)." in monitor.to_html()
 
 
 @pytest.mark.parametrize("kind", [torch.tensor, np.array, lambda labels: list(map(str, labels))])

@@ -31,6 +31,7 @@ class TinyGan(lightning.LightningModule):
 
     def training_step(self, real):
         for optimiser, fake_target in zip(self.optimizers(), (0, 1), strict=True):
+            optimiser.param_groups[0]["lr"] = 5e-3 * 0.7 ** max(0, self.current_epoch - 3)  # so that it settles
             scores = self.discriminator(torch.cat([real, self(torch.randn(len(real), 4))])).chunk(2)
             optimiser.zero_grad()
             self.manual_backward((scores[0] - 1).square().mean() + (scores[1] - fake_target).square().mean())
@@ -47,10 +48,10 @@ class TinyGan(lightning.LightningModule):
 def fit(folder, *, epochs=40, validate=False, resume=None, callback=None, patience=3, **trainer_options):
     options = {"latent_shape": 4, "report": folder / "run.html", "progress": False} | (callback or {})
     callback = relfit.RelfitCallback(REAL, **options)
-    best = ModelCheckpoint(folder, monitor="relfit/best_distance", enable_version_counter=False)
+    best = ModelCheckpoint(folder, monitor="relfit/keep_score", enable_version_counter=False)
     trainer = lightning.Trainer(
         max_epochs=epochs,
-        callbacks=[best, EarlyStopping("relfit/best_distance", patience=patience), callback],
+        callbacks=[best, EarlyStopping("relfit/keep_score", patience=patience), callback],
         logger=CSVLogger(folder, version=0),
         accelerator="cpu",
         enable_progress_bar=False,

@@ -21,7 +21,7 @@ def check_lightning(folder, **callback):
     assert len(set(Processes.of_process_group().gather((trainer.current_epoch, best.best_model_path)))) == 1
     assert trainer.current_epoch < 40
     if trainer.is_global_zero:
-        assert torch.load(best.best_model_path, weights_only=True)["global_step"] == monitor.best_step
+        assert torch.load(best.best_model_path, weights_only=True)["global_step"] == monitor.keep_step
 
 
 def check_metric(processes):
@@ -53,6 +53,10 @@ def check_monitor(processes):
         relfit.Monitor(tiny_gan.REAL, distributed=flag, **options).update(generator) for flag in (True, False)
     )
     assert (shared.count, shared.distance) == (250, pytest.approx(alone.distance, rel=1e-5))
+
+    texts = {"reference": tiny_gan.REAL, "samples": torch.randn(250, 2, generator=torch.Generator().manual_seed(0))}
+    prompted = relfit.Monitor(tiny_gan.REAL, distributed=True, prompts=texts, **options).update(generator)
+    assert abs(prompted.following) < 0.3
 
     few = relfit.Monitor(tiny_gan.REAL, distributed=True, tolerate_failures=True, **options | {"sample_count": 50})
     assert few.update(generator).count == 50  # one batch, so the second process has none

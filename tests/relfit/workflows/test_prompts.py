@@ -69,7 +69,7 @@ def test_the_critics_disagreement_is_a_jackknife():
     rows, means = torch.zeros(50, 1), np.array([0.4, 0.45, 0.5, 0.55, 0.6])
     samples, ratings = Sets({"p": rows}, rows), dict.fromkeys(["p", "reference"], torch.full((50,), 0.5).double())
     units = {"p": np.arange(50), "reference": np.arange(50, 100)}
-    following = CriticsRatings(samples, units, ratings, ratings, {"p": torch.tensor(means)}).following("p")
+    following = CriticsRatings(samples, units, {}, [], ratings, ratings, {"p": torch.tensor(means)}).following("p")
     assert standard_error(following) == pytest.approx(np.sqrt(4 * means.var()) / 0.5)
 
 
@@ -77,7 +77,9 @@ def test_the_references_own_noise_counts_in_proportion_to_the_following():
     """The model's mean is exactly 0.3, and the reference's is 0.5 with a standard error of 0.1 / 7."""
     rows, units = torch.zeros(50, 1), {"p": np.arange(50), "reference": np.arange(50, 100)}
     ratings = {"p": torch.full((50,), 0.3).double(), "reference": torch.tensor([0.4, 0.6] * 25).double()}
-    rated = CriticsRatings(Sets({"p": rows}, rows), units, ratings, ratings, {"p": torch.full((5,), 0.3).double()})
+    rated = CriticsRatings(
+        Sets({"p": rows}, rows), units, {}, [], ratings, ratings, {"p": torch.full((5,), 0.3).double()}
+    )
     assert standard_error(rated.following("p")) == pytest.approx(0.3 / 0.5**2 * 0.1 / 7)
 
 

@@ -1,0 +1,57 @@
+"""What all the plots share. They are SVG, and are drawn small, so that their text stays readable on a phone."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec
+
+import matplotlib
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+
+from relfit.report.layout import folded
+
+Arguments = ParamSpec("Arguments")
+
+P_COLOUR, Q_COLOUR, NEUTRAL, INK = "#c2540f", "#1b68b3", "#7c8591", "#1d2430"
+P_TO_Q = LinearSegmentedColormap.from_list("p_to_q", [P_COLOUR, "#e2e4e8", Q_COLOUR])
+_WIDTH = 5.4
+_STYLE = {
+    "font.size": 11,
+    "text.parse_math": False,  # names may hold dollar signs
+    "svg.fonttype": "none",
+    "svg.hashsalt": "relfit",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#b8bec7",
+    "legend.frameon": False,
+    "legend.fontsize": 10,
+    **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"], INK),
+    **dict.fromkeys(["xtick.color", "ytick.color"], "#b8bec7"),
+}
+
+
+def as_data_uri(draw: Callable[Arguments, Axes]) -> Callable[Arguments, str]:
+    @wraps(draw)
+    def render(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> str:
+        svg = io.BytesIO()
+        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+            figure = draw(*arguments, **keywords).figure
+            assert isinstance(figure, Figure)
+            figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+        return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+    return render
+
+
+def new_axes(height: float) -> Axes:
+    return Figure(figsize=(_WIDTH, height), layout="constrained").subplots()
+
+
+def in_lines(name: str, width: int) -> str:
+    return "\n".join(folded(name, width))

@@ -1,0 +1,99 @@
+"""The plots of a training run."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.offsetbox import AnnotationBbox, OffsetImage
+from matplotlib.ticker import MaxNLocator
+
+from feature_extractors import to_pillow
+from relfit.core.inference import quantile
+from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, Q_COLOUR, as_data_uri, in_lines, new_axes
+from relfit.training.history import Update
+
+_LINES = {"realism": INK, "variety": "#2a8f7c", "following": "#8a5bb8"}
+_AMOUNTS = LinearSegmentedColormap.from_list("amounts", ["#ffffff", Q_COLOUR, "#0b2c4d"])
+_MOST_MARKED = 60  # updates; any more markers would hide their line
+_PICTURE_POINTS = 17
+
+
+@as_data_uri
+def distances(updates: Sequence[Update], alpha: float) -> Axes:
+    axes, judged = new_axes(3.8), [each for each in updates if each.distance is not None]
+    _curves(axes, judged, "distance", NEUTRAL, alpha, "")
+    for chosen, style in (
+        ([each for each in judged if each.flaws], {"marker": "o", "color": P_COLOUR, "ms": 4, "label": "has a loss"}),
+        ([each for each in judged if each.keep][-1:], {"marker": "*", "color": Q_COLOUR, "ms": 15, "label": "keep"}),
+    ):
+        if chosen:
+            axes.plot([each.step for each in chosen], [each.distance or 0 for each in chosen], " ", **style)  # type: ignore[arg-type]
+    if failed := [each.step for each in updates if each.distance is None]:
+        heights = [0.97] * len(failed)
+        axes.plot(failed, heights, "x", color=P_COLOUR, transform=axes.get_xaxis_transform(), label="failed")
+    values = [each.distance or 0 for each in judged]
+    if 0 < 10 * min(values) < max(values):
+        axes.set_yscale("log")
+        axes.set_ylim(min(values) / 2, max(values) * 1.5)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+    return _finished(axes, "distance from the reference")
+
+
+@as_data_uri
+def traits(updates: Sequence[Update], alpha: float) -> Axes:
+    axes, judged = new_axes(3.8), [each for each in updates if each.figures]
+    for key, colour in _LINES.items():
+        _curves(axes, [each for each in judged if key in each.figures], key, colour, alpha, key)
+    if max(each.repeats or 0 for each in judged) > 0.1:
+        steps, shares = [each.step for each in judged], [each.repeats or 0 for each in judged]
+        axes.plot(steps, shares, ".", ms=3, color=P_COLOUR, label="near twins")
+    axes.axvline(updates[-1].keep_step or 0, color=Q_COLOUR, lw=1, ls=":", label="keep")
+    axes.set_ylim(0, max(1.05, axes.get_ylim()[1]))
+    return _finished(axes, "real images have 1")
+
+
+@as_data_uri
+def kinds(updates: Sequence[Update], pictures: Mapping[str, np.ndarray]) -> Axes:
+    """A row for each kind, with its picture, and a column for each of these updates."""
+    names = list(updates[-1].amounts)
+    axes = new_axes(1.3 + 0.27 * len(names))
+    amounts = [[each.amounts[name].value if name in each.amounts else np.nan for each in updates] for name in names]
+    cells = axes.imshow(amounts, _AMOUNTS, vmin=0, vmax=2, aspect="auto", interpolation="none")
+    for row, name in enumerate(names):
+        lost = np.flatnonzero([name in each.lost for each in updates])
+        for run in np.split(lost, np.flatnonzero(np.diff(lost) > 1) + 1) if len(lost) else ():
+            axes.plot([run[0] - 0.5, run[-1] + 0.5], [row, row], color=P_COLOUR, lw=3, solid_capstyle="butt")
+        if name in pictures:
+            picture = np.asarray(to_pillow(pictures[name]).convert("RGB"))
+            image = OffsetImage(picture, zoom=_PICTURE_POINTS / max(picture.shape), interpolation="none")
+            place = AnnotationBbox(image, (-0.5, row), (-12, 0), boxcoords="offset points", frameon=False)
+            axes.add_artist(place)
+    axes.set_yticks(range(len(names)), [name if len(name) <= 20 else f"{name[:19]}…" for name in names], fontsize=9)
+    axes.tick_params(axis="y", length=0, pad=26 if pictures else 4)
+    ticks = np.unique(np.linspace(0, len(updates) - 1, 6).round().astype(int))
+    axes.set_xticks(ticks, [str(updates[place].step) for place in ticks])
+    axes.set(xlabel="step")
+    axes.figure.colorbar(cells, location="top", shrink=0.5, ticks=[0, 1, 2], label="amount", fraction=0.04, pad=0.02)
+    return axes
+
+
+def _curves(axes: Axes, updates: Sequence[Update], key: str, colour: str, alpha: float, label: str) -> None:
+    """One for each name of checkpoints, in the band of its intervals."""
+    for name, style in zip(dict.fromkeys(each.name for each in updates), cycle(["-", "--", "-."]), strict=False):
+        own = [each for each in updates if each.name == name]
+        steps, values = [each.step for each in own], np.array([getattr(each, key) for each in own])
+        errors = np.array([each.figures[key].stderr if key in each.figures else np.nan for each in own])
+        reach, marker = quantile(alpha / 2, np.inf) * errors, "." if len(own) <= _MOST_MARKED else ""
+        title = " ".join(filter(None, [label, name and in_lines(name, 16)]))
+        axes.plot(steps, values, style + marker, color=colour, lw=1.3, label=title and f" {title}")
+        axes.fill_between(steps, values - reach, values + reach, color=colour, alpha=0.15, lw=0)
+
+
+def _finished(axes: Axes, quantity: str) -> Axes:
+    axes.set(xlabel="step", ylabel=quantity)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.figure.legend(loc="outside upper center", ncols=3)  # among the points, its markers would pass for points
+    return axes

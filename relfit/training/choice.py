@@ -1,0 +1,108 @@
+"""Which checkpoint to keep, and when to stop.
+
+Choosing needs no significance: the lowest distance is the best guess. Stopping does, and the other way round: a run
+goes on until its gain is shown to be small.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from feature_extractors import Caveat
+from relfit.core.inference import quantile
+from relfit.core.outcomes import Interval
+from relfit.training.history import Update
+
+_SMALL_GAIN = 0.1  # of the distance, over the later half of the run
+_SMALL_GAIN_IN_FOLLOWING = 0.05
+# The chance, at each update, of taking a gain for smaller than it is. Early on, even a steady gain has had little room.
+_EARLY_RISK, _LATE_RISK, _MANY_POINTS = 0.01, 0.05, 10
+_FEWEST_POINTS = 3  # two leave no scatter about their line
+_USUAL_WAIT, _LONG_WAIT = 5, 20  # as multiples of the patience
+
+
+def with_choice(update: Update, previous: Update | None) -> Update:
+    """A flawed checkpoint is kept only if it is clearly less than half as far, since a distance hardly sees flaws."""
+    distance, stderr = update.figures["distance"]
+    score = 2 * (max(distance, 0) + stderr) if update.flaws else distance
+    score = float(np.float32(score))  # as loggers hold it, so that it falls for them exactly when it does here
+    if previous is None or previous.keep_score is None or score < np.float32(previous.keep_score):
+        return replace(update, keep=True, keep_step=update.step, keep_name=update.name, keep_score=score)
+    return replace(update, keep_step=previous.keep_step, keep_name=previous.keep_name, keep_score=previous.keep_score)
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A line through a figure that should fall. Checkpoints differ by more than their sampling errors, so the noise is
+    the scatter about that line."""
+
+    values: Sequence[float]
+    small: float  # the gain that would not be worth more training
+
+    @cached_property
+    def gain(self) -> Interval:
+        """From its first point to its last."""
+        if (count := len(self.values)) < _FEWEST_POINTS:
+            return Interval(-math.inf, math.inf)
+        places, centred = np.linspace(-0.5, 0.5, count), np.array(self.values) - np.mean(self.values)
+        slope = float(places @ centred / (places @ places))
+        stderr = math.sqrt(np.square(centred - slope * places).sum() / (count - 2) / (places @ places))
+        reach = quantile(_EARLY_RISK if count < _MANY_POINTS else _LATE_RISK, count - 2) * stderr
+        return Interval(-slope - reach, -slope + reach)
+
+    @property
+    def updates_needed(self) -> float:
+        """For a flat run to show a small gain, with the least scatter that these points allow.
+
+        Here that is taken from step to step, so that a bend in the run does not pass for noise.
+        """
+        freedom = len(self.values) - 2
+        variance = np.diff(self.values).var(ddof=1) / 2 * freedom / chdtri(freedom, _EARLY_RISK)
+        points = 12 * variance * (quantile(_LATE_RISK, math.inf) / self.small) ** 2
+        return float(2 * points)
+
+
+class Outlook(NamedTuple):
+    should_stop: bool
+    warning: str | None = None  # if the run cannot be judged
+
+
+def outlook_of(updates: Sequence[Update], patience: int) -> Outlook:
+    recent = updates[-patience:]
+    if len(recent) < patience or any(each.keep or each.status in ("first", "improved") for each in recent):
+        return Outlook(False)
+    names = dict.fromkeys(each.name for each in recent if each.status != "failed")
+    judged = [[each for each in updates if each.name == name and each.status != "failed"] for name in names]
+    unsettled = [(own[-1], trend) for own in judged for trend in _trends(own) if trend.gain.high > trend.small]
+    for last, trend in unsettled:
+        is_unclear = len(trend.values) > _FEWEST_POINTS and trend.gain.low < 0
+        if is_unclear and trend.updates_needed > max(_LONG_WAIT * patience, 2 * len(updates)):
+            return Outlook(False, _too_noisy(last, trend, _USUAL_WAIT * patience))
+    return Outlook(not unsettled)
+
+
+def _trends(updates: Sequence[Update]) -> Iterator[Trend]:
+    """Of the distance and the following, over the later half of these updates."""
+    later = updates[-max(_FEWEST_POINTS, math.ceil(len(updates) / 2)) :]
+    distances = [each.distance for each in later if each.distance is not None]
+    noise = later[-1].figures["distance"].stderr if later[-1].figures else 0  # a distance may be about zero
+    yield Trend(distances, _SMALL_GAIN * max(float(np.mean(distances)), noise, 1e-30))
+    if later[-1].following is not None:
+        yield Trend([-each.following for each in later if each.following is not None], _SMALL_GAIN_IN_FOLLOWING)
+
+
+def _too_noisy(last: Update, trend: Trend, wanted_updates: float) -> Caveat:
+    samples = float(f"{last.count * trend.updates_needed / wanted_updates:.1g}")
+    latents = "" if last.paired else " Fixed latents would help most."
+    text = (
+        f"At {last.label}, should_stop cannot tell whether the run is still gaining, and so may never stop it. The "
+        f"checkpoints' figures scatter so much that it would take over {float(f'{trend.updates_needed:.1g}'):,.0f} "
+        f"updates. If that is because {last.count:,} samples are too few, try {samples:,.0f} or more.{latents} "
+        "If training itself is that noisy, judge averaged weights."
+    )
+    return Caveat(text, "cannot tell when to stop")

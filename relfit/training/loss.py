@@ -1,0 +1,59 @@
+"""Something that a checkpoint has lost, with the pictures that show it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageOps
+
+from feature_extractors import to_pillow
+
+_SIDE, _GAP, _MARGIN = 64, 2, 150  # in pixels; the margin holds the captions
+_MOST_DRAWN = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """A few thumbnails. There are none of a set that came as features."""
+
+    caption: str
+    pictures: list[np.ndarray]
+
+    def to_state(self) -> dict[str, Any]:
+        return {"caption": self.caption, "pictures": [torch.tensor(each) for each in self.pictures]}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Strip":
+        return cls(state["caption"], [each.numpy(force=True) for each in state["pictures"]])
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    text: str  # a sentence, about the checkpoint at which it began
+    strips: list[Strip]  # real images, the samples when there was most of it, and the samples once it was lost
+
+    def to_state(self) -> dict[str, Any]:
+        return {"text": self.text, "strips": [each.to_state() for each in self.strips]}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Loss":
+        return cls(state["text"], list(map(Strip.from_state, state["strips"])))
+
+
+def picture_of(losses: Sequence[Loss]) -> np.ndarray | None:
+    """The strips of the first few, one below the other."""
+    strips = [strip for loss in losses[:_MOST_DRAWN] for strip in loss.strips if strip.pictures]
+    if not strips:
+        return None
+    pitch = _SIDE + _GAP
+    sheet = Image.new(
+        "RGB", (_MARGIN + pitch * max(len(each.pictures) for each in strips), pitch * len(strips)), "white"
+    )
+    for row, strip in enumerate(strips):
+        ImageDraw.Draw(sheet).text((4, row * pitch + _SIDE // 3), strip.caption, "black", font_size=13)
+        for column, picture in enumerate(strip.pictures):
+            tile = ImageOps.pad(to_pillow(picture).convert("RGB"), (_SIDE, _SIDE))
+            sheet.paste(tile, (_MARGIN + column * pitch, row * pitch))
+    return np.array(sheet)

@@ -1,0 +1,151 @@
+"""Noticing what a checkpoint has lost: a kind of image, its variety, or its following of the prompts.
+
+A figure is lost if it is shown to be lower than at an earlier checkpoint of the same name, and is under half of that
+and of 1. It stays lost until it is back above that half.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from feature_extractors import FeatureSet
+from relfit.core.inference import quantile
+from relfit.exhibits.pictures import thumbnails
+from relfit.exhibits.repeats import Repeats
+from relfit.training.checkpoint import Checkpoint
+from relfit.training.history import Figure, Update
+from relfit.training.kinds import EXAMPLES, Kinds
+from relfit.training.loss import Loss, Strip
+
+_WAS_THERE = 0.1  # a kind that never had more than this was not yet learnt, and so cannot be lost
+_MOST_TOLD = 3
+
+
+class Subject(NamedTuple):
+    """What can be lost, by the checkpoints of one name."""
+
+    checkpoints: str | None
+    is_kind: bool
+    name: str
+
+    def figure_of(self, update: Update) -> Figure | None:
+        return (update.amounts if self.is_kind else update.figures).get(self.name)
+
+    def is_lost_in(self, update: Update) -> bool:
+        return self.name in (update.lost if self.is_kind else update.collapsed)
+
+
+@dataclass(frozen=True)
+class Album:
+    """The pictures that a run keeps. Each subject has one entry at most, so their number does not grow with the run."""
+
+    peaks: Mapping[Subject, Strip] = field(default_factory=dict)  # its samples when there was most of it
+    losses: Mapping[Subject, Loss] = field(default_factory=dict)  # the latest time that it was lost
+
+    def to_state(self) -> dict[str, Any]:
+        return {key: [(*subject, each.to_state()) for subject, each in own.items()] for key, own in vars(self).items()}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Album":
+        return cls(
+            {Subject(*subject): Strip.from_state(each) for *subject, each in state.get("peaks", ())},
+            {Subject(*subject): Loss.from_state(each) for *subject, each in state.get("losses", ())},
+        )
+
+
+class Review(NamedTuple):
+    update: Update  # now with what it has lost
+    album: Album
+    warnings: list[str]  # of what is newly lost
+
+
+@dataclass(frozen=True)
+class Watch:
+    kinds: Kinds
+    reference: FeatureSet
+
+    def review(
+        self, update: Update, checkpoint: Checkpoint, repeats: Repeats, earlier: Sequence[Update], album: Album
+    ) -> Review:
+        """The update's share of α is divided among the subjects and the `earlier` updates."""
+        earlier = [each for each in earlier if each.name == update.name and each.figures]
+        subjects = [Subject(update.name, True, name) for name in update.amounts]
+        subjects += [Subject(update.name, False, name) for name in ("variety", "following") if name in update.figures]
+        needed = (
+            quantile(update.threshold / len(subjects) / len(earlier), math.inf) if earlier and update.threshold else 0
+        )
+        peaks, lost = dict(album.peaks), dict[Subject, str]()
+        varied = [each for each in earlier if "repeats" not in each.collapsed]  # one image can fill a kind by chance
+        for subject in subjects:
+            now, before = subject.figure_of(update), [own for each in varied if (own := subject.figure_of(each))]
+            assert now is not None
+            if not before or now.value > max(before).value:
+                peaks |= {} if repeats.rejected else {subject: self._samples(subject, checkpoint)}
+            elif has_fallen(now, before, 0 if subject.is_lost_in(earlier[-1]) else needed):
+                lost[subject] = self._sentence(subject, update, f"{max(before).value:.2g} at {peaks[subject].caption}")
+        if repeats.rejected:
+            lost[Subject(update.name, False, "repeats")] = f"{update.label} repeats itself: {repeats.in_words}."
+        new = {
+            subject: Loss(text, list(self._strips(subject, checkpoint, peaks.get(subject))))
+            for subject, text in lost.items()
+            if not (earlier and subject.is_lost_in(earlier[-1]))
+        }
+        losses = {**album.losses, **new}
+        update = replace(
+            update,
+            lost=[each.name for each in lost if each.is_kind],
+            collapsed=[each.name for each in lost if not each.is_kind],
+            losses=[losses[each] for each in lost],
+        )
+        return Review(update, Album(peaks, losses), _warnings(update, new))
+
+    def _sentence(self, subject: Subject, update: Update, peak: str) -> str:
+        if not subject.is_kind:
+            what = "much of its variety" if subject.name == "variety" else "much of its following of the prompts"
+            return f"{update.label} has lost {what}: it is {update.figures[subject.name].value:z.2f}, down from {peak}."
+        title = self.kinds.title(subject.name)
+        if self.kinds.centres is not None:
+            example = self.reference.name(self.kinds.examples[subject.name][0])
+            title += f", of real images like {example if self.reference.names else f'row {example}'}"
+        amount = update.amounts[subject.name].value
+        return (
+            f"{update.label} has lost {title}: it draws {amount:.2f} times as many as the data have, down from {peak}."
+        )
+
+    def _strips(self, subject: Subject, checkpoint: Checkpoint, peak: Strip | None) -> Iterator[Strip]:
+        typical = [row for rows in self.kinds.examples.values() for row in rows[:1]]
+        rows = self.kinds.examples[subject.name] if subject.is_kind else typical[:: math.ceil(len(typical) / EXAMPLES)]
+        found = thumbnails(self.reference, rows)
+        caption = f"real: {subject.name}" if subject.is_kind else "real"
+        yield Strip(caption, [found[row] for row in rows if row in found])
+        if peak:
+            yield peak
+        yield self._samples(subject, checkpoint)
+
+    def _samples(self, subject: Subject, checkpoint: Checkpoint) -> Strip:
+        """Among those that have thumbnails, which are a random part: the nearest to a kind, or else any."""
+        rows = list(checkpoint.pictures)
+        if subject.is_kind and rows:
+            rows = [rows[place] for place in self.kinds.nearest(subject.name, checkpoint.features[rows])]
+        return Strip(checkpoint.label, [checkpoint.pictures[row] for row in rows[:EXAMPLES]])
+
+
+def has_fallen(now: Figure, before: Sequence[Figure], errors_needed: float) -> bool:
+    """A figure above 1 counts as 1, or the end of a surplus would pass for a loss. Its variance shrinks with it."""
+    capped = (Figure(min(1, value), stderr / math.sqrt(max(1, value))) for value, stderr in before)
+    return any(
+        each.value >= _WAS_THERE
+        and now.value < each.value / 2
+        and each.value - now.value > errors_needed * math.hypot(each.stderr, now.stderr)
+        for each in capped
+    )
+
+
+def _warnings(update: Update, new: Mapping[Subject, Loss]) -> list[str]:
+    """One for all the kinds, and one for each collapse."""
+    kinds = {subject.name: loss.text for subject, loss in new.items() if subject.is_kind}
+    texts, untold = list(kinds.values())[:_MOST_TOLD], list(kinds)[_MOST_TOLD:]
+    texts += [f"It has also lost {', '.join(untold)}."] if untold else []
+    warnings: list[str] = [" ".join(texts)] if texts else []
+    return warnings + [loss.text for subject, loss in new.items() if not subject.is_kind]

@@ -1,0 +1,203 @@
+"""What the monitor says of realism, variety, repeats, lost kinds and prompts."""
+
+import io
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import relfit
+from relfit.training.history import Figure
+from relfit.training.watch import has_fallen
+from tests.helpers import assert_holds_level, write_images
+from tests.relfit.workflows.test_prompts import PROMPTS, draw, encode
+
+pytestmark = pytest.mark.filterwarnings("error::relfit.InputWarning")
+CLASSES = np.arange(1000) % 5
+
+
+def mixture(shares, rng, count=1000):
+    return 6 * np.eye(5)[rng.choice(5, count, p=np.divide(shares, np.sum(shares)))] + rng.normal(size=(count, 5))
+
+
+@pytest.fixture
+def real(rng):
+    return rng.permutation(CLASSES), rng.normal(size=(1000, 5))
+
+
+def monitor_of(real, classes=True, **options):
+    labels, noise = real
+    return relfit.Monitor(6 * np.eye(5)[labels] + noise, labels={"reference": labels} if classes else None, **options)
+
+
+def resumed(monitor, fresh):
+    torch.save(monitor.state_dict(), file := io.BytesIO())
+    fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    return fresh
+
+
+def test_the_figures_are_those_of_diagnose(rng):
+    real, model = mixture([1] * 5, rng, 300), mixture([3, 1, 1, 1, 0], rng, 300)
+    update, diagnosis = relfit.Monitor(real).update(model), relfit.diagnose(model, real, progress=False)
+    expected = diagnosis.realism.values["model"], diagnosis.variety.values["model"], diagnosis.repeats.share
+    assert [update.scalars()[f"relfit/{key}"] for key in ("realism", "variety", "repeats")] == pytest.approx(expected)
+
+
+def test_the_distances_error_is_its_spread(rng):
+    figures = [
+        relfit.Monitor(rng.normal(size=(60, 2))).update(rng.normal(1, 1, (400, 2))).figures["distance"]
+        for _ in range(60)
+    ]
+    values, errors = np.transpose(figures)
+    assert errors.mean() == pytest.approx(values.std(), rel=0.25)
+
+
+def test_an_amount_is_a_classes_share_over_that_of_the_data(real, rng):
+    amounts = monitor_of(real).update(mixture([4, 3, 2, 1, 0], rng, 3000)).amounts
+    assert [each.value for each in amounts.values()] == pytest.approx([2, 1.5, 1, 0.5, 0], rel=0.15, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("now", "before", "fallen"),
+    [
+        ((0.1, 0.02), (0.7, 0.05), True),
+        ((0.4, 0.02), (0.7, 0.02), False),  # not halved
+        ((0.1, 0.1), (0.7, 0.1), False),  # not shown
+        ((0.03, 0.001), (0.08, 0.001), False),  # never there
+        ((0.6, 0.02), (3, 0.02), False),  # a surplus that has ended
+        ((0.4, 0.15), (4, 0.1), False),  # and one whose end is all that is shown
+    ],
+)
+def test_what_counts_as_a_fall(now, before, fallen):
+    assert has_fallen(Figure(*now), [Figure(*before)], 5) == fallen
+
+
+@pytest.mark.parametrize("classes", [True, False])
+def test_a_lost_class_is_told_once_and_is_not_kept(real, classes, rng):
+    """The later checkpoints are closer, because the first has too many of one class."""
+    monitor = monitor_of(real, classes)
+    first = monitor.update(mixture([3.7, 1, 1, 1, 1], rng, 4000), 9000)
+    told = "the class 3: it draws 0.0" if classes else r"kind \d+, of real images like row \d+: it draws"
+    with pytest.warns(relfit.InputWarning, match=f"step 9500 has lost {told}.* down from 0.[5-8].* at step 9000"):
+        second = monitor.update(mixture([1.9, 1, 1, 0, 1], rng, 4000), 9500)
+    monitor = resumed(monitor, monitor_of((real[0][::-1], real[1][::-1]), classes))
+    third, fourth = (monitor.update(mixture(shares, rng, 4000)) for shares in ([1.9, 1, 1, 0, 1], [1] * 5))
+    assert (second.distance < first.distance, second.keep, third.keep, fourth.keep) == (True, False, False, True)
+    assert (first.lost, third.lost, fourth.lost) == ([], second.lost, [])
+    assert second.scalars()["relfit/lost"] == len(second.lost)
+    assert second.lost == ["3"] if classes else 2 <= len(second.lost) <= 6
+    assert f"; lost {second.lost[0]}" in str(second)
+
+
+def test_equal_checkpoints_lose_nothing(real, rng):
+    def stays_whole():
+        monitor = monitor_of(real)
+        with warnings.catch_warnings(action="ignore"):
+            return not any(monitor.update(mixture([1] * 5, rng, 30)).flaws for _ in range(10))
+
+    assert_holds_level(float(stays_whole()) for _ in range(20))
+
+
+def test_more_samples_are_no_loss(rng):
+    """Balls that are due five of 2,000 samples would be too small for these rough ones."""
+    flat = np.repeat([1, 0], [2, 6])
+    monitor = relfit.Monitor(rng.normal(size=(1200, 8)) * flat)
+    few, many = (monitor.update(rng.normal(size=(count, 8)) * np.maximum(flat, 0.1)) for count in (60, 1200))
+    assert (many.flaws, many.realism) == ([], pytest.approx(few.realism, abs=0.15))
+
+
+def test_raw_weights_have_not_lost_what_only_their_average_had(real, rng):
+    monitor = monitor_of(real)
+    monitor.update(mixture([1] * 5, rng), 0, name="ema")
+    assert monitor.update(mixture([1, 1, 1, 1, 0], rng), 0, name="raw").lost == []
+
+
+def test_a_checkpoint_that_repeats_itself_is_told_and_not_kept(rng):
+    real, sound = rng.normal(size=(2, 400, 8))
+    monitor, few = relfit.Monitor(real), rng.normal(size=(150, 8))
+    first = monitor.update(sound + 0.1)
+    with pytest.warns(relfit.InputWarning, match="step 1 repeats itself: 9.% of its samples") as caught:
+        update = monitor.update(few[rng.integers(150, size=400)] - few.mean(0) + real.mean(0))
+    assert (len(caught), update.collapsed, update.distance < first.distance) == (1, ["repeats"], True)
+    assert not update.keep
+
+
+def test_a_collapse_of_variety_is_told_where_kinds_are_out_of_reach(rng):
+    monitor = relfit.Monitor(rng.normal(size=(1000, 3)))
+    monitor.update(rng.normal(size=(40, 3)))
+    with pytest.warns(relfit.InputWarning, match="step 1 has lost much of its variety: it is 0.[123]"):
+        update = monitor.update(rng.normal(1.2, 0.4, (40, 3)))
+    assert (update.collapsed, update.lost) == (["variety"], [])
+
+
+def test_the_picture_and_the_size_of_the_state(digits, rng):
+    real, rows = np.split(rng.permutation(5000), [1000])
+    monitor = relfit.Monitor(digits.images[real], labels={"reference": digits.labels[real]}, progress=False)
+    assert monitor.update(digits.images[rows[:1000]]).picture() is None
+    with pytest.warns(relfit.InputWarning, match="lost the class 7"):
+        update = monitor.update(without := digits.images[rows[digits.labels[rows] != 7][:1000]])
+    assert (update.picture().shape, update.picture().dtype) == ((3 * 66, 150 + 5 * 66, 3), np.uint8)
+    shown = [relfit.embed(np.stack(each.pictures), progress=False).argmax(1) == 7 for each in update.losses[0].strips]
+    assert [each.mean() > 0.7 for each in shown] == [True, True, False]
+
+    def size():
+        torch.save(monitor.state_dict(), file := io.BytesIO())
+        return file.tell()
+
+    monitor.update(without)
+    before = size()
+    assert np.array_equal(monitor.update(without).picture(), update.picture())
+    assert size() - before < 2000
+
+
+@pytest.fixture
+def captions(rng):
+    return rng.choice(PROMPTS, 1000, replace=False).tolist()
+
+
+def test_following_is_that_of_compare_and_the_critic_is_fitted_once(captions, rng, monkeypatch):
+    real, asked, fits = draw(captions[:600], rng), captions[600:], []
+    good, deaf = draw(asked, rng), draw(asked, rng, ignored=0.8)
+    prompts = {"reference": captions[:600], "samples": asked}
+    expected = relfit.diagnose(deaf, real, prompts={"reference": captions[:600], "model": asked}, text_encoder=encode)
+    fit = relfit.discrepancies.critics_ratings.critics_without
+    monkeypatch.setattr("relfit.discrepancies.critics_ratings.critics_without", lambda *a: fits.append(1) or fit(*a))
+    monitor = relfit.Monitor(real, prompts=prompts, text_encoder=encode)
+    assert monitor.update(good).following == pytest.approx(1, abs=0.1)
+    with pytest.warns(relfit.InputWarning, match="step 1 has lost much of its following"):
+        update = monitor.update(deaf)
+    assert (update.scalars()["relfit/following"], fits) == (pytest.approx(expected.prompts.following["model"]), [1])
+    again = resumed(monitor, relfit.Monitor(real, prompts=prompts, text_encoder=encode)).update(deaf)
+    assert (again.following, again.collapsed) == (update.following, ["following"])
+
+
+def test_the_conditions_are_the_prompts_and_repeated_ones_are_groups(captions, rng):
+    real, asked = draw(captions[:600], rng), captions[600:650] * 4
+    monitor = relfit.Monitor(real, conditions=asked, prompts={"reference": captions[:600]}, text_encoder=encode)
+    assert monitor.update(lambda batch: draw(batch, rng)).following == pytest.approx(1, abs=0.2)
+    assert len(set(monitor.state_dict()["rules"]["groups"]["samples"])) == 50
+
+
+def test_prompts_beside_the_files_must_stay_the_same(captions, tmp_path, rng):
+    def folder(name, texts):
+        path = write_images(
+            tmp_path / name, (128 + 12 * draw(texts, rng)).clip(0, 255).astype("u1").reshape(-1, 2, 2, 3)
+        )
+        for row, text in enumerate(texts):
+            (path / f"{row:04}.txt").write_text(text)
+        return path
+
+    monitor = relfit.Monitor(folder("real", captions[:300]), prompts=True, text_encoder=encode, extractor="pixels:2")
+    assert min(monitor.update(folder(name, captions[300:400])).following for name in "ab") > 0.7
+    with pytest.raises(relfit.InputError, match="step 2 has other prompts"):
+        monitor.update(folder("c", captions[400:500]))
+    assert len(monitor.history) == 2
+
+
+def test_a_blind_critic_gives_no_figure(captions, rng):
+    prompts = {"reference": captions[:200], "samples": captions[200:300]}
+    monitor = relfit.Monitor(rng.normal(size=(200, 12)), prompts=prompts, text_encoder=encode)
+    with pytest.warns(relfit.InputWarning, match="cannot tell the captions"):
+        assert math.isnan(monitor.update(rng.normal(size=(100, 12))).scalars()["relfit/following"])
