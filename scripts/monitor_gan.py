@@ -27,12 +27,12 @@ def main() -> None:
     for epoch in range(1, arguments.epochs + 1):
         trainer.train_epoch(training)
         print(monitor.update(trainer.generator, step=epoch), flush=True)
-        if monitor.best_step == epoch:
-            save_generator(trainer.generator, arguments.out / "best.safetensors")
+        if monitor.keep_step == epoch:
+            save_generator(trainer.generator, arguments.out / "kept.safetensors")
         if monitor.should_stop(patience=4):
             break
     monitor.to_html(arguments.out / "report.html")
-    print(f"The best epoch is {monitor.best_step}. Report: {arguments.out / 'report.html'}")
+    print(f"Keep epoch {monitor.keep_step}. Report: {arguments.out / 'report.html'}")
 
 
 if __name__ == "__main__":

@@ -41,20 +41,22 @@ _LEAST_RADIUS = 1e-5  # above rounding, so that a row's exact copies are inside 
 
 
 class Offsets(NamedTuple):
-    """Rows as seen from a centre."""
+    """Rows x as seen from a centre, in the form (x, |x|², 1) / |x|, so that their gaps are one matrix product."""
 
-    offsets: Tensor
-    lengths: Tensor
+    rows: Tensor
 
     @classmethod
     def of(cls, rows: Tensor, centre: Tensor) -> "Offsets":
-        offsets = rows - centre
-        return cls(offsets, torch.linalg.vector_norm(offsets, dim=1))
+        extended = rows.new_ones(len(rows), rows.shape[1] + 2)
+        lengths = torch.linalg.vector_norm(torch.sub(rows, centre, out=extended[:, :-2]), dim=1)
+        extended[:, -2] = lengths.square()
+        return cls(extended.div_(lengths.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)[:, None]))
 
-    def gaps(self, other: "Offsets") -> Tensor:
-        squares = torch.add(self.lengths[:, None].square(), row_products(self.offsets, other.offsets), alpha=-2)
-        scales = (self.lengths[:, None] * other.lengths).clamp_min_(torch.finfo(squares.dtype).tiny)
-        return squares.add_(other.lengths.square()).div_(scales)
+    def gaps(self, other: "Offsets", radii: Tensor | None = None) -> Tensor:
+        """In units of the `other` rows' radii, if those are given."""
+        partners = -2 * other.rows
+        partners[:, -2:] = other.rows[:, -2:].flip(1)
+        return row_products(self.rows, partners if radii is None else partners.div_(radii[:, None]))
 
 
 class Remoteness(NamedTuple):
@@ -76,6 +78,7 @@ class KnownBalls:
     """What the checkpoints of a run share. With the same balls, their figures compare whatever their sizes."""
 
     sizes: dict[str, int] = field(default_factory=dict)  # of the first blocks of samples, by class
+    most_balls: int | None = None
     found: dict[tuple[bytes, int], tuple[Tensor, Tensor]] = field(default_factory=dict)  # radii and neighbours
 
 
@@ -170,10 +173,10 @@ class _Tally:
         self.hits = model.new_zeros(len(model), kind_count, dtype=torch.float64)  # of each kind's balls
         self.due = self.hits.new_zeros(kind_count)
 
-    def add(self, rows: np.ndarray, balls: _Balls, gaps: Tensor, related: Tensor | None) -> None:
-        """`related` marks the samples that share a ball's prompt or pair, and so were aimed at it."""
-        radii, (ball_count, held) = gaps.div_(balls.radii), balls.neighbours.shape
-        everyone = offered = torch.full([ball_count], len(rows), device=gaps.device)
+    def add(self, rows: np.ndarray, balls: _Balls, radii: Tensor, related: Tensor | None) -> None:
+        """Each sample lies so many `radii` from each ball's centre. One that is `related` to it was aimed at it."""
+        ball_count, held = balls.neighbours.shape
+        everyone = offered = torch.full([ball_count], len(rows), device=radii.device)
         aimed = torch.zeros_like(offered)
         if related is not None:
             aimed, offered = ((radii < 1) & related).sum(0), everyone - related.sum(0)
@@ -219,6 +222,7 @@ class _Tally:
 def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: int) -> dict[str, _Tally]:
     real, reference, centre = samples.reference_name, samples.reference, samples.reference.mean(0)
     real_blocks = dealt(samples, real, largest_block(samples, real, BLOCK_ROWS), shuffle)
+    real_blocks = real_blocks[: known.most_balls and known.most_balls // real_blocks.shape[1]]
     label = str(samples.columns["classes"][real][0]) if samples.columns["classes"] else ""
     most = min(real_blocks.shape[1], 2 * known.sizes.get(label, BLOCK_ROWS))
     size = min(largest_block(samples, name, most) for name in samples.models)
@@ -229,8 +233,8 @@ def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: 
         for name, own in blocks.items():
             for turn in range(first, max(len(own), len(real_blocks)), len(real_blocks)):  # the shorter list goes round
                 rows = own[turn % len(own)]
-                gaps = Offsets.of(samples.models[name][rows], centre).gaps(balls.centres)
-                tallies[name].add(rows, balls, gaps, _related(samples, name, rows, real_rows))
+                radii = Offsets.of(samples.models[name][rows], centre).gaps(balls.centres, balls.radii)
+                tallies[name].add(rows, balls, radii, _related(samples, name, rows, real_rows))
     return tallies
 
 

@@ -25,7 +25,7 @@ def distances(updates: Sequence[Update], alpha: float) -> Axes:
     axes, judged = new_axes(3.8), [each for each in updates if each.distance is not None]
     _curves(axes, judged, "distance", NEUTRAL, alpha, "")
     for chosen, style in (
-        ([each for each in judged if each.flaws], {"marker": "o", "color": P_COLOUR, "ms": 4, "label": "has a loss"}),
+        ([each for each in judged if each.flaws], {"marker": "o", "color": P_COLOUR, "ms": 4, "label": "flawed"}),
         ([each for each in judged if each.keep][-1:], {"marker": "*", "color": Q_COLOUR, "ms": 15, "label": "keep"}),
     ):
         if chosen:
@@ -34,7 +34,7 @@ def distances(updates: Sequence[Update], alpha: float) -> Axes:
         heights = [0.97] * len(failed)
         axes.plot(failed, heights, "x", color=P_COLOUR, transform=axes.get_xaxis_transform(), label="failed")
     values = [each.distance or 0 for each in judged]
-    if 0 < 10 * min(values) < max(values):
+    if 0 < 30 * min(values) < max(values):
         axes.set_yscale("log")
         axes.set_ylim(min(values) / 2, max(values) * 1.5)
         axes.yaxis.set_major_formatter("{x:g}")
@@ -88,7 +88,7 @@ def _curves(axes: Axes, updates: Sequence[Update], key: str, colour: str, alpha:
         errors = np.array([each.figures[key].stderr if key in each.figures else np.nan for each in own])
         reach, marker = quantile(alpha / 2, np.inf) * errors, "." if len(own) <= _MOST_MARKED else ""
         title = " ".join(filter(None, [label, name and in_lines(name, 16)]))
-        axes.plot(steps, values, style + marker, color=colour, lw=1.3, label=title and f" {title}")
+        axes.plot(steps, values, ls=style, marker=marker, color=colour, lw=1.3, label=title and f" {title}")
         axes.fill_between(steps, values - reach, values + reach, color=colour, alpha=0.15, lw=0)
 
 

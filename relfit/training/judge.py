@@ -16,7 +16,7 @@ from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.variance import standard_error, unit_totals
-from relfit.discrepancies.balls import KnownBalls, count_in_balls
+from relfit.discrepancies.balls import BLOCK_ROWS, KnownBalls, count_in_balls
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.exhibits.model_pair import Exhibits, find_exhibits
 from relfit.exhibits.repeats import TwinLimits, find_repeats
@@ -30,6 +30,7 @@ from relfit.training.run_state import RunState
 from relfit.training.watch import Review, Watch
 
 CHECKPOINT = "the checkpoint"
+_MOST_BALLS = 2 * BLOCK_ROWS  # those of a large reference would take as long as the distance
 _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}
 
 
@@ -41,7 +42,7 @@ class Judge:
         self._shuffle = Shuffle(run.sampler.seed)
         self._estimates: dict[Checkpoint, Estimate] = {}
         self._reference_term: Estimate | None = None
-        self._balls, self._twin_limits = KnownBalls(run.block_sizes), dict[int, TwinLimits]()
+        self._balls, self._twin_limits = KnownBalls(run.block_sizes, _MOST_BALLS), dict[int, TwinLimits]()
         with isolated():
             classes = run.rules.reference_classes or reference.labels
             self.kinds = Kinds.of(torch.as_tensor(reference.features), classes, run.cells, self._shuffle)
@@ -50,19 +51,11 @@ class Judge:
     @isolated()
     def decide(self, checkpoint: Checkpoint, classes: Any = ()) -> tuple[Review, list[str]]:
         """And any lasting doubts, such as of dependent rows, for which the samples' `classes` are no cause."""
-        run, sets = self._run, self._sets_of(checkpoint)
-        samples = self._on_device(sets)
-        warnings = [*dependence_warnings(samples, {"reference": self._reference.labels, CHECKPOINT: classes})]
-        update = self._examined(self._tested(checkpoint, samples), samples)
-        if self._rater is not None:
-            following, doubts = self._rater.rate(checkpoint.features, self._shuffle)
-            update = _with_figures(update, {"following": _figure(following)} if following else {})
-            warnings += doubts
-        level = Level(run.rules.threshold(len(run.judged) + 1))
-        repeats = find_repeats(sets, samples, level, self._shuffle, self._twin_limits)[CHECKPOINT]
-        update = replace(update, repeats=repeats.share)
-        review = Watch(self.kinds, self._reference).review(update, checkpoint, repeats, run.judged, run.album)
-        return review._replace(update=with_choice(review.update, run.updates[-1] if run.updates else None)), warnings
+        run, samples = self._run, self._on_device(self._sets_of(checkpoint))
+        warnings = dependence_warnings(samples, {"reference": self._reference.labels, CHECKPOINT: classes})
+        review, doubts = self._examined(self._tested(checkpoint, samples), checkpoint, samples)
+        update = with_choice(review.update, run.updates[-1] if run.updates else None)
+        return review._replace(update=update), [*warnings, *doubts]
 
     def _tested(self, checkpoint: Checkpoint, samples: Samples) -> Update:
         run, estimate, kept = self._run, self._estimate(checkpoint, samples), self._estimates
@@ -86,7 +79,17 @@ class Judge:
         best, status = as_best if result.better == "q" else run.best_fields, _STATUS_OF_WINNER[result.better]
         return replace(alone, **best, **figures, status=status, threshold=threshold, paired=paired)
 
-    def _examined(self, update: Update, samples: Samples) -> Update:
+    def _examined(self, update: Update, checkpoint: Checkpoint, samples: Samples) -> tuple[Review, list[str]]:
+        """With all that the distance does not see, and any doubts about the critic."""
+        run, update = self._run, self._counted_in_balls(update, samples)
+        following, doubts = self._rater.rate(checkpoint.features, self._shuffle) if self._rater else (None, [])
+        update = _with_figures(update, {"following": _figure(following)} if following else {})
+        sets, level = self._sets_of(checkpoint), Level(run.rules.threshold(len(run.judged) + 1))
+        repeats = find_repeats(sets, samples, level, self._shuffle, self._twin_limits)[CHECKPOINT]
+        update = replace(update, repeats=repeats.share)
+        return Watch(self.kinds, self._reference).review(update, checkpoint, repeats, run.judged, run.album), doubts
+
+    def _counted_in_balls(self, update: Update, samples: Samples) -> Update:
         """With its realism, its variety and the amount of each kind. The real images' luck is the same at every step,
         so an amount's error is only that of the samples."""
         with_kinds = samples.with_columns(kinds={samples.reference_name: self.kinds.members})

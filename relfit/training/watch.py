@@ -41,7 +41,7 @@ class Album:
     """The pictures that a run keeps. Each subject has one entry at most, so their number does not grow with the run."""
 
     peaks: Mapping[Subject, Strip] = field(default_factory=dict)  # its samples when there was most of it
-    losses: Mapping[Subject, Loss] = field(default_factory=dict)  # the latest time that it was lost
+    losses: Mapping[Subject, Loss] = field(default_factory=dict)  # the latest time that it was lost, newest first
 
     def to_state(self) -> dict[str, Any]:
         return {key: [(*subject, each.to_state()) for subject, each in own.items()] for key, own in vars(self).items()}
@@ -91,7 +91,7 @@ class Watch:
             for subject, text in lost.items()
             if not (earlier and subject.is_lost_in(earlier[-1]))
         }
-        losses = {**album.losses, **new}
+        losses = new | {subject: each for subject, each in album.losses.items() if subject not in new}
         update = replace(
             update,
             lost=[each.name for each in lost if each.is_kind],

@@ -2,7 +2,7 @@ from collections.abc import Callable
 from functools import partial
 
 from scripts import benchmark
-from scripts.benchmark import dinov2, early_stop, embedding, questions, statistics, verdict
+from scripts.benchmark import dinov2, early_stop, embedding, monitor, questions, statistics, verdict
 from scripts.reporting import Study, run_parts
 
 PARTS: dict[str, Callable[[Study], None]] = {
@@ -31,6 +31,7 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "ratings": questions.ratings,
     "prompts": questions.prompts,
     "runs": questions.runs,
+    "monitor": monitor.update,
     "stein": statistics.stein,
     "copies": statistics.copies,
     "memory": statistics.memory,

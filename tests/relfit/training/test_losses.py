@@ -82,7 +82,7 @@ def test_a_lost_class_is_told_once_and_is_not_kept(real, classes, rng):
     told = "the class 3: it draws 0.0" if classes else r"kind \d+, of real images like row \d+: it draws"
     with pytest.warns(relfit.InputWarning, match=f"step 9500 has lost {told}.* down from 0.[5-8].* at step 9000"):
         second = monitor.update(mixture([1.9, 1, 1, 0, 1], rng, 4000), 9500)
-    monitor = resumed(monitor, monitor_of((real[0][::-1], real[1][::-1]), classes))
+    monitor = resumed(monitor, monitor_of(real if classes else [each[::-1] for each in real], classes))
     third, fourth = (monitor.update(mixture(shares, rng, 4000)) for shares in ([1.9, 1, 1, 0, 1], [1] * 5))
     assert (second.distance < first.distance, second.keep, third.keep, fourth.keep) == (True, False, False, True)
     assert (first.lost, third.lost, fourth.lost) == ([], second.lost, [])
@@ -124,11 +124,11 @@ def test_a_checkpoint_that_repeats_itself_is_told_and_not_kept(rng):
     assert not update.keep
 
 
-def test_a_collapse_of_variety_is_told_where_kinds_are_out_of_reach(rng):
-    monitor = relfit.Monitor(rng.normal(size=(1000, 3)))
-    monitor.update(rng.normal(size=(40, 3)))
+def test_a_collapse_of_variety_is_told_where_there_is_only_one_kind(rng):
+    monitor = relfit.Monitor(rng.normal(size=(45, 3)))
+    monitor.update(rng.normal(size=(45, 3)))
     with pytest.warns(relfit.InputWarning, match="step 1 has lost much of its variety: it is 0.[123]"):
-        update = monitor.update(rng.normal(1.2, 0.4, (40, 3)))
+        update = monitor.update(rng.normal(1.2, 0.4, (45, 3)))
     assert (update.collapsed, update.lost) == (["variety"], [])
 
 
