@@ -46,7 +46,16 @@ def monitor(data):
     updates = [run.update(data.network()), run.update(data.q)]
     run.load_state_dict(run.state_dict())
     assert "best checkpoint" in run.to_html()
-    return [update.distance for update in updates]
+    return [[each.distance, each.realism, each.variety, each.amounts["kind 1"].value] for each in updates]
+
+
+def collapse(data):
+    """One model repeats 20 rows, and the other one row in each of its groups."""
+    models = {"p": data.p[:20].repeat(8, 1) + data.other / 1000, "q": data.q[::2].repeat_interleave(2, 0)}
+    groups = {"q": GROUPS, "reference": GROUPS}
+    found = relfit.compare(models, data.real, groups=groups, tests="rel-mmd", **data.options)
+    assert found.repeaters == ["p", "q"]
+    return [*found.realism.values.values(), found.repeats["p"].distinct, found.within_prompt.values["q"]]
 
 
 def metric(data):
@@ -123,6 +132,7 @@ CALLS = {
     "score": lambda d: [each.value for each in relfit.score(d.models, d.real, **d.options)["p"].values()],
     "Sampler": sampled,
     "Monitor": monitor,
+    "collapse": collapse,
     "RelativeFit": metric,
 }
 

@@ -98,10 +98,10 @@ def count_in_balls(samples: Samples, shuffle: Shuffle, known: KnownBalls | None 
     def estimator(part: Samples) -> dict[str, list[Estimate]]:
         tallies, rows = _tallies(part, shuffle, known, kind_count), part.columns["numbers"]
         for name, tally in tallies.items():
-            hits[name][rows[name]] = tally.hits.numpy(force=True)
-            due[name] += tally.due.numpy(force=True)
+            hits[name][rows[name]] = tally.hits
+            due[name] += tally.due
             for whole, own, key in zip(remoteness[name], tally.remoteness, (name, real), strict=True):
-                whole[rows[key]] = own.numpy(force=True)
+                whole[rows[key]] = own
         return {name: tally.estimates() for name, tally in tallies.items()}
 
     estimates = estimate_by_class(samples.with_columns(numbers=numbers, kinds=kinds, classes=samples.labels), estimator)
@@ -143,8 +143,9 @@ class _Balls:
             # A real row has drawn the mean towards itself, which widens its gaps. A sample has not.
             radii = nearest.values[:, -1] * (1 - 1 / len(reference))
             known.found[key] = radii.clamp_min(_LEAST_RADIUS).cpu(), nearest.indices.cpu()
-        parts = (*known.found[key], torch.from_numpy(samples.columns["kinds"][real][rows]).long())
-        return cls(rows, centres, *(each.to(reference.device) for each in parts))
+        radii, neighbours = known.found[key]
+        kinds = torch.from_numpy(samples.columns["kinds"][real][rows]).long()
+        return cls(rows, centres, radii.to(reference.device), neighbours, kinds)
 
     def credit(self, counts: Tensor, offered: Tensor) -> Tensor:
         """(l, traits): each ball's part of the figures, if it holds `counts` of the samples `offered` to it."""
@@ -164,24 +165,27 @@ def _caps_and_means(sample_count: int, ball_count: int, neighbours: int) -> tupl
 
 
 class _Tally:
-    """One model's sums over the pairs of blocks. The last axis of each is the traits."""
+    """One model's sums over the pairs of blocks. The last axis of each is the traits.
+
+    They are kept on the CPU, because a GPU adds scattered terms in another order every time.
+    """
 
     def __init__(self, model: Tensor, reference: Tensor, kind_count: int) -> None:
-        self.influences = [each.new_zeros(len(each), len(TRAITS), dtype=torch.float64) for each in (model, reference)]
-        self.remoteness = [each.new_full([len(each)], torch.nan) for each in (model, reference)]
+        self.device, sizes = model.device, (len(model), len(reference))
+        self.influences = [torch.from_numpy(np.zeros((size, len(TRAITS)))) for size in sizes]
+        self.remoteness = [np.full(size, np.nan) for size in sizes]
         self.figures, self.doubts = list[Tensor](), list[Tensor]()
-        self.hits = model.new_zeros(len(model), kind_count, dtype=torch.float64)  # of each kind's balls
-        self.due = self.hits.new_zeros(kind_count)
+        self.hits, self.due = np.zeros((len(model), kind_count)), np.zeros(kind_count)  # in each kind's balls
 
     def add(self, rows: np.ndarray, balls: _Balls, radii: Tensor, related: Tensor | None) -> None:
         """Each sample lies so many `radii` from each ball's centre. One that is `related` to it was aimed at it."""
         ball_count, held = balls.neighbours.shape
-        everyone = offered = torch.full([ball_count], len(rows), device=radii.device)
+        everyone = offered = torch.full_like(balls.kinds, len(rows))
         aimed = torch.zeros_like(offered)
         if related is not None:
-            aimed, offered = ((radii < 1) & related).sum(0), everyone - related.sum(0)
+            aimed, offered = ((radii < 1) & related).sum(0).cpu(), everyone - related.sum(0).cpu()
             radii.masked_fill_(related, torch.inf)
-        sample, ball = (radii < 1).nonzero().T  # each time that a sample is inside a ball
+        sample, ball = (radii < 1).nonzero().cpu().T  # each time that a sample is inside a ball
         counts = ball.bincount(minlength=ball_count)
         credit, with_one_less, with_aimed = (
             balls.credit(*each)
@@ -195,17 +199,17 @@ class _Tally:
         )
         for side, (own, part) in enumerate(zip((rows, balls.rows), parts, strict=True)):
             self.influences[side][own] += (part - part.mean(0)) / ball_count
-            self.remoteness[side][own] = self.remoteness[side][own].fmin(radii.amin(1 - side))
+            self.remoteness[side][own] = np.fmin(self.remoteness[side][own], radii.amin(1 - side).numpy(force=True))
         self.figures.append(credit.mean(0))
         # Leaving those out is right if the prompts are a sample of many, and keeping them if they are a fixed list.
         self.doubts.append((with_aimed - credit).mean(0))
         cells = sample * len(self.due) + balls.kinds[ball]
-        self.hits[rows] += cells.bincount(minlength=len(rows) * len(self.due)).view(len(rows), -1)
-        self.due.index_add_(0, balls.kinds, offered.double() * held / ball_count)
+        self.hits[rows] += cells.bincount(minlength=len(rows) * len(self.due)).view(len(rows), -1).numpy()
+        self.due += np.bincount(balls.kinds.numpy(), offered.numpy() * held / ball_count, len(self.due))
 
     def estimates(self) -> list[Estimate]:
-        figures, doubts = torch.stack(self.figures).mean(0), torch.stack(self.doubts).mean(0)
-        model, reference = (-len(each) / len(self.figures) * each for each in self.influences)
+        figures, doubts = (torch.stack(each).mean(0).to(self.device) for each in (self.figures, self.doubts))
+        model, reference = (-len(each) / len(self.figures) * each.to(self.device) for each in self.influences)
         return [
             Mean.of_distance(
                 1 - figures[trait],

@@ -12,7 +12,6 @@ from feature_extractors import (
     BadValues,
     Caveat,
     EmbedKeywords,
-    Extraction,
     FixedSampling,
     InputError,
     OpenedSets,
@@ -20,11 +19,9 @@ from feature_extractors import (
     Processes,
     Supply,
     ValueRanges,
-    as_caveat,
     as_latent_shape,
     check_count,
     check_positive_integer,
-    unlike_pairs,
 )
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated, unheard, warn
@@ -39,8 +36,9 @@ from relfit.results.reported import published
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.choice import outlook_of
 from relfit.training.conditions import Conditions
+from relfit.training.flaws import broken_pairs, input_flaws, without_repetition
 from relfit.training.history import Update, checkpoint_label
-from relfit.training.judge import CHECKPOINT, Judge
+from relfit.training.judge import Judge
 from relfit.training.prompt_rater import PromptRater
 from relfit.training.rules import DecisionRules, stored_design
 from relfit.training.run_state import RunState, fingerprint
@@ -162,12 +160,13 @@ class Monitor:
         )
         loaded = opened.extract()
         embedding, self._rater = loaded.sets["reference"], None
-        if design.has_prompts:
-            self._rater = PromptRater(design, self._conditions, opened.supplies["reference"], embedding, settings)
         with isolated():
             features = as_tensor(embedding.features, "reference").to("cpu", copy=True)
             bandwidths = default_kernel(features).bandwidth
-        self._reference = replace(embedding, features=features.numpy(), skipped={}, taken_rows=None)
+        embedding = replace(embedding, features=features.numpy())
+        if design.has_prompts:
+            self._rater = PromptRater(design, self._conditions, opened.supplies["reference"], embedding, settings)
+        self._reference = replace(embedding, skipped={}, taken_rows=None)
         self._extractor, self._distributed = loaded.extractor, distributed
         # A user's own network is looked at anew each time, so that a change in its weights is noticed.
         reused = loaded.extractor if isinstance(extractor, str | os.PathLike) and loaded.extractor else extractor
@@ -251,15 +250,12 @@ class Monitor:
 
         run.record(review.update, checkpoint)
         run.album = review.album
-        flaws = _flaws(loaded, title) if loaded else []
-        if previous and run.rules.paired and not callable(samples) and checkpoint.is_paired_with(previous):
-            flaws += unlike_pairs(
-                {"the best": previous.as_feature_set(None), "the latest checkpoint": checkpoint.as_feature_set(None)}
-            )
-        if "repeats" in review.update.collapsed:  # which says it already
-            flaws = [each for each in map(as_caveat, flaws) if (each.kind, each.subject) != ("duplicates", CHECKPOINT)]
+        flaws = input_flaws(loaded, title) if loaded else []
+        if previous and run.rules.paired and not callable(samples):
+            flaws += broken_pairs(previous, checkpoint)
+        flaws, losses = without_repetition(flaws, review)
         self._note([*flaws, *doubts, *run.drift_warnings(part.value_range if part else None)])
-        warn(review.warnings)
+        warn(losses)
         return review.update
 
     def state_dict(self) -> dict[str, Any]:
@@ -325,10 +321,3 @@ class Monitor:
             self._extractor.release()
         if torch.cuda.is_initialized():
             torch.cuda.empty_cache()
-
-
-def _flaws(loaded: Extraction, title: str) -> list[str]:
-    """They have one subject at every step, so that a lasting flaw is reported once."""
-    sets = {"reference": loaded.sets["reference"], CHECKPOINT: loaded.sets[title]}
-    found = map(as_caveat, replace(loaded, sets=sets).warnings)
-    return [Caveat(each, each.kind, CHECKPOINT, each.serious) if each.subject == title else each for each in found]

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from feature_extractors import FeatureSet
+from feature_extractors import Caveat, FeatureSet
 from relfit.core.inference import quantile
 from relfit.exhibits.pictures import thumbnails
 from relfit.exhibits.repeats import Repeats
@@ -98,7 +98,7 @@ class Watch:
             collapsed=[each.name for each in lost if not each.is_kind],
             losses=[losses[each] for each in lost],
         )
-        return Review(update, Album(peaks, losses), _warnings(update, new))
+        return Review(update, Album(peaks, losses), _warnings(new))
 
     def _sentence(self, subject: Subject, update: Update, peak: str) -> str:
         if not subject.is_kind:
@@ -142,10 +142,10 @@ def has_fallen(now: Figure, before: Sequence[Figure], errors_needed: float) -> b
     )
 
 
-def _warnings(update: Update, new: Mapping[Subject, Loss]) -> list[str]:
+def _warnings(new: Mapping[Subject, Loss]) -> list[str]:
     """One for all the kinds, and one for each collapse."""
     kinds = {subject.name: loss.text for subject, loss in new.items() if subject.is_kind}
     texts, untold = list(kinds.values())[:_MOST_TOLD], list(kinds)[_MOST_TOLD:]
     texts += [f"It has also lost {', '.join(untold)}."] if untold else []
     warnings: list[str] = [" ".join(texts)] if texts else []
-    return warnings + [loss.text for subject, loss in new.items() if not subject.is_kind]
+    return warnings + [Caveat(loss.text, subject.name) for subject, loss in new.items() if not subject.is_kind]

@@ -172,3 +172,10 @@ def test_early_stopping_waits_for_the_monitors_rule(key):
         if alone.should_stop(2):
             break
     assert fit([EarlyStopping(key, patience=2), callback()], 40, Scripted(shift)).global_step == step > 18
+
+
+def test_following_is_logged():
+    """The latents are the prompts' embeddings, and the reference's captions are its own rows."""
+    asked = REAL.flip(0) + 0.1
+    judge = callback(latent_shape=None, conditions=asked, prompts={"reference": REAL, "samples": asked})
+    assert fit([judge], 1).callback_metrics["relfit/following"] == pytest.approx(1, abs=0.1)
