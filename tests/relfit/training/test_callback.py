@@ -178,4 +178,4 @@ def test_following_is_logged():
     """The latents are the prompts' embeddings, and the reference's captions are its own rows."""
     asked = REAL.flip(0) + 0.1
     judge = callback(latent_shape=None, conditions=asked, prompts={"reference": REAL, "samples": asked})
-    assert fit([judge], 1).callback_metrics["relfit/following"] == pytest.approx(1, abs=0.1)
+    assert fit([judge], 1, Scripted(lambda step: 0)).callback_metrics["relfit/following"] == pytest.approx(1, abs=0.1)

@@ -3,14 +3,21 @@
 import io
 import math
 import warnings
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 import relfit
-from relfit.training.history import Figure
-from relfit.training.watch import has_fallen
+from feature_extractors import FeatureSet
+from relfit.core.splits import Shuffle
+from relfit.training.checkpoint import Checkpoint
+from relfit.training.history import Figure, Update
+from relfit.training.kinds import Kinds
+from relfit.training.loss import Loss, Strip
+from relfit.training.watch import Album, Subject, Watch, has_fallen
 from tests.helpers import assert_holds_level, write_images
 from tests.relfit.workflows.test_prompts import PROMPTS, draw, encode
 
@@ -46,11 +53,9 @@ def test_the_figures_are_those_of_diagnose(rng):
 
 
 def test_the_distances_error_is_its_spread(rng):
-    figures = [
-        relfit.Monitor(rng.normal(size=(60, 2))).update(rng.normal(1, 1, (400, 2))).figures["distance"]
-        for _ in range(60)
-    ]
-    values, errors = np.transpose(figures)
+    """Near the data, the reference's own term cancels much of what its luck does to the rest."""
+    monitors = (relfit.Monitor(rng.normal(size=(200, 2))) for _ in range(60))
+    values, errors = np.transpose([each.update(rng.normal(0.3, 1, (400, 2))).figures["distance"] for each in monitors])
     assert errors.mean() == pytest.approx(values.std(), rel=0.25)
 
 
@@ -72,6 +77,35 @@ def test_an_amount_is_a_classes_share_over_that_of_the_data(real, rng):
 )
 def test_what_counts_as_a_fall(now, before, fallen):
     assert has_fallen(Figure(*now), [Figure(*before)], 5) == fallen
+
+
+def lost_after(*earlier, now, **last):
+    """The kinds that are lost, of two with these amounts. The update has a threshold of 0.004."""
+    reference = torch.eye(2).repeat(15, 1)
+    watch = Watch(Kinds.of(reference, ["a", "b"] * 15, None, Shuffle(0)), FeatureSet(reference))
+    plain = {"step": 0, "status": "unchanged", "distance": 1, "count": 1, "best_step": 0, "best_distance": 1}
+    plain |= {"threshold": 0.004, "figures": {"distance": Figure(1, 1)}}
+    *before, update = (Update(**plain, amounts=dict.fromkeys("ab", Figure(*each))) for each in (*earlier, now))
+    before[-1] = replace(before[-1], **last)
+    album = Album({Subject(None, True, name): Strip("step 0", []) for name in "ab"})
+    album = replace(album, losses=dict.fromkeys(album.peaks, Loss("", [])))
+    return watch.review(update, Checkpoint(0, reference, {}, None), SimpleNamespace(rejected=False), before, album)[
+        0
+    ].lost
+
+
+def test_the_threshold_is_divided_among_the_kinds_and_the_earlier_updates():
+    """Two of each leave 0.001, which takes 3.09 standard errors."""
+    earlier = (0.8, 0.2), (0.5, 0.2)
+    assert [lost_after(*earlier, now=(0.8 - 0.2 * errors, 0)) for errors in (3.05, 3.15)] == [[], ["a", "b"]]
+
+
+def test_a_loss_lasts_without_new_proof():
+    assert lost_after((0.8, 0.2), (0.1, 0), now=(0.35, 0), lost=["a"]) == ["a"]
+
+
+def test_a_checkpoint_that_repeats_itself_sets_no_standard():
+    assert lost_after((0.05, 0), (3, 0), now=(0.05, 0), collapsed=["repeats"]) == []
 
 
 @pytest.mark.parametrize("classes", [True, False])
