@@ -18,6 +18,7 @@ from relfit.core.inference import quantile
 from relfit.core.outcomes import Interval
 from relfit.training.history import Update
 
+_LEAST_FOLLOWING = 0.1  # any less is as bad
 _SMALL_GAIN = 0.1  # of the distance, over the later half of the run
 _SMALL_GAIN_IN_FOLLOWING = 0.05
 # The chance, at each update, of taking a gain for smaller than it is. Early on, even a steady gain has had little room.
@@ -26,11 +27,17 @@ _FEWEST_POINTS = 3  # two leave no scatter about their line
 _USUAL_WAIT, _LONG_WAIT = 5, 20  # as multiples of the patience
 
 
-def with_choice(update: Update, previous: Update | None) -> Update:
-    """A flawed checkpoint is kept only if it is clearly less than half as far, since a distance hardly sees flaws."""
+def score_of(update: Update) -> float:
+    """Its distance, made larger by what a distance hardly sees. Lower is better."""
     distance, stderr = update.figures["distance"]
-    score = 2 * (max(distance, 0) + stderr) if update.flaws else distance
-    score = float(np.float32(score))  # as loggers hold it, so that it falls for them exactly when it does here
+    if not update.flaws and update.following is None:
+        return distance
+    following = 1 if update.following is None else min(1, max(_LEAST_FOLLOWING, update.following))
+    return (max(distance, 0) + stderr) * (2 if update.flaws else 1) / following  # a distance alone may be zero
+
+
+def with_choice(update: Update, previous: Update | None) -> Update:
+    score = float(np.float32(score_of(update)))  # as loggers hold it, so that it falls for them when it does here
     if previous is None or previous.keep_score is None or score < np.float32(previous.keep_score):
         return replace(update, keep=True, keep_step=update.step, keep_name=update.name, keep_score=score)
     return replace(update, keep_step=previous.keep_step, keep_name=previous.keep_name, keep_score=previous.keep_score)

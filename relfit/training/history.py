@@ -43,7 +43,7 @@ class Update:
     keep: bool = False  # it has just become the checkpoint to keep
     keep_step: int | None = None  # after this update
     keep_name: str | None = None
-    keep_score: float | None = None  # the kept one's distance, about doubled if it is flawed. It falls at each `keep`.
+    keep_score: float | None = None  # the kept one's distance, with any penalty. It falls at each `keep`.
     realism: float | None = None
     variety: float | None = None
     repeats: float | None = None  # the share of its samples that have a near twin

@@ -98,3 +98,9 @@ def test_a_slow_gain_is_kept_and_not_stopped(rng):
         monitor.update(samples + 2 * (np.arange(500) < 250 - 5 * step)[:, None])
         assert not monitor.should_stop(2)
     assert monitor.best_step < monitor.keep_step == 11
+
+
+def test_following_half_as_well_counts_as_being_twice_as_far():
+    updates = run_of([0.09, 0.19, 0.17, 0.18], following=[0.5, 0.98, 1.0, 1.2])
+    assert [each.keep for each in updates] == [True, False, True, False]
+    assert [each.keep for each in run_of([-0.001] * 3, following=[-0.1, 0.5, 0.9])] == [True] * 3
