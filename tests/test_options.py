@@ -226,3 +226,18 @@ def test_the_monitor_reads_groups_and_classes_from_each_checkpoints_files(resume
 )
 def test_every_result_has_a_summary(call, beginning, sets):
     assert call(sets[0] + 1, *sets[1:]).summary().startswith(beginning)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        relfit.compare,
+        relfit.score,
+        lambda named, _: relfit.compare_ratings(named),
+        lambda named, _: relfit.Runs(named),
+    ],
+)
+def test_names_that_read_the_same_are_refused(call):
+    rows = np.zeros((30, 2))
+    with pytest.raises(relfit.InputError, match="The names 1 and '1' read the same"):
+        call({1: rows, "1": rows, "b": rows}, rows)

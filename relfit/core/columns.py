@@ -34,7 +34,7 @@ def with_checked_columns(samples: Sets[Counted], groups: ByRow | None, labels: B
     if set(ids) & set(samples.paired_names):
         samples = replace(samples.with_columns(groups=ids | _joining_pairs(samples)), paired=None)
     for name, each in samples.groups.items():
-        if (count := effective_count(each)) < MIN_GROUPS:
+        if round(count := effective_count(each)) < MIN_GROUPS:
             found = len(np.unique(each))
             uneven = f", and their uneven sizes make them worth {count:.1f}" if found >= MIN_GROUPS else ""
             raise TooFewRows(f"{name}: its rows fall into {found} groups{uneven}. A test needs at least {MIN_GROUPS}.")

@@ -10,7 +10,7 @@ import torch
 from feature_extractors import FeatureSet, InputError, as_remark, is_array
 from relfit.core.estimate import Estimate, Luck
 from relfit.core.naming import name_paths, unused_name
-from relfit.core.sets import Sets, T
+from relfit.core.sets import Sets, T, by_text_name
 from relfit.core.variance import variance
 
 
@@ -38,7 +38,7 @@ class Runs:
             are_paths = all(isinstance(each, str | os.PathLike) for each in listed)
             names = name_paths(listed) if are_paths else [f"run{number}" for number in range(len(listed))]
             sources = dict(zip(names, listed, strict=True))
-        self.sources = {str(name): source for name, source in sources.items()}
+        self.sources = by_text_name(sources)
         if len(self.sources) < 2:
             raise InputError(f"Runs needs at least two runs; got {len(self.sources)}. Give a single model as it is.")
 

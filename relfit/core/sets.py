@@ -137,3 +137,12 @@ def check_models(models: object, least: int = 2) -> None:
     if not isinstance(models, Mapping) or len(models) < least:
         got = f"{len(models)}" if isinstance(models, Mapping) else f"a {type(models).__name__}"
         raise InputError(f'Give a dict of at least {least} named models, as in {{"a": …, "b": …}}; got {got}.')
+
+
+def by_text_name(named: Mapping[Any, T]) -> dict[str, T]:
+    """Results name things by text, in which 1 and "1" are the same."""
+    first: dict[str, Any] = {}
+    for name in named:
+        if first.setdefault(str(name), name) is not name:
+            raise InputError(f"The names {first[str(name)]!r} and {name!r} read the same. Give one of them another.")
+    return {text: named[name] for text, name in first.items()}

@@ -16,6 +16,7 @@ Rng = int | np.random.Generator | np.random.RandomState | torch.Generator | None
 
 _MIN_TRAINING_ROWS = 10
 MIN_SPLIT_GROUPS = 50
+_TRAINING_GROUPS = MIN_SPLIT_GROUPS // 2
 
 
 def as_generator(rng: Rng) -> np.random.Generator:
@@ -81,7 +82,10 @@ def training_split(
 
 def split_rows(samples: Samples, fraction: float, shuffle: Shuffle, most: int) -> tuple[dict[str, np.ndarray], ...]:
     """By set, shuffled rows to choose on and the others to test on. No group is on both sides, in any set."""
-    shares = {name: min(fraction, most / len(samples.named[name])) for name in samples.groups}
+    shares = {  # `most` rows may be less than one large group
+        name: min(fraction, max(most / len(groups), _TRAINING_GROUPS / len(np.unique(groups))))
+        for name, groups in samples.groups.items()
+    }
     places = {name: shuffle.places(groups) for name, groups in samples.groups.items()}
     chosen = [groups[places[name] < shares[name]] for name, groups in samples.groups.items()]
     training, test = {}, {}
@@ -91,7 +95,9 @@ def split_rows(samples: Samples, fraction: float, shuffle: Shuffle, most: int) -
             continue
         order = np.argsort(places[name], kind="stable")
         is_training = np.isin(samples.groups[name][order], np.concatenate(chosen))
-        training[name], test[name] = order[is_training][:most], order[~is_training]
+        offered = order[is_training]
+        evenly = np.linspace(0, len(offered), min(most, len(offered)), endpoint=False).astype(int)
+        training[name], test[name] = offered[evenly], order[~is_training]
     return training, test
 
 

@@ -12,6 +12,7 @@ from relfit.core.inference import interval_of, quantile
 from relfit.core.mean import Mean
 from relfit.core.outcomes import Interval, Ranking, RelativeResult
 from relfit.core.sets import Units
+from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.standings import Standings
 
@@ -81,6 +82,20 @@ class MeanRatings:
         steps = np.diff(distinct)
         steps = steps[steps > 1e-9 * np.abs(distinct).max()]
         return float(steps.min()) if len(steps) else 1.0
+
+
+def doubts_about_means(
+    counts: Mapping[str, int], standings: Standings, ranking: Ranking, within_margin: Sequence[str]
+) -> Iterator[str]:
+    """With the `counts` of each model's prompts. Too few cannot even show whether the ratings are lopsided."""
+    count, name = min((count, name) for name, count in counts.items())
+    if count < MIN_SAMPLES:
+        yield (
+            f"{name} has only {count} prompts. With fewer than {MIN_SAMPLES}, the p-values hold only if the ratings "
+            "are spread like a bell."
+        )
+    else:
+        yield from skew_warnings(standings, ranking, within_margin)
 
 
 def skew_warnings(standings: Standings, ranking: Ranking, within_margin: Sequence[str] = ()) -> Iterator[str]:

@@ -24,7 +24,7 @@ from relfit.core.dependence import undeclared_groups
 from relfit.core.design import Design
 from relfit.core.naming import name_source
 from relfit.core.runs import Runs
-from relfit.core.sets import Paired, Samples, Sets
+from relfit.core.sets import Paired, Samples, Sets, by_text_name
 from relfit.core.validation import MIN_SAMPLES
 from relfit.exhibits.memorisation import TrainingSet
 from relfit.workflows.moments import extractor_behind, foreign_moments
@@ -32,7 +32,7 @@ from relfit.workflows.prompts import Prompts, tip_about_prompts
 
 
 def name_sources(models: Mapping[Any, Any], reference: Any, paired: Paired = None) -> Sets[Any]:
-    named = {str(name): source for name, source in models.items()}
+    named = by_text_name(models)
     if paired is None and _share_latents(list(named.values())):
         paired = "models"
     name, source = name_source(reference, "reference", named)

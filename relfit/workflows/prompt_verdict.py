@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from relfit.core.caller import isolated
 from relfit.core.inference import interval_of
 from relfit.core.level import Level
@@ -11,7 +13,7 @@ from relfit.core.runs import Methods
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.critic import Pairs
 from relfit.discrepancies.critics_ratings import CriticsRatings, unfamiliar_prompts
-from relfit.discrepancies.ratings import skew_warnings
+from relfit.discrepancies.ratings import doubts_about_means
 from relfit.discrepancies.standings import Standings
 from relfit.exhibits.prompted_images import least_followed, word_findings, wording_of
 from relfit.exhibits.words import RatedRows
@@ -64,9 +66,9 @@ def judge_following(
     if gate and verdict.gate:  # without a margin, a tie on prompts will do
         follows = gate.model in ranking.best_set if margin is None else verdict.gate.passed
         gate = _with_prompts(gate, follows, replace(verdict.gate, passed=follows))
-    warnings += (
-        f"On following prompts: {each}" for each in skew_warnings(standings, ranking, [required] if required else [])
-    )
+    counts = {name: len(np.unique(rated.units[name])) for name in samples.models}
+    doubts = doubts_about_means(counts, standings, ranking, [required] if required else [])
+    warnings += (f"On following prompts: {each}" for each in doubts)
     return PromptVerdict(replace(result, ranking=ranking, words=words), gate, warnings)
 
 

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -118,7 +119,7 @@ class Prompts:
                 )
 
     def field_of(self, name: str, supply: Supply) -> Field:
-        given = self.given.get(name, True)
+        given = _stacked(self.given.get(name, True), name)
         if given is True or is_table(given):
             field = prompts_of(supply, name, self._shared if given is True else _tables(given))
         elif is_array(given) and (vectors := to_numpy(given)).dtype.kind in "fiub":
@@ -151,6 +152,25 @@ def tip_about_prompts(supplies: Sets[Supply]) -> str | None:
                     "relfit also tests whether the images follow them."
                 )
     return None
+
+
+def _stacked(given: Any, name: str) -> Any:
+    """A list with a vector of real numbers for each row is an array of embeddings. Whole numbers may be ids."""
+    if not isinstance(given, list | tuple) or not given or not all(map(_is_vector, given)):
+        return given
+    if len(widths := sorted(set(map(len, given)))) > 1:
+        raise InputError(f"prompts: the embeddings of {name} differ in their length, from {widths[0]} to {widths[-1]}.")
+    return np.stack(list(map(to_numpy, given)))
+
+
+def _is_vector(cell: Any) -> bool:
+    if is_array(cell):
+        return cell.ndim == 1 and to_numpy(cell).dtype.kind == "f"
+    return (
+        isinstance(cell, list | tuple)
+        and any(isinstance(each, float | np.floating) for each in cell)
+        and all(isinstance(each, Real) for each in cell)
+    )
 
 
 def _tables(given: Any) -> list[PromptTable]:

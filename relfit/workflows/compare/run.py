@@ -11,7 +11,7 @@ from relfit.core.keywords import embed_options
 from relfit.core.level import Level
 from relfit.core.naming import name_source
 from relfit.core.runs import Methods
-from relfit.core.sets import Paired, check_models
+from relfit.core.sets import Paired, by_text_name, check_models
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.kernels import Kernel, check_kernel
@@ -106,7 +106,7 @@ def compare(
         'late'
     """
     check_models(models)
-    models = {str(name): source for name, source in models.items()}
+    models = by_text_name(models)
     methods, runs = Methods.of(models)
     value_range = methods.for_each_run(value_range, "value_range")
     settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)

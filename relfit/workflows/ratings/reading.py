@@ -9,6 +9,7 @@ import pandas as pd
 
 from feature_extractors import InputError, Table, is_array, is_table, open_table, to_numpy
 from relfit.core.columns import as_text, check_row_count
+from relfit.core.sets import by_text_name
 from relfit.core.validation import no_effect
 from relfit.results.ratings import ColumnsRead
 from relfit.workflows.ratings.columns import Choices, of_all_models, of_one_model
@@ -35,7 +36,7 @@ def read_ratings(ratings: Any, asked: Choices, paired: bool, groups: Any) -> Rea
     if is_table(ratings):
         reading = _from_one_table(open_table(ratings), asked)
     elif isinstance(ratings, Mapping):
-        reading = _from_each({str(name): source for name, source in ratings.items()}, asked, paired)
+        reading = _from_each(by_text_name(ratings), asked, paired)
     else:
         raise InputError(f"Give one table, or a dict of each model's ratings; got a {type(ratings).__name__}.")
     if len(reading.models) < 2:

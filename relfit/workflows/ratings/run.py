@@ -9,8 +9,7 @@ from relfit.core.caller import isolated, warn
 from relfit.core.inference import check_margin
 from relfit.core.level import Level
 from relfit.core.sets import Paired, as_paired
-from relfit.core.validation import MIN_SAMPLES
-from relfit.discrepancies.ratings import MeanRatings, skew_warnings
+from relfit.discrepancies.ratings import MeanRatings, doubts_about_means
 from relfit.discrepancies.standings import Standings
 from relfit.results.ratings import PromptGap, RatedModel, RatingComparison
 from relfit.results.verdict import Verdict
@@ -128,13 +127,6 @@ def _largest_gaps(leads: np.ndarray, matched: Matched, reading: Reading) -> list
 
 
 def _doubts(matched: Matched, standings: Standings, verdict: Verdict) -> Iterator[str]:
-    count, name = min((len(each.values), name) for name, each in matched.models.items())
-    if count < MIN_SAMPLES:
-        yield (
-            f"{name} has only {count} prompts. With fewer than {MIN_SAMPLES}, the p-values hold only if the ratings "
-            "are spread like a bell."
-        )
-    else:
-        yield from skew_warnings(
-            standings, verdict.ranking, [verdict.gate.model] if verdict.gate else verdict.ranking.within_margin or []
-        )
+    counts = {name: len(each.values) for name, each in matched.models.items()}
+    within_margin = [verdict.gate.model] if verdict.gate else verdict.ranking.within_margin or []
+    return doubts_about_means(counts, standings, verdict.ranking, within_margin)

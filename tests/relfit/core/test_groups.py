@@ -9,6 +9,7 @@ from scipy.stats import t as student
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
+from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, halves, hold_out, split_rows, split_samples
 from relfit.core.variance import standard_error, variance_at_null
 from relfit.exhibits.shares import Count, excess_pvalue
@@ -169,3 +170,19 @@ def test_any_column_follows_its_rows(shared):
     for part in [*split_samples(samples, 0.4, Shuffle(0), most=30), hold_out(samples, {"q": 7}, Shuffle(0))]:
         ((name, column),) = part.of_models(["q"]).columns["first"].items()
         assert (name, column.tolist()) == ("q", part.models["q"][:, 0].tolist())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_split_of_a_few_huge_groups_takes_some_rows_of_many(seed):
+    groups = np.arange(50).repeat(400)
+    samples = Sets({}, torch.zeros(len(groups), 1), columns={"groups": {"reference": groups}})
+    training, test = (groups[each["reference"]] for each in split_rows(samples, 0.5, Shuffle(seed), 300))
+    assert (len(training), len(set(training)) >= 15, set(training) & set(test)) == (300, True, set())
+    assert len(test) == 400 * (50 - len(set(training)))
+
+
+def test_ten_nearly_even_groups_are_ten(rng):
+    p, q, real = rng.normal(size=(3, 201, 2))
+    assert relfit.rel_mmd(p + 3, q, real, groups={"p": np.arange(201) % 10}).better == "q"
+    with pytest.raises(relfit.InputError, match=r"10 groups, and their uneven sizes make them worth 3\.1"):
+        relfit.rel_mmd(p, q, real, groups={"p": np.minimum(np.arange(201) // 10, 9)})

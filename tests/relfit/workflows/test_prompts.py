@@ -221,3 +221,23 @@ def test_the_command_on_real_digits_with_the_real_text_encoder(hub, digits, cli,
     assert "real: prompts from metadata.csv, such as “the digit" in run.err
     assert json.loads(run.out)["prompts"]["better"] == "follows"
     assert "<i>" not in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("count", [19, 20])
+def test_few_prompts_get_the_warning_that_ratings_give(count, prompts, rng):
+    asked = prompts[:count] * 4
+    models, given = {name: draw(asked, rng) for name in "ab"}, {"a": asked, "b": asked, "reference": prompts[100:]}
+    said = " ".join(compare(models, draw(prompts[100:], rng), given).warnings)
+    assert (f"On following prompts: a has only {count} prompts" in said) == (count < 20)
+
+
+@pytest.mark.parametrize("as_list", [list, np.ndarray.tolist, lambda rows: list(torch.tensor(rows))])
+def test_a_list_of_vectors_is_embeddings(as_list, prompts, rng):
+    model, real, vectors = draw(prompts[:100], rng), draw(prompts[:100], rng), encode(prompts[:100])
+
+    def following(given):
+        return relfit.diagnose(model, real, prompts={"model": given, "reference": given}).prompts.following
+
+    assert following(as_list(vectors)) == following(vectors)
+    with pytest.raises(relfit.InputError, match="differ in their length, from 3 to 12"):
+        following([*as_list(vectors)[1:], vectors[0, :3]])
