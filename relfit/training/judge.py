@@ -31,6 +31,7 @@ from relfit.training.watch import Review, Watch
 
 CHECKPOINT = "the checkpoint"
 _MOST_BALLS = 2 * BLOCK_ROWS  # those of a large reference would take as long as the distance
+_LEAST_DISPERSION = 0.5  # of an amount, as a share of the variance of a Poisson count
 _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}
 
 
@@ -96,8 +97,11 @@ class Judge:
         counts = count_in_balls(with_kinds, self._shuffle, self._balls)
         traits = {name: _figure((-1 * each[CHECKPOINT]).shifted(1)) for name, each in counts.shortfalls.items()}
         parts, groups = torch.from_numpy(counts.amounts[CHECKPOINT]), samples.groups_of(CHECKPOINT)
-        errors = unit_totals([parts], [None if groups is None else groups.cpu()]).norm(dim=0)
-        amounts = dict(zip(self.kinds.names, map(Figure, parts.mean(0).tolist(), errors.tolist()), strict=True))
+        values, errors = parts.mean(0), unit_totals([parts], [None if groups is None else groups.cpu()]).norm(dim=0)
+        # Junk samples that all graze the same balls hardly vary. A sharper checkpoint's amount varies as a count does.
+        due = torch.from_numpy(self.kinds.shares * len(parts)).clamp_min(1)
+        errors = errors.maximum((_LEAST_DISPERSION * values / due).sqrt())
+        amounts = dict(zip(self.kinds.names, map(Figure, values.tolist(), errors.tolist()), strict=True))
         return replace(_with_figures(update, traits), amounts=amounts)
 
     @isolated()

@@ -44,6 +44,10 @@ class Kinds:
     def title(self, name: str) -> str:
         return name if self.centres is not None else f"the class {name}"
 
+    @property
+    def shares(self) -> np.ndarray:
+        return np.bincount(self.members, minlength=len(self.names)) / len(self.members)
+
     @cached_property
     def examples(self) -> dict[str, list[int]]:
         """By kind, the rows of its most typical real images."""

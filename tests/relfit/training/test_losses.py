@@ -59,6 +59,14 @@ def test_the_distances_error_is_its_spread(rng):
     assert errors.mean() == pytest.approx(values.std(), rel=0.25)
 
 
+def test_an_amount_from_like_samples_is_no_surer_than_a_count(real, rng):
+    """Forty samples are all but the same, and a class is due eight of them."""
+    with pytest.warns(relfit.InputWarning, match="repeats itself"):
+        amount = monitor_of(real).update(6 * np.eye(5)[0] + 0.5 + rng.normal(size=(40, 5)) / 1e4).amounts["0"]
+    assert amount.stderr == pytest.approx((amount.value / 8 / 2) ** 0.5)
+    assert amount.value > 1
+
+
 def test_an_amount_is_a_classes_share_over_that_of_the_data(real, rng):
     amounts = monitor_of(real).update(mixture([4, 3, 2, 1, 0], rng, 3000)).amounts
     assert [each.value for each in amounts.values()] == pytest.approx([2, 1.5, 1, 0.5, 0], rel=0.15, abs=0.02)
