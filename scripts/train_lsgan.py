@@ -46,14 +46,14 @@ class Trainer:
         for rows in torch.randperm(len(images)).split(BATCH_SIZE):
             real = images[rows] / 127.5 - 1
             fake = self.generator(torch.randn(len(rows), lsgan.LATENT_SIZE))
-            _descend(self.discriminator_optimiser, self._loss(real, 1) + self._loss(fake.detach(), 0))
-            _descend(self.generator_optimiser, self._loss(fake, 1))
+            descend(self.discriminator_optimiser, self._loss(real, 1) + self._loss(fake.detach(), 0))
+            descend(self.generator_optimiser, self._loss(fake, 1))
 
     def _loss(self, images: Tensor, target: float) -> Tensor:
         return (self.discriminator(images) - target).square().mean()
 
 
-def _descend(optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
+def descend(optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
     optimiser.zero_grad()
     loss.backward(inputs=optimiser.param_groups[0]["params"])
     optimiser.step()

@@ -53,8 +53,10 @@ def find_prompt_repeats(
         half = _NEARLY_THE_SAME * narrowness * (1 if real_spread is None else real_spread)
         bar = Mean(torch.tensor(min(half, repeats[name].twin_distance / unrelated)), {})
         test = relative_test(bar, Mean.of(name, torch.from_numpy(own.values)), level.divided(len(rated)), "greater")
-        candidates = shuffle.generator().permutation(pairs_in_groups(samples.groups[name], shuffle).T)
-        pairs = pairs_of(name, sets.models[name], candidates.tolist()) if test.better else []
+        pairs = []
+        if test.better:
+            candidates = shuffle.generator().permutation(pairs_in_groups(samples.groups[name], shuffle).T)
+            pairs = pairs_of(name, sets.models[name], candidates.tolist())
         found[name] = PromptRepeats(own, real_spread, test.better == "q", pairs)
     return found
 

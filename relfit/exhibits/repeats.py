@@ -170,7 +170,9 @@ def pairs_of(name: str, images: FeatureSet, candidates: Sequence[Sequence[int]])
     """The first few of these pairs of rows that share no row."""
     rows = list[int]()
     for pair in candidates:
-        if len(rows) < 2 * PAIRS_SHOWN and not set(pair) & set(rows):
+        if len(rows) == 2 * PAIRS_SHOWN:
+            break
+        if not set(pair) & set(rows):
             rows += map(int, pair)
     shown = set_images(name, images, rows)
     return list(zip(shown[::2], shown[1::2], strict=True))

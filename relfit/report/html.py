@@ -73,7 +73,7 @@ def _scores_page(result: Scores) -> str:
 
 
 def run_page(run: RunState, reference: FeatureSet, kinds: Kinds, exhibits: Exhibits | None) -> str:
-    found = thumbnails(reference, [row for rows in kinds.examples.values() for row in rows[:1]])
+    found = thumbnails(reference, list(kinds.most_typical.values()))
     return _render(
         "run.html",
         run=run,
@@ -81,7 +81,7 @@ def run_page(run: RunState, reference: FeatureSet, kinds: Kinds, exhibits: Exhib
         exhibits=exhibits,
         reference_count=len(reference),
         kinds=kinds,
-        pictures={name: found[rows[0]] for name, rows in kinds.examples.items() if rows and rows[0] in found},
+        pictures={name: found[row] for name, row in kinds.most_typical.items() if row in found},
         run_plots=run_plots,
     )
 

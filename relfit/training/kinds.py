@@ -58,6 +58,11 @@ class Kinds:
             found[name] = rows[(-directions @ directions.mean(0)).argsort(stable=True)[:EXAMPLES].numpy()].tolist()
         return found
 
+    @property
+    def most_typical(self) -> dict[str, int]:
+        """By kind, its first example."""
+        return {name: rows[0] for name, rows in self.examples.items() if rows}
+
     def nearest(self, name: str, samples: Tensor) -> list[int]:
         """For each of the kind's examples, another of the `samples` that is nearest to it."""
         examples = Offsets.of(self.reference[self.examples[name]], self._centre)

@@ -81,7 +81,8 @@ class Watch:
             now, before = subject.figure_of(update), [own for each in varied if (own := subject.figure_of(each))]
             assert now is not None
             if not before or now.value > max(before).value:
-                peaks |= {} if repeats.rejected else {subject: self._samples(subject, checkpoint)}
+                if not repeats.rejected:
+                    peaks[subject] = self._samples(subject, checkpoint)
             elif has_fallen(now, before, 0 if subject.is_lost_in(earlier[-1]) else needed):
                 lost[subject] = self._sentence(subject, update, f"{max(before).value:.2g} at {peaks[subject].caption}")
         if repeats.rejected:
@@ -106,7 +107,7 @@ class Watch:
             return f"{update.label} has lost {what}: it is {update.figures[subject.name].value:z.2f}, down from {peak}."
         title = self.kinds.title(subject.name)
         if self.kinds.centres is not None:
-            example = self.reference.name(self.kinds.examples[subject.name][0])
+            example = self.reference.name(self.kinds.most_typical[subject.name])
             title += f", of real images like {example if self.reference.names else f'row {example}'}"
         amount = update.amounts[subject.name].value
         return (
@@ -114,7 +115,7 @@ class Watch:
         )
 
     def _strips(self, subject: Subject, checkpoint: Checkpoint, peak: Strip | None) -> Iterator[Strip]:
-        typical = [row for rows in self.kinds.examples.values() for row in rows[:1]]
+        typical = list(self.kinds.most_typical.values())
         rows = self.kinds.examples[subject.name] if subject.is_kind else typical[:: math.ceil(len(typical) / EXAMPLES)]
         found = thumbnails(self.reference, rows)
         caption = f"real: {subject.name}" if subject.is_kind else "real"

@@ -12,13 +12,14 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 import relfit
 from relfit.training.history import Update
-from scripts.calibration.model_outputs import demo_images, digit_grids, slow_collapse
+from scripts.calibration.model_outputs import SMALL_LATENT, demo_images, digit_grids, slow_collapse, small_generator
 from scripts.datasets import digit_features, required
 from scripts.mnist_files import load_mnist
 from scripts.reporting import Rate, Study, print_table
+from scripts.train_lsgan import descend
 
 EVERY, REMOVED_AFTER, LAST = 500, 9000, 11_000
-_LATENT, _BATCH = 64, 64
+_BATCH = 64
 
 
 class SmallGan:
@@ -26,8 +27,7 @@ class SmallGan:
 
     def __init__(self) -> None:
         torch.manual_seed(0)
-        layers = nn.Linear(_LATENT, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 784), nn.Tanh()
-        self.generator, self.latents = nn.Sequential(*layers), torch.randn(2000, _LATENT)
+        self.generator, self.latents = small_generator(), torch.randn(2000, SMALL_LATENT)
         self.critic = nn.Sequential(
             nn.Linear(784, 256), nn.LeakyReLU(0.2), nn.Linear(256, 256), nn.LeakyReLU(0.2), nn.Linear(256, 1)
         )
@@ -41,9 +41,10 @@ class SmallGan:
         """By step, the samples of each checkpoint."""
         real, samples = images.flatten(1) / 127.5 - 1, {}
         for step in range(first, last + 1):
-            batch, fake = real[torch.randint(len(real), [_BATCH])], self.generator(torch.randn(_BATCH, _LATENT))
-            _descend(self.optimisers[0], softplus(-self.critic(batch)) + softplus(self.critic(fake.detach())))
-            _descend(self.optimisers[1], softplus(-self.critic(fake)))
+            batch, fake = real[torch.randint(len(real), [_BATCH])], self.generator(torch.randn(_BATCH, SMALL_LATENT))
+            losses = softplus(-self.critic(batch)) + softplus(self.critic(fake.detach()))
+            descend(self.optimisers[0], losses.mean())
+            descend(self.optimisers[1], softplus(-self.critic(fake)).mean())
             self.average.update_parameters(self.generator)
             if step % EVERY == 0:
                 samples[step] = self.average(self.latents).detach().view(-1, 1, 28, 28)
@@ -57,12 +58,6 @@ def runs_that_lose_a_digit(study: Study) -> Iterator[tuple[int | None, dict[int,
     for digit in (7, None, 3, 0, 4, 2):
         rest = images if digit is None else images[labels != digit]
         yield digit, before | deepcopy(gan).train(rest, REMOVED_AFTER + 1, LAST)
-
-
-def _descend(optimiser: torch.optim.Optimizer, losses: Tensor) -> None:
-    optimiser.zero_grad()
-    losses.mean().backward(inputs=optimiser.param_groups[0]["params"])
-    optimiser.step()
 
 
 def _watched(study: Study, checkpoints: Mapping[int, np.ndarray], with_classes: bool) -> list[Update]:

@@ -24,6 +24,7 @@ from scripts.datasets import Datasets, ZipPart, digit_features, required
 NETWORKS = ("ResNet-18", "DINOv2-small at 112 px", "Inception-768")
 SAMPLERS = ("sweep/steps20", "sweep/steps10", "sweep/steps5", "stochastic10", "bits8", "bits5")
 ORIGINALS, VERSIONS = 240, 6
+SMALL_LATENT = 64
 _CIFAR_ORDER = np.random.default_rng(0).permutation(10_000)
 
 
@@ -112,12 +113,17 @@ def demo_images(checkpoint: str, count: int, truncation: float = 1.0) -> torch.T
     return network(truncation * torch.randn(count, lsgan.LATENT_SIZE, generator=torch.Generator().manual_seed(0)))
 
 
+def small_generator() -> nn.Sequential:
+    return nn.Sequential(
+        nn.Linear(SMALL_LATENT, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 784), nn.Tanh()
+    )
+
+
 def slow_collapse(data: Datasets, count: int) -> dict[str, torch.Tensor]:
     """By epoch, the images of a generator that grows sharper while it drifts towards ones and sevens."""
     archive, images = zipfile.ZipFile(required(data.training_runs, "--training-runs")), {}
-    layers = nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 784), nn.Tanh()
-    network = nn.Sequential(*layers).requires_grad_(False)
-    latents = torch.randn(count, 64, generator=torch.Generator().manual_seed(0))
+    network = small_generator().requires_grad_(False)
+    latents = torch.randn(count, SMALL_LATENT, generator=torch.Generator().manual_seed(0))
     for name in natsorted(name for name in archive.namelist() if name.startswith("slow-collapse/")):
         network.load_state_dict(safetensors.torch.load(archive.read(name)))
         images[Path(name).stem] = network(latents).view(-1, 1, 28, 28)
