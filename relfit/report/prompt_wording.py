@@ -45,10 +45,7 @@ def evidence(prompts: Following | None) -> str:
 
 
 def figure(prompts: Following, name: str) -> str:
-    if name not in prompts.following:
-        return "–"
-    low, high = prompts.intervals[name]
-    return f"{prompts.following[name]:z.2f} [{low:z.2f}, {high:z.2f}]"
+    return wording.with_interval(prompts.following, prompts.intervals, name)
 
 
 def of_one_model(prompts: Following, alpha: float) -> str:

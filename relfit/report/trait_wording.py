@@ -78,10 +78,7 @@ def of_one_model(diagnosis: Diagnosis) -> Iterator[str]:
 
 
 def figure(trait: Trait, model: str) -> str:
-    if model not in trait.values:
-        return "–"
-    low, high = trait.intervals[model]
-    return f"{trait.values[model]:z.2f} [{low:z.2f}, {high:z.2f}]"
+    return wording.with_interval(trait.values, trait.intervals, model)
 
 
 def unit(result: Examination) -> str:

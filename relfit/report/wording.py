@@ -1,13 +1,13 @@
 """The sentences and numbers that the terminal and the report share."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from natsort import natsorted
 
 from feature_extractors import Identity
 from feature_extractors import counted as counted
-from relfit.core.outcomes import RelativeResult
+from relfit.core.outcomes import Interval, RelativeResult
 from relfit.discrepancies.table import DISCREPANCIES, find_test
 from relfit.results.comparison import Comparison
 from relfit.results.scores import Scores
@@ -100,6 +100,14 @@ def scores_heading(scores: Scores) -> str:
 def distances(comparison: Comparison) -> str:
     names = [f"{comparison.distance_name(test)} for {test_label(test)}" for test in comparison.tests]
     return f"The distance is {listing(names)}."
+
+
+def with_interval(values: Mapping[str, float], intervals: Mapping[str, Interval], model: str) -> str:
+    """A table's cell for a figure of which real images have 1."""
+    if model not in values:
+        return "–"
+    low, high = intervals[model]
+    return f"{values[model]:z.2f} [{low:z.2f}, {high:z.2f}]"
 
 
 def evidence(comparison: Comparison) -> str:
