@@ -1,7 +1,8 @@
 """What every measure returns. Differences, margins and averages are sums of multiples of it."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from enum import Enum
 from itertools import combinations
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -14,6 +15,23 @@ from relfit.core.variance import degrees_of_freedom, standard_error, variance_at
 MODEL, REFERENCE = "model", "reference"  # what a distance calls its sets until it is told their names
 _CLEARLY_POSITIVE = 3  # standard errors
 _ADDED = ("value", "rounding_error", "bias_doubt", "least_variance")
+
+
+class Reading(Enum):
+    """A way to read a distance that the data cannot rule out, with what to say if it alone stops a claim."""
+
+    SAMPLED = (
+        "No winner is named, because the lead comes only from matching the reference pair by pair, or prompt by "
+        "prompt. That says which model follows them, and not which has the better images."
+    )
+    FIXED_LIST = (
+        "No winner is named, because the lead holds only if the prompts, groups or pairs are a sample of many, and "
+        "not if they are a fixed list. If they are classes, give them as labels."
+    )
+    FROM_ZERO = (
+        "No winner is named, because the lead comes from a distance that is clearly below zero. That happens only if a "
+        "model's rows are tied to the reference's, as copies of its images are."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +90,8 @@ class Estimate:
     bias_doubt: Tensor | float = 0.0  # the bias that a correction may have left; alike models' doubts cancel
     doubt_warning: str = ""  # what to say if only that doubt keeps a test from naming a winner
     least_variance: float = 0.0  # that the null hypothesis implies, however alike the rows happen to be
+    # What the value would gain under each other reading of the data. A claim must hold under all of them.
+    readings: Mapping[Reading, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of_distance(
@@ -91,11 +111,11 @@ class Estimate:
         return replace(self, value=self.value + amount)
 
     def __add__(self, other: "Estimate") -> Self:
-        own, theirs = self.influences, other.influences
         return replace(
             self,
-            influences={**own, **theirs, **{name: own[name] + each for name, each in theirs.items() if name in own}},
+            influences=_added(self.influences, other.influences),
             doubt_warning=self.doubt_warning or other.doubt_warning,
+            readings=_added(self.readings, other.readings),
             **{key: getattr(self, key) + getattr(other, key) for key in _ADDED},
         )
 
@@ -107,6 +127,7 @@ class Estimate:
             rounding_error=abs(factor) * self.rounding_error,
             bias_doubt=factor * self.bias_doubt,
             least_variance=factor**2 * self.least_variance,
+            readings={reading: factor * gain for reading, gain in self.readings.items()},
         )
 
     def __sub__(self, other: "Estimate") -> Self:
@@ -163,7 +184,13 @@ class Estimate:
         return any(first.shares_units_with(second) for first, second in combinations(self.models, 2))
 
     def on_cpu(self) -> "Estimate":
-        return replace(_on_cpu(self), influences={name: _on_cpu(each) for name, each in self.influences.items()})
+        influences = {name: _on_cpu(each) for name, each in self.influences.items()}
+        readings = {reading: gain.cpu() for reading, gain in self.readings.items()}
+        return replace(_on_cpu(self), influences=influences, readings=readings)
+
+
+def _added(own: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {**own, **theirs, **{key: own[key] + each for key, each in theirs.items() if key in own}}
 
 
 _Part = TypeVar("_Part", Estimate, Influence)

@@ -56,21 +56,32 @@ def relative_test(
     contrast = p.with_margin(margin) - q
     difference, freedom, (by_chance, doubt) = float(contrast.value), contrast.freedom(), errors(contrast)
     stderr = by_chance + doubt
-    pvalue, if_sure = (level.adjusted(_pvalue(difference / each, alternative, freedom)) for each in (stderr, by_chance))
+    readings = {reading: difference + float(gain) for reading, gain in contrast.readings.items()}
+    span = min([difference, *readings.values()]), max([difference, *readings.values()])
+    weakest = {"greater": span[0], "less": span[1], "two-sided": min(max(0.0, span[0]), span[1])}[alternative]
+    pvalue, if_sure, if_read_so = (
+        level.adjusted(_pvalue(each, alternative, freedom))
+        for each in (weakest / stderr, difference / by_chance, difference / stderr)
+    )
     is_beyond_the_margin = pvalue <= level.alpha and difference < 0
     if margin and not (withheld or is_beyond_the_margin or p.allows_margin()):
         withheld = _NO_MARGIN
-    warnings = (contrast.doubt_warning,) if if_sure <= level.alpha < pvalue else ()
+    warnings: tuple[str, ...] = ()
+    if if_read_so <= level.alpha < pvalue:
+        against = {"greater": 1, "less": -1, "two-sided": difference}[alternative]
+        warnings = (min(readings, key=lambda reading: against * readings[reading]).value,)
+    elif if_sure <= level.alpha < pvalue:
+        warnings = (contrast.doubt_warning,)
     # Without a direction to the question, `better` would be read as "closer", which a margin does not show.
     seems_better = alternative == "two-sided" and pvalue <= level.alpha and difference > 0
     only_within = bool(margin and seems_better and not withheld and relative_test(p, q, level).better != "q")
-    interval = _interval(difference, stderr, alternative, level.divided(family).per_claim, freedom)
+    lowest, highest = (_interval(each, stderr, alternative, level.divided(family).per_claim, freedom) for each in span)
     return RelativeResult(
         difference=difference,
         stderr=stderr,
         statistic=difference / stderr,
         pvalue=1.0 if withheld else pvalue,
-        confidence_interval=Interval(-math.inf, math.inf) if withheld else interval,
+        confidence_interval=Interval(-math.inf, math.inf) if withheld else Interval(lowest.low, highest.high),
         alternative=alternative,
         alpha=level.alpha,
         alpha_share=level.look_share,

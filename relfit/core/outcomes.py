@@ -44,7 +44,8 @@ class RelativeResult(_Result):
     """A test of which of two models is closer to the reference.
 
     `difference` estimates D(P, R) − D(Q, R), so a positive one means that Q fits better. `statistic` is
-    `difference / stderr`. `confidence_interval` has level 1 − alpha, and is one-sided if the test is.
+    `difference / stderr`. `confidence_interval` has level 1 − alpha, and is one-sided if the test is. With
+    groups or a paired reference, it and the p-value hold whether those are a sample of many or a fixed list.
     """
 
     difference: float

@@ -17,6 +17,7 @@ Rng = int | np.random.Generator | np.random.RandomState | torch.Generator | None
 _MIN_TRAINING_ROWS = 10
 MIN_SPLIT_GROUPS = 50
 _TRAINING_GROUPS = MIN_SPLIT_GROUPS // 2
+_UNNOTICED = 0.1  # s² n, for a share s that n rows lack. The MMD grows as s², and its noise falls as 1/n.
 
 
 def as_generator(rng: Rng) -> np.random.Generator:
@@ -138,6 +139,28 @@ def one_of_each_group(samples: Samples, name: str, shuffle: Shuffle) -> np.ndarr
         return order
     firsts = order[np.unique(samples.groups[name][order], return_index=True)[1]]
     return firsts[np.argsort(shuffle.places(samples.groups[name][firsts]))]
+
+
+def independent_rows(samples: Samples, name: str, shuffle: Shuffle) -> np.ndarray:
+    """At most one of each group, in a random order. They have the distribution of all the set's rows."""
+    rows = one_of_each_group(samples, name, shuffle)
+    return rows[thinned(samples.groups[name], 1, shuffle)[rows]] if name in samples.groups else rows
+
+
+def thinned(groups: np.ndarray, size: int, shuffle: Shuffle) -> np.ndarray:
+    """Whether each row's group is kept, if those that are kept are then cut down to `size` rows.
+
+    A group's size may go with its content, as when ill patients have more scans. So a smaller group is kept less often,
+    which gives every row the same chance. The largest groups are always kept, and so count for too little. They are as
+    many as a test of the rows that are left could not notice.
+    """
+    ids, members, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    for largest in range(size, max(size, sizes.max()) + 1):
+        lost_share = (sizes - largest).clip(0).sum() / len(groups)
+        if lost_share**2 * len(groups) / largest <= _UNNOTICED:
+            break
+    draws = Shuffle(shuffle.generator()).places(ids.astype(np.int64))  # not the order of the splits
+    return (draws < np.maximum(sizes, size) / largest)[members]
 
 
 def halves(samples: Samples, shuffle: Shuffle) -> list[dict[str, np.ndarray]]:

@@ -12,6 +12,7 @@ from feature_extractors import ALONE, Processes
 from relfit.core.tiles import Stack, row_products, stack_height, tile_side, tile_stacks
 
 Matrix = Callable[[slice, slice], Tensor]  # from rows and columns to a new tensor of those entries
+_TOTALS = ("squares", "related", "related_count")
 
 
 class Block(NamedTuple):
@@ -38,6 +39,8 @@ class MatrixMeans(NamedTuple):
     rows: Tensor
     columns: Tensor
     pair_variance: Tensor  # as if all the entries were distinct; in a symmetric matrix it is twice that
+    if_kept: Tensor  # what the mean would gain from the entries of partners and of one group, which are left out
+    mates: float  # how many of those a row has, on average
 
 
 @dataclass
@@ -49,6 +52,8 @@ class BlockSums:
     squares: Tensor
     row_counts: Tensor  # how many entries went into each row's sum
     column_counts: Tensor
+    related: Tensor  # the sum of the entries that were left out, apart from each row's with itself
+    related_count: Tensor
     blocks: int = 1  # if only so many blocks on the matrix's diagonal were summed
 
     @classmethod
@@ -56,11 +61,20 @@ class BlockSums:
         """`rows` and `columns` have each one's place among those of all the blocks."""
         places = {"rows": rows, "row_counts": rows, "columns": columns, "column_counts": columns}
         joined = {key: torch.cat([getattr(block, key) for block in blocks])[own] for key, own in places.items()}
-        return cls(**joined, squares=torch.stack([block.squares for block in blocks]).sum(), blocks=len(blocks))
+        added = {key: torch.stack([getattr(block, key) for block in blocks]).sum() for key in _TOTALS}
+        return cls(**joined, **added, blocks=len(blocks))
 
     def means(self, *, symmetric: bool = False) -> MatrixMeans:
         entries = len(self.rows) * (len(self.columns) / self.blocks - symmetric)
-        return MatrixMeans(self.row_means(), self.column_means(), self.centred_mean_square() / entries)
+        spread = self.centred_mean_square() / entries
+        return MatrixMeans(self.row_means(), self.column_means(), spread, self.if_kept(), self.mates())
+
+    def if_kept(self) -> Tensor:
+        total, count = self.rows.sum(), self.row_counts.sum()
+        return (self.related - self.related_count * total / count) / (count + self.related_count)
+
+    def mates(self) -> float:
+        return float(self.related_count) * self.blocks / len(self.rows)
 
     def row_means(self) -> Tensor:
         return weighted_means(self.rows, self.row_counts)
@@ -102,7 +116,9 @@ def sum_tiles(
     """
     symmetric, height = right is None, len(left)
     width = height if right is None else len(right)
-    row_sums, column_sums, squares = (left.new_zeros(count, *n, dtype=torch.float64) for n in ([height], [width], []))
+    row_sums, column_sums, squares, related = (
+        left.new_zeros(count, *n, dtype=torch.float64) for n in ([height], [width], [], [])
+    )
     stacks = tile_stacks(height, width, side or tile_side(left), stack_height(left), symmetric=symmetric)
     own = (stacks[index] for index in processes.share(len(stacks)))
     tiles = (
@@ -112,22 +128,30 @@ def sum_tiles(
         block = Block(rows, columns, [tile.double() for tile in entries], symmetric and rows != columns)
         within = None if groups is None else groups[0][rows, None] == groups[1][columns]
         for matrix, values in enumerate(block.values):
+            if symmetric and skip_diagonal and rows == columns:
+                values.fill_diagonal_(0)
             if within is not None:
+                related[matrix] += block.copies * torch.where(within, values, 0).sum()
                 values.masked_fill_(within, 0)
             elif skip_diagonal and rows == columns:
+                related[matrix] += values.trace()
                 values.fill_diagonal_(0)
             row_sums[matrix, rows] += values.sum(1)
             if block.mirrored or not symmetric:
                 (row_sums if symmetric else column_sums)[matrix, columns] += values.sum(0)
             squares[matrix] += block.copies * torch.dot(values.flatten(), values.flatten())
         visit(block)
-    row_sums, squares = processes.add_up(row_sums), processes.add_up(squares)
+    row_sums, squares, related = map(processes.add_up, (row_sums, squares, related))
     column_sums = row_sums if symmetric else processes.add_up(column_sums)
     left_out = [squares.new_full([n], skip_diagonal) for n in (height, width)]
     if groups is not None:
         left_out = [_matches(*groups), _matches(*reversed(groups))]
     counts = (width - left_out[0]).double(), (height - left_out[1]).double()
-    return [BlockSums(*sums, *counts) for sums in zip(row_sums, column_sums, squares, strict=True)]
+    related_count = left_out[0].sum().double() - (height if symmetric and skip_diagonal else 0)
+    return [
+        BlockSums(row_sums[each], column_sums[each], squares[each], *counts, related[each], related_count)
+        for each in range(count)
+    ]
 
 
 def _matches(own: Tensor, others: Tensor) -> Tensor:

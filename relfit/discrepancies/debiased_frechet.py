@@ -16,7 +16,8 @@ import torch
 from feature_extractors import Caveat, StoredMoments
 from relfit.core.class_average import estimate_by_class, rows_by_class
 from relfit.core.columns import independent_count
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import Estimate, Reading
+from relfit.core.readings import mended
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, halves
 from relfit.discrepancies import frechet
@@ -43,7 +44,7 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
         estimates = estimate_by_class(
             cut, partial(_estimates, options=replace(options, debias=debias), on_model=bar.update)
         )
-    measurement = Measurement({name: each for name, (each,) in estimates.items()})
+    measurement = Measurement(mended({name: each for name, (each,) in estimates.items()}, cut))
 
     warnings = [] if options.debias else few_samples_for_frechet(int(fewest), width)
     if any(len(cut.models[name]) < len(model) for name, model in samples.models.items()):
@@ -84,26 +85,40 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
     splits = int(np.clip(_ROWS_FOR_ONE_SPLIT // count, 1, _MOST_SPLITS)) * options.debias
     generator = options.shuffle.generator()
     halvings = [rows for _ in range(splits) for rows in halves(samples, Shuffle(generator))]
+    is_tied = bool(samples.groups) or samples.paired == "all"
+    by_row = [rows for _ in range(splits if is_tied else 0) for rows in _halves_by_row(samples, generator)]
 
     def whole_and_halves(name: str) -> tuple[SampleMoments, list[SampleMoments]]:
-        parts = [SampleMoments(samples.named[name][rows[name]]) for rows in halvings]
+        parts = [SampleMoments(samples.named[name][rows[name]]) for rows in [*halvings, *by_row]]
         return SampleMoments(samples.named[name], parts[:2]), parts
 
-    fixed, found, halved = samples.moments and as_moments(samples.moments, samples.all[0].device), {}, {}
-    reference, real_halves = (fixed, [fixed] * len(halvings)) if fixed else whole_and_halves(samples.reference_name)
-    for name in samples.models:
-        model, own_halves = whole_and_halves(name)
-        found[name] = frechet.estimate(model, reference, unfitted=options.debias)
-        halved[name] = sum(map(float, map(frechet.distance, own_halves, real_halves))) / max(1, len(halvings))
-        on_model()
-    if not options.debias:
-        return {name: [each] for name, each in found.items()}
-
+    fixed, found = samples.moments and as_moments(samples.moments, samples.all[0].device), {}
+    reference, real_halves = (
+        (fixed, [fixed] * len(halvings + by_row)) if fixed else whole_and_halves(samples.reference_name)
+    )
     width = len(reference.mean)
     doubt = max(_LEAST_DOUBT, _DOUBT_AT_FULL_RANK * (width / count) ** 2)
     # A group pulls the fitted covariance towards itself by more than its rows' own leverages, which are allowed for.
     hidden = width * (1 / count - 1 / min(map(len, samples.all)))
-    return {name: [_debiased(each, halved[name] - float(each.value), doubt, hidden)] for name, each in found.items()}
+    for name in samples.models:
+        model, own_halves = whole_and_halves(name)
+        estimate = frechet.estimate(model, reference, unfitted=options.debias)
+        if options.debias:
+            biases = torch.stack(list(map(frechet.distance, own_halves, real_halves))) - estimate.value
+            bias, if_fixed = biases[: len(halvings)].mean(), biases[len(halvings) :].mean()
+            readings = {Reading.FIXED_LIST: bias - if_fixed} if is_tied else {}
+            estimate = replace(_debiased(estimate, float(bias), doubt, hidden), readings=readings)
+        found[name] = [estimate]
+        on_model()
+    return found
+
+
+def _halves_by_row(samples: Samples, generator: np.random.Generator) -> list[dict[str, np.ndarray]]:
+    """They part groups, and a real row from its partners."""
+    of_models, of_reference = (halves(samples.with_columns(groups={}), Shuffle(generator)) for _ in range(2))
+    return [
+        real | {name: own[name] for name in samples.models} for own, real in zip(of_models, of_reference, strict=True)
+    ]
 
 
 def _debiased(plain: Estimate, bias: float, doubt: float, hidden: float) -> Estimate:

@@ -10,7 +10,7 @@ k(z_k, t), leaving out t itself. Then
 
 where ζ is the mean square of a kernel matrix less its row and column means. The terms in μ_R(z_k) are the same
 for every model, so a relative test leaves them out and never forms the reference's own matrix. Pairs of rows
-that share a group are left out of every mean.
+that share a group are left out of every mean; core/readings.py says what is done with them.
 
 Where whole distances are wanted, a large reference is cut into random blocks of a few thousand rows, and
 μ_R(z_k) is the mean over z_k's own block. That is unbiased and linear in l, and adds only to the second-order
@@ -25,7 +25,8 @@ from torch import Tensor
 
 from feature_extractors import ALONE, Processes
 from relfit.core.class_average import estimate_by_class
-from relfit.core.estimate import MODEL, REFERENCE, Estimate, Influence, as_root
+from relfit.core.estimate import MODEL, Estimate, Influence, Reading, as_root
+from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles
@@ -116,22 +117,23 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
         Polynomial() if each == "kid" else choose_kernel(options.kernel, samples.all, default_kernel)
         for each in metrics
     ]
-    reference = samples.reference
+    reference, is_whole = samples.reference, options.whole_distances or needs_whole_distances(samples)
     pairs = sum(len(model) * (len(model) + len(reference)) for model in samples.models.values())
-    pairs += options.whole_distances * len(reference) ** 2 // _block_count(samples)
+    pairs += len(reference) ** 2 // _block_count(samples) if is_whole else 0
     total = None if samples.labels else pairs // options.processes.size
     with options.progress.bar("Kernel sums", total, "pairs") as bar:
         bar.unit_scale = True
         mmd = Mmd(kernels, options.processes, bar.update)
 
         def estimator(part: Samples) -> dict[str, list[Estimate]]:
-            own = mmd.reference_sums(part) if options.whole_distances else None
+            own = mmd.reference_sums(part) if is_whole else None
             return mmd.estimates(part, own)
 
         estimates = estimate_by_class(samples, estimator)
+    by_kernel = [{name: each[index] for name, each in estimates.items()} for index in range(len(kernels))]
     return [
-        Measurement({name: each[index] for name, each in estimates.items()}, kernel)
-        for index, kernel in enumerate(kernels)
+        Measurement(mended(each, samples) if is_whole else each, kernel)
+        for each, kernel in zip(by_kernel, kernels, strict=True)
     ]
 
 
@@ -140,6 +142,7 @@ def estimate(own: MatrixMeans, cross: MatrixMeans) -> Estimate:
         own.rows.mean() - 2 * cross.rows.mean(),
         Influence(2 * (own.rows - cross.rows), second_order=as_root(2 * own.pair_variance + 4 * cross.pair_variance)),
         Influence(-2 * cross.columns),
+        readings={Reading.FIXED_LIST: own.if_kept - 2 * cross.if_kept} if own.mates or cross.mates else {},
     )
 
 
@@ -153,10 +156,12 @@ def refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -
     eigenvalue = influence @ centred @ influence / (len(rows) * influence.square().sum()).clamp_min(1e-300)
     sloped = replace(own, variance_slope=4 * eigenvalue.clamp_min(0) / len(model))
     rounding_error = max(kernel.rounding_error(model), kernel.rounding_error(reference))
-    return Estimate.of_distance(plain.value, sloped, plain.influences[REFERENCE], rounding_error=rounding_error)
+    return replace(plain, influences={**plain.influences, MODEL: sloped}, rounding_error=rounding_error)
 
 
 def with_reference_term(partial: Estimate, reference: MatrixMeans) -> Estimate:
     """The whole squared MMD, whose new terms cancel between two models."""
     influence = Influence(2 * reference.rows, second_order=as_root(2 * reference.pair_variance))
-    return partial + Estimate.of_distance(reference.rows.mean(), None, influence)
+    # In a fixed list, a row's mates also stand in for its pair with itself.
+    readings = {Reading.FIXED_LIST: reference.if_kept * (1 + 1 / max(1, reference.mates))} if reference.mates else {}
+    return partial + Estimate.of_distance(reference.rows.mean(), None, influence, readings=readings)

@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 
 from relfit.core.class_average import estimate_by_class
-from relfit.core.estimate import Estimate, Influence, as_root
+from relfit.core.estimate import Estimate, Influence, Reading, as_root
+from relfit.core.readings import mended
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group
 from relfit.core.tiles import scatter
@@ -58,7 +59,7 @@ def estimate(
     model: Responses, reference: Responses, *, paired_rows: bool = False, groups: Sequence[Tensor | None] = (None, None)
 ) -> Estimate:
     witness = model.mean - reference.mean
-    bias = _trace(model.covariance) / model.count + _trace(reference.covariance) / reference.count
+    bias = if_kept = _trace(model.covariance) / model.count + _trace(reference.covariance) / reference.count
     if paired_rows:
         bias = bias - 2 * _trace(_covariance(model.centred, reference.centred)) / model.count
     if any(each is not None for each in groups):
@@ -74,6 +75,7 @@ def estimate(
         Influence(model.along(2 * witness), second_order=as_root(2 * own + 4 * cross), variance_slope=slope),
         Influence(reference.along(-2 * witness), second_order=as_root(of_reference)),
         rounding_error=(witness_error * (2 * witness.detach().abs() + witness_error)).sum(-1),
+        readings={} if bias is if_kept else {Reading.FIXED_LIST: bias - if_kept},
     )
 
 
@@ -92,7 +94,8 @@ def estimates(columns: Samples, responses: Callable[[Tensor], Responses] = Respo
 
 def measure_at(samples: Samples, locations: Tensor, kernel: object) -> Measurement:
     fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
-    return Measurement(estimates(samples.map(partial(fitted.columns, locations=locations))), fitted, locations)
+    columns = samples.map(partial(fitted.columns, locations=locations))
+    return Measurement(mended(estimates(columns), columns), fitted, locations)
 
 
 def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shuffle) -> Measurement:
@@ -103,7 +106,7 @@ def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shu
     columns = hold_out(samples.map(partial(fitted.columns, locations=locations)), counts, shuffle)
     centre = columns.reference.double().mean(0)
     by_location = {name: (each.double().mean(0) - centre).square() for name, each in columns.models.items()}
-    return Measurement(estimates(columns), fitted, locations, values_by_location=by_location)
+    return Measurement(mended(estimates(columns), columns), fitted, locations, values_by_location=by_location)
 
 
 def _covariance(left: Tensor, right: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ from torch import Tensor
 from relfit.core.class_average import estimate_by_class
 from relfit.core.columns import fewest_units
 from relfit.core.estimate import Estimate
+from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, one_of_each_group
 from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles, weighted_means
@@ -60,12 +61,13 @@ def measure_at(samples: Samples, locations: Tensor, options: MeasureOptions) -> 
     eigenvalues, axes = torch.linalg.eigh(kernel.columns(locations.double(), locations.double()))
     ridged = eigenvalues.clamp_min(0) + _RIDGE * eigenvalues.mean().clamp_min(1e-300)
     approximation = _Approximation(kernel, locations, (axes / ridged.sqrt()).T.to(locations).contiguous())
+    is_whole = options.whole_distances or needs_whole_distances(samples)
 
     def estimator(part: Samples) -> dict[str, list[Estimate]]:
         # Partners share their blocks. Other sets must not, since rows at one place may be alike, as in sorted sets.
         of_models, is_paired = Shuffle(generator), part.paired == "all"
         real = approximation.whitened(part, part.reference_name, of_models if is_paired else Shuffle(generator))
-        own_term, found = approximation.means(real) if options.whole_distances else None, {}
+        own_term, found = approximation.means(real) if is_whole else None, {}
         for name, rows in part.models.items():
             model = approximation.whitened(part, name, of_models)
             plain = mmd.estimate(approximation.means(model), approximation.means(model, real, is_paired))
@@ -74,7 +76,7 @@ def measure_at(samples: Samples, locations: Tensor, options: MeasureOptions) -> 
         return found
 
     estimates = {name: each for name, (each,) in estimate_by_class(samples, estimator).items()}
-    return Measurement(estimates, kernel, locations)
+    return Measurement(mended(estimates, samples) if is_whole else estimates, kernel, locations)
 
 
 class _Whitened(NamedTuple):
@@ -109,10 +111,16 @@ class _Approximation:
         sums = [self._block_sums(left, other, rows, columns, skips_partners, groups) for rows, columns in blocks]
         places = left.order.argsort(), right.order.argsort()
         whole, rest = (BlockSums.of_blocks(each, *places) for each in zip(*sums, strict=True))
-        rows = _approximate_means(left, right, skips_partners) + rest.row_means()
+        approximate = _approximate_means(left, right, skips_partners)
+        rows = approximate + rest.row_means()
         columns = rows if other is None else _approximate_means(right, left, skips_partners) + rest.column_means()
         spread = whole.centred_mean_square() + (count - 1) * rest.centred_mean_square()
-        return MatrixMeans(rows, columns, spread / (len(rows) * (len(columns) - (other is None))))
+        entries, if_kept, mates = len(rows) * (len(columns) - (other is None)), rest.if_kept(), whole.mates()
+        if groups or is_paired:
+            with_mates = _approximate_means(left._replace(groups=None), right, other is None)
+            crowding = count if is_paired else 1  # partners always share a block
+            if_kept, mates = (with_mates - approximate).mean() + if_kept / crowding, mates / crowding
+        return MatrixMeans(rows, columns, spread / entries, if_kept, mates)
 
     def _block_sums(
         self,

@@ -12,7 +12,7 @@ from torch import Tensor
 from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle, halves, one_of_each_group
+from relfit.core.splits import Shuffle, halves, independent_rows, thinned
 from relfit.exhibits.appearance import Appearances, Difference
 from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, likest, set_images
 from relfit.exhibits.shares import Count, FaultKind, Shares, excess_pvalue
@@ -107,7 +107,7 @@ def _held_out_around(points: Samples, name: str, inside: np.ndarray, shuffle: Sh
     centre = points.named[name][picked].sum(0)
     count = len(np.unique(points.groups[name][picked])) if name in points.groups else len(picked)
     for each, sample in points.named.items():
-        rows = np.intersect1d(held_out[each], one_of_each_group(points, each, shuffle))
+        rows = np.intersect1d(held_out[each], independent_rows(points, each, shuffle))
         around[each] = rows[_by_likeness(sample[rows], centre)[: min(count, _MOST_MEASURED)]]
     return around
 
@@ -133,7 +133,8 @@ def _exchangeable(pair: Samples, shuffle: Shuffle) -> Pooled:
     classes, order = np.unique(labels, return_inverse=True)[1], shuffle.order(len(units))
     order = order[units[order].argsort(kind="stable")]
     firsts = np.searchsorted(units[order], units[order])
-    kept = order[(np.arange(len(order)) - firsts < size) & (classes[order] == classes[order][firsts])]
+    is_drawn = np.concatenate([thinned(each, size, shuffle) for each in groups])[order]
+    kept = order[is_drawn & (np.arange(len(order)) - firsts < size) & (classes[order] == classes[order][firsts])]
     kept = kept[shuffle.order(len(kept))]
     strata = classes[kept] * (size + 1) + np.bincount(units[kept])[units[kept]]
     return Pooled(torch.cat(pair.all)[kept], kept < len(groups[0]), units[kept], strata)

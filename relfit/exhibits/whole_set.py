@@ -10,7 +10,7 @@ import scipy  # its submodules load on first use
 from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle, halves, one_of_each_group
+from relfit.core.splits import Shuffle, halves, independent_rows
 from relfit.exhibits.appearance import Appearances, Difference
 from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, set_images
 from relfit.exhibits.shares import Count
@@ -52,7 +52,7 @@ def whole_set_fault(
     made, real = (Count.of(each[tested[name]] > 0, groups.get(name)) for name, each in scores.items())
     is_apart = made.interval(level.per_claim / 2).low - real.interval(level.per_claim / 2).high > _APART
 
-    places = {name: one_of_each_group(points, name, shuffle)[:_MEASURED] for name in scores}
+    places = {name: independent_rows(points, name, shuffle)[:_MEASURED] for name in scores}
     differences = appearances.differences(
         {name: rows[name][each].tolist() for name, each in places.items()}, level.divided(2)
     )

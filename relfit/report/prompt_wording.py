@@ -73,7 +73,8 @@ def word_evidence(word: Word) -> str:
 def outcome(gate: Gate, model_count: int) -> claims.Outcome:
     """The part of a gate that is about prompts."""
     if gate.following is None:
-        consequence = "" if gate.follows else f", so {gate.model} is not shown to be within the margin"
+        needed = "follow them as well as the others" if gate.margin is None else "be within the margin"
+        consequence = "" if gate.follows else f", so {gate.model} is not shown to {needed}"
         return claims.Outcome(bool(gate.follows), f"following prompts could not be judged{consequence}")
     if gate.follows and gate.margin is None:
         return claims.Outcome(True, "it is not shown to follow its prompts less well")

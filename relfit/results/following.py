@@ -19,7 +19,8 @@ class PromptSource(NamedTuple):
 class Following:
     """1 means that images match their prompts as well as real images match their captions, and 0 that they ignore them.
 
-    If the critic could not be trusted, there are no figures. In the `ranking`, a distance is 1 less the following.
+    If the critic could not be trusted, or the models had different kinds of prompts, there are no figures. In the
+    `ranking`, a distance is 1 less the following.
     """
 
     sources: dict[str, PromptSource]

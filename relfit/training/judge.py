@@ -13,6 +13,7 @@ from relfit.core.dependence import dependence_warnings
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
+from relfit.core.readings import counted_from_zero
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.variance import standard_error, unit_totals
@@ -61,10 +62,10 @@ class Judge:
     def _tested(self, checkpoint: Checkpoint, samples: Samples) -> Update:
         run, estimate, kept = self._run, self._estimate(checkpoint, samples), self._estimates
         if self._reference_term is None or run.best is None:  # it is the same at every step, and cancels in the tests
-            whole = self._estimate(checkpoint, samples, whole_distances=True)
-            term, real = whole - estimate, samples.reference_name
-            self._reference_term = Estimate(term.value, {real: term.influences[real]})
-        distance = _figure(estimate + self._reference_term)
+            rest, real = self._estimate(checkpoint, samples, whole_distances=True) - estimate, samples.reference_name
+            self._reference_term = Estimate(rest.value, {real: rest.influences[real]})
+        term = self._reference_term
+        distance = _figure(estimate + term)
         own: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance.value}
         as_best = {f"best_{key}": value for key, value in own.items()}
         alone = Update(**own, **as_best, status="first", count=len(checkpoint.features), figures={"distance": distance})
@@ -75,7 +76,8 @@ class Judge:
             run.best, self._on_device(self._sets_of(run.best))
         )
         threshold, paired = run.rules.threshold(len(run.judged)), checkpoint.is_paired_with(run.best)
-        result = relative_test(self._estimates[run.best], estimate, Level(threshold))
+        of_best, own_distance = (counted_from_zero(each + term) for each in (self._estimates[run.best], estimate))
+        result = relative_test(of_best, own_distance, Level(threshold))
         figures = {key: getattr(result, key) for key in ("difference", "stderr", "pvalue")}
         best, status = as_best if result.better == "q" else run.best_fields, _STATUS_OF_WINNER[result.better]
         return replace(alone, **best, **figures, status=status, threshold=threshold, paired=paired)

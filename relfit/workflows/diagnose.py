@@ -16,7 +16,7 @@ from relfit.core.level import Level
 from relfit.core.naming import name_source
 from relfit.core.runs import Methods
 from relfit.core.sets import Samples
-from relfit.core.splits import Rng, Shuffle, as_seed, one_of_each_group
+from relfit.core.splits import Rng, Shuffle, as_seed, independent_rows
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
 from relfit.exhibits.single_model import examine, scan_level
@@ -86,7 +86,7 @@ def diagnose(
     sets, samples, shuffle, progress = loaded.sets, loaded.samples, Shuffle(seed), progress_of(settings)
     with isolated():
         reports, warnings = examine(sets, samples, level, shuffle, Methods(), loaded.train, progress, sharing=2)
-        classes = _independent_rows(samples, shuffle)
+        classes = _rows_to_permute(samples, shuffle)
         test = permutation_test(classes, None, max(999, math.ceil(8 / alpha)), alpha, seed, Processes.of_command())
     # One test of both the whole and its parts, so that it never denies what a finding confirms.
     pvalues = [scan_level(samples, level, 2).adjusted(test.pvalue), *(f.pvalue for f in reports[name].findings)]
@@ -118,14 +118,14 @@ def diagnose(
     )
 
 
-def _independent_rows(samples: Samples, shuffle: Shuffle) -> list[tuple[Tensor, Tensor, float]]:
-    """By class, one row of each group in the model and in the reference, and the class's share of the reference.
+def _rows_to_permute(samples: Samples, shuffle: Shuffle) -> list[tuple[Tensor, Tensor, float]]:
+    """By class, independent rows of the model and of the reference, and the class's share of the reference.
 
     A prompt that both sets share makes them alike, which only makes the test cautious.
     """
     members = []
     for name in samples.named:
-        rows = one_of_each_group(samples, name, shuffle)
+        rows = independent_rows(samples, name, shuffle)
         labels = samples.labels[name][rows] if samples.labels else np.zeros(len(rows))
         members.append({label: rows[own] for label, own in rows_by_class(labels).items() if len(own) > 1})
     if not (classes := [label for label in members[1] if label in members[0]]):

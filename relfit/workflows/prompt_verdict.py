@@ -19,6 +19,7 @@ from relfit.exhibits.prompted_images import least_followed, word_findings, wordi
 from relfit.exhibits.words import RatedRows
 from relfit.results.following import Following
 from relfit.results.verdict import Gate
+from relfit.stats.prompt_lists import unlike_prompt_lists
 from relfit.workflows.loading import Loaded
 from relfit.workflows.verdict import decide
 
@@ -48,6 +49,9 @@ def judge_following(
     result = Following(prompts.sources, prompts.encoder.name if prompts.encoder else None)
     if not rated.can_judge:
         return PromptVerdict(result, gate and _with_prompts(gate, margin is None, None), warnings)
+    if unlike := unlike_prompt_lists({name: pairs[name] for name in samples.models}, rated.units, shuffle):
+        warnings.append(_not_comparable(*unlike))
+        return PromptVerdict(result, gate and _with_prompts(gate, False, None), warnings)
     estimates = methods.averaged({name: rated.following(name) for name in samples.models})
     rows = {name: _rows_of(methods.shown_set(name), rated) for name in estimates}
     result = replace(
@@ -70,6 +74,14 @@ def judge_following(
     doubts = doubts_about_means(counts, standings, ranking, [required] if required else [])
     warnings += (f"On following prompts: {each}" for each in doubts)
     return PromptVerdict(replace(result, ranking=ranking, words=words), gate, warnings)
+
+
+def _not_comparable(first: str, second: str) -> str:
+    return (
+        f"There is no verdict on following prompts: {first} and {second} were given different kinds of prompts, and "
+        "even real photographs follow a narrow list less well than a broad one. The prompts also change how close a "
+        "model is to the reference. Sample all the models on the same prompts."
+    )
 
 
 def _with_prompts(gate: Gate, follows: bool, evidence: Gate | None) -> Gate:

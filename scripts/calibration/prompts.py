@@ -21,6 +21,7 @@ from relfit.core.splits import Shuffle
 from relfit.discrepancies.critic import Pairs
 from relfit.discrepancies.critics_ratings import CriticsRatings
 from relfit.exhibits.words import RatedRows, WordTest, confirmed_words, words_in
+from relfit.stats.prompt_lists import unlike_prompt_lists
 from scripts.datasets import Captioned, required
 from scripts.reporting import Rate, Study, print_table
 
@@ -140,6 +141,9 @@ class Photographs:
         }
         rated, level = CriticsRatings.of(samples, pairs, Shuffle(rng)), Level(0.05)
         p, q = (RatedRows(sets[name].prompts, rated.units[name], rated.ratings[name].numpy()) for name in "pq")
+        unlike = unlike_prompt_lists({name: pairs[name] for name in "pq"}, rated.units, Shuffle(rng))
+        if unlike:
+            return Outcome(rated, None, [], comparable=False)
         return Outcome(rated, rated.measurement().compare("p", "q", level).better, confirmed_words(p, q, level))
 
 
@@ -147,6 +151,7 @@ class Outcome(NamedTuple):
     rated: CriticsRatings
     better: str | None
     words: list[WordTest]
+    comparable: bool = True
 
     def following(self, name: str) -> float:
         return float(self.rated.following(name).value)
@@ -238,6 +243,33 @@ def power(study: Study) -> None:
     print_table("Power at n = 1,000, in 100 trials", headers, wins())
     headers = ["subject", "of the photographs", "separate prompts", "shared prompts"]
     print_table("4% of 1,300 prompts ignored on one subject: the first word names it, in 20 trials", headers, named())
+
+
+def topics(study: Study) -> None:
+    """Both models are real photographs with their own captions. A share of P's are on one subject."""
+    photos = Photographs(study.data.captioned)
+
+    def trial(count: int, share: float, rng: Generator) -> Outcome:
+        order = rng.permutation(len(photos.alike))
+        real, broad, rest = np.split(order, [1000, 1000 + count])
+        subject = rng.choice([name for name, is_on in photos.subjects.items() if is_on[rest].sum() >= share * count])
+        narrow = rest[photos.subjects[subject][rest]][: round(share * count)]
+        mixed = np.concatenate([narrow, rng.permutation(np.setdiff1d(rest, narrow))])[:count]
+        models = {
+            name: photos.model(rows, rows, photos.prompts(rows, rng), np.zeros(count, bool), rng)
+            for name, rows in zip("pq", (mixed, broad), strict=True)
+        }
+        return photos.judged({"real": photos.real(real), **models}, rng)
+
+    def rows() -> Iterator[list[object]]:
+        for count, share in [(20, 1), (20, 0.5), (100, 1), (100, 0.3), (100, 0.15), (400, 0.3), (400, 0.1), (400, 0)]:
+            found = [trial(count, share, rng) for rng in study.trials(200, "topics", count, share)]
+            regardless = (each.rated.measurement().compare("p", "q", Level(0.05)).better for each in found)
+            outcomes = [(each.better for each in found), (not each.comparable for each in found), regardless]
+            yield [count, f"{share:.0%}", *map(Rate.of, outcomes)]
+
+    headers = ["prompts", "of P's on one subject", "a winner", "no verdict, with the cause", "a winner without that"]
+    print_table("Real photographs on different prompts, in 200 trials", headers, rows())
 
 
 def real_models(study: Study) -> None:

@@ -9,9 +9,11 @@ from scipy.stats import t as student
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
+from relfit.core.estimate import Reading
 from relfit.core.sets import Sets
-from relfit.core.splits import Shuffle, halves, hold_out, split_rows, split_samples
+from relfit.core.splits import Shuffle, halves, hold_out, split_rows, split_samples, thinned
 from relfit.core.variance import standard_error, variance_at_null
+from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.exhibits.shares import Count, excess_pvalue
 from tests.helpers import assert_holds_level, by_hand
 
@@ -55,16 +57,20 @@ def test_pairs_within_a_group_are_left_out_and_the_variance_is_over_groups(share
         for factor, other, theirs in [(1, model, own), (-2, real, groups["reference"])]:
             mean, parts = mean_and_totals(model, other, own, theirs)
             difference, totals = difference + sign * factor * mean, totals + sign * factor * sum(parts)
-    result = relfit.rel_mmd(p, q, real, groups=groups, kernel=KERNEL)
-    assert (result.difference, result.stderr**2) == pytest.approx((difference, (totals**2).sum()))
+    found = measure(two_models(p, q, real, None, groups), ["mmd"], MeasureOptions(Shuffle(0), KERNEL))["mmd"].estimates
+    contrast = found["p"] - found["q"]
+    assert float(contrast.value + contrast.readings[Reading.SAMPLED]) == pytest.approx(difference)
+    assert relfit.rel_mmd(p, q, real, groups=groups, kernel=KERNEL).stderr ** 2 == pytest.approx((totals**2).sum())
 
 
 def test_few_groups_get_students_t(rng):
     p, q, real = rng.normal(size=(3, 48, 2))
     result = relfit.rel_mmd(p + 0.5, q, real, groups={"p": np.arange(48) // 4})
     assert result.degrees_of_freedom == 11
-    assert result.pvalue == pytest.approx(2 * student.sf(abs(result.statistic), 11))
-    assert result.confidence_interval == pytest.approx(student.interval(0.95, 11, result.difference, result.stderr))
+    low, high = sorted([result.difference, relfit.rel_mmd(p + 0.5, q, real).difference])  # the two readings
+    assert result.pvalue == pytest.approx(2 * student.sf(low / result.stderr, 11))
+    reach = student.ppf(0.975, 11) * result.stderr
+    assert result.confidence_interval == pytest.approx((low - reach, high + reach))
 
 
 @pytest.mark.parametrize("paired", ["models", "all"])
@@ -186,3 +192,17 @@ def test_ten_nearly_even_groups_are_ten(rng):
     assert relfit.rel_mmd(p + 3, q, real, groups={"p": np.arange(201) % 10}).better == "q"
     with pytest.raises(relfit.InputError, match=r"10 groups, and their uneven sizes make them worth 3\.1"):
         relfit.rel_mmd(p, q, real, groups={"p": np.minimum(np.arange(201) // 10, 9)})
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_thinning_gives_every_row_the_same_chance(size):
+    sizes = np.tile([1, 3, 6, 12], 2000)
+    groups = np.arange(len(sizes)).repeat(sizes)
+    is_kept = thinned(groups, size, Shuffle(0))
+    rows_kept = np.bincount(sizes[groups], is_kept * np.minimum(1, size / sizes[groups]))[[1, 3, 6, 12]]
+    assert rows_kept / (2000 * np.array([1, 3, 6, 12])) == pytest.approx(size / 12, rel=0.2)
+
+
+def test_even_groups_and_a_few_repeated_captions_are_not_thinned():
+    for groups in (np.arange(900) // 3, np.concatenate([np.arange(1000), np.arange(8)])):
+        assert thinned(groups, 1, Shuffle(0)).all()

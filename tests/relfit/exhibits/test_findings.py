@@ -303,3 +303,18 @@ def test_a_finding_counts_each_group_once(rng):
 
 def test_a_tiny_share_is_printed_without_an_exponent():
     assert [percent(each) for each in (5e-8, 2e-6, 9e-4, 0.25)] == ["0.0", "0.0002", "0.09", "25.0"]
+
+
+def scans(rng):
+    """A fifth of the patients are ill, and have half of the scans."""
+    is_ill = rng.random(400) < 0.2
+    patient = np.arange(400).repeat(np.where(is_ill, 8, 2))
+    return rng.normal(size=(len(patient), 4)) + np.outer(is_ill[patient], [6, 0, 0, 0]), patient
+
+
+@pytest.mark.parametrize(("ill_share", "is_wrong"), [(0.5, False), (0.15, True)])
+def test_every_part_weighs_rows_when_a_groups_size_goes_with_its_content(ill_share, is_wrong, rng):
+    real, patient = scans(rng)
+    model = rng.normal(size=(600, 4)) + np.outer(rng.random(600) < ill_share, [6, 0, 0, 0])
+    diagnosis = relfit.diagnose(model, real, groups={"reference": patient})
+    assert (diagnosis.test.rejected, diagnosis.test.discrepancy > 0.02, bool(diagnosis.findings)) == (is_wrong,) * 3

@@ -241,3 +241,19 @@ def test_a_list_of_vectors_is_embeddings(as_list, prompts, rng):
     assert following(as_list(vectors)) == following(vectors)
     with pytest.raises(relfit.InputError, match="differ in their length, from 3 to 12"):
         following([*as_list(vectors)[1:], vectors[0, :3]])
+
+
+@pytest.mark.usefixtures("without_exhibits")
+def test_different_kinds_of_prompts_get_no_verdict_on_following_and_fail_the_gate(prompts, rng):
+    narrow = rng.choice([each for each in PROMPTS if "cat" in each], 150, replace=False).tolist()
+    broad, other, captions = prompts[:150], prompts[150:300], prompts[300:]
+
+    def against(asked):
+        models = {"p": draw(asked, rng), "q": draw(broad, rng, 0.5) + 2}
+        return compare(models, draw(captions, rng), {"p": asked, "q": broad, "reference": captions}, require="p")
+
+    alike, unlike = against(other), against(narrow)
+    assert (alike.prompts.better, alike.gate.passed, alike.warnings) == ("p", True, [])
+    assert (unlike.better, unlike.prompts.following, unlike.gate.passed) == ("p", {}, False)
+    assert "p and q were given different kinds of prompts" in unlike.warnings[0]
+    assert "so p is not shown to follow them as well as the others" in " ".join(str(unlike).split())
