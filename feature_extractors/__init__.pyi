@@ -5,6 +5,9 @@ from .arrays import is_array as is_array
 from .arrays import is_table as is_table
 from .arrays import scale_warnings as scale_warnings
 from .arrays import to_numpy as to_numpy
+from .column_names import PROMPT_NAMES as PROMPT_NAMES
+from .column_names import plain_name as plain_name
+from .column_names import words_of as words_of
 from .errors import BadValues as BadValues
 from .errors import Caveat as Caveat
 from .errors import InputError as InputError
@@ -66,6 +69,7 @@ from .runtime.torch_state import float32_by_default as float32_by_default
 from .runtime.torch_state import own_random_state as own_random_state
 from .set_names import set_called as set_called
 from .sources.array_files import ARRAY_KEYS as ARRAY_KEYS
+from .sources.base import has_image_suffix as has_image_suffix
 from .sources.fields import PROMPTS as PROMPTS
 from .sources.fields import Field as Field
 from .sources.fields import Values as Values
@@ -91,5 +95,5 @@ from .storage.feature_files import moments_of as moments_of
 from .storage.feature_files import save_features as save_features
 from .storage.feature_files import save_moments as save_moments
 from .tables.table import Table as Table
+from .tables.table import has_keys as has_keys
 from .tables.table import open_table as open_table
-from .tables.table import plain_name as plain_name

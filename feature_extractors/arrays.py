@@ -65,7 +65,14 @@ def _column_keys(values: Any) -> list[Any] | None:
     if not hasattr(values, "__array__"):
         return None
     keys = getattr(values, "column_names", getattr(values, "columns", None))
-    return None if keys is None else list(keys)
+    index = index_columns(values.schema) if hasattr(values, "column_names") and hasattr(values, "schema") else []
+    return None if keys is None else [key for key in keys if key not in index]
+
+
+def index_columns(arrow_schema: Any) -> list[str]:
+    """Those in which pandas has saved its index. They name the rows, and are no features."""
+    saved = (getattr(arrow_schema, "pandas_metadata", None) or {}).get("index_columns", [])
+    return [name for name in arrow_schema.names if name in saved or name.startswith("__index_level_")]
 
 
 def is_table(source: Any) -> bool:

@@ -19,7 +19,8 @@ from feature_extractors.images.pixel_values import (
     to_picture,
 )
 from feature_extractors.images.tone import GLANCE
-from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, FieldKind, fields_beside, fullest, prompt_in_png
+from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, FieldKind, as_values, fields_beside, fullest
+from feature_extractors.sources.prompt_formats import prompt_in_image
 
 MAX_FILE_BYTES = 2**29  # 512 MiB, for an image file or an archive member
 
@@ -93,8 +94,8 @@ class ImageFiles(ImageSource):
         def candidates() -> Iterator[Field]:
             yield from fields_beside(kind, self.title, [self.names[row] for row in rows], self.beside)
             if kind == PROMPTS:
-                found = {row: prompt_in_png(payload) for row, payload in self.read(rows)}
-                yield Field("the text in each PNG", [found[row] for row in rows])
+                found = {row: as_values(prompt_in_image(payload)) for row, payload in self.read(rows)}
+                yield Field("each image's metadata", [found[row] for row in rows])
 
         return fullest(candidates())
 

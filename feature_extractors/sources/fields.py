@@ -1,6 +1,5 @@
 """What a source says of each image, such as its prompt or its class, wherever people keep that."""
 
-import io
 import json
 import posixpath
 import re
@@ -9,9 +8,12 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 from unicodedata import normalize
 
-from PIL import Image
+import numpy as np
 
 from feature_extractors.arrays import is_array, to_numpy
+from feature_extractors.column_names import PROMPT_NAMES, called, words_of
+from feature_extractors.images.decode import SUFFIXES
+from feature_extractors.sources.prompt_formats import lines_by_number, prompt_among_settings, prompt_in_record
 from feature_extractors.tables.encodings import decoded
 
 if TYPE_CHECKING:
@@ -20,21 +22,10 @@ if TYPE_CHECKING:
 Values = tuple[str, ...]  # an image may have none, or several captions
 Reader = Callable[[Collection[str]], Mapping[str, bytes]]  # of those files beside the images that exist
 
-FILE_COLUMNS = (
-    "file_name",
-    "filename",
-    "file",
-    "image_path",
-    "path",
-    "image",
-    "img",
-    "image_name",
-    "image_id",
-    "name",
-    "id",
-)
 _TABLES = ("metadata.jsonl", "metadata.csv", "metadata.parquet", "prompts.csv", "captions.csv")
-_SETTINGS = re.compile(r"(^|\n)(Negative prompt:|Steps: \d)")  # what AUTOMATIC1111 writes after the prompt
+_LINES = "prompts.txt"
+_IMAGE_FILE = re.compile(rf"({'|'.join(map(re.escape, SUFFIXES))})(#\d+)?$", re.IGNORECASE)
+_OF_IMAGES = ("file", "filename", "filepath", "path", "image", "img")
 
 
 class FieldKind(NamedTuple):
@@ -42,11 +33,10 @@ class FieldKind(NamedTuple):
     suffixes: tuple[str, ...]  # of a file beside each image
 
     def among(self, names: Iterable[Any]) -> Any:
-        own = {str(name).lower(): name for name in names}
-        return next((own[name] for name in self.columns if name in own), None)
+        return next(iter(called(names, self.columns)), None)
 
 
-PROMPTS = FieldKind(("prompt", "caption", "captions", "text", "txt", "prompts", "sentences"), (".txt", ".caption"))
+PROMPTS = FieldKind(PROMPT_NAMES, (".txt", ".caption"))
 CLASSES = FieldKind(("label", "class", "fine_label", "class_name", "class_id", "cls", "labels", "target"), (".cls",))
 
 
@@ -89,25 +79,33 @@ def fields_beside(kind: FieldKind, title: str, names: Sequence[str], read: Reade
         own = (next((file for file in pair if file in found), None) for pair in files)
         values = [_from_file(kind, found[file], f"{title}/{file}") if file else () for file in own]
         yield Field(f"the {suffix} beside each image", values)
+    if kind == PROMPTS and (data := read([_LINES]).get(_LINES)):
+        yield lines_field(decoded(data, f"{title}/{_LINES}")[0], _LINES, names)
 
 
-def prompt_in_png(data: object) -> Values:
-    if isinstance(data, bytes) and data.startswith(b"\x89PNG") and b"parameters\0" in data:
-        with suppress(Exception):  # embedding names a damaged file
-            image: Any = Image.open(io.BytesIO(data), formats=["PNG"])
-            return as_values(_SETTINGS.split(image.info.get("parameters") or image.text["parameters"])[0])
-    return ()
+def lines_field(text: str, title: str, names: Sequence[str]) -> Field:
+    lines = lines_by_number(text, names) or [""] * len(names)
+    return Field(f"the lines of {title}, by each image's number", list(map(as_values, lines)))
 
 
-def by_file(kind: FieldKind, table: "Table") -> dict[str, Values] | None:
-    """A table's values under its files' names. If it names no files and has one row, that is under ""."""
-    columns, files = table.called(kind.columns), table.called(FILE_COLUMNS)
-    if not columns or not (files or len(table) == 1):
-        return None
+def file_columns(table: "Table", *taken: str) -> list[str]:
+    """Those that hold the names of image files or, if none does, ids. The likeliest come first."""
+    firsts = {name: "".join(as_values(table.frame[name].iloc[0])[:1]) for name in table.names if name not in taken}
+    files = [name for name, first in firsts.items() if _IMAGE_FILE.search(first) and "://" not in first]
+    ids = [name for name in firsts if words_of(name) & {*_OF_IMAGES, "id", "key", "name"}]
+    return sorted(
+        files or ids, key=lambda name: (words_of(name).isdisjoint(_OF_IMAGES), len(words_of(name) - {"name"}))
+    )
+
+
+def by_file(table: "Table", files: str, column: str) -> dict[str, Values]:
+    """A column's values under the names in another, if one is given. A cell may list several."""
     found: dict[str, Values] = {}
-    for file, cell in zip(table.texts(files[0]) if files else [""], table.frame[columns[0]], strict=True):
-        name = spelling(re.sub(r"#\d+$", "", file))  # Flickr8k numbers an image's captions so
-        found[name] = tuple(dict.fromkeys((*found.get(name, ()), *as_values(cell))))
+    cells = zip(table.frame[files], table.texts(files), strict=True) if files else [("", "")]
+    for (listed, text), cell in zip(cells, table.frame[column], strict=True):
+        for file in as_values(listed) if isinstance(listed, list | np.ndarray) else [text]:
+            name = spelling(re.sub(r"#\d+$", "", file))  # Flickr8k numbers an image's captions so
+            found[name] = tuple(dict.fromkeys((*found.get(name, ()), *as_values(cell))))
     return found
 
 
@@ -120,13 +118,18 @@ def _from_tables(kind: FieldKind, title: str, names: Sequence[str], read: Reader
     above = [_folders_above(name) for name in names]
     files = read({folder + table for folders in above for folder in folders for table in _TABLES})
     listed: dict[str, Values] = {}
-    used = []
+    used: list[str] = []
     for file in sorted(files, key=lambda file: (file.count("/"), -_TABLES.index(posixpath.basename(file)))):
         from feature_extractors.tables.table import table_from_bytes  # pandas takes a while to load
 
-        if found := by_file(kind, table_from_bytes(files[file], f"{title}/{file}")):
+        table = table_from_bytes(files[file], f"{title}/{file}")
+        if not (columns := table.wordings() if kind == PROMPTS else table.called(kind.columns)):
+            continue
+        # A single row that names no file covers its whole folder.
+        for column in reversed(file_columns(table, columns[0]) or ([""] if len(table) == 1 else [])):
+            found = by_file(table, column, columns[0])
             listed |= {spelling(posixpath.join(posixpath.dirname(file), name)): each for name, each in found.items()}
-            used.append(file)
+            used += [] if file in used else [file]
     keys = ([spelling(each) for each in (name, *folders)] for name, folders in zip(names, above, strict=True))
     origin = "".join(used[:1]) if len(used) < 2 else f"{len(used):,} tables such as {used[0]}"
     return Field(origin, [next((listed[key] for key in own if key in listed), ()) for own in keys])
@@ -141,8 +144,9 @@ def _from_file(kind: FieldKind, data: bytes, title: str) -> Values:
     """Each line is a value, unless the text has a sampler's settings."""
     text = decoded(data, title)[0]
     if not title.endswith(".json"):
-        return as_values(_SETTINGS.split(text)[0] if _SETTINGS.search(text) else text.split("\n"))
+        prompt = prompt_among_settings(text)
+        return as_values(text.split("\n") if prompt is None else prompt)
     with suppress(ValueError, RecursionError):
         if isinstance(record := json.loads(text), dict):
-            return as_values(record.get(kind.among(record)))
+            return as_values(prompt_in_record(record) if kind == PROMPTS else record.get(kind.among(record)))
     return ()

@@ -1,7 +1,6 @@
 """Parquet and Arrow files: Hugging Face's, with a column of images, and tables of numbers or of vectors."""
 
 import json
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from feature_extractors.arrays import index_columns
 from feature_extractors.errors import Caveat, InputError, UnreadableImage, import_extra
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.sources.base import ImageSource, Payload, has_image_suffix, row_names, rows_by_part
@@ -19,7 +19,6 @@ from feature_extractors.sources.items import IMAGE_KEYS
 from feature_extractors.storage.damage import naming_damage
 
 _BATCH_ROWS = 64
-_LIST = re.compile(r"(large_|fixed_size_)?list<\w+: (.*)>(\[\d+\])?")
 
 
 class _ColumnFile:
@@ -67,7 +66,7 @@ class _ColumnFile:
 
 def open_parquet(path: Path) -> ImageSource | FeatureSet:
     file = _ColumnFile(path)
-    images = [column.name for column in file.schema if _holds_files(str(column.type))]
+    images = [column.name for column in file.schema if _holds_files(column.type)]
     if not images:
         return _features_in(file, str(path))
     known = [key for key in IMAGE_KEYS if key in images] or images
@@ -82,8 +81,10 @@ def open_parquet(path: Path) -> ImageSource | FeatureSet:
 
 def has_samples(path: Path) -> bool:
     """Rather than names and captions that go with samples elsewhere."""
-    types = [str(column.type) for column in _ColumnFile(path).schema]
-    return any(_holds_files(each) or _holds_vectors(each) for each in types) or not any("string" in t for t in types)
+    schema = _ColumnFile(path).schema
+    types = [column.type for column in schema if column.name not in index_columns(schema)]
+    has_text = any("string" in str(each) for each in types)  # at any depth
+    return any(_holds_files(each) or _holds_vectors(each) for each in types) or not has_text
 
 
 class Parquet(ImageSource):
@@ -94,7 +95,7 @@ class Parquet(ImageSource):
     def __init__(self, file: _ColumnFile, title: str, column: str) -> None:
         self.title, self.path, self._file, self._column = title, file.path, file, column
         self.names, self._owners = row_names(len(file)), np.arange(len(file))
-        if _LIST.fullmatch(str(file.schema.field(column).type)):
+        if _items_of(file.schema.field(column).type) is not None:
             sizes = [len(cell or ()) for _, cell in file.cells(column, range(len(file)))]
             self.names = [
                 f"{row}_{place}" for row, size in zip(self.names, sizes, strict=True) for place in range(size)
@@ -126,12 +127,15 @@ class Parquet(ImageSource):
 
 
 def _features_in(file: _ColumnFile, title: str) -> FeatureSet:
-    vectors = [column.name for column in file.schema if _holds_vectors(str(column.type))]
+    vectors = [column.name for column in file.schema if _holds_vectors(column.type)]
     if len(vectors) > 1:
         raise InputError(f"{title}: has vectors in the columns {', '.join(vectors)}. Save one of them on its own.")
     if not vectors:
-        return features_of(file.table([n for n in file.schema.names if not n.startswith("__index_level_")]), title)
-    cells = file.table(vectors).column(0).to_numpy()
+        return features_of(
+            file.table([name for name in file.schema.names if name not in index_columns(file.schema)]), title
+        )
+    column = file.table(vectors).column(0)
+    cells = column.cast(getattr(column.type, "storage_type", column.type)).to_numpy()
     if len({None if cell is None else len(cell) for cell in cells}) != 1 or cells[0] is None:
         raise InputError(f"{title}: the vectors in its column {vectors[0]} differ in length, or some are missing.")
     field = _field(file, CLASSES)
@@ -154,10 +158,31 @@ def _field(file: _ColumnFile, kind: FieldKind) -> Field | None:
     )
 
 
-def _holds_files(arrow_type: str) -> bool:
-    inner = found[2] if (found := _LIST.fullmatch(arrow_type)) else arrow_type
-    return inner in ("binary", "large_binary") or bool(re.match(r"struct<.*\bbytes: (large_)?binary", inner))
+def _items_of(arrow_type: Any) -> Any:
+    """Their type, if it is a list of any kind, or a tensor with one axis."""
+    if len(getattr(arrow_type, "shape", ())) > 1:
+        return None
+    stored = getattr(arrow_type, "storage_type", arrow_type)
+    return stored.value_type if hasattr(stored, "value_field") else None
 
 
-def _holds_vectors(arrow_type: str) -> bool:
-    return bool((found := _LIST.fullmatch(arrow_type)) and found[2] in ("float", "double", "halffloat"))
+def _holds_files(arrow_type: Any) -> bool:
+    inner = arrow_type if (items := _items_of(arrow_type)) is None else items
+    if inner.num_fields and _items_of(inner) is None:  # Hugging Face's record of bytes and a path
+        return any(
+            inner.field(each).name == "bytes" and _is_binary(inner.field(each).type) for each in range(inner.num_fields)
+        )
+    return _is_binary(inner)
+
+
+def _is_binary(arrow_type: Any) -> bool:
+    from pyarrow import types
+
+    is_view = getattr(types, "is_binary_view", types.is_binary)  # which older versions lack
+    return bool(types.is_binary(arrow_type) or types.is_large_binary(arrow_type) or is_view(arrow_type))
+
+
+def _holds_vectors(arrow_type: Any) -> bool:
+    from pyarrow import types
+
+    return (items := _items_of(arrow_type)) is not None and bool(types.is_floating(items))

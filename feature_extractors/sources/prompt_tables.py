@@ -4,56 +4,102 @@ import posixpath
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from feature_extractors.errors import InputError
 from feature_extractors.sources.base import has_image_suffix
-from feature_extractors.sources.fields import FILE_COLUMNS, PROMPTS, Field, Values, by_file, fullest, spelling
+from feature_extractors.sources.fields import (
+    PROMPTS,
+    Field,
+    Values,
+    by_file,
+    file_columns,
+    fullest,
+    lines_field,
+    spelling,
+)
 from feature_extractors.sources.patterns import split_at_archive
 from feature_extractors.sources.supplies import Supply
 from feature_extractors.storage.damage import naming_damage
+from feature_extractors.tables.encodings import decoded
+
+if TYPE_CHECKING:
+    from feature_extractors.tables.table import Table
 
 
 class PromptTable(NamedTuple):
     title: str
     path: Path | None
-    prompts: dict[str, Values]  # by file
+    columns: dict[str, dict[str, Values]]  # by each column that may name the files, the prompts under those names
+    lines: str = ""  # the text, if it is no table but has a prompt in each line
 
     @classmethod
     def read(cls, source: Any) -> "PromptTable":
         """From a path, which may lead into a zip archive, or from a DataFrame."""
         from feature_extractors.tables.table import open_table, table_from_bytes
 
-        path = Path(source).expanduser() if isinstance(source, str | Path) else None
-        archive, inside = split_at_archive(path) if path else (None, "")
-        if archive and inside:
-            with naming_damage(source):
-                table = table_from_bytes(zipfile.Path(archive, inside).read_bytes(), str(source))
-        else:
-            table = open_table(source)
-        found = by_file(PROMPTS, table)
-        if found is None and table.names == ["key", "value"]:  # a JSON object
-            found = by_file(PROMPTS, type(table)(table.title, table.frame.set_axis(["file", "prompt"], axis=1)))
-        if not found or list(found) == [""]:
+        if not isinstance(source, str | Path):
+            return cls._of(open_table(source), None)
+        path, title = Path(source).expanduser(), str(source)
+        archive, inside = split_at_archive(path)
+        if not inside and not path.is_file():
+            return cls._of(open_table(source), path.resolve())
+        with naming_damage(source):
+            data = zipfile.Path(archive, inside).read_bytes() if inside else path.read_bytes()
+        try:
+            return cls._of(table_from_bytes(data, title), path.resolve())
+        except InputError:
+            if path.suffix.lower() != ".txt":
+                raise
+            return cls(title, path.resolve(), {}, decoded(data, title)[0])
+
+    @classmethod
+    def _of(cls, table: "Table", path: Path | None) -> "PromptTable":
+        prompts = table.wordings() or table.called(["value"])  # as a JSON object's are called
+        if empty := [] if prompts else table.called(PROMPTS.columns):
+            raise InputError(f"{table.title}: its column {empty[0]} is empty in all its {len(table):,} rows.")
+        is_clear = len(prompts) == 1 or table.called(PROMPTS.columns)
+        if not (is_clear and (files := file_columns(table, prompts[0]))):
             raise InputError(
-                f"{table.title}: needs a column of file names ({', '.join(FILE_COLUMNS[:3])} or the like) and one of "
-                f"prompts ({', '.join(PROMPTS.columns[:2])} or text). Its columns are {', '.join(table.names)}."
+                f"{table.title}: needs a column of file names, and one of prompts. If several hold text, call that one "
+                f"prompt. Its columns are {', '.join(table.names)}."
             )
-        return cls(table.title, path and path.resolve(), found)
+        return cls(table.title, path, {name: by_file(table, name, prompts[0]) for name in files})
+
+    @property
+    def prompts(self) -> dict[str, Values]:
+        """By the likeliest column of files."""
+        return next(iter(self.columns.values()), {})
 
     def about(self, supply: Supply, *, moved: bool = False) -> Field:
-        """Each entry must be the end of an image's path. If the files were `moved`, their folders may differ."""
-        start = len(posixpath.commonprefix(list(self.prompts)).rpartition("/")[0]) if moved else 0
-        exact = {file[start:].lstrip("/"): each for file, each in self.prompts.items()}
-        loose = {_stem(file): each for file, each in exact.items()}
-        loose = loose if len(loose) == len(exact) else {}
+        """By the column that names most of the set's images."""
+        if not self.columns:
+            return lines_field(self.lines, self.title, supply.names)
+        found = {name: _matched(prompts, supply, moved) for name, prompts in self.columns.items()}
+        column = max(found, key=lambda name: sum(map(bool, found[name])))
+        is_plain = len(found) == 1 and has_image_suffix(next(iter(self.prompts)))
+        return Field(self.title if is_plain else f"{self.title}, by its column {column}", found[column])
 
-        def find(name: str) -> Values:
-            parts = PurePosixPath(spelling(f"{supply.folder or ''}/{name}").lstrip("/")).parts
-            tails = ["/".join(parts[start:]) for start in range(len(parts) - (0 if moved else name.count("/")))]
-            return next(filter(None, [*map(exact.get, tails), *(loose.get(_stem(tail)) for tail in tails)]), ())
+    def mismatch(self) -> str:
+        if self.columns:
+            return f"{self.title}, whose first name is {next(iter(self.prompts))}"
+        count = len(self.lines.strip().split("\n"))
+        return f"{self.title}, whose {count:,} lines need images that are numbered from 0 to {count - 1:,}, or from 1"
 
-        return Field(self.title, list(map(find, supply.names)))
+
+def _matched(prompts: dict[str, Values], supply: Supply, moved: bool) -> list[Values]:
+    """Each entry must be the end of an image's path. If the files were `moved`, their folders may differ."""
+    start = len(posixpath.commonprefix(list(prompts)).rpartition("/")[0]) if moved else 0
+    exact = {file[start:].lstrip("/"): each for file, each in prompts.items()}
+    loose = {_stem(file): each for file, each in exact.items()}
+    loose = loose if len(loose) == len(exact) else {}
+
+    def find(name: str) -> Values:
+        parts = PurePosixPath(spelling(f"{supply.folder or ''}/{name}").lstrip("/")).parts
+        tails = ["/".join(parts[start:]) for start in range(len(parts) - (0 if moved else name.count("/")))]
+        return next(filter(None, [*map(exact.get, tails), *(loose.get(_stem(tail)) for tail in tails)]), ())
+
+    return list(map(find, supply.names))
 
 
 def prompts_of(supply: Supply, title: str, tables: Sequence[PromptTable]) -> Field:
@@ -65,7 +111,7 @@ def prompts_of(supply: Supply, title: str, tables: Sequence[PromptTable]) -> Fie
         yield _merged(supply, title, tables, moved=True)
 
     if (field := fullest(candidates())) is None:
-        listed = f", nor is it in {' or '.join(table.title for table in tables)}" if tables else ""
+        listed = f", nor is it in {' or '.join(table.mismatch() for table in tables)}" if tables else ""
         raise InputError(
             f"{title}: has no prompts. There is none beside {supply.names[0]}{listed}. Put a metadata.csv with "
             "file_name and prompt in the folder, or a .txt beside each image, or name a table with --prompts-from."

@@ -11,6 +11,7 @@ import pandas as pd
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?%?")
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "–", "—"})
+_WORD = re.compile(r"(?<!\S)\W*[^\W\d_]")
 _TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _GROUPED = {sign: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{sign}\d{{3}})+") for sign in ".,"}
 
@@ -34,11 +35,21 @@ def as_numbers(column: pd.Series, decimal_comma: bool = False) -> np.ndarray:
 
 def is_numeric(column: pd.Series) -> bool:
     """Most of its cells are numbers, so that one slip is reported rather than taken for text."""
-    cells = [
-        text for cell in column.iloc[:: max(1, len(column) // 2000)] if (text := _text(cell).lower()) not in MISSING
-    ]
+    cells = [text.lower() for text in _sample(column)]
     numbers = sum(cell in _TRUTHS or cell.endswith("inf") or bool(NUMBER.fullmatch(cell)) for cell in cells)
     return 2 * numbers > len(cells) and not any(re.fullmatch(r"0\d+", cell) for cell in cells)  # 007 is an id
+
+
+def are_sentences(column: pd.Series) -> bool:
+    """Most of its cells have three words or more, and they are not all the same."""
+    cells = _sample(column)
+    return len(set(cells)) > 1 and 2 * sum(len(_WORD.findall(cell)) > 2 for cell in cells) > len(cells)
+
+
+def _sample(column: pd.Series) -> list[str]:
+    return [
+        text for cell in column.iloc[:: max(1, len(column) // 2000)] if (text := _text(cell)).lower() not in MISSING
+    ]
 
 
 def _by_distinct(column: pd.Series, convert: Callable[[list[Any]], list[Any]], empty: Any) -> np.ndarray:

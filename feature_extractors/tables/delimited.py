@@ -16,6 +16,8 @@ from feature_extractors.tables.cells import NUMBER
 _DELIMITERS = "\t;,|"  # in a tie the rarer sign wins, as a comma may be part of a number
 _NO_DELIMITER = "\x1f"
 _HEAD_RECORDS = 200
+_FILE = re.compile(r"[^\t,;|\n]+\.(png|jpe?g|webp|bmp|tiff?)(#\d+)?", re.IGNORECASE)
+_FILE_AND_NUMBER = re.compile(rf"{_FILE.pattern} +[-\d.e]+\n", re.IGNORECASE)  # as tools for image quality print them
 _PLAIN = re.compile(r"-?\d+([.,]\d+)?(e[-+]?\d+)?")
 
 
@@ -29,6 +31,7 @@ def read_delimited(text: str, title: str) -> tuple[pd.DataFrame, str]:
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
     text = "\n" + text[declared.end() :] if declared else text
     text = re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text  # pasted from a chat
+    text = re.sub(r"(?m) +(?=\S+$)", "\t", text) if _FILE_AND_NUMBER.match(text) else text
     heads = {each: _head(text, each) for each in (declared[1] if declared else _DELIMITERS + _NO_DELIMITER)}
     delimiter = max(heads, key=lambda each: _fitting(heads[each], each))
     if not heads[delimiter]:
@@ -50,7 +53,7 @@ def read_delimited(text: str, title: str) -> tuple[pd.DataFrame, str]:
     if not isinstance(cells.index, pd.RangeIndex) or (cells.iloc[:, len(names) :] != "").any(axis=None):
         raise _uneven(title, body, start, delimiter, len(names))
     cells = cells.iloc[:, : len(names)]
-    if names != [""]:  # joined files repeat their header
+    if any(names):  # joined files repeat their header
         alike = cells[cells[0] == cells.iloc[0, 0]]
         cells = cells.drop(alike.index[(alike == cells.iloc[0]).all(axis=1)])
     return cells.set_axis(names, axis=1), delimiter
@@ -84,11 +87,13 @@ def _header(records: list[_Record], title: str) -> tuple[int, list[str]]:
         if cells[0].startswith("#") and place + 1 < len(records) and not _has_number(records[place + 1].cells):
             return False
         if usual == 1:
-            return place + 1 == len(records) or _has_number(cells) or _has_number(records[place + 1].cells)
+            return any(_has_number(each.cells) for each in records[place : place + 2])
         return 2 * (filled[place] + (not cells[0])) > usual and 2 * len(cells) > width
 
     place = next(filter(is_header, range(len(records))), 0)
     line, names = records[place]
+    if len(names) > 1 and all(_FILE.fullmatch(each.cells[0]) for each in records[:2]):  # no column is called so
+        return records[0].line, [""] * len(names)
     if len(names) == 1:
         return line, [""] if _has_number(names) else names
     if _looks_like_data(names, records[place + 1 :]):
@@ -109,8 +114,10 @@ def _looks_like_data(names: list[str], below: list[_Record]) -> bool:
         reach = max(values, default=0) - min(values, default=0)
         return bool(values) and min(values) - reach <= own <= max(values) + reach
 
+    shapes = {re.sub(r"\d+", "0", cells[0]) for cells in [names, *(each.cells for each in below[:3])]}
+    is_item = (len(shapes) == 1 and "0" in min(shapes)) or names[0].count(" ") > 2  # "item 1" above "item 2"; a prompt
     numeric = [column for column, name in enumerate(names) if _PLAIN.fullmatch(name)]
-    return bool(numeric) and all(map(fits, numeric))
+    return bool(numeric) and (is_item or all(map(fits, numeric)))
 
 
 def _uneven(title: str, body: str, start: int, delimiter: str, width: int) -> InputError:

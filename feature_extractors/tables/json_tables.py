@@ -45,7 +45,8 @@ def _frame(value: Any, title: str) -> pd.DataFrame:
         if all(isinstance(each, dict) for each in value.values()):
             # By column and then by row, as pandas writes it, or the other way. A table is longer than it is wide.
             frame = pd.DataFrame(value, dtype=object)
-            frame = frame.T if frame.shape[1] > frame.shape[0] else frame
+            if frame.shape[1] > frame.shape[0]:
+                return frame.T.reset_index(names="key")
             return frame if list(frame.index) == list(map(str, range(len(frame)))) else frame.reset_index(names="key")
         if not records and lists and len(lists) <= max(map(len, lists.values())):
             return pd.DataFrame({key: pd.Series(each, dtype=object) for key, each in lists.items()})

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from feature_extractors.arrays import columns_of
+from feature_extractors.column_names import PROMPT_NAMES, called
 from feature_extractors.errors import InputError, did_you_mean, import_extra
 from feature_extractors.storage.damage import naming_damage
 from feature_extractors.tables import cells
@@ -38,10 +39,7 @@ class Table:
         return list(self.frame.columns)
 
     def called(self, names: Iterable[str]) -> list[str]:
-        """The columns that have these names, in their order, whatever the case and the signs between words."""
-        own = {plain_name(name): name for name in reversed(self.names)}
-        found = (name if name in self.frame else own.get(plain_name(name)) for name in names)
-        return list(dict.fromkeys(name for name in found if name is not None))
+        return called(self.names, names)
 
     def column(self, name: object) -> str:
         if found := self.called([str(name)]):
@@ -63,10 +61,10 @@ class Table:
     def is_numeric(self, name: str) -> bool:
         return cells.is_numeric(self.frame[name])
 
-
-def plain_name(name: str) -> str:
-    """`Prompt ID`, `prompt-id` and `promptId` are all `prompt_id`."""
-    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)).strip("_").casefold()
+    def wordings(self) -> list[str]:
+        """The columns that may hold prompts: those that are called so, or else those of varied sentences."""
+        named = [name for name in self.called(PROMPT_NAMES) if any(self.texts(name))]
+        return named or [name for name in self.names if cells.are_sentences(self.frame[name])]
 
 
 def open_table(source: Any, title: str = "the table") -> Table:
@@ -88,7 +86,7 @@ def table_from_bytes(data: bytes, title: str) -> Table:
     if data.startswith(b"PAR1"):
         arrow, parquet = (import_extra(each, "parquet", f"Reading {title}") for each in ("pyarrow", "pyarrow.parquet"))
         with naming_damage(title):
-            return _tidy(Table(title, _from_library(parquet.read_table(arrow.BufferReader(data)).to_pandas())))
+            return _tidy(Table(title, _from_library(parquet.read_table(arrow.BufferReader(data)))))
     text, remarks = decoded(data, title)
     with naming_damage(title):
         if _JSON_START.match(text) or title.lower().endswith((".json", ".jsonl", ".ndjson")):
@@ -98,12 +96,18 @@ def table_from_bytes(data: bytes, title: str) -> Table:
 
 
 def _from_library(table: Any) -> pd.DataFrame:
+    if hasattr(table, "column_names") and hasattr(table, "to_pandas"):  # Arrow may hold an index
+        table = table.to_pandas()
     if not isinstance(table, pd.DataFrame):
         return pd.DataFrame({name: np.asarray(table[name]) for name in columns_of(table) or ()})
-    if table.index.names == [None]:  # row numbers are no key, but names are
-        is_numbered = pd.api.types.is_integer_dtype(table.index)
-        return table.reset_index(drop=True) if is_numbered else table.reset_index(names="key", allow_duplicates=True)
+    if table.index.names == [None]:
+        return table.reset_index(drop=not has_keys(table.index), names="key", allow_duplicates=True)
     return table.reset_index(drop=set(table.index.names) <= set(table.columns))
+
+
+def has_keys(index: pd.Index) -> bool:
+    """Row numbers are no keys, even where joined tables start them again. Numbers that come in runs are."""
+    return index.names != [None] or not pd.api.types.is_integer_dtype(index) or bool((np.diff(index) == 0).any())
 
 
 def _tidy(table: Table) -> Table:

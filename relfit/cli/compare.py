@@ -103,11 +103,20 @@ def compare(
 
 
 def _as_runs(models: dict[str, Path], reference: Path) -> dict[str, Any]:
-    """Sub-folders that the reference has too are classes, so a model with those is a fixed one."""
+    """A model whose sub-folders are the reference's classes is a fixed one."""
     from feature_extractors import runs_in
 
     classes = {each.name for each in runs_in(reference) if not each.is_file()}
-    found = {name: [each for each in runs_in(path) if each.name not in classes] for name, path in models.items()}
+    found = {name: runs_in(path) for name, path in models.items()}
+    for name, parts in found.items():
+        # A sweep numbers its jobs as classes are numbered. But it may have other numbers, or folders within them.
+        alike = [e for e in parts if e.name in classes and bool(runs_in(e)) == bool(runs_in(reference / e.name))]
+        if alike and (len(alike) == len(parts) or not all(each.name.isdecimal() for each in parts)):
+            shared.say(
+                f"note: {name} counts as one fixed model, since its sub-folders, such as {alike[0].name}, are "
+                "classes of the reference. If they are runs, rename them."
+            )
+            found[name] = []
     if all(len(each) < 2 for each in found.values()):
         raise InputError(
             f"--runs: none of {', '.join(models)} holds several runs. Give each method a folder with a sub-folder or a "

@@ -20,6 +20,7 @@ from relfit.core.columns import group_ids
 from relfit.core.group_patterns import guesses, ids_in
 from relfit.core.sets import Samples, Sets
 from relfit.core.tiles import row_products
+from relfit.core.validation import MIN_SAMPLES
 
 _MOST_ROWS = 65_536
 _DIRECTIONS = 64
@@ -104,6 +105,21 @@ def dependence_warnings(
         f"Counted as independent, they often give equal models a winner. {advice}"
     )
     return (Caveat(text, "dependent rows", ", ".join(map(str, found))),)
+
+
+def alike_ratings(ratings: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+    """The same search among each model's ratings, in their order. Their likeness is the correlation of their ranks."""
+    for name, values in ratings.items():
+        ranks = scipy.stats.rankdata(values[:_MOST_ROWS])
+        if len(ranks) >= MIN_SAMPLES and ranks.std() > 0:
+            found = _in_order(torch.from_numpy((ranks - ranks.mean()) / ranks.std())[:, None], 1.0)
+            if found:  # one number a row is too noisy to tell how many groups there are
+                return (
+                    f"In the ratings of {name}, {found.rows} are far more alike than chance, as several images for one "
+                    "prompt are. Counted as independent, they often give equal models a winner. Add a column that "
+                    "tells the prompt and name it with --key, or in Python pass groups.",
+                )
+    return ()
 
 
 def _directions(sample: Tensor, classes: Any) -> Tensor:

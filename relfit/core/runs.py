@@ -1,6 +1,7 @@
 """Methods that were trained several times: their runs as sets of their own, and the mean over them as an Estimate."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,6 +13,8 @@ from relfit.core.estimate import Estimate, Luck
 from relfit.core.naming import name_paths, unused_name
 from relfit.core.sets import Sets, T, by_text_name
 from relfit.core.variance import variance
+
+_STEP = re.compile(r"(checkpoint|ckpt|snapshot|epoch|step|iter|iteration)s?[-_=]?\d+k?", re.IGNORECASE)
 
 
 class Runs:
@@ -36,11 +39,24 @@ class Runs:
         if not isinstance(sources, Mapping):
             listed = list(sources)
             are_paths = all(isinstance(each, str | os.PathLike) for each in listed)
+            if are_paths:
+                _refuse_checkpoints(listed)
             names = name_paths(listed) if are_paths else [f"run{number}" for number in range(len(listed))]
             sources = dict(zip(names, listed, strict=True))
         self.sources = by_text_name(sources)
         if len(self.sources) < 2:
             raise InputError(f"Runs needs at least two runs; got {len(self.sources)}. Give a single model as it is.")
+
+
+def _refuse_checkpoints(paths: Sequence[Any]) -> None:
+    """They share their run's luck, so one lucky seed would count several times."""
+    first: dict[str, str] = {}
+    for path in map(os.fspath, paths):
+        if (other := first.setdefault(_STEP.sub(r"\1", path), path)) != path:
+            raise InputError(
+                f"{other} and {path} differ only in their step, so they seem to be checkpoints of one training run. "
+                "Give one checkpoint of each run. If they are separate runs, put the seed in their names."
+            )
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from feature_extractors import counted
 from relfit.core.sensitivity import POWER
 from relfit.report import claims, wording
 from relfit.report.tables import BEHIND_BEST, BRACKETED, ShortNames, TextTable, cell, for_a_paper, serious_warnings
@@ -71,7 +72,9 @@ def what_was_read(result: RatingComparison) -> str:
             f"Prompts were told by {key}, and are not all shared" if key else "Rows were not matched across models"
         )
     averaged = ", and those of one prompt averaged" if any(each.count > each.prompts for each in result.models) else ""
-    return f"{source}{matching}{averaged}. {'Higher' if result.higher_is_better else 'Lower'} is better."
+    judges = " and ".join(f"{counted(count, 'value')} of {name}" for name, count in result.few_judges.items())
+    limit = f" The verdict is about the {judges} in the table, and others may differ." if judges else ""
+    return f"{source}{matching}{averaged}. {'Higher' if result.higher_is_better else 'Lower'} is better.{limit}"
 
 
 def table(result: RatingComparison, short: ShortNames) -> TextTable:
@@ -90,14 +93,14 @@ def table(result: RatingComparison, short: ShortNames) -> TextTable:
         for each in records
     ]
     wins = " A model wins a prompt if it alone is rated best there." if result.paired else ""
-    notes = [*short.notes, f"Brackets hold intervals.{wins}", what_was_read(result)]
+    notes = [*short.notes, f"Brackets hold intervals.{wins}"]
     return TextTable.of(rows, [each["unbeaten"] for each in records], notes)
 
 
 @for_a_paper.register
 def _for_a_paper(result: RatingComparison) -> TextTable:
     plain, bold = table(result, ShortNames()), f"Bold: no other model is shown to be better ({evidence(result)})."
-    return replace(plain, notes=[*plain.notes, bold, *serious_warnings(result.warnings)])
+    return replace(plain, notes=[*plain.notes, what_was_read(result), bold, *serious_warnings(result.warnings)])
 
 
 def gaps_table(result: RatingComparison, winner: str, short: ShortNames) -> TextTable:

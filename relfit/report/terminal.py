@@ -105,7 +105,8 @@ def _scores_text(scores: Scores) -> str:
 def _ratings_text(result: RatingComparison) -> str:
     table = ratings.table(result, ShortNames.of(result.means))
     verdict = f"{ratings.verdict(result)} ({ratings.evidence(result)})."
-    return _blocks(_lines([verdict, *ratings.after_the_verdict(result)]), _table(table), _lines(table.notes))
+    sentences = [verdict, ratings.what_was_read(result), *ratings.after_the_verdict(result)]
+    return _blocks(_lines(sentences), _table(table), _lines(table.notes))
 
 
 def _verdict(comparison: Comparison) -> str:

@@ -54,6 +54,7 @@ class RatingComparison(Tabulated):
     higher_is_better: bool
     alpha: float
     warnings: list[str] = field(default_factory=list)
+    few_judges: dict[str, int] = field(default_factory=dict)  # by column, the raters or seeds, if they are few
 
     @property
     def better(self) -> str | None:
@@ -102,6 +103,7 @@ class RatingComparison(Tabulated):
             "outlook": self.outlook and self.outlook.to_dict(),
             "largest_gaps": list(map(asdict, self.largest_gaps)),
             "columns": self.columns._asdict(),
+            "few_judges": dict(self.few_judges),
             "higher_is_better": self.higher_is_better,
             "paired": self.paired,
             "alpha": self.alpha,

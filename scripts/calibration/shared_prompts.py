@@ -42,7 +42,7 @@ class FixedList:
         drawn = np.where(rng.random(len(asked)) < ignored, rng.integers(self.count, size=len(asked)), asked)
         return self.pool[[rng.choice(self._members[cell % len(self._members)]) for cell in drawn]]
 
-    def draw(self, ignored: float, style: np.ndarray | float, rng: Generator) -> Samples:
+    def draw(self, ignored: float, style: np.ndarray, rng: Generator) -> Samples:
         """P ignores that share of its prompts, and Q none. Both have the same style."""
         asked = np.arange(ROWS) % self.count
         p, q, real = (self.images(asked, share, rng) for share in (ignored, 0, 0))
@@ -66,7 +66,7 @@ def _wins(trials: list[list[list[Estimate]]], sides: str) -> list[str]:
     """By test, how often each of those sides wins; and how often Rel-MMD names the first on one reading alone."""
 
     def rate(test: int, side: str, read: Callable[[Estimate], Estimate] = lambda each: each) -> str:
-        winners = (relative_test(*map(read, trial[test]), Level(0.05)).better for trial in trials)
+        winners = (relative_test(read(p), read(q), Level(0.05)).better for p, q in (each[test] for each in trials))
         return f"{Rate.of(each == side for each in winners).share:.1%}"
 
     return [*(" / ".join(rate(test, side) for side in sides) for test in range(4)), rate(0, sides[0], _as_sampled)]
@@ -76,7 +76,11 @@ def fixed_list(study: Study) -> None:
     def rows(real: np.ndarray, style: np.ndarray) -> Iterator[list[object]]:
         for count in (10, 20, 100, 400):
             prompts = FixedList(real, count)
-            for ignored, name, shift in [(0.3, "perfect", 0.0), (1.0, "perfect", 0.0), (1.0, "shifted", style)]:
+            for ignored, name, shift in [
+                (0.3, "perfect", 0 * style),
+                (1.0, "perfect", 0 * style),
+                (1.0, "shifted", style),
+            ]:
                 trials = [
                     _estimates(prompts.draw(ignored, shift, rng), rng)
                     for rng in study.trials(200, count, ignored, name)

@@ -67,6 +67,7 @@ def test_every_form_reads_alike(form, tmp_path):
         ("id;score\na;3,125\nb;1\n", [3.125, 1]),
         ('id,score\na,"1,250.5"\nb,50%\nc,N/A\n', [1250.5, 0.5, np.nan]),
         ("id,passed\na,TRUE\nb,false\n", [1, 0]),
+        *((f"a 1.png{gap}80.0\nb.png{gap}0.3\nc.png{gap}0.2\n", [80, 0.3, 0.2]) for gap in ",\t "),
         ("prompt,1000,2000\na,1,2\nb,3,4\n", [2, 4]),
         ('{"a": [1], "b": [2, 3], "c": [4]}', [1, 2, 3, 4]),
         ('{"id": 1, "of": {"clip": 2}}\n{"id": 2, "of": {"clip": null}}', [2, np.nan]),
@@ -82,7 +83,9 @@ def test_numbers(content, numbers, tmp_path):
     [
         ("", "is empty"),
         ("id,score\n", "has no rows"),
-        ("a.png,0.31\nb.png,0.35\nc.png,0.2\n", "line 1 looks like data"),
+        ("a,0.31\nb,0.35\nc,0.2\n", "line 1 looks like data"),
+        ("item 1,80\nitem 2,0.35\nitem 3,0.2\n", "line 1 looks like data"),
+        ("a dog on a beach,80\na cat,0.35\na cow,0.2\n", "line 1 looks like data"),
         ("prompt,score\na dog,1\na cat, asleep,2\na cow,3\n", "line 3 has 3 cells, but the header has 2"),
         ("prompt,score\n" + "a dog,1\n" * 300 + "a cat, asleep,2\n", "line 302 has 3 cells"),
         ('prompt,score\na dog,1\n"a cat,2\na cow,3\n', "quote in line 3 is never closed"),

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import relfit
@@ -71,8 +72,21 @@ def test_a_column_that_is_not_numeric(column, arrays):
             call(table)
 
 
-def test_arrow_tables_parquet_files_and_nullable_columns(arrays, tmp_path):
-    table = pd.DataFrame(arrays[0].round(), columns=NAMES, index=np.arange(60) ** 2).astype({"age": "Int64"})
+@pytest.mark.parametrize("index", [pd.Index(np.arange(60) ** 2), pd.Index(np.arange(60) ** 2, name="id")])
+def test_arrow_tables_parquet_files_and_nullable_columns(index, arrays, tmp_path):
+    table = pd.DataFrame(arrays[0].round(), columns=NAMES, index=index).astype({"age": "Int64"})
     table.to_parquet(tmp_path / "table.parquet")
-    for source in (table, pa.Table.from_pandas(table, preserve_index=False), tmp_path / "table.parquet"):
+    for source in (table, pa.Table.from_pandas(table), tmp_path / "table.parquet"):
         np.testing.assert_array_equal(relfit.embed(source), arrays[0].round())
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        lambda rows: pa.array(rows.tolist(), pa.list_(pa.field("element", pa.float64(), nullable=False))),
+        pa.FixedShapeTensorArray.from_numpy_ndarray,
+    ],
+)
+def test_vectors_of_any_arrow_type(column, arrays, tmp_path):
+    pq.write_table(pa.table({"embedding": column(arrays[0])}), tmp_path / "set.parquet")
+    np.testing.assert_array_equal(relfit.embed(tmp_path / "set.parquet"), arrays[0])

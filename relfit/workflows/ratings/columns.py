@@ -1,34 +1,20 @@
-"""Which of a table's columns name the model, which the prompt, and which hold the ratings."""
+"""Which of a table's columns name the model, and which hold the ratings."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations, permutations
 
-from feature_extractors import InputError, Table, plain_name
+import numpy as np
+
+from feature_extractors import InputError, Table, plain_name, words_of
 from relfit.core.columns import MIN_GROUPS
+from relfit.workflows.ratings.keys import JUDGES, find_key
 
 _MODELS = ["model", "model_name", "model_id", "system", "method", "checkpoint", "generator", "variant"]
-# The prompt comes before an image's own name, since several images may share it.
-_KEYS = [
-    *(f"{kind}{ending}" for kind in ("prompt", "caption") for ending in ("_id", "_idx", "_index", "")),
-    *(
-        "prompts",
-        "text",
-        "key",
-        "image_id",
-        "sample_id",
-        "id",
-        "file_name",
-        "filename",
-        "file",
-        "image",
-        "path",
-        "name",
-    ),
-]
-_NO_RATING = re.compile(
-    r"(.*_)?(id|idx|index|seed)|unnamed_\d+|width|height|steps?|sample|image|rater|annotator|worker|timestamp"
-)
+_NO_RATING = re.compile(r"(.*_)?(id|idx|index)|unnamed_\d+|width|height|steps?|sample|image|key|timestamp")
+LOSSES = set("loss error mse mae rmse nll perplexity distance lpips dists dreamsim fid niqe brisque".split())  # noqa: SIM905
+_MEASURES = LOSSES | set("psnr ssim mos std var clip aesthetic reward accuracy time".split())  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -40,96 +26,99 @@ class Choices:
     model: str | None = None
 
 
-@dataclass(frozen=True)
-class Layout:
-    ratings: Sequence[str]  # several only if each is a model
-    key: str | None
-    model: str | None = None
+def model_columns(table: Table) -> list[str]:
+    """Those that are called so, and name several models."""
+    return [name for name in table.called(_MODELS) if len(set(table.texts(name))) > 1]
 
 
-def of_one_model(table: Table, asked: Choices, others: Sequence[Table] = ()) -> Layout:
-    """The columns must be those that the `others` have too."""
-    if len(asked.ratings) > 1 or asked.model is not None:
-        raise InputError("With a table for each model, name only one column of ratings, and no column of models.")
-    model = next(iter(table.called(_MODELS)), None)
-    if model and len(found := set(table.texts(model))) > 1:
-        raise InputError(
-            f"{table.title}: its column {model!r} names {len(found)} models. Give one table for all the models, "
-            "or one for each."
-        )
-    shared = [name for name in table.names if name != model and all(other.called([name]) for other in others)]
-    key = _key(table, asked, shared)
-    numeric = _numeric(table, key, model)
-    return Layout([_rating(table, asked, [name for name in numeric if name in shared] or numeric)], key)
-
-
-def of_all_models(table: Table, asked: Choices) -> Layout:
-    """A long table has a column that names the model. A wide one has a column for each."""
-    named = table.called(_MODELS) if len(asked.ratings) < 2 else []
-    varying = [name for name in named if len(set(table.texts(name))) > 1]
-    if asked.model is not None:
-        varying = [table.column(asked.model)]
-    if len(varying) > 1 and len({*zip(*map(table.texts, varying), strict=True)}) > len(set(table.texts(varying[0]))):
-        raise _ambiguous(table, "name the model", varying, "--model-column")
-    model = next(iter(varying or named), None)
-    key = _key(table, asked, [name for name in table.names if name != model])
-    numeric = _numeric(table, key, *named, model)
+def layout(table: Table, asked: Choices) -> tuple[str | None, list[str]]:
+    """A long table's column of models, or else a wide table's columns, of which each is a model."""
     if len(asked.ratings) > 1:
-        if model is not None:
+        if asked.model is not None:
             raise InputError("Name either one column of models, or a column of ratings for each model.")
-        return Layout([table.column(name) for name in asked.ratings], key)
-    if model is None:
-        is_long = bool(asked.ratings) or len(numeric) < 2
-        possible = [name for name in table.names if name not in (key, *numeric) and _may_name_models(table, name, key)]
-        if not possible and not is_long:
-            return Layout(numeric, key)
-        if not possible:
-            raise InputError(
-                f"{table.title}: holds one model's ratings, as far as can be told. Give a table for each model, or "
-                f"name the column of models with --model-column. Its columns are {', '.join(table.names)}."
-            )
-        if len(possible) > 1 or not is_long:
-            wide = "" if is_long else f" If {', '.join(numeric)} are the models, give each with --column."
-            raise _ambiguous(table, "name the model", possible, "--model-column", wide)
-        model = possible[0]
-    return Layout([_rating(table, asked, numeric)], key, model)
+        return None, [table.column(name) for name in asked.ratings]
+    named = model_columns(table) if asked.model is None else [table.column(asked.model)]
+    if len(named) > 1 and len({*zip(*map(table.texts, named), strict=True)}) > len(set(table.texts(named[0]))):
+        raise _ambiguous(table, "name the model", named, "--model-column")
+    if named := named or table.called(_MODELS):
+        return named[0], []
+    _refuse_votes(table)
+    key = find_key([table], asked.key, asked.ratings)
+    numeric = numeric_columns(table, key)
+    is_wide = not asked.ratings and len(numeric) > 1
+    possible = [name for name in table.names if name not in (key, *numeric) and _may_name_models(table, name, key)]
+    if len(possible) > 1 or (possible and is_wide):
+        wide = f" If {', '.join(numeric)} are the models, give each with --column." if is_wide else ""
+        raise _ambiguous(table, "name the model", possible, "--model-column", wide)
+    if possible:
+        return possible[0], []
+    if is_wide and len({frozenset(words_of(name) & _MEASURES) for name in numeric}) == 1:
+        return None, numeric
+    cause = (
+        f"its columns {', '.join(numeric)} seem to be measures, not models" if is_wide else "holds one model's ratings"
+    )
+    raise InputError(
+        f"{table.title}: {cause}, as far as can be told. Give a table for each model, name the column of models with "
+        f"--model-column, or give each model's column with --column. Its columns are {', '.join(table.names)}."
+    )
 
 
-def _key(table: Table, asked: Choices, among: Sequence[str]) -> str | None:
-    if asked.key is not None:
-        return table.column(asked.key)
-    free = [name for name in among if name not in table.called(asked.ratings)]
-    if known := [name for name in table.called(_KEYS) if name in free]:
-        return known[0]
-    texts = [name for name in free if not table.is_numeric(name) or re.search(r"_id$", plain_name(name))]
-    possible = [name for name in texts if len(set(table.texts(name))) >= min(MIN_GROUPS, len(table))]
-    if len(possible) > 1:
-        raise _ambiguous(table, "say which rows share a prompt", possible, "--key")
-    return next(iter(possible), None)
+def numeric_columns(table: Table, *taken: str | None) -> list[str]:
+    """Those that may hold ratings. There is at least one."""
+    numeric = [name for name in table.names if name not in (*taken, *table.called(_MODELS)) and table.is_numeric(name)]
+    likely = [name for name in numeric if not (_NO_RATING.fullmatch(plain_name(name)) or _is_label(table, name))]
+    if found := likely or [name for name in numeric if name.startswith("unnamed")][-1:]:
+        return found
+    row = ", ".join(f"{name} = {table.texts(name)[0][:40]!r}" for name in table.names)
+    raise InputError(f"{table.title}: has no column of ratings, with one number in each cell. Its first row has {row}.")
 
 
-def _numeric(table: Table, *taken: str | None) -> list[str]:
-    numeric = [name for name in table.names if name not in taken and table.is_numeric(name)]
-    likely = [name for name in numeric if not _NO_RATING.fullmatch(plain_name(name))]
-    return likely or [name for name in numeric if name.startswith("unnamed")][-1:]
-
-
-def _rating(table: Table, asked: Choices, numeric: Sequence[str]) -> str:
+def rating_column(table: Table, asked: Choices, *taken: str | None, others: Sequence[Table] = ()) -> str:
+    """If it can be, one that the `others` have too."""
     if asked.ratings:
         return table.column(asked.ratings[0])
+    numeric = numeric_columns(table, *taken)
+    numeric = [name for name in numeric if all(other.called([name]) for other in others)] or numeric
     if len(numeric) > 1:
         raise _ambiguous(table, "hold the ratings", numeric, "--column")
-    if not numeric:
-        raise InputError(f"{table.title}: has no column of ratings. Its columns are {', '.join(table.names)}.")
     return numeric[0]
 
 
+def scale_doubts(table: Table, models: Sequence[str]) -> list[str]:
+    """Of columns that were taken for models. Even a poor model's best rating is seldom below another's worst."""
+    varied = [name for name in models if len(set(table.texts(name))) >= MIN_GROUPS]
+    for low, high in permutations(varied, 2):
+        if np.nanmax(table.numbers(low)) < np.nanmin(table.numbers(high)):
+            return [f"{low} and {high} do not overlap, so they may be two measures. If they are models, use --column."]
+    return []
+
+
+def _is_label(table: Table, name: str) -> bool:
+    """It names a rater or a seed, or counts upwards through the rows."""
+    texts = table.texts(name)
+    counts = len(texts) > 9 and all(map(str.isdecimal, texts)) and np.mean(np.diff(texts.astype(float)) == 1) > 0.9
+    return bool(counts or JUDGES.fullmatch(plain_name(name)))
+
+
 def _may_name_models(table: Table, name: str, key: str | None) -> bool:
-    """A model's name repeats, and differs among the rows of one prompt. A prompt's category does not."""
+    """A model's name repeats, and most prompts have most of the models. A prompt has only one category."""
     values = table.texts(name)
-    if not 2 <= len(set(values)) <= len(values) / 2:
+    if not 2 <= len(set(values)) <= len(values) / 2 or values[0].startswith("[") or JUDGES.fullmatch(plain_name(name)):
         return False
-    return key is None or len({*zip(keys := table.texts(key), values, strict=True)}) > len(set(keys))
+    keys = values[:1].repeat(len(values)) if key is None else table.texts(key)
+    return 2 * len({*zip(keys, values, strict=True)}) > len(set(keys)) * len(set(values))
+
+
+def _refuse_votes(table: Table) -> None:
+    """Two columns hold the same few names, and seldom in the same row."""
+    texts = {name: table.texts(name) for name in table.names if not table.is_numeric(name)}
+    few = [name for name, own in texts.items() if 2 <= len(set(own)) <= len(own) / 4 and own[0][:1].isalpha()]
+    for first, second in combinations(few, 2):
+        if len({*texts[first]} & {*texts[second]} - {""}) > 1 and np.mean(texts[first] == texts[second]) < 0.25:
+            raise InputError(
+                f"{table.title}: seems to hold pairwise votes, since {first} and {second} name two models in each row. "
+                "relfit cannot test those yet. For two models, give each a column with 1 where it won and 0 elsewhere."
+            )
 
 
 def _ambiguous(table: Table, role: str, names: Sequence[str], flag: str, more: str = "") -> InputError:

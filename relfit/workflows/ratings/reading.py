@@ -1,20 +1,19 @@
 """From tables and arrays to each model's ratings, with the key of each row."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from feature_extractors import InputError, Table, is_array, is_table, open_table, to_numpy
+from feature_extractors import InputError, Table, has_keys, is_array, is_table, open_table, plain_name, to_numpy
 from relfit.core.columns import as_text, check_row_count
 from relfit.core.sets import by_text_name
-from relfit.core.validation import no_effect
+from relfit.core.validation import MIN_SAMPLES, no_effect
 from relfit.results.ratings import ColumnsRead
-from relfit.workflows.ratings.columns import Choices, of_all_models, of_one_model
-
-_WORDINGS = ["prompt", "caption", "text"]
+from relfit.workflows.ratings.columns import Choices, layout, model_columns, rating_column, scale_doubts
+from relfit.workflows.ratings.keys import JUDGES, are_shared, find_key, keys_in
 
 
 class RatingRows(NamedTuple):
@@ -28,8 +27,21 @@ class RatingRows(NamedTuple):
 class Reading:
     models: dict[str, RatingRows]
     columns: ColumnsRead
-    wording: Mapping[str, str] = field(default_factory=dict)  # of each key's prompt, if the key is only its id
+    tables: Sequence[Table] = ()  # each model's rows, if it has a table
     warnings: Sequence[str] = ()
+
+    def wording(self) -> dict[str, str]:
+        """Of each key's prompt, if the key is only its id."""
+        key, found = self.columns.key, [name for table in self.tables[:1] for name in table.wordings()]
+        if key is None or not found or found[0] == key:
+            return {}
+        return dict(zip(keys_in(self.tables, key)[0], self.tables[0].texts(found[0]), strict=True))
+
+    def few_judges(self) -> dict[str, int]:
+        """By column, the number of raters or seeds, where they are too few to stand for all."""
+        names = [name for table in self.tables[:1] for name in table.names if JUDGES.fullmatch(plain_name(name))]
+        counts = {name: len(set(self.tables[0].texts(name))) for name in names if name != self.columns.key}
+        return {name: count for name, count in counts.items() if count < min(MIN_SAMPLES, len(self.tables[0]))}
 
 
 def read_ratings(ratings: Any, asked: Choices, paired: bool, groups: Any) -> Reading:
@@ -43,56 +55,56 @@ def read_ratings(ratings: Any, asked: Choices, paired: bool, groups: Any) -> Rea
         raise InputError(f"At least two models are needed, but there are only the ratings of {list(reading.models)}.")
     if groups is not None:
         reading = replace(reading, models=_with_groups(reading.models, groups))
-    return replace(reading, models=_paired(reading.models)) if paired else reading
+    return _paired(reading) if paired else reading
 
 
 def _from_one_table(table: Table, asked: Choices) -> Reading:
-    layout = of_all_models(table, asked)
-    keys = None if layout.key is None else table.texts(layout.key)
-    if layout.model is None:
-        rows = np.arange(1, len(table) + 1).astype(str) if keys is None else keys  # a row is one prompt
-        models = {name: RatingRows(table.numbers(name), rows) for name in layout.ratings}
-        columns = ColumnsRead(None, layout.key, None)
-    else:
-        values, (places, names) = table.numbers(layout.ratings[0]), pd.factorize(table.texts(layout.model))
-        if "" in names:
-            row = int((places == list(names).index("")).argmax()) + 1
-            raise InputError(f"{table.title}: row {row:,} names no model in the column {layout.model!r}.")
-        own = {name: places == place for place, name in enumerate(names)}
-        models = {name: RatingRows(values[rows], None if keys is None else keys[rows]) for name, rows in own.items()}
-        columns = ColumnsRead(layout.ratings[0], layout.key, layout.model)
-    return Reading(models, columns, _wording(table, layout.key), table.warnings)
+    model, wide = layout(table, asked)
+    if model is None:
+        key = find_key([table], asked.key, wide)
+        rows = np.arange(1, len(table) + 1).astype(str) if key is None else table.texts(key)  # a row is one prompt
+        models = {name: RatingRows(table.numbers(name), rows) for name in wide}
+        doubts = [] if asked.ratings else scale_doubts(table, wide)
+        return Reading(models, ColumnsRead(None, key, None), [table], [*table.warnings, *doubts])
+    if "" in (names := table.texts(model)):
+        raise InputError(f"{table.title}: row {list(names).index('') + 1:,} names no model in the column {model!r}.")
+    parts = {name: replace(table, frame=table.frame[names == name]) for name in dict.fromkeys(names)}
+    tables = list(parts.values())
+    key = find_key(tables, asked.key, [model, *asked.ratings])
+    rating = rating_column(table, asked, key, model)
+    values, keys = table.numbers(rating), keys_in(tables, key) if key else [None] * len(tables)
+    models = {name: RatingRows(values[names == name], own) for name, own in zip(parts, keys, strict=True)}
+    return Reading(models, ColumnsRead(rating, key, model), tables, table.warnings)
 
 
 def _from_each(sources: Mapping[str, Any], asked: Choices, paired: bool) -> Reading:
-    tables = {name: open_table(_as_frame(source), name) for name, source in sources.items() if _has_columns(source)}
-    layouts = {name: of_one_model(table, asked, list(tables.values())) for name, table in tables.items()}
-    models = {}
-    for name, source in sources.items():
-        if layout := layouts.get(name):
-            keys = None if layout.key is None else tables[name].texts(layout.key)
-            models[name] = RatingRows(tables[name].numbers(layout.ratings[0]), keys)
-        else:
-            models[name] = _from_array(source, name, paired)
-    if not tables:
+    named = {name: open_table(_as_frame(source), name) for name, source in sources.items() if _has_columns(source)}
+    models = {name: _from_array(source, name, paired) for name, source in sources.items() if name not in named}
+    if not named:
         unused = no_effect("column or key", asked != Choices(), "no model's ratings are a table")
         return Reading(models, ColumnsRead(None, None, None), warnings=unused)
-    first, table = next(iter(tables.items()))
-    rating, warnings = layouts[first].ratings[0], [text for each in tables.values() for text in each.warnings]
-    warnings += [
-        f"{name}'s ratings are in the column {layout.ratings[0]!r}, and {first}'s in {rating!r}. "
+    if len(asked.ratings) > 1 or asked.model is not None:
+        raise InputError("With a table for each model, name only one column of ratings, and no column of models.")
+    tables = list(named.values())
+    for table in filter(model_columns, tables):
+        count = len(set(table.texts(column := model_columns(table)[0])))
+        raise InputError(f"{table.title}: {column!r} names {count} models. Give one table for all, or one for each.")
+    key = find_key(tables, asked.key, asked.ratings)
+    ratings = {name: rating_column(t, asked, key and t.column(key), others=tables) for name, t in named.items()}
+    for (name, table), keys in zip(named.items(), keys_in(tables, key) if key else [None] * len(tables), strict=True):
+        models[name] = RatingRows(table.numbers(ratings[name]), keys)
+    (first, rating), *_ = ratings.items()
+    warnings = [text for table in tables for text in table.warnings] + [
+        f"{name}'s ratings are in the column {own!r}, and {first}'s in {rating!r}. "
         "The verdict holds only if the two measure the same."
-        for name, layout in layouts.items()
-        if tables[name].called([rating]) != list(layout.ratings) and not isinstance(sources[name], pd.Series)
+        for name, own in ratings.items()
+        if plain_name(own) != plain_name(rating) and not isinstance(sources[name], pd.Series)
     ]
-    return Reading(models, ColumnsRead(rating, layouts[first].key, None), _wording(table, layouts[first].key), warnings)
+    return Reading({name: models[name] for name in sources}, ColumnsRead(rating, key, None), tables, warnings)
 
 
 def _has_columns(source: Any) -> bool:
-    """A Series whose index is more than row numbers has its keys there."""
-    if isinstance(source, pd.Series):
-        return source.index.names != [None] or not pd.api.types.is_integer_dtype(source.index)
-    return is_table(source) or isinstance(source, Mapping)
+    return has_keys(source.index) if isinstance(source, pd.Series) else is_table(source) or isinstance(source, Mapping)
 
 
 def _as_frame(source: Any) -> Any:
@@ -138,18 +150,14 @@ def _with_groups(models: Mapping[str, RatingRows], groups: Any) -> dict[str, Rat
     return grouped
 
 
-def _paired(models: Mapping[str, RatingRows]) -> dict[str, RatingRows]:
-    """Row i of every model has one key: its own, or that of the model which has some."""
-    keyless = [name for name, each in models.items() if each.keys is None]
-    counts = {name: len(each.values) for name, each in models.items()}
+def _paired(reading: Reading) -> Reading:
+    """Row i of every model has one key: its own if the others have those too, or else that of the first with keys."""
+    models, counts = reading.models, {name: len(each.values) for name, each in reading.models.items()}
+    numbers = np.arange(1, max(counts.values()) + 1).astype(str)
+    keys = next((each.keys for each in models.values() if each.keys is not None), numbers)
+    keyless = [name for name, each in models.items() if each.keys is None or not are_shared([keys, each.keys])]
     if keyless and len(set(counts.values())) > 1:
         listing = ", ".join(f"{name} has {count:,}" for name, count in counts.items())
         raise InputError(f"Paired ratings must have one row for each prompt, but {listing}.")
-    numbers = np.arange(1, max(counts.values()) + 1).astype(str)
-    keys = next((each.keys for each in models.values() if each.keys is not None), numbers)
-    return {name: RatingRows(each.values, keys) if name in keyless else each for name, each in models.items()}
-
-
-def _wording(table: Table, key: str | None) -> dict[str, str]:
-    found = [name for name in table.called(_WORDINGS) if name != key]
-    return dict(zip(table.texts(key), table.texts(found[0]), strict=True)) if key and found else {}
+    paired = {name: RatingRows(each.values, keys) if name in keyless else each for name, each in models.items()}
+    return replace(reading, models=paired, columns=reading.columns._replace(key=None) if keyless else reading.columns)

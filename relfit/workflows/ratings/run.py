@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from feature_extractors import InputError, words_of
 from relfit.core.caller import isolated, warn
+from relfit.core.dependence import alike_ratings
 from relfit.core.inference import check_margin
 from relfit.core.level import Level
 from relfit.core.sets import Paired, as_paired
@@ -13,7 +15,7 @@ from relfit.discrepancies.ratings import MeanRatings, doubts_about_means
 from relfit.discrepancies.standings import Standings
 from relfit.results.ratings import PromptGap, RatedModel, RatingComparison
 from relfit.results.verdict import Verdict
-from relfit.workflows.ratings.columns import Choices
+from relfit.workflows.ratings.columns import LOSSES, Choices
 from relfit.workflows.ratings.matching import Matched, match
 from relfit.workflows.ratings.reading import Reading, read_ratings
 from relfit.workflows.verdict import decide, required_model
@@ -73,6 +75,7 @@ def compare_ratings(
     reading = read_ratings(ratings, Choices(tuple(map(str, named)), key, model_column), bool(as_paired(paired)), groups)
     sources = {str(name): each for name, each in ratings.items()} if isinstance(ratings, Mapping) else reading.models
     required, matched = required_model(require, sources), match(reading.models, reading.columns.key is not None)
+    direction = _doubts_about_direction(reading, higher_is_better, is_gate=require is not None)
     rated = MeanRatings(matched.models, higher_is_better)
     standings = Standings(rated.measurement(), level)
     verdict = decide(standings, "rating", required, margin)
@@ -91,9 +94,10 @@ def compare_ratings(
         leads=leads,
         largest_gaps=[] if leads is None else _largest_gaps(leads, matched, reading),
         columns=reading.columns,
+        few_judges=reading.few_judges(),
         higher_is_better=bool(higher_is_better),
         alpha=level.alpha,
-        warnings=[*reading.warnings, *matched.warnings, *_doubts(matched, standings, verdict)],
+        warnings=[*reading.warnings, *matched.warnings, *direction, *_doubts(reading, matched, standings, verdict)],
     )
     warn(result.warnings)
     return result
@@ -109,6 +113,7 @@ def _largest_gaps(leads: np.ndarray, matched: Matched, reading: Reading) -> list
     """The best model's largest leads over the runner-up, and then its largest deficits."""
     prompts = next(iter(matched.models.values())).prompts
     assert prompts is not None
+    wording = reading.wording()
     rows = [
         row
         for sign in (1, -1)
@@ -118,7 +123,7 @@ def _largest_gaps(leads: np.ndarray, matched: Matched, reading: Reading) -> list
     return [
         PromptGap(
             key := str(matched.keys[prompts[row]]),
-            reading.wording.get(key),
+            wording.get(key),
             float(leads[row]),
             {name: float(each.values[row]) for name, each in matched.models.items()},
         )
@@ -126,7 +131,19 @@ def _largest_gaps(leads: np.ndarray, matched: Matched, reading: Reading) -> list
     ]
 
 
-def _doubts(matched: Matched, standings: Standings, verdict: Verdict) -> Iterator[str]:
+def _doubts_about_direction(reading: Reading, higher_is_better: bool, is_gate: bool) -> list[str]:
+    columns = [reading.columns.rating] if reading.columns.rating else list(reading.models) if reading.tables else []
+    if not (higher_is_better and columns and all(words_of(name) & LOSSES for name in columns)):
+        return []
+    text = f"{columns[0]} is named like a loss or a distance, but higher counts as better. Pass --lower-is-better"
+    if is_gate:
+        raise InputError(f"{text}, or higher_is_better=False. If higher really is better, rename the column.")
+    return [f"{text} if it is one."]
+
+
+def _doubts(reading: Reading, matched: Matched, standings: Standings, verdict: Verdict) -> Iterator[str]:
+    if not any(table.wordings() for table in reading.tables[:1]):  # which would have told the prompts
+        yield from alike_ratings({name: each.values for name, each in matched.models.items()})
     counts = {name: len(each.values) for name, each in matched.models.items()}
     within_margin = [verdict.gate.model] if verdict.gate else verdict.ranking.within_margin or []
-    return doubts_about_means(counts, standings, verdict.ranking, within_margin)
+    yield from doubts_about_means(counts, standings, verdict.ranking, within_margin)

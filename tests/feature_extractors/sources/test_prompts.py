@@ -16,7 +16,7 @@ import relfit
 from feature_extractors import USUAL_TEXT_ENCODER, EmbedOptions, PromptTable, TextEncoder, prompts_of
 from feature_extractors.sources.supplies import open_supply
 from feature_extractors.storage.feature_files import save_features
-from tests.helpers import embedding_of, noise_images, write_images
+from tests.helpers import embedding_of, noise_images, write_images, write_named
 
 IMAGES = noise_images(3)
 TEXTS = ["a café, at night", "two dogs", "007"]
@@ -29,10 +29,10 @@ def found(source, *tables):
     return prompts_of(supply, "set", list(map(PromptTable.read, tables))).values
 
 
-def png(image, text=None):
+def png(image, text=None, key="parameters"):
     info = PngInfo()
     if text:
-        info.add_text("parameters", text)
+        info.add_text(key, text)
     Image.fromarray(image).save(file := io.BytesIO(), "PNG", pnginfo=info)
     return file.getvalue()
 
@@ -61,11 +61,54 @@ def geneval(folder):
     return folder
 
 
-def automatic1111(folder):
-    folder.mkdir()
-    for name, image, text in zip(FILES, IMAGES, TEXTS, strict=True):
-        (folder / name).write_bytes(png(image, text + SETTINGS))
-    return folder
+def embedded(content, key="parameters"):
+    def write(folder):
+        folder.mkdir()
+        for name, image, text in zip(FILES, IMAGES, TEXTS, strict=True):
+            own = content(text)
+            (folder / name).write_bytes(png(image, own if isinstance(own, str) else json.dumps(own), key))
+        return folder
+
+    return write
+
+
+def commented(encode, suffix="jpg", tag=0x9286):
+    def write(folder):
+        folder.mkdir()
+        for row, text in enumerate(TEXTS):
+            exif = Image.Exif()
+            (exif.get_ifd(0x8769) if tag == 0x9286 else exif)[tag] = encode(text)
+            exif[0x0131] = "an editor"
+            options = {"exif": exif} if tag else {"comment": encode(text)}
+            Image.fromarray(IMAGES[row]).save(folder / f"{row}.{suffix}", **options)
+        return folder
+
+    return write
+
+
+def comfy_graph(text):
+    """The prompt reaches the sampler through a ControlNet, which also passes the negative one on."""
+    inputs = {
+        "1": {"seed": 1, "sampler_name": "euler", "positive": ["2", 0], "negative": ["2", 1], "model": ["6", 0]},
+        "2": {"positive": ["3", 0], "negative": ["4", 0], "strength": 1.0},
+        "4": {"text": "blurry", "clip": ["6", 1]},
+        "3": {"text": ["5", 0], "clip": ["6", 1]},
+        "5": {"value": text},
+        "6": {"ckpt_name": "model.safetensors"},
+    }
+    return {key: {"class_type": "Node", "inputs": each} for key, each in inputs.items()}
+
+
+def listed(name, content):
+    def write(folder):
+        (write_images(folder, IMAGES) / name).write_text(content, "utf-8")
+        return folder
+
+    return write
+
+
+def lines_of(column, cell):
+    return "\n".join(json.dumps({column: cell(file), "text": text}) for file, text in zip(FILES, TEXTS, strict=True))
 
 
 def parquet(folder):
@@ -107,7 +150,19 @@ LAYOUTS = {
     "metadata.jsonl": table("metadata.jsonl", lambda frame, path: frame.to_json(path, orient="records", lines=True)),
     "GenEval": geneval,
     "GenEval by a pattern": lambda folder: geneval(folder) / "*/samples/*.png",
-    "AUTOMATIC1111": automatic1111,
+    "AUTOMATIC1111": embedded(lambda text: text + SETTINGS),
+    "Fooocus": embedded(lambda text: {"negative_prompt": "blurry", "prompt": text, "seed": "1"}),
+    "SwarmUI": embedded(lambda text: {"sui_image_params": {"negativeprompt": "blurry", "prompt": text, "seed": 1}}),
+    "InvokeAI": embedded(lambda text: {"negative_prompt": "blurry", "positive_prompt": text}, "invokeai_metadata"),
+    "ComfyUI": embedded(comfy_graph, "prompt"),
+    "ComfyUI's WebP": commented(lambda text: "prompt:" + json.dumps(comfy_graph(text)), "webp", 0x0110),
+    "EXIF, big-endian": commented(lambda text: b"UNICODE\0" + (text + SETTINGS).encode("utf-16-be")),
+    "EXIF, little-endian": commented(lambda text: b"UNICODE\0" + (text + SETTINGS).encode("utf-16-le"), "webp"),
+    "JPEG comment": commented(lambda text: (text + SETTINGS).encode(), tag=0),
+    "txt with JSON": beside("{:04}.txt", lambda text: json.dumps({"prompt": text, "seed": 1}, indent=1)),
+    "prompts.txt": listed("prompts.txt", "\n".join(TEXTS) + "\n"),
+    "image_file_name": listed("metadata.jsonl", lines_of("image_file_name", str)),
+    "file_names": listed("metadata.jsonl", lines_of("file_names", lambda file: [file])),
     "Parquet": parquet,
     "WebDataset": webdataset,
     "WebDataset by a pattern": lambda folder: webdataset(folder) / "*.png",
@@ -131,6 +186,59 @@ def test_a_set_has_its_own(layout, tmp_path):
 def test_a_table_may_spell_the_files_in_its_own_way(names, tmp_path):
     pd.DataFrame({"image": names * 2, "caption": [*TEXTS, "a", "b", "c"]}).to_csv(tmp_path / "table.csv")
     assert found(write_images(tmp_path / "set", IMAGES), tmp_path / "table.csv") == list(zip(TEXTS, "abc", strict=True))
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        embedded(lambda _: {"seed": 1, "negative_prompt": "blurry"}),
+        embedded(lambda _: SETTINGS.strip()),
+        embedded(lambda _: "Created with an editor", "Comment"),
+        commented(lambda _: b"ASCII\0\0\0a camera's note"),
+        listed("prompts.txt", "one line\ntoo few"),
+    ],
+)
+def test_settings_and_other_comments_are_no_prompts(layout, tmp_path):
+    with pytest.raises(relfit.InputError, match="has no prompts"):
+        found(layout(tmp_path / "set"))
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.csv", pd.DataFrame({"id": [2, 1, 0], "filepath": FILES, "caption": TEXTS}).to_csv()),
+        ("a.csv", pd.DataFrame({"mask": ["m" + e for e in FILES], "out": FILES, "Prompt": TEXTS}).to_csv()),
+        ("a.csv", pd.DataFrame({"url": "http://host/2.png", "id": [0, 1, 2], "caption": TEXTS}).to_csv()),
+        ("a.json", json.dumps({f"{row:04}": {"kind": "x", "prompt": text} for row, text in enumerate(TEXTS)})),
+        ("a.json", json.dumps({row: {"prompt": text} for row, text in enumerate(TEXTS)})),
+        ("a.json", json.dumps(dict(zip(FILES, TEXTS, strict=True)))),
+        ("a.txt", "\r\n".join(TEXTS)),
+    ],
+)
+def test_a_table_is_matched_by_what_its_columns_hold(name, content, tmp_path):
+    (tmp_path / name).write_bytes(content.encode())
+    assert found(write_images(tmp_path / "set", IMAGES), tmp_path / name) == [(text,) for text in TEXTS]
+
+
+def test_lines_go_by_the_number_that_counts_through_them(tmp_path):
+    (tmp_path / "a.txt").write_text("\n".join(TEXTS))
+    for seed in (7, 8):
+        write_named(tmp_path / "set", noise_images(3, seed), f"seed{seed}_{{}}.png")
+    assert found(tmp_path / "set", tmp_path / "a.txt") == [(text,) for text in TEXTS] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.csv", "id,file,prompt\n0,dog.png,a dog\n", r"none beside 0000\.png, .* whose first name is dog\.png"),
+        ("a.csv", "file,prompt\n0.png,\n1.png,\n", "its column prompt is empty in all its 2 rows"),
+        ("a.txt", "a dog\na cat\n", "whose 2 lines need images that are numbered from 0 to 1"),
+    ],
+)
+def test_a_table_that_does_not_match_says_why(name, content, message, tmp_path):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(relfit.InputError, match=message):
+        found(write_images(tmp_path / "set", IMAGES), tmp_path / name)
 
 
 def test_cocos_captions_and_a_set_that_they_do_not_cover(tmp_path):

@@ -183,7 +183,13 @@ def test_the_advice_after_a_tie(rng):
         (lambda t: t.assign(other=1.5), {}, "any of the columns score, other may hold the ratings"),
         (lambda t: t, {"column": "scor"}, r"no column 'scor'. Did you mean score\?"),
         (lambda t: t.rename(columns={"model": "net"}).assign(other=1.5), {}, "the column net may name the model"),
-        (lambda t: t.rename(columns={"prompt": "a"}).assign(b=lambda u: "x" + u.a, a=lambda u: "y" + u.a), {}, "--key"),
+        (
+            lambda t: t.assign(a=[f"x{int(p) % 20}" for p in t.prompt], b=[f"y{int(p) // 3}" for p in t.prompt]).drop(
+                columns="prompt"
+            ),
+            {},
+            "--key",
+        ),
         (lambda t: t[t.model == "old"], {}, "At least two models"),
         (lambda t: t.drop(columns="model"), {}, "holds one model's ratings"),
         (lambda t: {"a": t, "b": t}, {}, "names 2 models"),

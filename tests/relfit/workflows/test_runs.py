@@ -6,12 +6,13 @@ import torch
 from scipy import stats
 
 import relfit
+from relfit.cli.compare import _as_runs
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.runs import mean_over_runs
 from relfit.core.sensitivity import sensitivity
-from tests.helpers import assert_holds_level, write_images
+from tests.helpers import assert_holds_level, noise_images, write_images
 from tests.relfit.workflows import test_prompts as prompted
 
 pytestmark = pytest.mark.usefixtures("short_searches")
@@ -178,3 +179,20 @@ def test_the_command(digits, digit_folders, cli, tmp_path):
         "none of good, bad holds several runs"
         in cli(*command, digit_folders / "good", digit_folders / "bad", code=2).err
     )
+
+
+def test_one_runs_checkpoints_are_no_runs():
+    with pytest.raises(relfit.InputError, match="seem to be checkpoints of one training run"):
+        relfit.Runs(["ours/seed0/checkpoint-500", "ours/seed1/checkpoint-500", "ours/seed1/checkpoint-1000"])
+    assert len(relfit.Runs(["ours/seed0/checkpoint-500", "ours/seed1/checkpoint-1000"]).sources) == 2
+
+
+@pytest.mark.parametrize(("jobs", "inside", "runs"), [(4, "", 4), (2, "samples", 2), (2, "", 0)])
+def test_a_sweeps_numbered_jobs_are_not_the_references_classes(jobs, inside, runs, tmp_path):
+    for label in range(3):
+        write_images(tmp_path / "real" / str(label), noise_images(2))
+    for job in range(jobs):
+        write_images(tmp_path / "sweep" / str(job) / inside, noise_images(2))
+        write_images(tmp_path / "other" / f"seed{job}", noise_images(2))
+    found = _as_runs({name: tmp_path / name for name in ("sweep", "other")}, tmp_path / "real")
+    assert len(getattr(found["sweep"], "sources", ())) == runs
