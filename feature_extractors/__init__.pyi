@@ -20,6 +20,7 @@ from .errors import did_you_mean as did_you_mean
 from .errors import import_extra as import_extra
 from .errors import is_serious as is_serious
 from .errors import kinds_of as kinds_of
+from .errors import printable as printable
 from .errors import with_kinds as with_kinds
 from .extraction.audit import row_digests as row_digests
 from .extraction.opened_sets import Extraction as Extraction

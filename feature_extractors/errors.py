@@ -90,3 +90,8 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs relfit's extra `{extra}` ({error}). "
             f"Install it with: pip install {module.partition('.')[0].replace('_', '-')}"
         ) from error
+
+
+def printable(text: object) -> str:
+    """File names may hold control characters and bytes that are not text. Show those as escapes."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))

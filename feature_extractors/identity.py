@@ -1,5 +1,6 @@
 """What makes two sets of features comparable."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import combinations
@@ -19,6 +20,7 @@ class Identity:
     preprocessing: str
     precision: str
     weights_file: str | None = field(default=None, compare=False)  # its SHA-256, where `weights` is the tensors'
+    settings: str | None = None  # a JSON object of what a network's weights leave open, such as its activation
 
     @property
     def is_inception(self) -> bool:
@@ -36,10 +38,17 @@ class Identity:
         return [replace(self, network=network, weights=digest, weights_file=None) for digest in digests]
 
     def agrees_with(self, other: "Identity | None") -> bool:
-        return other is not None and not set(self.keys).isdisjoint(other.keys)
+        """Libraries add and drop settings, and earlier releases stored none. So only those that both have count."""
+        if other is None or self.conflicts_with(other):
+            return False
+        return not set(replace(self, settings=None).keys).isdisjoint(replace(other, settings=None).keys)
+
+    def conflicts_with(self, other: "Identity") -> list[str]:
+        own, theirs = (json.loads(each.settings or "{}") for each in (self, other))
+        return [f"{key} is {own[key]} against {theirs[key]}" for key in own if theirs.get(key, own[key]) != own[key]]
 
     def to_dict(self) -> dict[str, str | None]:
-        return {key: value for key, value in asdict(self).items() if value or key != "weights_file"}
+        return {key: value for key, value in asdict(self).items() if value or key not in ("weights_file", "settings")}
 
     def __str__(self) -> str:
         weights = f", weights {self.weights[:8]}" if self.weights else ""
@@ -50,7 +59,8 @@ def check_same_extractor(identities: Mapping[str, Identity | None]) -> None:
     known = [(name, identity) for name, identity in identities.items() if identity is not None]
     for (name, identity), (other_name, other) in combinations(known, 2):
         if not identity.agrees_with(other):
+            conflict = "".join(f" Their {each}." for each in identity.conflicts_with(other)[:1])
             raise InputError(
                 f"Features from different extractors cannot be compared: {name} has {identity}, "
-                f"but {other_name} has {other}. Embed all sets with the same options."
+                f"but {other_name} has {other}.{conflict} Embed all sets with the same options."
             )

@@ -133,18 +133,28 @@ for file in sys.argv[1:]:
 """
 
 
-@pytest.fixture(scope="session")
-def hub():
-    """Each real model's folder. Another process downloads them, so the tests themselves run without a network."""
+def downloaded(models, if_unreachable):
+    """Each model's folder. Another process downloads them, so the tests themselves run without a network."""
     from huggingface_hub import try_to_load_from_cache
 
-    wanted = [(name, file) for name, files in HUB_FILES.items() for file in files]
+    wanted = [(name, file) for name, files in models.items() for file in files]
     if missing := [":".join(each) for each in wanted if not isinstance(try_to_load_from_cache(*each), str)]:
         online = os.environ | {"HF_HUB_OFFLINE": "0"}
         run = subprocess.run([sys.executable, "-c", _DOWNLOAD, *missing], env=online, capture_output=True, text=True)
         if run.returncode:
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"The hub cannot be reached: {run.stderr[-300:]}")
-    return {name: Path(try_to_load_from_cache(name, "config.json")).parent for name in HUB_FILES}
+            if_unreachable(f"The hub cannot be reached: {run.stderr[-300:]}")
+    return {name: Path(try_to_load_from_cache(name, "config.json")).parent for name in models}
+
+
+@pytest.fixture(scope="session")
+def hub():
+    return downloaded(HUB_FILES, pytest.fail if os.environ.get("CI") else pytest.skip)
+
+
+@pytest.fixture(scope="session")
+def dinov2_base(hub):
+    """Not every mirror has it."""
+    return downloaded({"facebook/dinov2-base": _WEIGHTS}, pytest.skip)["facebook/dinov2-base"]
 
 
 @pytest.fixture

@@ -31,6 +31,7 @@ from feature_extractors.sources.base import ImageSource, Payload, payload_pictur
 from feature_extractors.storage.cache import Cache, SplitCache
 
 _LOOKUP_ROWS = 256
+_TRIED_ROWS = 8
 _HELD_BYTES = 2**26  # of files or pixels in one step, so that large images do not multiply by the batch size
 _THREADED_PIXELS = 96 * 96  # smaller images decode faster than threads can pass Python's lock around
 _FACTS = struct.Struct("<QII?")  # a record is an image's facts, then its features as little-endian float32
@@ -96,6 +97,7 @@ class _Run:
                 self._cache = SplitCache(identity, spatial_bytes) if spatial_bytes else Cache(identity)
                 stack.callback(self._cache.close)
                 self._share.warnings = self._cache.warnings
+                self._try_earlier_records()
             workers = self._decoding_threads()
             decoders = stack.enter_context(ThreadPoolExecutor(workers)) if workers > 1 else None
             progress = Progress(self._options.progress)
@@ -114,6 +116,14 @@ class _Run:
             self._fill_in_copies()
             bar.n = len(self._rows)
         return self._share
+
+    def _try_earlier_records(self) -> None:
+        if isinstance(self._cache, Cache) and self._cache.has_earlier():
+            rows = self._rows[:: max(1, len(self._rows) // _TRIED_ROWS)]
+            tried, prepare = {_content_key(each): each for _, each in self._source.read(rows)}, self._extractor.prepare
+            self._cache.try_earlier(
+                list(tried), lambda keys: self._extractor([prepare(payload_picture(tried[key])) for key in keys])
+            )
 
     def _decoding_threads(self) -> int:
         if self._options.workers is not None:

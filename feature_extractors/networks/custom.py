@@ -1,5 +1,6 @@
 """A user's own network: a module, a function, or a `torch.export` file. Each takes RGB in [0, 1]."""
 
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -12,12 +13,21 @@ from torch import Tensor
 
 from feature_extractors.errors import InputError, as_remark
 from feature_extractors.identity import Identity
-from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_grey, as_rgb, resize_smoothly
+from feature_extractors.networks.extractor import (
+    Extractor,
+    Network,
+    Runtime,
+    as_grey,
+    as_rgb,
+    is_out_of_memory,
+    resize_smoothly,
+)
 from feature_extractors.networks.weights import hash_file, hash_module
 from feature_extractors.runtime.eval_mode import evaluating
 from feature_extractors.runtime.placement import Placement, first_that_fits, modules_behind, placements_of
 
 USERS_OWN = ("custom:", "unnamed:", "exported:")  # network names that are not enough to load the network
+_ABOUT_SHAPES = re.compile(r"channel|shape|size|dimension", re.IGNORECASE)
 _UNSEEN_WEIGHTS = (
     "The extractor's features are not cached, because it calls a module that relfit cannot find beforehand, to see "
     "whether its weights have changed. Give the module, a method of it, or a function that names it."
@@ -56,13 +66,20 @@ class Custom(Extractor):
             return self._apply(self._channels(images))
         try:
             features, self._channels = self._apply(as_rgb(images)), as_rgb
-        except RuntimeError as colour_error:  # a network for grey images fails on three channels
+        except RuntimeError as colour_error:
+            if is_out_of_memory(colour_error):
+                raise
+            failed = InputError(
+                f"The extractor failed on images of shape {tuple(as_rgb(images).shape)}: {colour_error}"
+            )
+            if not _ABOUT_SHAPES.search(str(colour_error)):  # as when a network for grey images gets three channels
+                raise failed from colour_error
             try:
                 features, self._channels = self._apply(as_grey(images)), as_grey
-            except RuntimeError:
-                raise InputError(
-                    f"The extractor failed on images of shape {tuple(as_rgb(images).shape)}: {colour_error}"
-                ) from colour_error
+            except RuntimeError as error:
+                raise error if is_out_of_memory(error) else failed from colour_error
+            if images.shape[1] > 1:
+                self.warnings = [*self.warnings, as_remark("The extractor takes one channel, so it saw grey images.")]
         return features
 
     def on(self, device: torch.device) -> Extractor:

@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
+from feature_extractors.networks.soundness import PICTURES, check_sound, failure
 from feature_extractors.runtime.precision import run_network
 from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
 
@@ -47,6 +48,9 @@ class Extractor(ABC):
     spatial_width = 0  # of further features, for sFID, that follow each row's own
     cpu_batch_size = 16
     gpu_batch_size = 128
+    # What to do if it fails. A network that has one is somebody else's: it is tried out first, and its errors are ours.
+    way_out = ""
+    _fitting_batch: int | None = None  # since a larger one ran out of memory
 
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
@@ -91,7 +95,11 @@ class Extractor(ABC):
     def network(self) -> Network:
         """Built on first use, because a run that finds everything in the cache needs none."""
         with own_random_state(), torch.inference_mode(False), float32_by_default():
-            return self.build()
+            network = self.build()
+            if self.way_out:
+                prepared = list(map(self.prepare, PICTURES))
+                check_sound(lambda: self._features(network, prepared), self._title, self.way_out)
+            return network
 
     def check_loads(self) -> None:
         """Build the network now, so that bad weights fail here rather than at its first use."""
@@ -115,8 +123,33 @@ class Extractor(ABC):
         return {key: value for key, value in vars(self).items() if key != "network"}
 
     def __call__(self, prepared: Sequence[np.ndarray]) -> np.ndarray:
-        network = self.network
+        return self._features(self.network, prepared)
 
+    @property
+    def _title(self) -> str:
+        return f"The extractor {self.identity.network}"
+
+    def _features(self, network: Network, prepared: Sequence[np.ndarray]) -> np.ndarray:
+        """A batch that runs out of memory is halved, and so are the later ones."""
+        done: list[np.ndarray] = []
+        while rest := prepared[sum(map(len, done)) :][: self._fitting_batch]:
+            try:
+                done.append(self._at_once(network, rest))
+            except Exception as error:
+                if is_out_of_memory(error) and len(rest) > 1:
+                    self._fitting_batch = len(rest) // 2
+                elif is_out_of_memory(error):
+                    advice = "Free some memory, or choose another device."
+                    raise InputError(f"{self._title} runs out of memory on a single image. {advice}") from error
+                elif self.way_out and not isinstance(error, InputError):
+                    raise failure(self._title, error, self.way_out) from error
+                else:
+                    raise
+        if len({each.shape[1] for each in done}) > 1:
+            raise self.varying_width_error()
+        return np.concatenate(done)
+
+    def _at_once(self, network: Network, prepared: Sequence[np.ndarray]) -> np.ndarray:
         @torch.no_grad()
         def run() -> list[Tensor]:
             inputs = [self._preprocess_alike(list(run)) for _, run in groupby(prepared, key=lambda p: p.shape)]
@@ -130,13 +163,19 @@ class Extractor(ABC):
 
     def varying_width_error(self) -> InputError:
         return InputError(
-            f"The extractor {self.identity.network} gives different numbers of features for different images. "
-            "Have it resize or pool its input."
+            f"{self._title} gives different numbers of features for different images. Have it resize or pool its input."
         )
 
     def _preprocess_alike(self, prepared: list[np.ndarray]) -> Tensor:
         images = torch.from_numpy(np.stack(prepared)).to(self.runtime.device)
         return self.preprocess(images.permute(0, 3, 1, 2).float())
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """MPS and some of CUDA's libraries raise a plain RuntimeError."""
+    return isinstance(error, torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and "out of memory" in str(error)
+    )
 
 
 def as_rgb(images: Tensor) -> Tensor:

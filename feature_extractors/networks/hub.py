@@ -32,6 +32,22 @@ def fetch(name: str, load: Callable[..., T], progress: Progress, way_out: str) -
             raise download_error(name, error, way_out) from error
 
 
+def file_of(name: str, file: str, local_files_only: bool) -> Path | None:
+    """A file of a model on the hub, or None if it is known to have none. Raises if that cannot be told."""
+    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+
+    known = try_to_load_from_cache(name, file)
+    if known is not None:
+        return Path(known) if isinstance(known, str) else None
+    try:
+        return Path(hf_hub_download(name, file, local_files_only=local_files_only))
+    except Exception as error:
+        was_refused = _kinds(error) & {"HfHubHTTPError"} and not _kinds(error) & {"RepositoryNotFoundError"}
+        if not was_refused:
+            raise
+        return None
+
+
 def _on_disk(name: str) -> str:
     """Its folder in the hub's cache, if it has one.
 
@@ -59,7 +75,7 @@ def download_error(name: str, error: BaseException, way_out: str) -> InputError:
         )
     if is_unreachable(error):
         return InputError(
-            f"{name} has not been downloaded yet, and Hugging Face cannot be reached. Run once with a network and "
+            f"{name} has not been downloaded in full, and Hugging Face cannot be reached. Run once with a network and "
             f"without HF_HUB_OFFLINE, or download it on another machine and {way_out}."
         )
     return InputError(f"{name} could not be loaded: {detail[:300]}")

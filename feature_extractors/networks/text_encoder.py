@@ -11,10 +11,11 @@ import numpy as np
 import torch
 
 from feature_extractors.arrays import to_numpy
-from feature_extractors.errors import InputError, import_extra
+from feature_extractors.errors import InputError
 from feature_extractors.feature_set import check_features
 from feature_extractors.identity import Identity
-from feature_extractors.networks.hub import fetch
+from feature_extractors.networks.soundness import TEXTS, check_sound, failure
+from feature_extractors.networks.text_models import load_text_model, prefix_of, text_settings
 from feature_extractors.networks.weights import hash_tensors
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.devices import choose_device
@@ -26,6 +27,7 @@ from feature_extractors.storage.cache import Cache
 
 USUAL_TEXT_ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 _CHUNK = 512
+_WAY_OUT = "Name another with --text-encoder."
 
 
 class TextEncoder:
@@ -34,20 +36,27 @@ class TextEncoder:
     def __init__(self, given: Any, options: EmbedOptions) -> None:
         self._progress, self._identity, self.warnings = Progress(options.progress), None, list[str]()
         self.name, self._model = getattr(given, "__name__", type(given).__name__), given
+        self._prefix = prefix_of(given, "")
         if isinstance(given, str | os.PathLike):
-            library = import_extra("sentence_transformers", "hub", "Reading prompts")
-            load = partial(library.SentenceTransformer, device=str(choose_device(options.device)))
             self.name = os.path.expanduser(given)  # noqa: PTH111
-            self._model = fetch(self.name, load, self._progress, "give its folder with --text-encoder").float()
+            self._model = load_text_model(self.name, choose_device(options.device), self._progress)
+            self._prefix = prefix_of(self._model, self.name)
             for layer in self._model.modules() if can_fuse(self._model.device, torch.float32) else ():
                 if type(layer) is torch.nn.Linear:
                     layer.forward = partial(through_linear, layer)  # type: ignore[method-assign]
             steps = ", ".join(type(step).__name__ for step in self._model)
             weights = hash_tensors(self._model.state_dict().values())
-            identity = Identity(f"text:{self.name}", weights, f"{self.limit} tokens, {steps}", "float32")
+            settings = text_settings(self._model, self._prefix)
+            identity = Identity(
+                f"text:{self.name}", weights, f"{self.limit} tokens, {steps}", "float32", None, settings
+            )
             self._identity = identity if options.cache else None
         elif not callable(given):
             raise InputError(f"text_encoder must be a name, a folder or a function; got a {type(given).__name__}.")
+        if hasattr(self._model, "encode"):
+            check_sound(partial(self._encoded, TEXTS), f"The text encoder {self.name}", _WAY_OUT)
+        if self._prefix:
+            self._progress.say(f"Each prompt gets the prefix “{self._prefix}”, which {self.name} expects.")
 
     @property
     def limit(self) -> int | None:
@@ -67,17 +76,21 @@ class TextEncoder:
         """Those whose end it does not read."""
         if not (self.limit and (tokenizer := getattr(self._model, "tokenizer", None))):
             return []
-        long = [text for text in texts if len(text) + 2 > self.limit]  # a token has one character at least
-        tokens = tokenizer(long, truncation=True, max_length=self.limit + 1)["input_ids"] if long else []
-        return [text for text, own in zip(long, tokens, strict=True) if len(own) > self.limit]
+        whole = [self._prefix + text for text in texts]
+        tokens = tokenizer(whole, truncation=True, max_length=self.limit + 1)["input_ids"] if texts else []
+        return [text for text, own in zip(texts, tokens, strict=True) if len(own) > self.limit]
 
     def _through_cache(self, texts: list[str]) -> np.ndarray:
         if self._identity is None:
             return self._encoded(texts)
         keys = [hashlib.sha256(text.encode(errors="replace")).digest() for text in texts]
         with closing(Cache(self._identity)) as cache:
+            by_key = dict(zip(keys, texts, strict=True))
+            cache.try_earlier(
+                keys[:: max(1, len(keys) // 8)], lambda some: self._encoded([by_key[key] for key in some])
+            )
             records = cache.look_up(keys)
-            if new := {key: text for key, text in zip(keys, texts, strict=True) if key not in records}:
+            if new := {key: text for key, text in by_key.items() if key not in records}:
                 fresh = dict(zip(new, map(np.ndarray.tobytes, self._encoded(list(new.values()))), strict=True))
                 cache.store(fresh)
                 records |= fresh
@@ -86,9 +99,15 @@ class TextEncoder:
 
     def _encoded(self, texts: list[str]) -> np.ndarray:
         is_library = hasattr(self._model, "encode")
-        encode = partial(self._model.encode, show_progress_bar=False) if is_library else self._model
-        with evaluating(self._model):
-            vectors = to_numpy(run_network(lambda: encode(texts)))
+        options = {"prompt": self._prefix} if self._prefix else {}
+        encode = partial(self._model.encode, show_progress_bar=False, **options) if is_library else self._model
+        try:
+            with evaluating(self._model):
+                vectors = to_numpy(run_network(lambda: encode(texts)))
+        except Exception as error:
+            if is_library:
+                raise failure(f"The text encoder {self.name}", error, _WAY_OUT) from error
+            raise
         check_features(vectors, f"The text encoder {self.name}")
         if len(vectors) != len(texts):
             raise InputError(f"The text encoder {self.name} gave {len(vectors)} rows for {len(texts)} prompts.")

@@ -1,6 +1,9 @@
 """Networks from timm, and the two whose figures papers report: DINOv2 and CLIP."""
 
+import hashlib
+import json
 from abc import abstractmethod
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -58,8 +61,18 @@ class _TimmExtractor(Extractor):
 class Timm(_TimmExtractor):
     """Any timm model's pooled features, with the resize and crop that timm evaluates it with."""
 
+    way_out = "Choose another model, or pass a function that runs this one."
+
     def __init__(self, runtime: Runtime, weights: Path | None, architecture: str) -> None:
         super().__init__(runtime, weights, f"timm:{architecture}", architecture)
+        self._has_own_config = ":" in architecture
+
+    @property
+    def cache_identity(self) -> Identity:
+        """A repository or a folder may change its layers. Their printed form is too unsteady for a feature file."""
+        layers = f"{self._model} {getattr(self._model, 'global_pool', '')}"
+        settings = json.dumps({"layers": hashlib.sha256(layers.encode()).hexdigest()})
+        return replace(self.identity, settings=settings) if self._has_own_config else self.identity
 
     def set_up(self) -> str:
         import timm.data

@@ -1,8 +1,12 @@
 """Any image model of transformers, by name or as the user has loaded it, with its own image processor."""
 
 import hashlib
+import inspect
 import json
+import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,12 +22,19 @@ from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.custom import Custom
 from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime
 from feature_extractors.networks.hub import building_quietly, fetch, is_unreachable
+from feature_extractors.networks.soundness import failure
 from feature_extractors.networks.weights import hash_tensors, load_weights, wrong_weights
 from feature_extractors.runtime.progress import Progress
 
 _WAY_OUT = "give its folder as hf:FOLDER"
 # Settings of a processor that change no pixel, and that only some releases of transformers list.
 _NOT_PREPROCESSING = {"image_processor_type", "processor_class", "data_format", "default_to_square", "do_convert_rgb"}
+# Settings of a model that are about training it, saving it, or its other parts.
+_NO_EFFECT = re.compile(
+    r"^(_|output_|out_|decoder_)|drop|initializer|label|token_id|mask_ratio|dtype|version|architectures|num_classes"
+    r"|return_dict|use_cache|problem_type|stage_names|pretrained_cfg|gradient_checkpointing"
+)
+_IF_IT_FAILS = "Try timm:NAME if it is one of timm's, or pass a function that runs it."
 
 
 class FromHub(Extractor):
@@ -31,6 +42,7 @@ class FromHub(Extractor):
 
     cpu_batch_size = 8
     gpu_batch_size = 64
+    way_out = _IF_IT_FAILS
 
     def __init__(self, runtime: Runtime, weights: Path | None, name: str, progress: Progress) -> None:
         super().__init__(runtime)
@@ -38,12 +50,16 @@ class FromHub(Extractor):
         folder = Path(name).expanduser()
         name = str(folder.resolve()) if folder.is_dir() else name
         config = fetch(name, transformers.AutoConfig.from_pretrained, progress, _WAY_OUT)
-        if hasattr(config, "mask_ratio"):  # a masked autoencoder would hide patches at random
-            config.mask_ratio = 0.0
         if (processor := _own_processor(name, progress)) is None:
             raise InputError(f"{name} has no image processor, so it is not a model of images, or was saved without it.")
         self._processor, self._model = processor, load_model(name, config, weights, progress, _WAY_OUT)
-        self.identity = Identity(f"hf:{name}", digest_of(self._model), _describe(processor), runtime.precision)
+        self.identity = Identity(
+            f"hf:{name}",
+            digest_of(self._model),
+            _describe(processor),
+            runtime.precision,
+            settings=_settings(self._model),
+        )
 
     def prepare(self, picture: np.ndarray) -> np.ndarray:
         return _processed(self._processor, picture)
@@ -63,6 +79,7 @@ class UsersModel(Custom):
     """A model that is already loaded. Like any module of the user's, it stays where it is and as it is."""
 
     cpu_batch_size = 8
+    way_out = _IF_IT_FAILS
 
     def __init__(self, runtime: Runtime, model: Any, processor: Any, name: str | None, progress: Progress) -> None:
         super().__init__(runtime, partial(image_features, model), name)
@@ -83,7 +100,11 @@ class UsersModel(Custom):
             weights=digest_of(model),
             preprocessing=_describe(self._processor),
             precision=runtime.precision if dtype == "float32" else dtype,
+            settings=_settings(model),
         )
+
+    def build(self) -> Network:
+        return self._apply  # its processor has settled the channels
 
     def prepare(self, picture: np.ndarray) -> np.ndarray:
         return _processed(self._processor, picture)
@@ -107,7 +128,11 @@ def load_model(name: str, config: Any, weights: Path | None, progress: Progress,
     import transformers
 
     saved_as = (config.architectures or [""])[0]
-    kind = getattr(transformers, saved_as, None) if saved_as.endswith("WithProjection") else None
+    # For these, the general class would add a text tower, or drop the projection.
+    is_one_tower = saved_as.endswith("WithProjection") or (
+        _is_classifier(saved_as) and hasattr(config, "vision_config")
+    )
+    kind = getattr(transformers, saved_as, None) if is_one_tower else None
     options = {"config": config, "dtype": torch.float32, "output_loading_info": True}
     if weights is None:
         load = partial((kind or transformers.AutoModel).from_pretrained, **options)
@@ -128,7 +153,8 @@ def load_model(name: str, config: Any, weights: Path | None, progress: Progress,
 def image_features(model: Any, pixels: Tensor) -> Tensor:
     """Projected if the model projects, else pooled by a trained pooler, else the class token, else the mean."""
     network = _image_part(model)
-    output = getattr(network, "get_image_features", network)(pixel_values=pixels)
+    with _unmasked(network, pixels) as options:
+        output = getattr(network, "get_image_features", network)(pixel_values=pixels, **options)
     if isinstance(output, Tensor):
         features = output
     else:
@@ -151,9 +177,41 @@ def digest_of(model: Any) -> str:
     return hash_tensors(tensor for key, tensor in network.state_dict().items() if not key.startswith(unused))
 
 
+def settings_of(config: Any) -> dict[str, Any]:
+    return {key: value for key, value in json.loads(config.to_json_string(False)).items() if not _NO_EFFECT.search(key)}
+
+
+def _settings(model: Any) -> str:
+    return json.dumps(settings_of(getattr(model.config, "vision_config", model.config)), sort_keys=True)
+
+
 def _image_part(model: Any) -> Any:
-    """Without a head for some task."""
-    return model if hasattr(model, "get_image_features") or hasattr(model, "visual_projection") else model.base_model
+    """Without a head for some task. Some models call their bare layers the base model, and those take no pixels."""
+    if hasattr(model, "get_image_features") or hasattr(model, "visual_projection"):
+        return model
+    part = (
+        getattr(model, "vision_model", model.base_model) if _is_classifier(type(model).__name__) else model.base_model
+    )
+    return part if "pixel_values" in inspect.signature(part.forward).parameters else model
+
+
+def _is_classifier(class_name: str) -> bool:
+    return class_name.endswith("ForImageClassification")
+
+
+@contextmanager
+def _unmasked(network: Any, pixels: Tensor) -> Iterator[dict[str, Tensor]]:
+    """A masked autoencoder would shuffle its patches and hide most. Yields the input that keeps them in order."""
+    config = getattr(network, "config", None)
+    if config is None or not hasattr(config, "mask_ratio"):
+        yield {}
+        return
+    patches = torch.arange(pixels[0, 0].numel() // config.patch_size**2, device=pixels.device)
+    usual, config.mask_ratio = config.mask_ratio, 0.0
+    try:
+        yield {"noise": patches.float().expand(len(pixels), -1)}
+    finally:
+        config.mask_ratio = usual
 
 
 def _untrained_pooler(network: Any) -> bool:
@@ -187,7 +245,10 @@ def _usual_processor(config: Any) -> Any:
 
 
 def _processed(processor: Any, picture: np.ndarray) -> np.ndarray:
-    pixels = processor(images=to_pillow(picture).convert("RGB"), return_tensors="pt")["pixel_values"]
+    try:
+        pixels = processor(images=to_pillow(picture).convert("RGB"), return_tensors="pt")["pixel_values"]
+    except Exception as error:
+        raise failure(f"The extractor's {type(processor).__name__}", error, _IF_IT_FAILS) from error
     if pixels.ndim != 4 or len(pixels) != 1:
         raise InputError(
             f"{type(processor).__name__} cuts an image into parts. Pass a function that runs it and the model instead."

@@ -10,6 +10,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from feature_extractors.errors import printable
+
 _BAR_DELAY = 1  # seconds
 _LOG_SECONDS = 30
 
@@ -33,7 +35,7 @@ class Progress:
 
     def say(self, message: str) -> None:
         if self.shown:
-            tqdm.write(message, file=sys.stderr)
+            tqdm.write(printable(message), file=sys.stderr)
 
     @contextmanager
     def if_slow(self, seconds: float, message: str) -> Iterator[None]:
@@ -48,7 +50,12 @@ class Progress:
 
     def bar(self, description: str, total: int | None, unit: str) -> tqdm:
         """A bar with the time left, for work that takes a while. A log gets a plain line now and then instead."""
-        options: dict[str, Any] = {"desc": description, "total": total, "unit": f" {unit}", "disable": not self.shown}
+        options: dict[str, Any] = {
+            "desc": printable(description),
+            "total": total,
+            "unit": f" {unit}",
+            "disable": not self.shown,
+        }
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
             return tqdm(**options, delay=_BAR_DELAY, dynamic_ncols=True)
         line = "{desc}: {n:,}{unit}." if total is None else "{desc}: {n:,} of {total:,}{unit}, {remaining} left."

@@ -10,12 +10,13 @@ import sqlite3
 import threading
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import platformdirs
 
 from feature_extractors.errors import InputError, as_remark
@@ -73,6 +74,8 @@ class Cache:
     def __init__(self, identity: Identity) -> None:
         self.warnings: list[str] = []
         self._identity, self._shelves = _as_json(identity), [_Shelf.of(key) for key in identity.keys]
+        self._earlier = [_Shelf.of(key) for key in replace(identity, settings=None).keys] if identity.settings else []
+        self._trusts_earlier, self._tolerance = False, 1e-4 if identity.precision == "float32" else 0.03
         self._lock = threading.Lock()
         self._pending: dict[bytes, bytes] = {}
         self._last_commit = -_COMMIT_SECONDS
@@ -83,11 +86,39 @@ class Cache:
             self._database = _connect()
 
     def look_up(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
+        found = self._on_shelves(self._shelves, keys)
+        if self._trusts_earlier:
+            earlier = self._on_shelves(self._earlier, [key for key in keys if key not in found])
+            with self._lock:
+                self._pending |= earlier
+            found |= earlier
+        return found
+
+    def has_earlier(self) -> bool:
+        """Whether there are records of this network from a release that did not know its settings."""
+        with self._lock, self._giving_up_on_failure():
+            query = "SELECT 1 FROM features WHERE extractor = ? LIMIT 1"
+            if database := self._database:
+                return any(database.execute(query, [shelf.id]).fetchone() for shelf in self._earlier)
+        return False
+
+    def try_earlier(self, keys: Sequence[bytes], compute: Callable[[list[bytes]], np.ndarray]) -> None:
+        """From now on those records serve, if the ones under these keys have the features that `compute` gives."""
+        known = self._on_shelves(self._shelves, keys)
+        if records := self._on_shelves(self._earlier, [key for key in keys if key not in known]):
+            fresh = compute(list(records))
+            stored = [np.frombuffer(record[-fresh[0].nbytes :], "<f4") for record in records.values()]
+            self._trusts_earlier = all(
+                old.shape == new.shape and np.linalg.norm(old - new) <= self._tolerance * np.linalg.norm(new)
+                for old, new in zip(stored, fresh, strict=True)
+            )
+
+    def _on_shelves(self, shelves: Sequence[_Shelf], keys: Sequence[bytes]) -> dict[bytes, bytes]:
         with self._lock, self._giving_up_on_failure():
             if self._database is not None:
                 marks = ",".join("?" * len(keys))
                 query = f"SELECT content, record, checksum FROM features WHERE extractor = ? AND content IN ({marks})"
-                rows = [(s, row) for s in self._shelves for row in self._database.execute(query, [s.id, *keys])]
+                rows = [(s, row) for s in shelves for row in self._database.execute(query, [s.id, *keys])]
                 sound = [(key, record) for s, (key, record, checksum) in rows if s.checksum(key, record) == checksum]
                 if len(sound) < len(rows):
                     self._warn(f"The cache {cache_file()} has damaged rows; those images were embedded again.")
@@ -95,7 +126,8 @@ class Cache:
         return {}
 
     def store(self, records: dict[bytes, bytes]) -> None:
-        self._pending |= records
+        with self._lock:
+            self._pending |= records
         if time.monotonic() - self._last_commit >= _COMMIT_SECONDS:
             self._commit()
 

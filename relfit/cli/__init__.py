@@ -1,15 +1,20 @@
 """The command line: parsing and exit codes only. Commands import torch when they run, not before."""
 
 import sys
+import traceback
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 import relfit
-from feature_extractors import InputError
+from feature_extractors import InputError, printable
 from relfit.cli import cache, compare, demo, diagnose, embed, fid, ratings, score
-from relfit.cli.encoding import spell_out_missing_signs
 from relfit.cli.help import Command, Group
+from relfit.cli.shared import GateFailed
+from relfit.cli.streams import forgiving_output
+
+_UNFORESEEN = 3
 
 app = typer.Typer(
     cls=Group,
@@ -37,9 +42,27 @@ def _root(
 
 
 def main() -> None:
-    spell_out_missing_signs()
+    """Python and typer exit with 1 for many things. Here it means a failed gate, and nothing else."""
+    try:
+        with forgiving_output():
+            code = _run()
+    except Exception:
+        code = _UNFORESEEN
+        with suppress(OSError):
+            print(*map(printable, traceback.format_exc().splitlines()), sep="\n", file=sys.stderr)
+    sys.exit(code)
+
+
+def _run() -> int:
     try:
         app(prog_name="relfit", windows_expand_args=False)  # a pattern is one set, and relfit expands it
+    except GateFailed:
+        return 1
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        print(f"error: {printable(error)}", file=sys.stderr)
+        return 2
+    except SystemExit as ending:
+        if isinstance(ending.code, int | None) and ending.code != 1:
+            return ending.code or 0
+        raise RuntimeError(f"Something ended the command early: {ending.code}") from ending
+    return 0

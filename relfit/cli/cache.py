@@ -2,7 +2,7 @@
 
 import typer
 
-from feature_extractors import cache_file, clear_cache, count_cached_images
+from feature_extractors import cache_file, clear_cache, count_cached_images, printable
 from relfit.cli.help import Command, Group
 
 app = typer.Typer(cls=Group, no_args_is_help=True, help="Look at or empty the feature cache.")
@@ -15,7 +15,7 @@ def info() -> None:
     size = file.stat().st_size if file.exists() else 0
     print(f"{file}: {sum(count for _, count in rows):,} images, {size / 1e6:,.1f} MB")
     for identity, count in rows:
-        print(f"{count:>12,}  {identity}")
+        print(printable(f"{count:>12,}  {identity}"))
 
 
 @app.command(cls=Command)

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feature_extractors import InputError
+from feature_extractors import InputError, printable
 from relfit.cli import shared
-from relfit.core.naming import printable
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feature_extractors import InputError, check_writable
+from feature_extractors import InputError, check_writable, printable
 from relfit.cli import shared
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def fid(
             with processes.together():
                 if processes.is_main:
                     _check_is_new(paths[1], output)
-                    print(f"Saving statistics for {paths[0]}")
+                    print(printable(f"Saving statistics for {paths[0]}"))
             line, warnings = None, save_statistics(name_sources({}, paths[0]), options, output)
         else:
             label, value, warnings = fid_of_sources(name_sources(*shared.named_paths(paths[0], paths[1:])), options)
@@ -46,7 +46,7 @@ def fid(
     if processes.is_main:
         shared.show_warnings(warnings)
         if line:
-            print(line)
+            print(printable(line))
 
 
 def _check_is_new(given: Path, output: Path) -> None:

@@ -176,23 +176,29 @@ def output_format(given: str | None, as_json: bool) -> str:
 
 
 def show(result: Any, format: str, report: Path | None = None, text: Callable[[Any], str] = str) -> None:
-    show_warnings(result.warnings)
+    """The report is written first, since printing may fail. If it cannot be, the result is still printed."""
     try:
+        if report:
+            result.to_html(report)
+    finally:
+        show_warnings(result.warnings)
         if format == "json":
             print(json.dumps(result.to_dict(), indent=2, allow_nan=False), flush=True)
         else:
             print(text(result) if format == "text" else result.to_table(format), flush=True)
-    finally:  # a reader such as `head` may have closed the pipe
-        if report:
-            result.to_html(report)
-            say(f"Report: {report}")
+    if report:
+        say(f"Report: {report}")
+
+
+class GateFailed(Exception):
+    """The one cause of the exit code 1."""
 
 
 def exit_by_gate(gate: Any, outcome: str | None, format: str) -> None:
     if outcome and format != "text":  # the text has it already
         say(outcome)
     if gate and not gate.passed:
-        raise typer.Exit(1)
+        raise GateFailed
 
 
 def show_warnings(warnings: Iterable[str]) -> None:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 
 import torch
 
-from feature_extractors import InputWarning, as_caveat, float32_by_default, full_precision
+from feature_extractors import InputWarning, as_caveat, float32_by_default, full_precision, printable
 
 
 @contextmanager
@@ -24,7 +24,7 @@ def warn(messages: Sequence[str]) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("relfit", "contextlib"):
         level, frame = level + 1, frame.f_back
     for message in messages:
-        warnings.warn(message, InputWarning, stacklevel=level)
+        warnings.warn(printable(message), InputWarning, stacklevel=level)
 
 
 def unheard(warnings: Sequence[str], known: Sequence[str]) -> list[str]:

@@ -36,11 +36,6 @@ def name_source(source: Any, default: str, taken: Iterable[str] = ()) -> Named:
     return Named(unused_name(name, list(taken)), source)
 
 
-def printable(text: object) -> str:
-    """File names may hold control characters and bytes that are not text. Show those as escapes."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
-
-
 def unused_name(name: str, taken: Collection[str]) -> str:
     candidate, number = name, 1
     while candidate in taken:

@@ -92,4 +92,4 @@ def _canonical(of_images: Tensor, of_prompts: Tensor, across: Tensor) -> tuple[T
 def _ridged_root(covariance: Tensor) -> Tensor:
     """The ridge is the mean eigenvalue."""
     ridge = covariance.diagonal().mean().clamp_min(1e-30)
-    return torch.linalg.cholesky(covariance + ridge * torch.eye(len(covariance), dtype=covariance.dtype))
+    return torch.linalg.cholesky(covariance + ridge * torch.eye(len(covariance), dtype=covariance.dtype, device="cpu"))

@@ -50,7 +50,7 @@ class CriticsRatings:
             ids, order = torch.from_numpy(self.units[name]), torch.from_numpy(shuffle.order(len(own.prompts)))
             table = torch.stack([each.ratings(own, ids, order) for each in self.critics]).double()
             weights = weights_by_unit(ids)
-            ratings[name], as_rival = table[self.folds[name], torch.arange(len(ids))].T
+            ratings[name], as_rival = table[self.folds[name], np.arange(len(ids))].T
             influences[name], by_critic[name] = ratings[name] + as_rival - weights @ as_rival, table[..., 0] @ weights
         return replace(self, ratings=ratings, influences=influences, by_critic=by_critic)
 

@@ -51,7 +51,7 @@ def find_prompt_repeats(
     for name, own in rated.items():
         narrowness = min(1, typical_distance(samples.models[name], shuffle) / unrelated)
         half = _NEARLY_THE_SAME * narrowness * (1 if real_spread is None else real_spread)
-        bar = Mean(torch.tensor(min(half, repeats[name].twin_distance / unrelated)), {})
+        bar = Mean(torch.tensor(min(half, repeats[name].twin_distance / unrelated), device="cpu"), {})
         test = relative_test(bar, Mean.of(name, torch.from_numpy(own.values)), level.divided(len(rated)), "greater")
         pairs = []
         if test.better:

@@ -24,7 +24,12 @@ class Candidates:
         p, q = ume.estimates(replace(columns, columns={}), ume.Responses.one_by_one).values()
         difference = p - q
         terms = [each.rows / (len(each.rows) * (len(each.rows) - 1)) ** 0.5 for each in merged_pairs(difference)]
-        noise = torch.cat([torch.as_tensor(each.second_order) for each in difference.models]).square().sum(0).sqrt()
+        noise = (
+            torch.cat([torch.as_tensor(each.second_order, device=each.rows.device) for each in difference.models])
+            .square()
+            .sum(0)
+            .sqrt()
+        )
         return cls(difference.value, torch.cat(terms), noise)
 
     def strengths(self, regularizer: float | Tensor = 0.0) -> Tensor:

@@ -87,7 +87,7 @@ class Scan:
         """The rows at the centres of the best neighbourhoods whose scores have this sign, or that of the very best."""
         labels = torch.from_numpy(self.pooled.is_model).float()[:, None]
         found = [scan_statistic(inside[:, 0], size, labels.sum(), len(labels)) for size, inside in self._counts(labels)]
-        scores, centres = torch.cat(found), torch.cat([torch.arange(len(each)) for each in found])
+        scores, centres = torch.cat(found), torch.cat([torch.arange(len(each), device=each.device) for each in found])
         best = ((sign or scores[scores.abs().argmax()].sign()) * scores).topk(min(count, len(scores))).indices
         return centres[best], scores[best]
 

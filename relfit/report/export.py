@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from relfit.core.naming import printable
+from feature_extractors import printable
 from relfit.report.tables import TextTable
 
 _LATEX = {

@@ -11,8 +11,7 @@ from markupsafe import Markup
 from natsort import natsorted
 
 import relfit
-from feature_extractors import FeatureSet, is_serious, to_pillow
-from relfit.core.naming import printable
+from feature_extractors import FeatureSet, is_serious, printable, to_pillow
 from relfit.core.outcomes import RelativeResult
 from relfit.exhibits.model_pair import Exhibits
 from relfit.exhibits.pictures import PAIRS_SHOWN, thumbnails

@@ -10,7 +10,7 @@ from typing import TextIO
 
 from rich.cells import cell_len
 
-from relfit.core.naming import printable
+from feature_extractors import printable
 
 _GAP = "  "
 _USUAL_WIDTH = 80

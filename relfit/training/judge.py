@@ -47,7 +47,7 @@ class Judge:
         self._balls, self._twin_limits = KnownBalls(run.block_sizes, _MOST_BALLS), dict[int, TwinLimits]()
         with isolated():
             classes = run.rules.reference_classes or reference.labels
-            self.kinds = Kinds.of(torch.as_tensor(reference.features), classes, run.cells, self._shuffle)
+            self.kinds = Kinds.of(torch.as_tensor(reference.features, device="cpu"), classes, run.cells, self._shuffle)
         run.cells = self.kinds.centres
 
     @isolated()

@@ -38,7 +38,7 @@ class PromptRater:
         self._prompts.column["reference"] = self._prompts.column["reference"][reference.source_rows()]
         if conditions is not None and conditions.texts:
             self._prompts.given.setdefault(SAMPLES, conditions.texts)
-        self._reference = torch.as_tensor(reference.features)
+        self._reference = torch.as_tensor(reference.features, device="cpu")
         self._groups: dict[str, np.ndarray] = {}
         self._rated: CriticsRatings | None = None
 

@@ -26,11 +26,11 @@ from feature_extractors import (
     check_same_width,
     is_array,
     is_table,
+    printable,
     prompts_of,
     to_numpy,
 )
 from relfit.core.columns import by_set_name, check_row_count, components_of
-from relfit.core.naming import printable
 from relfit.core.sets import Samples, Sets
 from relfit.discrepancies.critic import Pairs
 from relfit.exhibits.prompted_images import VECTOR, wording_of
@@ -68,7 +68,7 @@ class Prompts:
             PromptSource(field.origin, file, prompt),
         )
         example = f", such as “{prompt}” for {file}" if prompt else ""
-        Progress(self._options.progress).say(printable(f"{name}: prompts from {field.origin}{example}."))
+        Progress(self._options.progress).say(f"{name}: prompts from {field.origin}{example}.")
 
     def _load_encoder(self) -> None:
         if self.encoder is None and any(source.prompt for source in self.sources.values()):
@@ -101,7 +101,7 @@ class Prompts:
             name: Pairs(
                 samples.named[name].to("cpu", torch.float32),
                 torch.from_numpy(np.stack([vectors[text] for prompts in column for text in prompts])),
-                torch.arange(len(column)).repeat_interleave(torch.tensor(list(map(len, column)))),
+                torch.from_numpy(np.arange(len(column)).repeat(list(map(len, column)))),
             )
             for name, column in samples.prompts.items()
         }

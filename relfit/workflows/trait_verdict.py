@@ -108,6 +108,6 @@ def _trait(name: str, shortfalls: Mapping[str, Estimate], standings: Standings) 
         ranking = standings.ranking(name)
         return Trait(values, intervals, ranking.gaps[ranking.order[1]].pvalue, ranking)
     # A one-sided test would call a perfect model lower in 7% of small samples, and could contradict the interval.
-    (own,), real = shortfalls.values(), Mean(torch.tensor(0.0), {})
+    (own,), real = shortfalls.values(), Mean(torch.tensor(0.0, device="cpu"), {})
     test = relative_test(replace(own, bias_doubt=0.0), real, standings.level)
     return Trait(values, intervals, test.pvalue if test.difference > 0 else 1.0)

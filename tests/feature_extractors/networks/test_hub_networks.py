@@ -17,6 +17,7 @@ from PIL import Image
 from sklearn.datasets import load_sample_images
 
 import relfit
+from feature_extractors import Identity
 from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.storage.feature_files import save_features
@@ -160,6 +161,76 @@ def test_projections_are_kept_and_heads_are_not(tmp_path):
     ]:
         assert_close(embed(saved(model, tmp_path / type(model).__name__)), expected)
         assert_close(embed((tiny_processor(), model)), expected)
+
+
+@pytest.mark.parametrize("family", ["CLIP", "Siglip"])
+def test_a_classifier_with_one_tower(family, tmp_path):
+    config = getattr(transformers, f"{family}Config")(text_config=TINY, vision_config=TINY_VISION)
+    model = getattr(transformers, f"{family}ForImageClassification")(config).eval()
+    expected = model.vision_model(**tiny_processor()(PHOTOS, return_tensors="pt")).pooler_output
+    assert_close(embed(saved(model, tmp_path)), expected)
+    assert_close(embed((model, tiny_processor())), expected)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"), [("DINOv3ViT", TINY_VISION), ("TimmWrapper", {"architecture": "resnet10t"})]
+)
+def test_a_model_whose_base_model_takes_no_pixels(kind, options, tmp_path):
+    model = getattr(transformers, f"{kind}Model")(getattr(transformers, f"{kind}Config")(**options)).eval()
+    expected = model(**tiny_processor()(PHOTOS, return_tensors="pt")).pooler_output
+    assert_close(embed((model, tiny_processor())), expected)
+
+
+def test_a_masked_autoencoder_sees_every_patch_and_draws_no_random_number(tmp_path):
+    model = transformers.ViTMAEModel(transformers.ViTMAEConfig(**TINY_VISION, mask_ratio=0.0)).eval()
+    expected = model(**tiny_processor()(PHOTOS, return_tensors="pt")).last_hidden_state[:, 0]
+    model.config.mask_ratio, state = 0.75, torch.get_rng_state()
+    for extractor in (saved(model, tmp_path), (model, tiny_processor())):
+        assert_close(embed(extractor), expected)
+    assert (model.config.mask_ratio, torch.equal(state, torch.get_rng_state())) == (0.75, True)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda tokens: tokens + torch.randn_like(tokens), "other features each time"),
+        (torch.zeros_like, "different inputs the same features"),
+        (lambda tokens: tokens.no, r"The extractor unnamed:ViTModel failed with a \w+Error: .* pass a function"),
+    ],
+)
+def test_a_network_is_tried_out_when_it_is_loaded(fault, message):
+    model = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION))
+    model.layernorm.register_forward_hook(lambda module, inputs, tokens: fault(tokens))
+    with pytest.raises(relfit.InputError, match=message):
+        embed((model, tiny_processor()))
+
+
+@pytest.mark.parametrize(("activation", "embedded"), [("gelu", 0), ("relu", 2)])
+def test_records_without_settings_serve_only_where_they_are_right(activation, embedded, tmp_path):
+    model = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION, hidden_act=activation, initializer_range=0.5))
+    earlier = load_extractor(EmbedOptions(extractor=saved(model, tmp_path / "earlier")))
+    with_settings, earlier.identity = earlier.identity, replace(earlier.identity, settings=None)
+    save_features(embedding_of(PHOTOS, extractor=earlier), tmp_path / "old.npz")
+    model.config.hidden_act = "gelu"
+    new = embedding_of(PHOTOS, extractor=saved(model, tmp_path / "now"))
+    assert new.embedded == embedded
+    assert_close(new.features, torch.from_numpy(embed(f"hf:{tmp_path / 'now'}", cache=False)))
+    assert embedding_of(PHOTOS, extractor=f"hf:{tmp_path / 'now'}").embedded == 0
+    save_features(new, tmp_path / "new.npz")
+    assert len(relfit.embed([tmp_path / "old.npz", tmp_path / "new.npz"])) == 4
+    assert with_settings.conflicts_with(new.identity) == (["hidden_act is relu against gelu"] if embedded else [])
+    assert with_settings.agrees_with(new.identity) == (not embedded)
+
+
+def test_a_setting_that_one_release_of_a_library_lacks_is_no_conflict():
+    one, other = (Identity("hf:x", "00", "", "float32", None, each) for each in ('{"a": 1}', '{"a": 1, "b": 2}'))
+    assert (one.agrees_with(other), one.keys == other.keys) == (True, False)
+
+
+def test_dinov2_base_on_its_published_weights(dinov2_base):
+    squares = [photo.resize((224, 224), Image.Resampling.BICUBIC) for photo in PHOTOS]
+    pixels = transformers.AutoImageProcessor.from_pretrained(DINOV2)(squares, do_resize=False, return_tensors="pt")
+    assert_close(embed("dinov2-base"), transformers.AutoModel.from_pretrained(dinov2_base)(**pixels).pooler_output)
 
 
 def test_a_model_without_any_processor_runs_and_says_how():

@@ -210,3 +210,32 @@ def test_a_real_pretrained_network_notices_blur(digits):
     blurred = other[:, ::4, ::4].repeat(4, 1).repeat(4, 2)
     comparison = relfit.compare({"blurred": blurred, "sharp": sharp}, real, extractor=EfficientNetLite())
     assert (comparison.better, comparison.feature_count) == ("sharp", 1280)
+
+
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError("CUDA"), RuntimeError("MPS backend out of memory, size 9")])
+def test_a_batch_that_runs_out_of_memory_is_halved_for_good(error):
+    shapes, images = [], noise_images(40)
+
+    def network(batch, room=5):
+        shapes.append(batch.shape[:2])
+        if len(batch) > room:
+            raise error
+        return batch.mean((2, 3))
+
+    features = relfit.embed(images, extractor=network, batch_size=16)
+    np.testing.assert_allclose(features, images.mean((1, 2)) / 255, rtol=1e-5)
+    assert shapes == [(16, 3), (8, 3), *[(4, 3)] * 10]
+    with pytest.raises(relfit.InputError, match="out of memory on a single image"):
+        relfit.embed(images, extractor=lambda batch: network(batch, 0))
+
+
+def test_only_an_error_about_shapes_turns_images_grey_and_that_is_said():
+    def busy(batch):
+        if batch.shape[1] == 3:
+            raise RuntimeError("the device is busy")
+        return batch.mean((2, 3))
+
+    with pytest.raises(relfit.InputError, match="is busy"):
+        relfit.embed(noise_images(4), extractor=busy)
+    with pytest.warns(relfit.InputWarning, match="saw grey images"):
+        relfit.embed(noise_images(4), extractor=torch.nn.Conv2d(1, 2, 3))

@@ -257,3 +257,21 @@ def test_different_kinds_of_prompts_get_no_verdict_on_following_and_fail_the_gat
     assert (unlike.better, unlike.prompts.following, unlike.gate.passed) == ("p", {}, False)
     assert "p and q were given different kinds of prompts" in unlike.warnings[0]
     assert "so p is not shown to follow them as well as the others" in " ".join(str(unlike).split())
+
+
+def test_torchs_default_device_is_never_used(prompts, rng):
+    asked, (p, q, real) = prompts[:60] * 2, (draw(prompts[:60] * 2, rng) for _ in range(3))
+    options = {"text_encoder": encode, "device": "cpu"}
+
+    def results():
+        monitor = relfit.Monitor(real, prompts={"samples": asked, "reference": asked}, **options)
+        diagnosis = relfit.diagnose(p, real, prompts={"model": asked, "reference": asked}, **options)
+        return (
+            monitor.update(p).following,
+            diagnosis.to_dict(),
+            compare({"p": p, "q": q}, real, asked, **options).to_dict(),
+        )
+
+    with torch.device("meta"):
+        elsewhere = results()
+    assert elsewhere == results()
