@@ -26,6 +26,7 @@ from .extraction.audit import row_digests as row_digests
 from .extraction.opened_sets import Extraction as Extraction
 from .extraction.opened_sets import OpenedSets as OpenedSets
 from .extraction.opened_sets import extract as extract
+from .extraction.pairing import are_partners as are_partners
 from .extraction.pairing import unlike_pairs as unlike_pairs
 from .feature_set import FeatureSet as FeatureSet
 from .feature_set import check_count as check_count
@@ -71,6 +72,10 @@ from .runtime.torch_state import own_random_state as own_random_state
 from .set_names import set_called as set_called
 from .sources.array_files import ARRAY_KEYS as ARRAY_KEYS
 from .sources.base import has_image_suffix as has_image_suffix
+from .sources.checkpoints import FoundRun as FoundRun
+from .sources.checkpoints import NoCheckpoints as NoCheckpoints
+from .sources.checkpoints import files_in as files_in
+from .sources.checkpoints import find_checkpoints as find_checkpoints
 from .sources.fields import PROMPTS as PROMPTS
 from .sources.fields import Field as Field
 from .sources.fields import Values as Values
@@ -83,6 +88,7 @@ from .sources.sampling import FixedSampling as FixedSampling
 from .sources.sampling import Sampler as Sampler
 from .sources.sampling import as_latent_shape as as_latent_shape
 from .sources.supplies import Supply as Supply
+from .sources.tiles import FEWEST_IMAGES as FEWEST_IMAGES
 from .storage.atomic import PathLike as PathLike
 from .storage.atomic import atomic_write as atomic_write
 from .storage.atomic import check_writable as check_writable

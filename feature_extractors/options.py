@@ -24,6 +24,7 @@ class EmbedKeywords(TypedDict, total=False):
     workers: int | None
     cache: bool
     skip_unreadable: bool
+    tile: int | tuple[int, int] | None
     progress: bool
 
 
@@ -41,6 +42,7 @@ class EmbedOptions:
     cache: bool = True
     skip_unreadable: bool = False
     progress: bool = True
+    tile: int | tuple[int, int] | None = None  # the side, or the height and width, of the samples in grids
 
     def __post_init__(self) -> None:
         given = self.value_range
@@ -48,6 +50,12 @@ class EmbedOptions:
             {str(key): check_value_range(each) for key, each in given.items()} if isinstance(given, Mapping) else None
         )
         object.__setattr__(self, "value_range", check_value_range(given) if by_name is None else by_name)
-        for name, value, least in (("batch_size", self.batch_size, 1), ("workers", self.workers, 0)):
+        sides = [("tile", side, 1) for side in self.tile_size or ()]
+        for name, value, least in (("batch_size", self.batch_size, 1), ("workers", self.workers, 0), *sides):
             if value is not None and not (isinstance(value, Integral) and value >= least):
                 raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+    @property
+    def tile_size(self) -> tuple[int, int] | None:
+        tile: Any = self.tile
+        return None if tile is None else (tile[0], tile[-1]) if isinstance(tile, tuple | list) else (tile, tile)

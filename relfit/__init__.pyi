@@ -49,6 +49,8 @@ from .training.history import Update as Update
 from .training.lightning import RelfitCallback as RelfitCallback
 from .training.metric import RelativeFit as RelativeFit
 from .training.monitor import Monitor as Monitor
+from .training.tracker import track as track
+from .training.tracking import Tracking as Tracking
 from .workflows.compare.run import compare as compare
 from .workflows.diagnose import diagnose as diagnose
 from .workflows.embed import embed as embed

@@ -1,11 +1,13 @@
-"""Train the demo's LSGAN on MNIST, and save the generator after every epoch."""
+"""Train the demo's LSGAN on MNIST, and save the generator and a grid of its samples after every epoch."""
 
 import argparse
 from pathlib import Path
 
 import safetensors.torch
 import torch
+from PIL import Image
 from torch import Tensor, nn
+from torchvision.utils import make_grid
 
 from relfit.demo import lsgan
 from scripts.mnist_files import load_mnist
@@ -31,6 +33,13 @@ def save_generator(network: nn.Module, path: Path) -> None:
     """In half precision, which halves the package's size."""
     state = network.state_dict().items()
     safetensors.torch.save_file({k: v.half().contiguous() if v.is_floating_point() else v for k, v in state}, path)
+
+
+def save_grid(network: nn.Module, path: Path) -> None:
+    """256 samples from fixed latents, laid out as most trainers do."""
+    grid = make_grid(lsgan.sample(network.eval(), 256, seed=0) / 2 + 0.5, nrow=16)[0]
+    network.train()
+    Image.fromarray(grid.mul(255).round().byte().numpy()).save(path, optimize=True)
 
 
 class Trainer:
@@ -76,6 +85,7 @@ def main() -> None:
     for epoch in range(1, arguments.epochs + 1):
         trainer.train_epoch(images)
         save_generator(trainer.generator, arguments.output / f"epoch{epoch}.safetensors")
+        save_grid(trainer.generator, arguments.output / f"epoch{epoch}.png")
         print(f"epoch {epoch} saved", flush=True)
 
 

@@ -132,6 +132,7 @@ CALLS = {
     "score": lambda d: [each.value for each in relfit.score(d.models, d.real, **d.options)["p"].values()],
     "Sampler": sampled,
     "Monitor": monitor,
+    "track": lambda d: [each.distance for each in relfit.track({1: d.p, 2: d.q}, d.real, **d.options).checkpoints],
     "collapse": collapse,
     "RelativeFit": metric,
 }

@@ -12,6 +12,7 @@ import numpy as np
 
 from feature_extractors.errors import Caveat
 from feature_extractors.feature_set import FeatureSet
+from feature_extractors.images.grids import MOST_PADDING
 from feature_extractors.images.tone import random_rows
 from feature_extractors.sources.listing import ARCHIVE_SUFFIXES, is_part, suffix_of
 
@@ -23,7 +24,6 @@ _ROLE = re.compile(
 _SPLIT = re.compile(r"(?<![a-z])(train|test|val|dev)(ing|id|idation)?(?![a-z])|(train|test|val)[ab]$")
 _SHARD_WORDS = re.compile(r"(?<![a-z])(shard|part|rank|chunk)[-_]?#|#-of-#", re.IGNORECASE)
 _NOTICEABLE = 0.05  # of a set
-_MOST_PADDING = 12  # pixels between the tiles of a grid
 _LOOKED_AT = 8
 
 Kinds = dict[str, list[int]]  # the rows of each
@@ -75,7 +75,7 @@ def _grids(name: str, facts: np.ndarray, files: Sequence[str]) -> Iterator[str]:
     tiles, rests = zip(
         *(np.divmod(facts[key], side) for key, side in (("width", width), ("height", height))), strict=True
     )
-    fits = np.all([rest <= _MOST_PADDING * (each + 1) for each, rest in zip(tiles, rests, strict=True)], 0)
+    fits = np.all([rest <= MOST_PADDING * (each + 1) for each, rest in zip(tiles, rests, strict=True)], 0)
     large = np.flatnonzero(fits & (tiles[0] * tiles[1] >= 4))
     # Photographs come in all sizes, and some of those fit by chance.
     if count > len(facts) / 2 and 2 * len(large) > len(facts) - count:

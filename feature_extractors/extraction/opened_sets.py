@@ -95,7 +95,9 @@ class OpenedSets:
         with processes.together(), decode.strict_decoding():
             for number, (name, source) in enumerate(sources.items(), 1):
                 own_seed = int(np.random.default_rng([seed, 0 if name in paired else number]).integers(2**62))
-                self.supplies[name] = supply = open_supply(source, name, ranges[name], own_seed, options)
+                self.supplies[name] = supply = open_supply(
+                    source, name, ranges[name], own_seed, options, is_real=name in roles.values()
+                )
                 with _naming_links([supply]):
                     check_count(name, supply.count, min_count)
         counts = {name: supply.count for name, supply in self.supplies.items()}

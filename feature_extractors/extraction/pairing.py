@@ -70,7 +70,7 @@ def _order(supply: Supply, keys: Sequence[Any]) -> list[int]:
 def unlike_pairs(paired: Mapping[str, FeatureSet]) -> list[str]:
     """Warn if partners are no more alike than any two rows. Each set is held against the first."""
     names = list(paired)
-    unlike = [name for name in names[1:] if not _are_partners(paired[names[0]], paired[name])]
+    unlike = [name for name in names[1:] if not are_partners(paired[names[0]], paired[name])]
     if not unlike:
         return []
     return [
@@ -80,10 +80,11 @@ def unlike_pairs(paired: Mapping[str, FeatureSet]) -> list[str]:
     ]
 
 
-def _are_partners(first: FeatureSet, second: FeatureSet) -> bool:
+def are_partners(first: FeatureSet, second: FeatureSet, errors: float = _ALIKE) -> bool:
+    """Whether rows at one place are more alike than others, by so many standard errors."""
     step = -(-len(first) // _MOST_ROWS)
     x, y = (to_numpy(each.features[::step]).astype(float) for each in (first, second))
     x, y = x - x.mean(0), y - y.mean(0)
     rng = np.random.default_rng(0)
     by_chance = np.mean([np.square(np.einsum("ij,ij->i", x, y[rng.permutation(len(y))])).sum() for _ in range(3)])
-    return bool(np.einsum("ij,ij->", x, y) >= _ALIKE * np.sqrt(by_chance))
+    return bool(np.einsum("ij,ij->", x, y) >= errors * np.sqrt(by_chance))

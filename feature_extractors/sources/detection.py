@@ -199,7 +199,10 @@ def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opene
             "load it yourself, and save its mu and sigma, or its features, with numpy.savez."
         )
     if has_image_suffix(path.name):
-        raise InputError(f"{path} is a single image. Give the folder that holds the whole set, or a pattern in quotes.")
+        raise InputError(
+            f"{path} is a single image. Give the folder that holds the whole set, or a pattern in quotes. "
+            "If it is a grid of samples, give the side of its tiles with --tile."
+        )
     if (stored := idx_array(path)) is not None:
         if len(stored.shape) < 3:
             raise InputError(f"{path}: this IDX file has the shape {stored.shape}: labels, perhaps, but not images.")

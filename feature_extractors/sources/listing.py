@@ -71,7 +71,7 @@ _OTHER_IMAGES = frozenset(
         ".qoi",
     ]
 )
-_WEIGHTS = (".safetensors", ".ckpt", ".bin", ".pth", ".pt")
+WEIGHT_SUFFIXES = (".safetensors", ".ckpt", ".bin", ".pth", ".pt")
 _PIXELS = re.compile(rb"'descr': '\|u1'|'shape': \(\d+, (3, \d+, \d+|\d+, \d+, 3)\)")  # in the header of an .npy file
 _SERIOUS_SHARE = 0.01
 
@@ -111,7 +111,7 @@ def passed_over(title: str, kept: Sequence[str], others: Sequence[str], read: Re
             kinds.setdefault(suffix_of(name), []).append(name)
     lost = []
     for suffix, names in kinds.items():
-        if suffix in _OTHER_IMAGES or (suffix not in _WEIGHTS and (is_part(names[0]) or len(names) >= 5)):
+        if suffix in _OTHER_IMAGES or (suffix not in WEIGHT_SUFFIXES and (is_part(names[0]) or len(names) >= 5)):
             some = [names[row] for row in random_rows(len(names), 3)]
             contents = {} if suffix in _OTHER_IMAGES else read(some)
             if any(not contents.get(name) or _may_hold_images(contents[name]) for name in some):

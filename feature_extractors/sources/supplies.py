@@ -19,6 +19,7 @@ from feature_extractors.sources.datasets import field_of_items, is_indexed_image
 from feature_extractors.sources.detection import Opened, open_source
 from feature_extractors.sources.fields import Field, FieldKind
 from feature_extractors.sources.sampling import Sampler
+from feature_extractors.sources.tiles import open_grids
 
 
 class Part(NamedTuple):
@@ -65,13 +66,18 @@ class Supply(ABC):
     def _open(self, rows: np.ndarray) -> Opened: ...
 
 
-def open_supply(source: Any, title: str, value_range: GivenRange | None, seed: int, options: EmbedOptions) -> Supply:
+def open_supply(
+    source: Any, title: str, value_range: GivenRange | None, seed: int, options: EmbedOptions, *, is_real: bool = False
+) -> Supply:
     """The `seed` is for a `Sampler`."""
     if isinstance(source, Sampler):
         return Drawn(source, title, value_range, seed, options)
-    if isinstance(source, Dataset) and is_indexed_images(source, title):
+    if options.tile_size:
+        opened = open_grids(source, title, value_range, options.tile_size, is_real=is_real)
+    elif isinstance(source, Dataset) and is_indexed_images(source, title):
         return _Items(source, title, value_range)
-    opened = open_source(source, title, value_range)
+    else:
+        opened = open_source(source, title, value_range)
     return _Features(opened) if isinstance(opened, FeatureSet) else _Images(opened)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 from typer.core import TyperCommand, TyperGroup
 
 _PANELS = {
-    "Output": ("report", "details", "json", "format"),
-    "How the samples were drawn": ("paired", "paired_reference", "group_by", "by_class", "runs"),
+    "Output": ("report", "plot", "details", "json", "format"),
+    "How the samples were drawn": ("paired", "paired_reference", "group_by", "by_class", "runs", "sweep"),
     "Further questions": ("prompts", "prompts_from", "text_encoder", "train"),
     "A gate": ("require", "margin"),
     "The tests": ("alpha", "stop_early", "tests", "decide_by", "no_debias", "seed"),

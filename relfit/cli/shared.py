@@ -91,6 +91,7 @@ def _embed_options(
     range_of: Annotated[
         list[str] | None, _flag(metavar="SET=LOW,HIGH", help="The same for one set, by its path or name. Repeatable.")
     ] = None,
+    tile: Annotated[int | None, _flag(min=1, metavar="N", help="Cut grids of samples into tiles of N × N.")] = None,
     no_cache: Annotated[bool, _flag("--no-cache", help="Neither read nor write the feature cache.")] = False,
     skip_unreadable: Annotated[bool, _flag("--skip-unreadable", help="Skip and count broken images.")] = False,
     quiet: Annotated[bool, _flag("--quiet", help="No progress. Warnings are still shown.")] = False,
@@ -106,6 +107,7 @@ def _embed_options(
         precision=precision,
         workers=num_workers,
         value_range=_ranges(value_range, range_of) if range_of else value_range,
+        tile=tile,
         cache=not no_cache,
         skip_unreadable=skip_unreadable,
         progress=not quiet,

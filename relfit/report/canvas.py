@@ -3,7 +3,8 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import ParamSpec
 
@@ -24,6 +25,7 @@ _STYLE = {
     "font.size": 11,
     "text.parse_math": False,  # names may hold dollar signs
     "svg.fonttype": "none",
+    "pdf.fonttype": 42,  # publishers refuse Type 3
     "svg.hashsalt": "relfit",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -35,16 +37,34 @@ _STYLE = {
 }
 
 
-def as_data_uri(draw: Callable[Arguments, Axes]) -> Callable[Arguments, str]:
+class Plot(str):
+    """A data URI, with the axes that it shows."""
+
+    axes: Axes
+
+    def place_of(self, x: float) -> float:
+        """As a share of the picture's width."""
+        return float((self.axes.transData - self.axes.figure.transSubfigure).transform((x, 1))[0])
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+        yield
+
+
+def as_data_uri(draw: Callable[Arguments, Axes]) -> Callable[Arguments, Plot]:
     @wraps(draw)
-    def render(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> str:
+    def render(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Plot:
         svg = io.BytesIO()
-        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-            figure = draw(*arguments, **keywords).figure
-            assert isinstance(figure, Figure)
-            figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
-        return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+        with styled():
+            axes = draw(*arguments, **keywords)
+            assert isinstance(axes.figure, Figure)
+            axes.figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+        plot = Plot("data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode())
+        plot.axes = axes
+        return plot
 
     return render
 

@@ -71,7 +71,13 @@ def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
     writer = csv.DictWriter(file := io.StringIO(), list(records[0]), lineterminator="\n")
     writer.writeheader()
     for record in records:
-        name = printable(record["model"])
-        is_formula = name.lstrip().startswith(("=", "+", "-", "@"))  # to a spreadsheet
-        writer.writerow({**record, "model": f"'{name}" if is_formula else name})
+        writer.writerow({key: _as_cell(value) for key, value in record.items()})
     return file.getvalue().removesuffix("\n")
+
+
+def _as_cell(value: Any) -> Any:
+    if not isinstance(value, str | list):
+        return value
+    text = printable("; ".join(value) if isinstance(value, list) else value)
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@"))  # to a spreadsheet
+    return f"'{text}" if is_formula else text

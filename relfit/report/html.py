@@ -1,7 +1,10 @@
-"""Self-contained HTML pages: no script, and nothing fetched from anywhere."""
+"""Self-contained HTML pages: nothing is fetched from anywhere, and all that matters shows without a script."""
 
 import base64
+import hashlib
 import io
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial, singledispatch
 from typing import Any
 
@@ -9,6 +12,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 from natsort import natsorted
+from PIL import ImageOps
 
 import relfit
 from feature_extractors import FeatureSet, is_serious, printable, to_pillow
@@ -27,6 +31,7 @@ from relfit.report import (
     run_plots,
     runs,
     tables,
+    track,
     trait_wording,
     wording,
 )
@@ -37,9 +42,12 @@ from relfit.results.ratings import RatingComparison
 from relfit.results.scores import Scores
 from relfit.training.kinds import Kinds
 from relfit.training.run_state import RunState
+from relfit.training.tracking import Tracking
 
 _MOST_CLASSES = 30
 _LARGEST_LOSSLESS = 64  # pixels a side
+_STRIP_BYTES = 12_000
+_STRIP_QUALITIES = [(96, 92), (96, 60), (72, 50), (48, 50)]  # the largest side, and WebP's quality
 
 
 @singledispatch
@@ -71,10 +79,35 @@ def _scores_page(result: Scores) -> str:
     return _render("scores.html", scores=result, groups=groups, short=tables.ShortNames.of(result.models))
 
 
-def run_page(run: RunState, reference: FeatureSet, kinds: Kinds, exhibits: Exhibits | None) -> str:
+@page_of.register
+def _tracking_page(result: Tracking) -> str:
+    script = _environment().get_template("slider.js").render()
+    return run_page(
+        replace(result.run, warnings=result.warnings),
+        result.reference,
+        result.kinds,
+        result.find_exhibits(),
+        "track.html",
+        result=result,
+        track=track,
+        is_sweep=result.is_sweep,
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def run_page(
+    run: RunState,
+    reference: FeatureSet,
+    kinds: Kinds,
+    exhibits: Exhibits | None,
+    template: str = "run.html",
+    **more: Any,
+) -> str:
     found = thumbnails(reference, list(kinds.most_typical.values()))
     return _render(
-        "run.html",
+        template,
+        **{"is_sweep": False, **more},
         run=run,
         updates=run.updates,
         exhibits=exhibits,
@@ -122,6 +155,7 @@ def _environment() -> jinja2.Environment:
         "natural": natsorted,
         "labelled": lambda tests: {wording.test_label(test): result for test, result in tests.items()},
         "url": _picture_url,
+        "strip_url": _strip_url,
         "serious": lambda warnings: [text for text in warnings if is_serious(text)],
         "remarks": lambda warnings: [text for text in warnings if not is_serious(text)],
         "strongest": _strongest,
@@ -141,6 +175,17 @@ def _picture_url(picture: np.ndarray) -> str:
     file, format = io.BytesIO(), "png" if max(picture.shape[:2]) <= _LARGEST_LOSSLESS else "webp"
     to_pillow(picture).save(file, format, quality=60)
     return f"data:image/{format};base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+def _strip_url(pictures: Sequence[np.ndarray]) -> str:
+    """Side by side in one file, as good as its share of the page allows. A run has a strip for each checkpoint."""
+    for most, quality in _STRIP_QUALITIES:
+        side = min(most, max(pictures[0].shape[:2]))
+        tiles = [np.asarray(ImageOps.pad(to_pillow(each).convert("RGB"), (side, side))) for each in pictures]
+        to_pillow(np.hstack(tiles)).save(file := io.BytesIO(), "webp", quality=quality)
+        if file.tell() <= _STRIP_BYTES:
+            break
+    return f"data:image/webp;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
 def _strongest(classes: dict[str, RelativeResult]) -> dict[str, RelativeResult]:

@@ -15,3 +15,9 @@ def render(result: Any, form: str) -> str:
     if form == "csv":
         return export.as_csv(result.to_records())
     return {"latex": export.as_latex, "markdown": export.as_markdown}[form](tables.for_a_paper(result))
+
+
+def plot(result: Any, format: str) -> bytes:
+    from relfit.report import run_plots
+
+    return run_plots.for_a_paper(result, format)

@@ -1,32 +1,59 @@
 """The plots of a training run."""
 
+import io
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
 from matplotlib.offsetbox import AnnotationBbox, OffsetImage
 from matplotlib.ticker import MaxNLocator
 
 from feature_extractors import to_pillow
 from relfit.core.inference import quantile
-from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, Q_COLOUR, as_data_uri, in_lines, new_axes
+from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, Q_COLOUR, as_data_uri, in_lines, new_axes, styled
 from relfit.training.history import Update
+from relfit.training.tracking import Tracking
 
 _LINES = {"realism": INK, "variety": "#2a8f7c", "following": "#8a5bb8"}
 _AMOUNTS = LinearSegmentedColormap.from_list("amounts", ["#ffffff", Q_COLOUR, "#0b2c4d"])
 _MOST_MARKED = 60  # updates; any more markers would hide their line
 _PICTURE_POINTS = 17
+_MOST_TICKS = 8
+_WIDE_RANGE = 30  # which gets a logarithmic axis
 
 
 @as_data_uri
-def distances(updates: Sequence[Update], alpha: float) -> Axes:
-    axes, judged = new_axes(3.8), [each for each in updates if each.distance is not None]
+def distances(updates: Sequence[Update], alpha: float, is_sweep: bool = False) -> Axes:
+    return _distances(new_axes(3.8), updates, alpha, is_sweep)
+
+
+@as_data_uri
+def traits(updates: Sequence[Update], alpha: float, is_sweep: bool = False) -> Axes:
+    return _traits(new_axes(3.8), updates, alpha, is_sweep)
+
+
+def for_a_paper(result: Tracking, format: str) -> bytes:
+    """Both, side by side."""
+    with styled():
+        figure, file = Figure(figsize=(9, 3.4), layout="constrained"), io.BytesIO()
+        for draw, part in zip((_distances, _traits), figure.subfigures(1, 2), strict=True):
+            draw(part.subplots(), result.checkpoints, result.run.rules.alpha, result.is_sweep)
+        figure.savefig(file, format=format, dpi=300)
+    return file.getvalue()
+
+
+def _distances(axes: Axes, updates: Sequence[Update], alpha: float, is_sweep: bool) -> Axes:
+    judged = [each for each in updates if each.distance is not None]
     _curves(axes, judged, "distance", NEUTRAL, alpha, "")
     for chosen, style in (
         ([each for each in judged if each.flaws], {"marker": "o", "color": P_COLOUR, "ms": 4, "label": "flawed"}),
-        ([each for each in judged if each.keep][-1:], {"marker": "*", "color": Q_COLOUR, "ms": 15, "label": "keep"}),
+        (
+            [each for each in judged if each.keep][-1:],
+            {"marker": "*", "color": Q_COLOUR, "ms": 15, "label": _kept(is_sweep)},
+        ),
     ):
         if chosen:
             axes.plot([each.step for each in chosen], [each.distance or 0 for each in chosen], " ", **style)  # type: ignore[arg-type]
@@ -34,25 +61,24 @@ def distances(updates: Sequence[Update], alpha: float) -> Axes:
         heights = [0.97] * len(failed)
         axes.plot(failed, heights, "x", color=P_COLOUR, transform=axes.get_xaxis_transform(), label="failed")
     values = [each.distance or 0 for each in judged]
-    if 0 < 30 * min(values) < max(values):
+    if 0 < _WIDE_RANGE * min(values) < max(values):
         axes.set_yscale("log")
         axes.set_ylim(min(values) / 2, max(values) * 1.5)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("")
-    return _finished(axes, "distance from the reference")
+    return _finished(axes, "distance from the reference", updates, is_sweep)
 
 
-@as_data_uri
-def traits(updates: Sequence[Update], alpha: float) -> Axes:
-    axes, judged = new_axes(3.8), [each for each in updates if each.figures]
+def _traits(axes: Axes, updates: Sequence[Update], alpha: float, is_sweep: bool) -> Axes:
+    judged = [each for each in updates if each.figures]
     for key, colour in _LINES.items():
         _curves(axes, [each for each in judged if key in each.figures], key, colour, alpha, key)
     if max(each.repeats or 0 for each in judged) > 0.1:
         steps, shares = [each.step for each in judged], [each.repeats or 0 for each in judged]
         axes.plot(steps, shares, ".", ms=3, color=P_COLOUR, label="near twins")
-    axes.axvline(updates[-1].keep_step or 0, color=Q_COLOUR, lw=1, ls=":", label="keep")
+    axes.axvline(updates[-1].keep_step or 0, color=Q_COLOUR, lw=1, ls=":", label=_kept(is_sweep))
     axes.set_ylim(0, max(1.05, axes.get_ylim()[1]))
-    return _finished(axes, "real images have 1")
+    return _finished(axes, "real images have 1", updates, is_sweep)
 
 
 @as_data_uri
@@ -75,7 +101,7 @@ def kinds(updates: Sequence[Update], pictures: Mapping[str, np.ndarray]) -> Axes
     axes.tick_params(axis="y", length=0, pad=26 if pictures else 4)
     ticks = np.unique(np.linspace(0, len(updates) - 1, 6).round().astype(int))
     axes.set_xticks(ticks, [str(updates[place].step) for place in ticks])
-    axes.set(xlabel="step")
+    axes.set(xlabel=updates[0].axis)
     axes.figure.colorbar(cells, location="top", shrink=0.5, ticks=[0, 1, 2], label="amount", fraction=0.04, pad=0.02)
     return axes
 
@@ -92,8 +118,18 @@ def _curves(axes: Axes, updates: Sequence[Update], key: str, colour: str, alpha:
         axes.fill_between(steps, values - reach, values + reach, color=colour, alpha=0.15, lw=0)
 
 
-def _finished(axes: Axes, quantity: str) -> Axes:
-    axes.set(xlabel="step", ylabel=quantity)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+def _kept(is_sweep: bool) -> str:
+    return "best" if is_sweep else "keep"
+
+
+def _finished(axes: Axes, quantity: str, updates: Sequence[Update], is_sweep: bool) -> Axes:
+    axes.set(xlabel=updates[0].axis, ylabel=quantity)
+    steps = [each.step for each in updates]
+    if is_sweep and 0 < _WIDE_RANGE * min(steps) < max(steps):
+        axes.set_xscale("log")
+    elif is_sweep and len(steps) <= _MOST_TICKS:
+        axes.set_xticks(steps, [f"{step:g}" for step in steps])
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=not is_sweep, steps=[1, 2, 5, 10]))
     axes.figure.legend(loc="outside upper center", ncols=3)  # among the points, its markers would pass for points
     return axes

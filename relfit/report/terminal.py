@@ -6,7 +6,7 @@ from functools import singledispatch
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.single_model import ModelReport
-from relfit.report import advice, fault_wording, prompt_wording, ratings, runs, tables, trait_wording, wording
+from relfit.report import advice, fault_wording, prompt_wording, ratings, runs, tables, track, trait_wording, wording
 from relfit.report.layout import paragraph, text_table
 from relfit.report.tables import ShortNames
 from relfit.results.comparison import Comparison
@@ -14,6 +14,7 @@ from relfit.results.diagnosis import Diagnosis
 from relfit.results.following import Following
 from relfit.results.ratings import RatingComparison
 from relfit.results.scores import Scores
+from relfit.training.tracking import Tracking
 
 _EXAMPLES = 2
 _COPIES = 5
@@ -107,6 +108,16 @@ def _ratings_text(result: RatingComparison) -> str:
     verdict = f"{ratings.verdict(result)} ({ratings.evidence(result)})."
     sentences = [verdict, ratings.what_was_read(result), *ratings.after_the_verdict(result)]
     return _blocks(_lines(sentences), _table(table), _lines(table.notes))
+
+
+@text_of.register
+def _tracking_text(result: Tracking) -> str:
+    table = track.table(result, shown := track.a_few(result))
+    rest = "--format and --report have every checkpoint." if len(shown) < len(result.checkpoints) else ""
+    verdict = [f"{track.headline(result)}: {result.keep_source}", *track.verdict(result), *track.losses(result)]
+    return _blocks(
+        _lines([*verdict, track.what_was_read(result)]), _table(table), paragraph(_sentences(table.notes[0], rest))
+    )
 
 
 def _verdict(comparison: Comparison) -> str:

@@ -1,6 +1,7 @@
 """What the workflows' results have in common: they show themselves, and begin their JSON alike."""
 
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import relfit
@@ -39,6 +40,19 @@ def _render(result: Reported, form: str) -> str:
     from relfit.report.rendering import render
 
     return render(result, form)
+
+
+def save_plot(result: Reported, path: PathLike) -> None:
+    from relfit.report.rendering import plot
+
+    format = plot_format(path)
+    with atomic_write(path) as file:
+        file.write(plot(result, format))
+
+
+def plot_format(path: PathLike) -> str:
+    check_choice("The plot's suffix", suffix := Path(path).suffix.lower(), (".svg", ".pdf", ".png"))
+    return suffix[1:]
 
 
 def published(page: str, path: PathLike | None) -> str:

@@ -27,10 +27,11 @@ class Checkpoint:
     name: str | None = None
     files: list[str] | None = None  # with `classes`, only if the groups or labels are read from them
     classes: list[str] | None = None
+    axis: str = "step"
 
     @property
     def label(self) -> str:
-        return checkpoint_label(self.step, self.name)
+        return checkpoint_label(self.step, self.name, self.axis)
 
     @classmethod
     def gathered(
@@ -38,7 +39,6 @@ class Checkpoint:
         step: int,
         name: str | None,
         part: FeatureSet | None,
-        latents: str | None,
         rules: DecisionRules,
         shuffle: Shuffle,
         processes: Processes,
@@ -52,7 +52,7 @@ class Checkpoint:
         rows = [row - start for row in shown_rows(len(files), rules.groups_of_samples(files), shuffle)]
         found = thumbnails(own, [row for row in rows if 0 <= row < len(own)])
         pictures = dict(chain(*processes.gather([(start + row, picture) for row, picture in found.items()])))
-        whole = cls(step, torch.cat([each for each in tensors if each is not None]), pictures, latents, name)
+        whole = cls(step, torch.cat([each for each in tensors if each is not None]), pictures, None, name)
         return replace(whole, files=files, classes=classes or None) if rules.reads_files else whole
 
     @property
@@ -70,7 +70,8 @@ class Checkpoint:
 
     def to_state(self) -> dict[str, Any]:
         pictures = {row: torch.tensor(picture) for row, picture in self.pictures.items()}
-        return vars(self) | {"features": self.features.clone(), "pictures": pictures}
+        stored = {key: value for key, value in vars(self).items() if key != "axis"}  # a monitor's is always the step
+        return stored | {"features": self.features.clone(), "pictures": pictures}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Checkpoint":

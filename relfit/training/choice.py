@@ -85,7 +85,7 @@ def outlook_of(updates: Sequence[Update], patience: int) -> Outlook:
         return Outlook(False)
     names = dict.fromkeys(each.name for each in recent if each.status != "failed")
     judged = [[each for each in updates if each.name == name and each.status != "failed"] for name in names]
-    unsettled = [(own[-1], trend) for own in judged for trend in _trends(own) if trend.gain.high > trend.small]
+    unsettled = [(own[-1], trend) for own in judged for trend in trends(own) if trend.gain.high > trend.small]
     for last, trend in unsettled:
         is_unclear = len(trend.values) > _FEWEST_POINTS and trend.gain.low < 0
         if is_unclear and trend.updates_needed > max(_LONG_WAIT * patience, 2 * len(updates)):
@@ -93,7 +93,7 @@ def outlook_of(updates: Sequence[Update], patience: int) -> Outlook:
     return Outlook(not unsettled)
 
 
-def _trends(updates: Sequence[Update]) -> Iterator[Trend]:
+def trends(updates: Sequence[Update]) -> Iterator[Trend]:
     """Of the distance and the following, over the later half of these updates."""
     later = updates[-max(_FEWEST_POINTS, math.ceil(len(updates) / 2)) :]
     distances = [each.distance for each in later if each.distance is not None]

@@ -11,7 +11,7 @@ from relfit.training.loss import Loss, picture_of
 
 Status = Literal["first", "improved", "regressed", "unchanged", "failed"]
 
-_NOT_FLAT = ("figures", "amounts", "losses")
+_NOT_FLAT = ("figures", "amounts", "losses", "axis")
 
 
 class Figure(NamedTuple):
@@ -53,6 +53,7 @@ class Update:
     figures: Mapping[str, Figure] = field(default_factory=dict, repr=False)  # by the names of the fields above
     amounts: Mapping[str, Figure] = field(default_factory=dict, repr=False)  # by kind; 1 is the data's share
     losses: Sequence[Loss] = field(default=(), repr=False, compare=False)  # behind `lost` and `collapsed`; not stored
+    axis: str = field(default="step", repr=False)  # what the step counts, such as "epoch" or "cfg"; not stored
 
     def to_dict(self) -> dict[str, Any]:
         plain = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_FLAT}
@@ -95,15 +96,15 @@ class Update:
 
     @property
     def label(self) -> str:
-        return checkpoint_label(self.step, self.name)
+        return checkpoint_label(self.step, self.name, self.axis)
 
     @property
     def best_label(self) -> str:
-        return checkpoint_label(self.best_step, self.best_name)
+        return checkpoint_label(self.best_step, self.best_name, self.axis)
 
     @property
     def keep_label(self) -> str:
-        return checkpoint_label(self.keep_step, self.keep_name)
+        return checkpoint_label(self.keep_step, self.keep_name, self.axis)
 
     @property
     def flaws(self) -> list[str]:
@@ -121,5 +122,5 @@ class Update:
         return f"{self.label}: {choice} ({'; '.join([figures, *self.flaws, *test])})"
 
 
-def checkpoint_label(step: int | None, name: str | None) -> str:
-    return f"step {step}" + (f" ({name})" if name else "")
+def checkpoint_label(step: int | None, name: str | None, axis: str = "step") -> str:
+    return f"{axis} {step}" + (f" ({name})" if name else "")

@@ -68,7 +68,8 @@ class Judge:
         distance = _figure(estimate + term)
         own: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance.value}
         as_best = {f"best_{key}": value for key, value in own.items()}
-        alone = Update(**own, **as_best, status="first", count=len(checkpoint.features), figures={"distance": distance})
+        own |= {"count": len(checkpoint.features), "axis": checkpoint.axis}
+        alone = Update(**own, **as_best, status="first", figures={"distance": distance})
         self._estimates = {checkpoint: estimate}
         if run.best is None:
             return alone
@@ -106,17 +107,24 @@ class Judge:
         amounts = dict(zip(self.kinds.names, map(Figure, values.tolist(), errors.tolist()), strict=True))
         return replace(_with_figures(update, traits), amounts=amounts)
 
+    def whole_distance(self, checkpoint: Checkpoint) -> Estimate:
+        """Of the one that was judged last. It does not hold on to the checkpoint."""
+        assert self._reference_term is not None
+        whole = counted_from_zero(self._estimates[checkpoint] + self._reference_term)
+        named = {checkpoint.label if key is checkpoint else key: each for key, each in whole.influences.items()}
+        return replace(whole, influences=named)
+
     @isolated()
-    def exhibits(self) -> Exhibits | None:
-        """The galleries of the best checkpoint and its rival, allowing for the data having picked that pair."""
-        run = self._run
-        if run.best is None or run.rival is None:
+    def exhibits(self, best: Checkpoint | None, rival: Checkpoint | None, title: str = "best") -> Exhibits | None:
+        """The galleries of two checkpoints, allowing for the data having picked that pair."""
+        if best is None or rival is None:
             return None
+        run = self._run
         models = {
-            run.rival.label: run.rival.as_feature_set(run.extractor),
-            f"{run.best.label} [best]": run.best.as_feature_set(run.extractor),
+            rival.label: rival.as_feature_set(run.extractor),
+            f"{best.label} [{title}]": best.as_feature_set(run.extractor),
         }
-        sets = Sets(models, self._reference, "models" if run.best.is_paired_with(run.rival) else None)
+        sets = Sets(models, self._reference, "models" if best.is_paired_with(rival) else None)
         level = Level(run.rules.alpha).divided(math.comb(len(run.judged), 2))
         return find_exhibits(sets, self._on_device(sets), level, self._shuffle)
 

@@ -110,6 +110,8 @@ class Monitor:
         (True, True, 2)
     """
 
+    _axis = "step"
+
     def __init__(
         self,
         reference: Any,
@@ -220,19 +222,22 @@ class Monitor:
 
         A `name`, such as "ema" or "raw", tells several checkpoints of one step apart. All compete to be kept.
         """
-        run = self._run
-        step = len(run.updates) if step is None else step
+        step = len(self._run.updates) if step is None else step
         if not isinstance(step, SupportsIndex):
             raise InputError(f"step must be a whole number; got {step!r}.")
-        step, name, previous = int(step), None if name is None else str(name), run.best
-        processes, title = Processes.of_process_group() if self._distributed else ALONE, checkpoint_label(step, name)
+        return self._update(samples, int(step), None if name is None else str(name))
+
+    def _update(self, samples: Any, step: Any, name: str | None) -> Update:
+        run, previous, title = self._run, self._run.best, checkpoint_label(step, name, self._axis)
+        processes = Processes.of_process_group() if self._distributed else ALONE
         try:
             with processes.together():
                 opened = self._open(samples, title, processes)
                 loaded = opened.extract() if opened else None
             part, shuffle = loaded.sets[title] if loaded else None, Shuffle(run.sampler.seed)
             self._read_prompts(opened.supplies[title] if opened else None, title, processes)
-            checkpoint = Checkpoint.gathered(step, name, part, self._latents(samples), run.rules, shuffle, processes)
+            checkpoint = Checkpoint.gathered(step, name, part, run.rules, shuffle, processes)
+            checkpoint = replace(checkpoint, latents=self._latents(samples, checkpoint), axis=self._axis)
             classes = self._conditions.classes if self._conditions and callable(samples) else ()
             review, doubts = processes.gather(self._judge.decide(checkpoint, classes))[0]
         except BadValues as error:
@@ -242,7 +247,7 @@ class Monitor:
                 f"The checkpoint at {title} has failed, and was not judged. The error was “{error}”", "failed"
             )
             run.warnings += unheard([message], run.warnings)
-            failure = run.record_failure(step, name)
+            failure = run.record_failure(step, name, self._axis)
             warn([message])
             return failure
         finally:
@@ -254,9 +259,12 @@ class Monitor:
         if previous and run.rules.paired and not callable(samples):
             flaws += broken_pairs(previous, checkpoint)
         flaws, losses = without_repetition(flaws, review)
-        self._note([*flaws, *doubts, *run.drift_warnings(part.value_range if part else None)])
-        warn(losses)
+        self._judged(checkpoint, [*flaws, *doubts, *run.drift_warnings(part.value_range if part else None)], losses)
         return review.update
+
+    def _judged(self, checkpoint: Checkpoint, doubts: Sequence[str], losses: Sequence[str]) -> None:
+        self._note(doubts)
+        warn(losses)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so `torch.load` reads it with `weights_only=True`."""
@@ -276,7 +284,8 @@ class Monitor:
 
         if self._run.best is None:
             raise InputError("There is nothing to report before the first update that does not fail.")
-        return published(html.run_page(self._run, self._reference, self._judge.kinds, self._judge.exhibits()), path)
+        exhibits = self._judge.exhibits(self._run.best, self._run.rival)
+        return published(html.run_page(self._run, self._reference, self._judge.kinds, exhibits), path)
 
     def _open(self, samples: Any, title: str, processes: Processes) -> OpenedSets | None:
         """This process's part of the samples. There may be too few batches for it to have one."""
@@ -305,7 +314,7 @@ class Monitor:
             as_lists = {name: each.tolist() for name, each in groups.items()}
             run.rules = replace(run.rules, groups=as_lists or None, group_pattern=None)
 
-    def _latents(self, samples: Any) -> str | None:
+    def _latents(self, samples: Any, checkpoint: Checkpoint) -> str | None:
         if not callable(samples):
             return "the user's" if self._run.rules.paired else None
         return "the monitor's" + (f", with the conditions {self._conditions.digest}" if self._conditions else "")

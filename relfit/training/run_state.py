@@ -55,9 +55,9 @@ class RunState:
         else:
             self.rival = checkpoint
 
-    def record_failure(self, step: int, name: str | None) -> Update:
+    def record_failure(self, step: int, name: str | None, axis: str = "step") -> Update:
         unmoved = self.best_fields | {key: getattr(self.updates[-1], key) for key in _OF_THE_KEPT if self.updates}
-        self.updates.append(Update(step=step, name=name, status="failed", distance=None, count=0, **unmoved))
+        self.updates.append(Update(step=step, name=name, axis=axis, status="failed", distance=None, count=0, **unmoved))
         return self.updates[-1]
 
     @property

@@ -44,6 +44,7 @@ def embed(
         workers: Threads that decode images.
         cache: Whether to read and write the feature cache.
         skip_unreadable: Skip and count broken images, rather than refuse them.
+        tile: The side of the samples, or their height and width, if the images are grids of them.
         progress: Whether to show progress on stderr.
 
     Returns:

@@ -32,6 +32,7 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "prompts": questions.prompts,
     "runs": questions.runs,
     "monitor": monitor.update,
+    "track": monitor.tracking,
     "stein": statistics.stein,
     "copies": statistics.copies,
     "memory": statistics.memory,

@@ -1,16 +1,19 @@
-"""What an update of the monitor costs beyond its test."""
+"""What an update of the monitor costs beyond its test, and how `track` grows with a run."""
 
+import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
+import numpy as np
 from torch import Tensor
 
 import relfit
 from relfit.training.judge import Judge
 from relfit.training.watch import Review
 from scripts.benchmark.statistics import three_samples
-from scripts.benchmark.timing import side_by_side
+from scripts.benchmark.timing import run_python, side_by_side
 from scripts.reporting import Study, print_table
 
 
@@ -41,3 +44,22 @@ def update(study: Study) -> None:
             yield [f"{count:,}", f"{real_count:,}", f"{width:,}", f"{200 * whole:.0f} ms", f"{whole / bare:.2f}"]
 
     print_table("An update on features", ["samples", "real rows", "d", "time", "over that of its test alone"], rows())
+
+
+def tracking(study: Study) -> None:
+    """Whole commands, on files of features. Two checkpoints show what starting up costs."""
+
+    def cost(count: int) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as name:
+            folder, rng = Path(name), np.random.default_rng(0)
+            np.save(folder / "real.npy", rng.normal(size=(2000, 64)))
+            for step in range(count):
+                np.save(folder / f"samples_{step}.npy", rng.normal(1 / (step + 1), size=(500, 64)))
+            return run_python("-m", "relfit", "track", folder / "real.npy", folder, "--quiet")
+
+    start, *costs = map(cost, (2, 50, 500))
+    rows = (
+        [count, f"{seconds:.1f} s", f"{1000 * (seconds - start[0]) / (count - 2):.0f} ms", f"{peak - start[1]:.0f} MB"]
+        for count, (seconds, peak) in zip((50, 500), costs, strict=True)
+    )
+    print_table("`relfit track`", ["checkpoints", "time", "for each", "memory over that for two"], rows)

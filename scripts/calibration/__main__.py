@@ -17,6 +17,7 @@ from scripts.calibration import (
     runs,
     samples,
     shared_prompts,
+    tracked,
     traits,
     undeclared_groups,
     unlike_faults,
@@ -84,6 +85,8 @@ PARTS = {
     "lost-kinds": lost_kinds.removed,
     "false-losses": lost_kinds.false_losses,
     "losses-real": lost_kinds.real_runs,
+    "tracked-runs": tracked.runs,
+    "tracked-sweep": tracked.sweep,
     "densities": densities.independent_rows,
     "chains": densities.chains,
 }

@@ -205,3 +205,26 @@ def test_a_long_run_that_loses_a_class(visit, digits, rng):
     assert page.locator(".loss .note").all_inner_texts() == ["real: 7", "step 0", "step 1"]
     assert page.locator(".loss img").count() == 15
     assert not page.locator("#tests table").is_visible()
+
+
+def test_a_tracked_runs_slider_moves_the_markers_and_the_samples(visit, digits, digit_folders):
+    run = {step: digits.images[step::60] // dimming for step, dimming in [(1, 4), (2, 3), (5, 1), (9, 2)]}
+    page = visit(relfit.track(run, digit_folders / "real"))
+
+    def shown():
+        places = page.eval_on_selector_all(".curve i", "all => all.map(each => each.getBoundingClientRect().left)")
+        return page.locator(".frame:visible b").all_inner_texts(), places
+
+    seen = [shown()]
+    for key in ("Home", "End"):
+        page.press("#slider input", key)
+        seen.append(shown())
+    assert [labels for labels, _ in seen] == [["step 5"], ["step 1"], ["step 9"]]
+    middle, first, last = (np.array(places) for _, places in seen)
+    assert (last - first > 150).all()
+    assert middle == pytest.approx((first + last) / 2, abs=1)
+
+    plain = page.context.browser.new_page(java_script_enabled=False)
+    plain.goto(page.url)
+    assert plain.locator(".frame:visible b").all_inner_texts() == ["step 1", "step 5", "step 9"]
+    assert not plain.is_visible("#slider")

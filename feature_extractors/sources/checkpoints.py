@@ -1,0 +1,155 @@
+"""Finding the samples of each checkpoint among all that a training run, or a sweep, has left."""
+
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from feature_extractors.errors import InputError
+from feature_extractors.sources.base import has_image_suffix, is_hidden
+from feature_extractors.sources.detection import open_source
+from feature_extractors.sources.listing import WEIGHT_SUFFIXES, is_part, suffix_of
+from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
+from feature_extractors.sources.tiles import OF_REAL_IMAGES
+from feature_extractors.storage.damage import naming_damage
+
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e-\d+)?)")
+_STEP = "{step}"
+_DEPTH = 3  # of folders without a number, such as outputs/samples/
+
+
+class NoCheckpoints(InputError):
+    """There are none yet."""
+
+
+class FoundRun(NamedTuple):
+    word: str  # that stands before the step in the names
+    sources: dict[float, list[Path]]  # by step, ascending. Several files may share one.
+
+
+def find_checkpoints(run: Path) -> FoundRun:
+    """In a folder, a zip archive or a pattern's matches. The step is the one number that varies in their names."""
+    run = run.expanduser()
+    with naming_damage(run):
+        if _STEP in str(run):
+            return _by_marked_step(run)
+        if is_pattern(run) and not split_at_archive(run)[1]:
+            families = [_matches(run)]
+        elif run.is_dir() or suffix_of(split_at_archive(run)[0].name) == ".zip":
+            families = _families_of_samples(run)
+        else:
+            raise (InputError if run.exists() else NoCheckpoints)(f"{run}: is not the folder of a run.")
+    if len(families) > 1:
+        patterns = " or ".join(f"'{run / _NUMBER.sub('*', str(each[0].relative_to(run)))}'" for each in families)
+        raise InputError(f"{run}: has several series of samples. Pick one with a pattern in quotes: {patterns}.")
+    if not families:
+        raise NoCheckpoints(
+            f"{run}: found no numbered samples, such as checkpoint-500/samples/, samples_500.npz or fakes000500.png."
+        )
+    return _by_varying_number(families[0])
+
+
+def files_in(path: Path) -> Iterator[Path]:
+    """At any depth. A file has itself."""
+    entries = _entries(path)
+    if entries is None:
+        yield path
+    for entry in entries or ():
+        yield from files_in(entry) if not has_image_suffix(entry.name) else [entry]
+
+
+def _matches(pattern: Path) -> list[Path]:
+    try:
+        return expand(pattern)
+    except InputError as error:
+        raise NoCheckpoints(str(error)) from None
+
+
+def _entries(folder: Path, *, into_zip: bool = False) -> list[Path] | None:
+    """None for a file."""
+    archive, inside = split_at_archive(folder)
+    if inside or (into_zip and folder.is_file()):
+        place = zipfile.Path(archive, f"{inside}/" if inside else "")
+        listing: Any = list(place.iterdir()) or None
+    else:
+        listing = folder.iterdir() if folder.is_dir() else None
+    return None if listing is None else sorted(folder / each.name for each in listing if not is_hidden(each.name))
+
+
+def _families_of_samples(run: Path) -> list[list[Path]]:
+    """Entries whose names differ only in their numbers. Weights look like arrays, so those are tried last."""
+    families: dict[str, list[Path]] = {}
+    folders = [run]
+    for _ in range(_DEPTH):
+        entries = [entry for folder in folders for entry in _entries(folder, into_zip=folder == run) or ()]
+        entries = [entry for entry in entries if not OF_REAL_IMAGES.search(entry.name)]
+        for entry in entries:
+            if _NUMBER.search(entry.name):
+                families.setdefault(str(entry.with_name(_NUMBER.sub("#", entry.name))), []).append(entry)
+        folders = [entry for entry in entries if not _NUMBER.search(entry.name)]
+    for tries_weights in (False, True):
+        found = [[own for each in family if (own := _samples_in(each, tries_weights))] for family in families.values()]
+        if most := max(map(len, found), default=0):
+            return [each for each in found if len(each) > 1 or len(each) == most]
+    return []
+
+
+def _samples_in(entry: Path, tries_weights: bool) -> Path | None:
+    """A folder with images, or else a file of samples."""
+    parts = []
+    for file in files_in(entry):
+        if has_image_suffix(file.name):
+            return entry
+        if is_part(file.name) and (suffix_of(file.name) not in WEIGHT_SUFFIXES or (tries_weights and _opens(file))):
+            parts.append(file)
+    return parts[0] if len(parts) == 1 else entry if parts else None
+
+
+def _opens(file: Path) -> bool:
+    try:
+        open_source(file, str(file))
+    except InputError:
+        return False
+    return True
+
+
+def _by_varying_number(paths: Sequence[Path]) -> FoundRun:
+    parts = [_NUMBER.split(path.as_posix()) for path in paths]  # the numbers are at the odd places
+    if other := next((path for path, own in zip(paths, parts, strict=True) if len(own) != len(parts[0])), None):
+        raise InputError(f"{paths[0]} and {other} are not named alike. Pick the checkpoints with a pattern in quotes.")
+    places = range(1, len(parts[0]), 2)
+    varying = [place for place in places if len({float(own[place]) for own in parts}) > 1]
+    # A checkpoint's folder and its file may both have the step.
+    series = {tuple(float(own[place]) for own in parts): place for place in reversed(varying)}
+    if not series:
+        raise NoCheckpoints(f"{paths[0]}: is the only checkpoint, and a run needs two with different numbers.")
+    if len(series) > 1:
+        marked = (
+            "".join(_STEP if at == place else "*" if at in varying else part for at, part in enumerate(parts[0]))
+            for place in sorted(series.values())
+        )
+        raise InputError(
+            f"More than one number varies in names such as {paths[0]}. Mark the step in a pattern, in quotes: "
+            f"{' or '.join(map(repr, marked))}. Files with one step are then one checkpoint."
+        )
+    ((steps, place),) = series.items()
+    return _by_step(parts[0][place - 1], steps, paths)
+
+
+def _by_marked_step(pattern: Path) -> FoundRun:
+    before, _, after = pattern.as_posix().partition(_STEP)
+    paths = _matches(Path(f"{before}[0-9]*{after}"))
+    expression = re.compile(_NUMBER.pattern.join(re.escape(each).replace(r"\*", "[^/]*?") for each in (before, after)))
+    found = {path: match for path in paths if (match := expression.fullmatch(path.as_posix()))}
+    if not found:
+        raise NoCheckpoints(f"{pattern}: nothing matches this pattern with a number for the step.")
+    return _by_step(before, [float(match[1]) for match in found.values()], list(found))
+
+
+def _by_step(before: str, steps: Sequence[float], paths: Sequence[Path]) -> FoundRun:
+    sources: dict[float, list[Path]] = {}
+    for step, path in sorted(zip(steps, paths, strict=True)):
+        sources.setdefault(int(step) if step.is_integer() else step, []).append(path)
+    word = re.search(r"([A-Za-z]*)[-_= ]?$", before)
+    return FoundRun(word[1].lower() if word else "", sources)

@@ -1,0 +1,243 @@
+"""The monitor's other entrance: the files that a run or a sweep has left."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice, pairwise
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+
+from feature_extractors import (
+    FEWEST_IMAGES,
+    Caveat,
+    EmbedKeywords,
+    FoundRun,
+    InputError,
+    PathLike,
+    Progress,
+    ValueRanges,
+    are_partners,
+    as_caveat,
+    files_in,
+    find_checkpoints,
+    has_image_suffix,
+)
+from relfit.core.caller import isolated, unheard, warn
+from relfit.core.design import Groups, Labels
+from relfit.core.estimate import Estimate
+from relfit.core.inference import relative_test
+from relfit.core.keywords import embed_options
+from relfit.core.level import Level
+from relfit.core.splits import Rng
+from relfit.exhibits.pictures import IMAGES_SHOWN
+from relfit.training.checkpoint import Checkpoint
+from relfit.training.history import Update
+from relfit.training.judge import CHECKPOINT
+from relfit.training.monitor import Monitor
+from relfit.training.tracking import Tracking
+
+_SETTINGS = {"cfg", "guidance", "scale", "nfe", "psi", "truncation", "temperature", "eta", "lr", "bits", "strength"}
+_MOST_SAMPLING_STEPS = 1000  # "steps" up to here are a sampler's, and not those of training
+_PLAINLY_PAIRED = 4  # standard errors
+
+
+def track(
+    checkpoints: Any,
+    reference: Any,
+    *,
+    sweep: bool | None = None,
+    groups: Groups = None,
+    labels: Labels = None,
+    extractor: Any = "auto",
+    weights: PathLike | None = None,
+    value_range: ValueRanges | None = None,
+    alpha: float = 0.05,
+    rng: Rng = 0,
+    **options: Unpack[EmbedKeywords],
+) -> Tracking:
+    """Judge a training run, or a sweep of a setting, from its samples: which to keep, and what was lost when.
+
+    Each checkpoint is judged as by a `Monitor`. Those whose features show shared latents are paired.
+
+    Args:
+        checkpoints: A folder, a zip archive or a pattern, with a folder, an archive, an array or a grid of samples for
+            each checkpoint. The step is the one number that varies in their names, or the one that a pattern marks
+            with {step}. Or a dict of sources by their steps.
+        reference: Real images or their features.
+        sweep: Whether the steps are a setting's values. By default they are if they are named like one, as in cfg7.
+        groups, labels: As in `Monitor`.
+        alpha: The chance of any false claim in each part: of a checkpoint being beaten, and of a loss.
+        rng: A seed or a generator, for whatever is shuffled, split or drawn.
+        extractor, weights, value_range, **options: As in `embed`. Grids are cut into tiles of the reference's size,
+            unless `tile` gives another.
+
+    Returns:
+        A `Tracking`, with `keep_step`, `keep_source`, the `unbeaten` steps, the `course` of the run, and an `Update`
+        for each of the `checkpoints`.
+
+    Example:
+        >>> import numpy, relfit
+        >>> data, *samples = numpy.random.default_rng(0).normal(size=(4, 500, 4))
+        >>> run = {100: samples[0] + 1, 200: samples[1], 300: samples[2] + 0.5}
+        >>> relfit.track(run, data, progress=False).keep_step
+        200
+    """
+    settings = embed_options(track, options, extractor=extractor, weights=weights, value_range=value_range)
+    found = _given(checkpoints) if isinstance(checkpoints, Mapping) else find_checkpoints(Path(checkpoints))
+    own: dict[str, Any] = {"groups": groups, "labels": labels, "alpha": alpha, "rng": rng, **vars(settings)}
+    tracker = Tracker(reference, found, sweep, planned_updates=len(found.sources), **own)
+    with Progress(settings.progress).bar("Judging", len(found.sources), "checkpoints") as bar:
+        for step, source in found.sources.items():
+            tracker.add(step, source)
+            bar.update()
+    result = tracker.result()
+    warn(result.warnings)
+    return result
+
+
+def _given(checkpoints: Mapping[Any, Any]) -> FoundRun:
+    if len(checkpoints) < 2 or not all(isinstance(step, Real) and math.isfinite(step) for step in checkpoints):
+        raise InputError(f"Give at least two sources, each under its step as a number; got {list(checkpoints)}.")
+    return FoundRun("", {np.asarray(step).item(): checkpoints[step] for step in sorted(checkpoints)})
+
+
+class _Record(NamedTuple):
+    """What is kept of every checkpoint."""
+
+    update: Update
+    source: str
+    distance: Estimate | None = None
+    latents: str | None = None
+    strip: Sequence[np.ndarray] = ()
+    doubts: Sequence[str] = ()
+
+
+class Tracker(Monitor):
+    """Its checkpoints are files, so their features are cached, and its warnings wait for the result."""
+
+    def __init__(self, reference: Any, found: FoundRun, sweep: bool | None, **options: Any) -> None:
+        steps = list(found.sources)
+        is_setting = found.word in _SETTINGS or (found.word == "steps" and steps[-1] <= _MOST_SAMPLING_STEPS)
+        self.is_sweep = (is_setting or any(step % 1 for step in steps)) if sweep is None else sweep
+        self._axis = (found.word or "setting") if self.is_sweep else "epoch" if "epoch" in found.word else "step"
+        span = f"from {self._axis} {steps[0]} ({_title(found.sources[steps[0]])}) to {self._axis} {steps[-1]}"
+        Progress(options["progress"]).say(
+            f"Found {len(steps):,} {'settings' if self.is_sweep else 'checkpoints'}, {span}."
+        )
+        super().__init__(reference, tolerate_failures=True, **options)
+        self._options = replace(self._options, cache=options["cache"], progress=False)
+        self._given_tile, self._tile = self._options.tile_size, None
+        self._records: list[_Record] = []
+        self._shown: dict[str, Checkpoint] = {}  # the "first", the "kept" and the "last", for the galleries
+        self._seen: tuple[Checkpoint, Sequence[str]] | None = None
+
+    def add(self, step: float, source: Any) -> Update:
+        """The `source` may be a list of paths."""
+        tile = self._given_tile or (self._usual_tile() if _is_few_images(source) else None)
+        self._options, self._seen = replace(self._options, tile=tile), None
+        is_one = isinstance(source, list) and len(source) == 1 and isinstance(source[0], Path)
+        record = _Record(self._update(source[0] if is_one else source, step, None), _title(source))
+        if self._seen:
+            checkpoint, doubts = self._seen
+            strip = list(islice(checkpoint.pictures.values(), IMAGES_SHOWN))
+            distance = self._judge.whole_distance(checkpoint)
+            record = _Record(record.update, record.source, distance, checkpoint.pairing, strip, doubts)
+            self._shown = {"first": checkpoint, **self._shown, "last": checkpoint}
+            self._shown |= {"kept": checkpoint} if record.update.keep else {}
+            self._tile = tile if tile and _is_few_images(source) else self._tile
+        self._records.append(record)
+        return record.update
+
+    @property
+    def has_result(self) -> bool:
+        return any(record.distance for record in self._records)
+
+    @isolated()
+    def result(self) -> Tracking:
+        judged = [record for record in self._records if record.distance]
+        if not judged:
+            raise InputError(f"No checkpoint could be judged. {' '.join(self._run.warnings)}")
+        kept, updates = [each for each in judged if each.update.keep][-1], [each.update for each in self._records]
+        rival = next(
+            (each for each in (self._shown["last"], self._shown["first"]) if each is not self._shown["kept"]), None
+        )
+        shared = [first.latents == second.latents for first, second in pairwise(judged)]
+        return Tracking(
+            updates,
+            {record.update.step: record.source for record in self._records},
+            [
+                record.update.step
+                for record in judged
+                if record is kept or not self._is_beaten(record, kept, len(judged))
+            ],
+            self.is_sweep,
+            2 * sum(shared) > len(shared),
+            self._tile,
+            [*self._run.warnings, *_lasting_doubts(judged, kept)],
+            run=replace(self._run, updates=updates),
+            reference=self._reference,
+            kinds=self._judge.kinds,
+            strips={record.update.step: list(record.strip) for record in judged},
+            find_exhibits=partial(self._judge.exhibits, self._shown["kept"], rival, "keep"),
+        )
+
+    def _is_beaten(self, record: _Record, kept: _Record, count: int) -> bool:
+        """The data picked the one to keep, so the level is divided among all the pairs."""
+        assert record.distance and kept.distance  # noqa: PT018
+        level = Level(self._run.rules.alpha).divided(math.comb(count, 2))
+        has_lost_more = bool(set(record.update.flaws) - set(kept.update.flaws))
+        return has_lost_more or relative_test(record.distance, kept.distance, level).better == "q"
+
+    def _usual_tile(self) -> tuple[int, int]:
+        if self._reference.facts is None:
+            raise InputError("The reference does not tell the size of the grids' tiles. Give it with --tile.")
+        return Counter(self._reference.facts[["height", "width"]].tolist()).most_common(1)[0][0]
+
+    def _latents(self, samples: Any, checkpoint: Checkpoint) -> str | None:
+        """Those of the checkpoint before, if their rows are alike place by place."""
+        if (last := self._shown.get("last")) and last.features.shape == checkpoint.features.shape:  # noqa: SIM102
+            if are_partners(last.as_feature_set(None), checkpoint.as_feature_set(None), _PLAINLY_PAIRED):
+                return last.latents
+        return f"those of {checkpoint.step}"
+
+    def _judged(self, checkpoint: Checkpoint, doubts: Sequence[str], losses: Sequence[str]) -> None:
+        self._seen = checkpoint, unheard(doubts, self._run.warnings)
+
+    def _note(self, warnings: Sequence[str]) -> None:
+        self._run.warnings += unheard(warnings, self._run.warnings)
+
+
+def _lasting_doubts(judged: Sequence[_Record], kept: _Record) -> list[str]:
+    """Those about the checkpoint to keep, or about most. Any run begins with samples that are grey, or all alike."""
+    kinds = Counter(kind for record in judged for kind in {as_caveat(each).kind for each in record.doubts})
+    found: dict[str, str] = {}
+    for record in (kept, *reversed(judged)):
+        for each in map(as_caveat, record.doubts):
+            if record is kept or 2 * kinds[each.kind] > len(judged):
+                text = each.replace(CHECKPOINT, record.update.label)
+                found.setdefault(each.kind, Caveat(text, each.kind, each.subject, each.serious))
+    return list(found.values())
+
+
+def _paths(source: Any) -> list[Path]:
+    listed = source if isinstance(source, list | tuple) else [source]
+    return list(map(Path, listed)) if all(isinstance(each, str | os.PathLike) for each in listed) else []
+
+
+def _title(source: Any) -> str:
+    paths = _paths(source)
+    if not paths:
+        return f"a {type(source).__name__}"
+    return str(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")
+
+
+def _is_few_images(source: Any) -> bool:
+    """Too few to be samples, so they must be grids."""
+    images = (file for path in _paths(source) for file in files_in(path) if has_image_suffix(file.name))
+    return 0 < len(list(islice(images, FEWEST_IMAGES))) < FEWEST_IMAGES
