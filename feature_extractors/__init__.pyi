@@ -26,8 +26,11 @@ from .extraction.audit import row_digests as row_digests
 from .extraction.opened_sets import Extraction as Extraction
 from .extraction.opened_sets import OpenedSets as OpenedSets
 from .extraction.opened_sets import extract as extract
+from .extraction.pairing import UNLIKE_PAIRS as UNLIKE_PAIRS
 from .extraction.pairing import are_partners as are_partners
+from .extraction.pairing import pairing_key as pairing_key
 from .extraction.pairing import unlike_pairs as unlike_pairs
+from .extraction.pairing import without_partner as without_partner
 from .feature_set import FeatureSet as FeatureSet
 from .feature_set import check_count as check_count
 from .feature_set import check_features as check_features

@@ -163,7 +163,7 @@ def check_count(name: str, count: int, least: int, purpose: str = "") -> None:
         raise InputError(f"{name}: too few samples. It has {count}, and at least {least} are needed{purpose}.")
 
 
-def check_pair_counts(counts: Mapping[str, int], reference: str | None) -> None:
+def check_pair_counts(counts: Mapping[str, int], reference: str | None, example: Callable[[], str] = str) -> None:
     if len(set(counts.values())) > 1:
         listing = ", ".join(f"{'the reference' if name == reference else name} has {n:,}" for name, n in counts.items())
-        raise InputError(f"Paired sets must have one row for each latent or prompt, but {listing}.")
+        raise InputError(f"Paired sets must have one row for each latent or prompt, but {listing}. {example()}".strip())

@@ -23,6 +23,7 @@ from .metrics.vendi import vendi_score as vendi_score
 from .report.criterion_plot import plot_criterion as plot_criterion
 from .results.comparison import Comparison as Comparison
 from .results.diagnosis import Diagnosis as Diagnosis
+from .results.diff import Diff as Diff
 from .results.following import Following as Following
 from .results.ratings import RatingComparison as RatingComparison
 from .results.scores import Scores as Scores
@@ -53,6 +54,7 @@ from .training.tracker import track as track
 from .training.tracking import Tracking as Tracking
 from .workflows.compare.run import compare as compare
 from .workflows.diagnose import diagnose as diagnose
+from .workflows.diff.run import diff as diff
 from .workflows.embed import embed as embed
 from .workflows.loading import Sampler as Sampler
 from .workflows.ratings.run import compare_ratings as compare_ratings

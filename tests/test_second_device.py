@@ -133,6 +133,7 @@ CALLS = {
     "Sampler": sampled,
     "Monitor": monitor,
     "track": lambda d: [each.distance for each in relfit.track({1: d.p, 2: d.q}, d.real, **d.options).checkpoints],
+    "diff": lambda d: list(relfit.diff({"p": d.p, "q": d.q}, d.real, **d.options).means.values()),
     "collapse": collapse,
     "RelativeFit": metric,
 }

@@ -77,7 +77,8 @@ def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str |
             ending = ", so it is not held out, and flatters a model that copies." if other == reference else "."
             yield Caveat(text + ending, "in the training set", other)
         elif shared == len(distinct[first]) == len(distinct[second]):
-            yield f"{first} and {second} hold the same samples: one set seems to have been given twice."
+            text = f"{first} and {second} hold the same samples: one set seems to have been given twice."
+            yield Caveat(text, "given twice", f"{first}, {second}")
         elif shared and reference in (first, second):
             model = second if first == reference else first
             yield Caveat(

@@ -13,7 +13,7 @@ from feature_extractors.extraction.agreement import Agreement
 from feature_extractors.extraction.audit import audit
 from feature_extractors.extraction.audit_files import spread_shards
 from feature_extractors.extraction.growing import GrowingSet
-from feature_extractors.extraction.pairing import align, check_paired_samplers, pair_up, unlike_pairs
+from feature_extractors.extraction.pairing import align, check_paired_samplers, pair_up, unlike_pairs, without_partner
 from feature_extractors.extraction.ranges import ranges_by_set
 from feature_extractors.extraction.streaming import embed_images, unreadable_error
 from feature_extractors.feature_set import FeatureSet, check_count, check_pair_counts, same_columns
@@ -103,10 +103,11 @@ class OpenedSets:
         counts = {name: supply.count for name, supply in self.supplies.items()}
         if len(set(processes.gather(tuple(counts.values())))) > 1:
             raise InputError("The processes see different numbers of images. Is a folder still being written?")
+        partners = {name: self.supplies[name] for name in paired}
         with _naming_links(self.supplies.values()):
-            check_pair_counts({name: counts[name] for name in paired}, reference)
-        check_paired_samplers({name: self.supplies[name] for name in paired})
-        self.pair_orders, unpaired = pair_up({name: self.supplies[name] for name in paired})
+            check_pair_counts({name: counts[name] for name in paired}, reference, partial(without_partner, partners))
+        check_paired_samplers(partners)
+        self.pair_orders, unpaired = pair_up(partners)
         self._warnings = spread_shards(sources, reference) + unpaired
         self._agree = partial(
             Agreement,

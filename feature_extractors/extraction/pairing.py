@@ -2,6 +2,7 @@
 
 import posixpath
 from collections.abc import Mapping, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from feature_extractors.sources.supplies import Drawn, Supply
 _natural = natsort_keygen()
 _ALIKE = 2  # standard errors
 _MOST_ROWS = 2000
+UNLIKE_PAIRS = "unlike pairs"
 
 
 def pair_up(supplies: Mapping[str, Supply]) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -22,9 +24,9 @@ def pair_up(supplies: Mapping[str, Supply]) -> tuple[dict[str, np.ndarray], list
 
     Files are paired by name, whatever their suffixes and zero padding. If the names differ, they go in natural order.
     """
-    keys = {name: [_natural(posixpath.splitext(file)[0]) for file in each.names] for name, each in supplies.items()}
+    keys = {name: list(map(pairing_key, each.names)) for name, each in supplies.items()}
     orders = {name: _order(each, keys[name]) for name, each in supplies.items()}
-    files = [name for name, each in supplies.items() if posixpath.splitext(each.names[0])[1]]
+    files = [name for name, each in supplies.items() if _has_files(each)]
     by_name = {name: [keys[name][row] for row in orders[name]] for name in files}
     leader, warnings = next(iter(by_name.values()), []), []
     for name, own in by_name.items():
@@ -37,6 +39,34 @@ def pair_up(supplies: Mapping[str, Supply]) -> tuple[dict[str, np.ndarray], list
                 "and files that share a name fall at different places. Check that they hold the same files."
             ]
     return {name: np.array(order) for name, order in orders.items()}, warnings
+
+
+def pairing_key(file: str) -> tuple[Any, ...]:
+    return _natural(posixpath.splitext(file)[0])
+
+
+def without_partner(supplies: Mapping[str, Supply]) -> str:
+    """A sentence that names such an image, if the names show one. Unlike names are told by their numbers."""
+    for pair in permutations(supplies, 2):
+        if next(iter(supplies)) not in pair:
+            continue
+        own, other = (supplies[name] for name in pair)
+        keys, others = (list(map(pairing_key, each.names)) for each in (own, other))
+        are_alike = _has_files(own) and _has_files(other) and not set(keys).isdisjoint(others)
+        if not are_alike and own.count <= other.count:
+            continue
+        if not are_alike:
+            keys, others = ([key[1::2] for key in each] for each in (keys, others))
+        known = set(others)
+        lone = [file for file, key in zip(own.names, keys, strict=True) if key not in known]
+        if 0 < len(lone) < own.count:
+            more = f", nor have {len(lone) - 1:,} more" if len(lone) > 1 else ""
+            return f"{pair[0]}/{lone[0]} has no partner in {pair[1]}{more}."
+    return ""
+
+
+def _has_files(supply: Supply) -> bool:
+    return bool(posixpath.splitext(supply.names[0])[1])
 
 
 def check_paired_samplers(supplies: Mapping[str, Supply]) -> None:
@@ -73,11 +103,12 @@ def unlike_pairs(paired: Mapping[str, FeatureSet]) -> list[str]:
     unlike = [name for name in names[1:] if not are_partners(paired[names[0]], paired[name])]
     if not unlike:
         return []
-    return [
+    text = (
         f"The declared pairs of {names[0]} and {', '.join(unlike)} are no more alike than random ones. "
         "Either they share no latents or prompts, or they are out of step, which can bias the result. "
         "Check their names and order."
-    ]
+    )
+    return [Caveat(text, UNLIKE_PAIRS, ", ".join(unlike))]
 
 
 def are_partners(first: FeatureSet, second: FeatureSet, errors: float = _ALIKE) -> bool:

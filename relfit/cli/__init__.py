@@ -9,7 +9,7 @@ import typer
 
 import relfit
 from feature_extractors import InputError, printable
-from relfit.cli import cache, compare, demo, diagnose, embed, fid, ratings, score, track
+from relfit.cli import cache, compare, demo, diagnose, diff, embed, fid, ratings, score, track
 from relfit.cli.help import Command, Group
 from relfit.cli.shared import GateFailed
 from relfit.cli.streams import forgiving_output
@@ -23,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_QUESTIONS = compare.compare, diagnose.diagnose, track.track, ratings.ratings
+_QUESTIONS = compare.compare, diagnose.diagnose, track.track, diff.diff, ratings.ratings
 for command in (*_QUESTIONS, score.score, embed.embed, fid.fid, demo.demo):
     app.command(cls=Command)(command)
 app.add_typer(cache.app, name="cache")

@@ -8,7 +8,7 @@ _PANELS = {
     "Output": ("report", "plot", "details", "json", "format"),
     "How the samples were drawn": ("paired", "paired_reference", "group_by", "by_class", "runs", "sweep"),
     "Further questions": ("prompts", "prompts_from", "text_encoder", "train"),
-    "A gate": ("require", "margin"),
+    "A gate": ("max_changed", "require", "margin"),
     "The tests": ("alpha", "stop_early", "tests", "decide_by", "no_debias", "seed"),
 }
 

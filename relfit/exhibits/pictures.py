@@ -42,20 +42,24 @@ def set_images(
     return [SetImage(name, feature_set.name(row), int(feature_set.row_numbers[row]), pictures.get(row)) for row in rows]
 
 
-def pictures_of(feature_set: FeatureSet, rows: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
-    """Reads as many at a time as memory allows, since each request may decompress a whole archive."""
+def rows_at_a_time(feature_set: FeatureSet, rows: Sequence[int]) -> Iterator[Sequence[int]]:
+    """As many as memory allows, since each request for pictures may decompress a whole archive."""
     facts = None if feature_set.facts is None else feature_set.facts[list(rows)]
     largest = 2**20 if facts is None else np.max(facts["width"].astype(int) * facts["height"], initial=1)
     step = max(1, _HELD_PIXELS // int(largest))
-    for start in range(0, len(rows), step):
-        yield from feature_set.pictures(rows[start : start + step]).items()
+    return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
-def thumbnails(feature_set: FeatureSet, rows: Sequence[int]) -> dict[int, np.ndarray]:
+def pictures_of(feature_set: FeatureSet, rows: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+    for some in rows_at_a_time(feature_set, rows):
+        yield from feature_set.pictures(some).items()
+
+
+def thumbnails(feature_set: FeatureSet, rows: Sequence[int], side: int = _THUMBNAIL_SIDE) -> dict[int, np.ndarray]:
     small = {}
     for row, picture in pictures_of(feature_set, rows):
         image = to_pillow(picture)
-        image.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE), Image.Resampling.LANCZOS)
+        image.thumbnail((side, side), Image.Resampling.LANCZOS)
         small[row] = pillow_values(image)
     return small
 

@@ -7,6 +7,8 @@ from relfit.discrepancies.table import TESTS
 from relfit.report import claims, prompt_wording, runs, trait_wording, wording
 from relfit.results.comparison import Comparison
 
+_DIFF = "`relfit diff`"
+
 
 def after_the_verdict(comparison: Comparison) -> list[str]:
     sentences = [size(comparison), _disagreement(comparison), _tie(comparison), pass_or_fail(comparison)]
@@ -14,7 +16,13 @@ def after_the_verdict(comparison: Comparison) -> list[str]:
         on_prompts = comparison.prompts.ranking if comparison.prompts else None
         sentences.append(claims.within_margin(_DISTANCE, comparison.ranking))
         sentences.append(claims.within_margin(prompt_wording.WORDS, on_prompts, "On following prompts, the"))
-    return [sentence for sentence in [*sentences, early_stop(comparison)] if sentence]
+    return [sentence for sentence in [*sentences, early_stop(comparison), _not_faithfulness(comparison)] if sentence]
+
+
+def _not_faithfulness(comparison: Comparison) -> str | None:
+    if comparison.paired != "all":
+        return None
+    return f"This compares whole sets, and does not measure how faithful each image is to its own target. {_DIFF} does."
 
 
 def size(comparison: Comparison) -> str | None:
@@ -102,6 +110,13 @@ def pass_or_fail(comparison: Comparison) -> str | None:
             outcome = on_prompts
         elif outcome.passed:
             outcome = outcome._replace(notes=[wording.sentence(on_prompts.reason)])
+    if (
+        not outcome.passed
+        and comparison.paired != "all"
+        and gate.rival not in comparison.clearly_positive[comparison.decided_by]
+    ):
+        hint = f"If {gate.rival} made the reference's images, {_DIFF} tests how faithful each output is to its target."
+        outcome = outcome._replace(notes=[*outcome.notes, hint])
     return str(outcome)
 
 

@@ -24,6 +24,7 @@ from relfit.metrics.catalogue import DISTANCES
 from relfit.metrics.catalogue import label as metric_label
 from relfit.report import (
     advice,
+    diff,
     fault_wording,
     plots,
     prompt_wording,
@@ -38,6 +39,7 @@ from relfit.report import (
 from relfit.report.layout import words_of
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
+from relfit.results.diff import Diff
 from relfit.results.ratings import RatingComparison
 from relfit.results.scores import Scores
 from relfit.training.kinds import Kinds
@@ -68,6 +70,11 @@ def _diagnosis_page(result: Diagnosis) -> str:
 @page_of.register
 def _ratings_page(result: RatingComparison) -> str:
     return _render("ratings.html", result=result, ratings=ratings, short=tables.ShortNames.of(result.means))
+
+
+@page_of.register
+def _diff_page(result: Diff) -> str:
+    return _render("diff.html", result=result, diff=diff, short=tables.ShortNames.of(result.means))
 
 
 @page_of.register

@@ -16,6 +16,7 @@ from relfit.results.scores import interval_of
 from relfit.results.traits import Trait
 
 _COLOURS = {"p": P_COLOUR, "q": Q_COLOUR, None: NEUTRAL}
+_MOST_DOTS = 400
 
 
 @as_data_uri
@@ -85,6 +86,18 @@ def leads(differences: np.ndarray, pair: tuple[str, str]) -> Axes:
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set_title(in_lines(f"← {pair[0]} better", 20), loc="left", color=P_COLOUR, fontsize=11)
     axes.set_title(in_lines(f"{pair[1]} better →", 20), loc="right", color=Q_COLOUR, fontsize=11)
+    return axes
+
+
+@as_data_uri
+def spread(values: Mapping[str, np.ndarray], short: Callable[[str], str], limit: float, title: str) -> Axes:
+    """A dot for each image, or for as many as can be told apart, with the extremes among them."""
+    axes, rng = _rows(list(map(short, values)), 1.0 + 0.3 * len(values)), np.random.default_rng(0)
+    for row, own in enumerate(values.values()):
+        dots = np.sort(own)[np.linspace(0, len(own) - 1, min(len(own), _MOST_DOTS)).round().astype(int)]
+        axes.plot(dots, row + rng.uniform(-0.3, 0.3, len(dots)), ".", color=INK, alpha=0.45, markeredgewidth=0)
+    axes.axvline(limit, color=INK, lw=1.2, ls="--")
+    axes.set_xlabel(f"{title}; the line is the tolerance")
     return axes
 
 

@@ -33,21 +33,22 @@ def pass_or_fail(result: RatingComparison) -> str | None:
 
 def after_the_verdict(result: RatingComparison) -> list[str]:
     margin = None if result.gate else claims.within_margin(_words(result), result.ranking)
-    return [each for each in (_head_to_head(result), _tie(result), pass_or_fail(result), margin) if each]
+    sentences = head_to_head(result), tie(result, _words(result)), pass_or_fail(result), margin
+    return [each for each in sentences if each]
 
 
-def _head_to_head(result: RatingComparison) -> str | None:
+def head_to_head(result: RatingComparison, unit: str = "prompt") -> str | None:
     if result.leads is None:
         return None
     best, runner_up = result.ranking.order[:2]
     ahead, behind = (float(np.mean(sign * result.leads > 0)) for sign in (1, -1))
     even = f", and {wording.share(1 - ahead - behind)} are even" if (result.leads == 0).any() else ""
     among = "Between the first two, " if len(result.models) > 2 else ""
-    wins = f"{best} wins {wording.share(ahead)} of the {len(result.leads):,} prompts"
+    wins = f"{best} wins {wording.share(ahead)} of the {len(result.leads):,} {unit}s"
     return f"{among}{wins} and {runner_up} {wording.share(behind)}{even}."
 
 
-def _tie(result: RatingComparison) -> str | None:
+def tie(result: RatingComparison, words: claims.Words) -> str | None:
     ahead = result.outlook
     if ahead is None or result.ranking.margin is not None:
         return None
@@ -56,7 +57,7 @@ def _tie(result: RatingComparison) -> str | None:
     found = f"These ratings would find a difference of {ahead.detectable:.3g} with {POWER:.0%} power."
     if ahead.factor is None or ahead.factor <= 1:
         return found
-    return f"{found} One as large as that seen here, {ahead.difference:.3g}, would take {_words(result).needed(ahead)}."
+    return f"{found} One as large as that seen here, {ahead.difference:.3g}, would take {words.needed(ahead)}."
 
 
 def what_was_read(result: RatingComparison) -> str:

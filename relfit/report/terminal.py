@@ -6,11 +6,23 @@ from functools import singledispatch
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.single_model import ModelReport
-from relfit.report import advice, fault_wording, prompt_wording, ratings, runs, tables, track, trait_wording, wording
+from relfit.report import (
+    advice,
+    diff,
+    fault_wording,
+    prompt_wording,
+    ratings,
+    runs,
+    tables,
+    track,
+    trait_wording,
+    wording,
+)
 from relfit.report.layout import paragraph, text_table
 from relfit.report.tables import ShortNames
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
+from relfit.results.diff import Diff
 from relfit.results.following import Following
 from relfit.results.ratings import RatingComparison
 from relfit.results.scores import Scores
@@ -108,6 +120,18 @@ def _ratings_text(result: RatingComparison) -> str:
     verdict = f"{ratings.verdict(result)} ({ratings.evidence(result)})."
     sentences = [verdict, ratings.what_was_read(result), *ratings.after_the_verdict(result)]
     return _blocks(_lines(sentences), _table(table), _lines(table.notes))
+
+
+@text_of.register
+def _diff_text(result: Diff) -> str:
+    table = diff.table(result, short := ShortNames.of(result.means))
+    sentences = [f"{diff.verdict(result)} ({diff.evidence(result)}).", diff.what_was_read(result)]
+    furthest = diff.furthest(result, short)
+    return _blocks(
+        _lines([*sentences, *diff.after_the_verdict(result)]),
+        f"{_table(table)}\n{_lines(table.notes)}",
+        _lines([*furthest, diff.NOT_WORSE] if furthest else []),
+    )
 
 
 @text_of.register

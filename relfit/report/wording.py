@@ -92,6 +92,10 @@ def features(extractor: Identity | None) -> str:
     return str(extractor or "the given features")
 
 
+def seen_through(extractor: Identity | None) -> str:
+    return f"as seen through {extractor.network}" if extractor else "in the given features"
+
+
 def scores_heading(scores: Scores) -> str:
     protocol = f", by the protocol {scores.protocol}" if scores.protocol else ""
     return f"Against {scores.reference}, on {features(scores.extractor)}{protocol}"

@@ -31,11 +31,13 @@ from relfit.workflows.moments import extractor_behind, foreign_moments
 from relfit.workflows.prompts import Prompts, tip_about_prompts
 
 
-def name_sources(models: Mapping[Any, Any], reference: Any, paired: Paired = None) -> Sets[Any]:
+def name_sources(
+    models: Mapping[Any, Any], reference: Any, paired: Paired = None, role: str = "reference"
+) -> Sets[Any]:
     named = by_text_name(models)
     if paired is None and _share_latents(list(named.values())):
         paired = "models"
-    name, source = name_source(reference, "reference", named)
+    name, source = name_source(reference, role, named)
     if any(isinstance(each, Runs) for each in (*named.values(), source)):
         raise InputError("Runs can stand only for a model, and only in compare and rank.")
     return Sets(named, source, paired, name)

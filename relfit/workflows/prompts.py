@@ -39,15 +39,46 @@ from relfit.results.following import PromptSource
 _MANY_CUT = 0.05
 
 
-class Prompts:
-    """Making one finds and checks them all, before any image is embedded. A set without a supply is added later."""
+class PromptFinder:
+    """Finds a set's prompts where the caller says that they are."""
 
-    def __init__(self, given: Any, text_encoder: Any, supplies: Sets[Supply], options: EmbedOptions) -> None:
+    def __init__(self, given: Any, supplies: Sets[Supply]) -> None:
         self._vectors: dict[str, np.ndarray] = {}  # of the prompts that were given as embeddings
         if isinstance(given, Mapping) and len(supplies.models) == 1 and "model" not in supplies.named:
             given = {next(iter(supplies.models)) if key == "model" else key: each for key, each in given.items()}
         self.given = by_set_name(given, supplies, "prompts") if isinstance(given, Mapping) else {}
         self._shared = [] if given is True or isinstance(given, Mapping) else _tables(given)
+
+    def field_of(self, name: str, supply: Supply) -> Field:
+        given = _stacked(self.given.get(name, True), name)
+        if given is True or is_table(given):
+            field = prompts_of(supply, name, self._shared if given is True else _tables(given))
+        elif is_array(given) and (vectors := to_numpy(given)).dtype.kind in "fiub":
+            check_features(vectors, f"prompts: the embeddings of {name}")
+            rows = np.ascontiguousarray(vectors, np.float32)
+            keys = [f"{VECTOR}{int.from_bytes(hashlib.blake2b(row, digest_size=16).digest())}" for row in rows]
+            self._vectors |= dict(zip(keys, rows, strict=True))
+            field = Field("the embeddings that were given", [(key,) for key in keys])
+        elif hasattr(given, "__iter__") and not isinstance(given, Mapping):
+            field = Field("the list that was given", list(map(as_values, given)))
+        else:
+            raise InputError(
+                f"prompts: those of {name} must be a table, a list or an array; got {type(given).__name__}."
+            )
+        check_row_count(field.values, supply.count, "prompts", name)
+        if bare := [file for file, prompts in zip(supply.names, field.values, strict=True) if not prompts]:
+            raise InputError(
+                f"{name}: {len(bare):,} of its {supply.count:,} images have no prompt in {field.origin}, such as "
+                f"{bare[0]}. Give every image one, or leave those out."
+            )
+        return field
+
+
+class Prompts(PromptFinder):
+    """Making one finds and checks them all, before any image is embedded. A set without a supply is added later."""
+
+    def __init__(self, given: Any, text_encoder: Any, supplies: Sets[Supply], options: EmbedOptions) -> None:
+        super().__init__(given, supplies)
         self._text_encoder, self._options = text_encoder or USUAL_TEXT_ENCODER, options
         self.column, self.sources = dict[str, np.ndarray](), dict[str, PromptSource]()
         for name, supply in supplies.reference_first.items():
@@ -81,7 +112,7 @@ class Prompts:
             (name, row, keys.setdefault(key, len(keys)))
             for name, column in self.column.items()
             for row, prompts in enumerate(column)
-            for key in [*map(_plain, prompts), *([(declared[name][row],)] if name in declared else [])]
+            for key in [*map(plain_prompt, prompts), *([(declared[name][row],)] if name in declared else [])]
         ]
         starts = dict(zip(self.column, np.cumsum([len(keys), *map(len, self.column.values())]).tolist(), strict=False))
         size = len(keys) + sum(map(len, self.column.values()))
@@ -117,30 +148,6 @@ class Prompts:
                     f"tokens that the text encoder reads, such as “{cut[0][:60]}…”. Their ends were not judged. "
                     "Name another with --text-encoder."
                 )
-
-    def field_of(self, name: str, supply: Supply) -> Field:
-        given = _stacked(self.given.get(name, True), name)
-        if given is True or is_table(given):
-            field = prompts_of(supply, name, self._shared if given is True else _tables(given))
-        elif is_array(given) and (vectors := to_numpy(given)).dtype.kind in "fiub":
-            check_features(vectors, f"prompts: the embeddings of {name}")
-            rows = np.ascontiguousarray(vectors, np.float32)
-            keys = [f"{VECTOR}{int.from_bytes(hashlib.blake2b(row, digest_size=16).digest())}" for row in rows]
-            self._vectors |= dict(zip(keys, rows, strict=True))
-            field = Field("the embeddings that were given", [(key,) for key in keys])
-        elif hasattr(given, "__iter__") and not isinstance(given, Mapping):
-            field = Field("the list that was given", list(map(as_values, given)))
-        else:
-            raise InputError(
-                f"prompts: those of {name} must be a table, a list or an array; got {type(given).__name__}."
-            )
-        check_row_count(field.values, supply.count, "prompts", name)
-        if bare := [file for file, prompts in zip(supply.names, field.values, strict=True) if not prompts]:
-            raise InputError(
-                f"{name}: {len(bare):,} of its {supply.count:,} images have no prompt in {field.origin}, such as "
-                f"{bare[0]}. Give every image one, or leave those out."
-            )
-        return field
 
 
 def tip_about_prompts(supplies: Sets[Supply]) -> str | None:
@@ -189,6 +196,6 @@ def _distinct(columns: Any) -> list[str]:
     return list(dict.fromkeys(text for column in columns for prompts in column for text in prompts))
 
 
-def _plain(prompt: str) -> str:
+def plain_prompt(prompt: str) -> str:
     """Case, spaces and punctuation do not make another prompt."""
     return " ".join(re.findall(r"[^\s.,;:!?'\"]+", prompt.casefold()))

@@ -8,6 +8,7 @@ from scripts.calibration import (
     densities,
     designs,
     faults,
+    fidelity,
     lost_kinds,
     prompts,
     rare_kinds,
@@ -87,6 +88,9 @@ PARTS = {
     "losses-real": lost_kinds.real_runs,
     "tracked-runs": tracked.runs,
     "tracked-sweep": tracked.sweep,
+    "diff-tolerance": fidelity.tolerance,
+    "diff-models": fidelity.real_models,
+    "diff-level": fidelity.level,
     "densities": densities.independent_rows,
     "chains": densities.chains,
 }

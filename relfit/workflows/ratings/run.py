@@ -1,6 +1,7 @@
 """Ratings in, a `RatingComparison` out."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,7 @@ from relfit.core.level import Level
 from relfit.core.sets import Paired, as_paired
 from relfit.discrepancies.ratings import MeanRatings, doubts_about_means
 from relfit.discrepancies.standings import Standings
-from relfit.results.ratings import PromptGap, RatedModel, RatingComparison
-from relfit.results.verdict import Verdict
+from relfit.results.ratings import ColumnsRead, PromptGap, RatedModel, RatingComparison
 from relfit.workflows.ratings.columns import LOSSES, Choices
 from relfit.workflows.ratings.matching import Matched, match
 from relfit.workflows.ratings.reading import Reading, read_ratings
@@ -76,31 +76,43 @@ def compare_ratings(
     sources = {str(name): each for name, each in ratings.items()} if isinstance(ratings, Mapping) else reading.models
     required, matched = required_model(require, sources), match(reading.models, reading.columns.key is not None)
     direction = _doubts_about_direction(reading, higher_is_better, is_gate=require is not None)
-    rated = MeanRatings(matched.models, higher_is_better)
-    standings = Standings(rated.measurement(), level)
-    verdict = decide(standings, "rating", required, margin)
-    best, runner_up = verdict.ranking.order[:2]
-    merits = {name: each.values * (1 if higher_is_better else -1) for name, each in matched.models.items()}
-    wins = _wins(merits) if rated.is_paired else {}
-    leads = merits[best] - merits[runner_up] if rated.is_paired else None
-    result = RatingComparison(
-        models=[
-            RatedModel(
-                name, matched.row_counts[name], len(merits[name]), mean, rated.interval(name, alpha), wins.get(name)
-            )
-            for name, mean in rated.means.items()
-        ],
-        **vars(verdict),
-        leads=leads,
-        largest_gaps=[] if leads is None else _largest_gaps(leads, matched, reading),
+    result = compare_means(MeanRatings(matched.models, higher_is_better), matched.row_counts, level, required, margin)
+    is_told = any(table.wordings() for table in reading.tables[:1])  # which rows share a prompt
+    alike = () if is_told else alike_ratings({name: each.values for name, each in matched.models.items()})
+    result = replace(
+        result,
+        largest_gaps=[] if result.leads is None else _largest_gaps(result.leads, matched, reading),
         columns=reading.columns,
         few_judges=reading.few_judges(),
-        higher_is_better=bool(higher_is_better),
-        alpha=level.alpha,
-        warnings=[*reading.warnings, *matched.warnings, *direction, *_doubts(reading, matched, standings, verdict)],
+        warnings=[*reading.warnings, *matched.warnings, *direction, *alike, *result.warnings],
     )
     warn(result.warnings)
     return result
+
+
+def compare_means(
+    rated: MeanRatings, row_counts: Mapping[str, int], level: Level, required: str | None, margin: float | None
+) -> RatingComparison:
+    """All that does not depend on where the ratings came from."""
+    standings = Standings(rated.measurement(), level)
+    verdict = decide(standings, "rating", required, margin)
+    best, runner_up = verdict.ranking.order[:2]
+    merits = {name: each.values * (1 if rated.higher_is_better else -1) for name, each in rated.models.items()}
+    wins, counts = _wins(merits) if rated.is_paired else {}, {name: len(each) for name, each in merits.items()}
+    within_margin = [verdict.gate.model] if verdict.gate else verdict.ranking.within_margin or []
+    return RatingComparison(
+        models=[
+            RatedModel(name, row_counts[name], counts[name], mean, rated.interval(name, level.alpha), wins.get(name))
+            for name, mean in rated.means.items()
+        ],
+        **vars(verdict),
+        leads=merits[best] - merits[runner_up] if rated.is_paired else None,
+        largest_gaps=[],
+        columns=ColumnsRead(None, None, None),
+        higher_is_better=bool(rated.higher_is_better),
+        alpha=level.alpha,
+        warnings=list(doubts_about_means(counts, standings, verdict.ranking, within_margin)),
+    )
 
 
 def _wins(merits: Mapping[str, np.ndarray]) -> dict[str, float]:
@@ -139,11 +151,3 @@ def _doubts_about_direction(reading: Reading, higher_is_better: bool, is_gate: b
     if is_gate:
         raise InputError(f"{text}, or higher_is_better=False. If higher really is better, rename the column.")
     return [f"{text} if it is one."]
-
-
-def _doubts(reading: Reading, matched: Matched, standings: Standings, verdict: Verdict) -> Iterator[str]:
-    if not any(table.wordings() for table in reading.tables[:1]):  # which would have told the prompts
-        yield from alike_ratings({name: each.values for name, each in matched.models.items()})
-    counts = {name: len(each.values) for name, each in matched.models.items()}
-    within_margin = [verdict.gate.model] if verdict.gate else verdict.ranking.within_margin or []
-    yield from doubts_about_means(counts, standings, verdict.ranking, within_margin)

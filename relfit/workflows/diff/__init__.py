@@ -1,0 +1,1 @@
+"""Each output against its own target."""

@@ -1,0 +1,112 @@
+"""Loading the targets and the outputs, with partners in the same rows, and what they are grouped by."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feature_extractors import (
+    PROMPTS,
+    UNLIKE_PAIRS,
+    EmbedOptions,
+    FeatureSet,
+    Field,
+    Identity,
+    InputError,
+    OpenedSets,
+    Progress,
+    Supply,
+    as_caveat,
+    pairing_key,
+    without_partner,
+)
+from relfit.core.arrays import on_device
+from relfit.core.columns import MIN_GROUPS, components_of
+from relfit.core.dependence import undeclared_groups
+from relfit.core.design import Design
+from relfit.core.sets import Samples, Sets
+from relfit.core.validation import MIN_SAMPLES
+from relfit.workflows.prompts import PromptFinder, plain_prompt
+
+_EXPECTED = ("in the reference", "given twice")  # of outputs that are faithful to their targets
+
+
+class Partners(NamedTuple):
+    sets: Sets[FeatureSet]
+    samples: Samples
+    groups: np.ndarray | None  # numbered from 0
+    prompts: list[str] | None
+    matched_by_name: bool
+    identity: Identity | None
+    warnings: list[str]
+
+
+def load_partners(sources: Sets[Any], design: Design, options: EmbedOptions, seed: int) -> Partners:
+    target = sources.reference_name
+    opened = OpenedSets(
+        sources.reference_first, options, reference=target, paired=list(sources.reference_first), min_count=2, seed=seed
+    )
+    if lone := without_partner(opened.supplies):
+        raise InputError(f"{lone} Every target needs one output of each model, with the same name.")
+    supplies = sources.holding(opened.supplies)
+    names = design.given_to(supplies.map(lambda supply: supply.names))
+    fields = _prompts(design, supplies, options)
+    extraction = opened.extract()
+
+    sets = sources.holding(extraction.sets)
+    rows = {name: each.source_rows() for name, each in sets.named.items()}
+    prompts = next(([field.values[row][0] for row in rows[name]] for name, field in fields.items()), None)
+    columns = [column[rows[name]] for name, column in names.groups.items()]
+    columns += [np.array(list(map(plain_prompt, prompts)))] if prompts and design.has_prompts else []
+    samples = sets.holding(on_device(sets.named, options.device, min_count=2))
+    keys = [[pairing_key(each.name(row)) for row in range(len(each))] for each in sets.all]
+    is_named = not any(supply.keeps_order for supply in supplies.all) and all(each == keys[0] for each in keys)
+    warnings = [each for each in extraction.warnings if _applies(each, sets)]
+    warnings += [] if columns else _dependence(sets, samples, prompts)
+    return Partners(sets, samples, _joined(columns), prompts, is_named, extraction.identity, warnings)
+
+
+def _prompts(design: Design, supplies: Sets[Supply], options: EmbedOptions) -> Mapping[str, Field]:
+    """Of the first set that has any, since partners share theirs. Unasked, they are only shown."""
+    finder, refusals = PromptFinder(design.prompts if design.has_prompts else True, supplies), []
+    for name, supply in supplies.reference_first.items():
+        try:
+            if not (design.has_prompts or supply.field(PROMPTS, [0])):
+                continue
+            field = finder.field_of(name, supply)
+        except InputError as error:
+            refusals.append(error)
+            continue
+        Progress(options.progress).say(f"{name}: prompts from {field.origin}.")
+        return {name: field}
+    if design.has_prompts:
+        raise refusals[0]
+    return {}
+
+
+def _joined(columns: list[np.ndarray]) -> np.ndarray | None:
+    """Rows that share a value in any of the columns are one group."""
+    if not columns:
+        return None
+    rows = np.arange(len(columns[0]))
+    firsts = [first[of_row] for _, first, of_row in (np.unique(each, True, True) for each in columns)]
+    return components_of((np.tile(rows, len(columns)), np.concatenate(firsts)), len(rows))
+
+
+def _applies(warning: str, sets: Sets[FeatureSet]) -> bool:
+    caveat = as_caveat(warning)
+    if caveat.kind == UNLIKE_PAIRS:
+        return len(sets.reference) >= MIN_SAMPLES  # fewer cannot show that they are alike
+    return caveat.kind not in _EXPECTED and (caveat.kind != "duplicates" or caveat.subject == sets.reference_name)
+
+
+def _dependence(sets: Sets[FeatureSet], samples: Samples, prompts: list[str] | None) -> list[str]:
+    """Fewer prompts than a test needs are a fixed list, as classes are."""
+    if prompts and MIN_GROUPS <= (count := len(set(prompts))) <= len(prompts) / 2:
+        return [
+            f"The {len(prompts):,} images have only {count:,} different prompts. Counted as independent, they make the "
+            "intervals too narrow, unless these prompts are all that matter. Add --prompts to count each prompt once."
+        ]
+    if len(sets.reference) < MIN_SAMPLES:
+        return []
+    return list(undeclared_groups(sets.of_models([]), samples.of_models([])))
