@@ -19,6 +19,7 @@ PRINTS = {
     "--require late": "PASS: the data show that late is",
     "relfit compare": WINNER,
     "relfit diagnose": "late differs from real",
+    "relfit track": "Keep epoch",
     "relfit ratings": "late is rated higher than early",
     "--format latex": r"\textbf{late}",
     "relfit score": "Unbeaten by Rel-KID at α = 0.05: late.",
@@ -70,7 +71,7 @@ def expected_of(example):
 @pytest.mark.parametrize(("language", "code"), list(examples("sh", "python")))
 @pytest.mark.usefixtures("short_searches")
 def test_example(language, code, demo, cli, tmp_path, monkeypatch, capsys):
-    for name in ("real", "early", "late", "relfit-demo/ratings.csv"):
+    for name in ("real", "early", "late", "relfit-demo/run", "relfit-demo/ratings.csv"):
         (tmp_path / Path(name).name).symlink_to(demo / name)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("RELFIT_CACHE", str(demo / "cache"))

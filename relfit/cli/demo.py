@@ -8,6 +8,7 @@ import typer
 from relfit.cli import shared
 from relfit.cli.compare import compare
 from relfit.cli.diagnose import diagnose
+from relfit.cli.track import track
 
 
 def demo(
@@ -15,7 +16,7 @@ def demo(
         "relfit-demo"
     ),
 ) -> None:
-    """Compare two checkpoints of a small GAN with real digits, and diagnose one. Works offline."""
+    """Compare two checkpoints of a small GAN with real digits, diagnose one, and track a run. Works offline."""
     from relfit.demo.folders import write_folders
 
     real, *models = write_folders(out)
@@ -24,3 +25,6 @@ def demo(
     print()
     shared.say(f"Running: relfit diagnose {real} {models[-1]} --report {out / 'diagnosis.html'}")
     diagnose(reference=real, model=models[-1], report=out / "diagnosis.html")
+    print()
+    shared.say(f"Running: relfit track {real} {out / 'run'} --report {out / 'run.html'}")
+    track(reference=real, run=out / "run", report=out / "run.html")

@@ -1,5 +1,6 @@
-"""The demo's three folders of images, and its table of ratings."""
+"""The demo's three folders of images, its short training run, and its table of ratings."""
 
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from relfit.workflows.embed import embed
 COUNT = 2000
 CHECKPOINTS = {name: Path(__file__).with_name(f"{name}.safetensors") for name in ("early", "late")}
 _MARKER = ".relfit-demo"
-_FILES = ("ratings.csv", "report.html", "diagnosis.html")
+_FILES = ("run", "ratings.csv", "report.html", "diagnosis.html", "run.html")
 
 
 def write_folders(out: Path) -> list[Path]:
@@ -31,6 +32,7 @@ def write_folders(out: Path) -> list[Path]:
         for seed, (name, weights) in enumerate(CHECKPOINTS.items()):
             for row, image in enumerate(lsgan.sample(lsgan.load_generator(weights), COUNT, seed).numpy()):
                 _save(to_picture(image, (-1, 1), name), out / name / f"{row:04}.png")
+        shutil.copytree(Path(__file__).with_name("run"), out / "run", dirs_exist_ok=True)
         (out / "ratings.csv").write_text("model,confidence\n" + "".join(_ratings(folders[1:])))
     except OSError as error:
         raise InputError(f"Cannot write the demo to {out}: {error.strerror}.") from error
