@@ -38,7 +38,7 @@ class EmbedOptions:
     device: Any = None
     precision: str = "float32"
     batch_size: int | None = None
-    workers: int | None = None  # decoding threads
+    workers: int | None = None  # that read and decode
     cache: bool = True
     skip_unreadable: bool = False
     progress: bool = True

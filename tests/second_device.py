@@ -1,13 +1,15 @@
 """Imitation "cuda:N" and "mps" devices: the arithmetic is the CPU's, and each storage carries a device as a label.
 
 It raises where torch would: on mixed devices, on `.numpy()`, on float64 under MPS, on a CPU generator for a draw on a
-device, and on `median` along an axis in CUDA's deterministic mode. It knows nothing of kernels, memory or rounding.
+device, and on `median` along an axis in CUDA's deterministic mode. A copy to the host that does not block holds NaN
+until its event is waited for. It knows nothing of kernels, memory or rounding.
 """
 
 import threading
 import weakref
 from collections import Counter
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from unittest import mock
 
 import torch
@@ -34,12 +36,27 @@ class Machine:
         self.kind, self.count = kind, count
         self.waits, self.operations = 0, Counter()  # the latter by device and name
         self._labels, self._thread = weakref.WeakKeyDictionary(), threading.local()
+        self.in_flight, self.events = [], []  # copies that have no event yet; and "record" or "wait" for each event
 
     def current(self):
         return getattr(self._thread, "index", 0)
 
     def set_current(self, device):
         self._thread.index = self.resolve(device).index
+
+    def stream(self, device):
+        return SimpleNamespace(record_event=self._record_event)
+
+    def _record_event(self):
+        copies, self.in_flight = self.in_flight, []
+        self.events.append("record")
+
+        def synchronize():
+            self.events.append("wait")
+            for target, values in copies:
+                target.copy_(values)
+
+        return SimpleNamespace(synchronize=synchronize)
 
     def resolve(self, device):
         device = torch.device(self.kind, device) if isinstance(device, int) else torch.device(device)
@@ -102,6 +119,7 @@ class Labelling(TorchFunctionMode):
 
     def _create(self, function, name, home, arguments, keywords):
         target = self.machine.resolve(keywords["device"])
+        self.machine.operations["cpu", "pin"] += keywords.pop("pin_memory", False)
         if target.type == self.machine.kind:
             if keywords.get("generator") is not None:
                 raise RuntimeError(f"Expected a '{target.type}' device type for generator but found 'cpu'")
@@ -139,6 +157,9 @@ class Labelling(TorchFunctionMode):
             target = home if target is None else machine.resolve(target)
         real = CPU if target.type == machine.kind else target
         moved = tensor.to(real, dtype, copy=copy or target != home, memory_format=layout or torch.preserve_format)
+        if keywords.get("non_blocking") and target == CPU != home:
+            machine.in_flight.append((moved, moved.clone()))
+            moved.fill_(torch.nan)
         return machine.label(moved, target)
 
 
@@ -155,7 +176,11 @@ def second_device(kind, count=2):
         mock.patch.object(torch.backends.mps, "is_available", return_value=kind == "mps"),
     ]
     if kind == "cuda":
-        current = {"current_device": machine.current, "set_device": machine.set_current}
+        current = {
+            "current_device": machine.current,
+            "set_device": machine.set_current,
+            "current_stream": machine.stream,
+        }
         patches.append(mock.patch.multiple(torch.cuda, device_count=lambda: count, **current))
     else:
         generator = dict.fromkeys(["get_rng_state", "set_rng_state", "manual_seed"], mock.DEFAULT)

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from feature_extractors.errors import InputError, UnreadableImage, as_caveat
+from feature_extractors.errors import InputError, as_caveat
 from feature_extractors.extraction.agreement import Agreement
 from feature_extractors.extraction.audit import audit
 from feature_extractors.extraction.audit_files import spread_shards
 from feature_extractors.extraction.growing import GrowingSet
 from feature_extractors.extraction.pairing import align, check_paired_samplers, pair_up, unlike_pairs, without_partner
 from feature_extractors.extraction.ranges import ranges_by_set
-from feature_extractors.extraction.streaming import embed_images, unreadable_error
+from feature_extractors.extraction.reading import reading, unreadable_error
+from feature_extractors.extraction.streaming import embed_images
 from feature_extractors.feature_set import FeatureSet, check_count, check_pair_counts, same_columns
 from feature_extractors.identity import Identity
 from feature_extractors.images import decode
@@ -132,6 +133,7 @@ class OpenedSets:
                 for name, part in parts.items():
                     self._progress.say(f"{name}: {_describe(self.supplies[name].count, part.opened)}")
                 self._agreement = self._agree({name: part.opened for name, part in parts.items()})
+                self._mention_tf32(self._agreement.extractor)
             extractor = self._agreement.extractor
             if extractor is not None and not (extractor.fast or self._options.skip_unreadable):
                 for part in parts.values():
@@ -149,21 +151,25 @@ class OpenedSets:
             paired = []  # they are in step by construction, however unlike their samples are
         return Extraction(sets, self._reference, self._train, extractor, self._agreement.identity, paired, warnings)
 
+    def _mention_tf32(self, extractor: Extractor | None) -> None:
+        runtime = extractor.runtime if extractor and not extractor.fast else None
+        if runtime and runtime.device.type == "cuda" and runtime.precision == "float32":
+            self._progress.say_once("Embedding in full float32. Other tools use --precision tf32, which is faster.")
+
     def _look_over(self, source: ImageSource) -> None:
         """Find a broken file in seconds, rather than after the hours that the files before it take."""
-        rows = self._processes.share(len(source))
-        with self._progress.bar(f"Checking {source.title}", len(rows), "images") as bar:
-            for row, payload in source.read(rows):
-                if isinstance(payload, np.ndarray) and not isinstance(source, Rescaled):
-                    return  # arrays were checked when they were opened
-                try:
-                    if isinstance(payload, UnreadableImage):
-                        raise payload
-                    if isinstance(payload, bytes):
-                        decode.check(payload)
-                except UnreadableImage as error:
-                    raise unreadable_error(source, row, error) from error
-                bar.update()
+        ((_, first),) = source.read(source.first_rows(1))
+        if isinstance(first, np.ndarray) and not isinstance(source, Rescaled):
+            return  # arrays were checked when they were opened
+        count = len(self._processes.share(len(source)))
+        with (
+            reading(source, self._processes, self._options.workers, np.asarray) as files,
+            self._progress.bar(f"Checking {source.title}", count, "images") as bar,
+        ):
+            for checked in files.checked():
+                for failed in filter(None, checked):
+                    raise unreadable_error(source, *failed) from failed.cause
+                bar.update(len(checked))
 
     def _embedded(self, name: str, opened: Opened, extractor: Extractor | None) -> FeatureSet:
         if isinstance(opened, FeatureSet):

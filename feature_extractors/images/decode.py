@@ -47,7 +47,9 @@ FACTS_DTYPE = np.dtype([("digest", "<u8"), ("width", "<u4"), ("height", "<u4"), 
 
 
 def hash_picture(picture: np.ndarray) -> bytes:
-    return hashlib.sha256(struct.pack("<3I", *picture.shape) + picture.tobytes()).digest()
+    digest = hashlib.sha256(struct.pack("<3I", *picture.shape))
+    digest.update(np.ascontiguousarray(picture).data)
+    return digest.digest()
 
 
 def describe(picture: np.ndarray) -> Facts:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
@@ -17,6 +17,7 @@ from feature_extractors.identity import Identity
 from feature_extractors.networks.soundness import PICTURES, check_sound, failure
 from feature_extractors.runtime.precision import run_network
 from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
+from feature_extractors.runtime.transfers import Arriving, stacked_on
 
 Network = Callable[[Tensor], Tensor]
 
@@ -65,7 +66,7 @@ class Extractor(ABC):
         return self.identity
 
     def prepare(self, picture: np.ndarray) -> np.ndarray:
-        """Work on a single picture that belongs in the decoding threads, such as Pillow's resizing."""
+        """Work on a single picture that belongs in the decoding workers, such as Pillow's resizing."""
         return picture
 
     @abstractmethod
@@ -98,7 +99,7 @@ class Extractor(ABC):
             network = self.build()
             if self.way_out:
                 prepared = list(map(self.prepare, PICTURES))
-                check_sound(lambda: self._features(network, prepared), self._title, self.way_out)
+                check_sound(lambda: self._start(network, prepared)(), self._title, self.way_out)
             return network
 
     def check_loads(self) -> None:
@@ -123,18 +124,23 @@ class Extractor(ABC):
         return {key: value for key, value in vars(self).items() if key != "network"}
 
     def __call__(self, prepared: Sequence[np.ndarray]) -> np.ndarray:
-        return self._features(self.network, prepared)
+        return self.start(prepared)()
+
+    def start(self, prepared: Sequence[np.ndarray]) -> Callable[[], np.ndarray]:
+        """Queue the work on the device. What it returns waits for the features."""
+        return self._start(self.network, prepared)
 
     @property
     def _title(self) -> str:
         return f"The extractor {self.identity.network}"
 
-    def _features(self, network: Network, prepared: Sequence[np.ndarray]) -> np.ndarray:
+    def _start(self, network: Network, prepared: Sequence[np.ndarray]) -> Callable[[], np.ndarray]:
         """A batch that runs out of memory is halved, and so are the later ones."""
-        done: list[np.ndarray] = []
-        while rest := prepared[sum(map(len, done)) :][: self._fitting_batch]:
+        arriving, count = list[Arriving](), 0
+        while rest := prepared[count:][: self._fitting_batch]:
             try:
-                done.append(self._at_once(network, rest))
+                arriving += self._at_once(network, rest)
+                count += len(rest)
             except Exception as error:
                 if is_out_of_memory(error) and len(rest) > 1:
                     self._fitting_batch = len(rest) // 2
@@ -145,21 +151,22 @@ class Extractor(ABC):
                     raise failure(self._title, error, self.way_out) from error
                 else:
                     raise
-        if len({each.shape[1] for each in done}) > 1:
-            raise self.varying_width_error()
-        return np.concatenate(done)
+        return partial(self._joined, arriving)
 
-    def _at_once(self, network: Network, prepared: Sequence[np.ndarray]) -> np.ndarray:
+    def _joined(self, arriving: list[Arriving]) -> np.ndarray:
+        parts = [each.wait() for each in arriving]
+        if len({each.shape[1] for each in parts}) > 1:
+            raise self.varying_width_error()
+        return np.concatenate(parts)
+
+    def _at_once(self, network: Network, prepared: Sequence[np.ndarray]) -> list[Arriving]:
         @torch.no_grad()
-        def run() -> list[Tensor]:
+        def run() -> list[Arriving]:
             inputs = [self._preprocess_alike(list(run)) for _, run in groupby(prepared, key=lambda p: p.shape)]
             batches = [_join(list(run)) for _, run in groupby(inputs, key=lambda batch: batch.shape[1:])]
-            return [network(batch).float().cpu() for batch in batches]
+            return [Arriving(network(batch).float()) for batch in batches]
 
-        outputs = run_network(run, tf32=self.runtime.precision == "tf32")
-        if len({output.shape[1] for output in outputs}) > 1:
-            raise self.varying_width_error()
-        return torch.cat(outputs).numpy()
+        return run_network(run, tf32=self.runtime.precision == "tf32")
 
     def varying_width_error(self) -> InputError:
         return InputError(
@@ -167,8 +174,7 @@ class Extractor(ABC):
         )
 
     def _preprocess_alike(self, prepared: list[np.ndarray]) -> Tensor:
-        images = torch.from_numpy(np.stack(prepared)).to(self.runtime.device)
-        return self.preprocess(images.permute(0, 3, 1, 2).float())
+        return self.preprocess(stacked_on(self.runtime.device, prepared).permute(0, 3, 1, 2).float())
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -41,6 +41,7 @@ class ImageSource(ABC):
     range_inferred = False
     classes: Sequence[str] | None = None  # each row's, if it knows better than the folders in `names`
     keeps_order = False  # its rows are in an order that the user gave
+    reads_anywhere = False  # any rows are read quickly and in their order, by any process
     warnings: Sequence[str] = ()
 
     @abstractmethod

@@ -18,6 +18,8 @@ REPEATED_LINKS = "repeated links"
 class Files(ImageFiles):
     """Image files below one folder."""
 
+    reads_anywhere = True
+
     def __init__(self, title: str, root: Path, names: Sequence[str]) -> None:
         self.title, self.path, self.names = title, root, names
 

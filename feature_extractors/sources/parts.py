@@ -29,6 +29,7 @@ class Parts(ImageSource):
         self.title, self._parts = title, list(parts.values())
         self._sizes = [len(part) for part in self._parts]
         self.names = [f"{key}/{name}" for key, part in parts.items() for name in part.names]
+        self.reads_anywhere = all(part.reads_anywhere for part in self._parts)
         self.warnings = _first_of_each_kind([warning for part in self._parts for warning in part.warnings])
         if all(part.classes is not None for part in self._parts):
             self.classes = (

@@ -176,7 +176,7 @@ class _Chosen(ImageSource):
     def __init__(self, source: ImageSource, rows: np.ndarray) -> None:
         self._source, self._rows = source, rows.tolist()
         self.names = [source.names[row] for row in self._rows]
-        for key in ("title", "path", "value_range", "range_inferred", "keeps_order", "warnings"):
+        for key in ("title", "path", "value_range", "range_inferred", "keeps_order", "reads_anywhere", "warnings"):
             setattr(self, key, getattr(source, key))
 
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:

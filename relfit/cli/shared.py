@@ -84,7 +84,7 @@ def _embed_options(
     device: Annotated[str | None, _flag(help="Such as cpu or cuda:1. By default a GPU, if there is one.")] = None,
     batch_size: Annotated[int | None, _flag(min=1, help="By default, what suits the device.")] = None,
     precision: Annotated[str, _flag(help="Of the network: float32, tf32, bfloat16 or float16.")] = "float32",
-    num_workers: Annotated[int | None, _flag(min=0, help="Threads that decode images.")] = None,
+    num_workers: Annotated[int | None, _flag(min=0, help="Workers that decode images.")] = None,
     value_range: Annotated[
         tuple[float, float] | None, _flag(metavar="LOW HIGH", help="Black and white in all the sets; else inferred.")
     ] = None,

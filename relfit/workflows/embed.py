@@ -41,7 +41,7 @@ def embed(
         device: Where the network runs; by default a GPU, if there is one.
         precision: Of the network: "float32", "bfloat16", "float16", or "tf32" for float32 with a GPU's faster products.
         batch_size: By default, what suits the device.
-        workers: Threads that decode images.
+        workers: Processes or threads that read and decode images. By default, up to one for each core.
         cache: Whether to read and write the feature cache.
         skip_unreadable: Skip and count broken images, rather than refuse them.
         tile: The side of the samples, or their height and width, if the images are grids of them.
