@@ -34,6 +34,7 @@ _FEWEST_ORIGINALS = 3  # an overfitted model may come near one or two training r
 _ROWS_FOR_SPLIT_CHECK = 1000
 _SPLIT_LEVEL = 0.005
 _MANY_COPIES = 50
+_STREAMED_ROWS = 2**15  # of the pool, on the device at a time
 
 _Search = Callable[..., Nearest]
 
@@ -79,11 +80,29 @@ class TrainingSet(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RealPool:
-    """The distinct real rows, shuffled so that ties favour neither set."""
+    """The distinct real rows, shuffled so that ties favour neither set. The training set stays where it is."""
 
-    points: Tensor
     train: TrainingSet
+    reference: Tensor
     train_rows: np.ndarray  # each one's row in the training set, or −1 if it is held out
+    held_out_rows: np.ndarray  # the same for the reference
+
+    def __len__(self) -> int:
+        return len(self.train_rows)
+
+    def points(self, places: np.ndarray | slice) -> Tensor:
+        """On the reference's device."""
+        rows, held_out = self.train_rows[places], self.held_out_rows[places]
+        points = self.train.sample[rows].to(self.reference)
+        points[np.flatnonzero(rows < 0)] = self.reference[held_out[rows < 0]]
+        return points
+
+    def nearest(self, left: Tensor, itself: Tensor | None, search: _Search) -> Nearest:
+        best = Nearest.none_yet(left)
+        for block in row_blocks(len(self), _STREAMED_ROWS):
+            found = search(left, self.points(block), None if itself is None else itself - block.start)
+            best.offer(slice(None), found.squared_distances, found.rows + block.start)
+        return best
 
 
 def find_copies(
@@ -103,11 +122,9 @@ def find_copies(
 def pooled(sets: Sets[FeatureSet], samples: Samples, train: TrainingSet, shuffle: Shuffle) -> RealPool:
     training, held_out = _distinct_rows(sets, train)
     order = shuffle.generator().permutation(len(training) + len(held_out))
-    points, train_rows = train.sample.new_empty(len(order), train.sample.shape[1]), np.full(len(order), -1)
-    for block in row_blocks(len(training), 4096):  # the training set may be large: no second copy of it
-        points[order[block]], train_rows[order[block]] = train.sample[training[block]], training[block]
-    points[order[len(training) :]] = samples.reference[held_out]
-    return RealPool(points, train, train_rows)
+    train_rows, held_out_rows = np.full((2, len(order)), -1)
+    train_rows[order[: len(training)]], held_out_rows[order[len(training) :]] = training, held_out
+    return RealPool(train, samples.reference, train_rows, held_out_rows)
 
 
 def copying_pvalue(is_training: np.ndarray) -> float:
@@ -154,12 +171,14 @@ def copies_of(
     name: str, sets: Sets[FeatureSet], samples: Samples, pool: RealPool, level: Level, search: _Search = nearest_rows
 ) -> Memorisation:
     # Only the pooled rows that are some sample's nearest need their spacing, which keeps the time linear in the pool.
-    nearest = search(samples.models[name], pool.points)
+    nearest = pool.nearest(samples.models[name], None, search)
     near, places = nearest.rows.unique(return_inverse=True)
-    spacing = search(pool.points[near], pool.points, near).squared_distances.double().clamp_min(1e-300)
+    spacing = (
+        pool.nearest(pool.points(near.numpy(force=True)), near, search).squared_distances.double().clamp_min(1e-300)
+    )
     own = (nearest.squared_distances / spacing[places]).sqrt().numpy(force=True)
     partners = nearest.rows.numpy(force=True)
-    np.minimum.at(closeness := np.full(len(pool.points), np.inf), partners, own)
+    np.minimum.at(closeness := np.full(len(pool), np.inf), partners, own)
     order = np.argsort(closeness, kind="stable")
     is_training, level = pool.train_rows[order] >= 0, level.divided(len(sets.models))
     pvalue = level.adjusted(copying_pvalue(is_training))
@@ -194,10 +213,7 @@ def _warnings(
         if result.kind == "copies"
     ]
     parts = (np.flatnonzero(side)[:_ROWS_FOR_SPLIT_CHECK] for side in (pool.train_rows >= 0, pool.train_rows < 0))
-    if (
-        mmd_test(*(pool.points[rows] for rows in parts), n_resamples=399, rng=shuffle.generator()).pvalue
-        <= _SPLIT_LEVEL
-    ):
+    if mmd_test(*map(pool.points, parts), n_resamples=399, rng=shuffle.generator()).pvalue <= _SPLIT_LEVEL:
         warnings.append(
             f"{train} and {reference} plainly differ, so they are not a random split of one data set. The test for "
             f"copies assumes that they are: a model that merely resembles {train} more may be accused."

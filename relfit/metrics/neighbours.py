@@ -112,6 +112,14 @@ class Nearest(NamedTuple):
     squared_distances: Tensor
     rows: Tensor
 
+    @classmethod
+    def none_yet(cls, left: Tensor) -> "Nearest":
+        return cls(left.new_full((len(left),), torch.inf), left.new_zeros(len(left), dtype=torch.int64))
+
+    def offer(self, own: slice, squared: Tensor, rows: Tensor) -> None:
+        self.rows[own] = torch.where(squared < self.squared_distances[own], rows, self.rows[own])
+        self.squared_distances[own] = torch.minimum(squared, self.squared_distances[own])
+
 
 def nearest_rows(
     left: Tensor,
@@ -121,20 +129,15 @@ def nearest_rows(
     processes: Processes = ALONE,
 ) -> Nearest:
     """Each left row's nearest right row. `itself` has, for each, a right row that does not count."""
-    best = Nearest(left.new_full((len(left),), torch.inf), left.new_zeros(len(left), dtype=torch.int64))
-
-    def offer(own: slice, squared: Tensor, rows: Tensor) -> None:
-        best.rows[own] = torch.where(squared < best.squared_distances[own], rows, best.rows[own])
-        best.squared_distances[own] = torch.minimum(squared, best.squared_distances[own])
-
+    best = Nearest.none_yet(left)
     for rows, columns, tile in tiles_between(left, right, processes=processes):
         squared = tile.squared_distances
         if itself is not None:
             (inside,) = torch.where((itself[rows] >= columns.start) & (itself[rows] < columns.stop))
             squared[inside, itself[rows][inside] - columns.start] = torch.inf
         closest, places = squared.min(1)
-        offer(rows, closest, places + columns.start)
+        best.offer(rows, closest, places + columns.start)
         on_pairs(squared.numel())
     for distances, found in processes.gather([each.cpu() for each in best]) if processes.size > 1 else ():
-        offer(slice(None), distances.to(left), found.to(left.device))
+        best.offer(slice(None), distances.to(left), found.to(left.device))
     return best

@@ -16,8 +16,9 @@ from feature_extractors import (
     Processes,
     Progress,
     Sampler,
+    check_same_width,
 )
-from relfit.core.arrays import as_locations
+from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated
 from relfit.core.columns import TooFewRows, independent_count, with_checked_columns
 from relfit.core.dependence import undeclared_groups
@@ -145,7 +146,8 @@ class Loader:
             samples, training = self.design.prepare(sets, self._device, names), None
             if self._train:
                 images = extraction.sets[self._train]
-                sample = as_locations(images.features, samples.reference, self._train)
+                sample = as_tensor(images.features, self._train)
+                check_same_width({self._train: sample.shape[1], "the data": samples.reference.shape[1]})
                 training = TrainingSet(self._train, images, sample)
 
         @isolated()
