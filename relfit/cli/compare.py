@@ -22,6 +22,7 @@ def compare(
     reference: shared.Reference,
     models: Annotated[list[Path], typer.Argument(help="Two or more models' samples. Three or more are ranked.")],
     report: shared.Report = None,
+    per_image: shared.PerImage = None,
     train: shared.Train = None,
     details: Annotated[
         bool, typer.Option("--details", help="Print every test and finding, with the names of files.")
@@ -76,7 +77,7 @@ def compare(
     from relfit.report.advice import pass_or_fail
 
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_output(report, [reference, *models, train, *(prompts_from or ())], processes)
+        shared.check_outputs([report, per_image], [reference, *models, train, *(prompts_from or ())], processes)
         named, real = shared.named_paths(reference, models)
         comparison = relfit.compare(
             _as_runs(named, reference) if runs else named,
@@ -98,7 +99,7 @@ def compare(
             **vars(options),
         )
     if processes.is_main:
-        shared.show(comparison, format, report, text=str if details else type(comparison).summary)
+        shared.show(comparison, format, report, text=str if details else type(comparison).summary, per_image=per_image)
         shared.exit_by_gate(comparison.gate, pass_or_fail(comparison), format)
 
 

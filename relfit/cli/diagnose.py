@@ -19,6 +19,7 @@ def diagnose(
     reference: shared.Reference,
     model: Annotated[Path, typer.Argument(help="The model's samples.")],
     report: shared.Report = None,
+    per_image: shared.PerImage = None,
     train: shared.Train = None,
     group_by: shared.GroupBy = None,
     by_class: shared.ByClass = False,
@@ -35,7 +36,7 @@ def diagnose(
     choices: dict[str, Any] = {"train": train, "groups": group_by, "labels": "folders" if by_class else None}
     choices |= {"prompts": prompts_from or prompts, "text_encoder": text_encoder}
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_output(report, [reference, model, train, *(prompts_from or ())], processes)
+        shared.check_outputs([report, per_image], [reference, model, train, *(prompts_from or ())], processes)
         diagnosis = relfit.diagnose(Named(*named.popitem()), real, alpha=alpha, rng=seed, **choices, **vars(options))
     if processes.is_main:
-        shared.show(diagnosis, shared.output_format(None, json), report)
+        shared.show(diagnosis, shared.output_format(None, json), report, per_image=per_image)

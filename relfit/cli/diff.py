@@ -33,6 +33,7 @@ def diff(
         float | None, typer.Option(metavar="X", help="Let a model be this much further, in distance or dB.")
     ] = None,
     report: shared.Report = None,
+    per_image: shared.PerImage = None,
     json: shared.Json = False,
     format: shared.Format = None,
     group_by: shared.GroupBy = None,
@@ -50,7 +51,7 @@ def diff(
     from feature_extractors import ALONE
     from relfit.report.diff import pass_or_fail
 
-    shared.check_output(report, [targets, *models, *(prompts_from or ())], ALONE)
+    shared.check_outputs([report, per_image], [targets, *models, *(prompts_from or ())], ALONE)
     named, wanted = shared.named_paths(targets, models)
     measure: Any = by
     with catch_warnings(action="ignore", category=InputWarning):
@@ -67,5 +68,5 @@ def diff(
             alpha=alpha,
             **vars(options),
         )
-    shared.show(result, format, report)
+    shared.show(result, format, report, per_image=per_image)
     shared.exit_by_gate(result.gate, pass_or_fail(result), format)

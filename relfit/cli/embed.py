@@ -26,7 +26,7 @@ def embed(
     from relfit.workflows.embed import embed_source
 
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_output(output, [source], processes)
+        shared.check_outputs([output], [source], processes)
         embedded, warnings = embed_source(source, options)
     if processes.is_main:
         save_features(embedded, output)

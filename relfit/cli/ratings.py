@@ -40,7 +40,7 @@ def ratings(
     from feature_extractors import ALONE
     from relfit.report.ratings import pass_or_fail
 
-    shared.check_output(report, tables, ALONE)
+    shared.check_outputs([report], tables, ALONE)
     with catch_warnings(action="ignore", category=InputWarning):
         result = relfit.compare_ratings(
             tables[0] if len(tables) == 1 else dict(zip(_names(tables), tables, strict=True)),

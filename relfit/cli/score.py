@@ -38,7 +38,7 @@ def score(
     choices: dict[str, Any] = {"metrics": metrics, "protocol": protocol, "groups": group_by}
     choices["paired"] = "all" if paired_reference else paired
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
-        shared.check_output(report, [reference, *models], processes)
+        shared.check_outputs([report], [reference, *models], processes)
         scores = relfit.score(named, real, whole_baseline=format == "json", rng=seed, **choices, **vars(options))
     if processes.is_main:
         shared.show(scores, format, report)

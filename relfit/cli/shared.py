@@ -37,6 +37,7 @@ Reference = Annotated[
     Path, typer.Argument(help="Real images: a folder, an archive, an array file or a quoted pattern.")
 ]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report to share.")]
+PerImage = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write a table with a row for each image.")]
 Train = Annotated[Path | None, typer.Option(metavar="PATH", help="The training images, to test for copies of them.")]
 Paired = Annotated[bool, typer.Option("--paired", help="The models' files, matched by name, share latents or prompts.")]
 PairedReference = Annotated[bool, typer.Option("--paired-reference", help="The reference's files share them too.")]
@@ -160,13 +161,16 @@ def named_paths(reference: Path, models: Sequence[Path]) -> tuple[dict[str, Path
     return dict(zip(names, models, strict=True)), Named(reference_name, reference)
 
 
-def check_output(output: Path | None, inputs: Iterable[Path | None], processes: "Processes") -> None:
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None], processes: "Processes") -> None:
     """The process that will write checks, and all stop if it cannot."""
     with processes.together():
-        if output and processes.is_main:
+        wanted = [each for each in outputs if each and processes.is_main]
+        for number, output in enumerate(wanted):
             check_writable(output)
             if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
                 raise InputError(f"Cannot write {output}: it is also an input.")
+            if any(output.resolve() == other.resolve() for other in wanted[:number]):
+                raise InputError(f"Cannot write {output} twice. Give each output a file of its own.")
 
 
 def output_format(given: str | None, as_json: bool) -> str:
@@ -177,11 +181,22 @@ def output_format(given: str | None, as_json: bool) -> str:
     return given or ("json" if as_json else "text")
 
 
-def show(result: Any, format: str, report: Path | None = None, text: Callable[[Any], str] = str) -> None:
-    """The report is written first, since printing may fail. If it cannot be, the result is still printed."""
+def show(
+    result: Any,
+    format: str,
+    report: Path | None = None,
+    text: Callable[[Any], str] = str,
+    per_image: Path | None = None,
+) -> None:
+    """The files are written first, since printing may fail. If they cannot be, the result is still printed."""
     try:
         if report:
             result.to_html(report)
+        if per_image:
+            from relfit.report.export import frame_as_csv
+            from relfit.results.reported import published
+
+            published(frame_as_csv(result.per_image()), per_image)
     finally:
         show_warnings(result.warnings)
         if format == "json":
@@ -190,6 +205,8 @@ def show(result: Any, format: str, report: Path | None = None, text: Callable[[A
             print(text(result) if format == "text" else result.to_table(format), flush=True)
     if report:
         say(f"Report: {report}")
+    if per_image:
+        say(f"Every image: {per_image}")
 
 
 class GateFailed(Exception):

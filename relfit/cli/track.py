@@ -45,8 +45,7 @@ def track(
     from feature_extractors import ALONE
     from relfit.results.reported import plot_format
 
-    for output in (report, plot):
-        shared.check_output(output, [reference, run], ALONE)
+    shared.check_outputs([report, plot], [reference, run], ALONE)
     if plot:
         plot_format(plot)
     keywords: dict[str, Any] = {

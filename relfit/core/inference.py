@@ -110,7 +110,16 @@ def interval_of(estimate: Estimate, alpha: float) -> Interval:
 
 
 def with_holm(family: Sequence[RelativeResult]) -> list[RelativeResult]:
-    return [replace(test, pvalue=pvalue) for test, pvalue in zip(family, holm([t.pvalue for t in family]), strict=True)]
+    """The intervals are Bonferroni's. Where Holm's test shows the sign and they do not, they end at zero."""
+    tests = [
+        replace(test, pvalue=pvalue) for test, pvalue in zip(family, holm([t.pvalue for t in family]), strict=True)
+    ]
+    return [replace(test, confidence_interval=_on_its_side(test)) for test in tests]
+
+
+def _on_its_side(test: RelativeResult) -> Interval:
+    low, high = test.confidence_interval
+    return Interval(max(0.0, low) if test.better == "q" else low, min(0.0, high) if test.better == "p" else high)
 
 
 def resampled_pvalue(observed: float, resamples: Tensor, rounding_error: float = 0.0) -> float:

@@ -130,6 +130,11 @@ class Ranking:
         return self.order[0] if len(self.best_set) == 1 else None
 
     @property
+    def runner_up(self) -> str:
+        """The best model's closest rival: in a tie, one that is unbeaten too."""
+        return (self.order if self.winner else self.best_set)[1]
+
+    @property
     def gaps(self) -> dict[str, RelativeResult]:
         """Each other model against the best: `difference` is how much further it is from the reference."""
         return {name: self.pairs[name, self.order[0]] for name in self.order[1:]}

@@ -65,6 +65,11 @@ class Remoteness(NamedTuple):
     of_samples: np.ndarray
     of_reference: np.ndarray
 
+    @property
+    def nearness(self) -> list[np.ndarray]:
+        """The inverse, so that higher is better and 1 is a ball's surface."""
+        return [1 / np.maximum(each, _LEAST_RADIUS) for each in self]
+
 
 @dataclass(frozen=True, eq=False)
 class BallCounts:

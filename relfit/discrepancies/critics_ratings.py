@@ -20,8 +20,7 @@ from relfit.discrepancies.measurement import Measurement
 
 FOLDS = 5
 _SEES_CLEARLY = 4  # standard errors: any less, and a ratio to the reference's rating would be mostly noise
-_PROMPTS_COMPARED = 500
-_UNUSUAL = 0.05
+PROMPTS_COMPARED = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,26 +85,29 @@ class CriticsRatings:
         return replace(mean, influences={name: replace(mean.influences[name], is_reference=is_reference)})
 
 
-def unfamiliar_prompts(
-    pairs: Mapping[str, Pairs], rated: CriticsRatings, shuffle: Shuffle
-) -> dict[str, tuple[float, int]]:
-    """By model, the share of its prompts that are further from the reference's than nearly all of those are from each
-    other, and the row of a typical prompt."""
+def familiarity(pairs: Mapping[str, Pairs], rated: CriticsRatings, shuffle: Shuffle) -> dict[str, np.ndarray]:
+    """By model and row, the share of the captions that are less like their nearest other than its prompt is.
+
+    It is 0 for a prompt that the critic knows nothing about. To keep the time linear, only some rows at random and
+    the lowest rated have it, and the others NaN.
+    """
     real = rated.samples.reference_name
     known, known_units = normalize(pairs[real].prompts), rated.units[real][pairs[real].owners]
 
-    def nearest(name: str) -> tuple[np.ndarray, np.ndarray]:
-        chosen = shuffle.order(len(pairs[name].prompts))[:_PROMPTS_COMPARED]
+    def nearest(name: str, chosen: np.ndarray) -> np.ndarray:
         rows, likeness = pairs[name].owners[chosen].numpy(), row_products(normalize(pairs[name].prompts[chosen]), known)
         likeness[torch.from_numpy(rated.units[name][rows, None] == known_units)] = -1  # its critic never saw those
-        return rows, likeness.amax(1).numpy()
+        return likeness.amax(1).numpy()
 
-    usual = np.quantile(nearest(real)[1], _UNUSUAL)
-    found = {name: nearest(name) for name in rated.samples.models}
-    return {
-        name: (float((likeness < usual).mean()), int(rows[likeness.argsort()[len(rows) // 2]]))
-        for name, (rows, likeness) in found.items()
-    }
+    usual = np.sort(nearest(real, shuffle.order(len(known))[:PROMPTS_COMPARED]))
+    found = {}
+    for name in rated.samples.models:
+        owners = pairs[name].owners.numpy()
+        lowest = rated.ratings[name].numpy()[owners].argsort(kind="stable")
+        chosen = np.union1d(shuffle.order(len(owners))[:PROMPTS_COMPARED], lowest[:PROMPTS_COMPARED])
+        found[name] = np.full(len(rated.units[name]), np.nan)
+        np.fmax.at(found[name], owners[chosen], np.searchsorted(usual, nearest(name, chosen), "right") / len(usual))
+    return found
 
 
 def _units(samples: Samples) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, halves, independent_rows, thinned
 from relfit.exhibits.appearance import Appearances, Difference
 from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, likest, set_images
+from relfit.exhibits.prompted_images import prompted_images
 from relfit.exhibits.shares import Count, FaultKind, Shares, excess_pvalue
 from relfit.exhibits.words import distinctive_words
 from relfit.locations.regions import assign, find_regions
@@ -35,6 +36,8 @@ class Finding(Shares):
     labels: Sequence[str] = ()  # if the fault is that each image looks like another class than this one, its label
     mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
     words: Sequence[str] = ()  # that set the prompts of those images apart
+    at_least: bool = False  # the search stopped at its largest region, so the fault may be larger
+    repeats_whole_set: bool = False  # it is only a part of the fault of the whole set, with nothing of its own
     rows: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)  # by set, all the rows that it counts
 
     @property
@@ -45,7 +48,7 @@ class Finding(Shares):
         return super().to_dict() | {
             "mostly": self.mostly,
             "words": list(self.words),
-            "off_label": self.off_label,
+            **{key: getattr(self, key) for key in ("off_label", "at_least", "repeats_whole_set")},
             **{key: [each.to_dict() for each in getattr(self, key)] for key in ("images", "contrast", "differences")},
         }
 
@@ -61,6 +64,11 @@ def find_findings(
     """One model's confirmed findings, strongest first. The `points` are those of these `rows` of the sets."""
     regions = find_regions(_exchangeable(points, shuffle), level.per_claim, shuffle.generator())
     owners = {name: assign(each, regions) for name, each in points.named.items()}
+
+    def shown(name: str, chosen: list[int]) -> Sequence[SetImage]:
+        if not points.prompts:
+            return set_images(name, sets.named[name], chosen)
+        return prompted_images(sets, name, chosen, points.prompts[name][np.searchsorted(rows[name], chosen)])
 
     findings = []
     for index, region in enumerate(regions):
@@ -86,8 +94,9 @@ def find_findings(
             level,
             picked_among=region.searched,
             rows={each: rows[each][own == index] for each, own in owners.items()},
-            images=set_images(name, sets.named[name], members[:IMAGES_SHOWN]),
-            contrast=set_images(other, sets.named[other], rows[other][nearest].tolist()),
+            at_least=region.caps[-1].is_full,
+            images=shown(name, members[:IMAGES_SHOWN]),
+            contrast=shown(other, rows[other][nearest].tolist()),
             differences=appearances.differences(around, level.divided(len(regions))),
             mostly=_majority(sets.named[name].labels, members),
             words=distinctive_words(prompts, inside.tolist(), points.groups.get(name)) if prompts else [],

@@ -61,17 +61,35 @@ class Gallery:
 
 
 class Pool(NamedTuple):
-    """The images that the galleries and the map can show."""
+    """The images that the galleries can show."""
 
     features: Tensor
     origins: list[tuple[str, int]]  # each one's set and row
+    witnesses: dict[str, Tensor]  # by model: around each image, its mean kernel value less the reference's
 
     @classmethod
-    def drawn(cls, samples: Samples, shuffle: Shuffle) -> "Pool":
+    def drawn(cls, samples: Samples, shuffle: Shuffle, kernel: Kernel) -> "Pool":
         training = split_rows(samples, POOL_SHARE, shuffle, MOST_TRAINING_ROWS)[0]
-        rows = {name: each[:MOST_CANDIDATES] for name, each in training.items()}
-        features = torch.cat([sample[rows[name]] for name, sample in samples.named.items()])
-        return cls(features, [(name, int(row)) for name in rows for row in rows[name]])
+        origins = [(name, int(row)) for name, rows in training.items() for row in rows[:MOST_CANDIDATES]]
+        features, means = _features_of(origins, samples), {}
+        for name, sample in samples.named.items():
+            itself = features.new_tensor([origin == name for origin, _ in origins])  # an image is no evidence of itself
+            sums = sum(kernel.columns(part, features).sum(0) for part in sample.split(MOST_TRAINING_ROWS))
+            means[name] = (sums - itself) / (len(sample) - itself)
+        return cls(features, origins, {name: means[name] - means[samples.reference_name] for name in samples.models})
+
+    def seen_in(self, samples: Samples) -> "Pool":
+        """In another view. The witnesses stay, so that no image can bear out opposite claims."""
+        return self._replace(features=_features_of(self.origins, samples))
+
+    def bears_out(self, worse: str, too_many: Sequence[bool]) -> Tensor:
+        """(claims, images): whether that model is off in this direction there, and further than the other."""
+        (other,) = (each for name, each in self.witnesses.items() if name != worse)
+        return other.new_tensor([1 if many else -1 for many in too_many])[:, None] * self.witnesses[worse] > other.abs()
+
+
+def _features_of(origins: Sequence[tuple[str, int]], samples: Samples) -> Tensor:
+    return torch.cat([each[[row for origin, row in origins if origin == name]] for name, each in samples.named.items()])
 
 
 def find_galleries(
@@ -81,6 +99,7 @@ def find_galleries(
     centres = among_their_like(torch.cat([rows[:MOST_CANDIDATES] for rows in training.all]), training)
     kernel = gallery_kernel(training)
     picks, whole = pick_varied(training, centres, GALLERY_SIZE, kernel), {}
+    borne_out = dict[str, list[bool]]()
     # The images of one place make one claim, so they pool their weights and share its p-value.
     places, alone, weights = {}, {}, defaultdict[tuple[str, int], float](float)
     for worse, better in reversed(list(permutations(test.models))):
@@ -89,6 +108,7 @@ def find_galleries(
         places[better] = first_at_same_place(locations, too_many, kernel)
         locations = locations[places[better]]
         picks[better] = picks[better]._replace(indices=_nearest_images(locations, too_many, pool, worse))
+        borne_out[better] = pool.bears_out(worse, too_many)[:, picks[better].indices].diagonal().tolist()
         columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=locations))
         whole[better] = rel_ume_of_columns(columns, range(len(indices)), level.divided(2), "greater")
         for index, (place, weight) in enumerate(zip(places[better], pick_weights(strengths), strict=True)):
@@ -108,7 +128,8 @@ def find_galleries(
         pvalues = [adjusted[name, place] for place in places[name]]
         examples = [
             Example(**vars(images[origin]), pvalue=pvalue, confirmed=pvalue <= level.alpha, other_model_makes=makes)
-            for origin, makes, pvalue in zip(origins, faults, pvalues, strict=False)
+            for origin, makes, pvalue, is_fit in zip(origins, faults, pvalues, borne_out[name], strict=False)
+            if is_fit
         ]
         galleries[name] = Gallery(whole[name].pvalue, sorted(examples, key=lambda example: example.pvalue))
     return galleries, kernel
@@ -121,10 +142,13 @@ def gallery_kernel(training: Samples) -> Kernel:
 
 
 def _nearest_images(locations: Tensor, too_many: Sequence[bool], pool: Pool, worse: str) -> list[int]:
-    """One for each, and none twice. A model's own images show what it makes too many of, and others the rest."""
+    """One for each, and none twice, from those that bear out its claim while there are any.
+
+    A model's own images show what it makes too many of, and others the rest.
+    """
     is_own = locations.new_tensor([name == worse for name, _ in pool.origins])
     preference = locations.new_tensor([2 if many else -2 for many in too_many])[:, None] * is_own
-    return likest(locations @ pool.features.T + preference)
+    return likest(locations @ pool.features.T + preference + 8 * pool.bears_out(worse, too_many))
 
 
 def pick_weights(strengths: Sequence[float]) -> np.ndarray:

@@ -11,7 +11,15 @@ from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_winners import compare_classes
-from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, MOST_CANDIDATES, POOL_SHARE, Gallery, Pool, find_galleries
+from relfit.exhibits.galleries import (
+    MIN_GALLERY_SAMPLES,
+    MOST_CANDIDATES,
+    POOL_SHARE,
+    Gallery,
+    Pool,
+    find_galleries,
+    gallery_kernel,
+)
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
 from relfit.exhibits.sample_map import SampleMap, map_samples
 from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, matched_split, viewed
@@ -47,7 +55,9 @@ def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
     for split in splits:
         training, test = matched_split(samples, 1 / 2, split, MOST_TRAINING_ROWS)
         points = viewed(samples, training)
-        pool = Pool.drawn(points, shuffle)
+        if split is shuffle:
+            pool = Pool.drawn(points, shuffle, gallery_kernel(points.take(training)))
+        pool = pool.seen_in(points)
         found, kernel = find_galleries(sets, points.take(training), points.take(test), pool, level.divided(len(splits)))
         tried.append(found)
         if split is shuffle:

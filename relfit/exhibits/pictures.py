@@ -15,6 +15,7 @@ IMAGES_SHOWN = 10
 PAIRS_SHOWN = 12
 STRIP_SIZE = 12
 _THUMBNAIL_SIDE = 128
+_ENLARGEABLE_SIDE = 224
 _HELD_PIXELS = 2**26
 
 
@@ -38,7 +39,7 @@ class SetImage:
 def set_images(
     name: str, feature_set: FeatureSet, rows: Sequence[int], most_pictures: int | None = None
 ) -> list[SetImage]:
-    pictures = thumbnails(feature_set, rows[:most_pictures])
+    pictures = thumbnails(feature_set, rows[:most_pictures], _ENLARGEABLE_SIDE)
     return [SetImage(name, feature_set.name(row), int(feature_set.row_numbers[row]), pictures.get(row)) for row in rows]
 
 

@@ -1,6 +1,6 @@
 """Images with their prompts: a model's least followed, and two models' side by side for a word."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,8 +45,9 @@ def wording_of(prompts: Sequence[str]) -> str | None:
     return None if prompts[0].startswith(VECTOR) else prompts[0]
 
 
-def least_followed(sets: Sets[FeatureSet], name: str, rated: RatedRows) -> list[PromptedImage]:
-    return _images(sets, name, rated, rated.ratings.argsort(kind="stable")[:LEAST_FOLLOWED].tolist())
+def least_followed(sets: Sets[FeatureSet], name: str, rated: RatedRows, is_missed: np.ndarray) -> list[PromptedImage]:
+    order = rated.ratings.argsort(kind="stable")
+    return _images(sets, name, rated, order[is_missed[order]][:LEAST_FOLLOWED].tolist())
 
 
 def word_findings(sets: Sets[FeatureSet], pair: Mapping[str, RatedRows], level: Level, shuffle: Shuffle) -> list[Word]:
@@ -63,5 +64,11 @@ def word_findings(sets: Sets[FeatureSet], pair: Mapping[str, RatedRows], level: 
 
 
 def _images(sets: Sets[FeatureSet], name: str, rated: RatedRows, rows: Sequence[int]) -> list[PromptedImage]:
-    images = zip(set_images(name, sets.named[name], rows), rows, strict=True)
-    return [PromptedImage(**vars(image), prompt=wording_of(rated.prompts[row])) for image, row in images]
+    return prompted_images(sets, name, rows, [rated.prompts[row] for row in rows])
+
+
+def prompted_images(
+    sets: Sets[FeatureSet], name: str, rows: Sequence[int], prompts: Iterable[Sequence[str]]
+) -> list[PromptedImage]:
+    images = zip(set_images(name, sets.named[name], rows), prompts, strict=True)
+    return [PromptedImage(**vars(image), prompt=wording_of(own)) for image, own in images]

@@ -6,8 +6,8 @@ samples all lie close together without repeating one another, and the second mea
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class Repeats:
     pvalue: float  # against a share of about a third; adjusted for the number of models
     alpha: float
     pairs: Sequence[Pair]  # some twins, at random; empty unless the test rejects
+    twins: Mapping[int, int] = field(default_factory=dict, repr=False)  # by row, of those that looked for one
 
     @property
     def rejected(self) -> bool:
@@ -156,6 +157,7 @@ def find_repeats(
             pvalue=pvalue,
             alpha=level.alpha,
             pairs=pairs_of(name, sets.models[name], twins) if pvalue <= level.alpha else [],
+            twins={int(row): int(twin) for row, twin in twins},
         )
     return found
 

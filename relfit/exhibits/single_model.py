@@ -44,6 +44,11 @@ class ModelReport:
         return self.classes.flagged if self.classes else {}
 
     @property
+    def shown_findings(self) -> dict[int, Finding]:
+        """By their numbers, those that say more than the fault of the whole set does."""
+        return {number: each for number, each in enumerate(self.findings, 1) if not each.repeats_whole_set}
+
+    @property
     def has_faults(self) -> bool:
         return bool(self.findings or self.whole_set or self.flagged_classes)
 
@@ -54,6 +59,10 @@ class ModelReport:
     @property
     def repeats_itself(self) -> bool:
         return any(each and each.rejected for each in (self.repeats, self.prompt_repeats))
+
+    def with_column(self, key: str, of_samples: Any, of_reference: Any) -> "ModelReport":
+        tables = zip(self.images.items(), (of_samples, of_reference), strict=True)
+        return replace(self, images={name: {**table, key: column} for (name, table), column in tables})
 
     def faults_to_dict(self) -> dict[str, Any]:
         parts = {"whole_set": self.whole_set, "class_shares": self.classes, "extremes": self.extremes}
@@ -76,6 +85,11 @@ def examine(
     faults = collect_faults(methods.as_shown(sets), methods.as_shown(samples), level, shuffle, sharing)
     reports = dict.fromkeys(samples.models, ModelReport(findings=[], classes=None, memorisation=None, searched=False))
     reports |= {methods.shown_set(model): report for model, report in faults.items()}
+    shown_as = {methods.shown_set(model): model for model in faults}
+    for name, report in reports.items():
+        own = {key: sets.named[key] for key in (name, sets.reference_name) if key in sets.named}
+        tables = {key: _image_table(shown_as.get(key, key), each, report.findings) for key, each in own.items()}
+        reports[name] = replace(report, images=tables)
     if samples.moments:
         return reports, warnings
     grouped = with_groups_from_names(sets, samples)  # or one prompt's images would pass for twins
@@ -108,8 +122,7 @@ def collect_faults(
     for name, report in reports.items():
         findings = [*_off_label(sets, samples.of_models([name]), classes.get(name), shuffle), *report.findings]
         findings.sort(key=lambda finding: finding.pvalue)
-        images = {key: _image_table(key, each, findings) for key, each in sets.of_models([name]).named.items()}
-        reports[name] = replace(report, findings=findings, classes=classes.get(name), images=images)
+        reports[name] = replace(report, findings=findings, classes=classes.get(name))
     return reports
 
 
@@ -126,6 +139,7 @@ def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
         points = viewed(pair, fitting, blind=True).with_columns(labels=pair.labels).take(rows)
         findings = find_findings(sets, points, rows, appearances, level, shuffle)
         whole_set = whole_set_fault(sets, points, rows, appearances, level, shuffle)
+        findings = list(whole_set.marked(findings, level)) if whole_set else findings
         reports[model] = ModelReport(findings=findings, whole_set=whole_set, classes=None, memorisation=None)
     return reports
 
@@ -135,7 +149,8 @@ def _image_table(name: str, images: FeatureSet, findings: Sequence[Finding]) -> 
     numbers = np.zeros(len(images), np.int8)
     for number, finding in reversed(list(enumerate(findings, 1))):
         numbers[finding.rows.get(name, [])] = number
-    return {"row": images.row_numbers, "file": images.names, "finding": numbers}
+    files = images.names or [images.name(row) for row in range(len(images))]
+    return {"row": images.row_numbers, "file": files, "finding": numbers, "class": images.labels}
 
 
 def _off_label(sets: Sets[FeatureSet], pair: Samples, classes: ClassShares | None, shuffle: Shuffle) -> list[Finding]:

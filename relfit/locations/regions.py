@@ -14,6 +14,7 @@ _MOST_SCANS = 8
 _KEPT_FOR_EACH_KIND = 2  # of the scans. What a model invents, or else what it lacks, could take them all.
 _LATER_CAUTION = 5  # what is set aside is never quite the whole fault, so later scans get a fifth of the level
 _LARGEST_SHARE = 1 / 8  # of the pooled rows; a larger region shows no one kind of image
+_NEARLY_FULL = 0.9
 _STARTS = 8
 _MOVES = 4
 _SIZE_STEP = 4
@@ -25,6 +26,7 @@ class Cap(NamedTuple):
     centre: Tensor
     cosine: float  # a row is inside if its product with the centre is at least this
     scan: int  # the number of the scan that found it
+    is_full: bool = False  # it is about as large as the search allows, so the fault may go on beyond it
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,8 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
         best = _improved(points[starts.to(points.device)], scores.sign().to(points), points, is_model, most)
         centre, too_many = best.centres[0], bool(best.scores[0] > 0)
         # Equal rows belong together, however their products are rounded.
-        cap = Cap(centre, float(best.cosines[0, best.sizes[0] - 1]) - 16 * torch.finfo(points.dtype).eps, number)
+        cosine = float(best.cosines[0, best.sizes[0] - 1]) - 16 * torch.finfo(points.dtype).eps
+        cap = Cap(centre, cosine, number, int(best.sizes[0]) + _SIZE_STEP > _NEARLY_FULL * most)
         same = [each for each in regions if each.too_many == too_many and each.caps[0].centre @ centre > each.reach]
         if same:
             same[0].caps.append(cap)

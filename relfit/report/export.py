@@ -5,10 +5,13 @@ import io
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from feature_extractors import printable
 from relfit.report.tables import TextTable
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -73,6 +76,10 @@ def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
     for record in records:
         writer.writerow({key: _as_cell(value) for key, value in record.items()})
     return file.getvalue().removesuffix("\n")
+
+
+def frame_as_csv(frame: "pd.DataFrame") -> str:
+    return as_csv(frame.astype(object).where(frame.notna(), None).to_dict("records")) + "\n"
 
 
 def _as_cell(value: Any) -> Any:

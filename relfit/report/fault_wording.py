@@ -8,6 +8,7 @@ from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
+from relfit.exhibits.single_model import ModelReport
 from relfit.exhibits.whole_set import WholeSet
 from relfit.report.wording import counted, listing, p_equals
 from relfit.results.comparison import Comparison
@@ -22,10 +23,11 @@ def shares(found: Shares, *, intervals: bool = True) -> str:
     def figure(share: float, low: float, high: float) -> str:
         return f"{percent(share)}% ({percent(low)}–{percent(high)})" if intervals else f"{percent(share)}%"
 
-    made, real = (
-        figure(found.model_share, *found.model_interval),
-        figure(found.reference_share, *found.reference_interval),
-    )
+    made = figure(found.model_share, *found.model_interval)
+    real = figure(found.reference_share, *found.reference_interval)
+    if isinstance(found, Finding) and found.at_least:  # intervals would be about the search's limit
+        made, real = f"{percent(found.model_share)}%", f"{percent(found.reference_share)}%"
+        made, real = (f"at least {made}", real) if found.kind == "too many" else (made, f"at least {real}")
     return f"{made} of its samples, {real} of the real ones"
 
 
@@ -56,7 +58,26 @@ def whole_set_evidence(fault: WholeSet) -> str:
     if fault.shares is None:
         return f"This is measured on the pixels ({p_equals(max(each.pvalue for each in fault.differences))})."
     made, real = fault.shares
-    return f"One rule on the network's features picks out {made:.0%} of its samples, and {real:.0%} of the real ones."
+    return f"A classifier recognises {made:.0%} of its samples, and takes {real:.0%} of the real images for samples."
+
+
+def left_out(report: ModelReport) -> str:
+    count = len(report.findings) - len(report.shown_findings)
+    return f"This also accounts for {counted(count, 'finding')}, which only the JSON lists." if count else ""
+
+
+def strongest(report: ModelReport) -> str:
+    """One or two sentences, for a report that has faults."""
+    whole, first = report.whole_set, next(iter(report.shown_findings.values()), None)
+    sentences = [whole_set_title(whole)] if whole else []
+    if first and not (whole and whole.differences):
+        example = f"{finding_title(first)}, such as {first.images[0].source}: {shares(first, intervals=False)}."
+        sentences += [example, appearance(first)]
+    return " ".join(filter(None, sentences)) or class_share(*next(iter(report.flagged_classes.items())))
+
+
+def class_share(label: str, found: Shares) -> str:
+    return f"{found.kind.capitalize()} of the class {label}: {shares(found)}."
 
 
 def _words(differences: Sequence[Difference]) -> str:

@@ -36,6 +36,7 @@ from relfit.report import (
     trait_wording,
     wording,
 )
+from relfit.report.canvas import Colours
 from relfit.report.layout import words_of
 from relfit.results.comparison import Comparison
 from relfit.results.diagnosis import Diagnosis
@@ -59,22 +60,22 @@ def page_of(result: object) -> str:
 
 @page_of.register
 def _comparison_page(result: Comparison) -> str:
-    return _render("comparison.html", comparison=result, short=tables.ShortNames.of(result.ranking.order))
+    return _render("comparison.html", comparison=result, **_names_and_colours(result.ranking.order))
 
 
 @page_of.register
 def _diagnosis_page(result: Diagnosis) -> str:
-    return _render("diagnosis.html", diagnosis=result)
+    return _render("diagnosis.html", diagnosis=result, colour=Colours([result.model.name]))
 
 
 @page_of.register
 def _ratings_page(result: RatingComparison) -> str:
-    return _render("ratings.html", result=result, ratings=ratings, short=tables.ShortNames.of(result.means))
+    return _render("ratings.html", result=result, ratings=ratings, **_names_and_colours(result.ranking.order))
 
 
 @page_of.register
 def _diff_page(result: Diff) -> str:
-    return _render("diff.html", result=result, diff=diff, short=tables.ShortNames.of(result.means))
+    return _render("diff.html", result=result, diff=diff, **_names_and_colours(result.order))
 
 
 @page_of.register
@@ -125,6 +126,10 @@ def run_page(
     )
 
 
+def _names_and_colours(order: Sequence[str]) -> dict[str, Any]:
+    return {"short": tables.ShortNames.of(order), "colour": Colours(order)}
+
+
 def _render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(**context)
 
@@ -149,6 +154,7 @@ def _environment() -> jinja2.Environment:
         "trait_wording": trait_wording,
         "metric_label": metric_label,
         "short": tables.ShortNames(),
+        "colour": Colours(),
         "fault_wording": fault_wording,
         "version": relfit.__version__,
         "pairs_shown": PAIRS_SHOWN,

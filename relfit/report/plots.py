@@ -8,21 +8,26 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from relfit.core.outcomes import Ranking, RelativeResult
-from relfit.exhibits.sample_map import SampleMap
 from relfit.exhibits.shares import Shares
 from relfit.metrics.catalogue import MetricValue
-from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, P_TO_Q, Q_COLOUR, as_data_uri, in_lines, new_axes
+from relfit.report.canvas import INK, NEUTRAL, Q_COLOUR, Colours, as_data_uri, in_lines, new_axes
 from relfit.results.scores import interval_of
 from relfit.results.traits import Trait
 
-_COLOURS = {"p": P_COLOUR, "q": Q_COLOUR, None: NEUTRAL}
+Short = Callable[[str], str]
 _MOST_DOTS = 400
 
 
 @as_data_uri
-def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emphasised: str | None = None) -> Axes:
+def intervals(
+    results: Mapping[str, RelativeResult],
+    pair: Sequence[str],
+    short: Short,
+    colour: Colours,
+    emphasised: str | None = None,
+) -> Axes:
     """Each difference in its own standard errors, because the tests' units differ."""
-    titles = in_lines(f"← {pair[0]} closer", 20), in_lines(f"{pair[1]} closer →", 20)
+    titles = in_lines(f"← {short(pair[0])} closer", 20), in_lines(f"{short(pair[1])} closer →", 20)
     axes = _rows(list(results), 0.9 + 0.2 * max(map(_line_count, titles)), emphasised)
     reach = 1.0
     for row, result in enumerate(results.values()):
@@ -30,37 +35,41 @@ def intervals(results: Mapping[str, RelativeResult], pair: tuple[str, str], emph
             axes.text(0, row, " no verdict", color=NEUTRAL, va="center")
             continue
         low, high = (bound / result.stderr for bound in result.confidence_interval)
-        _interval(axes, row, result.statistic, low, high, _COLOURS[result.better])
+        _interval(
+            axes, row, result.statistic, low, high, colour(pair[result.better == "q"]) if result.better else NEUTRAL
+        )
         reach = max(reach, -low, high)
     axes.set(xlim=(-1.08 * reach, 1.08 * reach), xlabel="difference, in standard errors")
-    axes.set_title(titles[0], loc="left", color=P_COLOUR, fontsize=11)
-    axes.set_title(titles[1], loc="right", color=Q_COLOUR, fontsize=11)
+    axes.set_title(titles[0], loc="left", color=colour(pair[0]), fontsize=11)
+    axes.set_title(titles[1], loc="right", color=colour(pair[1]), fontsize=11)
     return axes
 
 
 @as_data_uri
-def gaps(ranking: Ranking, order: Sequence[str], short: Callable[[str], str], what: str = "distance") -> Axes:
+def gaps(ranking: Ranking, order: Sequence[str], short: Short, colour: Colours, what: str = "distance") -> Axes:
     axes = _rows(list(map(short, order)), 0.9, short(ranking.order[0]))
     for row, name in enumerate(order):
         gap = ranking.gaps.get(name)
         centre, (low, high) = (gap.difference, gap.confidence_interval) if gap and not gap.withheld else (0, (0, 0))
-        _interval(axes, row, centre, low, high, Q_COLOUR if name in ranking.best_set else NEUTRAL)
+        _interval(axes, row, centre, low, high, colour(name))
     axes.set_xlabel(f"{what} behind the best")
     axes.xaxis.set_major_locator(MaxNLocator(4))
     return axes
 
 
 @as_data_uri
-def traits(realism: Trait, variety: Trait, order: Sequence[str], short: Callable[[str], str]) -> Axes:
+def traits(realism: Trait, variety: Trait, order: Sequence[str], short: Short, colour: Colours) -> Axes:
     """The models are numbered in their `order`, since names would cover each other where the points crowd."""
     axes, marks = new_axes(4.2 + 0.22 * math.ceil((len(order) + 1) / 2)), []
     for number, name in enumerate(order, 1):
         x, y = variety.values[name], realism.values[name]
-        axes.plot(variety.intervals[name], [y, y], [x, x], realism.intervals[name], color=NEUTRAL, lw=1.5)
-        axes.plot(x, y, "o", color=INK, markersize=5)
+        axes.plot(variety.intervals[name], [y, y], [x, x], realism.intervals[name], color=colour(name), lw=1.5)
+        axes.plot(x, y, "o", color=colour(name), markersize=5)
         axes.annotate(str(number), (x, y), xytext=(-4, 4), textcoords="offset points", ha="right", fontweight="bold")
-        marks += axes.plot([], [], " ", label=f"{number}  {in_lines(short(name), 22)}")
-    target = axes.plot(1, 1, "*", color=Q_COLOUR, markersize=15, zorder=1, label="real images")
+        marks += axes.plot(
+            [], [], "o", color=colour(name), markersize=5, label=f"{number}  {in_lines(short(name), 22)}"
+        )
+    target = axes.plot(1, 1, "*", color=INK, markersize=15, zorder=1, label="real images")
     axes.update_datalim([(0, 0), (1.05, 1.05)])
     axes.set(xlabel="variety", ylabel="realism", xlim=(0, None), ylim=(0, None))
     axes.figure.legend(handles=[*target, *marks], loc="outside lower center", ncols=2, handletextpad=0.2)
@@ -68,7 +77,7 @@ def traits(realism: Trait, variety: Trait, order: Sequence[str], short: Callable
 
 
 @as_data_uri
-def leads(differences: np.ndarray, pair: tuple[str, str]) -> Axes:
+def leads(differences: np.ndarray, pair: Sequence[str], short: Short, colour: Colours) -> Axes:
     """How many prompts have each difference. Positive ones favour the second of the pair."""
     axes, distinct = new_axes(3.2), np.unique(differences.round(9))
     reach = float(np.abs(distinct).max()) or 1.0
@@ -77,25 +86,25 @@ def leads(differences: np.ndarray, pair: tuple[str, str]) -> Axes:
     is_scale = reach / step <= 20
     edges = np.arange(-reach - step / 2, reach + step, step) if is_scale else np.linspace(-reach, reach, 31)
     centres = (edges[1:] + edges[:-1]) / 2
-    colours = [NEUTRAL if abs(each) < 1e-9 * reach else Q_COLOUR if each > 0 else P_COLOUR for each in centres]
+    colours = [NEUTRAL if abs(each) < 1e-9 * reach else colour(pair[int(each > 0)]) for each in centres]
     axes.bar(
         centres, np.histogram(differences.clip(-reach, reach), edges)[0], 0.9 * (edges[1] - edges[0]), color=colours
     )
     axes.axvline(differences.mean(), color=INK, lw=1.2, ls="--")
     axes.set(xlabel="difference on a prompt; the line is the mean", ylabel="prompts")
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.set_title(in_lines(f"← {pair[0]} better", 20), loc="left", color=P_COLOUR, fontsize=11)
-    axes.set_title(in_lines(f"{pair[1]} better →", 20), loc="right", color=Q_COLOUR, fontsize=11)
+    axes.set_title(in_lines(f"← {short(pair[0])} better", 20), loc="left", color=colour(pair[0]), fontsize=11)
+    axes.set_title(in_lines(f"{short(pair[1])} better →", 20), loc="right", color=colour(pair[1]), fontsize=11)
     return axes
 
 
 @as_data_uri
-def spread(values: Mapping[str, np.ndarray], short: Callable[[str], str], limit: float, title: str) -> Axes:
+def spread(values: Mapping[str, np.ndarray], short: Short, colour: Colours, limit: float, title: str) -> Axes:
     """A dot for each image, or for as many as can be told apart, with the extremes among them."""
     axes, rng = _rows(list(map(short, values)), 1.0 + 0.3 * len(values)), np.random.default_rng(0)
-    for row, own in enumerate(values.values()):
+    for row, (name, own) in enumerate(values.items()):
         dots = np.sort(own)[np.linspace(0, len(own) - 1, min(len(own), _MOST_DOTS)).round().astype(int)]
-        axes.plot(dots, row + rng.uniform(-0.3, 0.3, len(dots)), ".", color=INK, alpha=0.45, markeredgewidth=0)
+        axes.plot(dots, row + rng.uniform(-0.3, 0.3, len(dots)), ".", color=colour(name), alpha=0.55, markeredgewidth=0)
     axes.axvline(limit, color=INK, lw=1.2, ls="--")
     axes.set_xlabel(f"{title}; the line is the tolerance")
     return axes
@@ -120,41 +129,13 @@ def draw_shares(axes: Axes, found: Mapping[str, Shares], model: str) -> Axes:
     """The model's share beside the real one, in colour where the difference is confirmed."""
     for row, each in enumerate(found.values()):
         _interval(axes, row - 0.17, each.reference_share, *each.reference_interval, INK)
-        _interval(axes, row + 0.17, each.model_share, *each.model_interval, P_COLOUR if each.confirmed else "#b8bec7")
-    for colour, label in ((INK, "real"), (P_COLOUR, f" {in_lines(model, 20)}")):
+        _interval(axes, row + 0.17, each.model_share, *each.model_interval, Q_COLOUR if each.confirmed else "#b8bec7")
+    for colour, label in ((INK, "real"), (Q_COLOUR, f" {in_lines(model, 20)}")):
         axes.plot([], [], "o", color=colour, label=label)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, handletextpad=0)
     axes.set_xlabel("share of the samples")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    return axes
-
-
-@as_data_uri
-def sample_map(points: SampleMap, pair: tuple[str, str], short: Callable[[str], str]) -> Axes:
-    axes = new_axes(4.9)
-    reach = max(3.0, float(np.quantile(np.abs(points.statistics), 0.95)))
-    for name, marker in zip(dict.fromkeys(points.set_names), "^so", strict=True):
-        own = np.array([origin == name for origin in points.set_names])
-        dots = axes.scatter(
-            points.coordinates[own, 0],
-            points.coordinates[own, 1],
-            c=points.statistics[own],
-            s=20,
-            marker=marker,
-            cmap=P_TO_Q,
-            vmin=-reach,
-            vmax=reach,
-            lw=0,
-        )
-        axes.plot([], [], marker, color=NEUTRAL, label=f" {in_lines(short(name), 16)}")  # a leading "_" would hide it
-    axes.set_axis_off()
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, handletextpad=0)
-    bar = axes.figure.colorbar(dots, location="bottom", shrink=0.7, aspect=30, pad=0.02)
-    bar.set_ticks(
-        [-reach, 0, reach], labels=[in_lines(f"{pair[0]} better", 18), "neither", in_lines(f"{pair[1]} better", 18)]
-    )
-    bar.outline.set_visible(False)
     return axes
 
 

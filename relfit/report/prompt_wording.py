@@ -40,7 +40,7 @@ def evidence(prompts: Following | None) -> str:
     """It goes after the evidence on closeness."""
     if prompts is None or prompts.pvalue is None:
         return ""
-    among = " between the first two" if len(prompts.following) > 2 else ""
+    among = " against the runner-up" if len(prompts.following) > 2 else ""
     return f"; following, {wording.p_equals(prompts.pvalue)}{among}"
 
 

@@ -40,7 +40,7 @@ def after_the_verdict(result: RatingComparison) -> list[str]:
 def head_to_head(result: RatingComparison, unit: str = "prompt") -> str | None:
     if result.leads is None:
         return None
-    best, runner_up = result.ranking.order[:2]
+    best, runner_up = result.ranking.order[0], result.ranking.runner_up
     ahead, behind = (float(np.mean(sign * result.leads > 0)) for sign in (1, -1))
     even = f", and {wording.share(1 - ahead - behind)} are even" if (result.leads == 0).any() else ""
     among = "Between the first two, " if len(result.models) > 2 else ""
@@ -106,7 +106,7 @@ def _for_a_paper(result: RatingComparison) -> TextTable:
 
 def gaps_table(result: RatingComparison, winner: str, short: ShortNames) -> TextTable:
     """The prompts on which one of the first two is furthest ahead of the other."""
-    first_two = result.ranking.order[:2]
+    first_two = [result.ranking.order[0], result.ranking.runner_up]
     gaps = [each for each in result.largest_gaps if (each.lead > 0) == (winner == first_two[0])]
     number = wording.numbers(each.ratings[name] for each in gaps for name in first_two)
     rows = [[each.prompt or each.key, *(number(each.ratings[name]) for name in first_two)] for each in gaps]

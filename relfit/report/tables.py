@@ -6,6 +6,7 @@ from functools import singledispatch
 from typing import Any
 
 from feature_extractors import is_serious
+from relfit.core.outcomes import Ranking
 from relfit.discrepancies.table import TESTS
 from relfit.metrics.catalogue import MetricValue, label
 from relfit.report import advice, prompt_wording, trait_wording, wording
@@ -70,7 +71,7 @@ def ranking(comparison: Comparison, short: ShortNames) -> TextTable:
             "Share": wording.share(shares.get(each["model"])),
             f"Behind the best ({level} interval)": cell(each, "{} to {}", number, "low", "high"),
             "p-value": wording.pvalue_cell(each["pvalue"]),
-            "Unbeaten": "yes" if each["unbeaten"] else "no",
+            "Unbeaten": unbeaten(comparison.ranking, each["model"], short),
             "Used": f"{each['count']:,}" if comparison.early_stop else None,
         }
         for each in records
@@ -79,14 +80,27 @@ def ranking(comparison: Comparison, short: ShortNames) -> TextTable:
     return TextTable.of(rows, [each["unbeaten"] for each in records], [note])
 
 
+def unbeaten(ranking: Ranking, model: str, short: ShortNames) -> str:
+    """A row's test is against the best, so any other model that beats it is named."""
+    winners = [name for name in ranking.order if name != model and ranking.between(model, name).better == "q"]
+    if not winners:
+        return "yes"
+    return "no" if winners[0] == ranking.order[0] else f"no: {short(winners[0])} beats it"
+
+
 def cell(record: Mapping[str, Any], template: str, number: Callable[[float | None], str], *keys: str) -> str:
     """Several of a record's figures, or a dash if it lacks any."""
-    return NONE if any(record[key] is None for key in keys) else template.format(*(number(record[key]) for key in keys))
+    if any(record[key] is None for key in keys):
+        return NONE
+    cells = {key: number(record[key]) for key in keys}
+    if "low" in cells:
+        cells["low"], cells["high"] = wording.bounds(number, record["low"], record["high"])
+    return template.format(*cells.values())
 
 
 def tests(comparison: Comparison, short: ShortNames) -> TextTable:
     (p, q), rows = comparison.pair, []
-    for test, result in comparison.tests.items():
+    for test, result in comparison.shown_tests.items():
         distances = [comparison.distances[test][name] for name in (p, q)]
         number = wording.numbers(distances, result.confidence_interval[: 0 if result.withheld else 2])
         rows.append(
@@ -94,7 +108,7 @@ def tests(comparison: Comparison, short: ShortNames) -> TextTable:
                 wording.test_label(test) + (" *" if test == comparison.decided_by else ""),
                 *map(number, distances),
                 wording.share(comparison.share(test, p, q)),
-                NONE if result.withheld else "{} to {}".format(*map(number, result.confidence_interval)),
+                NONE if result.withheld else "{} to {}".format(*wording.bounds(number, *result.confidence_interval)),
                 wording.pvalue_cell(None if result.withheld else result.pvalue),
                 short(winner) if (winner := wording.winner(result, (p, q))) else wording.no_winner(result),
             ]
@@ -103,11 +117,11 @@ def tests(comparison: Comparison, short: ShortNames) -> TextTable:
     notes = [
         f"* gives the verdict. Lower distances are better, and the difference is {short(p)} minus {short(q)}.",
         "The share is the difference over the larger distance, unless that may be zero.",
-        wording.distances(comparison),
-        *below_zero(value for each in comparison.distances.values() for value in each.values()),
+        wording.distances(comparison, comparison.shown_tests),
+        *below_zero(comparison.distances[test][name] for test in comparison.shown_tests for name in (p, q)),
     ]
     headers = ["Test", short(p), short(q), "Share", difference, "p-value", "Closer"]
-    return TextTable(headers, rows, [test == comparison.decided_by for test in comparison.tests], notes)
+    return TextTable(headers, rows, [test == comparison.decided_by for test in comparison.shown_tests], notes)
 
 
 def prompts(found: Following, short: ShortNames, alpha: float) -> TextTable:
@@ -177,7 +191,7 @@ def _comparison_for_a_paper(comparison: Comparison) -> TextTable:
     ]
     notes = [
         f"Distances from {comparison.reference.name} on {wording.features(comparison.extractor)}; lower is better.",
-        wording.distances(comparison),
+        wording.distances(comparison, comparison.tests),
         f"Bold: no other model is shown to be closer ({wording.evidence(comparison)}).",
         "The gap behind the best and its p-value are of that test.",
         trait_wording.SCALE if comparison.traits else None,

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from functools import singledispatch
 
 from relfit.exhibits.memorisation import Memorisation
-from relfit.exhibits.shares import Shares
 from relfit.exhibits.single_model import ModelReport
 from relfit.report import (
     advice,
@@ -57,7 +56,7 @@ def _comparison_summary(comparison: Comparison) -> str:
         parts.append(f"{_table(table)}\n{_lines(table.notes)}")
     shown, (faulty, sound) = short.for_exhibits(comparison), fault_wording.by_faults(comparison)
     lines = ["The strongest fault of each:"] if faulty else []
-    lines += [f"- {shown(name)}: {_strongest_fault(comparison.shown_reports[name])}" for name in faulty]
+    lines += [f"- {shown(name)}: {fault_wording.strongest(comparison.shown_reports[name])}" for name in faulty]
     lines += [fault_wording.no_findings(sound, shown)] if sound else []
     lines += _repeats(comparison, shown)
     copying = (comparison.memorisation or {}).items()
@@ -67,7 +66,7 @@ def _comparison_summary(comparison: Comparison) -> str:
 
 @summary_of.register
 def _diagnosis_summary(diagnosis: Diagnosis) -> str:
-    fault = f"Its strongest fault: {_strongest_fault(diagnosis)}" if diagnosis.has_faults else ""
+    fault = f"Its strongest fault: {fault_wording.strongest(diagnosis)}" if diagnosis.has_faults else ""
     following = prompt_wording.of_one_model(diagnosis.prompts, diagnosis.alpha) if diagnosis.prompts else ""
     repeats = _repeats_of_one(diagnosis) if diagnosis.repeats_itself else []
     return _lines([_diagnosis_verdict(diagnosis), *trait_wording.of_one_model(diagnosis), *repeats, following, fault])
@@ -192,34 +191,24 @@ def _following(found: Following | None, short: ShortNames, shown: ShortNames, al
 def _least_followed(found: Following, short: ShortNames) -> list[str]:
     return [
         f"Least followed by {short(name)}: {image.file}" + (f", “{image.prompt}”" if image.prompt else "")
-        for name, (image, *_) in found.least_followed.items()
+        for name, images in found.least_followed.items()
+        for image in images[:1]
     ]
-
-
-def _strongest_fault(report: ModelReport) -> str:
-    whole = report.whole_set
-    sentences = [fault_wording.whole_set_title(whole)] if whole else []
-    if report.findings and not (whole and whole.differences):
-        first = report.findings[0]
-        title, shares = fault_wording.finding_title(first), fault_wording.shares(first, intervals=False)
-        sentences += [f"{title}, such as {first.images[0].source}: {shares}.", fault_wording.appearance(first)]
-    return _sentences(*sentences) or _class_share(*next(iter(report.flagged_classes.items())))
 
 
 def _faults(name: str, report: ModelReport) -> str:
     lines = [f"What {name} gets wrong:" if report.has_faults else fault_wording.no_findings([name])]
     if whole := report.whole_set:
-        lines.append(f"- {fault_wording.whole_set_title(whole)} {fault_wording.whole_set_evidence(whole)}")
-    for finding in report.findings:
+        title, evidence = fault_wording.whole_set_title(whole), fault_wording.whole_set_evidence(whole)
+        lines.append(_sentences(f"- {title}", evidence, fault_wording.left_out(report)))
+    for number, finding in report.shown_findings.items():
         examples = ", ".join(image.source for image in finding.images[:_EXAMPLES])
         lines.append(f"- {fault_wording.finding_title(finding)}: {examples}")
-        lines.append(f"  {fault_wording.shares(finding)}; {wording.p_equals(finding.pvalue)}.")
+        lines.append(f"  {fault_wording.shares(finding)}; {wording.p_equals(finding.pvalue)} (finding {number}).")
         lines += [f"  {fault_wording.appearance(finding)}"] if finding.differences else []
-    return _lines([*lines, *(f"- {_class_share(label, each)}" for label, each in report.flagged_classes.items())])
-
-
-def _class_share(label: str, shares: Shares) -> str:
-    return f"{shares.kind.capitalize()} of the class {label}: {fault_wording.shares(shares)}."
+    return _lines(
+        [*lines, *(f"- {fault_wording.class_share(label, each)}" for label, each in report.flagged_classes.items())]
+    )
 
 
 def _copies(name: str, result: Memorisation) -> str:
@@ -230,7 +219,7 @@ def _copies(name: str, result: Memorisation) -> str:
 
 def _legend(reports: Sequence[ModelReport], alpha: float) -> str:
     classes = next((each.classes for each in reports if each.flagged_classes), None)
-    has_shares = classes or any(each.findings for each in reports)
+    has_shares = classes or any(not found.at_least for each in reports for found in each.shown_findings.values())
     notes = [f"Shares have {wording.level(alpha)} intervals."] if has_shares else []
     return _lines([*notes, f"Classes are {fault_wording.classifier(classes)}." if classes else ""])
 

@@ -43,6 +43,11 @@ def number(value: float) -> str:
     return numbers([value])(value)
 
 
+def bounds(number: Callable[[float | None], str], low: float, high: float) -> tuple[str, str]:
+    """A difference's interval ends at exactly zero only if its test has shown the sign."""
+    return "> 0" if low == 0 < high else number(low), "< 0" if low < 0 == high else number(high)
+
+
 def pvalue_cell(value: float | None) -> str:
     """For a column, which keeps to one notation."""
     return "–" if value is None else "< 0.0001" if value < 1e-4 else pvalue(value)
@@ -101,8 +106,8 @@ def scores_heading(scores: Scores) -> str:
     return f"Against {scores.reference}, on {features(scores.extractor)}{protocol}"
 
 
-def distances(comparison: Comparison) -> str:
-    names = [f"{comparison.distance_name(test)} for {test_label(test)}" for test in comparison.tests]
+def distances(comparison: Comparison, tests: Iterable[str]) -> str:
+    names = [f"{comparison.distance_name(test)} for {test_label(test)}" for test in tests]
     return f"The distance is {listing(names)}."
 
 

@@ -2,9 +2,9 @@
 
 import statistics
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from relfit.core.outcomes import RelativeResult
+from relfit.core.outcomes import Interval, RelativeResult
 from relfit.core.runs import Methods
 from relfit.core.sets import Paired
 from relfit.discrepancies.table import TESTS
@@ -16,9 +16,13 @@ from relfit.exhibits.prompt_repeats import PromptRepeats
 from relfit.exhibits.repeats import Repeats
 from relfit.exhibits.single_model import ModelReport
 from relfit.exhibits.whole_set import WholeSet
+from relfit.results.per_image import per_image
 from relfit.results.reported import Tabulated, json_heading
 from relfit.results.set_summary import Examination, SetSummary
 from relfit.results.verdict import Verdict
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,8 @@ class Comparison(Tabulated, Examination, Verdict):
     """Print it or its `summary()`, call `to_html` for the report, or leave it as a notebook cell's last value.
 
     The `ranking` is under the deciding test. `tests` and the exhibits are about `pair`: the two models, or of more,
-    the runner-up and the best. A positive difference means that the second of the pair fits better.
+    the runner-up and the best. In a tie the runner-up is unbeaten too. A positive difference means that the second of
+    the pair fits better.
     """
 
     models: list[SetSummary]
@@ -46,6 +51,7 @@ class Comparison(Tabulated, Examination, Verdict):
     decided_by: str
     tests: dict[str, RelativeResult]
     distances: dict[str, dict[str, float]]  # by test, then by model
+    intervals: dict[str, Interval]  # of each model's distance under the deciding test
     exhibits: Exhibits
     reports: dict[str, ModelReport]  # by model, or by run
     methods: Methods
@@ -65,6 +71,11 @@ class Comparison(Tabulated, Examination, Verdict):
     def shown_reports(self) -> dict[str, ModelReport]:
         """Each model's report. A method has the report of its shown run."""
         return {model.name: self.reports[self.methods.shown_set(model.name)] for model in self.models}
+
+    @property
+    def shown_tests(self) -> dict[str, RelativeResult]:
+        """Without those that have too few rows to say anything, unless they decide."""
+        return {test: each for test, each in self.tests.items() if test == self.decided_by or not each.withheld}
 
     @property
     def findings(self) -> dict[str, list[Finding]]:
@@ -128,6 +139,10 @@ class Comparison(Tabulated, Examination, Verdict):
         plain = TESTS[test].takes_moments and (not self.debiased or self.tests[test].withheld)
         return "FID" if plain else TESTS[test].distance
 
+    def per_image(self) -> "pd.DataFrame":
+        """A row for each image, with its realism and its finding's number. A real image has one for each model."""
+        return per_image(self.reports, self.prompts)
+
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
         faults = {name: each.faults_to_dict() for name, each in self.shown_reports.items()}
@@ -137,6 +152,7 @@ class Comparison(Tabulated, Examination, Verdict):
             "verdict": {"better": self.better, "test": self.decided_by}
             | ({"repeaters": self.repeaters} if self.repeaters else {})
             | ({"copiers": self.copiers} if self.train else {}),
+            "intervals": {name: each.to_list() for name, each in self.intervals.items()},
             "pair": dict(zip("pq", self.pair, strict=True)),
             "tests": {
                 name: _without_locations(test)

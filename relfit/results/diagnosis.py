@@ -1,14 +1,18 @@
 """The result of diagnosing one model, and its JSON form."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from relfit.core.outcomes import FitResult
 from relfit.exhibits.single_model import ModelReport
+from relfit.results.per_image import per_image
 from relfit.results.reported import Reported, json_heading
 from relfit.results.set_summary import Examination, SetSummary
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -18,6 +22,10 @@ class Diagnosis(Reported, Examination, ModelReport):
     model: SetSummary
     test: FitResult  # of whether the model differs from the reference at all
     strips: dict[str, list[np.ndarray]]
+
+    def per_image(self) -> "pd.DataFrame":
+        """A row for each image, with its realism and its finding's number."""
+        return per_image({self.model.name: self}, self.prompts)
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""

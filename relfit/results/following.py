@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from relfit.core.outcomes import Interval, Ranking, RelativeResult
 from relfit.exhibits.prompted_images import PromptedImage, Word
+from relfit.exhibits.words import RatedRows
 
 
 class PromptSource(NamedTuple):
@@ -30,6 +31,7 @@ class Following:
     ranking: Ranking | None = None  # of two models or more
     words: list[Word] = field(default_factory=list)  # the confirmed ones, strongest first, between the first two
     least_followed: dict[str, list[PromptedImage]] = field(default_factory=dict)
+    rated: dict[str, RatedRows] = field(default_factory=dict, repr=False)  # every row of every set
 
     @property
     def better(self) -> str | None:
@@ -39,7 +41,7 @@ class Following:
     @property
     def test(self) -> RelativeResult | None:
         """The test of the runner-up against the best."""
-        return self.ranking.gaps[self.ranking.order[1]] if self.ranking else None
+        return self.ranking.gaps[self.ranking.runner_up] if self.ranking else None
 
     @property
     def pvalue(self) -> float | None:

@@ -76,7 +76,7 @@ class RatingComparison(Tabulated):
     @property
     def pair(self) -> tuple[str, str]:
         """The two models, or of more, the runner-up and the best."""
-        first, second = self.means if len(self.models) == 2 else self.ranking.order[1::-1]
+        first, second = self.means if len(self.models) == 2 else (self.ranking.runner_up, self.ranking.order[0])
         return first, second
 
     @property

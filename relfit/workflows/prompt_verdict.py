@@ -12,7 +12,7 @@ from relfit.core.level import Level
 from relfit.core.runs import Methods
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.critic import Pairs
-from relfit.discrepancies.critics_ratings import CriticsRatings, unfamiliar_prompts
+from relfit.discrepancies.critics_ratings import PROMPTS_COMPARED, CriticsRatings, familiarity
 from relfit.discrepancies.ratings import doubts_about_means
 from relfit.discrepancies.standings import Standings
 from relfit.exhibits.prompted_images import least_followed, word_findings, wording_of
@@ -23,6 +23,7 @@ from relfit.stats.prompt_lists import unlike_prompt_lists
 from relfit.workflows.loading import Loaded
 from relfit.workflows.verdict import decide
 
+_UNFAMILIAR, _WELL_KNOWN = 0.05, 0.25
 _MANY_UNFAMILIAR = 0.5
 
 
@@ -54,18 +55,26 @@ def judge_following(
         return PromptVerdict(result, gate and _with_prompts(gate, False, None), warnings)
     estimates = methods.averaged({name: rated.following(name) for name in samples.models})
     rows = {name: _rows_of(methods.shown_set(name), rated) for name in estimates}
+    familiar = familiarity(pairs, rated, shuffle)
+
+    def is_missed(name: str) -> np.ndarray:
+        """A low rating says nothing of an image whose prompt is unlike those that the critic learnt from."""
+        is_low = rows[name].ratings < float(rated.of_reference.value) / 2
+        return is_low & (familiar[methods.shown_set(name)] >= _WELL_KNOWN)
+
     result = replace(
         result,
         following={name: float(each.value) for name, each in estimates.items()},
         intervals={name: interval_of(each, level.alpha) for name, each in estimates.items()},
-        least_followed={name: least_followed(sets, name, each) for name, each in rows.items()},
+        least_followed={name: least_followed(sets, name, each, is_missed(name)) for name, each in rows.items()},
+        rated={name: _rows_of(name, rated) for name in samples.named},
     )
     if len(estimates) == 1:
         return PromptVerdict(result, gate, warnings)
     standings, required = Standings(rated.measurement().by_method(methods), level), gate.model if gate else None
     verdict = decide(standings, "following", required, margin)
     ranking = verdict.ranking
-    first_two = {name: rows[name] for name in ranking.order[1::-1]}
+    first_two = {name: rows[name] for name in (ranking.runner_up, ranking.order[0])}
     words = word_findings(sets, first_two, level.divided(len(ranking.pairs)), shuffle)
     if gate and verdict.gate:  # without a margin, a tie on prompts will do
         follows = gate.model in ranking.best_set if margin is None else verdict.gate.passed
@@ -101,9 +110,14 @@ def critics_doubts(rated: CriticsRatings, pairs: Mapping[str, Pairs], shuffle: S
             "or use an extractor that sees subjects, such as dinov2-small."
         )
         return
-    unfamiliar = unfamiliar_prompts(pairs, rated, shuffle)
-    if far := [name for name, (share, _) in unfamiliar.items() if share > _MANY_UNFAMILIAR]:
-        share, row = unfamiliar[far[0]]
+    familiar = familiarity(pairs, rated, shuffle)
+    drawn = {
+        name: pairs[name].owners.numpy()[shuffle.order(len(pairs[name].owners))[:PROMPTS_COMPARED]] for name in familiar
+    }
+    shares = {name: float((each[drawn[name]] < _UNFAMILIAR).mean()) for name, each in familiar.items()}
+    if far := [name for name, share in shares.items() if share > _MANY_UNFAMILIAR]:
+        share, rows = shares[far[0]], drawn[far[0]]
+        row = rows[familiar[far[0]][rows].argsort()[len(rows) // 2]]
         example = f", such as “{text}”" if (text := wording_of(samples.prompts[far[0]][row])) else ""
         yield (
             f"The prompts of {' and '.join(far)} lie far from the captions of {samples.reference_name}, from which the "

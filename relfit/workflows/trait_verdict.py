@@ -15,7 +15,7 @@ from relfit.core.mean import Mean
 from relfit.core.outcomes import Interval
 from relfit.core.runs import Methods
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.balls import count_in_balls, no_better_than_real
+from relfit.discrepancies.balls import Remoteness, count_in_balls, no_better_than_real
 from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.ratings import MeanRatings
 from relfit.discrepancies.standings import Standings
@@ -72,10 +72,10 @@ def judge_traits(
     if last.samples.moments:
         return TraitVerdict(dict(reports))
     standings, shortfalls = dict[str, Standings](), dict[str, dict[str, Estimate]]()
-    extremes = dict[str, Extremes]()
+    extremes, remoteness = dict[str, Extremes](), dict[str, Remoteness]()
     for loaded, own_level in looks:
         counts = count_in_balls(loaded.samples, shuffle)
-        shown = methods.as_shown(loaded.sets)
+        shown, remoteness = methods.as_shown(loaded.sets), remoteness | dict(counts.remoteness)
         for method in shown.models:
             extremes[methods.shown_set(method)] = Extremes.of(
                 shown, method, counts.remoteness[methods.shown_set(method)]
@@ -88,7 +88,10 @@ def judge_traits(
     if in_prompts := methods.averaged(_shortfalls_within_prompts({n: reports[n] for n in last.samples.models})):
         among = _trait("within_prompt", in_prompts, Standings(Measurement(in_prompts), level))
         traits["within_prompt"] = among if among.ranking else replace(among, pvalue=None)
-    with_extremes = {name: replace(each, extremes=extremes.get(name)) for name, each in reports.items()}
+    with_extremes = {
+        name: replace(each, extremes=extremes.get(name)).with_column("realism", *remoteness[name].nearness)
+        for name, each in reports.items()
+    }
     return TraitVerdict(with_extremes, traits, standings)
 
 
@@ -106,7 +109,7 @@ def _trait(name: str, shortfalls: Mapping[str, Estimate], standings: Standings) 
     intervals = {model: Interval(max(0.0, 1 - high), 1 - low) for model, (low, high) in bounds.items()}
     if len(shortfalls) > 1:
         ranking = standings.ranking(name)
-        return Trait(values, intervals, ranking.gaps[ranking.order[1]].pvalue, ranking)
+        return Trait(values, intervals, ranking.gaps[ranking.runner_up].pvalue, ranking)
     # A one-sided test would call a perfect model lower in 7% of small samples, and could contradict the interval.
     (own,), real = shortfalls.values(), Mean(torch.tensor(0.0, device="cpu"), {})
     test = relative_test(replace(own, bias_doubt=0.0), real, standings.level)

@@ -11,7 +11,7 @@ from relfit.results.verdict import Gate, Verdict
 
 def decide(standings: Standings, metric: str, require: str | None = None, margin: float | None = None) -> Verdict:
     ranking = standings.ranking(metric, margin)
-    best, runner_up = ranking.order[:2]
+    best, runner_up = ranking.order[0], ranking.runner_up
     is_tie = ranking.winner is None and not standings.measurement.withheld
     return Verdict(
         ranking=ranking,

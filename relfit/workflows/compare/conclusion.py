@@ -7,6 +7,7 @@ import numpy as np
 
 from feature_extractors import as_remark
 from relfit.core.caller import isolated, merged, unheard
+from relfit.core.inference import interval_of
 from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.runs import Methods, few_runs
 from relfit.core.sets import Samples
@@ -44,7 +45,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
     traits = judge_traits([(look.loaded, look.level) for look in looks], reports, shuffle, methods)
     gate = gate and traits.applied_to(_unless_it_cheats(gate, [reports[name] for name in methods.sets_of(gate.model)]))
     prompts = judge_following(last.loaded, last.level, shuffle, methods, gate, plan.margin)
-    p, q = models if len(models) == 2 else ranking.order[1::-1]
+    p, q = models if len(models) == 2 else (ranking.runner_up, ranking.order[0])
     results = {test: _among_all_pairs(each, ranking, p, q) for test, each in measured.items()}
     level = last.level.divided(len(ranking.pairs))
     warnings += [*traits.warnings(prompts.gate), *prompts.warnings, *few_runs(ranking.runs)]
@@ -60,6 +61,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
             test: {name: each.distance(name) for name in models if name in each.order}
             for test, each in measured.items()
         },
+        intervals={name: interval_of(deciding.estimate(name), plan.level.alpha) for name in models},
         exhibits=find_exhibits(sets.of_models([p, q]), samples.of_models([p, q]), level, shuffle),
         reports=traits.reports,
         methods=methods,
@@ -114,7 +116,10 @@ def _examine_each(looks: Sequence[Look], methods: Methods) -> tuple[dict[str, Mo
 def _caveats(results: Mapping[str, RelativeResult], plan: Plan, samples: Samples, shuffle: Shuffle) -> Iterator[str]:
     """The tests' warnings, of which only the deciding test's are serious, and what could not be done."""
     for test, result in results.items():
-        yield from result.warnings if test == plan.decide_by else map(as_remark, result.warnings)
+        if test == plan.decide_by:
+            yield from result.warnings
+        elif plan.names_tests or not result.withheld:
+            yield from map(as_remark, result.warnings)
     if samples.moments:
         yield taken_as_exact(samples.reference_name, samples.moments)
     elif comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:

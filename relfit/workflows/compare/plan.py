@@ -23,6 +23,7 @@ class Plan:
     seed: int
     require: str | None = None
     margin: float | None = None
+    names_tests: bool = False  # the caller chose them, and so is told why one gives no verdict
 
     def obstacle_to_stopping_early(self, design: Design, methods: Methods) -> str | None:
         option, others = "stop_early (--stop-early)", (test for test, each in TESTS.items() if each.stops_early)

@@ -116,7 +116,7 @@ def compare(
     check_test_options("two-sided", alpha, margin)
     check_kernel(kernel)
     required = required_model(require, models)
-    plan = Plan(*chosen_tests(sources, tests, decide_by), Level(alpha), as_seed(rng), required, margin)
+    plan = Plan(*chosen_tests(sources, tests, decide_by), Level(alpha), as_seed(rng), required, margin, bool(tests))
     sources.refuse_for_moments(stop_early=stop_early)
     if (obstacle := plan.obstacle_to_stopping_early(design, methods)) and stop_early:
         raise InputError(obstacle)

@@ -96,7 +96,7 @@ def compare_means(
     """All that does not depend on where the ratings came from."""
     standings = Standings(rated.measurement(), level)
     verdict = decide(standings, "rating", required, margin)
-    best, runner_up = verdict.ranking.order[:2]
+    best, runner_up = verdict.ranking.order[0], verdict.ranking.runner_up
     merits = {name: each.values * (1 if rated.higher_is_better else -1) for name, each in rated.models.items()}
     wins, counts = _wins(merits) if rated.is_paired else {}, {name: len(each) for name, each in merits.items()}
     within_margin = [verdict.gate.model] if verdict.gate else verdict.ranking.within_margin or []

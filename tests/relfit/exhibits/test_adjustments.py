@@ -32,7 +32,10 @@ def samples(rng):
 def test_galleries(samples, pairs, monkeypatch):
     monkeypatch.setattr("relfit.locations.subjects._STEPS", 1)  # so that locations come close without coinciding
     checked = two_models(*samples, None).map(normalize)
-    pool, (training, test) = Pool.drawn(checked, Shuffle(0)), split_samples(checked, 0.3, Shuffle(0))
+    pool, (training, test) = (
+        Pool.drawn(checked, Shuffle(0), gallery_kernel(checked)),
+        split_samples(checked, 0.3, Shuffle(0)),
+    )
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
     galleries, _ = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
     rows = torch.cat(training.all)
@@ -137,7 +140,11 @@ def test_locations_are_one_claim_if_they_are_close_and_of_the_same_kind():
 @pytest.mark.parametrize("nearest", ["worse", "reference"])
 def test_a_surplus_is_shown_by_the_models_own_image_and_a_lack_by_another(too_many, shown, nearest):
     names = sorted(["worse", "reference"], key=lambda name: name != nearest)
-    pool = Pool(torch.tensor([[1.0, 0], [0.6, 0.8]]), [(name, 0) for name in names])
+    pool = Pool(
+        torch.tensor([[1.0, 0], [0.6, 0.8]]),
+        [(name, 0) for name in names],
+        dict.fromkeys(["worse", "better"], torch.zeros(2)),
+    )
     assert _nearest_images(torch.tensor([[1.0, 0]]), [too_many], pool, "worse") == [names.index(shown)]
 
 

@@ -72,21 +72,36 @@ def test_two_models(visit, digit_folders):
         "gallery-q",
         "gallery-p",
         "tests",
-        "map",
         "classes",
         "samples",
         "method",
         "reading",
     ]
     confirmed = [image for image in comparison.exhibits.galleries["good"].images if image.confirmed]
-    captions = page.locator("#gallery-q .confirmed").all_inner_texts()
-    assert len(captions) == len(confirmed) > 0
-    for caption, image in zip(captions, confirmed, strict=True):
-        assert all(text in caption for text in (f"bad makes {image.other_model_makes}", f"from {image.set_name}", "p "))
+    assert page.locator("#gallery-q .confirmed").count() == len(confirmed) > 0
+    claims = sorted({f"bad makes {image.other_model_makes} images like th" for image in confirmed})
+    assert [text.rpartition("th")[0] + "th" for text in page.locator("#gallery-q p b").all_inner_texts()] == claims
     assert "No evidence that bad fits better" in page.inner_text("#gallery-p")
-    assert ["Unconfirmed" in text for text in page.locator("#gallery-p figure").all_text_contents()] == [True] * 10
     assert not page.locator("#gallery-p figure").first.is_visible()
     assert page.locator("#samples img").count() == 36
+    assert "as seen through mnist" in page.inner_text("header")
+    assert comparison.findings["bad"][0].images[0].file in page.inner_text(".finding:has(.whole)")
+
+    def colours(selector, style):
+        return page.eval_on_selector_all(selector, f"all => all.map(each => getComputedStyle(each).{style})")
+
+    good, bad = colours(".track > span", "backgroundColor")
+    assert good != bad
+    assert (colours(".findings h2 span", "color"), colours("#gallery-q h2 span", "color")) == ([bad], [good, bad])
+    assert page.locator(".track > b").count() == 2
+
+    plain = page.context.browser.new_page(java_script_enabled=False, viewport=PHONE)
+    plain.goto(page.url)
+    widths, picture = [], plain.locator(".finding .zoom").first
+    for click in (picture.click, lambda: plain.mouse.click(5, 5)):
+        click()
+        widths.append(picture.locator("img").bounding_box()["width"])
+    assert widths[0] > 300 > 100 > widths[1]
 
 
 def test_names_stay_text(visit, digits, tmp_path):
@@ -100,14 +115,21 @@ def test_names_stay_text(visit, digits, tmp_path):
 
 
 def test_ranking_in_natural_order_on_bare_features(visit, rng):
-    models = {f"epoch{epoch}": rng.normal(2 / epoch, 1, (300, 4)) for epoch in (10, 1, 2)}
-    page = visit(relfit.compare(models, rng.normal(size=(300, 4))))
+    shifts = {10: 0.2, 1: 2, 2: 1, 3: 3, 4: 1.5}
+    models = {f"epoch{epoch}": rng.normal(shift, 1, (150, 4)) for epoch, shift in shifts.items()}
+    page = visit(relfit.compare(models, real := rng.normal(size=(150, 4)), tests="mmd"))
     assert page.inner_text("h1") == "epoch10 is closer to reference than every other model."
-    assert page.locator("#ranking img").last.get_attribute("alt").endswith("epoch1, epoch2, epoch10")
+    assert page.locator("#ranking img").last.get_attribute("alt").endswith("epoch3, epoch4, epoch10")
     assert page.locator("[id^=gallery] h2").all_inner_texts() == [
-        "Where epoch10 fits better",
-        "Where epoch2 fits better",
+        "Where epoch10 fits better than epoch2",
+        "Where epoch2 fits better than epoch10",
     ]
+    assert (page.locator(".findings:has(.finding)").count(), page.locator("#faults th").last.inner_text()) == (
+        3,
+        "epoch3",
+    )
+    in_order = {f"epoch{epoch}": each[:30] for epoch, each in enumerate(sorted(models.values(), key=np.mean))}
+    assert "By name" not in relfit.compare(in_order, real, tests="mmd").to_html()
 
 
 def test_a_training_run(visit, digits, rng):
@@ -120,7 +142,7 @@ def test_a_training_run(visit, digits, rng):
     page = visit(resumed)
     assert page.inner_text("h1") == "Keep step 100."
     assert page.locator("#tests td:last-child").all_inner_texts() == ["first", "improved", "regressed"]
-    assert page.locator("figure img").count() == 20
+    assert page.locator("#gallery-q .confirmed img").count() > 0
 
 
 def test_a_notebook_shows_the_report_in_a_frame(page, rng):
