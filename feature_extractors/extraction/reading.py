@@ -3,7 +3,7 @@
 import os
 import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 from feature_extractors.errors import InputError, UnknownRange, UnreadableImage
 from feature_extractors.images import decode
 from feature_extractors.images.headers import has_further_pages, is_lossy
+from feature_extractors.images.tone import Tone, random_rows
 from feature_extractors.runtime.processes import Processes
 from feature_extractors.runtime.workers import Workers, can_fork, core_count
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture
@@ -96,6 +97,13 @@ class _Reader:
                 break
         return done, job[len(done) :]
 
+    def tones(self, job: list[Item]) -> list[Tone]:
+        tones = []
+        for _, payload in self._payloads(job):
+            with suppress(UnreadableImage):
+                tones.append(Tone.of_one(payload_picture(payload)))
+        return tones
+
     def _payloads(self, job: list[Item]) -> Iterator[tuple[int, Payload]]:
         if job and job[0][1] is None:
             return self.source.read([row for row, _ in job])
@@ -120,12 +128,12 @@ class Reading:
         self.has_workers = workers.count > 1
 
     def checked(self) -> Iterator[list[Failed | None]]:
-        return self._workers.map(_Reader.check, self._reading_jobs())
+        return self._workers.map(_Reader.check, self._reading_jobs(self._rows))
 
     def identified(self) -> Iterator[list[Known]]:
         if self._workers.are_processes and not self._workers_read:  # to send a file costs more than to hash it
-            return map(self._reader.identify, self._reading_jobs())
-        return self._workers.map(_Reader.identify, self._reading_jobs())
+            return map(self._reader.identify, self._reading_jobs(self._rows))
+        return self._workers.map(_Reader.identify, self._reading_jobs(self._rows))
 
     def decoded(self, jobs: Iterable[list[Known]]) -> Iterator[list[Ready | Failed]]:
         """One list or more for each job, even for an empty one."""
@@ -135,11 +143,16 @@ class Reading:
                 self._job_rows = len(done)
                 yield from self.decoded([rest])
 
+    def tone(self) -> Tone | None:
+        """Of the whole source."""
+        jobs = self._reading_jobs(random_rows(len(self._reader.source)))
+        return Tone.of_each(chain.from_iterable(self._workers.map(_Reader.tones, jobs)))
+
     def _cut(self, job: list[Known]) -> list[list[Known]]:
         return [job[start : start + self._job_rows] for start in range(0, len(job), self._job_rows)] or [[]]
 
-    def _reading_jobs(self) -> Iterator[list[Item]]:
-        items = ((row, None) for row in self._rows) if self._workers_read else self._reader.source.read(self._rows)
+    def _reading_jobs(self, rows: Sequence[int]) -> Iterator[list[Item]]:
+        items = ((row, None) for row in rows) if self._workers_read else self._reader.source.read(rows)
         job, held = list[Item](), 0
         for row, payload in items:
             job.append((row, payload))

@@ -22,7 +22,7 @@ from feature_extractors.extraction.reading import (
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.images.decode import FACTS_DTYPE
-from feature_extractors.images.tone import Tone, random_rows
+from feature_extractors.images.tone import Tone
 from feature_extractors.networks import Extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
@@ -52,6 +52,7 @@ class _Share:
     features: np.ndarray | None = None  # allocated when the first record tells their width
     skipped: dict[int, str] = field(default_factory=dict)
     embedded: int = 0
+    tone: Tone | None = None
     lossy: list[int] = field(default_factory=list)  # rows
     with_further_pages: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -95,6 +96,7 @@ class _Run:
             for stored in ahead(stores, _WAITING_STORES):
                 stored.result()
             self._fill_in_copies()
+            self._share.tone = files.tone() if self._processes.is_main else None
             bar.n = len(self._rows)
         return self._share
 
@@ -234,7 +236,7 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
         warnings=list(dict.fromkeys(warning for share in shares for warning in share.warnings)),
         doubts=doubts,
         classes=source.known_classes(),
-        tone=Tone.of(picture for _, picture in source.readable_pictures(random_rows(len(source)))),
+        tone=shares[0].tone,
         range_inferred=source.range_inferred,
         keeps_order=source.keeps_order,
         spatial=spatial,

@@ -26,6 +26,8 @@ SUFFIXES = frozenset(
 )
 _ENDINGS = {"PNG": b"IEND\xaeB`\x82", "JPEG": b"\xff\xd9"}
 _METADATA_CHUNKS = (b"tEXt", b"zTXt", b"iTXt", b"iCCP")
+_SMALL_JPEG = 2**16  # bytes, too few to hold MAX_PIXELS
+_PLAIN_JPEG_INFO = {"jfif", "jfif_version", "jfif_unit", "jfif_density"}
 _GREY_WITH_ALPHA = 4  # a PNG colour type
 
 _PLAIN_PNG = re.compile(
@@ -85,12 +87,22 @@ def stored_values(data: bytes, *, whole_depth: bool = True) -> np.ndarray:
 
 def check(data: bytes) -> None:
     """Raise for a file that is no image, is too large or is cut short. Decodes only the doubtful ones."""
+    if _is_small_and_whole(data):
+        return
     try:
         ending = _ENDINGS.get(_open(data).format or "")
     except Exception:  # decoding names the fault, or finds another reader
         ending = None
     if ending is None or not data.endswith(ending):
         decode(data)
+
+
+def _is_small_and_whole(data: bytes) -> bool:
+    """To open such a file takes as long as to decode it."""
+    if header := _PLAIN_PNG.match(data):
+        pixels = int.from_bytes(header["width"]) * int.from_bytes(header["height"])
+        return 0 < pixels <= MAX_PIXELS and data.endswith(_ENDINGS["PNG"])
+    return len(data) < _SMALL_JPEG and data.startswith(b"\xff\xd8\xff") and data.endswith(_ENDINGS["JPEG"])
 
 
 @contextmanager
@@ -151,7 +163,8 @@ def _decode_plain_png(data: bytes) -> np.ndarray | None:
 
 def _upright(image: Image.Image) -> Image.Image:
     image.load()
-    if (image.info or image.format == "TIFF") and image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
+    may_turn = image.info.keys() - _PLAIN_JPEG_INFO or image.format == "TIFF"
+    if may_turn and image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
         return ImageOps.exif_transpose(image)
     return image
 

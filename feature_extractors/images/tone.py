@@ -21,8 +21,12 @@ class Tone(NamedTuple):
     white: float
 
     @classmethod
-    def of(cls, pictures: Iterable[np.ndarray]) -> "Tone | None":
-        table = np.array([(picture.min(), picture.mean(), picture.max()) for picture in pictures])
+    def of_one(cls, picture: np.ndarray) -> "Tone":
+        return cls(float(picture.min()), float(picture.mean()), float(picture.max()))
+
+    @classmethod
+    def of_each(cls, tones: Iterable["Tone"]) -> "Tone | None":
+        table = np.array(list(tones))
         if len(table) == 0:
             return None
         return cls(

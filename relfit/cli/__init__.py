@@ -1,5 +1,7 @@
 """The command line: parsing and exit codes only. Commands import torch when they run, not before."""
 
+import atexit
+import gc
 import sys
 import traceback
 from contextlib import suppress
@@ -15,6 +17,7 @@ from relfit.cli.shared import GateFailed
 from relfit.cli.streams import forgiving_output
 
 _UNFORESEEN = 3
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     cls=Group,
@@ -44,6 +47,9 @@ def _root(
 
 def main() -> None:
     """Python and typer exit with 1 for many things. Here it means a failed gate, and nothing else."""
+    # The imports make millions of objects that live to the end, and the collector would visit them over and over.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         with forgiving_output():
             code = _run()
