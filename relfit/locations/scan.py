@@ -1,4 +1,4 @@
-"""Whether any neighbourhood holds too many of one sample's rows, with an exact family-wise p-value.
+"""Whether any neighbourhood holds too many of one sample's rows, with a family-wise p-value.
 
 A neighbourhood is a pooled row with its nearest others. Which those are does not depend on the sample that a row is
 from, so permuting the samples' labels gives the null distribution of the highest score. The score is the signed root
@@ -27,6 +27,8 @@ _COVER = 48  # large neighbourhoods need few centres: each row is then in about 
 _BATCH = 200
 _FIRST_FEW = 64  # permutations. Where nothing is wrong, these are mostly enough.
 _RESOLUTION = 20  # the permutations that are expected to reach a score at the very level
+_MOST_PERMUTATIONS = 1000  # or the time would grow with the square of the number of models, which share alpha
+_TAIL_CAUTION = 0.9  # counts are whole numbers, so the tail falls in steps
 
 
 class Pooled(NamedTuple):
@@ -103,25 +105,45 @@ class Scan:
         return centres, scores, self.pvalue(float(scores[0]), level, rng)
 
     def pvalue(self, score: float, level: float, rng: np.random.Generator) -> float:
-        """The p-value of the highest score. It is 1 as soon as it is sure to exceed the `level`."""
-        if (bound := self._bound(score)) < level / _RESOLUTION:  # permutations would be wasted
+        """The p-value of the highest score. Permuting stops once it is far below the `level`, or sure to exceed it."""
+        if (bound := self._bound(score)) < level / _RESOLUTION:
             return bound
-        batches, reached = math.ceil(_RESOLUTION / level / _BATCH), 1
-        for count in [_FIRST_FEW, _BATCH - _FIRST_FEW, *[_BATCH] * (batches - 1)]:
-            labels = torch.from_numpy(self.pooled.permuted(count, rng)).float().contiguous()
-            # At one size, the score is highest where the model has most rows, or fewest.
-            extremes = (
-                scan_statistic(torch.stack([each.amin(0), each.amax(0)]), size, labels.sum(0), len(labels))
-                for size, each in self._counts(labels)
-            )
-            reached += int((torch.cat(list(extremes)).abs().amax(0) >= abs(score) - 1e-3).sum())
-            if reached > level * (batches * _BATCH + 1):
+        needed = _BATCH * math.ceil(_RESOLUTION / level / _BATCH)
+        most, highest = min(needed, _MOST_PERMUTATIONS), np.empty(0)
+        for count in [_FIRST_FEW, _BATCH - _FIRST_FEW, *[_BATCH] * (most // _BATCH - 1)]:
+            highest = np.append(highest, self.permuted_highest(count, rng))
+            reached = int((highest >= abs(score) - 1e-3).sum())
+            if reached > level * most:
                 return 1.0
-        return reached / (batches * _BATCH + 1)
+            if (extended := max(reached / len(highest), self.beyond(highest, score))) < level / _RESOLUTION:
+                return extended
+        return (reached + 1) / (most + 1) if most == needed else extended
+
+    def permuted_highest(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        labels = torch.from_numpy(self.pooled.permuted(count, rng)).float().contiguous()
+        # At one size, the score is highest where the model has most rows, or fewest.
+        extremes = (
+            scan_statistic(torch.stack([each.amin(0), each.amax(0)]), size, labels.sum(0), len(labels))
+            for size, each in self._counts(labels)
+        )
+        return torch.cat(list(extremes)).abs().amax(0).numpy()
+
+    def beyond(self, highest: np.ndarray, score: float) -> float:
+        """The chance of a score that permutations seldom reach. From where they do, it falls as the bound does."""
+        known = float(np.sort(highest)[-_RESOLUTION])
+        fall = _TAIL_CAUTION * max(0, self._exponent(score) - self._exponent(known))
+        return float((highest >= known - 1e-3).mean()) * math.exp(-fall)
 
     def _bound(self, score: float) -> float:
         """Bonferroni's and Chernoff's, on the chance that any neighbourhood reaches this score."""
-        return 2 * self.count * math.exp(-(score**2) / 2 / np.unique(self.pooled.units, return_counts=True)[1].max())
+        return 2 * self.count * math.exp(-self._exponent(score))
+
+    def _exponent(self, score: float) -> float:
+        return score**2 / 2 / self._largest_unit
+
+    @cached_property
+    def _largest_unit(self) -> int:
+        return int(np.unique(self.pooled.units, return_counts=True)[1].max())
 
     def _counts(self, labels: Tensor) -> Iterator[tuple[int, Tensor]]:
         """By size, (centres, columns): how many of the model's rows each neighbourhood has."""

@@ -1,13 +1,13 @@
 from collections.abc import Callable
-from functools import partial
 
 from scripts import benchmark
-from scripts.benchmark import dinov2, early_stop, embedding, monitor, questions, statistics, verdict
+from scripts.benchmark import dinov2, early_stop, embedding, feeding, monitor, questions, statistics, verdict
 from scripts.reporting import Study, run_parts
 
 PARTS: dict[str, Callable[[Study], None]] = {
     "inception": embedding.inception,
-    "inception-256": partial(embedding.inception, write_files=embedding.write_textures),
+    "feeding": feeding.waiting_network,
+    "gpu": feeding.on_a_device,
     "dinov2": dinov2.speed,
     "dinov2-elsewhere": dinov2.other_programs,
     "precision": embedding.effect_of_bfloat16,
@@ -20,6 +20,9 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "linear": statistics.linear_time,
     "greedy": statistics.greedy_selection,
     "compare": statistics.whole_comparison,
+    "models": statistics.many_models,
+    "findings": statistics.many_rows,
+    "demo": verdict.warm_demo,
     "traits": questions.traits,
     "reference": statistics.growing_reference,
     "score": statistics.scoring,

@@ -50,14 +50,14 @@ def write_digits(folder: Path, count: int) -> list[Path]:
     return paths
 
 
-def write_textures(folder: Path, count: int) -> list[Path]:
-    """Distinct 256 × 256 PNG files of smooth colours with a grain, which compress about as well as photographs."""
+def write_textures(folder: Path, count: int, side: int = 256, suffix: str = "png") -> list[Path]:
+    """Distinct files of smooth colours with a grain, which compress about as well as photographs."""
 
     def write(index: int) -> Path:
-        rng, path = np.random.default_rng(index), folder / f"{index:06}.png"
+        rng, path = np.random.default_rng(index), folder / f"{index:06}.{suffix}"
         colours = Image.fromarray(rng.integers(248, size=(16, 16, 3), dtype=np.uint8))
-        smooth = np.asarray(colours.resize((256, 256), Image.Resampling.BILINEAR))
-        Image.fromarray(smooth + rng.integers(8, size=smooth.shape, dtype=np.uint8)).save(path)
+        smooth = np.asarray(colours.resize((side, side), Image.Resampling.BILINEAR))
+        Image.fromarray(smooth + rng.integers(8, size=smooth.shape, dtype=np.uint8)).save(path, quality=90)
         return path
 
     folder.mkdir()
@@ -65,7 +65,7 @@ def write_textures(folder: Path, count: int) -> list[Path]:
         return list(threads.map(write, range(count)))
 
 
-def inception(study: Study, write_files: Callable[[Path, int], list[Path]] = write_digits) -> None:
+def inception(study: Study) -> None:
     from pytorch_fid.fid_score import get_activations
     from torch_fidelity.datasets import ImagesPathDataset
     from torch_fidelity.utils import get_featuresdict_from_dataset
@@ -74,7 +74,7 @@ def inception(study: Study, write_files: Callable[[Path, int], list[Path]] = wri
     if on_cuda:  # torch-fidelity sends its batches to the current GPU
         torch.cuda.set_device(choose_device(study.device))
     with scratch_folder() as scratch:
-        weights, files = peers.write_seeded_weights(scratch / "weights.pth"), write_files(scratch / "images", count)
+        weights, files = peers.write_seeded_weights(scratch / "weights.pth"), write_digits(scratch / "images", count)
         first, second = (
             peers.pytorch_fid_network(weights).to(study.device),
             peers.torch_fidelity_network(weights).to(study.device if on_cuda else "cpu"),

@@ -40,6 +40,22 @@ def three_samples(count: int, width: int = WIDTH, device: str = "cpu") -> list[T
     ]
 
 
+def faulty_samples(count: int, width: int = WIDTH, device: str = "cpu") -> list[Tensor]:
+    """The data have 40 kinds. Each model lacks some, makes too few of others, and invents one."""
+    rng = torch.Generator().manual_seed(0)
+    mixing, centres = torch.randn(32, width, generator=rng) / 8, torch.randn(42, 32, generator=rng)
+    weights = torch.ones(3, 42)
+    weights[:, 40:] = torch.tensor([[3, 0], [0, 1], [0, 0]])
+    weights[0, :6], weights[1, 6:9] = torch.linspace(0, 0.7, 6), torch.linspace(0, 0.7, 3)
+
+    def sample(chances: Tensor) -> Tensor:
+        kinds = centres[torch.multinomial(chances, count, replacement=True, generator=rng)]
+        noise = torch.randn(count, width, generator=rng).mul_(0.5)
+        return noise.addmm_(kinds + 0.7 * torch.randn(count, 32, generator=rng), mixing).relu_().to(device)
+
+    return list(map(sample, weights))
+
+
 def fid_from_moments(study: Study) -> None:
     from torch_fidelity.metric_fid import fid_features_to_statistics, fid_statistics_to_metric
 
@@ -136,7 +152,7 @@ def whole_comparison(study: Study) -> None:
     from torch_fidelity.metric_fid import fid_features_to_statistics, fid_statistics_to_metric
     from torch_fidelity.metric_kid import kid_features_to_metric
 
-    p, q, reference = three_samples(10_000, device=study.device)
+    p, q, reference = faulty_samples(10_000, device=study.device)
 
     def torch_fidelity() -> None:
         real = fid_features_to_statistics(reference.cpu())  # it has no other device for these
@@ -151,9 +167,32 @@ def whole_comparison(study: Study) -> None:
         lambda: search_models(samples.map(FeatureSet), samples, Level(0.05), Shuffle(0)),
         rounds=3,
     )
-    title = "`compare` on features, n = 10,000: four tests, galleries and findings"
+    title = "`compare` with all its parts, on features with faults, n = 10,000"
     print_ratios(title, [("torch-fidelity's FID and KID", ours, theirs)])
     print(f"\nThe findings take {findings:.2g} s, and so add {findings / (ours - findings):.0%} to the rest.")
+
+
+def many_models(study: Study) -> None:
+    real, *five = np.random.default_rng(0).normal(size=(6, 200, 16))
+
+    def compare(count: int) -> None:
+        noise = 0.01 * np.random.default_rng(1).normal(size=(count, 200, 16))
+        models = {f"m{each}": five[each % 5] + 0.2 + 0.1 * (each % 5) + noise[each] for each in range(count)}
+        relfit.compare(models, real, progress=False)
+
+    few, many = side_by_side(partial(compare, 5), partial(compare, 50))
+    cells = [f"{few:.2f} s", f"{many:.1f} s", f"{many / few:.1f}"]
+    print_table("`compare` with 200 rows of 16 features in each set", ["5 models", "50", "ratio"], [cells])
+
+
+def many_rows(study: Study) -> None:
+    p, q, real = faulty_samples(50_000, 64, study.device)
+    cells = []
+    for model, reference in [(p, real), (real[::2], real[1::2])]:
+        samples = two_models(model, q, reference, None).of_models(["p"])
+        search = partial(search_models, samples.map(FeatureSet), samples, Level(0.05), Shuffle(0))
+        cells.append([f"{len(model) + len(reference):,}", model is p, f"{side_by_side(search, rounds=1)[0]:.1f} s"])
+    print_table("The findings of one model", ["rows in both sets", "it has faults", "time"], cells)
 
 
 def growing_reference(study: Study) -> None:

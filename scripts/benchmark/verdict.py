@@ -110,3 +110,23 @@ def by_extractor(study: Study) -> None:
         print_table("--stop-early with three seeds: two CycleGANs", headers, rows(paintings, True))
         photographs = write_cifake_sets(required(study.data.cifake, "--cifake"), scratch)
         print_table("--stop-early with three seeds: CIFAKE", headers, rows(photographs, False))
+
+
+def warm_demo(study: Study) -> None:
+    with scratch_folder() as scratch:
+        run_python("-m", "relfit", "demo", "--out", out := scratch / "demo")
+        command = [
+            "-m",
+            "relfit",
+            "compare",
+            out / "real",
+            out / "early",
+            out / "late",
+            "--report",
+            out / "report.html",
+        ]
+        ours, torch_alone = side_by_side(
+            partial(run_python, *command), partial(run_python, "-c", "import torch"), rounds=5
+        )
+    cells = [f"{ours:.2f} s", f"{torch_alone:.2f} s", f"{ours / torch_alone:.2f}"]
+    print_table("The demo's `relfit compare --report` with a warm cache", ["time", "importing torch", "ratio"], [cells])

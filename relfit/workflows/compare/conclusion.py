@@ -28,6 +28,8 @@ from relfit.workflows.prompt_verdict import judge_following
 from relfit.workflows.trait_verdict import judge_traits
 from relfit.workflows.verdict import decide
 
+_MOST_MODELS_FOR_HOLM = 12  # in the tests that do not decide
+
 
 @isolated()
 def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = None) -> Comparison:
@@ -46,7 +48,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
     gate = gate and traits.applied_to(_unless_it_cheats(gate, [reports[name] for name in methods.sets_of(gate.model)]))
     prompts = judge_following(last.loaded, last.level, shuffle, methods, gate, plan.margin)
     p, q = models if len(models) == 2 else (ranking.runner_up, ranking.order[0])
-    results = {test: _among_all_pairs(each, ranking, p, q) for test, each in measured.items()}
+    results = {test: _among_all_pairs(each, ranking, p, q, decides=each is deciding) for test, each in measured.items()}
     level = last.level.divided(len(ranking.pairs))
     warnings += [*traits.warnings(prompts.gate), *prompts.warnings, *few_runs(ranking.runs)]
     return Comparison(
@@ -90,9 +92,11 @@ def _unless_it_cheats(gate: Gate, runs: Sequence[ModelReport]) -> Gate:
     return replace(gate, passed=gate.passed and not (copies or repeats), copies=copies, repeats=repeats)
 
 
-def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str) -> RelativeResult:
-    """Holm's correction needs every pair's p-value, and only the deciding test has those of dropped models."""
-    if len(standings.order) == len(ranking.order):
+def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str, *, decides: bool) -> RelativeResult:
+    """Holm's correction needs every pair's p-value. Where those are unknown or too many, Bonferroni's serves."""
+    if decides:
+        test = ranking.between(p, q)
+    elif len(standings.order) == len(ranking.order) <= _MOST_MODELS_FOR_HOLM:
         test = standings.ranking(ranking.metric).between(p, q)
     else:
         test = standings.compare(p, q, among=len(ranking.pairs))
