@@ -20,6 +20,8 @@ PRINTS = {
     "relfit compare": WINNER,
     "relfit diagnose": "late differs from real",
     "relfit track": "Keep epoch",
+    "relfit diff": "images of late-4bit changed",
+    "per_image()": "late/",
     "relfit ratings": "late is rated higher than early",
     "--format latex": r"\textbf{late}",
     "relfit score": "Unbeaten by Rel-KID at α = 0.05: late.",
@@ -46,7 +48,7 @@ def demo(tmp_path_factory):
     home = tmp_path_factory.mktemp("demo")
     run = Child(run_module, "relfit", "demo", "--out", home / "relfit-demo", RELFIT_CACHE=str(home / "cache")).finish()
     assert run.stdout.startswith(WINNER), run.stderr
-    for name in ("real", "early", "late"):  # the examples need no more than some of its images
+    for name in ("real", "early", "late", "late-4bit"):  # the examples need no more than some of its images
         for file in sorted((home / "relfit-demo" / name).glob("**/*.png"))[::6]:
             link = home / file.relative_to(home / "relfit-demo")
             link.parent.mkdir(parents=True, exist_ok=True)
@@ -71,7 +73,7 @@ def expected_of(example):
 @pytest.mark.parametrize(("language", "code"), list(examples("sh", "python")))
 @pytest.mark.usefixtures("short_searches")
 def test_example(language, code, demo, cli, tmp_path, monkeypatch, capsys):
-    for name in ("real", "early", "late", "relfit-demo/run", "relfit-demo/ratings.csv"):
+    for name in ("real", "early", "late", "late-4bit", "relfit-demo/run", "relfit-demo/ratings.csv"):
         (tmp_path / Path(name).name).symlink_to(demo / name)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("RELFIT_CACHE", str(demo / "cache"))

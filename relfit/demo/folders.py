@@ -1,10 +1,11 @@
-"""The demo's three folders of images, its short training run, and its table of ratings."""
+"""The demo's folders of images, its short training run, and its table of ratings."""
 
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy.special import softmax
 
 from feature_extractors import InputError, import_extra, to_picture, to_pillow
@@ -14,7 +15,7 @@ from relfit.workflows.embed import embed
 COUNT = 2000
 CHECKPOINTS = {name: Path(__file__).with_name(f"{name}.safetensors") for name in ("early", "late")}
 _MARKER = ".relfit-demo"
-_FILES = ("run", "ratings.csv", "report.html", "diagnosis.html", "run.html")
+_FILES = ("late-4bit", "run", "ratings.csv", "report.html", "diagnosis.html", "run.html")
 
 
 def write_folders(out: Path) -> list[Path]:
@@ -29,14 +30,22 @@ def write_folders(out: Path) -> list[Path]:
         (out / _MARKER).touch()
         for row in np.random.default_rng(0).permutation(len(digits))[:COUNT]:
             _save(digits[row], out / "real" / str(labels[row]) / f"{row:04}.png")
-        for seed, (name, weights) in enumerate(CHECKPOINTS.items()):
-            for row, image in enumerate(lsgan.sample(lsgan.load_generator(weights), COUNT, seed).numpy()):
+        early, late, rounded = (lsgan.load_generator(CHECKPOINTS[name]) for name in ("early", "late", "late"))
+        _round_weights(rounded, bits=4)
+        for name, generator, seed in [("early", early, 0), ("late", late, 1), ("late-4bit", rounded, 1)]:
+            for row, image in enumerate(lsgan.sample(generator, COUNT, seed).numpy()):
                 _save(to_picture(image, (-1, 1), name), out / name / f"{row:04}.png")
         shutil.copytree(Path(__file__).with_name("run"), out / "run", dirs_exist_ok=True)
         (out / "ratings.csv").write_text("model,confidence\n" + "".join(_ratings(folders[1:])))
     except OSError as error:
         raise InputError(f"Cannot write the demo to {out}: {error.strerror}.") from error
     return folders
+
+
+def _round_weights(generator: torch.nn.Module, bits: int) -> None:
+    for weights in (each.data for each in generator.parameters() if each.ndim > 1):
+        step = weights.abs().max() / (2 ** (bits - 1) - 1)
+        weights.div_(step).round_().mul_(step)
 
 
 def _ratings(folders: list[Path]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Loading the targets and the outputs, with partners in the same rows, and what they are grouped by."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ def load_partners(sources: Sets[Any], design: Design, options: EmbedOptions, see
     supplies = sources.holding(opened.supplies)
     names = design.given_to(supplies.map(lambda supply: supply.names))
     fields = _prompts(design, supplies, options)
-    extraction = opened.extract()
+    extraction = replace(opened.extract(), reference=None)  # the targets may be a model's, and need not look real
 
     sets = sources.holding(extraction.sets)
     rows = {name: each.source_rows() for name, each in sets.named.items()}

@@ -9,6 +9,8 @@ from scipy.spatial.distance import pdist
 from scipy.stats import binomtest, ttest_rel
 
 import relfit
+from relfit.demo import lsgan
+from relfit.demo.folders import CHECKPOINTS
 from relfit.discrepancies.fidelity import Share
 from tests.helpers import smooth_images, write_images, write_named
 
@@ -168,3 +170,8 @@ def test_compare_names_diff_where_that_answers_the_question(base, rng):
     gated = relfit.compare({"base": same, "int8": other}, base, require="int8", margin=0.1, tests="mmd")
     assert "`relfit diff` tests" in flat(gated)
     assert "relfit diff" not in flat(relfit.compare({"a": same + 1, "b": other + 2}, base, require="b", tests="mmd"))
+
+
+def test_a_generators_rough_digits_are_fit_targets():
+    made = lsgan.sample(lsgan.load_generator(CHECKPOINTS["late"]), 100, 0)
+    assert relfit.diff({"port": made.clone()}, made, value_range=(-1, 1)).warnings == []

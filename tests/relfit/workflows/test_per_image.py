@@ -34,7 +34,7 @@ def test_a_finding_lists_all_its_images(sets):
     sizes = table.groupby(["model", "set"], sort=False).size()
     assert sizes.to_dict() == {(model, each): 600 for model in sets[0] for each in (model, "reference")}
     for model, name in [("invents", "invents"), ("lacks", "reference")]:
-        rows = table.query("model == @model and set == @name and finding == 1")["row"]
+        rows = table.query(f"model == {model!r} and set == {name!r} and finding == 1")["row"]
         assert len(set(rows) ^ set(range(60))) <= 4
     own = table.query("set == 'invents'")
     assert own["source"].iloc[7] == "invents/7"
