@@ -29,7 +29,7 @@ def load_text_model(name: str, device: torch.device, progress: Progress) -> Any:
         model = _without_random_weights(
             partial(library.SentenceTransformer, place, device=str(device), **options), name
         )
-        tokenizer = getattr(model, "tokenizer", None)
+        tokenizer: Any = getattr(model, "tokenizer", None)
         if hasattr(tokenizer, "all_special_tokens") and len(tokenizer) <= len(tokenizer.all_special_tokens):
             raise FileNotFoundError("its tokenizer is missing, so it would know no words.")
         return model

@@ -22,7 +22,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import torch
 
-Tool, Job, Result = TypeVar("Tool"), TypeVar("Job"), TypeVar("Result")
+Tool = TypeVar("Tool")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 _AHEAD = 2  # jobs for each worker
 _inherited: list[Any] = []  # in a worker process: the tool, and the memory that it shares with its parent

@@ -14,10 +14,10 @@ from relfit.core.estimate import Estimate, Reading
 from relfit.core.sets import Samples
 
 
-def _shares_with_reference(samples: Samples, name: str) -> bool:
-    """Whether a model's rows are paired with real ones, or have their prompts."""
+def _shares_groups(samples: Samples, name: str) -> bool:
+    """Whether a model has the prompts of real rows. With pairs alone, no reading gives a clearly larger value."""
     own, real = samples.groups.get(name), samples.groups.get(samples.reference_name)
-    return samples.paired == "all" or (own is not None and real is not None and bool(np.isin(own, real).any()))
+    return own is not None and real is not None and bool(np.isin(own, real).any())
 
 
 def needs_whole_distances(samples: Samples) -> bool:
@@ -28,7 +28,7 @@ def needs_whole_distances(samples: Samples) -> bool:
 def mended(distances: Mapping[str, Estimate], samples: Samples) -> dict[str, Estimate]:
     """For whole distances, by model."""
     return {
-        name: counted_from_zero(_larger_reading(each) if _shares_with_reference(samples, name) else each)
+        name: counted_from_zero(_larger_reading(each) if _shares_groups(samples, name) else each)
         for name, each in distances.items()
     }
 

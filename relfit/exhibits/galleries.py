@@ -125,11 +125,11 @@ def find_galleries(
         for key, feature_set in sets.named.items():
             rows = [row for origin, row in origins if origin == key]
             images |= {(key, row): image for row, image in zip(rows, set_images(key, feature_set, rows), strict=True)}
-        pvalues = [adjusted[name, place] for place in places[name]]
+        claims = zip(places[name], borne_out[name], strict=False)
+        pvalues = [adjusted[name, place] if is_borne_out else 1.0 for place, is_borne_out in claims]
         examples = [
             Example(**vars(images[origin]), pvalue=pvalue, confirmed=pvalue <= level.alpha, other_model_makes=makes)
-            for origin, makes, pvalue, is_fit in zip(origins, faults, pvalues, borne_out[name], strict=False)
-            if is_fit
+            for origin, makes, pvalue in zip(origins, faults, pvalues, strict=False)
         ]
         galleries[name] = Gallery(whole[name].pvalue, sorted(examples, key=lambda example: example.pvalue))
     return galleries, kernel

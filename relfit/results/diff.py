@@ -81,11 +81,11 @@ class Diff(Tabulated):
     @property
     def better(self) -> str | None:
         """The model that is nearer to the targets than every other, or None where the data do not tell."""
-        return self.ratings and self.ratings.better
+        return self.ratings.better if self.ratings else None
 
     @property
     def ranking(self) -> Ranking | None:
-        return self.ratings and self.ratings.ranking
+        return self.ratings.ranking if self.ratings else None
 
     @property
     def wins(self) -> dict[str, float | None]:

@@ -29,7 +29,7 @@ def per_image(reports: Mapping[str, ModelReport], prompts: Following | None) -> 
 def _columns(model: str, name: str, report: ModelReport, prompts: Following | None) -> dict[str, Any]:
     known = report.images[name]
     sources = [f"{name}/{file}" for file in known["file"]]
-    columns = {"model": model, "set": name, "source": sources}
+    columns: dict[str, Any] = {"model": model, "set": name, "source": sources}
     columns |= {key: values for key, values in known.items() if key != "file" and len(values)}
     if prompts and (rated := prompts.rated.get(name)):
         columns |= {"prompt": list(map(wording_of, rated.prompts)), "prompt_rating": rated.ratings}

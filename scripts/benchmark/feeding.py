@@ -115,8 +115,8 @@ def on_a_device(study: Study) -> None:
             for precision, tolerance in _TOLERANCES.items():
                 found = embed(extractor="inception", weights=weights, device=study.device, precision=precision)
                 yield checked(f"Inception in {precision}", found, expected, tolerance)
-            found, expected = (_figures(device) for device in (study.device, "cpu"))
-            yield from (checked(name, found[name], expected[name], 1e-2) for name in expected)
+            on_device, on_cpu = (_figures(device) for device in (study.device, "cpu"))
+            yield from (checked(name, on_device[name], on_cpu[name], 1e-2) for name in on_cpu)
 
         print_table(f"{study.device} against the CPU", ["", "relative error", "allowed", "agrees"], results())
         theirs = peers.pytorch_fid_network(weights).to(study.device)

@@ -4,6 +4,7 @@ import io
 import zipfile
 from collections.abc import Callable, Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageFilter
@@ -39,7 +40,7 @@ def _first(source: Zip) -> list[np.ndarray]:
     return [np.broadcast_to(each, (*each.shape[:2], 3)).copy() for each in source.first_pictures(_COUNT)]
 
 
-def _diff(study: Study, network: str, models: dict[str, object], targets: object, **options: float) -> relfit.Diff:
+def _diff(study: Study, network: str, models: dict[str, object], targets: object, **options: Any) -> relfit.Diff:
     if network == "PSNR":
         return relfit.diff(models, targets, by="psnr", progress=False, **options)
     embed = Outputs(study.data, network).embed

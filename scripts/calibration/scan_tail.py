@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import torch
+from torch.nn.functional import normalize
 
 from relfit.locations.scan import Pooled, Scan
 from scripts.calibration.designs import Prompted
@@ -23,9 +24,9 @@ def scan_tail(study: Study) -> None:
             prompts = rng.integers(len(features), size=made + real)
             rows = Prompted(features).images(prompts, size, rng) if size > 1 else draw(features, made + real, rng)
             points, units = torch.from_numpy(rows - rows.mean(0)).float(), np.arange(len(rows)) // size
-            pooled = Pooled(torch.nn.functional.normalize(points), units < made, units, np.zeros(len(rows)))
             order = rng.permutation(len(rows))
-            scan = Scan(Pooled(*(each[order] for each in pooled)), max(12, len(rows) // 8))
+            pooled = Pooled(normalize(points)[order], units[order] < made, units[order], np.zeros(len(rows)))
+            scan = Scan(pooled, max(12, len(rows) // 8))
             runs = [scan.permuted_highest(1000, each) for each in study.trials(300, made, real, size)]
             scores, counts = np.unique(np.concatenate(runs).round(3), return_counts=True)
             scores, shares = scores[::-1], counts[::-1] / counts.sum()

@@ -214,7 +214,9 @@ def _changes_more(
     best: str | None, is_changed: Mapping[str, np.ndarray], units: np.ndarray, level: Level
 ) -> Iterator[str]:
     """A mean rewards many exact images over a few ruined ones. This is a sign test on the groups."""
-    for other in is_changed if best else ():
+    if best is None:
+        return
+    for other in is_changed:
         more = np.bincount(units, is_changed[best].astype(int) - is_changed[other])
         pvalue = scipy.special.bdtr(int((more < 0).sum()), int((more != 0).sum()), 0.5)
         if pvalue <= level.alpha / (len(is_changed) - 1):

@@ -122,7 +122,9 @@ def test_a_fault_of_the_whole_set_comes_first_with_typical_images(rng):
         ["reference"] * 10,
     ]
     for text in (str(diagnosis), diagnosis.to_html()):
-        assert text.index("As a whole, its samples are darker than the real images.") < text.index("like these")
+        assert text.index("As a whole, its samples are darker than the real images.") < text.index(
+            "This also accounts for"
+        )
 
 
 def test_blank_images_are_not_typical_wherever_the_network_puts_them(rng):

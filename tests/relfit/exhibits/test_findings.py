@@ -318,3 +318,19 @@ def test_every_part_weighs_rows_when_a_groups_size_goes_with_its_content(ill_sha
     model = rng.normal(size=(600, 4)) + np.outer(rng.random(600) < ill_share, [6, 0, 0, 0])
     diagnosis = relfit.diagnose(model, real, groups={"reference": patient})
     assert (diagnosis.test.rejected, diagnosis.test.discrepancy > 0.02, bool(diagnosis.findings)) == (is_wrong,) * 3
+
+
+@pytest.mark.parametrize(("score", "level", "most"), [(3.0, 1e-4, 64), (5.9, 0.01, 200), (5.3, 1e-3, 1000)])
+def test_permuting_stops_once_the_answer_is_clear(score, level, most, rng, monkeypatch):
+    scan, counts, permuted = Scan(pooled(*rng.normal(size=(2, 200, 5)), rng), 50), [], Pooled.permuted
+    monkeypatch.setattr(Pooled, "permuted", lambda self, count, rng: counts.append(count) or permuted(self, count, rng))
+    assert (scan.pvalue(score, level, rng) <= level) == (score > 5)
+    assert sum(counts) <= most
+
+
+def test_the_pvalue_beyond_the_permutations_is_near_that_of_many_more(rng):
+    scan = Scan(pooled(*rng.normal(size=(2, 100, 5)), rng), 25)
+    many = scan.permuted_highest(20_000, rng)
+    score = np.sort(many)[-30]
+    extended = np.mean([scan.beyond(each, score) for each in many.reshape(-1, 1000)])
+    assert 0.7 < extended / (many >= score - 1e-3).mean() < 3

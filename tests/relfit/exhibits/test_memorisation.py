@@ -17,6 +17,7 @@ from relfit.core.splits import Shuffle
 from relfit.exhibits.memorisation import TrainingSet, copies_of, copying_pvalue, find_copies, listed_rows, pooled
 from relfit.metrics.neighbours import nearest_rows
 from tests.helpers import assert_holds_level
+from tests.second_device import second_device
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 
@@ -150,3 +151,20 @@ def test_a_copier_fails_the_gate_and_is_told_why(margin, three):
     assert (trusting.gate.passed, knowing.gate.passed, knowing.to_dict()["gate"]["copies"]) == (True, False, True)
     assert "FAIL: new copies its training set" in str(knowing)
     assert gate(train=train, require="base").gate.copies is False
+
+
+def test_the_training_set_is_streamed_and_never_whole_on_the_device(three, monkeypatch):
+    model, real, train = three
+    expected = [copy.to_dict() for copy in copies({"a": model}, real, train)[0]["a"].copies]
+    monkeypatch.setattr("relfit.exhibits.memorisation._STREAMED_ROWS", 70)
+    sets, training, seen = Sets({"a": model}, real), TrainingSet("train", FeatureSet(train), torch.tensor(train)), []
+
+    def search(left, right, itself):
+        seen.append((len(right), right.device.type))
+        return nearest_rows(left, right, itself)
+
+    with second_device("cuda"):
+        both = sets.map(FeatureSet), sets.map(lambda each: torch.tensor(each, device="cuda"))
+        found = copies_of("a", *both, pooled(*both, training, Shuffle(0)), Level(0.05), search)
+    assert [copy.to_dict() for copy in found.copies] == [pytest.approx(each) for each in expected] != []
+    assert set(seen) == {(70, "cuda"), (800 % 70, "cuda")}

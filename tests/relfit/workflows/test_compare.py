@@ -153,7 +153,8 @@ def test_warnings_reach_terminal_json_and_report(warning, tmp_path, cli):
 @pytest.mark.parametrize(("width", "warned"), [(59, False), (60, True)])
 def test_few_samples_for_fid(width, warned, rng):
     p, q, real = rng.normal(size=(3, 60, width))
-    assert ["n ≤ d" in warning for warning in relfit.compare({"p": p, "q": q}, real).warnings] == [True] * warned
+    warnings = relfit.compare({"p": p, "q": q}, real, tests="mmd,fid").warnings
+    assert ["n ≤ d" in warning for warning in warnings] == [True] * warned
 
 
 @pytest.mark.parametrize("count", [20, 21, 49, 50, 200])

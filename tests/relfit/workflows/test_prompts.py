@@ -275,3 +275,20 @@ def test_torchs_default_device_is_never_used(prompts, rng):
     with torch.device("meta"):
         elsewhere = results()
     assert elsewhere == results()
+
+
+def test_least_followed_leaves_out_prompts_that_the_critic_never_met(prompts, rng):
+    """The first 90 images ignore their prompts, of which 60 have a word that no caption has."""
+
+    def with_zebras(texts):
+        return np.c_[encode(texts), [20 * ("zebra" in each) for each in texts]]
+
+    asked = [f"{each} zebra" for each in prompts[:60]] + prompts[60:]
+    images = draw([*rng.choice(PROMPTS, 90), *prompts[90:]], rng)
+    given = {"model": asked, "reference": prompts}
+    result = relfit.diagnose(images, draw(prompts, rng), prompts=given, text_encoder=with_zebras)
+    rows = np.array([image.row for image in result.prompts.least_followed["model"]])
+    assert (rows.min() >= 60, np.mean(rows < 90) > 0.7) == (True, True)
+    table = result.per_image().query("set == 'model'")
+    assert table["prompt"].tolist() == asked
+    assert table["prompt_rating"][:90].mean() < 0.3 < table["prompt_rating"][90:].mean()

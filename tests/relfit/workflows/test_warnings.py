@@ -92,7 +92,8 @@ def test_a_narrow_encoding_and_a_log_file_get_plain_text(command, tmp_path, monk
     streams = {name: io.TextIOWrapper(io.BytesIO(), "cp1252", newline="") for name in ("stdout", "stderr")}
     for name, stream in streams.items():
         monkeypatch.setattr(sys, name, stream)
-    monkeypatch.setattr(sys, "argv", ["relfit", command, *map(str, folders), "--extractor", "pixels:4"])
+    flags = ["--extractor", "pixels:4", *(["--tests", "mmd,fid"] if command == "compare" else [])]
+    monkeypatch.setattr(sys, "argv", ["relfit", command, *map(str, folders), *flags])
     with pytest.raises(SystemExit):
         main()
     out, err = (stream.detach().getvalue() for stream in streams.values())
