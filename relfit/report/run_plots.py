@@ -39,7 +39,7 @@ def for_a_paper(result: Tracking, format: str) -> bytes:
     """Both, side by side."""
     with styled():
         figure, file = Figure(figsize=(9, 3.4), layout="constrained"), io.BytesIO()
-        for draw, part in zip((_distances, _traits), np.ravel(figure.subfigures(1, 2)), strict=True):
+        for draw, part in zip((_distances, _traits), figure.subfigures(1, 2, squeeze=False)[0], strict=True):
             draw(part.subplots(), result.checkpoints, result.run.rules.alpha, result.is_sweep)
         figure.savefig(file, format=format, dpi=300)
     return file.getvalue()
