@@ -107,7 +107,7 @@ def fixed_list(study: Study) -> None:
 
 
 def cost_in_power(study: Study) -> None:
-    """The prompts are sampled, and some of P's have a faulty model's images."""
+    """The prompts are sampled, and for some of them P draws images of one class."""
 
     def sets(faulty: Prompted, real: Prompted, count: int, images: int, shared: bool, rng: Generator) -> Samples:
         prompts, ids = rng.integers(len(real.pool), size=count), np.arange(count).repeat(images)
@@ -122,7 +122,8 @@ def cost_in_power(study: Study) -> None:
 
     def rows() -> Iterator[list[object]]:
         for pools in digits_and_photos(study):
-            drawn = partial(sets, Prompted(pools.faulty), Prompted(pools.real.features))
+            one_class = pools.real.features[pools.real.labels == pools.real.labels[0]]
+            drawn = partial(sets, Prompted(one_class), Prompted(pools.real.features))
             for layout in [(30, 8, False), (30, 8, True), (200, 2, False), (200, 1, True)]:
                 trials = [_estimates(drawn(*layout, rng), rng) for rng in study.trials(200, layout)]
                 yield [pools.name, *layout, *_wins(trials, "q")]
