@@ -82,14 +82,16 @@ def waiting_network(study: Study) -> None:
                 on_a_card = _OnACard(Runtime(torch.device("cpu"), batch_size=Extractor.gpu_batch_size))
                 ours = partial(_with_a_cold_cache, scratch / "images", extractor=on_a_card, workers=core_count())
                 theirs = partial(_pytorch_fid, files, _Waiting(), "cpu", core_count())
-                seconds, before = side_by_side(ours, theirs), _processor_seconds()
+                *seconds, uncached = side_by_side(ours, theirs, partial(ours, cache=False))
+                before = _processor_seconds()
                 ours()
                 own, children = _processor_seconds() - before
             rates = (f"{len(files) / each:,.0f}" for each in seconds)
             serial = f"{own / (own + children):.0%}", f"{len(files) / own:,.0f}"
-            yield [side, suffix, *rates, f"{seconds[1] / seconds[0]:.2f}×", *serial]
+            yield [side, suffix, *rates, *(f"{seconds[1] / each:.2f}×" for each in (seconds[0], uncached)), *serial]
 
-    headers = ["px", "format", "relfit", "pytorch-fid", "speed-up", "share in the main process", "which alone allows"]
+    headers = ["px", "format", "relfit", "pytorch-fid", "speed-up", "without the cache"]
+    headers += ["share in the main process", "which alone allows"]
     print_table(f"Files a second, with {core_count()} workers, while relfit fills an empty cache", headers, rows())
     torch.set_num_threads(threads)
 
