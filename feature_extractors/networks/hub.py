@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from http import HTTPStatus
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from feature_extractors.runtime.progress import Progress
 from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
 
 T = TypeVar("T")
+_NO_SUCH_FILE = {HTTPStatus.NOT_FOUND, HTTPStatus.FORBIDDEN}  # some mirrors answer with the second
 
 
 def fetch(name: str, load: Callable[..., T], progress: Progress, way_out: str) -> T:
@@ -42,10 +44,10 @@ def file_of(name: str, file: str, local_files_only: bool) -> Path | None:
     try:
         return Path(hf_hub_download(name, file, local_files_only=local_files_only))
     except Exception as error:
-        was_refused = _kinds(error) & {"HfHubHTTPError"} and not _kinds(error) & {"RepositoryNotFoundError"}
-        if not was_refused:
-            raise
-        return None
+        statuses = {getattr(getattr(each, "response", None), "status_code", None) for each in _with_causes(error)}
+        if statuses & _NO_SUCH_FILE and "RepositoryNotFoundError" not in _kinds(error):
+            return None
+        raise
 
 
 def _on_disk(name: str) -> str:
@@ -100,8 +102,10 @@ def building_quietly() -> Iterator[None]:
         yield
 
 
-def _kinds(error: BaseException | None) -> set[str]:
+def _kinds(error: BaseException) -> set[str]:
     """Of an error and its causes, by name, since the classes differ between versions of the hub's client."""
-    if error is None:
-        return set()
-    return {kind.__name__ for kind in type(error).__mro__} | _kinds(error.__cause__ or error.__context__)
+    return {kind.__name__ for each in _with_causes(error) for kind in type(each).__mro__}
+
+
+def _with_causes(error: BaseException | None) -> list[BaseException]:
+    return [] if error is None else [error, *_with_causes(error.__cause__ or error.__context__)]

@@ -2,16 +2,20 @@
 
 import json
 import shutil
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import safetensors.torch
 import torch
 import transformers
+from huggingface_hub.errors import LocalEntryNotFoundError
 
 from feature_extractors import USUAL_TEXT_ENCODER, EmbedOptions, InputError, TextEncoder
+from feature_extractors.networks.hub import file_of
 
 WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "dog", "cat", "query", ":"]
 
@@ -58,6 +62,18 @@ def test_a_half_downloaded_model_is_not_used(lacking, hub, tmp_path, monkeypatch
         file.unlink()
     with pytest.raises(InputError, match=r"someone/encoder (has not been downloaded in full|could not be loaded)"):
         encoder("someone/encoder")
+
+
+@pytest.mark.parametrize(("status", "has_none"), [(404, True), (403, True), (429, False), (503, False)])
+def test_a_hub_in_trouble_does_not_show_that_a_model_has_no_such_file(status, has_none, monkeypatch):
+    def download(*names, **options):
+        answer = OSError(status)
+        answer.response = SimpleNamespace(status_code=status)
+        raise LocalEntryNotFoundError("It is not on disk.") from answer
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", download)
+    with nullcontext() if has_none else pytest.raises(LocalEntryNotFoundError):
+        assert file_of("someone/encoder", "modules.json", local_files_only=False) is None
 
 
 def link(source, target):
