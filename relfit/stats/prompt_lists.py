@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -11,24 +12,36 @@ from relfit.core.splits import Shuffle
 from relfit.discrepancies.critic import Pairs
 from relfit.stats.two_sample import permutation_test
 
-FALSE_ALARMS = 0.002  # small, since an alarm costs the verdict
+_FALSE_ALARMS = 0.002  # small, since an alarm costs the verdict
 _MOST_PROMPTS = 500
 
 
-def unlike_prompt_lists(
-    models: Mapping[str, Pairs], units: Mapping[str, np.ndarray], shuffle: Shuffle
-) -> tuple[str, str] | None:
-    """Two models whose prompts are shown to have different distributions, if there are any."""
+class ListGap(NamedTuple):
+    """The evidence that two models' prompts have different distributions."""
+
+    first: str
+    second: str
+    pvalue: float  # adjusted for the number of lists
+
+    @property
+    def is_clear(self) -> bool:
+        return self.pvalue <= _FALSE_ALARMS
+
+
+def widest_list_gap(models: Mapping[str, Pairs], units: Mapping[str, np.ndarray], shuffle: Shuffle) -> ListGap | None:
+    """None if all the models have the same prompts."""
     lists: dict[bytes, str] = {}
     for name in models:
         lists.setdefault(np.unique(units[name]).tobytes(), name)
     first, *others = lists.values()
-    for other in others:
-        level = FALSE_ALARMS / len(others)
+
+    def gap_to(other: str) -> ListGap:
+        level = _FALSE_ALARMS / len(others)
         x, y = (_one_for_each_unit(models[name], units[name], shuffle) for name in (first, other))
-        if permutation_test([(x, y, 1)], None, math.ceil(2 / level), level, shuffle.generator()).rejected:
-            return first, other
-    return None
+        test = permutation_test([(x, y, 1)], None, math.ceil(2 / level), level, shuffle.generator())
+        return ListGap(first, other, test.pvalue * len(others))
+
+    return min(map(gap_to, others), key=lambda gap: gap.pvalue, default=None)
 
 
 def _one_for_each_unit(pairs: Pairs, units: np.ndarray, shuffle: Shuffle) -> Tensor:

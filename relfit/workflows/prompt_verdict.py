@@ -19,12 +19,16 @@ from relfit.exhibits.prompted_images import least_followed, word_findings, wordi
 from relfit.exhibits.words import RatedRows
 from relfit.results.following import Following
 from relfit.results.verdict import Gate
-from relfit.stats.prompt_lists import unlike_prompt_lists
+from relfit.stats.prompt_lists import ListGap, widest_list_gap
 from relfit.workflows.loading import Loaded
 from relfit.workflows.verdict import decide
 
 _UNFAMILIAR, _WELL_KNOWN = 0.05, 0.25
 _MANY_UNFAMILIAR = 0.5
+_WHY_PROMPTS_MATTER = (
+    "even real photographs follow a narrow list less well than a broad one. The prompts also change how close a model "
+    "is to the reference. Sample all the models on the same prompts."
+)
 
 
 class PromptVerdict(NamedTuple):
@@ -50,8 +54,9 @@ def judge_following(
     result = Following(prompts.sources, prompts.encoder.name if prompts.encoder else None)
     if not rated.can_judge:
         return PromptVerdict(result, gate and _with_prompts(gate, margin is None, None), warnings)
-    if unlike := unlike_prompt_lists({name: pairs[name] for name in samples.models}, rated.units, shuffle):
-        warnings.append(_not_comparable(*unlike))
+    gap = widest_list_gap({name: pairs[name] for name in samples.models}, rated.units, shuffle)
+    if gap and gap.is_clear:
+        warnings.append(_not_comparable(gap))
         return PromptVerdict(result, gate and _with_prompts(gate, False, None), warnings)
     estimates = methods.averaged({name: rated.following(name) for name in samples.models})
     rows = {name: _rows_of(methods.shown_set(name), rated) for name in estimates}
@@ -82,14 +87,23 @@ def judge_following(
     counts = {name: len(np.unique(rated.units[name])) for name in samples.models}
     doubts = doubts_about_means(counts, standings, ranking, [required] if required else [])
     warnings += (f"On following prompts: {each}" for each in doubts)
+    makes_a_claim = len(ranking.best_set) < len(ranking.order) or ranking.within_margin
+    if makes_a_claim and gap and gap.pvalue <= level.alpha:
+        warnings.append(_perhaps_not_comparable(gap))
     return PromptVerdict(replace(result, ranking=ranking, words=words), gate, warnings)
 
 
-def _not_comparable(first: str, second: str) -> str:
+def _not_comparable(gap: ListGap) -> str:
     return (
-        f"There is no verdict on following prompts: {first} and {second} were given different kinds of prompts, and "
-        "even real photographs follow a narrow list less well than a broad one. The prompts also change how close a "
-        "model is to the reference. Sample all the models on the same prompts."
+        f"There is no verdict on following prompts: {gap.first} and {gap.second} were given different kinds of "
+        f"prompts, and {_WHY_PROMPTS_MATTER}"
+    )
+
+
+def _perhaps_not_comparable(gap: ListGap) -> str:
+    return (
+        f"The verdict on following prompts may be wrong: {gap.first} and {gap.second} seem to have been given "
+        f"different kinds of prompts, and {_WHY_PROMPTS_MATTER}"
     )
 
 

@@ -21,7 +21,7 @@ from relfit.core.splits import Shuffle
 from relfit.discrepancies.critic import Pairs
 from relfit.discrepancies.critics_ratings import CriticsRatings
 from relfit.exhibits.words import RatedRows, WordTest, confirmed_words, words_in
-from relfit.stats.prompt_lists import unlike_prompt_lists
+from relfit.stats.prompt_lists import widest_list_gap
 from scripts.datasets import Captioned, required
 from scripts.reporting import Rate, Study, print_table
 
@@ -141,10 +141,11 @@ class Photographs:
         }
         rated, level = CriticsRatings.of(samples, pairs, Shuffle(rng)), Level(0.05)
         p, q = (RatedRows(sets[name].prompts, rated.units[name], rated.ratings[name].numpy()) for name in "pq")
-        unlike = unlike_prompt_lists({name: pairs[name] for name in "pq"}, rated.units, Shuffle(rng))
-        if unlike:
+        gap = widest_list_gap({name: pairs[name] for name in "pq"}, rated.units, Shuffle(rng))
+        if gap and gap.is_clear:
             return Outcome(rated, None, [], comparable=False)
-        return Outcome(rated, rated.measurement().compare("p", "q", level).better, confirmed_words(p, q, level))
+        better = rated.measurement().compare("p", "q", level).better
+        return Outcome(rated, better, confirmed_words(p, q, level), doubted=bool(gap and gap.pvalue <= level.alpha))
 
 
 class Outcome(NamedTuple):
@@ -152,6 +153,7 @@ class Outcome(NamedTuple):
     better: str | None
     words: list[WordTest]
     comparable: bool = True
+    doubted: bool = False  # whether a winner comes with a warning about the lists of prompts
 
     def following(self, name: str) -> float:
         return float(self.rated.following(name).value)
@@ -262,13 +264,16 @@ def topics(study: Study) -> None:
         return photos.judged({"real": photos.real(real), **models}, rng)
 
     def rows() -> Iterator[list[object]]:
-        for count, share in [(20, 1), (20, 0.5), (100, 1), (100, 0.3), (100, 0.15), (400, 0.3), (400, 0.1), (400, 0)]:
+        shares = {20: (1, 0.7, 0.5), 100: (1, 0.3, 0.15), 400: (0.3, 0.1, 0)}  # by the number of prompts
+        for count, share in ((count, share) for count, own in shares.items() for share in own):
             found = [trial(count, share, rng) for rng in study.trials(200, "topics", count, share)]
             regardless = (each.rated.measurement().compare("p", "q", Level(0.05)).better for each in found)
-            outcomes = [(each.better for each in found), (not each.comparable for each in found), regardless]
+            unwarned = (each.better and not each.doubted for each in found)
+            outcomes = [(not each.comparable for each in found), (each.better for each in found), unwarned, regardless]
             yield [count, f"{share:.0%}", *map(Rate.of, outcomes)]
 
-    headers = ["prompts", "of P's on one subject", "a winner", "no verdict, with the cause", "a winner without that"]
+    headers = ["prompts", "of P's on one subject", "no verdict, with the cause", "a winner", "without a warning"]
+    headers += ["a winner, were the prompts not checked"]
     print_table("Real photographs on different prompts, in 200 trials", headers, rows())
 
 

@@ -259,6 +259,23 @@ def test_different_kinds_of_prompts_get_no_verdict_on_following_and_fail_the_gat
     assert "so p is not shown to follow them as well as the others" in " ".join(str(unlike).split())
 
 
+@pytest.mark.usefixtures("without_exhibits")
+@pytest.mark.parametrize(
+    ("pvalue", "ignored", "better", "warning"),
+    [(0.002, 1, None, "There is no verdict"), (0.04, 1, "p", "may be wrong"), (0.06, 1, "p", ""), (0.04, 0, None, "")],
+)
+def test_weaker_signs_of_different_prompts_cast_doubt_on_a_winner(
+    pvalue, ignored, better, warning, prompts, rng, monkeypatch
+):
+    monkeypatch.setattr("relfit.stats.prompt_lists.permutation_test", lambda *_: SimpleNamespace(pvalue=pvalue))
+    asked = {"p": prompts[:60], "q": prompts[60:120], "reference": prompts[300:]}
+    models = {"p": draw(asked["p"], rng), "q": draw(asked["q"], rng, ignored)}
+    result = compare(models, draw(asked["reference"], rng), asked)
+    about_lists = [each for each in result.warnings if "different kinds of prompts" in each]
+    assert result.prompts.better == better
+    assert [warning in each for each in about_lists] == [True] * bool(warning)
+
+
 def test_torchs_default_device_is_never_used(prompts, rng):
     asked, (p, q, real) = prompts[:60] * 2, (draw(prompts[:60] * 2, rng) for _ in range(3))
     options = {"text_encoder": encode, "device": "cpu"}
