@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -22,6 +23,8 @@ os.environ.pop("COLUMNS", None)
 os.unsetenv("COLUMNS")
 # The imports make millions of objects that live to the end, and the collector would visit them over and over.
 gc.set_threshold(50_000)
+# A shell's background job ignores Ctrl-C, and so would the child processes that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_finish():
