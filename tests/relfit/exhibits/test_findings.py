@@ -128,7 +128,8 @@ def test_a_large_pool_is_searched_whole_unless_a_fault_is_gross(invented, is_sea
     _, scores, pvalue = scan.strongest_with_pvalue(1, None, 0.05, rng)
     assert ("neighbours" in vars(scan), scores[0] > 0) == (is_searched_whole, True)
     assert pvalue < 0.05
-    assert is_searched_whole or pvalue == pytest.approx(2 * scan.count * np.exp(-(float(scores[0]) ** 2) / 2), abs=0)
+    bound = 2 * scan.count * np.exp(-(float(scores[0]) ** 2) / 2)
+    assert is_searched_whole or pvalue == pytest.approx(bound, rel=1e-12, abs=0)
 
 
 def test_models_share_the_level(rng):

@@ -73,7 +73,7 @@ def test_copies_are_listed_with_their_originals_and_adjusted_for_the_models(thre
     pairs = {(copy.sample.row, copy.original.row) for copy in alone["a"].copies}
     assert pairs >= {(row, 29 - row) for row in range(30)}
     assert len(pairs) <= 33
-    assert both["a"].pvalue == pytest.approx(2 * alone["a"].pvalue, abs=0)
+    assert both["a"].pvalue == pytest.approx(2 * alone["a"].pvalue, rel=1e-12, abs=0)
     assert (both["b"].rejected, both["b"].copies, alone["a"].fewest_detectable) == (False, [], 8)
     assert [warning.split(":")[0] for warning in warnings] == ["a copies its training set"]
 

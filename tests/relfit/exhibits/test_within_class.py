@@ -103,5 +103,6 @@ def test_the_test_of_following_the_labels_gets_half_of_alpha(rng, monkeypatch):
     monkeypatch.setattr(single_model, "search_models", lambda *given: levels.append(given[2]) or search(*given))
     diagnosis, _ = judged(drawn([200] * 3, rng, looks=(1, 0, 2)), rng)
     (astray,) = (finding for finding in diagnosis.findings if finding.off_label)
-    assert astray.pvalue == pytest.approx(2 * excess_pvalue(astray.model_count, astray.reference_count), abs=0)
+    expected = 2 * excess_pvalue(astray.model_count, astray.reference_count)
+    assert astray.pvalue == pytest.approx(expected, rel=1e-12, abs=0)
     assert levels[-1] == Level(0.05).divided(4)  # the overall MMD test has the other quarter
