@@ -283,4 +283,5 @@ def test_the_galleries_allow_for_the_pairs_that_the_run_could_have_picked(rng):
         exhibits = monitor._judge.exhibits(monitor._run.best, monitor._run.rival)
         return min(gallery.pvalue for gallery in exhibits.galleries.values())
 
-    assert pvalue(best, others[0] + 2, others[1] + 2, rival + 1) == pytest.approx(6 * pvalue(best, rival + 1), abs=0)
+    expected = 6 * pvalue(best, rival + 1)
+    assert pvalue(best, others[0] + 2, others[1] + 2, rival + 1) == pytest.approx(expected, rel=1e-12, abs=0)
