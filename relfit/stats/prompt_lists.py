@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from relfit.core.level import Level
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.critic import Pairs
 from relfit.stats.two_sample import permutation_test
@@ -34,12 +35,13 @@ def widest_list_gap(models: Mapping[str, Pairs], units: Mapping[str, np.ndarray]
     for name in models:
         lists.setdefault(np.unique(units[name]).tobytes(), name)
     first, *others = lists.values()
+    level = Level(_FALSE_ALARMS).divided(len(others))
 
     def gap_to(other: str) -> ListGap:
-        level = _FALSE_ALARMS / len(others)
         x, y = (_one_for_each_unit(models[name], units[name], shuffle) for name in (first, other))
-        test = permutation_test([(x, y, 1)], None, math.ceil(2 / level), level, shuffle.generator())
-        return ListGap(first, other, test.pvalue * len(others))
+        resamples = math.ceil(2 / level.per_claim)
+        test = permutation_test([(x, y, 1)], None, resamples, level.per_claim, shuffle.generator())
+        return ListGap(first, other, level.adjusted(test.pvalue))
 
     return min(map(gap_to, others), key=lambda gap: gap.pvalue, default=None)
 

@@ -264,8 +264,8 @@ def topics(study: Study) -> None:
         return photos.judged({"real": photos.real(real), **models}, rng)
 
     def rows() -> Iterator[list[object]]:
-        shares = {20: (1, 0.7, 0.5), 100: (1, 0.3, 0.15), 400: (0.3, 0.1, 0)}  # by the number of prompts
-        for count, share in ((count, share) for count, own in shares.items() for share in own):
+        cells = [(20, 1), (20, 0.7), (20, 0.5), (100, 1), (100, 0.3), (100, 0.15), (400, 0.3), (400, 0.1), (400, 0)]
+        for count, share in cells:
             found = [trial(count, share, rng) for rng in study.trials(200, "topics", count, share)]
             regardless = (each.rated.measurement().compare("p", "q", Level(0.05)).better for each in found)
             unwarned = (each.better and not each.doubted for each in found)
