@@ -21,6 +21,7 @@ from .errors import import_extra as import_extra
 from .errors import is_serious as is_serious
 from .errors import kinds_of as kinds_of
 from .errors import printable as printable
+from .errors import shared_warning as shared_warning
 from .errors import with_kinds as with_kinds
 from .extraction.audit import row_digests as row_digests
 from .extraction.opened_sets import Extraction as Extraction
@@ -56,6 +57,10 @@ from .options import OTHER_SETS as OTHER_SETS
 from .options import EmbedKeywords as EmbedKeywords
 from .options import EmbedOptions as EmbedOptions
 from .options import ValueRanges as ValueRanges
+from .paths import expanded as expanded
+from .paths import from_here as from_here
+from .paths import shared_path as shared_path
+from .paths import shared_text as shared_text
 from .runtime.devices import choose_device as choose_device
 from .runtime.eval_mode import evaluating as evaluating
 from .runtime.launch import join_launched_processes as join_launched_processes
@@ -84,6 +89,7 @@ from .sources.fields import Field as Field
 from .sources.fields import Values as Values
 from .sources.fields import as_values as as_values
 from .sources.items import batch_rows as batch_rows
+from .sources.overlap import is_read_from as is_read_from
 from .sources.prompt_tables import PromptTable as PromptTable
 from .sources.prompt_tables import prompts_of as prompts_of
 from .sources.runs import runs_in as runs_in
@@ -92,12 +98,15 @@ from .sources.sampling import Sampler as Sampler
 from .sources.sampling import as_latent_shape as as_latent_shape
 from .sources.supplies import Supply as Supply
 from .sources.tiles import FEWEST_IMAGES as FEWEST_IMAGES
+from .storage.atomic import OutputKind as OutputKind
 from .storage.atomic import PathLike as PathLike
 from .storage.atomic import atomic_write as atomic_write
 from .storage.atomic import check_writable as check_writable
 from .storage.cache import cache_file as cache_file
 from .storage.cache import clear_cache as clear_cache
 from .storage.cache import count_cached_images as count_cached_images
+from .storage.feature_files import FEATURE_FILE as FEATURE_FILE
+from .storage.feature_files import STATISTICS_FILE as STATISTICS_FILE
 from .storage.feature_files import StoredMoments as StoredMoments
 from .storage.feature_files import arrays_beside_moments as arrays_beside_moments
 from .storage.feature_files import load_moments as load_moments

@@ -7,6 +7,8 @@ from itertools import starmap
 from numbers import Integral
 from typing import Any
 
+from feature_extractors.paths import shared_text
+
 
 class InputError(ValueError):
     """Bad input. The message says what arrived and what to do about it."""
@@ -26,10 +28,12 @@ class Caveat(str):
     kind: str
     subject: str
     serious: bool  # if not, it cannot change a verdict, and reports keep it out of the way
+    shared: str  # its text in files that are shared, if there is a better one than that with shortened paths
 
-    def __new__(cls, text: str, kind: str = "", subject: str = "", serious: bool = True) -> "Caveat":
+    def __new__(cls, text: str, kind: str = "", subject: str = "", serious: bool = True, shared: str = "") -> "Caveat":
         caveat = super().__new__(cls, text)
         caveat.kind, caveat.subject, caveat.serious = kind or str(text), subject, bool(serious)
+        caveat.shared = shared
         return caveat
 
 
@@ -39,6 +43,12 @@ def as_caveat(warning: str) -> Caveat:
 
 def as_remark(warning: str) -> Caveat:
     return Caveat(warning, as_caveat(warning).kind, as_caveat(warning).subject, serious=False)
+
+
+def shared_warning(warning: str) -> Caveat:
+    caveat = as_caveat(warning)
+    text = caveat.shared or shared_text(caveat)
+    return Caveat(text, shared_text(caveat.kind), shared_text(caveat.subject), caveat.serious, text)
 
 
 def is_serious(warning: str) -> bool:

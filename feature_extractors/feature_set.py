@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from feature_extractors.arrays import ColumnNames, as_array, column_order, columns_of, table_values
+from feature_extractors.arrays import ColumnNames, as_array, column_order, columns_of, table_values, to_numpy
 from feature_extractors.errors import BadValues, InputError
 from feature_extractors.identity import Identity
 from feature_extractors.images.pixel_values import ValueRange
 from feature_extractors.images.tone import Tone
 
+_LARGEST_FLOAT32, _LARGEST_FLOAT64 = 1e15, 1e30  # distances and their variances take powers of a feature
 _STORAGE_FOLDER = re.compile(r"(shard|part|rank|batch|chunk)[-_]?\d+|train|test|val|valid|validation")
 
 PictureFinder = Callable[[Sequence[int]], dict[int, np.ndarray]]
@@ -140,16 +141,27 @@ def check_features(features: np.ndarray | torch.Tensor, title: str) -> None:
         raise InputError(f"{title}: features must have the shape (n, d); got {tuple(features.shape)}.{hint}")
     if features.is_complex() if isinstance(features, torch.Tensor) else features.dtype.kind not in "fiub":
         raise InputError(f"{title}: features must be real numbers; got {features.dtype}.")
-    finite: Any = torch.isfinite if isinstance(features, torch.Tensor) else np.isfinite
-    with np.errstate(all="ignore"):
-        if finite(features.sum()):  # one pass, and no mask of the data's size
-            return
-    bad_rows = [row for row, fine in enumerate(finite(features).all(1).tolist()) if not fine]
-    if bad_rows:
+    limit = _LARGEST_FLOAT32 if features.dtype.itemsize <= 4 else _LARGEST_FLOAT64
+    if _largest_size(features) <= limit:
+        return
+    sizes = np.abs(to_numpy(features).astype(float)).max(1)
+    bad_rows = np.flatnonzero(~np.isfinite(sizes))
+    if len(bad_rows):
         raise BadValues(
             f"{title}: {len(bad_rows):,} of {len(features):,} rows hold NaN or infinite values; "
             f"the first is row {bad_rows[0]}. Remove them, or mend what made them."
         )
+    raise BadValues(
+        f"{title}: row {sizes.argmax()} has a value of size {sizes.max():.3g}, more than the limit of {limit:g}. "
+        "Scale the features down, or mend what made them."
+    )
+
+
+def _largest_size(features: np.ndarray | torch.Tensor) -> float:
+    """NaN if any value is. It needs no copy of the data's size."""
+    if isinstance(features, torch.Tensor) and features.dtype not in (torch.float32, torch.float64):
+        features = features.float()  # torch has no extremes for some narrow types
+    return max(-float(features.min().item()), float(features.max().item()))
 
 
 def check_same_width(widths: Mapping[str, int]) -> None:

@@ -1,11 +1,14 @@
 """What makes two sets of features comparable."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import combinations
 
 from feature_extractors.errors import InputError
+
+_FROM_A_FOLDER = re.compile(r"(hf:|timm:local-dir:)(?:[/\\.~]|[A-Za-z]:)(?:.*[/\\])?([^/\\]+)[/\\]?")
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,13 @@ class Identity:
         """Libraries add and drop settings, and earlier releases stored none. So only those that both have count."""
         if other is None or self.conflicts_with(other):
             return False
-        return not set(replace(self, settings=None).keys).isdisjoint(replace(other, settings=None).keys)
+        own, theirs = (replace(each.for_sharing(), settings=None).keys for each in (self, other))
+        return not set(own).isdisjoint(theirs)
+
+    def for_sharing(self) -> "Identity":
+        """A network from a folder goes by the folder's last part. The ./ keeps it from being looked for on the hub."""
+        folder = _FROM_A_FOLDER.fullmatch(self.network)
+        return replace(self, network=f"{folder[1]}./{folder[2]}") if folder else self
 
     def conflicts_with(self, other: "Identity") -> list[str]:
         own, theirs = (json.loads(each.settings or "{}") for each in (self, other))

@@ -11,6 +11,7 @@ from feature_extractors.storage.atomic import PathLike
 
 ValueRanges = ValueRange | Mapping[str, ValueRange | None]
 OTHER_SETS = "*"  # as a name in `value_range`
+_BOUNDS = {"batch_size": (1, 10**7), "workers": (0, 256), "tile": (2, 10**5)}
 
 
 class EmbedKeywords(TypedDict, total=False):
@@ -50,10 +51,11 @@ class EmbedOptions:
             {str(key): check_value_range(each) for key, each in given.items()} if isinstance(given, Mapping) else None
         )
         object.__setattr__(self, "value_range", check_value_range(given) if by_name is None else by_name)
-        sides = [("tile", side, 1) for side in self.tile_size or ()]
-        for name, value, least in (("batch_size", self.batch_size, 1), ("workers", self.workers, 0), *sides):
-            if value is not None and not (isinstance(value, Integral) and value >= least):
-                raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+        sides = [("tile", side) for side in self.tile_size or ()]
+        for name, value in [("batch_size", self.batch_size), ("workers", self.workers), *sides]:
+            least, most = _BOUNDS[name]
+            if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
+                raise InputError(f"{name} must be a whole number of at least {least}, up to {most:,}; got {value!r}.")
 
     @property
     def tile_size(self) -> tuple[int, int] | None:

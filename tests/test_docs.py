@@ -10,7 +10,7 @@ import relfit
 from tests.children import Child, forks, run_module, torchrun
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 COMMAND = re.compile(r"^(?:relfit|torchrun) .*", re.MULTILINE)
 WINNER = "late is closer to real than early is"
 # What each example must print, by a part of its text. The first that fits counts.

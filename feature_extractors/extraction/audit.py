@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from feature_extractors.arrays import scale_warnings, to_numpy
-from feature_extractors.errors import Caveat, counted
+from feature_extractors.errors import Caveat, as_caveat, counted
 from feature_extractors.extraction.audit_files import stray_warnings
 from feature_extractors.extraction.audit_pixels import black_rows, format_warnings, tone_warnings
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.smoothness import flattened_shape
+from feature_extractors.paths import shared_text
 
 _NOTICEABLE = 0.01  # a share of a set
 _SERIOUS_INFLATION = 1.1  # which would turn a level of 5% into 6%
@@ -22,7 +23,10 @@ _CONFIDENT_OF_ANY_DIGITS = 0.6
 
 
 def audit(sets: Mapping[str, FeatureSet], reference: str | None = None, train: str | None = None) -> list[str]:
-    warnings = [warning for each in sets.values() for warning in (*each.doubts, *each.warnings)]
+    warnings: list[str] = []
+    for title, feature_set in sets.items():
+        warnings += [_about_set(title, as_caveat(doubt)) for doubt in feature_set.doubts]
+        warnings += feature_set.warnings
     warnings += tone_warnings(sets, reference)
     warnings += _skipped(sets)
     warnings += _repeats(sets, reference, train)
@@ -35,6 +39,13 @@ def audit(sets: Mapping[str, FeatureSet], reference: str | None = None, train: s
         name = reference if reference in sets else next(iter(sets))
         warnings += _unsuited_features(str(name), sets[str(name)], is_reference=name == reference)
     return list(dict.fromkeys(warnings))
+
+
+def _about_set(name: str, doubt: Caveat) -> Caveat:
+    """Shared files call the set by its name, since several sets' paths may have the same last part."""
+    if shared_text(doubt.subject) == doubt.subject:
+        return doubt
+    return Caveat(doubt, doubt.kind, doubt.subject, doubt.serious, shared_text(doubt.replace(doubt.subject, name, 1)))
 
 
 def _skipped(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
@@ -129,7 +140,7 @@ def _unsuited_features(name: str, feature_set: FeatureSet, *, is_reference: bool
                 f"{'grey' if channels == 1 else 'colour'} images. Reshape them, so that a network sees them."
             )
     elif feature_set.identity.network == "mnist":
-        confidence = float(torch.as_tensor(feature_set.features).float().softmax(1).amax(1).mean())
+        confidence = float(torch.as_tensor(feature_set.features, device="cpu").float().softmax(1).amax(1).mean())
         if confidence < (_CONFIDENT_OF_REAL_DIGITS if is_reference else _CONFIDENT_OF_ANY_DIGITS):
             yield Caveat(
                 f"The images of {name} do not look like MNIST's digits, but the features are a digit classifier's, "

@@ -60,13 +60,12 @@ def _splits(name: str, files: Sequence[str]) -> Iterator[str]:
         parts = files[rows[0]].split("/")
         place = next(place for place, part in enumerate(parts) if _SPLIT.search(part.lower()))
         pick = "/".join([*parts[:place], re.sub(r"\d.*(?=\.\w+$)", "*", parts[place])])
-        yield Caveat(
+        text = (
             f"{name}: all its splits were taken for the reference ({listing}), which flatters a model that copies its "
             f"training images. Pick the held-out one by adding /{pick} to the path, in quotes, and give "
-            "the other to --train.",
-            "splits",
-            name,
+            "the other to --train."
         )
+        yield Caveat(text, "splits", name, shared=text)  # what it adds only looks like a path of its own
 
 
 def _grids(name: str, facts: np.ndarray, files: Sequence[str]) -> Iterator[str]:

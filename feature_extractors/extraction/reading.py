@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
+import loky
 import numpy as np
 
 from feature_extractors.errors import InputError, UnknownRange, UnreadableImage
@@ -15,7 +16,7 @@ from feature_extractors.images import decode
 from feature_extractors.images.headers import has_further_pages, is_lossy
 from feature_extractors.images.tone import Tone, random_rows
 from feature_extractors.runtime.processes import Processes
-from feature_extractors.runtime.workers import Workers, can_fork, core_count
+from feature_extractors.runtime.workers import Workers, can_fork
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture
 
 FACTS = struct.Struct("<QII?")
@@ -180,7 +181,7 @@ def reading(
     worth = len(rows) * (_FILE_PIXELS + pixels) // _WORKERS_PIXELS
     fork = worth > 1 and not isinstance(payload, np.ndarray) and can_fork()
     if count is None:
-        most = min(_MOST_WORKERS, core_count() // min(processes.size, _local_size()))
+        most = min(_MOST_WORKERS, loky.cpu_count() // min(processes.size, _local_size()))
         count = min(most, worth) if fork else most if pixels >= _THREADED_PIXELS else 1
     workers = Workers(reader, count, fork=fork, result_bytes=2 * _JOB_BYTES)
     try:

@@ -9,6 +9,7 @@ from feature_extractors.errors import UnreadableImage
 TileSize = tuple[int, int]  # height and width
 
 MOST_PADDING = 12
+_MOST_TILES = 100_000
 _FLAT = 8  # the most that the levels of a gutter or a blank cell vary, as a standard deviation. JPEG ripples them.
 _SEAM, _NO_SEAM = 1.5, 1.1  # the step across a line, over that across the lines near it
 
@@ -48,8 +49,10 @@ def tiles_of(grid: np.ndarray, size: TileSize) -> list[np.ndarray]:
     if layout is None or not (layout.padding or _seams_agree(grid, size)):
         cause = "show seams in other places" if layout else "cannot be cut that way, with or without padding"
         raise UnreadableImage(f"its {width} × {height} pixels {cause}")
-    lefts = layout.starts(width, 1)
-    tiles = [grid[top : top + size[0], left : left + size[1]] for top in layout.starts(height, 0) for left in lefts]
+    tops, lefts = layout.starts(height, 0), layout.starts(width, 1)
+    if len(tops) * len(lefts) > _MOST_TILES:
+        raise UnreadableImage(f"that gives {len(tops) * len(lefts):,} tiles, more than the limit of {_MOST_TILES:,}")
+    tiles = [grid[top : top + size[0], left : left + size[1]] for top in tops for left in lefts]
     blank = next((count for count, tile in enumerate(reversed(tiles)) if not _is_flat(tile)), len(tiles))
     return tiles[: len(tiles) - blank] if blank < len(lefts) else tiles
 

@@ -14,6 +14,7 @@ ValueRange = tuple[float, float]
 _USUAL_RANGES: tuple[ValueRange, ...] = ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))
 _OVERSHOOT = 0.25  # of the range's width: unclamped samplers stray a little, and are clipped
 _DIMMEST_WHITE = 16  # floats that stay below this are standardised data, not dark images in [0, 255]
+_LARGEST_BOUND = 1e30
 _CHANNEL_COUNTS = (1, 3, 4)
 
 
@@ -37,6 +38,8 @@ def check_value_range(value_range: object) -> ValueRange | None:
         low = high = math.nan
     if not -math.inf < low < high < math.inf:
         raise InputError(f"value_range must be two numbers, black then white, as in (-1, 1); got {value_range!r}.")
+    if max(-low, high) > _LARGEST_BOUND or high - low < 1 / _LARGEST_BOUND:
+        raise InputError(f"value_range is past the limit of what float32 can scale; got {value_range!r}.")
     return low, high
 
 

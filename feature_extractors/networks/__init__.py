@@ -1,5 +1,6 @@
 """The networks, and how a name or a callable becomes one."""
 
+import os
 import re
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +18,7 @@ from feature_extractors.networks.pixels import DEFAULT_SIDE, Pixels
 from feature_extractors.networks.timm_networks import Clip, Dinov2, Timm
 from feature_extractors.networks.transformers_networks import FromHub, UsersModel, model_and_processor
 from feature_extractors.options import EmbedOptions
+from feature_extractors.paths import expanded
 from feature_extractors.runtime.devices import choose_device
 from feature_extractors.runtime.processor import emulates
 from feature_extractors.runtime.progress import Progress
@@ -40,8 +42,10 @@ class Choice(NamedTuple):
     def made(self, identity: Identity) -> bool:
         family, _, variant = identity.network.partition(":")
         usual = {"inception": str(POOL3_DIMS), "pixels": str(DEFAULT_SIDE)}.get(family, "")
-        is_folder = family == "hf" and Path(self.variant).is_dir()  # its weights tell, and not its name
-        return family == self.family and (is_folder or self.variant in ("", variant or usual))
+        is_folder = Path(self.variant.removeprefix("local-dir:")).is_dir()  # its weights tell, and not its name
+        return family == self.family and (
+            (is_folder and family in ("hf", "timm")) or self.variant in ("", variant or usual)
+        )
 
 
 class _Family(NamedTuple):
@@ -60,10 +64,12 @@ def _small_dinov2(name: str, runtime: Runtime, weights: Path | None, _: str, opt
 
 
 _FAMILIES = {
-    "inception": _Family("inception, inception:DIMS", r"\d*", _inception),
+    "inception": _Family("inception, inception:DIMS", r"\d{0,9}", _inception),
     "mnist": _Family("mnist", "", lambda runtime, weights, *_: Mnist(runtime, weights)),
     "pixels": _Family(
-        "pixels, pixels:SIDE", r"(0*[1-9]\d*)?", lambda runtime, _, side, __: Pixels(runtime, int(side or DEFAULT_SIDE))
+        "pixels, pixels:SIDE",
+        r"(0*[1-9]\d{0,8})?",
+        lambda runtime, _, side, __: Pixels(runtime, int(side or DEFAULT_SIDE)),
     ),
     "dinov2": _Family("dinov2", "", lambda runtime, weights, *_: Dinov2(runtime, weights)),
     **{name: _Family(name, "", partial(_small_dinov2, name)) for name in WIDTHS},
@@ -79,7 +85,7 @@ def parse_choice(name: object) -> Choice:
     family, _, variant = str(name).partition(":")
     if family in _FAMILIES and re.fullmatch(_FAMILIES[family].variant, variant):
         return Choice(family, variant)
-    if Path(str(name)).suffix == ".pt2" or Path(str(name)).is_file():
+    if Path(str(name)).suffix == ".pt2" or os.path.isfile(str(name)):  # noqa: PTH113
         return Choice("exported")
     choices = ", ".join(each.usage for each in _FAMILIES.values())
     raise InputError(f"Unknown extractor {str(name)!r}.{_hint(str(name))} Choose from auto, {choices}, or a .pt2 file.")
@@ -103,7 +109,7 @@ def load_extractor(options: EmbedOptions) -> Extractor:
     if options.precision not in PRECISIONS:
         raise InputError(f"Unknown precision {options.precision!r}. Choose from {', '.join(PRECISIONS)}.")
     runtime = Runtime(choose_device(options.device), options.precision, options.batch_size, options.device is not None)
-    weights = Path(options.weights).expanduser() if options.weights is not None else None
+    weights = expanded(options.weights) if options.weights is not None else None
     loaded = model_and_processor(asked)
     family, variant = Choice("custom") if loaded or callable(asked) else parse_choice(asked)
     if options.recipe is not None and family != "inception":

@@ -19,12 +19,17 @@ from feature_extractors.networks.extractor import (
     Runtime,
     as_grey,
     as_rgb,
-    is_out_of_memory,
     resize_smoothly,
 )
 from feature_extractors.networks.weights import hash_file, hash_module
 from feature_extractors.runtime.eval_mode import evaluating
-from feature_extractors.runtime.placement import Placement, first_that_fits, modules_behind, placements_of
+from feature_extractors.runtime.placement import (
+    Placement,
+    first_that_fits,
+    is_out_of_memory,
+    modules_behind,
+    placements_of,
+)
 
 USERS_OWN = ("custom:", "unnamed:", "exported:")  # network names that are not enough to load the network
 _ABOUT_SHAPES = re.compile(r"channel|shape|size|dimension", re.IGNORECASE)
@@ -171,4 +176,4 @@ def _as_features(output: Any, count: int) -> Tensor:
     if not isinstance(output, Tensor | np.ndarray) or output.shape[:1] != (count,):
         got = f"shape {tuple(output.shape)}" if hasattr(output, "shape") else type(output).__name__
         raise InputError(f"The extractor must return one row for each of its {count} images; it returned {got}.")
-    return torch.as_tensor(output).reshape(count, -1)
+    return (output if isinstance(output, Tensor) else torch.as_tensor(output, device="cpu")).reshape(count, -1)

@@ -15,8 +15,9 @@ from torch.nn import functional
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
 from feature_extractors.networks.soundness import PICTURES, check_sound, failure
+from feature_extractors.runtime.placement import is_out_of_memory
 from feature_extractors.runtime.precision import run_network
-from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
+from feature_extractors.runtime.torch_state import building_a_network
 from feature_extractors.runtime.transfers import Arriving, stacked_on
 
 Network = Callable[[Tensor], Tensor]
@@ -95,7 +96,7 @@ class Extractor(ABC):
     @cached_property
     def network(self) -> Network:
         """Built on first use, because a run that finds everything in the cache needs none."""
-        with own_random_state(), torch.inference_mode(False), float32_by_default():
+        with building_a_network():
             network = self.build()
             if self.way_out:
                 prepared = list(map(self.prepare, PICTURES))
@@ -175,13 +176,6 @@ class Extractor(ABC):
 
     def _preprocess_alike(self, prepared: list[np.ndarray]) -> Tensor:
         return self.preprocess(stacked_on(self.runtime.device, prepared).permute(0, 3, 1, 2).float())
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    """MPS and some of CUDA's libraries raise a plain RuntimeError."""
-    return isinstance(error, torch.OutOfMemoryError) or (
-        isinstance(error, RuntimeError) and "out of memory" in str(error)
-    )
 
 
 def as_rgb(images: Tensor) -> Tensor:

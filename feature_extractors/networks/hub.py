@@ -7,25 +7,30 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import TypeVar
 
-import torch
-
 from feature_extractors.errors import InputError
 from feature_extractors.runtime.progress import Progress
-from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
+from feature_extractors.runtime.torch_state import building_a_network
 
 T = TypeVar("T")
 _NO_SUCH_FILE = {HTTPStatus.NOT_FOUND, HTTPStatus.FORBIDDEN}  # some mirrors answer with the second
+_REFUSALS = {
+    401: "Your token is missing or has expired: log in with `hf auth login`.",
+    403: "Your token lacks the permission to read it, or a mirror does not serve it.",
+    429: "Wait a while, or log in with `hf auth login` for a higher rate limit.",
+}
 
 
-def fetch(name: str, load: Callable[..., T], progress: Progress, way_out: str) -> T:
+def fetch(name: str, load: Callable[..., T], progress: Progress, way_out: str, revision: str | None = None) -> T:
     """Call a `from_pretrained`. The hub is asked only for what is not on disk, so a second run needs no network."""
     is_folder = Path(name).is_dir()
     if not is_folder and (name.count("/") > 1 or name.startswith((".", "/")) or "\\" in name):
-        raise InputError(f"There is no folder {name}.")
+        raise InputError(f"There is no folder {name}. If the model is elsewhere, {way_out}.")
     with building_quietly():
         try:
             with suppress(*() if is_folder else (Exception,)):  # a part that is missing raises one of many types
-                return load(name if is_folder else _on_disk(name), local_files_only=True, trust_remote_code=False)
+                return load(
+                    name if is_folder else _on_disk(name, revision), local_files_only=True, trust_remote_code=False
+                )
             with progress.if_slow(2, f"Downloading {name} from Hugging Face."):
                 return load(name, local_files_only=False, trust_remote_code=False)
         except InputError:
@@ -44,36 +49,54 @@ def file_of(name: str, file: str, local_files_only: bool) -> Path | None:
     try:
         return Path(hf_hub_download(name, file, local_files_only=local_files_only))
     except Exception as error:
-        statuses = {getattr(getattr(each, "response", None), "status_code", None) for each in _with_causes(error)}
-        if statuses & _NO_SUCH_FILE and "RepositoryNotFoundError" not in _kinds(error):
+        if _status(error) in _NO_SUCH_FILE and "RepositoryNotFoundError" not in _kinds(error):
             return None
         raise
 
 
-def _on_disk(name: str) -> str:
+def revisions_on_disk(name: str) -> list[Path]:
+    """The folders in the hub's cache that have weights of that model, the main branch's first."""
+    from huggingface_hub.constants import HF_HUB_CACHE
+
+    snapshots = Path(HF_HUB_CACHE, f"models--{name.replace('/', '--')}", "snapshots")
+    folders = sorted({file.parent for file in snapshots.glob("*/*") if file.suffix in (".safetensors", ".bin")})
+    return sorted(folders, key=lambda folder: str(folder) != _on_disk(name, None)) if len(folders) > 1 else folders
+
+
+def _on_disk(name: str, revision: str | None) -> str:
     """Its folder in the hub's cache, if it has one.
 
     Where peft is installed, transformers asks the hub about any name, in spite of `local_files_only`.
     """
     from huggingface_hub import try_to_load_from_cache
 
-    config = try_to_load_from_cache(name, "config.json")
+    config = try_to_load_from_cache(name, "config.json", revision=revision)
     return str(Path(config).parent) if isinstance(config, str) else name
+
+
+def needs_own_code(name: str) -> InputError:
+    return InputError(
+        f"{name} needs code from its own repository, which relfit never runs. "
+        "If you trust it, load it yourself in Python, and pass the model."
+    )
 
 
 def download_error(name: str, error: BaseException, way_out: str) -> InputError:
     kinds, detail = _kinds(error), " ".join(str(error).split())
     if "trust_remote_code" in detail:
-        return InputError(
-            f"{name} needs code from its own repository, which relfit never runs. "
-            "If you trust it, load it yourself in Python, and pass the model."
-        )
+        return needs_own_code(name)
     if "GatedRepoError" in kinds:
         return InputError(f"{name} is gated. Accept its terms on huggingface.co, and log in with `hf auth login`.")
     if kinds & {"RepositoryNotFoundError", "HFValidationError"}:
         return InputError(
             f"{name} is neither a folder nor a model on Hugging Face. Check its spelling, "
             "or log in with `hf auth login` if it is private."
+        )
+    status = _status(error)
+    if status and status != HTTPStatus.NOT_FOUND:
+        advice = _REFUSALS.get(status, "Try again later.")
+        return InputError(
+            f"Hugging Face answered {status} when asked for {name}. {advice} Or download it elsewhere and {way_out}."
         )
     if is_unreachable(error):
         return InputError(
@@ -92,7 +115,7 @@ def building_quietly() -> Iterator[None]:
     """Without transformers' bars and its report on unused weights, which would bury our own messages."""
     from transformers.utils import logging as transformers_logging
 
-    with ExitStack() as stack, own_random_state(), torch.inference_mode(False), float32_by_default():
+    with ExitStack() as stack, building_a_network():
         for logger in map(logging.getLogger, ("transformers", "sentence_transformers")):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.ERROR)
@@ -100,6 +123,12 @@ def building_quietly() -> Iterator[None]:
             stack.callback(transformers_logging.enable_progress_bar)
             transformers_logging.disable_progress_bar()
         yield
+
+
+def _status(error: BaseException) -> int | None:
+    """Of the hub's answer, which its client may wrap in an error that speaks of the connection."""
+    statuses = (getattr(getattr(cause, "response", None), "status_code", None) for cause in _with_causes(error))
+    return next(filter(None, statuses), None)
 
 
 def _kinds(error: BaseException) -> set[str]:

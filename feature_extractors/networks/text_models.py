@@ -11,12 +11,13 @@ import numpy as np
 import torch
 
 from feature_extractors.errors import InputError, import_extra
-from feature_extractors.networks.hub import fetch, file_of
+from feature_extractors.networks.hub import fetch, file_of, needs_own_code
 from feature_extractors.networks.soundness import TEXTS
 from feature_extractors.networks.transformers_networks import settings_of
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.runtime.torch_state import own_random_state
 
+_SETTINGS = {"Transformer": "sentence_bert_config.json", "Pooling": "config.json"}
 _E5 = re.compile(r"(^|[/_-])e5-(small|base|large)(?!.*instruct)")
 
 
@@ -24,8 +25,7 @@ def load_text_model(name: str, device: torch.device, progress: Progress) -> Any:
     library = import_extra("sentence_transformers", "hub", "Reading prompts")
 
     def load(place: str, **options: bool) -> Any:
-        if not Path(name).is_dir():
-            _have_its_modules(name, options["local_files_only"])
+        _check_modules(name, options["local_files_only"])
         model = _without_random_weights(
             partial(library.SentenceTransformer, place, device=str(device), **options), name
         )
@@ -55,13 +55,17 @@ def text_settings(model: Any, prefix: str) -> str:
     )
 
 
-def _have_its_modules(name: str, local_files_only: bool) -> None:
-    """Without them it would pool in another way, and read another number of tokens."""
-    if listing := file_of(name, "modules.json", local_files_only):
-        for module in json.loads(listing.read_text("utf-8")):
-            needed = {"Transformer": "sentence_bert_config.json", "Pooling": "config.json"}
-            if file := needed.get(module["type"].rpartition(".")[2]):
-                file_of(name, f"{module['path']}/{file}".lstrip("/"), local_files_only)
+def _check_modules(name: str, local_files_only: bool) -> None:
+    """Before release 6, the library runs the modules of any folder, such as one in the hub's cache, in spite of
+    `trust_remote_code`. And without a module's settings it would pool in another way, or read other tokens."""
+    is_folder = Path(name).is_dir()
+    listing = Path(name, "modules.json") if is_folder else file_of(name, "modules.json", local_files_only)
+    for module in json.loads(listing.read_text("utf-8")) if listing and listing.exists() else ():
+        if not module["type"].startswith("sentence_transformers."):
+            raise needs_own_code(name)
+        settings = _SETTINGS.get(module["type"].rpartition(".")[2])
+        if settings and not is_folder:
+            file_of(name, f"{module['path']}/{settings}".lstrip("/"), local_files_only)
 
 
 def _without_random_weights(load: Any, name: str) -> Any:

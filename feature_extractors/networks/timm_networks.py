@@ -19,7 +19,7 @@ from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.extractor import Extractor, Network, Runtime
 from feature_extractors.networks.hub import download_error
 from feature_extractors.networks.weights import hash_file, hash_module, load_weights, wrong_weights
-from feature_extractors.runtime.torch_state import float32_by_default, own_random_state
+from feature_extractors.runtime.torch_state import building_a_network
 
 
 class _TimmExtractor(Extractor):
@@ -32,7 +32,8 @@ class _TimmExtractor(Extractor):
         file_digest = hash_file(weights) if weights else None
         self._model = _create_model(architecture, weights, self.model_options)
         self._mean, self._std = (
-            torch.tensor(self._model.pretrained_cfg[key], dtype=torch.float32).view(-1, 1, 1) for key in ("mean", "std")
+            torch.tensor(self._model.pretrained_cfg[key], dtype=torch.float32, device="cpu").view(-1, 1, 1)
+            for key in ("mean", "std")
         )
         self.identity = Identity(name, hash_module(self._model), self.set_up(), runtime.precision, file_digest)
 
@@ -78,11 +79,14 @@ class Timm(_TimmExtractor):
         import timm.data
 
         config = timm.data.resolve_model_data_config(self._model)
-        self._transform = timm.data.create_transform(**config, normalize=False)
+        # Its last step would make a tensor, on whatever device is the caller's default.
+        *self._steps, _ = timm.data.create_transform(**config, normalize=False).transforms
         return ", ".join(f"{key} {value}" for key, value in sorted(config.items()))
 
     def fit(self, image: Image.Image) -> Image.Image:
-        return Image.fromarray(self._transform(image).permute(1, 2, 0).numpy())
+        for step in self._steps:
+            image = step(image)
+        return image
 
 
 class Dinov2(_TimmExtractor):
@@ -139,7 +143,7 @@ def _create_model(architecture: str, weights: Path | None, options: dict[str, An
     # As "pretrained" weights, a file goes through timm's converters for the original checkpoints.
     overlay = {"state_dict": load_weights(weights), "custom_load": False} if weights else None
     try:
-        with own_random_state(), torch.inference_mode(False), float32_by_default():
+        with building_a_network():
             return timm.create_model(architecture, pretrained=True, pretrained_cfg_overlay=overlay, **options)
     except Exception as error:  # the hub client and the converters share no base class
         if weights:

@@ -5,8 +5,8 @@ import inspect
 import json
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,9 +21,10 @@ from feature_extractors.identity import Identity
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.custom import Custom
 from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime
-from feature_extractors.networks.hub import building_quietly, fetch, is_unreachable
+from feature_extractors.networks.hub import building_quietly, fetch, is_unreachable, revisions_on_disk
 from feature_extractors.networks.soundness import failure
 from feature_extractors.networks.weights import hash_tensors, load_weights, wrong_weights
+from feature_extractors.paths import expanded
 from feature_extractors.runtime.progress import Progress
 
 _WAY_OUT = "give its folder as hf:FOLDER"
@@ -47,7 +48,7 @@ class FromHub(Extractor):
     def __init__(self, runtime: Runtime, weights: Path | None, name: str, progress: Progress) -> None:
         super().__init__(runtime)
         transformers = import_extra("transformers", "hub", f"The extractor hf:{name}")
-        folder = Path(name).expanduser()
+        folder = expanded(name)
         name = str(folder.resolve()) if folder.is_dir() else name
         config = fetch(name, transformers.AutoConfig.from_pretrained, progress, _WAY_OUT)
         if (processor := _own_processor(name, progress)) is None:
@@ -84,7 +85,13 @@ class UsersModel(Custom):
     def __init__(self, runtime: Runtime, model: Any, processor: Any, name: str | None, progress: Progress) -> None:
         super().__init__(runtime, partial(image_features, model), name)
         origin = model.name_or_path
-        self._processor = getattr(processor, "image_processor", processor) or _own_processor(origin, progress)
+        given = getattr(processor, "image_processor", processor)
+        self._processor, *others = [given] if given else _possible_processors(model, progress)
+        if others:
+            self.warnings = [
+                f"{origin} has revisions with different image processors, and the model does not tell which it is. "
+                "The main branch's was used, if it is among them. To choose, pass extractor=(model, processor)."
+            ]
         if self._processor is None:
             self._processor, origin = _usual_processor(model.config), ""
             self.warnings = [
@@ -222,18 +229,37 @@ def _untrained_pooler(network: Any) -> bool:
     )
 
 
-def _own_processor(name: str, progress: Progress) -> Any:
+def _possible_processors(model: Any, progress: Progress) -> list[Any]:
+    """Newer releases of transformers do not record a model's revision, but the hub's cache has its weights."""
+    name, recorded = model.name_or_path, getattr(model.config, "_commit_hash", None)
+    folders = [] if recorded or Path(name).is_dir() else revisions_on_disk(name)
+    found = {}
+    for folder in folders:
+        with suppress(InputError):  # offline, an earlier revision may lack its processor
+            found[folder] = _own_processor(name, progress, folder.name)
+    if len(_distinct(found.values())) > 1:
+        with building_quietly():
+            loaded = ((folder, type(model).from_pretrained(folder, dtype=model.dtype)) for folder in found)
+            found = {folder: found[folder] for folder, other in loaded if digest_of(other) == digest_of(model)} or found
+    return _distinct(found.values()) or [_own_processor(name, progress, recorded)]
+
+
+def _distinct(processors: Iterable[Any]) -> list[Any]:
+    return list({_describe(processor): processor for processor in processors if processor}.values())
+
+
+def _own_processor(name: str, progress: Progress, revision: str | None = None) -> Any:
     from transformers import AutoImageProcessor
 
     def load(place: str, **options: bool) -> Any:
         try:
-            return AutoImageProcessor.from_pretrained(place, **options)
+            return AutoImageProcessor.from_pretrained(place, revision=revision, **options)
         except OSError as error:
             if is_unreachable(error) or (options["local_files_only"] and not Path(name).is_dir()):
                 raise
             return None
 
-    return fetch(name, load, progress, _WAY_OUT) if name else None
+    return fetch(name, load, progress, _WAY_OUT, revision) if name else None
 
 
 def _usual_processor(config: Any) -> Any:

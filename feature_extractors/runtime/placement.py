@@ -18,6 +18,8 @@ from feature_extractors.runtime.devices import choose_device
 T = TypeVar("T")
 
 _MISMATCH = re.compile(r"\bdevices?\b|dtype|scalar type|input type", re.IGNORECASE)
+# As the CUDA runtime and MPS, cuBLAS and cuDNN, the CPU's allocator on Unix and on Windows, and C++ word it.
+_OUT_OF_MEMORY = re.compile(r"out of memory|ALLOC(ATION)?_FAILED|can't allocate memory|not enough memory|bad_alloc")
 _DEPTH = 3  # of functions that call functions, and of distributions made of distributions
 
 
@@ -80,8 +82,13 @@ def first_that_fits(placements: Sequence[Placement], run: Callable[[Placement], 
     ]
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    is_worded_so = isinstance(error, RuntimeError) and bool(_OUT_OF_MEMORY.search(str(error)))
+    return is_worded_so or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
 def is_mismatch(error: Exception) -> bool:
-    kinds = isinstance(error, RuntimeError | TypeError) and not isinstance(error, torch.OutOfMemoryError)
+    kinds = isinstance(error, RuntimeError | TypeError) and not is_out_of_memory(error)
     return kinds and bool(_MISMATCH.search(str(error)))
 
 

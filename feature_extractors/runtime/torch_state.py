@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -41,3 +41,11 @@ def float32_by_default() -> Iterator[None]:
         yield
     finally:
         torch.set_default_dtype(usual)
+
+
+@contextmanager
+def building_a_network() -> Iterator[None]:
+    """In float32 on the CPU, whatever the caller's defaults, and without using up the caller's random numbers."""
+    on_cpu = nullcontext() if torch.empty(0).device.type == "cpu" else torch.device("cpu")
+    with on_cpu, own_random_state(), torch.inference_mode(False), float32_by_default():
+        yield

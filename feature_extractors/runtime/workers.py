@@ -1,7 +1,8 @@
 """Many jobs on many cores, with their results in order and only a few held at a time.
 
-Torch's loader does not serve. On Windows and macOS it runs the caller's script again, and in a container its batches
-soon fill the small /dev/shm.
+The libraries' pools do not serve. Python's shares one pipe among its processes, so it waits for ever if one is killed
+in the middle of a result. Torch's loader and loky's pool lose up to a fifth of the rate on large images, and the
+loader is faster only with a /dev/shm that containers lack.
 """
 
 import gc
@@ -14,10 +15,12 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from typing import Any, Generic, TypeVar
+from multiprocessing.connection import Connection
+from queue import SimpleQueue
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 import torch
@@ -27,11 +30,6 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 _AHEAD = 2  # jobs for each worker
-_inherited: list[Any] = []  # in a worker process: the tool, and the memory that it shares with its parent
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def can_fork() -> bool:
@@ -42,8 +40,8 @@ def can_fork() -> bool:
 def ahead(started: Iterable[Result], depth: int) -> Iterator[Result]:
     """Hands each item on once so many more have been started."""
     waiting = deque[Result]()
-    for each in started:
-        waiting.append(each)
+    for item in started:
+        waiting.append(item)
         if len(waiting) > depth:
             yield waiting.popleft()
     while waiting:
@@ -51,74 +49,87 @@ def ahead(started: Iterable[Result], depth: int) -> Iterator[Result]:
 
 
 class Workers(Generic[Tool]):
-    """Threads, or forked processes, which inherit the `tool`. With a count below 2 the caller does the work.
-
-    A process's arrays come back through shared memory, up to `result_bytes` for a job, and the rest through a pipe.
-    """
+    """Threads, each of which may pass its job on to a forked process. With a count below 2 the caller does the work."""
 
     def __init__(self, tool: Tool, count: int, *, fork: bool, result_bytes: int) -> None:
-        self._tool, self.count, self.are_processes = tool, count, False
-        self._pool: Executor | None = None
-        if count > 1 and fork:
-            with suppress(OSError, NotImplementedError):  # no semaphores, or no memory to fork in
-                self._fork(result_bytes)
-        if count > 1 and not self.are_processes:
-            self._pool = ThreadPoolExecutor(count)
-
-    def _fork(self, result_bytes: int) -> None:
-        self._slots = [mmap.mmap(-1, result_bytes) for _ in range(2 * (_AHEAD * self.count + 1))]  # for two maps
-        self._free_slots = list(range(len(self._slots)))
-        context, others = multiprocessing.get_context("fork"), multiprocessing.active_children()
-        self._pool = ProcessPoolExecutor(self.count, context, _start_worker, (self._tool, self._slots))
-        try:
-            self._pool.submit(int).result()  # all are forked now, before the caller starts threads or opens the cache
-        except BaseException:
-            for child in set(multiprocessing.active_children()) - set(others):
-                child.kill()
-            raise
-        self.are_processes = True
+        self._tool, self.count = tool, count
+        self._processes: list[_Process] = []
+        self._idle = SimpleQueue[_Process]()
+        # All are forked now, before the caller starts threads or opens the cache.
+        with suppress(OSError):  # no memory to fork in
+            while fork and count > 1 and len(self._processes) < count:
+                self._processes.append(_Process(tool, result_bytes))
+                self._idle.put(self._processes[-1])
+        self.are_processes = bool(self._processes)
+        self._threads = ThreadPoolExecutor(count) if count > 1 else None
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+        for process in self._processes:
+            process.end()
+        if self._threads:
+            self._threads.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[[Tool, Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-        if self._pool is None:
-            yield from map(partial(function, self._tool), jobs)
-            return
+        work = partial(self._in_a_process, function) if self.are_processes else partial(function, self._tool)
+        if self._threads is None:
+            return map(work, jobs)
+        started = map(partial(self._threads.submit, work), jobs)
+        return (future.result() for future in ahead(started, _AHEAD * self.count))
+
+    def _in_a_process(self, function: Callable[[Tool, Job], Result], job: Job) -> Result:
+        process = self._idle.get()
         try:
-            for result in ahead((self._start(self._pool, function, job) for job in jobs), _AHEAD * self.count):
-                yield result()
-        except BrokenExecutor as error:
+            return process.call(function, job)
+        finally:
+            self._idle.put(process)
+
+
+class _Process:
+    """It inherits the `tool`. Its pipe is its own, so its death shows at once, whatever it was doing.
+
+    A result's arrays come back through shared memory, up to `result_bytes`, and the rest through the pipe.
+    """
+
+    def __init__(self, tool: object, result_bytes: int) -> None:
+        self._memory = mmap.mmap(-1, result_bytes)
+        self._pipe, far_end = multiprocessing.Pipe()
+        context = multiprocessing.get_context("fork")
+        self._process = context.Process(target=_serve, args=(tool, far_end, self._memory), daemon=True)
+        with far_end:
+            self._process.start()
+
+    def call(self, function: Callable[[Any, Job], Result], job: Job) -> Result:
+        try:
+            self._pipe.send((function, job))
+            answer = self._pipe.recv()
+        except (EOFError, OSError):
             raise RuntimeError(
                 "A process that reads images was killed, perhaps for lack of memory. Try fewer workers (--num-workers)."
-            ) from error
-
-    def _start(self, pool: Executor, function: Callable[[Tool, Job], Result], job: Job) -> Callable[[], Result]:
-        if not self.are_processes:
-            return pool.submit(function, self._tool, job).result
-        slot = self._free_slots.pop() if self._free_slots else None
-        future = pool.submit(_work, function, job, slot)
-
-        def result() -> Result:
-            pickled, ends = future.result()
-            buffers = []
-            if slot is not None:
-                buffers = np.split(np.frombuffer(self._slots[slot], np.uint8, ends[-1]).copy(), ends[1:])
-                self._free_slots.append(slot)
-            unpickled: Result = pickle.loads(pickled, buffers=buffers)
-            return unpickled
-
+            ) from None
+        if isinstance(answer, Exception):
+            raise answer
+        pickled, ends = answer
+        arrays = np.frombuffer(self._memory, np.uint8, ends[-1]).copy()
+        result: Result = pickle.loads(pickled, buffers=np.split(arrays, ends[1:]))
         return result
 
+    def end(self) -> None:
+        self._process.kill()
+        self._process.join()
 
-def _start_worker(tool: object, slots: list[mmap.mmap]) -> None:
+
+def _serve(tool: object, pipe: Connection, memory: mmap.mmap) -> NoReturn:
     gc.freeze()  # to collect the parent's garbage could touch its GPU
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group, and the parent ends the work
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
     threading.Thread(target=_end_with_the_parent, daemon=True).start()
-    _inherited[:] = tool, slots
+    while True:
+        function, job = pipe.recv()
+        try:
+            pipe.send(_packed(function(tool, job), memory))
+        except Exception as error:
+            pipe.send(error)
 
 
 def _end_with_the_parent() -> None:
@@ -127,16 +138,16 @@ def _end_with_the_parent() -> None:
         os._exit(1)
 
 
-def _work(function: Callable[[Any, Job], object], job: Job, slot: int | None) -> tuple[bytes, list[int]]:
-    """The pickled result, and where each of its arrays ends in the slot."""
-    (tool, slots), ends = _inherited, [0]
+def _packed(result: object, memory: mmap.mmap) -> tuple[bytes, list[int]]:
+    """The pickled result, and where each of its arrays ends in the memory."""
+    ends = [0]
 
     def stays_in_the_pickle(buffer: pickle.PickleBuffer) -> bool:
         end = ends[-1] + buffer.raw().nbytes
-        if slot is None or end > len(slots[slot]):
+        if end > len(memory):
             return True
-        slots[slot][ends[-1] : end] = buffer.raw()
+        memory[ends[-1] : end] = buffer.raw()
         ends.append(end)
         return False
 
-    return pickle.dumps(function(tool, job), 5, buffer_callback=stays_in_the_pickle), ends
+    return pickle.dumps(result, 5, buffer_callback=stays_in_the_pickle), ends

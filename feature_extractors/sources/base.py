@@ -22,6 +22,7 @@ from feature_extractors.images.tone import GLANCE
 from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, FieldKind, as_values, fields_beside, fullest
 from feature_extractors.sources.prompt_formats import prompt_in_image
 
+MAX_IMAGES = 20_000_000  # in a set. Their names alone take over a gigabyte.
 MAX_FILE_BYTES = 2**29  # 512 MiB, for an image file or an archive member
 
 # Where operating systems and file servers keep thumbnails, deleted files and snapshots.
@@ -105,6 +106,7 @@ class ArraySource(ImageSource):
     """Images that arrive as numbers, whose range has to be settled for the source as a whole."""
 
     def __init__(self, title: str, count: int, value_range: GivenRange | None, *, eight_bit: bool) -> None:
+        check_image_count(title, count)
         self.title = title
         self.names = row_names(count)
         self.keeps_order = True
@@ -146,6 +148,12 @@ def rows_by_part(rows: Sequence[int], sizes: Sequence[int]) -> Iterator[tuple[in
         if own := [row - start for row in rows[bisect_left(rows, start) : bisect_left(rows, start + size)]]:
             yield index, start, own
         start += size
+
+
+def check_image_count(title: str, count: int) -> None:
+    """A header can declare any number, so check it before making anything for each row."""
+    if count > MAX_IMAGES:
+        raise InputError(f"{title}: has {count:,} images, more than the limit of {MAX_IMAGES:,}.")
 
 
 def row_names(count: int) -> list[str]:

@@ -9,7 +9,7 @@ import torch
 from feature_extractors.arrays import to_numpy
 from feature_extractors.errors import InputError
 from feature_extractors.images.pixel_values import GivenRange, has_channels_first
-from feature_extractors.sources.base import ArraySource
+from feature_extractors.sources.base import ArraySource, check_image_count
 from feature_extractors.storage.array_files import StoredArray
 
 _BLOCK_BYTES = 2**24
@@ -22,6 +22,7 @@ class Batch(ArraySource):
         has_channels_first(tuple(images.shape[1:]), title)
         if images.shape[0] == 0:
             raise InputError(f"{title}: the batch holds no images.")
+        check_image_count(title, images.shape[0])
         if isinstance(images, StoredArray):
             images.check_is_whole()
         self._images = images

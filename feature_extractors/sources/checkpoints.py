@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from feature_extractors.errors import InputError
+from feature_extractors.paths import expanded
 from feature_extractors.sources.base import has_image_suffix, is_hidden
 from feature_extractors.sources.detection import open_source
 from feature_extractors.sources.listing import WEIGHT_SUFFIXES, is_part, suffix_of
@@ -30,7 +31,7 @@ class FoundRun(NamedTuple):
 
 def find_checkpoints(run: Path) -> FoundRun:
     """In a folder, a zip archive or a pattern's matches. The step is the one number that varies in their names."""
-    run = run.expanduser()
+    run = expanded(run)
     with naming_damage(run):
         if _STEP in str(run):
             return _by_marked_step(run)
@@ -114,14 +115,21 @@ def _opens(file: Path) -> bool:
     return True
 
 
+def _step(number: str) -> float:
+    """A float would round a time stamp."""
+    if number.isdecimal():
+        return int(number)
+    return int(float(number)) if float(number).is_integer() else float(number)
+
+
 def _by_varying_number(paths: Sequence[Path]) -> FoundRun:
     parts = [_NUMBER.split(path.as_posix()) for path in paths]  # the numbers are at the odd places
     if other := next((path for path, own in zip(paths, parts, strict=True) if len(own) != len(parts[0])), None):
         raise InputError(f"{paths[0]} and {other} are not named alike. Pick the checkpoints with a pattern in quotes.")
     places = range(1, len(parts[0]), 2)
-    varying = [place for place in places if len({float(own[place]) for own in parts}) > 1]
+    varying = [place for place in places if len({_step(own[place]) for own in parts}) > 1]
     # A checkpoint's folder and its file may both have the step.
-    series = {tuple(float(own[place]) for own in parts): place for place in reversed(varying)}
+    series = {tuple(_step(own[place]) for own in parts): place for place in reversed(varying)}
     if not series:
         raise NoCheckpoints(f"{paths[0]}: is the only checkpoint, and a run needs two with different numbers.")
     if len(series) > 1:
@@ -144,12 +152,12 @@ def _by_marked_step(pattern: Path) -> FoundRun:
     found = {path: match for path in paths if (match := expression.fullmatch(path.as_posix()))}
     if not found:
         raise NoCheckpoints(f"{pattern}: nothing matches this pattern with a number for the step.")
-    return _by_step(before, [float(match[1]) for match in found.values()], list(found))
+    return _by_step(before, [_step(match[1]) for match in found.values()], list(found))
 
 
 def _by_step(before: str, steps: Sequence[float], paths: Sequence[Path]) -> FoundRun:
     sources: dict[float, list[Path]] = {}
     for step, path in sorted(zip(steps, paths, strict=True)):
-        sources.setdefault(int(step) if step.is_integer() else step, []).append(path)
+        sources.setdefault(step, []).append(path)
     word = re.search(r"([A-Za-z]*)[-_= ]?$", before)
     return FoundRun(word[1].lower() if word else "", sources)

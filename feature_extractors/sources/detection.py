@@ -17,6 +17,7 @@ from feature_extractors.arrays import Array, as_array, columns_of, is_array, is_
 from feature_extractors.errors import InputError
 from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.images.pixel_values import GivenRange, ValueRange
+from feature_extractors.paths import expanded
 from feature_extractors.sources.archives import Tar, Zip
 from feature_extractors.sources.array_files import array_in, choose_key, is_feature_file, labels_in_file
 from feature_extractors.sources.base import ImageSource, has_image_suffix
@@ -91,7 +92,7 @@ def _is_pipeline_output(source: Any) -> bool:
 def _as_path(source: str | os.PathLike[str], title: str) -> Path:
     if not os.fspath(source):
         raise InputError(f"{title}: the path is empty.")
-    return Path(source).expanduser()
+    return expanded(source)
 
 
 def _in_given_order(opened: Opened) -> Opened:
@@ -139,22 +140,31 @@ def _is_idx(path: Path) -> bool:
     return not has_image_suffix(path.name) and not is_part(path.name) and idx_array(path) is not None
 
 
-def _open_listing(
-    title: str, root: Path, names: Sequence[str], value_range: GivenRange | None, *, listed: bool = False
-) -> Opened:
+def files_with_samples(root: Path, names: Sequence[str]) -> list[str]:
     """Its image files, or else the first kind of part that it has."""
-    images, others = [n for n in names if has_image_suffix(n)], [n for n in names if not has_image_suffix(n)]
-    if images:
-        return files_of_images(title, root, images, others)
+    if images := [name for name in names if has_image_suffix(name)]:
+        return images
+    has_arrays = any(suffix_of(name) in ARRAY_SUFFIXES for name in names)
     for suffixes in PART_SUFFIXES:
         # The datasets library leaves the results of its own `map` calls beside a saved set.
         parts = [n for n in names if suffix_of(n) in suffixes and not re.search(r"(^|/)cache-\w+\.arrow$", n)]
-        is_last_kind = not any(suffix_of(name) in ARRAY_SUFFIXES for name in names)
-        if parts and (is_last_kind or suffix_of(parts[0]) != ".parquet" or has_samples(root / parts[0])):
-            opened = _open_parts(title, root, parts if listed else natsorted(parts), value_range)
-            others = [name for name in names if suffix_of(name) not in suffixes]
-            return _doubting(opened, passed_over(title, parts, others, Files(title, root, []).beside))
-    raise no_images(title, others)
+        if parts and (not has_arrays or suffix_of(parts[0]) != ".parquet" or has_samples(root / parts[0])):
+            return parts
+    return []
+
+
+def _open_listing(
+    title: str, root: Path, names: Sequence[str], value_range: GivenRange | None, *, listed: bool = False
+) -> Opened:
+    files = files_with_samples(root, names)
+    if not files:
+        raise no_images(title, names)
+    if has_image_suffix(files[0]):
+        return files_of_images(title, root, files, [name for name in names if not has_image_suffix(name)])
+    opened = _open_parts(title, root, files if listed else natsorted(files), value_range)
+    suffixes = next(kind for kind in PART_SUFFIXES if suffix_of(files[0]) in kind)
+    others = [name for name in names if suffix_of(name) not in suffixes]
+    return _doubting(opened, passed_over(title, files, others, Files(title, root, []).beside))
 
 
 def _open_parts(title: str, root: Path, names: Sequence[str], value_range: GivenRange | None) -> Opened:

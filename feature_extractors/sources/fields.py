@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Values = tuple[str, ...]  # an image may have none, or several captions
 Reader = Callable[[Collection[str]], Mapping[str, bytes]]  # of those files beside the images that exist
 
-_TABLES = ("metadata.jsonl", "metadata.csv", "metadata.parquet", "prompts.csv", "captions.csv")
+TABLES = ("metadata.jsonl", "metadata.csv", "metadata.parquet", "prompts.csv", "captions.csv")
 _LINES = "prompts.txt"
 _IMAGE_FILE = re.compile(rf"({'|'.join(map(re.escape, SUFFIXES))})(#\d+)?$", re.IGNORECASE)
 _OF_IMAGES = ("file", "filename", "filepath", "path", "image", "img")
@@ -65,7 +65,8 @@ def as_values(cell: Any) -> Values:
     cell = to_numpy(cell).tolist() if is_array(cell) else cell
     if isinstance(cell, list | tuple):
         return tuple(value for each in cell for value in as_values(each))
-    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    data = cell if isinstance(cell, bytes) else str(cell).encode(errors="replace")  # tokenizers refuse half an emoji
+    text = data.decode(errors="replace")
     is_value = isinstance(cell, str | bytes | int | float) and cell == cell and text.strip()
     return (text.strip(),) if is_value else ()
 
@@ -116,10 +117,10 @@ def spelling(name: str) -> str:
 
 def _from_tables(kind: FieldKind, title: str, names: Sequence[str], read: Reader) -> Field:
     above = [_folders_above(name) for name in names]
-    files = read({folder + table for folders in above for folder in folders for table in _TABLES})
+    files = read({folder + table for folders in above for folder in folders for table in TABLES})
     listed: dict[str, Values] = {}
     used: list[str] = []
-    for file in sorted(files, key=lambda file: (file.count("/"), -_TABLES.index(posixpath.basename(file)))):
+    for file in sorted(files, key=lambda file: (file.count("/"), -TABLES.index(posixpath.basename(file)))):
         from feature_extractors.tables.table import table_from_bytes  # pandas takes a while to load
 
         table = table_from_bytes(files[file], f"{title}/{file}")

@@ -12,7 +12,14 @@ import numpy as np
 from feature_extractors.arrays import index_columns
 from feature_extractors.errors import Caveat, InputError, UnreadableImage, import_extra
 from feature_extractors.feature_set import FeatureSet, features_of
-from feature_extractors.sources.base import ImageSource, Payload, has_image_suffix, row_names, rows_by_part
+from feature_extractors.sources.base import (
+    ImageSource,
+    Payload,
+    check_image_count,
+    has_image_suffix,
+    row_names,
+    rows_by_part,
+)
 from feature_extractors.sources.fields import CLASSES, Field, FieldKind, as_values
 from feature_extractors.sources.folder import read_file
 from feature_extractors.sources.items import IMAGE_KEYS
@@ -94,6 +101,7 @@ class Parquet(ImageSource):
 
     def __init__(self, file: _ColumnFile, title: str, column: str) -> None:
         self.title, self.path, self._file, self._column = title, file.path, file, column
+        check_image_count(title, len(file))
         self.names, self._owners = row_names(len(file)), np.arange(len(file))
         if _items_of(file.schema.field(column).type) is not None:
             sizes = [len(cell or ()) for _, cell in file.cells(column, range(len(file)))]

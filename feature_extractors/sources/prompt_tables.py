@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from feature_extractors.errors import InputError
+from feature_extractors.paths import expanded
 from feature_extractors.sources.base import has_image_suffix
 from feature_extractors.sources.fields import (
     PROMPTS,
@@ -40,7 +41,7 @@ class PromptTable(NamedTuple):
 
         if not isinstance(source, str | Path):
             return cls._of(open_table(source), None)
-        path, title = Path(source).expanduser(), str(source)
+        path, title = expanded(source), str(source)
         archive, inside = split_at_archive(path)
         if not inside and not path.is_file():
             return cls._of(open_table(source), path.resolve())

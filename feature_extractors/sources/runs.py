@@ -5,6 +5,7 @@ from pathlib import Path
 
 from natsort import natsorted
 
+from feature_extractors.paths import expanded
 from feature_extractors.sources.base import has_image_suffix, is_hidden
 from feature_extractors.sources.listing import is_part, suffix_of
 from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
@@ -13,7 +14,7 @@ from feature_extractors.storage.damage import naming_damage
 
 def runs_in(path: Path) -> list[Path]:
     """Its sub-folders, its files of many samples, or a pattern's matches. Empty if it is the samples of one model."""
-    path = path.expanduser()
+    path = expanded(path)
     archive, inside = split_at_archive(path)
     with naming_damage(path):
         if path.is_dir():

@@ -12,9 +12,10 @@ from torch.utils.data import Dataset, Subset
 from feature_extractors.errors import InputError
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.pixel_values import GivenRange
+from feature_extractors.images.tone import random_rows
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.progress import Progress
-from feature_extractors.sources.base import ImageSource, Payload, row_names
+from feature_extractors.sources.base import ImageSource, Payload, check_image_count, row_names
 from feature_extractors.sources.datasets import field_of_items, is_indexed_images
 from feature_extractors.sources.detection import Opened, open_source
 from feature_extractors.sources.fields import Field, FieldKind
@@ -94,6 +95,8 @@ class _Features(Supply):
 
     def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         """That of the images behind a feature file, if they are still there."""
+        if not self.whole.pictures(random_rows(len(self.whole), 8)):  # the folder may be another of that name
+            return None
         try:
             images = self.folder and open_source(self.folder, str(self.folder))
         except InputError:
@@ -125,6 +128,7 @@ class _Numbers(Supply):
     """Images as numbers, whose range only reading them tells. The first part settles it for the others."""
 
     def __init__(self, count: int, title: str, value_range: GivenRange | None) -> None:
+        check_image_count(title, count)
         super().__init__(count)
         self._title, self._value_range = title, value_range
 

@@ -15,6 +15,7 @@ from feature_extractors.images.pixel_values import GivenRange
 from feature_extractors.sources.base import (
     ImageSource,
     Payload,
+    check_image_count,
     has_image_suffix,
     payload_picture,
     row_names,
@@ -49,6 +50,7 @@ class Tiles(ImageSource):
         real = [row for row, name in enumerate(grids.names) if OF_REAL_IMAGES.search(name)]
         passed_over = real if len(real) < len(grids) else []
         self._counts = [0 if row in passed_over else len(self._tiles(row)) for row in range(len(grids))]
+        check_image_count(self.title, sum(self._counts))
         self.names = [
             f"{name}#{row}" for name, n in zip(grids.names, self._counts, strict=True) for row in row_names(n)
         ]

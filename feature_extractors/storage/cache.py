@@ -21,8 +21,10 @@ import platformdirs
 
 from feature_extractors.errors import InputError, as_remark
 from feature_extractors.identity import Identity
+from feature_extractors.paths import expanded
 
 FORMAT = 1
+PLACES = Identity("places", None, "none", "none")  # its records are paths, and no features
 _COMMIT_SECONDS = 0.5  # what a killed run can lose
 _LOCK_SECONDS = 30.0
 _SCHEMA = f"""
@@ -41,9 +43,7 @@ COMMIT;
 
 
 def cache_file() -> Path:
-    return (
-        Path(os.environ.get("RELFIT_CACHE") or platformdirs.user_cache_dir("relfit")).expanduser() / "features.sqlite"
-    )
+    return expanded(os.environ.get("RELFIT_CACHE") or platformdirs.user_cache_dir("relfit")) / "features.sqlite"
 
 
 class _Shelf(NamedTuple):
@@ -200,7 +200,8 @@ def count_cached_images() -> list[tuple[Identity, int]]:
     query = "SELECT identity, count(*) FROM extractors JOIN features ON id = extractor GROUP BY id ORDER BY identity"
     try:
         with closing(_connect()) as database:
-            return [(Identity(**json.loads(identity)), count) for identity, count in database.execute(query)]
+            counts = [(Identity(**json.loads(identity)), count) for identity, count in database.execute(query)]
+            return [(identity, count) for identity, count in counts if identity != PLACES]
     except (sqlite3.Error, ValueError, TypeError) as error:
         raise InputError(
             f"The cache {cache_file()} cannot be read ({error}). `relfit cache clear` removes it."

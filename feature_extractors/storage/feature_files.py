@@ -2,22 +2,25 @@
 
 import json
 import os
+import zipfile
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from feature_extractors.arrays import to_numpy
-from feature_extractors.errors import InputError, is_serious, kinds_of, with_kinds
+from feature_extractors.errors import InputError, is_serious, kinds_of, shared_warning, with_kinds
 from feature_extractors.feature_set import FeatureSet, check_features
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import FACTS_DTYPE, describe
 from feature_extractors.images.tone import Tone
+from feature_extractors.paths import expanded, shared_path
 from feature_extractors.storage.array_files import npy_array, npz_members
-from feature_extractors.storage.atomic import PathLike, atomic_write
+from feature_extractors.storage.atomic import OutputKind, PathLike, atomic_write
 from feature_extractors.storage.damage import naming_damage
+from feature_extractors.storage.places import recall_place, remember_place
 from feature_extractors.storage.tensor_files import load_tensor_file, tensor_names
 
 FORMAT = 1
@@ -37,7 +40,20 @@ class StoredMoments:
     identity: Identity | None = None  # nor this
 
 
-def save_features(feature_set: FeatureSet, path: PathLike) -> None:
+def _kind_with(name: str, *arrays: str) -> OutputKind:
+    def recognises(path: Path) -> bool:
+        return zipfile.is_zipfile(path) and {"format", "extractor", *arrays} <= set(npz_members(path))
+
+    return OutputKind(name, recognises)
+
+
+FEATURE_FILE = _kind_with("a feature file", "features")
+STATISTICS_FILE = _kind_with("a statistics file", "mu", "sigma")
+
+
+def save_features(feature_set: FeatureSet, path: PathLike, *, cache: bool = True) -> None:
+    if cache and feature_set.origin and feature_set.facts is not None:
+        remember_place(feature_set.facts.tobytes(), str(feature_set.origin))
     arrays: dict[str, Any] = {"features": to_numpy(feature_set.features)}
     if feature_set.names is not None:
         arrays["names"] = np.array(feature_set.names, dtype=str)
@@ -45,13 +61,15 @@ def save_features(feature_set: FeatureSet, path: PathLike) -> None:
         arrays["facts"] = feature_set.facts
     if feature_set.classes is not None:
         arrays["classes"] = np.array(feature_set.classes, dtype=str)
-    # The relative path first: it still holds when a project folder is moved or copied as a whole.
-    origins = [] if feature_set.origin is None else [_relative(feature_set.origin, path), str(feature_set.origin)]
-    source: dict[str, Any] = {"paths": origins, "value_range": feature_set.value_range, "skipped": feature_set.skipped}
+    source = _whereabouts(feature_set.origin, path) | {
+        "value_range": feature_set.value_range,
+        "skipped": feature_set.skipped,
+    }
     source |= {key: getattr(feature_set, key) for key in ("tone", "columns", "range_inferred", "keeps_order")}
-    source["doubts"] = [[text, is_serious(text)] for text in feature_set.doubts]
-    source["doubt_kinds"] = kinds_of(feature_set.doubts)
-    _save(path, feature_set.identity, source=json.dumps(source), **arrays)
+    doubts = list(map(shared_warning, feature_set.doubts))
+    source["doubts"] = [[text, is_serious(text)] for text in doubts]
+    source["doubt_kinds"] = kinds_of(doubts)
+    _save(path, FEATURE_FILE, feature_set.identity, cache, source=json.dumps(source), **arrays)
 
 
 def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
@@ -68,7 +86,7 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
             raise ValueError("its names and features differ in number")
         if facts is not None and facts.dtype != FACTS_DTYPE:
             raise ValueError("its facts have the wrong fields")
-    origins = [path.resolve().parent / origin for origin in source.get("paths", [])]
+    origins = _origins(source, path, facts)
     value_range = tuple(source["value_range"]) if source.get("value_range") else None
 
     def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
@@ -80,11 +98,13 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
             except InputError:
                 continue
             # A file may have been overwritten since; showing it beside the old features would mislead.
-            return {
+            unchanged = {
                 row: picture
                 for row in rows
                 if (picture := found.get(names[row])) is not None and describe(picture).digest == facts["digest"][row]
             }
+            if unchanged:
+                return unchanged
         return {}
 
     skipped = {int(row): name for row, name in source.get("skipped", {}).items()}
@@ -102,7 +122,7 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
         value_range,
         skipped,
         pictures,
-        doubts=with_kinds(source.get("doubts", ()), source.get("doubt_kinds")),
+        doubts=list(map(shared_warning, with_kinds(source.get("doubts", ()), source.get("doubt_kinds")))),
         classes=classes,
         columns=source.get("columns") and tuple(source["columns"]),
         tone=source.get("tone") and Tone(*source["tone"]),
@@ -111,8 +131,16 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
     )
 
 
-def save_moments(moments: StoredMoments, path: PathLike) -> None:
-    _save(path, moments.identity, mu=moments.mean, sigma=moments.covariance, count=moments.count or 0)
+def save_moments(moments: StoredMoments, path: PathLike, *, cache: bool = True) -> None:
+    _save(
+        path,
+        STATISTICS_FILE,
+        moments.identity,
+        cache,
+        mu=moments.mean,
+        sigma=moments.covariance,
+        count=moments.count or 0,
+    )
 
 
 def moment_names(members: Collection[str]) -> tuple[str, str] | None:
@@ -128,7 +156,7 @@ def arrays_beside_moments(source: object) -> set[str] | None:
 def moments_of(source: Any, title: str, names: tuple[str, str] | None = None) -> StoredMoments:
     """Of a dict or a file. `names` are those of the mean and the covariance, if they are not the usual ones."""
     if not isinstance(source, Mapping) and Path(source).suffix.lower() in _TENSOR_FILES:
-        source = load_tensor_file(Path(source).expanduser())
+        source = load_tensor_file(expanded(source))
     members = _members(source)
     if (names := names or moment_names(members)) is None:
         raise InputError(f"{title}: has the keys {list(source)[:8]}; expected mu and sigma, or features (n, d).")
@@ -155,19 +183,22 @@ def load_moments(source: Any, *, spatial: bool = False) -> StoredMoments | None:
 def _members(source: object) -> set[str]:
     if not isinstance(source, str | os.PathLike):
         return set(source) if isinstance(source, Mapping) else set()
-    path = Path(source).expanduser()
+    path = expanded(source)
     if path.suffix.lower() in _TENSOR_FILES and path.is_file():
         return tensor_names(path)
     return set(npz_members(path)) if path.suffix.lower() == ".npz" and path.is_file() else set()
 
 
 def _array(source: Any, key: str) -> np.ndarray:
-    return to_numpy(source[key]) if isinstance(source, Mapping) else npy_array(Path(source).expanduser(), key).load()
+    return to_numpy(source[key]) if isinstance(source, Mapping) else npy_array(expanded(source), key).load()
 
 
-def _save(path: PathLike, identity: Identity | None, **arrays: Any) -> None:
-    with atomic_write(path) as file:
-        np.savez(file, format=FORMAT, extractor=json.dumps(identity and identity.to_dict()), **arrays)
+def _save(path: PathLike, kind: OutputKind, identity: Identity | None, cache: bool, **arrays: Any) -> None:
+    shared = identity and identity.for_sharing()
+    if cache and identity and shared != identity:
+        remember_place(str(shared).encode(errors="replace"), identity.network)
+    with atomic_write(path, kind) as file:
+        np.savez(file, format=FORMAT, extractor=json.dumps(shared and shared.to_dict()), **arrays)
 
 
 def _load_identity(source: Any, title: str) -> Identity | None:
@@ -178,13 +209,28 @@ def _load_identity(source: Any, title: str) -> Identity | None:
         return None
     try:
         fields = json.loads(_array(source, "extractor").item())
-        return fields and Identity(**fields)
+        identity = fields and Identity(**fields)
     except (TypeError, ValueError) as error:
         raise InputError(f"{title}: its record of the extractor is damaged ({error}).") from error
+    network = identity and recall_place(str(identity).encode(errors="replace"))
+    return replace(identity, network=network) if network else identity
 
 
-def _relative(origin: Path, path: PathLike) -> str:
+def _whereabouts(origin: Path | None, path: PathLike) -> dict[str, Any]:
+    """A relative path still holds when a project is moved as a whole. It is kept if it names no further folder."""
+    if origin is None:
+        return {"paths": []}
     try:
-        return os.path.relpath(origin, Path(path).expanduser().resolve().parent)
+        relative = Path(os.path.relpath(origin, expanded(path).resolve().parent))
     except ValueError:  # another drive
-        return str(origin)
+        relative = origin
+    is_shareable = set(relative.parts) <= {"..", origin.name, *shared_path(origin).parts}
+    return {"paths": [relative.as_posix()] if is_shareable else [], "last_part": origin.name}
+
+
+def _origins(source: Mapping[str, Any], path: Path, facts: np.ndarray | None) -> list[Path]:
+    """Where its images may be, the likeliest first."""
+    remembered = None if facts is None else recall_place(facts.tobytes())
+    stored = [place for place in source.get("paths", []) if os.sep == "\\" or "\\" not in place]
+    places = [*stored, remembered, source.get("last_part")]
+    return [path.resolve().parent / place for place in places if place]

@@ -11,6 +11,9 @@ import torch
 
 from feature_extractors.errors import InputError
 
+_MOST_EXPANSION = 4  # a grey channel that is expanded to three must pass
+_HARMLESS_BYTES = 2**24
+
 
 def load_tensor_file(path: Path) -> Any:
     with _explaining_damage(path):
@@ -18,7 +21,23 @@ def load_tensor_file(path: Path) -> Any:
             return safetensors.torch.load_file(path)
         with path.open("rb") as file:
             mappable = file.read(2) == b"PK"  # torch's older format cannot be mapped
-        return torch.load(path, map_location="cpu", weights_only=True, mmap=mappable)
+        stored = torch.load(path, map_location="cpu", weights_only=True, mmap=mappable)
+    for tensor in stored.values() if isinstance(stored, Mapping) else [stored]:
+        if isinstance(tensor, torch.Tensor):
+            _check_holds_its_values(tensor, path)
+    return stored
+
+
+def _check_holds_its_values(tensor: torch.Tensor, path: Path) -> None:
+    """Torch saves a view's shape beside its storage, so a tiny file can declare a tensor of any size."""
+    if tensor.layout != torch.strided or tensor.is_meta or tensor.is_nested:
+        raise InputError(f"{path}: holds a sparse, nested or meta tensor. Save an ordinary one.")
+    held = tensor.untyped_storage().nbytes()
+    if tensor.nbytes > max(_HARMLESS_BYTES, _MOST_EXPANSION * held):
+        raise InputError(
+            f"{path}: declares a tensor of shape {tuple(tensor.shape)}, but holds only {held:,} bytes of values. "
+            f"The limit is {_MOST_EXPANSION} times what it holds. If that is meant, save it after .contiguous()."
+        )
 
 
 def tensor_names(path: Path) -> set[str]:

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import pandas as pd
 from feature_extractors.arrays import columns_of
 from feature_extractors.column_names import PROMPT_NAMES, called
 from feature_extractors.errors import InputError, did_you_mean, import_extra
+from feature_extractors.paths import expanded
 from feature_extractors.storage.damage import naming_damage
 from feature_extractors.tables import cells
 from feature_extractors.tables.delimited import read_delimited
@@ -71,7 +71,7 @@ def open_table(source: Any, title: str = "the table") -> Table:
     """From a path, or from a table of pandas, Polars or Arrow, which is then called `title`."""
     if not isinstance(source, str | os.PathLike):
         return _tidy(Table(title, _from_library(source)))
-    path = Path(source).expanduser()
+    path = expanded(source)
     try:
         data = path.read_bytes()
     except OSError as error:

@@ -62,7 +62,10 @@ def main() -> None:
 
 def _run() -> int:
     try:
-        app(prog_name="relfit", windows_expand_args=False)  # a pattern is one set, and relfit expands it
+        try:
+            app(prog_name="relfit", windows_expand_args=False)  # a pattern is one set, and relfit expands it
+        finally:
+            sys.stdout.flush()
     except GateFailed:
         return 1
     except InputError as error:

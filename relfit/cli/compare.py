@@ -8,6 +8,7 @@ import typer
 import relfit
 from feature_extractors import InputError, set_called
 from relfit.cli import shared
+from relfit.cli.outputs import Outputs
 from relfit.discrepancies.table import TESTS
 
 if TYPE_CHECKING:
@@ -76,8 +77,9 @@ def compare(
         )
     from relfit.report.advice import pass_or_fail
 
+    outputs = Outputs(report, per_image)
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_outputs([report, per_image], [reference, *models, train, *(prompts_from or ())], processes)
+        outputs.check(reference, *models, train, *(prompts_from or ()))
         named, real = shared.named_paths(reference, models)
         comparison = relfit.compare(
             _as_runs(named, reference) if runs else named,
@@ -99,7 +101,7 @@ def compare(
             **vars(options),
         )
     if processes.is_main:
-        shared.show(comparison, format, report, text=str if details else type(comparison).summary, per_image=per_image)
+        shared.show(comparison, format, outputs, text=str if details else type(comparison).summary)
         shared.exit_by_gate(comparison.gate, pass_or_fail(comparison), format)
 
 

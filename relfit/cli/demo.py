@@ -17,14 +17,17 @@ def demo(
     ),
 ) -> None:
     """Compare two checkpoints of a small GAN with real digits, diagnose one, and track a run. Works offline."""
-    from relfit.demo.folders import write_folders
+    from relfit.demo.folders import own_report, write_folders
 
     real, *models = write_folders(out)
-    shared.say(f"Running: relfit compare {real} {' '.join(map(str, models))} --report {out / 'report.html'}")
-    compare(reference=real, models=models, report=out / "report.html")
+    with own_report(out, "report") as report:
+        shared.say(f"Running: relfit compare {real} {' '.join(map(str, models))} --report {report}")
+        compare(reference=real, models=models, report=report)
     print()
-    shared.say(f"Running: relfit diagnose {real} {models[-1]} --report {out / 'diagnosis.html'}")
-    diagnose(reference=real, model=models[-1], report=out / "diagnosis.html")
+    with own_report(out, "diagnosis") as report:
+        shared.say(f"Running: relfit diagnose {real} {models[-1]} --report {report}")
+        diagnose(reference=real, model=models[-1], report=report)
     print()
-    shared.say(f"Running: relfit track {real} {out / 'run'} --report {out / 'run.html'}")
-    track(reference=real, run=out / "run", report=out / "run.html")
+    with own_report(out, "run") as report:
+        shared.say(f"Running: relfit track {real} {out / 'run'} --report {report}")
+        track(reference=real, run=out / "run", report=report)

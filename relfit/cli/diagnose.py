@@ -7,6 +7,7 @@ import typer
 
 import relfit
 from relfit.cli import shared
+from relfit.cli.outputs import Outputs
 from relfit.core.naming import Named
 
 if TYPE_CHECKING:
@@ -35,8 +36,9 @@ def diagnose(
     named, real = shared.named_paths(reference, [model])
     choices: dict[str, Any] = {"train": train, "groups": group_by, "labels": "folders" if by_class else None}
     choices |= {"prompts": prompts_from or prompts, "text_encoder": text_encoder}
+    outputs = Outputs(report, per_image)
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_outputs([report, per_image], [reference, model, train, *(prompts_from or ())], processes)
+        outputs.check(reference, model, train, *(prompts_from or ()))
         diagnosis = relfit.diagnose(Named(*named.popitem()), real, alpha=alpha, rng=seed, **choices, **vars(options))
     if processes.is_main:
-        shared.show(diagnosis, shared.output_format(None, json), report, per_image=per_image)
+        shared.show(diagnosis, shared.output_format(None, json), outputs)

@@ -9,6 +9,7 @@ import typer
 import relfit
 from feature_extractors import InputWarning, set_called
 from relfit.cli import shared
+from relfit.cli.outputs import Outputs
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions
@@ -48,10 +49,10 @@ def diff(
     For example: relfit diff base/ int8/ --max-changed 0.05 --report diff.html
     """
     format = shared.output_format(format, json)
-    from feature_extractors import ALONE
     from relfit.report.diff import pass_or_fail
 
-    shared.check_outputs([report, per_image], [targets, *models, *(prompts_from or ())], ALONE)
+    outputs = Outputs(report, per_image)
+    outputs.check(targets, *models, *(prompts_from or ()))
     named, wanted = shared.named_paths(targets, models)
     measure: Any = by
     with catch_warnings(action="ignore", category=InputWarning):
@@ -68,5 +69,5 @@ def diff(
             alpha=alpha,
             **vars(options),
         )
-    shared.show(result, format, report, per_image=per_image)
+    shared.show(result, format, outputs)
     shared.exit_by_gate(result.gate, pass_or_fail(result), format)

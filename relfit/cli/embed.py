@@ -7,6 +7,7 @@ import typer
 
 from feature_extractors import InputError, printable
 from relfit.cli import shared
+from relfit.cli.outputs import check_output
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions
@@ -22,13 +23,13 @@ def embed(
     """Save a set's features, which the other commands accept in place of the images."""
     if output.suffix.lower() != ".npz":
         raise InputError(f"Cannot write {output}: a feature file's name must end in .npz.")
-    from feature_extractors import save_features
+    from feature_extractors import FEATURE_FILE, save_features
     from relfit.workflows.embed import embed_source
 
     with shared.launched_processes(options, single_process) as (processes, options):
-        shared.check_outputs([output], [source], processes)
+        check_output(output, FEATURE_FILE, [source])
         embedded, warnings = embed_source(source, options)
     if processes.is_main:
-        save_features(embedded, output)
+        save_features(embedded, output, cache=options.cache)
         shared.show_warnings(warnings)
         print(printable("Wrote {:,} rows of {:,} features to {}".format(*embedded.features.shape, output)))

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feature_extractors import InputError, check_writable, printable
+from feature_extractors import InputError, printable
 from relfit.cli import shared
+from relfit.cli.outputs import check_output
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions
@@ -28,17 +29,17 @@ def fid(
         raise InputError(f"--dims must be 64, 192, 768 or 2048; got {dims}.")
     if dims and options.extractor not in ("auto", "inception"):
         raise InputError(f"--dims picks a layer of Inception, but the extractor is {options.extractor}.")
+    from feature_extractors import STATISTICS_FILE
     from relfit.workflows.fid import fid_of_sources, save_statistics
     from relfit.workflows.loading import name_sources
 
     options = replace(options, extractor=f"inception:{dims}") if dims else options
-    output = paths[1] if paths[1].suffix == ".npz" else Path(f"{paths[1]}.npz")
+    output = paths[1] if paths[1].suffix == ".npz" or paths[1].exists() else Path(f"{paths[1]}.npz")
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
         if save_stats:
-            with processes.together():
-                if processes.is_main:
-                    _check_is_new(paths[1], output)
-                    print(printable(f"Saving statistics for {paths[0]}"))
+            check_output(output, STATISTICS_FILE, paths[:1])
+            if processes.is_main:
+                print(printable(f"Saving statistics for {paths[0]}"))
             line, warnings = None, save_statistics(name_sources({}, paths[0]), options, output)
         else:
             label, value, warnings = fid_of_sources(name_sources(*shared.named_paths(paths[0], paths[1:])), options)
@@ -47,9 +48,3 @@ def fid(
         shared.show_warnings(warnings)
         if line:
             print(printable(line))
-
-
-def _check_is_new(given: Path, output: Path) -> None:
-    if given.exists() or output.exists():
-        raise InputError(f"Cannot write {output}: it exists already.")
-    check_writable(output)

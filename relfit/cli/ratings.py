@@ -9,6 +9,7 @@ import typer
 import relfit
 from feature_extractors import InputWarning
 from relfit.cli import shared
+from relfit.cli.outputs import Outputs
 from relfit.core.naming import name_paths
 
 
@@ -37,10 +38,10 @@ def ratings(
 ) -> None:
     """Test which model has the best mean rating, such as a CLIP score, a reward or a person's mark."""
     format = shared.output_format(format, json)
-    from feature_extractors import ALONE
     from relfit.report.ratings import pass_or_fail
 
-    shared.check_outputs([report], tables, ALONE)
+    outputs = Outputs(report)
+    outputs.check(*tables)
     with catch_warnings(action="ignore", category=InputWarning):
         result = relfit.compare_ratings(
             tables[0] if len(tables) == 1 else dict(zip(_names(tables), tables, strict=True)),
@@ -53,7 +54,7 @@ def ratings(
             margin=margin,
             alpha=alpha,
         )
-    shared.show(result, format, report)
+    shared.show(result, format, outputs)
     shared.exit_by_gate(result.gate, pass_or_fail(result), format)
 
 

@@ -7,6 +7,7 @@ import typer
 
 import relfit
 from relfit.cli import shared
+from relfit.cli.outputs import Outputs
 from relfit.metrics.catalogue import METRICS
 
 if TYPE_CHECKING:
@@ -37,8 +38,9 @@ def score(
     named, real = shared.named_paths(reference, models)
     choices: dict[str, Any] = {"metrics": metrics, "protocol": protocol, "groups": group_by}
     choices["paired"] = "all" if paired_reference else paired
+    outputs = Outputs(report)
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
-        shared.check_outputs([report], [reference, *models], processes)
+        outputs.check(reference, *models)
         scores = relfit.score(named, real, whole_baseline=format == "json", rng=seed, **choices, **vars(options))
     if processes.is_main:
-        shared.show(scores, format, report)
+        shared.show(scores, format, outputs)

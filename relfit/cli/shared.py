@@ -13,12 +13,8 @@ from warnings import catch_warnings
 
 import typer
 
-from feature_extractors import (
-    InputError,
-    InputWarning,
-    check_writable,
-    is_serious,
-)
+from feature_extractors import InputError, InputWarning, is_serious
+from relfit.cli.outputs import Outputs
 from relfit.core.naming import Named, name_paths
 from relfit.report.layout import paragraph
 
@@ -161,18 +157,6 @@ def named_paths(reference: Path, models: Sequence[Path]) -> tuple[dict[str, Path
     return dict(zip(names, models, strict=True)), Named(reference_name, reference)
 
 
-def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None], processes: "Processes") -> None:
-    """The process that will write checks, and all stop if it cannot."""
-    with processes.together():
-        wanted = [each for each in outputs if each and processes.is_main]
-        for number, output in enumerate(wanted):
-            check_writable(output)
-            if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
-                raise InputError(f"Cannot write {output}: it is also an input.")
-            if any(output.resolve() == other.resolve() for other in wanted[:number]):
-                raise InputError(f"Cannot write {output} twice. Give each output a file of its own.")
-
-
 def output_format(given: str | None, as_json: bool) -> str:
     if given not in (None, *_FORMATS):
         raise InputError(f"--format must be one of {', '.join(_FORMATS)}; got {given!r}.")
@@ -181,32 +165,20 @@ def output_format(given: str | None, as_json: bool) -> str:
     return given or ("json" if as_json else "text")
 
 
-def show(
-    result: Any,
-    format: str,
-    report: Path | None = None,
-    text: Callable[[Any], str] = str,
-    per_image: Path | None = None,
-) -> None:
+def show(result: Any, format: str, outputs: Outputs, text: Callable[[Any], str] = str) -> None:
     """The files are written first, since printing may fail. If they cannot be, the result is still printed."""
     try:
-        if report:
-            result.to_html(report)
-        if per_image:
-            from relfit.report.export import frame_as_csv
-            from relfit.results.reported import published
-
-            published(frame_as_csv(result.per_image()), per_image)
+        outputs.write(result)
     finally:
         show_warnings(result.warnings)
         if format == "json":
             print(json.dumps(result.to_dict(), indent=2, allow_nan=False), flush=True)
         else:
             print(text(result) if format == "text" else result.to_table(format), flush=True)
-    if report:
-        say(f"Report: {report}")
-    if per_image:
-        say(f"Every image: {per_image}")
+    if outputs.report:
+        say(f"Report: {outputs.report}")
+    if outputs.per_image:
+        say(f"Every image: {outputs.per_image}")
 
 
 class GateFailed(Exception):

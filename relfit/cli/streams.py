@@ -1,4 +1,4 @@
-"""Output whose encoding lacks some of our signs, or whose reader has gone."""
+"""Output whose encoding lacks some of our signs, whose reader has gone, or whose disk is full."""
 
 import codecs
 import io
@@ -7,6 +7,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
+
+from feature_extractors import InputError
 
 _PLAIN = {
     "─": "-",
@@ -31,10 +33,13 @@ def _plainly(error: UnicodeError) -> tuple[str, int]:
 
 
 class _Forgiving:
-    """A reader such as `head` may close its pipe. That must not stop the work, or change the exit code."""
+    """A reader such as `head` may close its pipe. That must not stop the work, or change the exit code.
 
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream
+    Nor may a full disk under the messages. Under the result, it is an error.
+    """
+
+    def __init__(self, stream: Any, *, has_result: bool) -> None:
+        self._stream, self._has_result = stream, has_result
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
@@ -49,8 +54,10 @@ class _Forgiving:
     def _unless_gone(self, action: Callable[..., object], *arguments: str) -> None:
         try:
             action(*arguments)
-        except BrokenPipeError:  # what is left in the buffer must go somewhere when Python exits
+        except OSError as error:  # what is left in the buffer must go somewhere when Python exits
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+            if self._has_result and not isinstance(error, BrokenPipeError):
+                raise InputError(f"Cannot write the result to standard output: {error.strerror}.") from error
 
 
 @contextmanager
@@ -60,8 +67,8 @@ def forgiving_output() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="relfit")
-    streams: list[Any] = [_Forgiving(sys.stdout), _Forgiving(sys.stderr)]
+    out, err = (stream or io.StringIO() for stream in (sys.stdout, sys.stderr))  # None if it was closed
+    streams: list[Any] = [_Forgiving(out, has_result=True), _Forgiving(err, has_result=False)]
     with redirect_stdout(streams[0]), redirect_stderr(streams[1]):
         yield
-        for each in streams:
-            each.flush()
+        streams[1].flush()

@@ -1,7 +1,6 @@
 """`relfit track`."""
 
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TextIO
@@ -12,6 +11,7 @@ import typer
 import relfit
 from feature_extractors import InputError, InputWarning, printable
 from relfit.cli import shared
+from relfit.cli.outputs import Outputs
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions
@@ -42,12 +42,8 @@ def track(
 ) -> None:
     """Judge a training run, or a sweep, from its samples: which checkpoint to keep, and what was lost when."""
     format = shared.output_format(format, json)
-    from feature_extractors import ALONE
-    from relfit.results.reported import plot_format
-
-    shared.check_outputs([report, plot], [reference, run], ALONE)
-    if plot:
-        plot_format(plot)
+    outputs = Outputs(report, plot=plot)
+    outputs.check(reference, *(_checkpoint_files(run) if plot else ()))
     keywords: dict[str, Any] = {
         "groups": group_by,
         "labels": "folders" if by_class else None,
@@ -56,20 +52,22 @@ def track(
     }
     keywords |= vars(options)
 
-    def write(result: "Tracking") -> None:
-        if plot:
-            result.plot(plot)
-        if report:
-            result.to_html(report)
-
     with catch_warnings(action="ignore", category=InputWarning):
         if watch:
-            result = _watch(run, reference, sweep, keywords, write, sys.stdout if format == "text" else sys.stderr)
+            result = _watch(run, reference, sweep, keywords, outputs, sys.stdout if format == "text" else sys.stderr)
         else:
             result = relfit.track(run, reference, sweep=sweep, **keywords)
-    if plot:
-        result.plot(plot)
-    shared.show(result, format, report)
+    shared.show(result, format, outputs)
+
+
+def _checkpoint_files(run: Path) -> list[Path]:
+    """A run's folder holds other files too, and a plot may be one of those."""
+    from feature_extractors import NoCheckpoints, find_checkpoints
+
+    try:
+        return [path for paths in find_checkpoints(run).sources.values() for path in paths]
+    except NoCheckpoints:
+        return []
 
 
 def _watch(
@@ -77,13 +75,13 @@ def _watch(
     reference: Path,
     sweep: bool | None,
     keywords: dict[str, Any],
-    write: Callable[["Tracking"], None],
+    outputs: Outputs,
     stream: TextIO,
 ) -> "Tracking":
     from relfit.training.arrivals import Arrivals
     from relfit.training.tracker import Tracker
 
-    arrivals = Arrivals(run, lambda found: Tracker(reference, found, sweep, **keywords))
+    arrivals = Arrivals(run, lambda found: Tracker(reference, found, sweep, run, **keywords))
     shared.say(f"Watching {run}. Ctrl-C ends this with the summary.")
     with suppress(KeyboardInterrupt):
         for batch in arrivals.batches():
@@ -91,7 +89,10 @@ def _watch(
             for update in batch:
                 print(printable(update), file=stream, flush=True)
             if update and arrivals.tracker and arrivals.tracker.has_result:
-                write(arrivals.tracker.result())
+                try:
+                    outputs.write(arrivals.tracker.result())
+                except InputError as error:  # the disk may have room again by the next checkpoint
+                    shared.show_warnings([str(error)])
     if arrivals.tracker is None:
         raise InputError(f"{run}: no two checkpoints had appeared.")
     return arrivals.tracker.result()

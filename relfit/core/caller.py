@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 
 import torch
 
-from feature_extractors import InputWarning, as_caveat, float32_by_default, full_precision, printable
+from feature_extractors import InputWarning, as_caveat, float32_by_default, full_precision, printable, shared_warning
 
 
 @contextmanager
@@ -29,8 +29,15 @@ def warn(messages: Sequence[str]) -> None:
 
 def unheard(warnings: Sequence[str], known: Sequence[str]) -> list[str]:
     """The warnings that say what none of the `known` ones does, whatever their figures."""
-    heard = [vars(as_caveat(warning)) for warning in known]
-    return [warning for warning in warnings if warning not in known and vars(as_caveat(warning)) not in heard]
+    heard = {_gist(warning) for warning in known} | set(known)
+    # A monitor's state has the warnings as they are shared.
+    forms = ((warning, shared_warning(warning)) for warning in warnings)
+    return [warning for warning, shared in forms if heard.isdisjoint([warning, shared, _gist(warning), _gist(shared)])]
+
+
+def _gist(warning: str) -> tuple[str, str, bool]:
+    caveat = as_caveat(warning)
+    return caveat.kind, caveat.subject, caveat.serious
 
 
 def merged(warnings: Sequence[str], others: Sequence[str]) -> list[str]:

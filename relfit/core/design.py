@@ -10,7 +10,7 @@ import numpy as np
 from feature_extractors import FeatureSet, InputError, folder_labels
 from relfit.core.arrays import on_device
 from relfit.core.columns import ByRow, by_row, with_checked_columns
-from relfit.core.group_patterns import ids_in
+from relfit.core.group_patterns import compiled, ids_in
 from relfit.core.runs import Methods
 from relfit.core.sets import Paired, Samples, Sets, as_paired
 from relfit.core.validation import check_choice, no_effect
@@ -33,15 +33,8 @@ class Design:
         object.__setattr__(self, "paired", as_paired(self.paired))
         if isinstance(self.labels, str):
             check_choice("labels, unless it is a dict,", self.labels, ("folders",))
-        if isinstance(self.groups, str):
-            try:
-                object.__setattr__(self, "groups", re.compile(self.groups))
-            except re.error as error:
-                raise InputError(f"The groups' regular expression {self.groups!r} is not valid: {error}.") from error
-        if isinstance(self.groups, re.Pattern) and self.groups.groups == 0:
-            raise InputError(
-                f"Put the id in brackets, as in '(\\d+)_'; the expression {self.groups.pattern!r} has none."
-            )
+        if isinstance(self.groups, str | re.Pattern):
+            object.__setattr__(self, "groups", compiled(self.groups))
 
     @property
     def has_prompts(self) -> bool:

@@ -25,6 +25,8 @@ _ONLY_WITHIN = (
     'whether Q is within the margin, pass alternative="greater".'
 )
 
+_LARGEST_MARGIN = 1e15  # its square multiplies a variance
+
 
 def check_test_options(alternative: Alternative, alpha: float, margin: float | None = None) -> None:
     check_choice("alternative", alternative, ("two-sided", "greater", "less"))
@@ -36,6 +38,8 @@ def check_margin(margin: object, meaning: str) -> None:
     is_number = isinstance(margin, Real) and not isinstance(margin, bool) and 0 <= float(margin) < math.inf
     if not (margin is None or is_number):
         raise InputError(f"margin must be {meaning}; got {margin!r}.")
+    if isinstance(margin, Real) and float(margin) > _LARGEST_MARGIN:
+        raise InputError(f"margin is more than the limit of {_LARGEST_MARGIN:g}; got {margin!r}.")
 
 
 def relative_test(

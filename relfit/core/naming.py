@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from feature_extractors import PathLike
+from feature_extractors import PathLike, expanded, from_here
 
 
 class Named(NamedTuple):
@@ -18,8 +18,7 @@ class Named(NamedTuple):
 
 def name_paths(paths: Sequence[PathLike]) -> list[str]:
     """The shortest tail of each path that tells it from the others."""
-    # Not resolve(): a link's own name is the one that the user knows.
-    parts = [Path(os.path.abspath(path)).parts for path in paths]  # noqa: PTH100
+    parts = [_parts(Path(path)) for path in paths]
     names: list[str] = []
     for own in parts:
         length = min(len(own), 2 if re.search(r"[*?{]", own[-1]) else 1)  # a pattern alone says little
@@ -27,6 +26,15 @@ def name_paths(paths: Sequence[PathLike]) -> list[str]:
             length += 1
         names.append(unused_name(Path(*own[-length:]).as_posix(), names))
     return names
+
+
+def _parts(path: Path) -> tuple[str, ...]:
+    """Names are shared, so they reach neither above the working folder nor above the home."""
+    whole = Path(os.path.abspath(path))  # noqa: PTH100  (a link's own name is the one that the user knows)
+    relative, home = from_here(whole), expanded("~")
+    if relative and relative.name == whole.name:
+        return relative.parts
+    return ("~", *whole.relative_to(home).parts) if whole.is_relative_to(home) else whole.parts
 
 
 def name_source(source: Any, default: str, taken: Iterable[str] = ()) -> Named:

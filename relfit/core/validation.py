@@ -14,9 +14,11 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def check_alpha(alpha: object) -> None:
+def check_alpha(alpha: object, smallest: float = 1e-100) -> None:
     if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
         raise InputError(f"alpha must lie between 0 and 1, as 0.05 does; got {alpha!r}.")
+    if float(alpha) < smallest:
+        raise InputError(f"alpha is below the limit of {smallest:g}; got {alpha!r}.")
 
 
 def check_resampling(n_resamples: int, alpha: float) -> None:

@@ -1,7 +1,9 @@
 """The demo's folders of images, its short training run, and its table of ratings."""
 
-import shutil
+import io
 from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +12,21 @@ from scipy.special import softmax
 
 from feature_extractors import InputError, import_extra, to_picture, to_pillow
 from relfit.demo import lsgan
+from relfit.results.outputs import published
 from relfit.workflows.embed import embed
 
 COUNT = 2000
 CHECKPOINTS = {name: Path(__file__).with_name(f"{name}.safetensors") for name in ("early", "late")}
 _MARKER = ".relfit-demo"
+_SIGNATURE = b"<!-- relfit demo -->\n"
 _FILES = ("late-4bit", "run", "ratings.csv", "report.html", "diagnosis.html", "run.html")
 
 
 def write_folders(out: Path) -> list[Path]:
-    """Returns the folders: real digits in class sub-folders, then each checkpoint's samples."""
+    """Returns the folders: real digits in class sub-folders, then each checkpoint's samples.
+
+    Only what is missing is written, since the user may have changed the rest.
+    """
     folders = [out / name for name in ("real", *CHECKPOINTS)]
     taken = [path for path in (*folders, *(out / name for name in _FILES)) if path.exists()]
     if taken and not (out / _MARKER).exists():
@@ -29,17 +36,31 @@ def write_folders(out: Path) -> list[Path]:
         out.mkdir(parents=True, exist_ok=True)
         (out / _MARKER).touch()
         for row in np.random.default_rng(0).permutation(len(digits))[:COUNT]:
-            _save(digits[row], out / "real" / str(labels[row]) / f"{row:04}.png")
+            _create(out / "real" / str(labels[row]) / f"{row:04}.png", _as_png(digits[row]))
         early, late, rounded = (lsgan.load_generator(CHECKPOINTS[name]) for name in ("early", "late", "late"))
         _round_weights(rounded, bits=4)
         for name, generator, seed in [("early", early, 0), ("late", late, 1), ("late-4bit", rounded, 1)]:
             for row, image in enumerate(lsgan.sample(generator, COUNT, seed).numpy()):
-                _save(to_picture(image, (-1, 1), name), out / name / f"{row:04}.png")
-        shutil.copytree(Path(__file__).with_name("run"), out / "run", dirs_exist_ok=True)
-        (out / "ratings.csv").write_text("model,confidence\n" + "".join(_ratings(folders[1:])))
+                _create(out / name / f"{row:04}.png", _as_png(to_picture(image, (-1, 1), name)))
+        for grid in Path(__file__).with_name("run").iterdir():
+            _create(out / "run" / grid.name, grid.read_bytes())
+        _create(out / "ratings.csv", "".join(["model,confidence\n", *_ratings(folders[1:])]).encode())
     except OSError as error:
         raise InputError(f"Cannot write the demo to {out}: {error.strerror}.") from error
     return folders
+
+
+@contextmanager
+def own_report(out: Path, name: str) -> Iterator[Path]:
+    """Where the demo may write that report. The manual has users write theirs under the same names."""
+    paths = (out / f"{name}{f'-{number}' if number > 1 else ''}.html" for number in count(1))
+    path = next(filter(_is_free, paths))
+    yield path
+    published((path.read_bytes() + _SIGNATURE).decode(), path)
+
+
+def _is_free(report: Path) -> bool:
+    return not report.exists() or (report.is_file() and report.read_bytes().endswith(_SIGNATURE))
 
 
 def _round_weights(generator: torch.nn.Module, bits: int) -> None:
@@ -61,6 +82,18 @@ def real_digits() -> tuple[np.ndarray, np.ndarray]:
     return table[:, :-1].reshape(-1, 28, 28, 1).copy(), table[:, -1].astype(int)
 
 
-def _save(picture: np.ndarray, path: Path) -> None:
+def _as_png(picture: np.ndarray) -> bytes:
+    file = io.BytesIO()
+    to_pillow(picture).save(file, "png")
+    return file.getvalue()
+
+
+def _create(path: Path, content: bytes) -> None:
+    if path.exists() and path.stat().st_size:
+        return
     path.parent.mkdir(parents=True, exist_ok=True)
-    to_pillow(picture).save(path)
+    try:
+        path.write_bytes(content)
+    except BaseException:  # or the next demo would keep half a file
+        path.unlink(missing_ok=True)
+        raise

@@ -56,7 +56,7 @@ class Plot(str):
 
     def place_of(self, x: float) -> float:
         """As a share of the picture's width."""
-        return float((self.axes.transData - self.axes.figure.transSubfigure).transform((x, 1))[0])
+        return float((self.axes.transData - self.axes.figure.transSubfigure).transform((float(x), 1))[0])
 
 
 @contextmanager

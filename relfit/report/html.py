@@ -163,6 +163,7 @@ def _environment() -> jinja2.Environment:
         "number": wording.number,
         "pvalue": wording.pvalue_cell,
         "breakable": _breakable,
+        "excerpt": wording.excerpt,
         "prose": partial(_breakable, longest=28),
         "thousands": "{:,}".format,
         "natural": natsorted,

@@ -109,5 +109,7 @@ def gaps_table(result: RatingComparison, winner: str, short: ShortNames) -> Text
     first_two = [result.ranking.order[0], result.ranking.runner_up]
     gaps = [each for each in result.largest_gaps if (each.lead > 0) == (winner == first_two[0])]
     number = wording.numbers(each.ratings[name] for each in gaps for name in first_two)
-    rows = [[each.prompt or each.key, *(number(each.ratings[name]) for name in first_two)] for each in gaps]
+    rows = [
+        [wording.excerpt(each.prompt or each.key), *(number(each.ratings[name]) for name in first_two)] for each in gaps
+    ]
     return TextTable(["Prompt", *map(short, first_two)], rows, [False] * len(rows))

@@ -1,7 +1,7 @@
 """The plots of a training run."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.offsetbox import AnnotationBbox, OffsetImage
 from matplotlib.ticker import MaxNLocator
 
-from feature_extractors import to_pillow
+from feature_extractors import printable, to_pillow
 from relfit.core.inference import quantile
 from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, Q_COLOUR, as_data_uri, in_lines, new_axes, styled
 from relfit.training.history import Update
@@ -36,7 +36,7 @@ def traits(updates: Sequence[Update], alpha: float, is_sweep: bool = False) -> A
 
 
 def for_a_paper(result: Tracking, format: str) -> bytes:
-    """Both, side by side."""
+    """Both, side by side. `outputs.PLOT` knows such a file by its size."""
     with styled():
         figure, file = Figure(figsize=(9, 3.4), layout="constrained"), io.BytesIO()
         for draw, part in zip((_distances, _traits), figure.subfigures(1, 2, squeeze=False)[0], strict=True):
@@ -56,8 +56,8 @@ def _distances(axes: Axes, updates: Sequence[Update], alpha: float, is_sweep: bo
         ),
     ):
         if chosen:
-            axes.plot([each.step for each in chosen], [each.distance or 0 for each in chosen], " ", **style)  # type: ignore[arg-type]
-    if failed := [each.step for each in updates if each.distance is None]:
+            axes.plot(_steps(chosen), [each.distance or 0 for each in chosen], " ", **style)  # type: ignore[arg-type]
+    if failed := _steps(each for each in updates if each.distance is None):
         heights = [0.97] * len(failed)
         axes.plot(failed, heights, "x", color=P_COLOUR, transform=axes.get_xaxis_transform(), label="failed")
     values = [each.distance or 0 for each in judged]
@@ -74,9 +74,9 @@ def _traits(axes: Axes, updates: Sequence[Update], alpha: float, is_sweep: bool)
     for key, colour in _LINES.items():
         _curves(axes, [each for each in judged if key in each.figures], key, colour, alpha, key)
     if max(each.repeats or 0 for each in judged) > 0.1:
-        steps, shares = [each.step for each in judged], [each.repeats or 0 for each in judged]
+        steps, shares = _steps(judged), [each.repeats or 0 for each in judged]
         axes.plot(steps, shares, ".", ms=3, color=P_COLOUR, label="near twins")
-    axes.axvline(updates[-1].keep_step or 0, color=Q_COLOUR, lw=1, ls=":", label=_kept(is_sweep))
+    axes.axvline(float(updates[-1].keep_step or 0), color=Q_COLOUR, lw=1, ls=":", label=_kept(is_sweep))
     axes.set_ylim(0, max(1.05, axes.get_ylim()[1]))
     return _finished(axes, "real images have 1", updates, is_sweep)
 
@@ -97,7 +97,9 @@ def kinds(updates: Sequence[Update], pictures: Mapping[str, np.ndarray]) -> Axes
             image = OffsetImage(picture, zoom=_PICTURE_POINTS / max(picture.shape), interpolation="none")
             place = AnnotationBbox(image, (-0.5, row), (-12, 0), boxcoords="offset points", frameon=False)
             axes.add_artist(place)
-    axes.set_yticks(range(len(names)), [name if len(name) <= 20 else f"{name[:19]}…" for name in names], fontsize=9)
+    axes.set_yticks(
+        range(len(names)), [name if len(name) <= 20 else f"{name[:19]}…" for name in map(printable, names)], fontsize=9
+    )
     axes.tick_params(axis="y", length=0, pad=26 if pictures else 4)
     ticks = np.unique(np.linspace(0, len(updates) - 1, 6).round().astype(int))
     axes.set_xticks(ticks, [str(updates[place].step) for place in ticks])
@@ -110,12 +112,17 @@ def _curves(axes: Axes, updates: Sequence[Update], key: str, colour: str, alpha:
     """One for each name of checkpoints, in the band of its intervals."""
     for name, style in zip(dict.fromkeys(each.name for each in updates), cycle(["-", "--", "-."]), strict=False):
         own = [each for each in updates if each.name == name]
-        steps, values = [each.step for each in own], np.array([getattr(each, key) for each in own])
+        steps, values = _steps(own), np.array([getattr(each, key) for each in own])
         errors = np.array([each.figures[key].stderr if key in each.figures else np.nan for each in own])
         reach, marker = quantile(alpha / 2, np.inf) * errors, "." if len(own) <= _MOST_MARKED else ""
         title = " ".join(filter(None, [label, name and in_lines(name, 16)]))
         axes.plot(steps, values, ls=style, marker=marker, color=colour, lw=1.3, label=title and f" {title}")
         axes.fill_between(steps, values - reach, values + reach, color=colour, alpha=0.15, lw=0)
+
+
+def _steps(updates: Iterable[Update]) -> list[float]:
+    """A time stamp is too large for NumPy's whole numbers."""
+    return [float(update.step) for update in updates]
 
 
 def _kept(is_sweep: bool) -> str:
@@ -124,7 +131,7 @@ def _kept(is_sweep: bool) -> str:
 
 def _finished(axes: Axes, quantity: str, updates: Sequence[Update], is_sweep: bool) -> Axes:
     axes.set(xlabel=updates[0].axis, ylabel=quantity)
-    steps = [each.step for each in updates]
+    steps = _steps(updates)
     if is_sweep and 0 < _WIDE_RANGE * min(steps) < max(steps):
         axes.set_xscale("log")
     elif is_sweep and len(steps) <= _MOST_TICKS:

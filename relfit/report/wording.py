@@ -13,6 +13,7 @@ from relfit.results.comparison import Comparison
 from relfit.results.scores import Scores
 
 _MOST_CLASSES = 12
+_LONGEST_PROMPT = 500
 _PLAIN_POWERS = (-6, 8)  # of ten, between which numbers are written without an exponent
 
 
@@ -91,6 +92,11 @@ def share(value: float | None) -> str:
 
 def no_winner(result: RelativeResult) -> str:
     return "no verdict" if result.withheld else "no evidence"
+
+
+def excerpt(prompt: str) -> str:
+    """Some programs store pages of text with each image."""
+    return prompt if len(prompt) <= _LONGEST_PROMPT else f"{prompt[: _LONGEST_PROMPT - 1]}…"
 
 
 def features(extractor: Identity | None) -> str:

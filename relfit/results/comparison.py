@@ -17,7 +17,7 @@ from relfit.exhibits.repeats import Repeats
 from relfit.exhibits.single_model import ModelReport
 from relfit.exhibits.whole_set import WholeSet
 from relfit.results.per_image import per_image
-from relfit.results.reported import Tabulated, json_heading
+from relfit.results.reported import Tabulated
 from relfit.results.set_summary import Examination, SetSummary
 from relfit.results.verdict import Verdict
 
@@ -143,11 +143,10 @@ class Comparison(Tabulated, Examination, Verdict):
         """A row for each image, with its realism and its finding's number. A real image has one for each model."""
         return per_image(self.reports, self.prompts)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Strict JSON; docs/formats.md describes it."""
+    def _to_json(self) -> dict[str, Any]:
         faults = {name: each.faults_to_dict() for name, each in self.shown_reports.items()}
         kinds = faults[self.pair[0]]
-        result = json_heading() | {
+        result = {
             "models": [model.to_dict() for model in self.models],
             "verdict": {"better": self.better, "test": self.decided_by}
             | ({"repeaters": self.repeaters} if self.repeaters else {})

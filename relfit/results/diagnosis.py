@@ -8,7 +8,7 @@ import numpy as np
 from relfit.core.outcomes import FitResult
 from relfit.exhibits.single_model import ModelReport
 from relfit.results.per_image import per_image
-from relfit.results.reported import Reported, json_heading
+from relfit.results.reported import Reported
 from relfit.results.set_summary import Examination, SetSummary
 
 if TYPE_CHECKING:
@@ -27,9 +27,8 @@ class Diagnosis(Reported, Examination, ModelReport):
         """A row for each image, with its realism and its finding's number."""
         return per_image({self.model.name: self}, self.prompts)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Strict JSON; docs/formats.md describes it."""
-        return json_heading() | {
+    def _to_json(self) -> dict[str, Any]:
+        return {
             "model": self.model.to_dict(),
             "test": self.test.to_dict(),
             **self.faults_to_dict(),

@@ -9,8 +9,9 @@ import numpy as np
 from feature_extractors import FeatureSet, Identity
 from relfit.core.outcomes import Interval, Ranking, warnings_to_dict
 from relfit.exhibits.pictures import SetImage
+from relfit.results.per_image import frame_of
 from relfit.results.ratings import RatingComparison
-from relfit.results.reported import Tabulated, json_heading
+from relfit.results.reported import Tabulated, for_sharing
 from relfit.results.verdict import Gate
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ class Diff(Tabulated):
     values: Mapping[str, np.ndarray]
     is_identical: Mapping[str, np.ndarray]
     prompts: Sequence[str] | None
+    shares_prompts: bool  # only if they were asked for, and not merely found in the files
 
     @property
     def better(self) -> str | None:
@@ -124,7 +126,7 @@ class Diff(Tabulated):
 
         def table(name: str) -> "pd.DataFrame":
             rows = self.sets[name].row_numbers
-            return pd.DataFrame(
+            return frame_of(
                 {
                     "set": name,
                     "row": rows,
@@ -139,10 +141,12 @@ class Diff(Tabulated):
 
         return pd.concat(map(table, self.means), ignore_index=True)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Strict JSON; docs/formats.md describes it."""
+    def shared(self) -> "Diff":
+        return replace(for_sharing(self), prompts=self.prompts if self.shares_prompts else None)
+
+    def _to_json(self) -> dict[str, Any]:
         rated = self.ratings.to_dict() if self.ratings else {"verdict": {"better": None, "test": None}}
-        return json_heading() | {
+        return {
             "targets": {"name": self.targets, "count": self.count, "groups": self.groups},
             "by": self.by,
             "tolerance": self.tolerance,

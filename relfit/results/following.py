@@ -1,8 +1,9 @@
 """How well the models follow their prompts, and its JSON form."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from feature_extractors import shared_text
 from relfit.core.outcomes import Interval, Ranking, RelativeResult
 from relfit.exhibits.prompted_images import PromptedImage, Word
 from relfit.exhibits.words import RatedRows
@@ -46,6 +47,10 @@ class Following:
     @property
     def pvalue(self) -> float | None:
         return self.test.pvalue if self.test else None
+
+    def for_sharing(self) -> "Following":
+        sources = {name: source._replace(origin=shared_text(source.origin)) for name, source in self.sources.items()}
+        return replace(self, sources=sources, text_encoder=self.text_encoder and shared_text(self.text_encoder))
 
     def record_of(self, model: str) -> dict[str, Any]:
         low, high = self.intervals.get(model, (None, None))

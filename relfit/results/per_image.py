@@ -1,6 +1,6 @@
 """The table with a row for each image, from the reports of the models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from relfit.exhibits.prompted_images import wording_of
@@ -13,13 +13,20 @@ if TYPE_CHECKING:
 _ALWAYS = ["model", "set", "row", "source", "realism", "finding"]
 
 
+def frame_of(columns: Mapping[str, Any]) -> "pd.DataFrame":
+    """Text stays in Python's strings. Those of pandas refuse a file name that is not UTF-8, or half an emoji."""
+    import pandas as pd
+
+    rows = pd.RangeIndex(len(columns["row"]))
+    texts = {name: pd.Series(cells, rows, object) for name, cells in columns.items() if isinstance(cells, Sequence)}
+    return pd.DataFrame({**columns, **texts})
+
+
 def per_image(reports: Mapping[str, ModelReport], prompts: Following | None) -> "pd.DataFrame":
     import pandas as pd
 
     parts = [
-        pd.DataFrame(_columns(model, name, report, prompts))
-        for model, report in reports.items()
-        for name in report.images
+        frame_of(_columns(model, name, report, prompts)) for model, report in reports.items() for name in report.images
     ]
     table = pd.concat(parts, ignore_index=True)
     table = table.reindex(columns=list(dict.fromkeys([*_ALWAYS, *table.columns])))

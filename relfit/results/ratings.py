@@ -7,7 +7,7 @@ import numpy as np
 
 from relfit.core.outcomes import Interval, Ranking, RelativeResult, warnings_to_dict
 from relfit.core.sensitivity import Sensitivity
-from relfit.results.reported import Tabulated, json_heading
+from relfit.results.reported import Tabulated
 from relfit.results.verdict import Gate
 
 
@@ -88,9 +88,8 @@ class RatingComparison(Tabulated):
     def paired(self) -> bool:
         return self.leads is not None
 
-    def to_dict(self) -> dict[str, Any]:
-        """Strict JSON; docs/formats.md describes it."""
-        return json_heading() | {
+    def _to_json(self) -> dict[str, Any]:
+        return {
             "models": [{"name": each.name, "count": each.count, "prompts": each.prompts} for each in self.models],
             "verdict": {"better": self.better, "test": "paired-t" if self.paired else "welch"},
             "means": self.means,

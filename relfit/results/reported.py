@@ -1,24 +1,44 @@
 """What the workflows' results have in common: they show themselves, and begin their JSON alike."""
 
+from dataclasses import fields, replace
 from html import escape
-from pathlib import Path
 from typing import Any
 
 import relfit
-from feature_extractors import PathLike, atomic_write
+from feature_extractors import PathLike, atomic_write, shared_warning
 from relfit.core.validation import check_choice
+from relfit.results.outputs import PLOT, plot_format, published
 
 FORMAT = 1
 
 
+def for_sharing(whole: Any) -> Any:
+    """A copy of a dataclass whose warnings and parts do not tell where the user's folders are."""
+    parts = {field.name: getattr(whole, field.name) for field in fields(whole)}
+    shared = {name: part.for_sharing() for name, part in parts.items() if hasattr(part, "for_sharing")}
+    return replace(whole, **shared, warnings=list(map(shared_warning, whole.warnings)))
+
+
 class Reported:
+    """The terminal and the fields have paths as they were given. Pages, tables and JSON are made to be shared."""
+
     def summary(self) -> str:
         """The verdict and its main evidence, as short text. Printing the result gives any further details."""
         return _render(self, "summary")
 
     def to_html(self, path: PathLike | None = None) -> str:
         """The report as one self-contained page, also written to `path` if that is given."""
-        return published(_render(self, "page"), path)
+        return published(_render(self.shared(), "page"), path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON; docs/formats.md describes it."""
+        return {"format": FORMAT, "version": relfit.__version__} | self.shared()._to_json()
+
+    def _to_json(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def shared(self) -> "Reported":
+        return for_sharing(self)
 
     def _repr_html_(self) -> str:
         """In a frame, since the page's styles must not touch the notebook's."""
@@ -32,7 +52,7 @@ class Tabulated(Reported):
     def to_table(self, format: str = "markdown") -> str:
         """A table in "markdown", "latex" or "csv", with a row for each model."""
         check_choice("format", format, ("markdown", "latex", "csv"))
-        return _render(self, format)
+        return _render(self.shared(), format)
 
 
 def _render(result: Reported, form: str) -> str:
@@ -46,21 +66,5 @@ def save_plot(result: Reported, path: PathLike) -> None:
     from relfit.report.rendering import plot
 
     format = plot_format(path)
-    with atomic_write(path) as file:
+    with atomic_write(path, PLOT) as file:
         file.write(plot(result, format))
-
-
-def plot_format(path: PathLike) -> str:
-    check_choice("The plot's suffix", suffix := Path(path).suffix.lower(), (".svg", ".pdf", ".png"))
-    return suffix[1:]
-
-
-def published(page: str, path: PathLike | None) -> str:
-    if path is not None:
-        with atomic_write(path) as file:
-            file.write(page.encode())
-    return page
-
-
-def json_heading() -> dict[str, Any]:
-    return {"format": FORMAT, "version": relfit.__version__}

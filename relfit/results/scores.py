@@ -8,7 +8,7 @@ from feature_extractors import Identity
 from relfit.core.inference import quantile
 from relfit.core.outcomes import Interval, warnings_to_dict
 from relfit.metrics.catalogue import METRICS, PROTOCOLS, MetricValue, label
-from relfit.results.reported import Tabulated, json_heading
+from relfit.results.reported import Tabulated
 
 ALPHA = 0.05  # of the intervals, and of the test behind `unbeaten`
 
@@ -63,8 +63,8 @@ class Scores(Tabulated):
             records.append(record | {"unbeaten": None if self.unbeaten is None else name in self.unbeaten})
         return records
 
-    def to_dict(self) -> dict[str, Any]:
-        return json_heading() | {
+    def _to_json(self) -> dict[str, Any]:
+        return {
             "reference": {"name": self.reference},
             "models": [{"name": name, "scores": self._figures(row)} for name, row in self.models.items()],
             "baseline": self._figures(self.baseline),

@@ -90,7 +90,7 @@ def _warn_of(traces: Tensor, advice: str) -> tuple[str, ...]:
 def _correlations(traces: Tensor) -> Tensor:
     """The largest of any trace at each lag from 1 on."""
     lags = range(1, max(2, min(_MOST_CHAINS, traces.shape[1] // 8) + 1))
-    return torch.tensor([_autocorrelation(traces, lag) for lag in lags], dtype=torch.float32)
+    return torch.tensor([_autocorrelation(traces, lag) for lag in lags], dtype=torch.float32, device="cpu")
 
 
 def _traces(data: Scored) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from feature_extractors import InputError, PathLike, Processes, check_positive_integer, check_writable
 from relfit.core.caller import warn
 from relfit.core.keywords import refuse_unknown
+from relfit.results.outputs import REPORT
 from relfit.training.followers import Followers
 from relfit.training.monitor import Monitor, MonitorKeywords
 
@@ -86,7 +87,7 @@ class RelfitCallback(Callback):
         with Processes.of_process_group().together():
             if (trainer.is_global_zero or self._distributed) and self.monitor is None:
                 if self._report is not None and trainer.is_global_zero:
-                    check_writable(self._report)
+                    check_writable(self._report, REPORT)
                 options: dict[str, Any] = {"device": trainer.strategy.root_device, "tolerate_failures": True}
                 options |= {} if trainer.is_global_zero else {"progress": False}
                 options.update(self._monitor_options)

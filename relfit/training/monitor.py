@@ -32,7 +32,7 @@ from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import default_kernel
-from relfit.results.reported import published
+from relfit.results.outputs import published
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.choice import outlook_of
 from relfit.training.conditions import Conditions
@@ -268,7 +268,7 @@ class Monitor:
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so `torch.load` reads it with `weights_only=True`."""
-        return self._run.to_dict()
+        return self._run.for_sharing().to_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume a run, with its level, kernel and latents. The reference and extractor must be the same."""
@@ -285,7 +285,7 @@ class Monitor:
         if self._run.best is None:
             raise InputError("There is nothing to report before the first update that does not fail.")
         exhibits = self._judge.exhibits(self._run.best, self._run.rival)
-        return published(html.run_page(self._run, self._reference, self._judge.kinds, exhibits), path)
+        return published(html.run_page(self._run.for_sharing(), self._reference, self._judge.kinds, exhibits), path)
 
     def _open(self, samples: Any, title: str, processes: Processes) -> OpenedSets | None:
         """This process's part of the samples. There may be too few batches for it to have one."""

@@ -19,6 +19,7 @@ from feature_extractors import (
     with_kinds,
 )
 from relfit.core.outcomes import warnings_to_dict
+from relfit.results.reported import for_sharing
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
 from relfit.training.rules import DecisionRules
@@ -82,6 +83,9 @@ class RunState:
                 "a false flag now exceeds α."
             )
         return warnings
+
+    def for_sharing(self) -> "RunState":
+        return for_sharing(self)
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -24,9 +24,11 @@ from feature_extractors import (
     ValueRanges,
     are_partners,
     as_caveat,
+    expanded,
     files_in,
     find_checkpoints,
     has_image_suffix,
+    shared_path,
 )
 from relfit.core.caller import isolated, unheard, warn
 from relfit.core.design import Groups, Labels
@@ -89,9 +91,10 @@ def track(
         200
     """
     settings = embed_options(track, options, extractor=extractor, weights=weights, value_range=value_range)
-    found = _given(checkpoints) if isinstance(checkpoints, Mapping) else find_checkpoints(Path(checkpoints))
+    run = None if isinstance(checkpoints, Mapping) else Path(checkpoints)
+    found = find_checkpoints(run) if run else _given(checkpoints)
     own: dict[str, Any] = {"groups": groups, "labels": labels, "alpha": alpha, "rng": rng, **vars(settings)}
-    tracker = Tracker(reference, found, sweep, planned_updates=len(found.sources), **own)
+    tracker = Tracker(reference, found, sweep, run, planned_updates=len(found.sources), **own)
     with Progress(settings.progress).bar("Judging", len(found.sources), "checkpoints") as bar:
         for step, source in found.sources.items():
             tracker.add(step, source)
@@ -112,6 +115,7 @@ class _Record(NamedTuple):
 
     update: Update
     source: str
+    shared_source: str
     distance: Estimate | None = None
     latents: str | None = None
     strip: Sequence[np.ndarray] = ()
@@ -121,7 +125,9 @@ class _Record(NamedTuple):
 class Tracker(Monitor):
     """Its checkpoints are files, so their features are cached, and its warnings wait for the result."""
 
-    def __init__(self, reference: Any, found: FoundRun, sweep: bool | None, **options: Any) -> None:
+    def __init__(
+        self, reference: Any, found: FoundRun, sweep: bool | None, run: Path | None = None, **options: Any
+    ) -> None:
         steps = list(found.sources)
         is_setting = found.word in _SETTINGS or (found.word == "steps" and steps[-1] <= _MOST_SAMPLING_STEPS)
         self.is_sweep = (is_setting or any(step % 1 for step in steps)) if sweep is None else sweep
@@ -132,6 +138,7 @@ class Tracker(Monitor):
         )
         super().__init__(reference, tolerate_failures=True, **options)
         self._options = replace(self._options, cache=options["cache"], progress=False)
+        self._run_path = run
         self._given_tile, self._tile = self._options.tile_size, None
         self._records: list[_Record] = []
         self._shown: dict[str, Checkpoint] = {}  # the "first", the "kept" and the "last", for the galleries
@@ -142,12 +149,16 @@ class Tracker(Monitor):
         tile = self._given_tile or (self._usual_tile() if _is_few_images(source) else None)
         self._options, self._seen = replace(self._options, tile=tile), None
         is_one = isinstance(source, list) and len(source) == 1 and isinstance(source[0], Path)
-        record = _Record(self._update(source[0] if is_one else source, step, None), _title(source))
+        record = _Record(
+            self._update(source[0] if is_one else source, step, None),
+            _title(source),
+            _shared_title(source, self._run_path),
+        )
         if self._seen:
             checkpoint, doubts = self._seen
             strip = list(islice(checkpoint.pictures.values(), IMAGES_SHOWN))
             distance = self._judge.whole_distance(checkpoint)
-            record = _Record(record.update, record.source, distance, checkpoint.pairing, strip, doubts)
+            record = record._replace(distance=distance, latents=checkpoint.pairing, strip=strip, doubts=doubts)
             self._shown = {"first": checkpoint, **self._shown, "last": checkpoint}
             self._shown |= {"kept": checkpoint} if record.update.keep else {}
             self._tile = tile if tile and _is_few_images(source) else self._tile
@@ -180,6 +191,7 @@ class Tracker(Monitor):
             2 * sum(shared) > len(shared),
             self._tile,
             [*self._run.warnings, *_lasting_doubts(judged, kept)],
+            shared_sources={record.update.step: record.shared_source for record in self._records},
             run=replace(self._run, updates=updates),
             reference=self._reference,
             kinds=self._judge.kinds,
@@ -220,8 +232,8 @@ def _lasting_doubts(judged: Sequence[_Record], kept: _Record) -> list[str]:
     for record in (kept, *reversed(judged)):
         for each in map(as_caveat, record.doubts):
             if record is kept or 2 * kinds[each.kind] > len(judged):
-                text = each.replace(CHECKPOINT, record.update.label)
-                found.setdefault(each.kind, Caveat(text, each.kind, each.subject, each.serious))
+                text, shared = (own.replace(CHECKPOINT, record.update.label) for own in (each, each.shared))
+                found.setdefault(each.kind, Caveat(text, each.kind, each.subject, each.serious, shared))
     return list(found.values())
 
 
@@ -235,6 +247,16 @@ def _title(source: Any) -> str:
     if not paths:
         return f"a {type(source).__name__}"
     return str(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")
+
+
+def _shared_title(source: Any, run: Path | None) -> str:
+    """A checkpoint goes by its run's folder, and its path within that. The `run` may be a pattern."""
+    shared = []
+    for path in _paths(source):
+        places = [expanded(run), *expanded(run).parents] if run else []
+        folder = next(filter(path.is_relative_to, places), path)
+        shared.append(shared_path(folder) / path.relative_to(folder))
+    return _title(shared or source)
 
 
 def _is_few_images(source: Any) -> bool:

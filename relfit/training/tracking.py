@@ -1,7 +1,7 @@
 """The result of tracking a run or a sweep, and its JSON form."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import groupby
 from typing import Any, Literal, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from feature_extractors import FeatureSet, PathLike
 from relfit.core.outcomes import warnings_to_dict
 from relfit.exhibits.model_pair import Exhibits
-from relfit.results.reported import Tabulated, json_heading, save_plot
+from relfit.results.reported import Tabulated, for_sharing, save_plot
 from relfit.training.choice import Trend, trends
 from relfit.training.history import Update
 from relfit.training.kinds import Kinds
@@ -42,6 +42,7 @@ class Tracking(Tabulated):
     tile: tuple[int, int] | None  # the height and width of the tiles, if grids were cut
     warnings: list[str]
     _: KW_ONLY  # the rest is for the report
+    shared_sources: Mapping[float, str]
     run: RunState
     reference: FeatureSet
     kinds: Kinds
@@ -106,9 +107,11 @@ class Tracking(Tabulated):
             for each in self.checkpoints
         ]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Strict JSON; docs/formats.md describes it."""
-        return json_heading() | {
+    def shared(self) -> "Tracking":
+        return replace(for_sharing(self), sources=self.shared_sources)
+
+    def _to_json(self) -> dict[str, Any]:
+        return {
             "keep": {"step": self.keep_step, "source": self.keep_source},
             "unbeaten": list(self.unbeaten),
             "axis": self.keep.axis,

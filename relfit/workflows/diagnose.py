@@ -17,6 +17,7 @@ from relfit.core.naming import name_source
 from relfit.core.runs import Methods
 from relfit.core.sets import Samples
 from relfit.core.splits import Rng, Shuffle, as_seed, independent_rows
+from relfit.core.validation import check_alpha
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
 from relfit.exhibits.single_model import examine, scan_level
@@ -27,6 +28,7 @@ from relfit.workflows.loading import Loader, name_sources, progress_of
 from relfit.workflows.prompt_verdict import judge_following
 from relfit.workflows.trait_verdict import judge_traits
 
+_SMALLEST_ALPHA = 1e-4  # the permutations, and their memory, grow as 1 / α
 _MOST_PERMUTED_ROWS = 5000  # of each set: the permutation test's time is quadratic, and the findings' is not
 
 
@@ -79,6 +81,7 @@ def diagnose(
         (True, ['too many'])
     """
     settings = embed_options(diagnose, options, extractor=extractor, weights=weights, value_range=value_range)
+    check_alpha(alpha, _SMALLEST_ALPHA)
     name, source = name_source(model, "model")
     sources, level, seed = name_sources({name: source}, reference), Level(alpha), as_seed(rng)
     design = Design(None, groups, labels, prompts, text_encoder)

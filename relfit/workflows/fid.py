@@ -27,5 +27,7 @@ def save_statistics(sources: Sets[Any], options: EmbedOptions, output: PathLike)
     scored = inputs.sets[sources.reference_name]
     mean, covariance = scored.moments.mean.numpy(force=True), scored.moments.covariance.numpy(force=True)
     if Processes.of_command().is_main:
-        save_moments(StoredMoments(mean, covariance, scored.moments_count, inputs.identity), output)
+        save_moments(
+            StoredMoments(mean, covariance, scored.moments_count, inputs.identity), output, cache=options.cache
+        )
     return inputs.warnings + inputs.frechet_warnings()

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from loky import cpu_count
 from torch import Tensor
 
 import relfit
@@ -21,7 +22,6 @@ from feature_extractors.networks import load_extractor
 from feature_extractors.networks.extractor import Extractor, Network, Runtime
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.transfers import stacked_on
-from feature_extractors.runtime.workers import core_count
 from scripts import peers
 from scripts.benchmark.embedding import scratch_folder, write_textures
 from scripts.benchmark.statistics import faulty_samples
@@ -78,10 +78,10 @@ def waiting_network(study: Study) -> None:
     def rows() -> Iterator[list[object]]:
         for (side, count), suffix in product(_FILES_FOR_EACH_CORE.items(), ("png", "jpg")):
             with scratch_folder() as scratch:
-                files = write_textures(scratch / "images", count * core_count(), side, suffix)
+                files = write_textures(scratch / "images", count * cpu_count(), side, suffix)
                 on_a_card = _OnACard(Runtime(torch.device("cpu"), batch_size=Extractor.gpu_batch_size))
-                ours = partial(_with_a_cold_cache, scratch / "images", extractor=on_a_card, workers=core_count())
-                theirs = partial(_pytorch_fid, files, _Waiting(), "cpu", core_count())
+                ours = partial(_with_a_cold_cache, scratch / "images", extractor=on_a_card, workers=cpu_count())
+                theirs = partial(_pytorch_fid, files, _Waiting(), "cpu", cpu_count())
                 *seconds, uncached = side_by_side(ours, theirs, partial(ours, cache=False))
                 before = _processor_seconds()
                 ours()
@@ -92,7 +92,7 @@ def waiting_network(study: Study) -> None:
 
     headers = ["px", "format", "relfit", "pytorch-fid", "speed-up", "without the cache"]
     headers += ["share in the main process", "which alone allows"]
-    print_table(f"Files a second, with {core_count()} workers, while relfit fills an empty cache", headers, rows())
+    print_table(f"Files a second, with {cpu_count()} workers, while relfit fills an empty cache", headers, rows())
     torch.set_num_threads(threads)
 
 
@@ -129,7 +129,7 @@ def on_a_device(study: Study) -> None:
                 files = write_textures(folder, max(2, round(scale * count)), side, suffix)
                 *ours, other = side_by_side(
                     *(partial(_with_a_cold_cache, folder, extractor=each) for each in networks.values()),
-                    partial(_pytorch_fid, files, theirs, study.device, min(8, core_count())),
+                    partial(_pytorch_fid, files, theirs, study.device, min(8, cpu_count())),
                     rounds=2,
                 )
                 yield [side, suffix, f"{len(files) / other:,.0f}", *(f"{other / each:.2f}×" for each in ours)]

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -30,6 +31,14 @@ def test_a_closed_pipe_changes_neither_the_code_nor_the_report(model, code, tabl
         with pytest.raises(SystemExit) as ending:
             main()
     assert (ending.value.code, report.exists()) == (code, True)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="only Linux has a device that is always full")
+@pytest.mark.parametrize(("stream", "code", "said"), [("stdout", 2, "No space left"), ("stderr", 0, "PASS")])
+def test_a_full_disk_is_an_error_only_under_the_result(stream, code, said, table, cli, monkeypatch):
+    with Path("/dev/full").open("w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, stream, full)
+        assert said in "".join(cli("ratings", table, "--require", "b", code=code))
 
 
 @pytest.mark.parametrize(

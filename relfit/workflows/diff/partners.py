@@ -68,7 +68,7 @@ def load_partners(sources: Sets[Any], design: Design, options: EmbedOptions, see
 
 
 def _prompts(design: Design, supplies: Sets[Supply], options: EmbedOptions) -> Mapping[str, Field]:
-    """Of the first set that has any, since partners share theirs. Unasked, they are only shown."""
+    """Of the first set that has any, since partners share theirs. Unasked, they make no groups."""
     finder, refusals = PromptFinder(design.prompts if design.has_prompts else True, supplies), []
     for name, supply in supplies.reference_first.items():
         try:

@@ -140,6 +140,7 @@ def diff(
         values=values,
         is_identical=is_identical,
         prompts=found.prompts,
+        shares_prompts=design.has_prompts,
     )
     warn(result.warnings)
     return result

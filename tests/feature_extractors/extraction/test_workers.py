@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
@@ -84,10 +85,32 @@ def dies(tool, job):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+def dies_while_it_answers(tool, job):
+    def send_half(connection, data):
+        os.write(connection.fileno(), data[: len(data) // 2 + 1])
+        dies(tool, job)
+
+    Connection._send = send_half
+    return bytes(1000)
+
+
 @needs_fork
-def test_a_killed_worker_is_an_error_and_no_hang():
+@pytest.mark.parametrize("work", [dies, dies_while_it_answers])
+def test_a_killed_worker_is_an_error_and_no_hang(work):
     with closing(Workers(None, 2, fork=True, result_bytes=8)) as workers, pytest.raises(RuntimeError, match="killed"):
-        list(workers.map(dies, range(9)))
+        list(workers.map(work, range(9)))
+
+
+def test_a_workers_error_reaches_the_caller(kind):
+    with closing(Workers(1, 2, fork=kind == "processes", result_bytes=8)) as workers, pytest.raises(ZeroDivisionError):
+        list(workers.map(divmod, [1, 0]))
+
+
+def test_the_workers_keep_to_a_containers_quota(kind, mixed, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # loky takes the least of this, the quota and the affinity
+    source = Files("set", mixed, sorted(each.name for each in mixed.iterdir()))
+    with reading.reading(source, reading.Processes(), None, lambda picture: np.zeros((99, 99, 3))) as files:
+        assert not files.has_workers
 
 
 UNGUARDED = """

@@ -6,6 +6,7 @@ import sys
 import threading
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,12 +14,14 @@ import safetensors.torch
 import timm
 import torch
 import transformers
+from huggingface_hub.errors import LocalEntryNotFoundError
 from PIL import Image
 from sklearn.datasets import load_sample_images
 
 import relfit
 from feature_extractors import Identity
 from feature_extractors.networks import load_extractor
+from feature_extractors.networks.hub import download_error
 from feature_extractors.options import EmbedOptions
 from feature_extractors.storage.feature_files import save_features
 from tests.children import Child, forks
@@ -289,6 +292,38 @@ def test_a_missing_extra_is_named(extractor, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     with pytest.raises(relfit.InputError, match=r"extra `hub`.*pip install transformers"):
         embed(extractor)
+
+
+@pytest.mark.parametrize(("status", "advice"), [(403, "permission"), (429, "rate limit"), (503, "later")])
+def test_a_refusal_is_not_called_a_lost_connection(status, advice):
+    wrapped, answer = LocalEntryNotFoundError("Check your connection."), OSError()
+    wrapped.__cause__, answer.response = answer, SimpleNamespace(status_code=status)
+    with pytest.raises(relfit.InputError, match=f"answered {status}.*{advice}"):
+        raise download_error("some/model", wrapped, "give its folder")
+
+
+@pytest.mark.parametrize("same_weights", [False, True])
+def test_a_loaded_model_gets_the_processor_of_its_own_revision(same_weights, tmp_path, monkeypatch):
+    repository, config = tmp_path / "models--some--model", transformers.ViTConfig(**TINY_VISION)
+    (repository / "refs").mkdir(parents=True)
+    for branch, commit, mean in [("main", "b" * 40, 0), ("v1", "a" * 40, 1)]:
+        torch.manual_seed(0 if same_weights else mean)
+        saved(transformers.ViTModel(config), repository / "snapshots" / commit, image_mean=[mean] * 3)
+        (repository / "refs" / branch).write_text(commit)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    model = transformers.AutoModel.from_pretrained("some/model", revision="v1", cache_dir=tmp_path)
+    is_unknown = same_weights and not getattr(model.config, "_commit_hash", None)
+    extractor = load_extractor(EmbedOptions(extractor=model))
+    assert extractor.identity == identity_of((model, tiny_processor(image_mean=[0 if is_unknown else 1] * 3)))
+    assert ("different image processors" in "".join(extractor.warnings)) == is_unknown
+
+
+@pytest.mark.parametrize("name", ["timm:resnet18.a1_in1k", f"hf:{RESNET}", "dinov2-small", "mnist"])
+def test_the_callers_default_device_changes_nothing(name, hub):
+    expected = embed(name, cache=False)
+    with torch.device("meta"):  # which stands in for a GPU
+        found = embed(name, cache=False, device="cpu")
+    assert_close(found, torch.from_numpy(expected))
 
 
 _THREE_NAMES = """import os, sys

@@ -103,9 +103,9 @@ def test_fid_command_exchanges_statistics_with_pytorch_fid(inception_weights, tm
     mu, sigma = statistics(str(tmp_path / "ours.npz"))
     np.testing.assert_allclose(mu, mu_a, atol=1e-5)
     np.testing.assert_allclose(sigma, sigma_a, atol=1e-6)
-    assert "exists" in cli("fid", "--save-stats", folders[0], tmp_path / "ours.npz", *flags, code=2).err
 
     np.savez_compressed(tmp_path / "theirs.npz", mu=mu_b, sigma=sigma_b)
+    assert "exists" in cli("fid", "--save-stats", folders[0], tmp_path / "theirs.npz", *flags, code=2).err
     expected = pytorch_fid_distance(mu_a, sigma_a, mu_b, sigma_b)
     for pair in [folders, (folders[0], tmp_path / "theirs.npz"), (tmp_path / "ours.npz", tmp_path / "theirs.npz")]:
         name, value = cli("fid", *pair, *flags).out.split("  ")

@@ -44,6 +44,14 @@ def test_missing_tensors_are_refused_unless_they_are_unused(tmp_path):
         encoder(saved(tmp_path / "broken", lambda key: "query" not in key))
 
 
+def test_a_models_own_module_is_never_run(tmp_path):
+    (saved(tmp_path) / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    (tmp_path / "modules.json").write_text(json.dumps([{"idx": 0, "name": "0", "path": "", "type": "own.Module"}]))
+    with pytest.raises(InputError, match="code from its own repository"):
+        encoder(tmp_path)
+    assert not (tmp_path / "ran").exists()
+
+
 def test_a_folder_without_a_tokenizer(tmp_path):
     (saved(tmp_path) / "vocab.txt").unlink()
     with pytest.raises(InputError, match="could not be loaded"):

@@ -8,7 +8,7 @@ import torch
 
 import relfit
 from feature_extractors.sources.detection import open_source
-from feature_extractors.storage.atomic import atomic_write
+from feature_extractors.storage.atomic import OutputKind, atomic_write
 from tests.helpers import noise_images, write_images
 
 pytestmark = pytest.mark.usefixtures("short_searches")
@@ -99,7 +99,7 @@ def test_pictures_follow_a_moved_project_but_not_a_changed_image(tmp_path, cli):
 
 def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path):
     def fail_midway():
-        with atomic_write(tmp_path / "out") as file:
+        with atomic_write(tmp_path / "out", OutputKind("anything", lambda path: True)) as file:
             file.write(b"half")
             raise OSError(28, "No space left on device")
 

@@ -40,7 +40,9 @@ def test_a_closed_pipe_does_not_cost_the_report(rng, tmp_path):
         raise BrokenPipeError
 
     with pytest.raises(BrokenPipeError):
-        shared.show(relfit.diagnose(*rng.normal(size=(2, 30, 2))), "text", tmp_path / "report.html", closed)
+        shared.show(
+            relfit.diagnose(*rng.normal(size=(2, 30, 2))), "text", shared.Outputs(tmp_path / "report.html"), closed
+        )
     assert "relfit report" in (tmp_path / "report.html").read_text()
 
 
