@@ -91,7 +91,7 @@ def test_an_expression_that_backtracks_is_stopped(monkeypatch):
 
 
 def test_an_expression_keeps_its_flags():
-    assert group_patterns.ids_in(["Xé7", "x07"], re.compile(r"x(\w+)", re.IGNORECASE | re.ASCII)) == [None, "7"]
+    assert group_patterns.ids_in(["Xé7", "X07"], re.compile(r"x(\w+)", re.IGNORECASE | re.ASCII)) == [None, "7"]
 
 
 def test_steps_may_be_time_stamps(run):
