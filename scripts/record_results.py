@@ -53,7 +53,6 @@ def sample_tests() -> Cases:
         "optimised ume": partial(relfit.rel_ume, locations=2),
         "given ume": partial(relfit.rel_ume, locations=np.eye(4)),
         "random ume": partial(relfit.rel_ume, locations=10, optimize=False),
-        "whitened ume": partial(relfit.rel_ume, locations=30, optimize=False, whiten=True),
     }
     for name, test in tests.items():
         for (design, options), margin in product(designs("p", "q"), [None, 0.2]):

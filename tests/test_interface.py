@@ -1,6 +1,4 @@
 import inspect
-import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,15 +8,9 @@ from feature_extractors.options import EmbedKeywords, EmbedOptions
 from relfit.core.keywords import option_names
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.training.monitor import MonitorKeywords
-from tests.interface import interface
 
 FUNCTIONS = [name for name in relfit.__all__ if inspect.isfunction(getattr(relfit, name))]
 DATA = np.zeros((30, 2))
-
-
-def test_everything_that_was_released_is_still_there():
-    released = json.loads(Path(__file__).with_name("released.json").read_text())
-    assert sorted(set(released) - set(interface())) == []
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -88,7 +88,7 @@ CALLS = {
     "rel_fid": lambda d: [relfit.rel_fid(*d.sets, **options).statistic for options in ({}, DESIGN)],
     "rel_ume": lambda d: [
         relfit.rel_ume(*d.sets, **options).statistic
-        for options in ({"locations": 1}, {"optimize": False, "whiten": True}, {"locations": d.other[:3].cpu()})
+        for options in ({"locations": 1}, {"optimize": False}, {"locations": d.other[:3].cpu()})
     ],
     "rank": lambda d: [
         relfit.rank(models, d.real).gaps["p"].statistic for models in (d.models, {"p": d.far, "q": d.near})

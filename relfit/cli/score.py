@@ -41,6 +41,6 @@ def score(
     outputs = Outputs(report)
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
         outputs.check(reference, *models)
-        scores = relfit.score(named, real, whole_baseline=format == "json", rng=seed, **choices, **vars(options))
+        scores = relfit.score(named, real, rng=seed, **choices, **vars(options))
     if processes.is_main:
         shared.show(scores, format, outputs)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from feature_extractors import is_serious
+from relfit.core.records import Record, listed
 
 if TYPE_CHECKING:
     from relfit.kernels import Kernel
@@ -19,13 +20,9 @@ class Interval(NamedTuple):
     low: float
     high: float
 
-    def to_list(self) -> list[float | None]:
-        """For strict JSON, which has no infinity."""
-        return [bound if math.isfinite(bound) else None for bound in self]
-
 
 @dataclass(frozen=True, kw_only=True)
-class _Result:
+class _Result(Record):
     statistic: float
     pvalue: float
     alpha: float
@@ -34,9 +31,7 @@ class _Result:
     warnings: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        optional = {} if self.locations is None else {"locations": self.locations.tolist()}
-        shared = {"statistic": self.statistic, "pvalue": self.pvalue, "alpha": self.alpha}
-        return shared | optional | {"warnings": list(self.warnings)}
+        return super().to_dict() | ({} if self.locations is None else {"locations": self.locations.tolist()})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,9 +51,9 @@ class RelativeResult(_Result):
     margin: float | None = None  # if given, `difference` estimates (1 + margin) D(P, R) − D(Q, R)
     withheld: bool = False  # the test cannot be trusted here, so its p-value is 1. `warnings` says why.
     alpha_share: float = 1.0  # of a look among several. The p-value and the interval allow for it already.
-    only_within_margin: bool = False  # a two-sided test has shown Q to be within its margin, but not to be closer
+    only_within_margin: bool = field(default=False, repr=False)  # Q is shown to be within it, but not to be closer
 
-    @property
+    @listed
     def better(self) -> Literal["p", "q"] | None:
         """The model that fits better, or None where the data do not tell."""
         if self.pvalue > self.alpha or self.only_within_margin:
@@ -73,19 +68,6 @@ class RelativeResult(_Result):
             claim = f"Q is {'shown' if self.better else 'not shown'} to be {side} the margin"
         return " ".join([f"{claim} (p = {self.pvalue:.2g}).", *self.warnings])
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "difference": self.difference,
-            "stderr": self.stderr,
-            "confidence_interval": self.confidence_interval.to_list(),
-            "better": self.better,
-            "alternative": self.alternative,
-            "degrees_of_freedom": None if math.isinf(self.degrees_of_freedom) else self.degrees_of_freedom,
-            "margin": self.margin,
-            "withheld": self.withheld,
-            "alpha_share": self.alpha_share,
-        } | super().to_dict()
-
 
 @dataclass(frozen=True, kw_only=True)
 class FitResult(_Result):
@@ -97,7 +79,7 @@ class FitResult(_Result):
     discrepancy: float
     count: int  # the rows that the test itself used, after any split or thinning
 
-    @property
+    @listed
     def rejected(self) -> bool:
         return self.pvalue <= self.alpha
 
@@ -105,12 +87,9 @@ class FitResult(_Result):
         claim = "The distributions differ" if self.rejected else "There is no evidence that the distributions differ"
         return " ".join([f"{claim} (p = {self.pvalue:.2g}).", *self.warnings])
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"discrepancy": self.discrepancy, "rejected": self.rejected, "count": self.count} | super().to_dict()
-
 
 @dataclass(frozen=True, kw_only=True)
-class Ranking:
+class Ranking(Record):
     """Models in order of their distance from the reference. All claims hold together at level alpha."""
 
     order: list[str]  # best first
@@ -134,7 +113,7 @@ class Ranking:
         """The best model's closest rival: in a tie, one that is unbeaten too."""
         return (self.order if self.winner else self.best_set)[1]
 
-    @property
+    @listed
     def gaps(self) -> dict[str, RelativeResult]:
         """Each other model against the best: `difference` is how much further it is from the reference."""
         return {name: self.pairs[name, self.order[0]] for name in self.order[1:]}
@@ -176,20 +155,6 @@ class Ranking:
                 }
             )
         return records
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "order": list(self.order),
-            "distances": dict(self.distances),
-            "runs": {name: dict(each) for name, each in self.runs.items()},
-            "best_set": list(self.best_set),
-            "metric": self.metric,
-            "alpha": self.alpha,
-            "margin": self.margin,
-            "within_margin": self.within_margin,
-            "gaps": {name: gap.to_dict() for name, gap in self.gaps.items()},
-            "warnings": list(self.warnings),
-        }
 
 
 Result = TypeVar("Result", RelativeResult, FitResult, Ranking)

@@ -5,11 +5,11 @@ about the bias. All three parts are known from the data. The luck of training is
 """
 
 import math
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 from relfit.core.estimate import Estimate
 from relfit.core.inference import errors, quantile
+from relfit.core.records import Record
 from relfit.core.variance import freedom_of_runs, second_order_variance
 
 POWER = 0.8
@@ -18,7 +18,7 @@ MOST_RUNS = 200
 
 
 @dataclass(frozen=True)
-class Sensitivity:
+class Sensitivity(Record):
     """Differences are found with probability `POWER`. Shares are None if the models may both be perfect."""
 
     detectable: float  # the smallest difference that these samples would find
@@ -28,9 +28,7 @@ class Sensitivity:
     count: int | None  # the rows that the smaller model's sample would then have
     difference: float | None = None  # that `factor` is for, in the measure's own units
     runs: int | None = None  # of each method, that would find it with the samples as they are
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"power": POWER} | asdict(self)
+    power: float = POWER
 
 
 def sensitivity(

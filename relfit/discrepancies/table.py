@@ -54,8 +54,8 @@ TESTS = {each.test: each for each in DISCREPANCIES.values()}
 
 
 def find_test(name: str) -> Discrepancy:
-    """Finds a test by a name in any spelling, such as "rel-mmd", "rel_mmd" and "MMD"."""
-    test = "rel-" + str(name).strip().lower().replace("_", "-").removeprefix("rel-")
-    if test not in TESTS:
+    """By its own name, such as "rel-mmd", or by that of its metric, "mmd"."""
+    test = (TESTS | DISCREPANCIES).get(str(name).strip())
+    if test is None:
         raise InputError(f"Unknown test {name!r}. Choose from {', '.join(TESTS)}.")
-    return TESTS[test]
+    return test

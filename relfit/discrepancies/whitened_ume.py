@@ -53,7 +53,8 @@ def random_locations(samples: Samples, count: int, shuffle: Shuffle) -> Tensor:
 
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
-    return [measure_at(samples, random_locations(samples, location_count(samples), options.shuffle), options)]
+    locations = random_locations(samples, location_count(samples), options.shuffle)
+    return [measure_at(samples, locations, options)]
 
 
 def measure_at(samples: Samples, locations: Tensor, options: MeasureOptions) -> Measurement:

@@ -1,9 +1,9 @@
 """How images look, as far as their pixels tell: brightness, contrast, colour, sharpness and noise."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
@@ -11,6 +11,7 @@ from PIL import Image, ImageOps
 
 from feature_extractors import FeatureSet, pillow_values, to_pillow
 from relfit.core.level import Level, holm
+from relfit.core.records import Record
 from relfit.exhibits.pictures import pictures_of
 
 FEWEST_IMAGES = 10
@@ -43,7 +44,7 @@ _CASTS = ("blueness", "redness")
 
 
 @dataclass(frozen=True)
-class Difference:
+class Difference(Record):
     """One way in which a model's images look unlike the real ones."""
 
     attribute: str
@@ -51,9 +52,6 @@ class Difference:
     model_median: float
     reference_median: float
     pvalue: float  # adjusted for all the attributes
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
 
 class Appearances:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from relfit.core.columns import fewest_units
 from relfit.core.level import Level, holm
+from relfit.core.records import Record
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS
@@ -27,7 +28,7 @@ _SHRINKAGE = 0.05
 
 
 @dataclass(frozen=True)
-class ClassShares:
+class ClassShares(Record):
     shares: dict[str, Shares]
     accuracy: float  # of the classifier, on the held-out real images
     off_label: Shares | None = None  # the images that look like another class than their label, if the model has labels

@@ -1,18 +1,18 @@
 """The images behind realism and variety. They are examples, and not tested claims."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from feature_extractors import FeatureSet
+from relfit.core.records import Record
 from relfit.core.sets import Sets
 from relfit.discrepancies.balls import Remoteness
 from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, set_images
 
 
 @dataclass(frozen=True, eq=False)
-class Extremes:
+class Extremes(Record):
     least_realistic: list[SetImage]  # samples
     least_covered: list[SetImage]  # the real images that the model is furthest from
 
@@ -22,6 +22,3 @@ class Extremes:
             return set_images(name, sets.named[name], np.argsort(-radii, kind="stable")[:IMAGES_SHOWN].tolist())
 
         return cls(furthest(model, remoteness.of_samples), furthest(sets.reference_name, remoteness.of_reference))
-
-    def to_dict(self) -> dict[str, Any]:
-        return {key: [image.to_dict() for image in images] for key, images in vars(self).items()}

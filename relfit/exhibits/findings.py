@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from feature_extractors import FeatureSet
 from relfit.core.level import Level
+from relfit.core.records import listed
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, halves, independent_rows, thinned
 from relfit.exhibits.appearance import Appearances, Difference
@@ -33,24 +33,18 @@ class Finding(Shares):
     images: Sequence[SetImage]
     contrast: Sequence[SetImage] = ()  # for each of those, the nearest image of the other side
     differences: Sequence[Difference] = ()  # in how the model's images of this kind look, beside the real ones
-    labels: Sequence[str] = ()  # if the fault is that each image looks like another class than this one, its label
+    labels: Sequence[str] = field(
+        default=(), repr=False
+    )  # if the fault is that each image looks like another class than this one, its label
     mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
     words: Sequence[str] = ()  # that set the prompts of those images apart
     at_least: bool = False  # the search stopped at its largest region, so the fault may be larger
     repeats_whole_set: bool = False  # it is only a part of the fault of the whole set, with nothing of its own
     rows: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)  # by set, all the rows that it counts
 
-    @property
+    @listed
     def off_label(self) -> bool:
         return len(self.labels) > 0
-
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {
-            "mostly": self.mostly,
-            "words": list(self.words),
-            **{key: getattr(self, key) for key in ("off_label", "at_least", "repeats_whole_set")},
-            **{key: [each.to_dict() for each in getattr(self, key)] for key in ("images", "contrast", "differences")},
-        }
 
 
 def find_findings(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from relfit.core.columns import fewest_units
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
+from relfit.core.records import Record
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
 from relfit.core.variance import shortfall_by_skew, unseen_in_reference, variance
@@ -41,12 +42,9 @@ class Example(SetImage):
     confirmed: bool
     other_model_makes: str  # "too few" or "too many"
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {key: getattr(self, key) for key in ("pvalue", "confirmed", "other_model_makes")}
-
 
 @dataclass(frozen=True)
-class Gallery:
+class Gallery(Record):
     """The images around which one model fits better."""
 
     pvalue: float = 1.0  # of the set, adjusted for the two galleries and for the splits
@@ -55,9 +53,6 @@ class Gallery:
     @property
     def merit(self) -> tuple[int, float]:
         return sum(image.confirmed for image in self.images), -self.pvalue
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"pvalue": self.pvalue, "images": [image.to_dict() for image in self.images]}
 
 
 class Pool(NamedTuple):
@@ -94,8 +89,8 @@ def _features_of(origins: Sequence[tuple[str, int]], samples: Samples) -> Tensor
 
 def find_galleries(
     sets: Sets[FeatureSet], training: Samples, test: Samples, pool: Pool, level: Level
-) -> tuple[dict[str, Gallery], Kernel]:
-    """Each model's gallery, and their kernel. The `pool` only shows what the training rows pick."""
+) -> dict[str, Gallery]:
+    """Each model's gallery. The `pool` only shows what the training rows pick."""
     centres = among_their_like(torch.cat([rows[:MOST_CANDIDATES] for rows in training.all]), training)
     kernel = gallery_kernel(training)
     picks, whole = pick_varied(training, centres, GALLERY_SIZE, kernel), {}
@@ -132,7 +127,7 @@ def find_galleries(
             for origin, makes, pvalue in zip(origins, faults, pvalues, strict=False)
         ]
         galleries[name] = Gallery(whole[name].pvalue, sorted(examples, key=lambda example: example.pvalue))
-    return galleries, kernel
+    return galleries
 
 
 def gallery_kernel(training: Samples) -> Kernel:

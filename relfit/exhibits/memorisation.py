@@ -7,7 +7,7 @@ Any fitted model may put training rows first, but only a copier has samples that
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from feature_extractors import Caveat, FeatureSet, InputError, Processes, Progress, row_digests
 from relfit.core.level import Level
+from relfit.core.records import Record, listed
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_blocks
@@ -40,7 +41,7 @@ _Search = Callable[..., Nearest]
 
 
 @dataclass(frozen=True, eq=False)
-class Copy:
+class Copy(Record):
     sample: SetImage
     original: SetImage
     closeness: float  # their distance, over that from the original to its nearest other real image
@@ -51,25 +52,21 @@ class Copy:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Memorisation:
+class Memorisation(Record):
     pvalue: float  # adjusted for the number of models
-    alpha: float
+    alpha: float = field(repr=False)
     copies: Sequence[Copy]  # the closest first; empty unless the test rejects, and some stand out
     expected_false: float  # how many of those are expected to be close by chance
     fewest_detectable: int  # copies of fewer training images than this cannot be told from chance
 
-    @property
+    @listed
     def rejected(self) -> bool:
         return self.pvalue <= self.alpha
 
-    @property
+    @listed
     def kind(self) -> Literal["copies", "overfits"] | None:
         """A model that overfits is closer to its training images than to others, but has no copy to show."""
         return None if not self.rejected else "copies" if self.copies else "overfits"
-
-    def to_dict(self) -> dict[str, Any]:
-        keys = ("kind", "pvalue", "rejected", "expected_false", "fewest_detectable")
-        return {key: getattr(self, key) for key in keys} | {"copies": [copy.to_dict() for copy in self.copies]}
 
 
 class TrainingSet(NamedTuple):

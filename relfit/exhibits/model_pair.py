@@ -21,7 +21,6 @@ from relfit.exhibits.galleries import (
     gallery_kernel,
 )
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
-from relfit.exhibits.sample_map import SampleMap, map_samples
 from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, matched_split, viewed
 from relfit.locations.selection import MOST_TRAINING_ROWS
 
@@ -32,7 +31,6 @@ _ONE_SPLIT_FROM = 2 * MOST_TRAINING_ROWS  # such a set holds out enough rows, an
 class Exhibits:
     galleries: dict[str, Gallery]
     strips: dict[str, list[np.ndarray]]
-    sample_map: SampleMap | None = None
     classes: dict[str, RelativeResult] = field(default_factory=dict)
 
 
@@ -58,14 +56,11 @@ def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
         if split is shuffle:
             pool = Pool.drawn(points, shuffle, gallery_kernel(points.take(training)))
         pool = pool.seen_in(points)
-        found, kernel = find_galleries(sets, points.take(training), points.take(test), pool, level.divided(len(splits)))
+        found = find_galleries(sets, points.take(training), points.take(test), pool, level.divided(len(splits)))
         tried.append(found)
-        if split is shuffle:
-            held_out = points.take({name: rows[:MOST_TRAINING_ROWS] for name, rows in test.items()})
-            sample_map = map_samples(pool.features, [name for name, _ in pool.origins], held_out, kernel)
     galleries = {name: max((each[name] for each in tried), key=lambda gallery: gallery.merit) for name in found}
     if not sets.reference.labels:  # matching would copy every set's features for nothing
-        return Exhibits(galleries, strips, sample_map)
+        return Exhibits(galleries, strips)
     labels = list(compress(sets.reference.labels, in_one_mix(samples, shuffle)[samples.reference_name]))
     classes = compare_classes(matched(samples, shuffle).with_columns(labels={}), labels, level, shuffle)
-    return Exhibits(galleries, strips, sample_map, classes)
+    return Exhibits(galleries, strips, classes)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from PIL import Image
 from torch import Tensor
 
 from feature_extractors import FeatureSet, pillow_values, to_pillow
+from relfit.core.records import Record, listed
 from relfit.core.splits import Shuffle
 
 IMAGES_SHOWN = 10
@@ -20,20 +20,21 @@ _HELD_PIXELS = 2**26
 
 
 @dataclass(frozen=True, eq=False)
-class SetImage:
+class SetImage(Record):
     """One row of a set, with its picture if that is wanted and can be found."""
 
-    set_name: str
-    file: str
+    set_name: str = field(repr=False)
+    file: str = field(repr=False)
     row: int
     picture: np.ndarray | None = field(repr=False)
 
-    @property
+    @listed
+    def set(self) -> str:
+        return self.set_name
+
+    @listed
     def source(self) -> str:
         return f"{self.set_name}/{self.file}"
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"source": self.source, "set": self.set_name, "row": self.row}
 
 
 def set_images(

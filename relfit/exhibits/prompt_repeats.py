@@ -5,8 +5,7 @@ twins. A model whose images all lie close together, as blurred ones do, is held 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import torch
 
@@ -14,6 +13,7 @@ from feature_extractors import Caveat, FeatureSet
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.mean import Mean
+from relfit.core.records import Record, listed
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.ratings import Rated
@@ -24,19 +24,15 @@ _NEARLY_THE_SAME = 0.5  # text-to-image models have about 0.75, and an image tha
 
 
 @dataclass(frozen=True, eq=False)
-class PromptRepeats:
-    spreads: Rated  # by group
+class PromptRepeats(Record):
+    spreads: Rated = field(repr=False)  # by group
     real_spread: float | None  # within the reference's groups, if it has them. Unrelated real images have 1.
     rejected: bool  # its images are shown to be nearly the same
     pairs: Sequence[Pair]  # some of one group each, at random; empty unless the test rejects
 
-    @property
+    @listed
     def spread(self) -> float:
         return float(self.spreads.values.mean())
-
-    def to_dict(self) -> dict[str, Any]:
-        figures = {key: getattr(self, key) for key in ("spread", "real_spread", "rejected")}
-        return figures | {"pairs": [[image.to_dict() for image in pair] for pair in self.pairs]}
 
 
 def find_prompt_repeats(

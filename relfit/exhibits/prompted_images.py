@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from feature_extractors import FeatureSet
 from relfit.core.level import Level
+from relfit.core.records import Record
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.pictures import SetImage, set_images
@@ -22,12 +22,9 @@ VECTOR = "\0"  # begins the stand-in for a prompt that was given as its embeddin
 class PromptedImage(SetImage):
     prompt: str | None
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"prompt": self.prompt}
-
 
 @dataclass(frozen=True, eq=False)
-class Word:
+class Word(Record):
     """The model `better` follows the prompts with this word better than the other does."""
 
     word: str
@@ -35,10 +32,6 @@ class Word:
     count: int  # of such prompts
     pvalue: float  # adjusted for all the words
     images: Mapping[str, Sequence[PromptedImage]]  # by model, for some of those prompts, drawn at random
-
-    def to_dict(self) -> dict[str, Any]:
-        images = {name: [image.to_dict() for image in each] for name, each in self.images.items()}
-        return {key: getattr(self, key) for key in ("word", "better", "count", "pvalue")} | {"images": images}
 
 
 def wording_of(prompts: Sequence[str]) -> str | None:

@@ -8,7 +8,7 @@ samples all lie close together without repeating one another, and the second mea
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use, and `stats` takes a second
@@ -18,6 +18,7 @@ from torch import Tensor
 from feature_extractors import Caveat, FeatureSet, counted
 from relfit.core.columns import independent_count
 from relfit.core.level import Level
+from relfit.core.records import Record, listed
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import tiles_between
@@ -35,17 +36,17 @@ Pair = tuple[SetImage, SetImage]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Repeats:
+class Repeats(Record):
     share: float  # of the samples that have a near twin
     expected: float  # that share among as many real images
     distinct: int | None  # a model with so many equally likely images would have as many twins. None without twins.
-    twin_distance: float  # between features. Twins are closer than this.
+    twin_distance: float = field(repr=False)  # between features. Twins are closer than this.
     pvalue: float  # against a share of about a third; adjusted for the number of models
-    alpha: float
+    alpha: float = field(repr=False)
     pairs: Sequence[Pair]  # some twins, at random; empty unless the test rejects
     twins: Mapping[int, int] = field(default_factory=dict, repr=False)  # by row, of those that looked for one
 
-    @property
+    @listed
     def rejected(self) -> bool:
         return self.pvalue <= self.alpha
 
@@ -55,10 +56,6 @@ class Repeats:
         if not self.rejected:
             return shares
         return f"{shares}, as if it had about {counted(round(float(f'{self.distinct:.2g}')), 'different image')}"
-
-    def to_dict(self) -> dict[str, Any]:
-        figures = {key: getattr(self, key) for key in ("share", "expected", "distinct", "pvalue", "rejected")}
-        return figures | {"pairs": [[image.to_dict() for image in pair] for pair in self.pairs]}
 
 
 class TwinLimits(NamedTuple):

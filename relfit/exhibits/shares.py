@@ -1,7 +1,7 @@
 """Whether a model has its share of some kind of image, by counting rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.special import betaincinv
 from relfit.core.columns import effective_count
 from relfit.core.level import Level
 from relfit.core.outcomes import Interval
+from relfit.core.records import Record, listed
 
 FaultKind = Literal["too few", "too many"]
 
@@ -60,16 +61,18 @@ def share_pvalue(kind: FaultKind, model: Count, reference: Count, explained: tup
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Shares:
+class Shares(Record):
     """How much of the model's samples, and of the real ones, are of some kind. The intervals have level 1 − alpha."""
 
     kind: FaultKind
     pvalue: float  # adjusted for all the others that were tested beside it
-    model_count: Count
-    reference_count: Count
-    alpha: float
-    alpha_share: float = 1.0  # that of its look, if the data were looked at several times
-    picked_among: int = 1  # if these rows also picked it, the intervals hold for all the candidates at once
+    model_count: Count = field(repr=False)
+    reference_count: Count = field(repr=False)
+    alpha: float = field(repr=False)
+    alpha_share: float = field(default=1.0, repr=False)  # that of its look, if the data were looked at several times
+    picked_among: int = field(
+        default=1, repr=False
+    )  # if these rows also picked it, the intervals hold for all the candidates at once
 
     @classmethod
     def tested(cls, kind: FaultKind, pvalue: float, counts: Sequence[Count], level: Level, **more: Any) -> Self:
@@ -81,22 +84,18 @@ class Shares:
     def confirmed(self) -> bool:
         return self.pvalue <= self.alpha
 
-    @property
+    @listed
     def model_share(self) -> float:
         return self.model_count.share
 
-    @property
+    @listed
     def reference_share(self) -> float:
         return self.reference_count.share
 
-    @property
+    @listed
     def model_interval(self) -> Interval:
         return self.model_count.interval(self.alpha * self.alpha_share / self.picked_among)
 
-    @property
+    @listed
     def reference_interval(self) -> Interval:
         return self.reference_count.interval(self.alpha * self.alpha_share / self.picked_among)
-
-    def to_dict(self) -> dict[str, Any]:
-        figures = {key: getattr(self, key) for key in ("kind", "pvalue", "model_share", "reference_share")}
-        return figures | {key: getattr(self, key).to_list() for key in ("model_interval", "reference_interval")}

@@ -64,10 +64,11 @@ class ModelReport:
         tables = zip(self.images.items(), (of_samples, of_reference), strict=True)
         return replace(self, images={name: {**table, key: column} for (name, table), column in tables})
 
-    def faults_to_dict(self) -> dict[str, Any]:
-        parts = {"whole_set": self.whole_set, "class_shares": self.classes, "extremes": self.extremes}
-        findings = [finding.to_dict() for finding in self.findings]
-        return {"findings": findings} | {key: each and each.to_dict() for key, each in parts.items()}
+    @property
+    def faults(self) -> dict[str, Any]:
+        """By their names in the JSON."""
+        faults = {"findings": self.findings, "whole_set": self.whole_set, "extremes": self.extremes}
+        return faults | {"class_shares": self.classes}
 
 
 def examine(

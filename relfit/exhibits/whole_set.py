@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
 
 from feature_extractors import FeatureSet
 from relfit.core.level import Level
+from relfit.core.records import Record
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, halves, independent_rows
 from relfit.exhibits.appearance import Appearances, Difference
@@ -29,7 +30,7 @@ class Side(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class WholeSet:
+class WholeSet(Record):
     """Most of a model's samples are unlike the real images: to the network, to the eye, or to both."""
 
     shares: tuple[float, float] | None  # of its samples and of the real images, on its side of a plane that parts them
@@ -64,10 +65,6 @@ class WholeSet:
                 return True
             counts.append(Count.of(np.isin(rows[own], finding.rows[name]), None if groups is None else groups[own]))
         return excess_pvalue(*counts[:: 1 if too_many else -1]) > level.per_claim
-
-    def to_dict(self) -> dict[str, Any]:
-        lists = {key: [each.to_dict() for each in getattr(self, key)] for key in ("differences", "images", "contrast")}
-        return {"shares": self.shares and list(self.shares), **lists}
 
 
 def whole_set_fault(

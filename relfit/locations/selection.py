@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, RelativeResult
+from relfit.core.records import Record, listed
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_samples
 from relfit.core.tiles import Tile
@@ -29,7 +30,7 @@ DAMPING = 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class Selection:
+class Selection(Record):
     """Locations around which the favoured model fits better. All p-values come from held-out rows."""
 
     indices: list[int]  # into the candidates, in the order in which they were chosen
@@ -38,18 +39,13 @@ class Selection:
     other_model_makes: list[Literal["too few", "too many"]]  # samples like each location
     favor: Side
     alpha: float
-    kernel: RadialKernel
+    kernel: RadialKernel = field(repr=False)
     locations: np.ndarray = field(repr=False, compare=False)
-    raw_pvalues: list[float] = field(repr=False)  # before the adjustment
 
-    @property
+    @listed
     def confirmed(self) -> list[bool]:
         """A location that is not confirmed is no evidence of anything."""
         return [pvalue <= self.alpha for pvalue in self.pvalues]
-
-    def to_dict(self) -> dict[str, Any]:
-        keys = ("indices", "pvalue", "pvalues", "confirmed", "other_model_makes", "favor", "alpha")
-        return {key: getattr(self, key) for key in keys}
 
 
 def select(
@@ -93,7 +89,6 @@ def _confirm(
         indices=indices,
         pvalue=rel_ume_of_columns(columns, range(len(indices)), level, alternative).pvalue,
         pvalues=holm(raw_pvalues),
-        raw_pvalues=raw_pvalues,
         other_model_makes=["too many" if excess > 0 else "too few" for excess in witness],
         favor=side,
         alpha=level.alpha,

@@ -17,7 +17,7 @@ _LEAST_REST = 0.9  # of the reference; a model's FID then has about 1% less bias
 _OTHER_SIZES = "It has other sample sizes than the models, and most figures move with those."
 
 
-def baseline(scorer: Scorer, models: Sequence[ScoredSet], *, misleading_too: bool) -> Row:
+def baseline(scorer: Scorer, models: Sequence[ScoredSet]) -> Row:
     """The scored part has as many real samples as the smallest model has, but at most half."""
     real = scorer.reference
     if real.sample is None or len(real.sample) < 4:
@@ -27,9 +27,6 @@ def baseline(scorer: Scorer, models: Sequence[ScoredSet], *, misleading_too: boo
     same_count = all(model.moments_count == count for model in models)
     same_reference = total - count >= _LEAST_REST * (real.moments_count or np.inf)
     fair = [metric for metric in scorer.metrics if same_count and (same_reference or metric in OF_ONE_SAMPLE)]
-    if not (fair or misleading_too):
-        return Row({})
     part, rest = map(real.take, np.split(Shuffle(scorer.seed).order(total), [count]))
-    metrics = scorer.metrics if misleading_too else fair
-    figures = replace(scorer, reference=rest, metrics=metrics, fid_errors="fid" in fair).row(part).figures
+    figures = replace(scorer, reference=rest, fid_errors="fid" in fair).row(part).figures
     return Row({key: each if key in fair else replace(each, misleading=_OTHER_SIZES) for key, each in figures.items()})

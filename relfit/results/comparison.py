@@ -1,10 +1,11 @@
 """The result of comparing models, and its JSON form."""
 
 import statistics
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from relfit.core.outcomes import Interval, RelativeResult
+from relfit.core.records import Record
 from relfit.core.runs import Methods
 from relfit.core.sets import Paired
 from relfit.discrepancies.table import TESTS
@@ -26,15 +27,12 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class EarlyStop:
+class EarlyStop(Record):
     """How a comparison with `stop_early` went. Each set's summary says how many of its rows were used."""
 
     looks: int  # that were planned
     stopped_at: int  # counting from 1
     dropped: list[str]  # the models that were beaten at an earlier look, and left there
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -144,14 +142,14 @@ class Comparison(Tabulated, Examination, Verdict):
         return per_image(self.reports, self.prompts)
 
     def _to_json(self) -> dict[str, Any]:
-        faults = {name: each.faults_to_dict() for name, each in self.shown_reports.items()}
+        faults = {name: each.faults for name, each in self.shown_reports.items()}
         kinds = faults[self.pair[0]]
         result = {
-            "models": [model.to_dict() for model in self.models],
+            "models": self.models,
             "verdict": {"better": self.better, "test": self.decided_by}
             | ({"repeaters": self.repeaters} if self.repeaters else {})
             | ({"copiers": self.copiers} if self.train else {}),
-            "intervals": {name: each.to_list() for name, each in self.intervals.items()},
+            "intervals": self.intervals,
             "pair": dict(zip("pq", self.pair, strict=True)),
             "tests": {
                 name: _without_locations(test)
@@ -163,23 +161,23 @@ class Comparison(Tabulated, Examination, Verdict):
                 }
                 for name, test in self.tests.items()
             },
-            "examples": {name: gallery.to_dict() for name, gallery in self.exhibits.galleries.items()},
+            "examples": self.exhibits.galleries,
             **{key: {name: own[key] for name, own in faults.items() if own[key] is not None} for key in kinds},
-            "memorisation": {name: each.to_dict() for name, each in (self.memorisation or {}).items()} or None,
-            "repeats": {name: each.to_dict() for name, each in self.repeats.items()},
-            "prompt_repeats": {name: each.to_dict() for name, each in self.prompt_repeats.items()},
-            "classes": {label: test.to_dict() for label, test in sorted(self.exhibits.classes.items())},
+            "memorisation": self.memorisation,
+            "repeats": self.repeats,
+            "prompt_repeats": self.prompt_repeats,
+            "classes": dict(sorted(self.exhibits.classes.items())),
             "runs": self.runs,
             "shown_runs": self.shown_runs,
-            "gate": self.gate and self.gate.to_dict(),
-            "outlook": self.outlook and self.outlook.to_dict(),
+            "gate": self.gate,
+            "outlook": self.outlook,
             "class_count": self.class_count,
-            "early_stop": self.early_stop and self.early_stop.to_dict(),
+            "early_stop": self.early_stop,
             "paired": self.paired,
             **self._shared_keys(),
         }
         is_ranking = len(self.models) > 2 or self.ranking.margin is not None
-        return result | {"ranking": self.ranking.to_dict()} if is_ranking else result
+        return result | {"ranking": self.ranking} if is_ranking else result
 
     def to_records(self) -> list[dict[str, Any]]:
         """The records of the `ranking`, with each model's sample count and its distance under every test."""

@@ -29,11 +29,11 @@ class Diagnosis(Reported, Examination, ModelReport):
 
     def _to_json(self) -> dict[str, Any]:
         return {
-            "model": self.model.to_dict(),
-            "test": self.test.to_dict(),
-            **self.faults_to_dict(),
-            "memorisation": self.memorisation and self.memorisation.to_dict(),
-            "repeats": self.repeats and self.repeats.to_dict(),
-            "prompt_repeats": self.prompt_repeats and self.prompt_repeats.to_dict(),
+            "model": self.model,
+            "test": self.test,
+            **self.faults,
+            "memorisation": self.memorisation,
+            "repeats": self.repeats,
+            "prompt_repeats": self.prompt_repeats,
             **self._shared_keys(),
         }

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from feature_extractors import FeatureSet, Identity
 from relfit.core.outcomes import Interval, Ranking, warnings_to_dict
+from relfit.core.records import Record
 from relfit.exhibits.pictures import SetImage
 from relfit.results.per_image import frame_of
 from relfit.results.ratings import RatingComparison
@@ -27,12 +28,9 @@ class ChangedImage(SetImage):
     distance: float  # by PSNR, the root mean square of the pixels' differences, out of 255
     psnr: float | None
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"target": self.target, "distance": self.distance, "psnr": self.psnr}
-
 
 @dataclass(frozen=True)
-class Changed:
+class Changed(Record):
     """The images of one model that are further from their targets than the tolerance."""
 
     count: int
@@ -43,17 +41,12 @@ class Changed:
     images: list[ChangedImage]  # the furthest first
     needed: int | None  # the images that would show this share to be under `max_changed`, if these are too few
 
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"interval": self.interval.to_list(), "images": [each.to_dict() for each in self.images]}
 
-
-class ShareGate(NamedTuple):
+@dataclass(frozen=True)
+class ShareGate(Record):
     """The gate where no model is required, so that each must keep under `max_changed`."""
 
     passed: bool
-
-    def to_dict(self) -> dict[str, Any]:
-        return self._asdict()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -152,9 +145,9 @@ class Diff(Tabulated):
             "tolerance": self.tolerance,
             "max_changed": self.max_changed,
             "means": self.means,
-            "intervals": {name: each.to_list() for name, each in self.intervals.items()},
-            "changed": {name: each.to_dict() for name, each in self.changed.items()},
-            "gate": self.gate and self.gate.to_dict(),
+            "intervals": self.intervals,
+            "changed": self.changed,
+            "gate": self.gate,
             **{key: rated.get(key) for key in _OF_RATINGS},
             "matched_by_name": self.matched_by_name,
             "extractor": self.extractor and self.extractor.to_dict(),

@@ -1,15 +1,17 @@
 """How well the models follow their prompts, and its JSON form."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from feature_extractors import shared_text
 from relfit.core.outcomes import Interval, Ranking, RelativeResult
+from relfit.core.records import Record, listed
 from relfit.exhibits.prompted_images import PromptedImage, Word
 from relfit.exhibits.words import RatedRows
 
 
-class PromptSource(NamedTuple):
+@dataclass(frozen=True)
+class PromptSource(Record):
     """Where a set's prompts came from, and one of them."""
 
     origin: str
@@ -18,7 +20,7 @@ class PromptSource(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Following:
+class Following(Record):
     """1 means that images match their prompts as well as real images match their captions, and 0 that they ignore them.
 
     If the critic could not be trusted, or the models had different kinds of prompts, there are no figures. In the
@@ -34,7 +36,7 @@ class Following:
     least_followed: dict[str, list[PromptedImage]] = field(default_factory=dict)
     rated: dict[str, RatedRows] = field(default_factory=dict, repr=False)  # every row of every set
 
-    @property
+    @listed
     def better(self) -> str | None:
         """The model that follows its prompts better than every other, or None where the data do not tell."""
         return self.ranking.winner if self.ranking else None
@@ -44,12 +46,12 @@ class Following:
         """The test of the runner-up against the best."""
         return self.ranking.gaps[self.ranking.runner_up] if self.ranking else None
 
-    @property
+    @listed
     def pvalue(self) -> float | None:
         return self.test.pvalue if self.test else None
 
     def for_sharing(self) -> "Following":
-        sources = {name: source._replace(origin=shared_text(source.origin)) for name, source in self.sources.items()}
+        sources = {name: replace(source, origin=shared_text(source.origin)) for name, source in self.sources.items()}
         return replace(self, sources=sources, text_encoder=self.text_encoder and shared_text(self.text_encoder))
 
     def record_of(self, model: str) -> dict[str, Any]:
@@ -61,17 +63,4 @@ class Following:
             "following_high": high,
             "following_pvalue": gap and gap.pvalue,
             "following_unbeaten": self.ranking and model in self.ranking.best_set,
-        }
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "better": self.better,
-            "pvalue": self.pvalue,
-            "following": dict(self.following),
-            "intervals": {name: each.to_list() for name, each in self.intervals.items()},
-            "ranking": self.ranking and self.ranking.to_dict(),
-            "words": [word.to_dict() for word in self.words],
-            "least_followed": {name: [image.to_dict() for image in each] for name, each in self.least_followed.items()},
-            "sources": {name: each._asdict() for name, each in self.sources.items()},
-            "text_encoder": self.text_encoder,
         }

@@ -1,11 +1,12 @@
 """The result of comparing ratings, and its JSON form."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relfit.core.outcomes import Interval, Ranking, RelativeResult, warnings_to_dict
+from relfit.core.records import Record
 from relfit.core.sensitivity import Sensitivity
 from relfit.results.reported import Tabulated
 from relfit.results.verdict import Gate
@@ -30,7 +31,7 @@ class RatedModel:
 
 
 @dataclass(frozen=True)
-class PromptGap:
+class PromptGap(Record):
     key: str
     prompt: str | None  # its words, if the key is only an id
     lead: float  # of the best model over the runner-up
@@ -93,14 +94,14 @@ class RatingComparison(Tabulated):
             "models": [{"name": each.name, "count": each.count, "prompts": each.prompts} for each in self.models],
             "verdict": {"better": self.better, "test": "paired-t" if self.paired else "welch"},
             "means": self.means,
-            "intervals": {name: each.to_list() for name, each in self.intervals.items()},
+            "intervals": self.intervals,
             "wins": self.wins,
             "pair": dict(zip("pq", self.pair, strict=True)),
-            "test": self.test.to_dict(),
-            "ranking": self.ranking.to_dict(),
-            "gate": self.gate and self.gate.to_dict(),
-            "outlook": self.outlook and self.outlook.to_dict(),
-            "largest_gaps": list(map(asdict, self.largest_gaps)),
+            "test": self.test,
+            "ranking": self.ranking,
+            "gate": self.gate,
+            "outlook": self.outlook,
+            "largest_gaps": self.largest_gaps,
             "columns": self.columns._asdict(),
             "few_judges": dict(self.few_judges),
             "higher_is_better": self.higher_is_better,

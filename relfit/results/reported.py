@@ -6,6 +6,7 @@ from typing import Any
 
 import relfit
 from feature_extractors import PathLike, atomic_write, shared_warning
+from relfit.core.records import plain
 from relfit.core.validation import check_choice
 from relfit.results.outputs import PLOT, plot_format, published
 
@@ -32,7 +33,7 @@ class Reported:
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
-        return {"format": FORMAT, "version": relfit.__version__} | self.shared()._to_json()
+        return {"format": FORMAT, "version": relfit.__version__} | plain(self.shared()._to_json())
 
     def _to_json(self) -> dict[str, Any]:
         raise NotImplementedError

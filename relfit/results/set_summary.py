@@ -7,13 +7,14 @@ import numpy as np
 
 from feature_extractors import FeatureSet, Identity, ValueRange
 from relfit.core.outcomes import warnings_to_dict
+from relfit.core.records import Record, plain
 from relfit.core.sets import Samples, Sets
 from relfit.results.following import Following
 from relfit.results.traits import Trait
 
 
 @dataclass(frozen=True)
-class SetSummary:
+class SetSummary(Record):
     name: str
     count: int
     skipped: int = 0
@@ -37,14 +38,8 @@ class SetSummary:
         return stored | {name: cls.of(name, each, samples.groups.get(name)) for name, each in sets.named.items()}
 
     def to_dict(self) -> dict[str, Any]:
-        notes = {
-            "skipped": self.skipped,
-            "groups": self.groups,
-            "value_range": self.value_range and list(self.value_range),
-        }
-        return {"name": self.name, "count": self.count, "used": self.used} | {
-            key: value for key, value in notes.items() if value
-        }
+        notes = {key: plain(getattr(self, key)) for key in ("skipped", "groups", "value_range") if getattr(self, key)}
+        return {"name": self.name, "count": self.count, "used": self.used} | notes
 
 
 @dataclass(frozen=True, kw_only=True)

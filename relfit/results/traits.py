@@ -1,13 +1,13 @@
 """Realism and variety: a figure for each model, the test among them, and their JSON form."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from relfit.core.outcomes import Interval, Ranking
+from relfit.core.records import Record, listed
 
 
 @dataclass(frozen=True, eq=False)
-class Trait:
+class Trait(Record):
     """Higher is better, and real images have 1. In the `ranking`, a distance is how far a figure falls short."""
 
     values: dict[str, float]
@@ -15,7 +15,7 @@ class Trait:
     pvalue: float | None  # of the runner-up against the best, or of a single model against real images
     ranking: Ranking | None = None  # of two models or more
 
-    @property
+    @listed
     def better(self) -> str | None:
         """The model whose figure is higher than every other's, or None where the data do not tell."""
         return self.ranking.winner if self.ranking else None
@@ -32,12 +32,3 @@ class Trait:
     def record_of(self, model: str, name: str) -> dict[str, float | None]:
         low, high = self.intervals.get(model, (None, None))
         return {name: self.values.get(model), f"{name}_low": low, f"{name}_high": high}
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "better": self.better,
-            "pvalue": self.pvalue,
-            "values": dict(self.values),
-            "intervals": {name: each.to_list() for name, each in self.intervals.items()},
-            "ranking": self.ranking and self.ranking.to_dict(),
-        }

@@ -1,14 +1,14 @@
 """The answer to one question about the models, such as which is closest or which is rated best."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from relfit.core.outcomes import Ranking, RelativeResult
+from relfit.core.records import Record
 from relfit.core.sensitivity import Sensitivity
 
 
 @dataclass(frozen=True)
-class Gate:
+class Gate(Record):
     """The outcome of requiring one model to be the best, or nearly so."""
 
     model: str
@@ -23,12 +23,6 @@ class Gate:
     following: "Gate | None" = None  # the evidence for that, if the critic could be trusted
     repeats: bool = False  # the model repeats itself, and so fails whatever its distance
     lower: dict[str, "Gate"] = field(default_factory=dict)  # "realism" or "variety", if it fails the model
-
-    def to_dict(self) -> dict[str, Any]:
-        fields = {key: getattr(self, key) for key in ("model", "margin", "passed", "rival", "is_worse", "copies")}
-        fields |= {"follows": self.follows, "following": self.following and self.following.to_dict()}
-        fields |= {"repeats": self.repeats, "lower": {trait: each.to_dict() for trait, each in self.lower.items()}}
-        return fields | {"test": self.test.to_dict(), "outlook": self.outlook and self.outlook.to_dict()}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from relfit.core.outcomes import Alternative, RelativeResult, noting
 from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Rng, Shuffle, split_samples
 from relfit.core.validation import MIN_SAMPLES, unused_fraction
-from relfit.discrepancies import ume, whitened_ume
+from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import MeasureOptions, measure
 from relfit.kernels import Kernel, as_radial
 from relfit.locations.ume_fit import fit_locations
@@ -170,7 +170,6 @@ def rel_ume(
     locations: int | Features = 5,
     optimize: bool = True,
     train_fraction: float = 0.2,
-    whiten: bool = False,
     kernel: Kernel | None = None,
     paired: Paired = None,
     groups: ByRow | None = None,
@@ -193,9 +192,6 @@ def rel_ume(
         optimize: With a count, whether to fit the locations and the bandwidth on part of the rows, and test on the
             rest. If false, that many random reference rows are held out as the locations.
         train_fraction: The share of the rows that the fitting takes.
-        whiten: Decorrelate the locations, and estimate what they miss from random blocks of rows. The distance is then
-            `rel_mmd`'s, with its kernel, wherever the locations are. It has far more power on photographs, with
-            `optimize=False` and a few hundred locations, which are then drawn from all three sets.
         kernel: By default a Gaussian, at the median distance unless it is optimised. A bandwidth that you give stays
             fixed.
         paired, groups, labels, margin, alternative, alpha, rng: As in `rel_mmd`.
@@ -225,14 +221,10 @@ def rel_ume(
                 raise InputError("labels cannot be combined with optimised locations. Pass optimize=False.")
             training, samples = split_samples(samples, train_fraction, shuffle)
             at, (kernel,) = fit_locations(training, count, as_radial(kernel, "Optimising locations"), alternative)
-        elif whiten:
-            at = whitened_ume.random_locations(samples, count, shuffle)
     if at is None:
         least = count + (MIN_GROUPS if "reference" in samples.groups else MIN_SAMPLES)
         check_count("reference", round(independent_count(samples, "reference")), least, " to hold out the locations")
         measurement = ume.measure_at_random(samples, count, kernel, shuffle)
-    elif whiten:
-        measurement = whitened_ume.measure_at(samples, at, MeasureOptions(shuffle, kernel, bool(margin)))
     else:
         measurement = ume.measure_at(samples, at, kernel)
     unused = unused_fraction(train_fraction != 0.2, locations, optimize)

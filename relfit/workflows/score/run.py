@@ -46,7 +46,6 @@ def score(
     *,
     metrics: str | Sequence[str] | None = None,
     protocol: str | None = None,
-    whole_baseline: bool = True,
     paired: Paired = None,
     groups: Groups = None,
     extractor: Any = "auto",
@@ -65,7 +64,6 @@ def score(
             "coverage", "is" and "vendi". By default, all that the inputs allow but "sfid", "kid-subsets" and "vendi".
         protocol: "adm" for the Inception Score, FID, sFID, precision and recall as guided-diffusion's evaluator
             computes them.
-        whole_baseline: If false, save the work on those figures of the baseline that no table would show.
         paired, groups: As in `compare`. They decide who is `unbeaten`. With groups, FID has no standard error.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         extractor, weights, value_range, **options: As in `embed`.
@@ -115,9 +113,7 @@ def score(
     logits = _logits(inputs, settings, required=is_asked_for) if "is" in chosen else _no_logits
     scorer, scored = Scorer(inputs.sets[real_name], chosen, logits, seed, rules), [inputs.sets[name] for name in names]
     tasks = [partial(scorer.row, each) for each in scored]
-    *rows, real = _shared_out(
-        [*tasks, partial(baseline, scorer, scored, misleading_too=whole_baseline)], progress_of(settings)
-    )
+    *rows, real = _shared_out([*tasks, partial(baseline, scorer, scored)], progress_of(settings))
     figures = {name: row.figures for name, row in zip(names, rows, strict=True)}
 
     warnings = [*inputs.warnings, *_weights_warnings(inputs.identity), *_size_warnings(inputs, names, chosen, rules)]

@@ -13,11 +13,10 @@ from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
 from relfit.discrepancies.standings import Standings
 from relfit.workflows.verdict import judge_gate
-from tests.helpers import by_hand
+from tests.helpers import by_hand, whitened_test
 
 KERNEL = relfit.Gaussian(1.5)
-WHITENED = partial(relfit.rel_ume, locations=30, optimize=False, whiten=True)
-TESTS = [relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid, WHITENED]
+TESTS = [relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid, whitened_test]
 
 
 def estimate(value, spread=1.0, **more):
@@ -72,7 +71,9 @@ def test_a_model_that_ignores_its_labels_loses_only_by_class(test, rng):
 def test_bad_labels(change, options, message, rng):
     labels = dict.fromkeys(["p", "q", "reference"], np.arange(60) % 2) | change
     with pytest.raises(relfit.InputError, match=message):
-        WHITENED(*rng.normal(size=(3, 60, 2)), labels={k: v for k, v in labels.items() if v is not None}, **options)
+        whitened_test(
+            *rng.normal(size=(3, 60, 2)), labels={k: v for k, v in labels.items() if v is not None}, **options
+        )
 
 
 def test_a_margin_scales_the_whole_distance(rng):

@@ -11,10 +11,10 @@ from relfit.core.splits import Shuffle
 from relfit.core.variance import second_order_variance
 from relfit.discrepancies import whitened_ume
 from relfit.discrepancies.measurement import MeasureOptions, measure
-from tests.helpers import assert_holds_level
+from tests.helpers import assert_holds_level, whitened_test
 
 KERNEL = relfit.Gaussian(1.5)
-WHITENED = partial(relfit.rel_ume, locations=6, optimize=False, whiten=True, kernel=KERNEL)
+WHITENED = partial(whitened_test, count=6, kernel=KERNEL)
 PROMPTS = np.arange(300) // 3
 DESIGNS = [
     {},

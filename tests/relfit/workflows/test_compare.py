@@ -8,7 +8,7 @@ import pytest
 
 import relfit
 from relfit.core.naming import name_paths
-from tests.helpers import Counting, noise_images, write_images
+from tests.helpers import Counting, noise_images, whitened_test, write_images
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 
@@ -43,7 +43,7 @@ def test_json_matches_python_and_the_single_tests(folders, cli):
     features = [relfit.embed(folder) for folder in (bad, good, real)]
     alone = {
         "rel-mmd": relfit.rel_mmd(*features),
-        "rel-ume": relfit.rel_ume(*features, locations=90, optimize=False, whiten=True, rng=3),
+        "rel-ume": whitened_test(*features, count=90, rng=3),
         "rel-kid": relfit.rel_kid(*features),
         "rel-fid": relfit.rel_fid(*features, rng=3),
     }
