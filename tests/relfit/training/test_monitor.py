@@ -3,6 +3,7 @@ import io
 import json
 import random
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import torch
 import relfit
 from relfit.demo import lsgan
 from relfit.demo.folders import CHECKPOINTS
+from relfit.exhibits.repeats import find_repeats
 from tests.helpers import assert_holds_level, noise_images
 
 SHIFTS = [2, 1, 1, 0.3, 1.5, 0.3, 0.3]
@@ -285,3 +287,13 @@ def test_the_galleries_allow_for_the_pairs_that_the_run_could_have_picked(rng):
 
     expected = 6 * pvalue(best, rival + 1)
     assert pvalue(best, others[0] + 2, others[1] + 2, rival + 1) == pytest.approx(expected, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(("planned", "shares"), [(None, [1 / 2, 1 / 6, 1 / 12]), (11, [1 / 10] * 3)])
+def test_the_search_for_repeats_spends_alpha_over_the_updates(planned, shares, rng):
+    real, samples = rng.normal(size=(2, 100, 4))
+    monitor = relfit.Monitor(real, planned_updates=planned)
+    with mock.patch("relfit.training.judge.find_repeats", wraps=find_repeats) as search:
+        for _ in shares:
+            monitor.update(samples)
+    assert [call.args[2].alpha / 0.05 for call in search.call_args_list] == pytest.approx(shares)

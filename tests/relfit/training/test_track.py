@@ -141,3 +141,11 @@ def test_watching_a_writer_in_another_process(tmp_path, cache_folder, monkeypatc
     assert (ended.returncode, "with 30 samples each" in flat(ended.stdout)) == (0, True)
     monkeypatch.setattr("feature_extractors.networks.pixels.Pixels.preprocess", None)
     assert relfit.track(run, real, extractor="pixels:2").keep_step == 3
+
+
+def test_a_checkpoint_that_has_lost_more_is_beaten_though_its_distance_ties(real, rng):
+    run = run_of([0.3], rng)
+    run[20] = run[10][:100].repeat(2, axis=0)
+    result = relfit.track(run, real)
+    assert (result.checkpoints[1].status, result.checkpoints[1].collapsed) == ("unchanged", ["repeats"])
+    assert result.unbeaten == [10]

@@ -175,3 +175,21 @@ def test_compare_names_diff_where_that_answers_the_question(base, rng):
 def test_a_generators_rough_digits_are_fit_targets():
     made = lsgan.sample(lsgan.load_generator(CHECKPOINTS["late"]), 100, 0)
     assert relfit.diff({"port": made.clone()}, made, value_range=(-1, 1)).warnings == []
+
+
+def test_uneven_groups_count_for_less_than_their_number(base):
+    groups = np.concatenate([np.zeros(50), np.arange(1, 51)])
+    changed = relfit.diff({"port": base + 0.01}, base, groups={"port": groups}).changed["port"]
+    effective = 100**2 / (50**2 + 50)
+    assert changed.upper_bound == pytest.approx(1 - 0.05 ** (1 / effective))
+
+
+def test_groups_follow_their_rows_when_partners_are_put_in_step(tmp_path):
+    """The files are listed as 0, 1, 10, 11 and so on, and are paired as 0, 1, 2."""
+    targets = smooth_images(30)
+    outputs = np.concatenate([255 - targets[:10], targets[10:]])
+    for name, images in [("base", targets), ("port", outputs)]:
+        write_named(tmp_path / name, images, "{}.png")
+    groups = {"port": [max(9, int(name)) for name in sorted(map(str, range(30)))]}  # the first ten are one group
+    result = relfit.diff({"port": tmp_path / "port"}, tmp_path / "base", groups=groups, extractor="pixels:4")
+    assert result.means["port"] == pytest.approx(result.per_image()["distance"][:10].mean() / 21)
