@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import relfit
-from feature_extractors.options import EmbedKeywords, EmbedOptions
+from feature_extractors.options import EmbedOptions
 from relfit.core.keywords import option_names
 from relfit.discrepancies.table import DISCREPANCIES
-from relfit.training.monitor import MonitorKeywords
 
 FUNCTIONS = [name for name in relfit.__all__ if inspect.isfunction(getattr(relfit, name))]
 DATA = np.zeros((30, 2))
@@ -22,14 +21,8 @@ def test_a_docstring_covers_every_argument_and_has_an_example(name):
         word.strip("*, ") for line in described.splitlines() if ": " in line for word in line.split(":")[0].split()
     }
     parameters = set(inspect.signature(function).parameters)
-    assert parameters <= listed or (name == "embed" and set(EmbedKeywords.__annotations__) <= listed)
+    assert parameters <= listed or (name == "embed" and set(option_names(EmbedOptions)) <= listed)
     assert f"relfit.{name}(" in text[text.index("Example:") :]
-
-
-def test_the_typed_keywords_are_all_the_options():
-    named = {"extractor", "weights", "value_range"}
-    assert set(EmbedKeywords.__annotations__) | named == set(option_names(EmbedOptions))
-    assert set(MonitorKeywords.__annotations__) == {*option_names(relfit.Monitor), *EmbedKeywords.__annotations__}
 
 
 @pytest.mark.parametrize(

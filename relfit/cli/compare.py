@@ -75,8 +75,6 @@ def compare(
         raise InputError(
             "compare needs a reference and at least two models. For one model, use `relfit diagnose` or `relfit score`."
         )
-    from relfit.report.advice import pass_or_fail
-
     outputs = Outputs(report, per_image)
     with shared.launched_processes(options, single_process) as (processes, options):
         outputs.check(reference, *models, train, *(prompts_from or ()))
@@ -102,7 +100,7 @@ def compare(
         )
     if processes.is_main:
         shared.show(comparison, format, outputs, text=str if details else type(comparison).summary)
-        shared.exit_by_gate(comparison.gate, pass_or_fail(comparison), format)
+        shared.exit_by_gate(comparison, format)
 
 
 def _as_runs(models: dict[str, Path], reference: Path) -> dict[str, Any]:

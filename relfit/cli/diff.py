@@ -49,8 +49,6 @@ def diff(
     For example: relfit diff base/ int8/ --max-changed 0.05 --report diff.html
     """
     format = shared.output_format(format, json)
-    from relfit.report.diff import pass_or_fail
-
     outputs = Outputs(report, per_image)
     outputs.check(targets, *models, *(prompts_from or ()))
     named, wanted = shared.named_paths(targets, models)
@@ -70,4 +68,4 @@ def diff(
             **vars(options),
         )
     shared.show(result, format, outputs)
-    shared.exit_by_gate(result.gate, pass_or_fail(result), format)
+    shared.exit_by_gate(result, format)

@@ -38,8 +38,6 @@ def ratings(
 ) -> None:
     """Test which model has the best mean rating, such as a CLIP score, a reward or a person's mark."""
     format = shared.output_format(format, json)
-    from relfit.report.ratings import pass_or_fail
-
     outputs = Outputs(report)
     outputs.check(*tables)
     with catch_warnings(action="ignore", category=InputWarning):
@@ -55,7 +53,7 @@ def ratings(
             alpha=alpha,
         )
     shared.show(result, format, outputs)
-    shared.exit_by_gate(result.gate, pass_or_fail(result), format)
+    shared.exit_by_gate(result, format)
 
 
 def _names(tables: list[Path]) -> list[str]:

@@ -185,10 +185,10 @@ class GateFailed(Exception):
     """The one cause of the exit code 1."""
 
 
-def exit_by_gate(gate: Any, outcome: str | None, format: str) -> None:
-    if outcome and format != "text":  # the text has it already
-        say(outcome)
-    if gate and not gate.passed:
+def exit_by_gate(result: Any, format: str) -> None:
+    if result.gate and format != "text":  # the text has it already
+        say(result.pass_or_fail)
+    if result.gate and not result.gate.passed:
         raise GateFailed
 
 

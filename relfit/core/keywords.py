@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from typing import Any
 
-from feature_extractors import EmbedKeywords, EmbedOptions, InputError
+from feature_extractors import EmbedOptions, InputError
 
 
 class UnknownOption(InputError, TypeError):
@@ -28,7 +28,7 @@ def refuse_unknown(function: Callable[..., Any], given: Iterable[str], further: 
             raise UnknownOption(f"{function.__name__}() has no option {name!r}. {advice}")
 
 
-def embed_options(function: Callable[..., Any], keywords: EmbedKeywords, **named: Any) -> EmbedOptions:
-    """From the `**options` of a public function, and those that it names."""
-    refuse_unknown(function, keywords, EmbedKeywords.__annotations__)
-    return EmbedOptions(**named, **keywords)
+def embed_options(function: Callable[..., Any], keywords: dict[str, Any]) -> EmbedOptions:
+    """From the `**options` of a public function."""
+    refuse_unknown(function, keywords, option_names(EmbedOptions))
+    return EmbedOptions(**keywords)

@@ -4,9 +4,17 @@ import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
+import torch
+from pydantic import BeforeValidator, TypeAdapter
+
+from feature_extractors import to_numpy
+
+# As a state's fields. Torch may have loaded them onto any device.
+Picture = Annotated[np.ndarray, BeforeValidator(to_numpy)]
+CpuTensor = Annotated[torch.Tensor, BeforeValidator(lambda tensor: tensor.to("cpu", copy=True))]
 
 if TYPE_CHECKING:
     listed = property
@@ -30,17 +38,17 @@ class Record:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """Raises a ValueError if a field is missing or has the wrong type."""
-        from pydantic import TypeAdapter
-
         return TypeAdapter(cls).validate_python(stored)
 
 
 def plain(value: Any) -> Any:
-    """A copy in the types of strict JSON, which has no infinity."""
-    if isinstance(value, Record):
+    """A copy in the types of strict JSON, which has no infinity. Only a monitor's state has arrays, as tensors."""
+    if hasattr(value, "to_dict"):
         return value.to_dict()
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+    if isinstance(value, np.ndarray | torch.Tensor):
+        return torch.asarray(value, device="cpu", copy=True)
+    if isinstance(value, np.generic):
+        return plain(value.item())
     if isinstance(value, Mapping):
         return {key: plain(part) for key, part in value.items()}
     if isinstance(value, list | tuple):

@@ -3,9 +3,8 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import wraps
 from typing import ParamSpec
 
@@ -15,13 +14,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
+from relfit.report.blocks import INK, MODEL_COLOURS
 from relfit.report.layout import folded
 
 Arguments = ParamSpec("Arguments")
 
-P_COLOUR, Q_COLOUR, NEUTRAL, INK = "#c2540f", "#1b68b3", "#7c8591", "#1d2430"
+Q_COLOUR, P_COLOUR = MODEL_COLOURS[:2]
+NEUTRAL = "#7c8591"
 P_TO_Q = LinearSegmentedColormap.from_list("p_to_q", [P_COLOUR, "#e2e4e8", Q_COLOUR])
-_MODEL_COLOURS = (Q_COLOUR, P_COLOUR, "#15805c", "#8a4fb0", "#a8326a", "#7d6608")
 _WIDTH = 5.4
 _STYLE = {
     "font.size": 11,
@@ -37,16 +37,6 @@ _STYLE = {
     **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"], INK),
     **dict.fromkeys(["xtick.color", "ytick.color"], "#b8bec7"),
 }
-
-
-@dataclass(frozen=True)
-class Colours:
-    """Call it on a model's name. A model has one colour on the whole page, and those after the first few have none."""
-
-    order: Sequence[str] = ()
-
-    def __call__(self, model: str) -> str:
-        return dict(zip(self.order, _MODEL_COLOURS, strict=False)).get(model, INK)
 
 
 class Plot(str):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from relfit.core.outcomes import Ranking
-from relfit.core.sensitivity import Sensitivity
+from relfit.core.sensitivity import MOST_RUNS, Sensitivity
+from relfit.core.verdict import Gate, Verdict
 from relfit.report import wording
-from relfit.results.verdict import Gate
 
 _MOST_NAMED = 4
 
@@ -46,10 +46,17 @@ def verdict(words: Words, ranking: Ranking, pair: tuple[str, str], echo: str = "
     return f"The data do not tell which of {who} {words.verb} {words.best}"
 
 
+def evidence(test: str, verdict: Verdict) -> str:
+    """What the verdict rests on."""
+    if verdict.ranking and len(verdict.values) > 2:
+        return f"{test} on all pairs, family-wise α = {verdict.ranking.alpha:g}"
+    return f"{test}, {wording.p_equals(verdict.test.pvalue)}"
+
+
 def outcome(words: Words, gate: Gate, model_count: int) -> Outcome:
     others, subject = gate.rival if model_count == 2 else "every other model", f"{gate.model} {words.verb}"
     claim = words.better if gate.margin is None else f"at most {words.amount(gate.margin)} {words.worse}"
-    if gate.passed:
+    if gate.is_shown and not (gate.copies or gate.repeats):
         return Outcome(
             True, f"the data show that {subject} {claim} than {others} ({wording.p_equals(gate.test.pvalue)})"
         )
@@ -76,6 +83,18 @@ def within_margin(words: Words, ranking: Ranking | None, opening: str = "The") -
 
 def prompts_needed(ahead: Sensitivity) -> str:
     return f"{rounded_up(ahead.count)} prompts"
+
+
+def runs_needed(ahead: Sensitivity) -> str:
+    """Whether more runs would do, or more samples."""
+    samples = f"{ahead.factor:,.1f} times as many samples in every set" if ahead.factor else ""
+    if ahead.runs and samples:
+        return f"{ahead.runs} runs of each method, or else {samples}"
+    if ahead.runs:
+        return f"{ahead.runs} runs of each method; more samples alone would not do"
+    if samples:
+        return f"{samples} ({rounded_up(ahead.count)} a run); more runs alone would not do"
+    return f"both more runs and more samples: even {MOST_RUNS} runs would not do with these samples"
 
 
 def rounded_up(count: int | None) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from feature_extractors import printable
-from relfit.report.tables import TextTable
+from relfit.report.blocks import Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +30,7 @@ _LATEX = {
 _LATEX_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # those that its default fonts can draw
 
 
-def as_markdown(table: TextTable) -> str:
+def as_markdown(table: Table) -> str:
     def line(cells: Sequence[str]) -> str:
         return f"| {' | '.join(cells)} |"
 
@@ -44,7 +44,7 @@ def _markdown_text(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|~&$]", r"\\\g<0>", printable(text))
 
 
-def as_latex(table: TextTable) -> str:
+def as_latex(table: Table) -> str:
     """It needs no package. The notes are comments, to make a caption from."""
     lines = [f"% {printable(note)}" for note in table.notes]
     lines += [f"\\begin{{tabular}}{{l{'r' * (len(table.headers) - 1)}}}", r"\hline"]

@@ -1,7 +1,7 @@
-"""The sentences about one model's faults, which the terminal and the report share."""
+"""The sentences and the blocks about one model's faults, which a comparison and a diagnosis share."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from relfit.exhibits.appearance import Difference
 from relfit.exhibits.class_shares import ClassShares
@@ -10,9 +10,11 @@ from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.single_model import ModelReport
 from relfit.exhibits.whole_set import WholeSet
-from relfit.report.wording import counted, listing, p_equals
-from relfit.results.comparison import Comparison
-from relfit.results.diagnosis import Diagnosis
+from relfit.report.blocks import Block, Drawn, Names, Place, Text, terminal_only
+from relfit.report.wording import counted, level, listing, p_equals
+
+_EXAMPLES = 2
+_COPIES = 5
 
 
 def percent(share: float) -> str:
@@ -84,32 +86,8 @@ def _words(differences: Sequence[Difference]) -> str:
     return listing([each.word for each in differences])
 
 
-def diagnosis_verdict(diagnosis: Diagnosis) -> str:
-    """One plain sentence, without its full stop."""
-    model, real = diagnosis.model.name, diagnosis.reference.name
-    if diagnosis.test.rejected:
-        return f"{model} differs from {real}"
-    if diagnosis.whole_set or diagnosis.flagged_classes:
-        how = "how its images look" if diagnosis.whole_set else "the shares of some classes"
-        return f"{model} differs from {real} in {how}, though the overall test does not see it"
-    if lower := [name for name, each in diagnosis.traits.items() if each.is_below_real(diagnosis.alpha)]:
-        return f"{model} has less {listing(lower)} than {real}, though the overall test does not see it"
-    return f"The data show no difference between {model} and {real}"
-
-
 def classifier(classes: ClassShares) -> str:
     return f"as sorted by a classifier that gets {math.floor(100 * classes.accuracy)}% of real images right"
-
-
-def diagnosis_evidence(diagnosis: Diagnosis) -> str:
-    return f"overall test, {p_equals(diagnosis.test.pvalue)}"
-
-
-def by_faults(comparison: Comparison) -> tuple[list[str], list[str]]:
-    """The models with a confirmed fault, and those that were searched in vain, both best first."""
-    reports = comparison.shown_reports
-    faulty = [name for name in comparison.ranking.order if reports[name].has_faults]
-    return faulty, [name for name in comparison.ranking.order if reports[name].searched and name not in faulty]
 
 
 def no_findings(names: Sequence[str], short: Callable[[str], str] = str) -> str:
@@ -131,3 +109,68 @@ def memorisation(name: str, result: Memorisation) -> str:
     chance = round(result.expected_false)
     luck = f"about {chance:,} of them" if chance else "probably none of them"
     return f"{found}: {counted(len(result.copies), 'suspected sample')}, {luck} close by chance."
+
+
+def repeats(name: str, report: ModelReport, unit: str) -> list[str]:
+    """What is known of its repeats, whether or not it is accused of any."""
+    sentences, twins, within = [], report.repeats, report.prompt_repeats
+    if twins and twins.rejected:
+        sentences.append(f"{name} repeats itself: {twins.in_words}.")
+    elif twins and not report.repeats_itself:
+        sentences.append(f"{name} is not shown to repeat itself: {twins.in_words}.")
+    if within:
+        spread = f"its images for one {unit} differ {within.spread:.2f} times as much as unrelated real images do"
+        real = "" if within.real_spread is None else f", against {within.real_spread:.2f} within a real {unit}"
+        claim = f"gives nearly the same image for a {unit}" if within.rejected else f"within a {unit}"
+        sentences.append(f"{name} {claim}: {spread}{real}.")
+    return sentences
+
+
+def caveat(reports: Mapping[str, ModelReport], unbeaten: Sequence[str] = ()) -> str:
+    """Follows the verdict, which a model that copies or repeats itself does not deserve."""
+    sentences = list[str]()
+    for names, of_one, of_several in (
+        (
+            [name for name, report in reports.items() if report.copies],
+            "copies its training set",
+            "copy their training set",
+        ),
+        ([name for name, report in reports.items() if report.repeats_itself], "repeats itself", "repeat themselves"),
+    ):
+        if names:
+            but = "But " if set(names) & set(unbeaten) and not sentences else ""
+            sentences.append(f"{but}{listing(names)} {of_one if len(names) == 1 else of_several}.")
+    return " ".join(sentences)
+
+
+def fault_blocks(model: str, short: Names, report: ModelReport, *, is_alone: bool) -> list[Block]:
+    """A model that `is_alone` on its page has all its findings unfolded, and its classes in a section of their own."""
+    lines = [f"What {short(model)} gets wrong:" if report.has_faults else no_findings([model], short)]
+    if report.whole_set:
+        lines.append(
+            f"- {whole_set_title(report.whole_set)} {whole_set_evidence(report.whole_set)} {left_out(report)}".strip()
+        )
+    for number, finding in report.shown_findings.items():
+        examples = ", ".join(image.source for image in finding.images[:_EXAMPLES])
+        lines.append(f"- {finding_title(finding)}: {examples}")
+        lines.append(f"  {shares(finding)}; {p_equals(finding.pvalue)} (finding {number}).")
+        lines += [f"  {appearance(finding)}"] if finding.differences else []
+    lines += [f"- {class_share(label, share)}" for label, share in report.flagged_classes.items()]
+    return [terminal_only(Text(lines)), Drawn("findings", [model, short, report, is_alone])]
+
+
+def copy_blocks(name: str, report: ModelReport, place: Place) -> list[Block]:
+    if report.memorisation is None:
+        return []
+    copies, lines = report.memorisation.copies, [memorisation(name, report.memorisation)]
+    lines += [f"- {copy.sample.source} resembles {copy.original.source}" for copy in copies[:_COPIES]]
+    lines += [f"- and {len(copies) - _COPIES:,} more, which the JSON lists"] if len(copies) > _COPIES else []
+    return [terminal_only(Text(lines)), Drawn("copies", [name, report.memorisation], place=place)]
+
+
+def legend(reports: Sequence[ModelReport], alpha: float) -> Block:
+    classes = next((report.classes for report in reports if report.flagged_classes), None)
+    findings = [finding for report in reports for finding in report.shown_findings.values()]
+    has_intervals = classes or not all(finding.at_least for finding in findings)
+    lines = [f"Shares have {level(alpha)} intervals."] if has_intervals else []
+    return terminal_only(Text([*lines, f"Classes are {classifier(classes)}." if classes else ""]))

@@ -3,9 +3,8 @@
 import base64
 import hashlib
 import io
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache, partial, singledispatch
+from collections.abc import Iterable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import jinja2
@@ -15,37 +14,13 @@ from natsort import natsorted
 from PIL import ImageOps
 
 import relfit
-from feature_extractors import FeatureSet, is_serious, printable, to_pillow
+from feature_extractors import is_serious, printable, to_pillow
 from relfit.core.outcomes import RelativeResult
-from relfit.exhibits.model_pair import Exhibits
-from relfit.exhibits.pictures import PAIRS_SHOWN, thumbnails
+from relfit.exhibits.pictures import PAIRS_SHOWN
 from relfit.exhibits.shares import Shares
-from relfit.metrics.catalogue import DISTANCES
-from relfit.metrics.catalogue import label as metric_label
-from relfit.report import (
-    advice,
-    diff,
-    fault_wording,
-    plots,
-    prompt_wording,
-    ratings,
-    run_plots,
-    runs,
-    tables,
-    track,
-    trait_wording,
-    wording,
-)
-from relfit.report.canvas import Colours
+from relfit.report import fault_wording, plots, wording
+from relfit.report.blocks import Block, Drawn, Place
 from relfit.report.layout import words_of
-from relfit.results.comparison import Comparison
-from relfit.results.diagnosis import Diagnosis
-from relfit.results.diff import Diff
-from relfit.results.ratings import RatingComparison
-from relfit.results.scores import Scores
-from relfit.training.kinds import Kinds
-from relfit.training.run_state import RunState
-from relfit.training.tracking import Tracking
 
 _MOST_CLASSES = 30
 _LARGEST_LOSSLESS = 64  # pixels a side
@@ -53,85 +28,19 @@ _STRIP_BYTES = 12_000
 _STRIP_QUALITIES = [(96, 92), (96, 60), (72, 50), (48, 50)]  # the largest side, and WebP's quality
 
 
-@singledispatch
-def page_of(result: object) -> str:
-    raise NotImplementedError
+def as_page(template: str, blocks: Iterable[Block], **context: Any) -> str:
+    """The `template` has what only a page says: its heading above the blocks, and the method below them."""
+    return _environment().get_template(template).render(body=_drawn(blocks), **context)
 
 
-@page_of.register
-def _comparison_page(result: Comparison) -> str:
-    return _render("comparison.html", comparison=result, **_names_and_colours(result.ranking.order))
-
-
-@page_of.register
-def _diagnosis_page(result: Diagnosis) -> str:
-    return _render("diagnosis.html", diagnosis=result, colour=Colours([result.model.name]))
-
-
-@page_of.register
-def _ratings_page(result: RatingComparison) -> str:
-    return _render("ratings.html", result=result, ratings=ratings, **_names_and_colours(result.ranking.order))
-
-
-@page_of.register
-def _diff_page(result: Diff) -> str:
-    return _render("diff.html", result=result, diff=diff, **_names_and_colours(result.order))
-
-
-@page_of.register
-def _scores_page(result: Scores) -> str:
-    groups = {
-        "Distances: lower is better": [metric for metric in result.shown if metric in DISTANCES],
-        "Fidelity and variety: higher is better": [metric for metric in result.shown if metric not in DISTANCES],
-    }
-    return _render("scores.html", scores=result, groups=groups, short=tables.ShortNames.of(result.models))
-
-
-@page_of.register
-def _tracking_page(result: Tracking) -> str:
-    script = _environment().get_template("slider.js").render()
-    return run_page(
-        replace(result.run, warnings=result.warnings),
-        result.reference,
-        result.kinds,
-        result.find_exhibits(),
-        "track.html",
-        result=result,
-        track=track,
-        is_sweep=result.is_sweep,
-        script=Markup(script),
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-    )
-
-
-def run_page(
-    run: RunState,
-    reference: FeatureSet,
-    kinds: Kinds,
-    exhibits: Exhibits | None,
-    template: str = "run.html",
-    **more: Any,
-) -> str:
-    found = thumbnails(reference, list(kinds.most_typical.values()))
-    return _render(
-        template,
-        **{"is_sweep": False, **more},
-        run=run,
-        updates=run.updates,
-        exhibits=exhibits,
-        reference_count=len(reference),
-        kinds=kinds,
-        pictures={name: found[row] for name, row in kinds.most_typical.items() if row in found},
-        run_plots=run_plots,
-    )
-
-
-def _names_and_colours(order: Sequence[str]) -> dict[str, Any]:
-    return {"short": tables.ShortNames.of(order), "colour": Colours(order)}
-
-
-def _render(template: str, **context: Any) -> str:
-    return _environment().get_template(template).render(**context)
+def _drawn(blocks: Iterable[Block]) -> Markup:
+    macros, parts = _environment().get_template("exhibits.html").module, []
+    for block in sorted(blocks, key=lambda block: block.place):
+        if isinstance(block, Drawn):
+            parts.append(getattr(macros, block.macro)(*block.arguments))
+        elif block.place != Place.NOWHERE:
+            parts.append(getattr(macros, type(block).__name__.lower())(block))
+    return Markup("").join(parts)
 
 
 @cache
@@ -147,31 +56,21 @@ def _environment() -> jinja2.Environment:
     environment.globals |= {
         "plots": plots,
         "wording": wording,
-        "advice": advice,
-        "tables": tables,
-        "runs": runs,
-        "prompt_wording": prompt_wording,
-        "trait_wording": trait_wording,
-        "metric_label": metric_label,
-        "short": tables.ShortNames(),
-        "colour": Colours(),
         "fault_wording": fault_wording,
         "version": relfit.__version__,
         "pairs_shown": PAIRS_SHOWN,
     }
+    environment.tests["serious"] = is_serious
     environment.filters |= {
-        "number": wording.number,
-        "pvalue": wording.pvalue_cell,
+        "drawn": _drawn,
         "breakable": _breakable,
         "excerpt": wording.excerpt,
         "prose": partial(_breakable, longest=28),
         "thousands": "{:,}".format,
         "natural": natsorted,
-        "labelled": lambda tests: {wording.test_label(test): result for test, result in tests.items()},
         "url": _picture_url,
         "strip_url": _strip_url,
-        "serious": lambda warnings: [text for text in warnings if is_serious(text)],
-        "remarks": lambda warnings: [text for text in warnings if not is_serious(text)],
+        "sha256": lambda script: base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "strongest": _strongest,
         "most_unequal": _most_unequal,
     }

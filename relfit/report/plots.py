@@ -1,20 +1,18 @@
 """The plots of comparisons, diagnoses, ratings and scores."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from relfit.core.outcomes import Ranking, RelativeResult
+from relfit.core.verdict import Verdict
 from relfit.exhibits.shares import Shares
-from relfit.metrics.catalogue import MetricValue
-from relfit.report.canvas import INK, NEUTRAL, Q_COLOUR, Colours, as_data_uri, in_lines, new_axes
-from relfit.results.scores import interval_of
-from relfit.results.traits import Trait
+from relfit.report.blocks import Names
+from relfit.report.canvas import INK, NEUTRAL, Q_COLOUR, as_data_uri, in_lines, new_axes
 
-Short = Callable[[str], str]
 _MOST_DOTS = 400
 
 
@@ -22,8 +20,7 @@ _MOST_DOTS = 400
 def intervals(
     results: Mapping[str, RelativeResult],
     pair: Sequence[str],
-    short: Short,
-    colour: Colours,
+    short: Names,
     emphasised: str | None = None,
 ) -> Axes:
     """Each difference in its own standard errors, because the tests' units differ."""
@@ -36,38 +33,43 @@ def intervals(
             continue
         low, high = (bound / result.stderr for bound in result.confidence_interval)
         _interval(
-            axes, row, result.statistic, low, high, colour(pair[result.better == "q"]) if result.better else NEUTRAL
+            axes,
+            row,
+            result.statistic,
+            low,
+            high,
+            short.colour(pair[result.better == "q"]) if result.better else NEUTRAL,
         )
         reach = max(reach, -low, high)
     axes.set(xlim=(-1.08 * reach, 1.08 * reach), xlabel="difference, in standard errors")
-    axes.set_title(titles[0], loc="left", color=colour(pair[0]), fontsize=11)
-    axes.set_title(titles[1], loc="right", color=colour(pair[1]), fontsize=11)
+    axes.set_title(titles[0], loc="left", color=short.colour(pair[0]), fontsize=11)
+    axes.set_title(titles[1], loc="right", color=short.colour(pair[1]), fontsize=11)
     return axes
 
 
 @as_data_uri
-def gaps(ranking: Ranking, order: Sequence[str], short: Short, colour: Colours, what: str = "distance") -> Axes:
+def gaps(ranking: Ranking, order: Sequence[str], short: Names, what: str = "distance") -> Axes:
     axes = _rows(list(map(short, order)), 0.9, short(ranking.order[0]))
     for row, name in enumerate(order):
         gap = ranking.gaps.get(name)
         centre, (low, high) = (gap.difference, gap.confidence_interval) if gap and not gap.withheld else (0, (0, 0))
-        _interval(axes, row, centre, low, high, colour(name))
+        _interval(axes, row, centre, low, high, short.colour(name))
     axes.set_xlabel(f"{what} behind the best")
     axes.xaxis.set_major_locator(MaxNLocator(4))
     return axes
 
 
 @as_data_uri
-def traits(realism: Trait, variety: Trait, order: Sequence[str], short: Short, colour: Colours) -> Axes:
+def traits(realism: Verdict, variety: Verdict, order: Sequence[str], short: Names) -> Axes:
     """The models are numbered in their `order`, since names would cover each other where the points crowd."""
     axes, marks = new_axes(4.2 + 0.22 * math.ceil((len(order) + 1) / 2)), []
     for number, name in enumerate(order, 1):
         x, y = variety.values[name], realism.values[name]
-        axes.plot(variety.intervals[name], [y, y], [x, x], realism.intervals[name], color=colour(name), lw=1.5)
-        axes.plot(x, y, "o", color=colour(name), markersize=5)
+        axes.plot(variety.intervals[name], [y, y], [x, x], realism.intervals[name], color=short.colour(name), lw=1.5)
+        axes.plot(x, y, "o", color=short.colour(name), markersize=5)
         axes.annotate(str(number), (x, y), xytext=(-4, 4), textcoords="offset points", ha="right", fontweight="bold")
         marks += axes.plot(
-            [], [], "o", color=colour(name), markersize=5, label=f"{number}  {in_lines(short(name), 22)}"
+            [], [], "o", color=short.colour(name), markersize=5, label=f"{number}  {in_lines(short(name), 22)}"
         )
     target = axes.plot(1, 1, "*", color=INK, markersize=15, zorder=1, label="real images")
     axes.update_datalim([(0, 0), (1.05, 1.05)])
@@ -77,7 +79,7 @@ def traits(realism: Trait, variety: Trait, order: Sequence[str], short: Short, c
 
 
 @as_data_uri
-def leads(differences: np.ndarray, pair: Sequence[str], short: Short, colour: Colours) -> Axes:
+def leads(differences: np.ndarray, pair: Sequence[str], short: Names) -> Axes:
     """How many prompts have each difference. Positive ones favour the second of the pair."""
     axes, distinct = new_axes(3.2), np.unique(differences.round(9))
     reach = float(np.abs(distinct).max()) or 1.0
@@ -86,35 +88,38 @@ def leads(differences: np.ndarray, pair: Sequence[str], short: Short, colour: Co
     is_scale = reach / step <= 20
     edges = np.arange(-reach - step / 2, reach + step, step) if is_scale else np.linspace(-reach, reach, 31)
     centres = (edges[1:] + edges[:-1]) / 2
-    colours = [NEUTRAL if abs(each) < 1e-9 * reach else colour(pair[int(each > 0)]) for each in centres]
+    colours = [NEUTRAL if abs(each) < 1e-9 * reach else short.colour(pair[int(each > 0)]) for each in centres]
     axes.bar(
         centres, np.histogram(differences.clip(-reach, reach), edges)[0], 0.9 * (edges[1] - edges[0]), color=colours
     )
     axes.axvline(differences.mean(), color=INK, lw=1.2, ls="--")
     axes.set(xlabel="difference on a prompt; the line is the mean", ylabel="prompts")
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.set_title(in_lines(f"← {short(pair[0])} better", 20), loc="left", color=colour(pair[0]), fontsize=11)
-    axes.set_title(in_lines(f"{short(pair[1])} better →", 20), loc="right", color=colour(pair[1]), fontsize=11)
+    axes.set_title(in_lines(f"← {short(pair[0])} better", 20), loc="left", color=short.colour(pair[0]), fontsize=11)
+    axes.set_title(in_lines(f"{short(pair[1])} better →", 20), loc="right", color=short.colour(pair[1]), fontsize=11)
     return axes
 
 
 @as_data_uri
-def spread(values: Mapping[str, np.ndarray], short: Short, colour: Colours, limit: float, title: str) -> Axes:
+def spread(values: Mapping[str, np.ndarray], short: Names, limit: float, title: str) -> Axes:
     """A dot for each image, or for as many as can be told apart, with the extremes among them."""
     axes, rng = _rows(list(map(short, values)), 1.0 + 0.3 * len(values)), np.random.default_rng(0)
     for row, (name, own) in enumerate(values.items()):
         dots = np.sort(own)[np.linspace(0, len(own) - 1, min(len(own), _MOST_DOTS)).round().astype(int)]
-        axes.plot(dots, row + rng.uniform(-0.3, 0.3, len(dots)), ".", color=colour(name), alpha=0.55, markeredgewidth=0)
+        axes.plot(
+            dots, row + rng.uniform(-0.3, 0.3, len(dots)), ".", color=short.colour(name), alpha=0.55, markeredgewidth=0
+        )
     axes.axvline(limit, color=INK, lw=1.2, ls="--")
     axes.set_xlabel(f"{title}; the line is the tolerance")
     return axes
 
 
 @as_data_uri
-def figures(by_model: Mapping[str, MetricValue], title: str) -> Axes:
+def figures(by_model: Mapping[str, tuple[float, float, float]], title: str) -> Axes:
+    """Each with the ends of its interval."""
     axes = _rows(list(by_model), 0.9)
-    for row, figure in enumerate(by_model.values()):
-        _interval(axes, row, figure.value, *(interval_of(figure) or (figure.value, figure.value)), Q_COLOUR)
+    for row, (value, low, high) in enumerate(by_model.values()):
+        _interval(axes, row, value, low, high, Q_COLOUR)
     axes.set_xlabel(title)
     axes.xaxis.set_major_locator(MaxNLocator(4))
     return axes

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-
-from natsort import natsorted
+from typing import Any
 
 from feature_extractors import Identity
 from feature_extractors import counted as counted
-from relfit.core.outcomes import Interval, RelativeResult
+from relfit.core.outcomes import RelativeResult
+from relfit.core.verdict import Verdict
 from relfit.discrepancies.table import DISCREPANCIES, find_test
-from relfit.results.comparison import Comparison
-from relfit.results.scores import Scores
 
-_MOST_CLASSES = 12
+NONE = "–"
+BRACKETED = "{} [{}, {}]"
+TRAITS = (
+    "Realism is how often samples fall near real images, and variety how many real images have a sample near them. "
+    "Both are 1 for real images, and no better above that."
+)
+_BELOW_ZERO = "A distance below zero is chance: the estimate is unbiased, so near zero it falls on both sides."
 _LONGEST_PROMPT = 500
 _PLAIN_POWERS = (-6, 8)  # of ten, between which numbers are written without an exponent
 
@@ -35,7 +39,7 @@ def numbers(*columns: Iterable[float | None]) -> Callable[[float | None], str]:
     power = f"e{exponent}" if exponent else ""
 
     def number(value: float | None) -> str:
-        return "–" if value is None else f"{value / 10.0**exponent:z,.{decimals}f}{power}"
+        return NONE if value is None else f"{value / 10.0**exponent:z,.{decimals}f}{power}"
 
     return number
 
@@ -51,7 +55,7 @@ def bounds(number: Callable[[float | None], str], low: float, high: float) -> tu
 
 def pvalue_cell(value: float | None) -> str:
     """For a column, which keeps to one notation."""
-    return "–" if value is None else "< 0.0001" if value < 1e-4 else pvalue(value)
+    return NONE if value is None else "< 0.0001" if value < 1e-4 else pvalue(value)
 
 
 def pvalue(value: float) -> str:
@@ -83,15 +87,15 @@ def listing(names: Sequence[str], joint: str = "and") -> str:
     return f"{', '.join(names[:-1])} {joint} {names[-1]}" if len(names) > 1 else names[0]
 
 
+def first_few(names: Sequence[str], most: int) -> str:
+    return listing([*names[:most], f"{len(names) - most:,} more"] if len(names) > most else names)
+
+
 def share(value: float | None) -> str:
     """A negative estimate of the smaller distance can take it past the whole."""
     if value is None:
-        return "–"
+        return NONE
     return f"{max(-1, min(1, value)):.0%}" if abs(value) >= 0.095 else f"{value:.1%}"
-
-
-def no_winner(result: RelativeResult) -> str:
-    return "no verdict" if result.withheld else "no evidence"
 
 
 def excerpt(prompt: str) -> str:
@@ -107,49 +111,27 @@ def seen_through(extractor: Identity | None) -> str:
     return f"as seen through {extractor.network}" if extractor else "in the given features"
 
 
-def scores_heading(scores: Scores) -> str:
-    protocol = f", by the protocol {scores.protocol}" if scores.protocol else ""
-    return f"Against {scores.reference}, on {features(scores.extractor)}{protocol}"
-
-
-def distances(comparison: Comparison, tests: Iterable[str]) -> str:
-    names = [f"{comparison.distance_name(test)} for {test_label(test)}" for test in tests]
-    return f"The distance is {listing(names)}."
-
-
-def with_interval(values: Mapping[str, float], intervals: Mapping[str, Interval], model: str) -> str:
+def with_interval(verdict: Verdict, model: str) -> str:
     """A table's cell for a figure of which real images have 1."""
-    if model not in values:
-        return "–"
-    low, high = intervals[model]
-    return f"{values[model]:z.2f} [{low:z.2f}, {high:z.2f}]"
+    if model not in verdict.values:
+        return NONE
+    low, high = verdict.intervals[model]
+    return f"{verdict.values[model]:z.2f} [{low:z.2f}, {high:z.2f}]"
 
 
-def evidence(comparison: Comparison) -> str:
-    """What the verdict rests on."""
-    test = test_label(comparison.decided_by) + (" class by class" if comparison.class_count else "")
-    if comparison.tests[comparison.decided_by].withheld:
-        return f"{test} cannot be trusted here"
-    if len(comparison.models) > 2:
-        return f"{test} on all pairs, family-wise α = {comparison.alpha:g}"
-    return f"{test}, {p_equals(comparison.tests[comparison.decided_by].pvalue)}"
+def cell(record: Mapping[str, Any], template: str, number: Callable[[float | None], str], *keys: str) -> str:
+    """Several of a record's figures, or a dash if it lacks any."""
+    if any(record[key] is None for key in keys):
+        return NONE
+    cells = {key: number(record[key]) for key in keys}
+    if "low" in cells:
+        cells["low"], cells["high"] = bounds(number, record["low"], record["high"])
+    return template.format(*cells.values())
 
 
-def flagged_classes(comparison: Comparison, short: Callable[[str], str] = str) -> list[str]:
-    """A sentence for each model of the pair that fits some classes better."""
-    won = {
-        name: natsorted(
-            label for label, test in comparison.exhibits.classes.items() if winner(test, comparison.pair) == name
-        )
-        for name in comparison.pair
-    }
-    return [
-        f"{short(name)} fits the {_classes(labels)} better than {short(other)} does."
-        for (name, labels), other in zip(won.items(), reversed(comparison.pair), strict=True)
-        if labels
-    ]
+def behind_best(record: Mapping[str, Any], number: Callable[[float | None], str]) -> str:
+    return cell(record, BRACKETED, number, "behind_best", "low", "high")
 
 
-def _classes(labels: Sequence[str]) -> str:
-    more = [f"{len(labels) - _MOST_CLASSES:,} more"] if len(labels) > _MOST_CLASSES else []
-    return f"classes {listing([*labels[:_MOST_CLASSES], *more])}" if len(labels) > 1 else f"class {labels[0]}"
+def below_zero(values: Iterable[float | None]) -> list[str]:
+    return [_BELOW_ZERO] if any(value is not None and value < 0 for value in values) else []

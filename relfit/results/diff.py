@@ -1,25 +1,32 @@
-"""The result of holding each output against its own target, and its JSON form."""
+"""The result of holding each output against its own target."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from feature_extractors import FeatureSet, Identity
-from relfit.core.outcomes import Interval, Ranking, warnings_to_dict
+from relfit.core.outcomes import Interval
 from relfit.core.records import Record
-from relfit.exhibits.pictures import SetImage
-from relfit.results.per_image import frame_of
-from relfit.results.ratings import RatingComparison
-from relfit.results.reported import Tabulated, for_sharing
-from relfit.results.verdict import Gate
+from relfit.core.sensitivity import Sensitivity
+from relfit.core.verdict import Gate
+from relfit.discrepancies.fidelity import HIGHEST_PSNR
+from relfit.exhibits.pictures import SetImage, thumbnails
+from relfit.report import claims, wording
+from relfit.report.blocks import Block, Drawn, Names, Section, Table, Text, terminal_only
+from relfit.results.ratings import Means
+from relfit.results.reported import Tabulated, frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 By = Literal["features", "psnr"]
-_OF_RATINGS = ("verdict", "wins", "pair", "test", "ranking", "outlook")
+
+_NOT_WORSE = "A changed image need not be a worse one. `relfit compare` tests that, against real images."
+_MOST_NAMED = 5
+_PICTURES_SHOWN = 72
+_PICTURE_SIDE = 256  # a blur must show
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,66 +56,36 @@ class ShareGate(Record):
     passed: bool
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Diff(Tabulated):
-    """Print it for a summary, call `to_html` for the report, or `per_image` for a table of all the images."""
+@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
+class Diff(Tabulated, Means):
+    """Print it for a summary, call `to_html` for the report, or `per_image` for a table of all the images.
 
+    The `means` are of the distances, or of the PSNRs. The `gate` has `passed` if all that was asked for is shown.
+    """
+
+    template = "diff.html"
+    gate: Gate | ShareGate | None  # type: ignore[assignment]
     targets: str
     by: By
     tolerance: float
-    means: dict[str, float]  # of the distances, or of the PSNRs
-    intervals: dict[str, Interval]
     changed: dict[str, Changed]
     max_changed: float | None
-    ratings: RatingComparison | None  # with two models or more
+    under_limit: dict[str, bool]  # of each gated model, whether its changed share is shown to be under `max_changed`
     groups: int | None
     matched_by_name: bool  # rather than in their order
     extractor: Identity | None
-    alpha: float
-    warnings: list[str]
-    _: KW_ONLY  # these have the partners in the same rows
-    sets: Mapping[str, FeatureSet]
-    values: Mapping[str, np.ndarray]
+    sets: Mapping[str, FeatureSet]  # with the partners in the same rows, as in the next three
+    by_image: Mapping[str, np.ndarray]
     is_identical: Mapping[str, np.ndarray]
     prompts: Sequence[str] | None
     shares_prompts: bool  # only if they were asked for, and not merely found in the files
 
     @property
-    def better(self) -> str | None:
-        """The model that is nearer to the targets than every other, or None where the data do not tell."""
-        return self.ratings.better if self.ratings else None
-
-    @property
-    def ranking(self) -> Ranking | None:
-        return self.ratings.ranking if self.ratings else None
-
-    @property
-    def wins(self) -> dict[str, float | None]:
-        return self.ratings.wins if self.ratings else {}
-
-    @property
-    def order(self) -> list[str]:
-        return list(self.ranking.order if self.ranking else self.means)
-
-    @property
     def count(self) -> int:
         return len(self.sets[self.targets])
 
-    @property
-    def under_limit(self) -> dict[str, bool]:
-        """Whether each model's changed share is shown to be under `max_changed`. A required model alone must be."""
-        if self.max_changed is None:
-            return {}
-        gated = [self.ratings.gate.model] if self.ratings and self.ratings.gate else self.order
-        return {name: self.changed[name].upper_bound < self.max_changed for name in gated}
-
-    @property
-    def gate(self) -> Gate | ShareGate | None:
-        """It has `passed` if all that was asked for is shown."""
-        is_under = all(self.under_limit.values())
-        if self.ratings and self.ratings.gate:
-            return replace(self.ratings.gate, passed=self.ratings.gate.passed and is_under)
-        return None if self.max_changed is None else ShareGate(is_under)
+    def shared(self) -> "Diff":
+        return replace(super().shared(), prompts=self.prompts if self.shares_prompts else None)
 
     def per_image(self) -> "pd.DataFrame":
         """A row for each image of each model, with its target and how far it is from that."""
@@ -117,52 +94,157 @@ class Diff(Tabulated):
         def sources(name: str) -> list[str]:
             return [f"{name}/{self.sets[name].name(row)}" for row in range(self.count)]
 
-        def table(name: str) -> "pd.DataFrame":
+        tables = []
+        for name in self.values:
             rows = self.sets[name].row_numbers
-            return frame_of(
-                {
-                    "set": name,
-                    "row": rows,
-                    "source": sources(name),
-                    "target": sources(self.targets),
-                    "psnr" if self.by == "psnr" else "distance": self.values[name],
-                    "changed": np.isin(rows, [each.row for each in self.changed[name].images]),
-                    "identical": self.is_identical[name],
-                    **({"prompt": self.prompts} if self.prompts else {}),
-                }
-            )
-
-        return pd.concat(map(table, self.means), ignore_index=True)
-
-    def shared(self) -> "Diff":
-        return replace(for_sharing(self), prompts=self.prompts if self.shares_prompts else None)
+            columns = {
+                "set": name,
+                "row": rows,
+                "source": sources(name),
+                "target": sources(self.targets),
+                "psnr" if self.by == "psnr" else "distance": self.by_image[name],
+                "changed": np.isin(rows, [image.row for image in self.changed[name].images]),
+                "identical": self.is_identical[name],
+            }
+            tables.append(frame_of(columns | {"prompt": self.prompts} if self.prompts else columns))
+        return pd.concat(tables, ignore_index=True)
 
     def _to_json(self) -> dict[str, Any]:
-        rated = self.ratings.to_dict() if self.ratings else {"verdict": {"better": None, "test": None}}
-        return {
-            "targets": {"name": self.targets, "count": self.count, "groups": self.groups},
-            "by": self.by,
-            "tolerance": self.tolerance,
-            "max_changed": self.max_changed,
-            "means": self.means,
-            "intervals": self.intervals,
-            "changed": self.changed,
-            "gate": self.gate,
-            **{key: rated.get(key) for key in _OF_RATINGS},
-            "matched_by_name": self.matched_by_name,
-            "extractor": self.extractor and self.extractor.to_dict(),
-            "alpha": self.alpha,
-            **warnings_to_dict(self.warnings),
-        }
+        targets = {"name": self.targets, "count": self.count, "groups": self.groups}
+        keys = ("by", "tolerance", "max_changed", "changed", "matched_by_name", "extractor")
+        return {"targets": targets, **self._means_to_json()} | {key: getattr(self, key) for key in keys}
 
     def to_records(self) -> list[dict[str, Any]]:
         """One for each model, the nearest first."""
-        rated = {each["model"]: each for each in self.ratings.to_records()} if self.ratings else {}
+        ranked, records = {record["model"]: record for record in self._ranked_records()}, []
+        for name in self.order:
+            changed = self.changed[name]
+            record = {"model": name, "count": self.count} | self.record_of(name, "mean")
+            record |= {"identical": changed.identical, "changed": changed.count, "changed_share": changed.share}
+            record["changed_low"], record["changed_high"] = changed.interval
+            records.append(record | ranked.get(name, {}))
+        return records
+
+    @property
+    def claim(self) -> str:
+        if self.ranking:
+            words = replace(self._words, better=f"nearer to {self.targets}", best=f"nearest to {self.targets}")
+            return claims.verdict(words, self.ranking, self.pair, echo=" is")
+        ((name, changed),) = self.changed.items()
+        if changed.identical == self.count:
+            return f"All {self.count:,} images of {name} are identical to those of {self.targets}"
+        how_many = f"{changed.count:,}" if changed.count else "None"
+        return f"{how_many} of the {self.count:,} images of {name} changed from those of {self.targets}"
+
+    @property
+    def evidence(self) -> str:
+        limit = f"PSNR below {self.tolerance:g} dB" if self.by == "psnr" else f"distance above {self.tolerance:g}"
+        return super().evidence if self.ranking else f"a {limit} counts as a change"
+
+    @property
+    def what_was_read(self) -> str:
+        first = next(iter(self.values))
+        example = f"{first}/{self.sets[first].name(0)} with {self.targets}/{self.sets[self.targets].name(0)}"
+        matching = "by name" if self.matched_by_name else f"in their order, such as {example}"
+        groups = f" They form {self.groups:,} groups, each of which counts once." if self.groups else ""
+        return f"The {self.count:,} images were matched {matching}.{groups}"
+
+    @property
+    def pass_or_fail(self) -> str | None:
+        outcomes = list(map(self._share_outcome, self.under_limit))
+        if isinstance(self.gate, Gate):
+            outcomes.append(claims.outcome(self._words, self.gate, len(self.values)))
+        told = [outcome for outcome in outcomes if not outcome.passed] or outcomes
+        if not told:
+            return None
+        notes = [note for outcome in told for note in outcome.notes]
+        return str(claims.Outcome(told[0].passed, ", and ".join(outcome.reason for outcome in told), notes))
+
+    def blocks(self) -> list[Block]:
+        short, furthest = Names(self.order), []
+        for name in self.order:
+            named = [
+                f"{image.file} ({self.figure(image.psnr or image.distance)})" for image in self.changed[name].images
+            ]
+            furthest += [f"Changed most in {short(name)}: {wording.first_few(named, _MOST_NAMED)}."] if named else []
+        margin = None if isinstance(self.gate, Gate) else claims.within_margin(self._words, self.ranking)
+        sentences = Text(
+            [self._head_to_head(self._unit), self._tie(self._words), margin, self.pass_or_fail], attached=True
+        )
+        table = self._table(short)
+        size = [sentences, table, Text(table.notes, is_note=True, attached=True), Drawn("spread", [self, short])]
         return [
-            {"model": name, "count": self.count, "mean": self.means[name]}
-            | dict(zip(("mean_low", "mean_high"), self.intervals[name], strict=True))
-            | {"identical": own.identical, "changed": own.count, "changed_share": own.share}
-            | dict(zip(("changed_low", "changed_high"), own.interval, strict=True))
-            | rated.get(name, {})
-            for name, own in ((name, self.changed[name]) for name in self.order)
+            terminal_only(Text([f"{self.claim} ({self.evidence}).", self.what_was_read])),
+            Section("size", "How far the images are from their targets", size),
+            terminal_only(Text([*furthest, _NOT_WORSE] if furthest else [])),
+            Drawn("partners", [self, short, _NOT_WORSE]),
         ]
+
+    def figure(self, number: float) -> str:
+        return f"{number:.2f} dB" if self.by == "psnr" else f"{number:.2f}"
+
+    def furthest_pictures(self) -> dict[int, dict[str, np.ndarray | None]]:
+        """By row and set. The models take turns, so that a poor one hides no other's worst."""
+        distances = np.array(list(self.by_image.values())) * (-1 if self.by == "psnr" else 1)
+        distances[np.array(list(self.is_identical.values()))] = -np.inf
+        turns = np.argsort(-distances, kind="stable").T.ravel()
+        differing = [row for row in dict.fromkeys(turns.tolist()) if np.isfinite(distances[:, row]).any()]
+        rows = differing[: max(len(distances), _PICTURES_SHOWN // len(self.sets))]
+        rows.sort(key=lambda row: -distances[:, row].max())
+        pictures = {name: thumbnails(self.sets[name], rows, _PICTURE_SIDE) for name in (self.targets, *self.order)}
+        return {row: {name: by_row.get(row) for name, by_row in pictures.items()} for row in rows}
+
+    @property
+    def _unit(self) -> str:
+        return "group" if self.groups else "image"
+
+    @property
+    def _words(self) -> claims.Words:
+        def needed(ahead: Sensitivity) -> str:
+            return f"{claims.rounded_up(ahead.count)} {self._unit}s"
+
+        amount = "{:g} dB" if self.by == "psnr" else "{:g}"
+        return claims.Words("is", "nearer", "nearest", "further", amount.format, needed)
+
+    def _share_outcome(self, name: str) -> claims.Outcome:
+        changed, limit = self.changed[name], f"{100 * (self.max_changed or 0):g}%"
+        claim = f"under {limit} of the images of {name} change"
+        if self.under_limit[name]:
+            bound = f"at most {changed.upper_bound:.1%}, as a one-sided {wording.level(self.alpha)} bound"
+            return claims.Outcome(True, f"the data show that {claim} ({bound})")
+        if changed.needed is None:
+            return claims.Outcome(
+                False, f"{changed.share:.1%} of the images of {name} changed, and the limit is {limit}"
+            )
+        note = f"If the share stayed at {changed.share:.1%}, showing it would take {changed.needed:,} images."
+        return claims.Outcome(False, f"there are too few images to show that {claim}", [note])
+
+    def _scale(self) -> str:
+        if self.by == "features":
+            return (
+                f"A distance of 0 is the same image and 1 an unrelated one, {wording.seen_through(self.extractor)}. "
+                f"An image has changed if it is above {self.tolerance:g}."
+            )
+        is_capped = any(changed.identical for changed in self.changed.values())
+        capped = f" An identical image counts as {HIGHEST_PSNR:g} dB." if is_capped else ""
+        return f"A higher PSNR is nearer, and an image has changed if it is below {self.tolerance:g} dB.{capped}"
+
+    def _table(self, short: Names) -> Table:
+        records, level, rows = self.to_records(), wording.level(self.alpha), []
+        measure, number = ("PSNR", "{:.2f}") if self.by == "psnr" else ("distance", "{:.3f}")
+        for record in records:
+            mean = wording.cell(record, wording.BRACKETED, number.format, "mean", "mean_low", "mean_high")
+            row = {"Model": short(record["model"]), f"Mean {measure} [{level}]": mean}
+            row |= {"Identical": f"{record['identical']:,}", "Changed": f"{record['changed']:,}"}
+            if self.ranking:
+                row |= {"Wins": wording.share(record["wins"]), "p-value": wording.pvalue_cell(record["pvalue"])}
+            else:
+                row[f"Share [{level}]"] = "{changed_share:.1%} [{changed_low:.1%}, {changed_high:.1%}]".format_map(
+                    record
+                )
+            rows.append(row)
+        return Table.of(rows, [record.get("unbeaten", False) for record in records], [*short.notes, self._scale()])
+
+    def _for_a_paper(self) -> Table:
+        bold = f"Bold: no other model is shown to be nearer ({self.evidence})." if self.ranking else None
+        return self._table(Names()).noting(self.what_was_read, bold)

@@ -12,7 +12,7 @@ PER_IMAGE = OutputKind.beginning_with(
     rb"(model,)?set,row,source"
     rb"(,(realism|finding|class|prompt|prompt_rating|twin|copy_of|target|distance|psnr|changed|identical))+\n",
 )
-# Matplotlib's, in the size of 9 by 3.4 inches that `run_plots.for_a_paper` gives: as SVG, as PDF and as PNG.
+# Matplotlib's, in the size of 9 by 3.4 inches that `training.plots.for_a_paper` gives: as SVG, as PDF and as PNG.
 PLOT = OutputKind.beginning_with(
     "a plot",
     rb'<\?xml.*viewBox="0 0 648 244\.8".*Matplotlib'

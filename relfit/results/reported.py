@@ -1,14 +1,21 @@
-"""What the workflows' results have in common: they show themselves, and begin their JSON alike."""
+"""What the workflows' results have in common: they show themselves, and are written as JSON and as tables."""
 
-from dataclasses import fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import relfit
-from feature_extractors import PathLike, atomic_write, shared_warning
+from feature_extractors import PathLike, is_serious, shared_warning
+from relfit.core.outcomes import warnings_to_dict
 from relfit.core.records import plain
 from relfit.core.validation import check_choice
-from relfit.results.outputs import PLOT, plot_format, published
+from relfit.report import export
+from relfit.report.blocks import Block, Table, as_text
+from relfit.results.outputs import published
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT = 1
 
@@ -20,52 +27,69 @@ def for_sharing(whole: Any) -> Any:
     return replace(whole, **shared, warnings=list(map(shared_warning, whole.warnings)))
 
 
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Reported:
     """The terminal and the fields have paths as they were given. Pages, tables and JSON are made to be shared."""
 
+    template: ClassVar[str]
+    warnings: list[str]
+
+    def blocks(self) -> list[Block]:
+        """All that it has to say, for the terminal and the page alike."""
+        raise NotImplementedError
+
     def summary(self) -> str:
         """The verdict and its main evidence, as short text. Printing the result gives any further details."""
-        return _render(self, "summary")
+        return repr(self)
+
+    def shared(self) -> Self:
+        return for_sharing(self)
 
     def to_html(self, path: PathLike | None = None) -> str:
         """The report as one self-contained page, also written to `path` if that is given."""
-        return published(_render(self.shared(), "page"), path)
+        from relfit.report.html import as_page  # which imports matplotlib
+
+        shared = self.shared()
+        return published(as_page(self.template, shared.blocks(), result=shared), path)
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
-        return {"format": FORMAT, "version": relfit.__version__} | plain(self.shared()._to_json())
+        shared, heading = self.shared(), {"format": FORMAT, "version": relfit.__version__}
+        return plain(heading | shared._to_json() | warnings_to_dict(shared.warnings))
 
     def _to_json(self) -> dict[str, Any]:
         raise NotImplementedError
-
-    def shared(self) -> "Reported":
-        return for_sharing(self)
 
     def _repr_html_(self) -> str:
         """In a frame, since the page's styles must not touch the notebook's."""
         return f'<iframe srcdoc="{escape(self.to_html())}" style="width:100%;height:720px;border:0" sandbox></iframe>'
 
     def __repr__(self) -> str:
-        return _render(self, "text")
+        return as_text(self.blocks())
 
 
 class Tabulated(Reported):
     def to_table(self, format: str = "markdown") -> str:
         """A table in "markdown", "latex" or "csv", with a row for each model."""
         check_choice("format", format, ("markdown", "latex", "csv"))
-        return _render(self.shared(), format)
+        shared = self.shared()
+        if format == "csv":
+            return export.as_csv(shared.to_records())
+        # A table travels without the terminal's output.
+        table = shared._for_a_paper().noting(*(f"Warning: {text}" for text in shared.warnings if is_serious(text)))
+        return export.as_latex(table) if format == "latex" else export.as_markdown(table)
+
+    def to_records(self) -> list[dict[str, Any]]:
+        raise NotImplementedError
+
+    def _for_a_paper(self) -> Table:
+        raise NotImplementedError
 
 
-def _render(result: Reported, form: str) -> str:
-    """The one way from a result to its presentation."""
-    from relfit.report.rendering import render
+def frame_of(columns: Mapping[str, Any]) -> "pd.DataFrame":
+    """Text stays in Python's strings. Those of pandas refuse a file name that is not UTF-8."""
+    import pandas as pd
 
-    return render(result, form)
-
-
-def save_plot(result: Reported, path: PathLike) -> None:
-    from relfit.report.rendering import plot
-
-    format = plot_format(path)
-    with atomic_write(path, PLOT) as file:
-        file.write(plot(result, format))
+    rows = pd.RangeIndex(len(columns["row"]))
+    texts = {name: pd.Series(cells, rows, object) for name, cells in columns.items() if isinstance(cells, Sequence)}
+    return pd.DataFrame({**columns, **texts})

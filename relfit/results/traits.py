@@ -1,34 +1,50 @@
-"""Realism and variety: a figure for each model, the test among them, and their JSON form."""
+"""The sentences that set several models' realism and variety against each other."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 
-from relfit.core.outcomes import Interval, Ranking
-from relfit.core.records import Record, listed
+from relfit.core.verdict import Gate, Verdict
+from relfit.report import wording
+from relfit.report.blocks import Names
+
+_MOST_NAMED = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Trait(Record):
-    """Higher is better, and real images have 1. In the `ranking`, a distance is how far a figure falls short."""
+def trade_off(traits: Mapping[str, Verdict], closest: list[str]) -> str:
+    """What speaks against the closest models, as a clause. Empty if realism and variety do not."""
+    clauses, last = [], None
+    for name, trait in traits.items():
+        leader = next((model for model in trait.order if any(model in trait.above(rival) for rival in closest)), None)
+        if leader is None:
+            continue
+        beaten = [rival for rival in closest if leader in trait.above(rival)]
+        rivals = wording.listing(beaten) if len(beaten) <= _MOST_NAMED else f"{len(beaten)} of them"
+        than = f" than {'those of ' if name == 'realism' else ''}{rivals}" if len(trait.values) > 2 else ""
+        clauses.append(has_more(name, None if leader == last and not than else leader) + than)
+        last = leader
+    return ", and ".join(clauses)
 
-    values: dict[str, float]
-    intervals: dict[str, Interval]
-    pvalue: float | None  # of the runner-up against the best, or of a single model against real images
-    ranking: Ranking | None = None  # of two models or more
 
-    @listed
-    def better(self) -> str | None:
-        """The model whose figure is higher than every other's, or None where the data do not tell."""
-        return self.ranking.winner if self.ranking else None
+def has_more(trait: str, model: str | None = None) -> str:
+    """Without a `model`, it is about the one that was just named."""
+    if trait == "realism":
+        return f"{f'the samples of {model}' if model else 'its samples'} are more realistic"
+    return f"{model or 'it'} has more variety"
 
-    def is_below_real(self, alpha: float) -> bool:
-        """For a single model."""
-        return self.ranking is None and self.pvalue is not None and self.pvalue <= alpha
 
-    def above(self, model: str) -> list[str]:
-        """The models whose figures are shown to be higher than this one's, the highest first."""
-        pairs = self.ranking.pairs if self.ranking else {}
-        return [better for (worse, better), test in pairs.items() if worse == model and test.better == "q"]
+def highest(trait: Verdict, short: Names) -> str:
+    evidence = wording.p_equals(trait.test.pvalue)
+    if len(trait.values) == 2:
+        claim = f"{short(trait.better)} is higher" if trait.better else "no evidence of a difference"
+        return f"{claim} ({evidence})"
+    if trait.better:
+        return f"{short(trait.better)} is the highest ({evidence} against the next)"
+    unbeaten = [short(model) for model in trait.order if not trait.above(model)]
+    return f"{wording.listing(unbeaten) if len(unbeaten) <= _MOST_NAMED else f'{len(unbeaten)} models'} are unbeaten"
 
-    def record_of(self, model: str, name: str) -> dict[str, float | None]:
-        low, high = self.intervals.get(model, (None, None))
-        return {name: self.values.get(model), f"{name}_low": low, f"{name}_high": high}
+
+def why_it_fails(gate: Gate, traits: Mapping[str, Verdict]) -> str:
+    """A clause, for a gate that a trait has failed."""
+    name, evidence = next(iter(gate.lower.items()))
+    values, amount = traits[name].values, f"more than {gate.margin:g} " if gate.margin else ""
+    figures = f"{values[gate.model]:.2f} against {values[evidence.rival]:.2f}"
+    return f"the {name} of {gate.model} is {amount}lower than that of {evidence.rival} ({figures})"

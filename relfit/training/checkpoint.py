@@ -1,16 +1,15 @@
 """What the monitor keeps of a checkpoint: its features, and the few pictures that a report could show."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from feature_extractors import FeatureSet, Identity, Processes
 from relfit.core.arrays import as_tensor
+from relfit.core.records import CpuTensor, Picture, Record
 from relfit.core.splits import Shuffle
 from relfit.exhibits.model_pair import shown_rows
 from relfit.exhibits.pictures import thumbnails
@@ -19,10 +18,10 @@ from relfit.training.rules import DecisionRules
 
 
 @dataclass(frozen=True, eq=False)
-class Checkpoint:
+class Checkpoint(Record):
     step: int
-    features: Tensor  # on the CPU
-    pictures: dict[int, np.ndarray]
+    features: CpuTensor
+    pictures: dict[int, Picture]
     latents: str | None  # checkpoints with equal values here are paired
     name: str | None = None
     files: list[str] | None = None  # with `classes`, only if the groups or labels are read from them
@@ -67,13 +66,3 @@ class Checkpoint:
             return {row: self.pictures[row] for row in rows if row in self.pictures}
 
         return FeatureSet(self.features.numpy(), self.files, identity, pictures=pictures, classes=self.classes)
-
-    def to_state(self) -> dict[str, Any]:
-        pictures = {row: torch.tensor(picture) for row, picture in self.pictures.items()}
-        stored = {key: value for key, value in vars(self).items() if key != "axis"}  # a monitor's is always the step
-        return stored | {"features": self.features.clone(), "pictures": pictures}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Checkpoint":
-        pictures = {row: picture.numpy(force=True) for row, picture in state["pictures"].items()}
-        return replace(cls(**state), features=state["features"].to("cpu", copy=True), pictures=pictures)

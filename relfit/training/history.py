@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from relfit.core.records import Record, plain
 from relfit.training.loss import Loss, picture_of
 
 Status = Literal["first", "improved", "regressed", "unchanged", "failed"]
-
-_NOT_FLAT = ("figures", "amounts", "losses", "axis")
 
 
 class Figure(NamedTuple):
@@ -20,7 +19,7 @@ class Figure(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Update:
+class Update(Record):
     """One checkpoint: whether to keep it, what it is like, and its test against the best before it.
 
     The test's fields are None for the first. A checkpoint that has failed has no figures at all, and there is none to
@@ -55,31 +54,16 @@ class Update:
     losses: Sequence[Loss] = field(default=(), repr=False, compare=False)  # behind `lost` and `collapsed`; not stored
     axis: str = field(default="step", repr=False)  # what the step counts, such as "epoch" or "cfg"; not stored
 
-    def to_dict(self) -> dict[str, Any]:
-        plain = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_FLAT}
-        return plain | {"lost": list(self.lost), "collapsed": list(self.collapsed)}
-
     def to_state(self) -> dict[str, Any]:
-        parts = {"figures": self.figures, "amounts": self.amounts}
-        return self.to_dict() | {key: {name: tuple(each) for name, each in own.items()} for key, own in parts.items()}
-
-    @classmethod
-    def from_state(cls, stored: Mapping[str, Any]) -> "Update":
-        """Before a state had a checkpoint to keep, programs saved the best one."""
-        kept = {"keep_step": "best_step", "keep_name": "best_name", "keep_score": "best_distance"}
-        own: dict[str, Any] = {new: stored.get(old) for new, old in kept.items()}
-        own |= {"keep": stored["status"] in ("first", "improved"), **stored}
-        for key in ("figures", "amounts"):
-            own[key] = {name: Figure(*each) for name, each in stored.get(key, {}).items()}
-        return cls(**own)
+        return self.to_dict() | plain({"figures": self.figures, "amounts": self.amounts})
 
     def scalars(self, prefix: str = "relfit/") -> dict[str, float]:
         """Plain numbers under the same keys every time, for any logger.
 
         The status is +1, 0 or −1, and −2 for a failure. `lost` counts the kinds. A figure that does not exist is NaN.
         """
-        plain = ("distance", "keep_score", "keep_step", "realism", "variety", "repeats", "following")
-        values = {key: getattr(self, key) for key in (*plain, "best_distance", "best_step")}
+        keys = ("distance", "keep_score", "keep_step", "realism", "variety", "repeats", "following")
+        values = {key: getattr(self, key) for key in (*keys, "best_distance", "best_step")}
         values |= {
             "lost": len(self.lost) if self.amounts else None,
             "pvalue": 1 if self.pvalue is None else self.pvalue,

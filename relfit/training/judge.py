@@ -17,10 +17,9 @@ from relfit.core.readings import counted_from_zero
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.variance import standard_error, unit_totals
-from relfit.discrepancies.balls import BLOCK_ROWS, KnownBalls, count_in_balls
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.balls import BLOCK_ROWS, KnownBalls
+from relfit.discrepancies.measurement import MeasureOptions
 from relfit.exhibits.model_pair import Exhibits, find_exhibits
-from relfit.exhibits.repeats import TwinLimits, find_repeats
 from relfit.kernels import Gaussian
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.choice import with_choice
@@ -29,6 +28,7 @@ from relfit.training.kinds import Kinds
 from relfit.training.prompt_rater import PromptRater
 from relfit.training.run_state import RunState
 from relfit.training.watch import Review, Watch
+from relfit.workflows.reference import Reference
 
 CHECKPOINT = "the checkpoint"
 _MOST_BALLS = 2 * BLOCK_ROWS  # those of a large reference would take as long as the distance
@@ -39,22 +39,23 @@ _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed"
 class Judge:
     """It keeps only what follows from the run's state, and computes that again after resuming."""
 
-    def __init__(self, run: RunState, reference: FeatureSet, device: Any, rater: PromptRater | None) -> None:
-        self._run, self._reference, self._device, self._rater = run, reference, device, rater
+    def __init__(self, run: RunState, real: FeatureSet, device: Any, rater: PromptRater | None) -> None:
+        self._run, self._real, self._device, self._rater = run, real, device, rater
         self._shuffle = Shuffle(run.sampler.seed)
+        options = MeasureOptions(self._shuffle, Gaussian(run.rules.bandwidths))
+        self._reference = Reference(options, KnownBalls(run.block_sizes, _MOST_BALLS))
         self._estimates: dict[Checkpoint, Estimate] = {}
         self._reference_term: Estimate | None = None
-        self._balls, self._twin_limits = KnownBalls(run.block_sizes, _MOST_BALLS), dict[int, TwinLimits]()
         with isolated():
-            classes = run.rules.reference_classes or reference.labels
-            self.kinds = Kinds.of(torch.as_tensor(reference.features, device="cpu"), classes, run.cells, self._shuffle)
+            classes = run.rules.reference_classes or real.labels
+            self.kinds = Kinds.of(torch.as_tensor(real.features, device="cpu"), classes, run.cells, self._shuffle)
         run.cells = self.kinds.centres
 
     @isolated()
     def decide(self, checkpoint: Checkpoint, classes: Any = ()) -> tuple[Review, list[str]]:
         """And any lasting doubts, such as of dependent rows, for which the samples' `classes` are no cause."""
         run, samples = self._run, self._on_device(self._sets_of(checkpoint))
-        warnings = dependence_warnings(samples, {"reference": self._reference.labels, CHECKPOINT: classes})
+        warnings = dependence_warnings(samples, {"reference": self._real.labels, CHECKPOINT: classes})
         review, doubts = self._examined(self._tested(checkpoint, samples), checkpoint, samples)
         update = with_choice(review.update, run.updates[-1] if run.updates else None)
         return review._replace(update=update), [*warnings, *doubts]
@@ -86,18 +87,18 @@ class Judge:
     def _examined(self, update: Update, checkpoint: Checkpoint, samples: Samples) -> tuple[Review, list[str]]:
         """With all that the distance does not see, and any doubts about the critic."""
         run, update = self._run, self._counted_in_balls(update, samples)
-        following, doubts = self._rater.rate(checkpoint.features, self._shuffle) if self._rater else (None, [])
+        following, doubts = self._rater.rate(checkpoint.features, self._reference) if self._rater else (None, [])
         update = _with_figures(update, {"following": _figure(following)} if following else {})
         sets, level = self._sets_of(checkpoint), Level(run.rules.threshold(len(run.judged) + 1))
-        repeats = find_repeats(sets, samples, level, self._shuffle, self._twin_limits)[CHECKPOINT]
+        repeats = self._reference.find_repeats(sets, samples, level)[CHECKPOINT]
         update = replace(update, repeats=repeats.share)
-        return Watch(self.kinds, self._reference).review(update, checkpoint, repeats, run.judged, run.album), doubts
+        return Watch(self.kinds, self._real).review(update, checkpoint, repeats, run.judged, run.album), doubts
 
     def _counted_in_balls(self, update: Update, samples: Samples) -> Update:
         """With its realism, its variety and the amount of each kind. The real images' luck is the same at every step,
         so an amount's error is only that of the samples."""
         with_kinds = samples.with_columns(kinds={samples.reference_name: self.kinds.members})
-        counts = count_in_balls(with_kinds, self._shuffle, self._balls)
+        counts = self._reference.count_in_balls(with_kinds)
         traits = {name: _figure((-1 * each[CHECKPOINT]).shifted(1)) for name, each in counts.shortfalls.items()}
         parts, groups = torch.from_numpy(counts.amounts[CHECKPOINT]), samples.groups_of(CHECKPOINT)
         values, errors = parts.mean(0), unit_totals([parts], [None if groups is None else groups.cpu()]).norm(dim=0)
@@ -124,21 +125,22 @@ class Judge:
             rival.label: rival.as_feature_set(run.extractor),
             f"{best.label} [{title}]": best.as_feature_set(run.extractor),
         }
-        sets = Sets(models, self._reference, "models" if best.is_paired_with(rival) else None)
+        sets = Sets(models, self._real, "models" if best.is_paired_with(rival) else None)
         level = Level(run.rules.alpha).divided(math.comb(len(run.judged), 2))
         return find_exhibits(sets, self._on_device(sets), level, self._shuffle)
 
     def _sets_of(self, checkpoint: Checkpoint) -> Sets[FeatureSet]:
-        return Sets({CHECKPOINT: checkpoint.as_feature_set(None)}, self._reference)
+        return Sets({CHECKPOINT: checkpoint.as_feature_set(None)}, self._real)
 
     def _on_device(self, sets: Sets[FeatureSet]) -> Samples:
         return self._run.rules.design(sets.models).prepare(sets, self._device)
 
     def _estimate(self, checkpoint: Checkpoint, samples: Samples, whole_distances: bool = False) -> Estimate:
         """Computed on a GPU if there is one, and kept on the CPU."""
-        rules = self._run.rules
-        options = MeasureOptions(self._shuffle, Gaussian(rules.bandwidths), whole_distances)
-        (estimate,) = measure(samples, [rules.metric], options)[rules.metric].estimates.values()
+        (measurement,) = self._reference.measure(
+            samples, [self._run.rules.metric], whole_distances=whole_distances
+        ).values()
+        (estimate,) = measurement.estimates.values()
         (own,), reference = estimate.models, estimate.influences[samples.reference_name]
         own = replace(own, units=checkpoint.pairing if own.groups is None else own.groups)
         return replace(estimate, influences={checkpoint: own, samples.reference_name: reference}).on_cpu()

@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 
-from feature_extractors import InputError, PathLike, Processes, check_positive_integer, check_writable
+from feature_extractors import EmbedOptions, InputError, PathLike, Processes, check_positive_integer, check_writable
 from relfit.core.caller import warn
-from relfit.core.keywords import refuse_unknown
+from relfit.core.keywords import option_names, refuse_unknown
 from relfit.results.outputs import REPORT
 from relfit.training.followers import Followers
-from relfit.training.monitor import Monitor, MonitorKeywords
+from relfit.training.monitor import Monitor
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
@@ -55,9 +55,9 @@ class RelfitCallback(Callback):
         every_n_steps: int | None = None,
         name: str | None = None,
         report: PathLike | None = None,
-        **monitor_options: Unpack[MonitorKeywords],
+        **monitor_options: Any,
     ) -> None:
-        refuse_unknown(RelfitCallback, monitor_options, MonitorKeywords.__annotations__)
+        refuse_unknown(RelfitCallback, monitor_options, [*option_names(Monitor), *option_names(EmbedOptions)])
         check_positive_integer("every_n_epochs", every_n_epochs)
         if every_n_steps is not None:
             check_positive_integer("every_n_steps", every_n_steps)
@@ -82,7 +82,9 @@ class RelfitCallback(Callback):
         if stage != "fit":
             return
         unnamed = [each for each in _siblings(trainer) if each._name is None]
-        name = self._name if self._name is not None else unnamed.index(self) and unnamed.index(self) + 1
+        name = self._name
+        if name is None and unnamed[0] is not self:
+            name = str(unnamed.index(self) + 1)
         self._prefix = f"relfit/{name}/" if name else "relfit/"
         with Processes.of_process_group().together():
             if (trainer.is_global_zero or self._distributed) and self.monitor is None:

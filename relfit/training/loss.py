@@ -1,45 +1,30 @@
 """Something that a checkpoint has lost, with the pictures that show it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import torch
 from PIL import Image, ImageDraw, ImageOps
 
 from feature_extractors import to_pillow
+from relfit.core.records import Picture, Record
 
 _SIDE, _GAP, _MARGIN = 64, 2, 150  # in pixels; the margin holds the captions
 _MOST_DRAWN = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Strip:
+class Strip(Record):
     """A few thumbnails. There are none of a set that came as features."""
 
     caption: str
-    pictures: list[np.ndarray]
-
-    def to_state(self) -> dict[str, Any]:
-        return {"caption": self.caption, "pictures": [torch.tensor(each) for each in self.pictures]}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Strip":
-        return cls(state["caption"], [each.numpy(force=True) for each in state["pictures"]])
+    pictures: list[Picture]
 
 
 @dataclass(frozen=True, eq=False)
-class Loss:
+class Loss(Record):
     text: str  # a sentence, about the checkpoint at which it began
     strips: list[Strip]  # real images, the samples when there was most of it, and the samples once it was lost
-
-    def to_state(self) -> dict[str, Any]:
-        return {"text": self.text, "strips": [each.to_state() for each in self.strips]}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Loss":
-        return cls(state["text"], list(map(Strip.from_state, state["strips"])))
 
 
 def picture_of(losses: Sequence[Loss]) -> np.ndarray | None:

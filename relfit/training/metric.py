@@ -27,7 +27,6 @@ from feature_extractors import (
 from relfit.core.arrays import as_tensor
 from relfit.core.caller import isolated, warn
 from relfit.core.columns import ByRow, as_lists, check_row_count
-from relfit.core.dependence import dependence_warnings
 from relfit.core.design import Design
 from relfit.core.inference import check_test_options
 from relfit.core.keywords import refuse_unknown
@@ -35,19 +34,22 @@ from relfit.core.outcomes import Alternative
 from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import check_choice
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.table import DISCREPANCIES
+from relfit.workflows.loading import Loader
+from relfit.workflows.reference import Reference
 
 try:
     from torchmetrics import Metric
+    from torchmetrics.utilities import dim_zero_cat
 except ImportError as error:
     raise ImportError("RelativeFit needs torchmetrics. Install it with: pip install torchmetrics") from error
 
 _ROLES = Sets(dict.fromkeys("pq"), None)
 _SETS = tuple(_ROLES.named)
-# Every state is a flat run of bytes, so that a process with no rows needs to know no shape or type to join in.
-_PARTS = ("", "_facts", "_layout", "_columns")
-_LAYOUT = np.dtype([("rows", "<i8"), ("width", "<i8"), ("itemsize", "<i8")])  # of each batch
+# Each set has its features, and a line of JSON for each batch. Both are flat runs of bytes, so that a process with no
+# rows needs to know no shape or type to join in.
+_STATES = (*_SETS, *(f"{name}_batches" for name in _SETS))
 _TORCHMETRICS_OPTIONS = (
     "compute_on_cpu",
     "compute_with_cache",
@@ -119,9 +121,8 @@ class RelativeFit(Metric):
             loaded = load_extractor(replace(self._options, device="cpu"))
             loaded.check_loads()
             self._options = replace(self._options, extractor=loaded)
-        for name in _SETS:
-            for part in _PARTS:
-                self.add_state(name + part, default=[], dist_reduce_fx="cat")
+        for state in _STATES:
+            self.add_state(state, default=[], dist_reduce_fx="cat")
         parts = extractor if isinstance(extractor, tuple | list) else [extractor]  # a model may come with its processor
         self._network = [part for part in parts if isinstance(part, torch.nn.Module)]  # in a list, so not a submodule
         self._last_batches: dict[str, FeatureSet] = {}  # without their rows: only what is known of their origin
@@ -152,13 +153,13 @@ class RelativeFit(Metric):
             for name, texts in by_set.items():
                 check_row_count(texts, len(aligned[name]) if name in batches else 0, option, f"this batch of {name}")
         for name in batches:
-            batch, own = aligned[name], {option: by_set.get(name, []) for option, by_set in columns.items()}
-            line = np.frombuffer(f"{json.dumps(own)}\n".encode(), np.uint8)
-            facts = np.zeros(len(batch), FACTS_DTYPE) if batch.facts is None else batch.facts
-            features = as_tensor(batch.features, name)
-            layout = np.array([(*features.shape, features.element_size())], _LAYOUT)
-            for part, values in zip(_PARTS, (features, facts, layout, line), strict=True):
-                getattr(self, name + part).append(_as_bytes(values).to(self.device, copy=True))
+            batch, features = aligned[name], as_tensor(aligned[name].features, name)
+            notes: dict[str, Any] = {option: by_set.get(name, []) for option, by_set in columns.items()}
+            notes |= {"shape": features.shape, "bytes": features.element_size()}
+            notes["facts"] = [] if batch.facts is None else batch.facts.tolist()
+            line = torch.frombuffer(bytearray(f"{json.dumps(notes)}\n".encode()), dtype=torch.uint8)
+            getattr(self, name).append(features.flatten().view(torch.uint8).to(self.device, copy=True))
+            getattr(self, f"{name}_batches").append(line.to(self.device))
             self._last_batches[name] = FeatureSet(
                 np.empty((0, batch.features.shape[1])),
                 **{key: getattr(batch, key) for key in ("identity", "warnings", "doubts", "columns", "tone")},
@@ -171,14 +172,23 @@ class RelativeFit(Metric):
         self.update(*arguments, **keywords)
 
     def compute(self) -> dict[str, Tensor]:
-        if empty := [name for name in _SETS if not any(map(len, _pieces(getattr(self, name))))]:
+        notes = {
+            name: list(map(json.loads, self._joined(f"{name}_batches").numpy(force=True).tobytes().splitlines()))
+            for name in _SETS
+        }
+        empty = [name for name in _SETS if not notes[name]]
+        if empty:
             raise InputError(f"No samples were added for {' and '.join(empty)}.")
-        design = replace(self._design, groups=self._column("groups"), labels=self._column("labels"))
-        sets = replace(_ROLES, paired=design.paired).holding({name: self._collected(name) for name in _SETS})
-        warn(extract(sets.named, self._options, reference="reference", paired=sets.paired_names).warnings)
+        design = replace(self._design, groups=self._column("groups", notes), labels=self._column("labels", notes))
+        sets = replace(_ROLES, paired=design.paired).holding(
+            {name: self._collected(name, notes[name]) for name in _SETS}
+        )
+        loaded = Loader(sets, replace(self._options, device=None), design).load()
+        warn(loaded.warnings())
         with isolated():
-            warn(dependence_warnings(samples := design.prepare(sets, None)))
-            measurement = measure(samples, [self._metric], MeasureOptions(Shuffle(self._seed)))[self._metric]
+            (measurement,) = (
+                Reference(MeasureOptions(Shuffle(self._seed))).measure(loaded.samples, [self._metric]).values()
+            )
             result = measurement.test(self._alternative, 0.05)
         keys = ("difference", "stderr", "statistic", "pvalue")
         dtype = torch.float32 if self.device.type == "mps" else torch.float64
@@ -186,7 +196,7 @@ class RelativeFit(Metric):
 
     def sync(self, *arguments: Any, **keywords: Any) -> None:
         """As in torchmetrics, but a process may have no rows for a set."""
-        for state in (getattr(self, name + part) for name in _SETS for part in _PARTS):
+        for state in (getattr(self, name) for name in _STATES):
             if isinstance(state, list) and not state:
                 state.append(torch.empty(0, dtype=torch.uint8, device=self.device))
         super().sync(*arguments, **keywords)
@@ -204,41 +214,33 @@ class RelativeFit(Metric):
         )
         return self._options
 
-    def _column(self, option: str) -> dict[str, list[str]] | None:
+    def _column(self, option: str, notes: Mapping[str, list[Any]]) -> dict[str, list[str]] | None:
         """Values that came both at once and with the batches are too many for the rows, and are refused as such."""
-        found = {}
-        for name in _SETS:
-            lines = torch.cat(_pieces(getattr(self, f"{name}_columns"))).numpy(force=True).tobytes().splitlines()
-            batches = [value for line in lines for value in json.loads(line).get(option, ())]
-            found[name] = getattr(self._design, option).get(name, []) + batches
-        return {name: values for name, values in found.items() if values} or None
+        given = getattr(self._design, option)
+        columns = {
+            name: given.get(name, []) + [value for batch in notes[name] for value in batch[option]] for name in _SETS
+        }
+        return {name: values for name, values in columns.items() if values} or None
 
-    def _collected(self, name: str) -> FeatureSet:
-        flat, facts_bytes, layout_bytes = (torch.cat(_pieces(getattr(self, name + part))) for part in _PARTS[:3])
-        facts, layout = facts_bytes.numpy(force=True).view(FACTS_DTYPE), layout_bytes.numpy(force=True).view(_LAYOUT)
-        widths, firsts = np.unique(layout["width"], return_index=True)
-        check_same_width({f"batch {first} of {name}": width for width, first in zip(widths, firsts, strict=True)})
-        parts = (flat.cpu() if flat.device.type == "mps" else flat).split([math.prod(each) for each in layout.tolist()])
-        features = torch.cat(
-            [
-                part.clone().view(torch.float32 if size == 4 else torch.float64).view(rows, width)
-                for part, (rows, width, size) in zip(parts, layout.tolist(), strict=True)
-            ]
-        )
+    def _collected(self, name: str, batches: list[Any]) -> FeatureSet:
+        firsts = {batch["shape"][1]: number for number, batch in reversed(list(enumerate(batches)))}
+        check_same_width({f"batch {number} of {name}": width for width, number in reversed(firsts.items())})
+        flat, parts = self._joined(name), []
+        sizes = [math.prod(batch["shape"]) * batch["bytes"] for batch in batches]
+        for part, batch in zip((flat.cpu() if flat.device.type == "mps" else flat).split(sizes), batches, strict=True):
+            parts.append(
+                part.clone().view(torch.float32 if batch["bytes"] == 4 else torch.float64).view(batch["shape"])
+            )
+        features = torch.cat(parts)
+        facts = np.array([tuple(row) for batch in batches for row in batch["facts"]], FACTS_DTYPE)
         known = self._last_batches.get(name, FeatureSet(features))
-        return replace(known, features=features, facts=facts if facts["width"].all() else None)
+        return replace(known, features=features, facts=facts if len(facts) == len(features) else None)
+
+    def _joined(self, state: str) -> Tensor:
+        """A state is a list until it has been gathered from all the processes."""
+        pieces = getattr(self, state)
+        return dim_zero_cat(pieces) if len(pieces) else torch.empty(0, dtype=torch.uint8, device="cpu")
 
 
 def _has_rows(batch: Any) -> bool:
     return batch is not None and getattr(batch, "shape", (1,))[:1] != (0,)
-
-
-def _as_bytes(values: Tensor | np.ndarray) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.contiguous().flatten().view(torch.uint8)
-    return torch.tensor(values.view(np.uint8))
-
-
-def _pieces(state: Tensor | list[Tensor]) -> list[Tensor]:
-    """A state is a list until it has been gathered from all the processes."""
-    return [state] if isinstance(state, Tensor) else state

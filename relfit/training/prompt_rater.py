@@ -13,11 +13,10 @@ from relfit.core.columns import with_checked_columns
 from relfit.core.design import Design
 from relfit.core.estimate import Estimate
 from relfit.core.sets import Sets
-from relfit.core.splits import Shuffle
-from relfit.discrepancies.critics_ratings import CriticsRatings
+from relfit.discrepancies.critic import Pairs
 from relfit.training.conditions import Conditions
-from relfit.workflows.prompt_verdict import critics_doubts
 from relfit.workflows.prompts import Prompts
+from relfit.workflows.reference import Reference
 
 SAMPLES = "samples"
 
@@ -40,11 +39,11 @@ class PromptRater:
             self._prompts.given.setdefault(SAMPLES, conditions.texts)
         self._reference = torch.as_tensor(reference.features, device="cpu")
         self._groups: dict[str, np.ndarray] = {}
-        self._rated: CriticsRatings | None = None
+        self._pairs: dict[str, Pairs] = {}  # once a checkpoint has been rated
 
     def read(self, supply: Supply, title: str, declared: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Checks a checkpoint's prompts, and gives the groups that they make together with the `declared` ones."""
-        if self._rated is None:
+        if not self._pairs:
             self._prompts.add(SAMPLES, supply)
             self._groups = self._prompts.groups(declared)
         elif list(self._prompts.field_of(SAMPLES, supply).values) != self._prompts.column[SAMPLES].tolist():
@@ -54,18 +53,15 @@ class PromptRater:
             )
         return self._groups
 
-    def rate(self, features: Tensor, shuffle: Shuffle) -> tuple[Estimate | None, list[str]]:
+    def rate(self, features: Tensor, reference: Reference) -> tuple[Estimate | None, list[str]]:
         """Its following, unless the critic cannot judge that, and at first the doubts about the critic."""
         if len(features) != len(self._prompts.column[SAMPLES]):
             raise InputError("Some samples were skipped, but the monitor needs one for each of its prompts.")
-        warnings: list[str] = []
-        if self._rated is None:
-            samples = Sets({SAMPLES: features}, self._reference, columns={"prompts": self._prompts.column})
+        samples, warnings = Sets({SAMPLES: features}, self._reference, columns={"prompts": self._prompts.column}), []
+        if reference.critic is None:
             samples = with_checked_columns(samples, self._groups, None)
             self._pairs = self._prompts.pairs(samples)
-            self._rated = CriticsRatings.of(samples, self._pairs, shuffle)
-            warnings = [*self._prompts.warnings(), *critics_doubts(self._rated, self._pairs, shuffle)]
-            rated = self._rated
-        else:
-            rated = self._rated.with_sets({SAMPLES: self._pairs[SAMPLES]._replace(images=features.float())}, shuffle)
-        return rated.following(SAMPLES) if rated.can_judge else None, warnings
+            warnings = list(self._prompts.warnings())
+        pairs = self._pairs | {SAMPLES: self._pairs[SAMPLES]._replace(images=features.float())}
+        rated, doubts = reference.rate(samples, pairs)
+        return rated.following(SAMPLES) if rated.can_judge else None, [*warnings, *doubts]

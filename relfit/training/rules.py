@@ -10,16 +10,17 @@ import numpy as np
 from relfit.core.columns import as_lists, check_row_count, group_ids
 from relfit.core.design import Design
 from relfit.core.group_patterns import ids_in
+from relfit.core.records import Record
 from relfit.core.sets import Sets
 
 
 @dataclass(frozen=True)
-class DecisionRules:
+class DecisionRules(Record):
     metric: str
     alpha: float
     planned_updates: int | None
-    bandwidths: Sequence[float]  # from the reference alone, so that distances compare across steps
-    paired: bool
+    bandwidths: Sequence[float] = ()  # from the reference alone, so that distances compare across steps
+    paired: bool = False
     groups: dict[str, list[str]] | None = None  # of "reference" and of "samples"
     labels: dict[str, list[str]] | Literal["folders"] | None = None
     group_pattern: tuple[str, int] | None = None  # with its flags

@@ -19,6 +19,7 @@ from feature_extractors import (
     with_kinds,
 )
 from relfit.core.outcomes import warnings_to_dict
+from relfit.core.records import CpuTensor, Record
 from relfit.results.reported import for_sharing
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
@@ -31,17 +32,17 @@ _OF_THE_KEPT = ("keep_step", "keep_name", "keep_score")
 
 
 @dataclass
-class RunState:
+class RunState(Record):
     rules: DecisionRules
     sampler: FixedSampling
     extractor: Identity | None
-    reference: Tensor  # its fingerprint
-    updates: list[Update] = field(default_factory=list)
+    reference: CpuTensor  # its fingerprint
+    updates: list[Update] = field(default_factory=list, repr=False)
     best: Checkpoint | None = None
     rival: Checkpoint | None = None  # the latest checkpoint or, if that is the best, the best before it
     value_range: ValueRange | None = None
     warnings: list[str] = field(default_factory=list)
-    cells: Tensor | None = None  # the centres of the kinds, unless those are classes
+    cells: CpuTensor | None = None  # the centres of the kinds, unless those are classes
     block_sizes: dict[str, int] = field(default_factory=dict)  # which fix the balls of realism and variety
     album: Album = field(default_factory=Album)
 
@@ -88,22 +89,9 @@ class RunState:
         return for_sharing(self)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "rules": asdict(self.rules),
-            "sampler": asdict(self.sampler),
-            "extractor": self.extractor and self.extractor.to_dict(),
-            "reference": self.reference.clone(),
-            "history": [update.to_state() for update in self.updates],
-            "best": self.best and self.best.to_state(),
-            "rival": self.rival and self.rival.to_state(),
-            "value_range": self.value_range,
-            "cells": None if self.cells is None else self.cells.clone(),
-            "block_sizes": dict(self.block_sizes),
-            "album": self.album.to_state(),
-            "warning_kinds": kinds_of(self.warnings),
-            **warnings_to_dict(self.warnings),
-        }
+        history = [update.to_state() for update in self.updates]
+        warnings = {"warning_kinds": kinds_of(self.warnings), **warnings_to_dict(self.warnings)}
+        return {"format": FORMAT, **super().to_dict(), "sampler": asdict(self.sampler), "history": history, **warnings}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "RunState":
@@ -111,23 +99,17 @@ class RunState:
         if version != FORMAT:
             raise InputError(f"The monitor's state has format {version}, but this relfit reads format {FORMAT}.")
         try:
-            weighed = [(text, text not in stored.get("remarks", ())) for text in stored["warnings"]]
-            return cls(
-                rules=DecisionRules(**stored["rules"]),
-                sampler=FixedSampling(**stored["sampler"]),
-                extractor=stored["extractor"] and Identity(**stored["extractor"]),
-                reference=stored["reference"].cpu(),
-                updates=list(map(Update.from_state, stored["history"])),
-                best=stored["best"] and Checkpoint.from_state(stored["best"]),
-                rival=stored["rival"] and Checkpoint.from_state(stored["rival"]),
-                value_range=stored["value_range"] and tuple(stored["value_range"]),
-                warnings=with_kinds(weighed, stored.get("warning_kinds")),
-                cells=None if stored.get("cells") is None else stored["cells"].cpu(),
-                block_sizes=dict(stored.get("block_sizes", {})),
-                album=Album.from_state(stored.get("album", {})),
+            album = {
+                key: {tuple(subject): entry for *subject, entry in rows}
+                for key, rows in stored.get("album", {}).items()
+            }
+            state = super().from_dict(
+                {**stored, "updates": list(map(_with_a_kept_one, stored["history"])), "album": album}
             )
-        except (KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"The monitor's state is incomplete or damaged ({error!r}).") from error
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            raise InputError(f"The monitor's state is incomplete or damaged ({error}).") from error
+        weighed = [(text, text not in stored.get("remarks", ())) for text in state.warnings]
+        return replace(state, warnings=with_kinds(weighed, stored.get("warning_kinds")))
 
     def check_can_resume(self, saved: "RunState") -> None:
         check_same_extractor({"the saved state": saved.extractor, "this monitor": self.extractor})
@@ -137,6 +119,12 @@ class RunState:
                 "The saved state belongs to another reference set. "
                 "Resume with the same real images, read in the same value_range."
             )
+
+
+def _with_a_kept_one(update: Mapping[str, Any]) -> dict[str, Any]:
+    """A state that has no checkpoint to keep resumes with its best one as that."""
+    kept = {key: update.get(of_the_best) for key, of_the_best in zip(_OF_THE_KEPT, _OF_THE_BEST, strict=True)}
+    return kept | {"keep": update["status"] in ("first", "improved"), **update}
 
 
 def fingerprint(features: Tensor) -> Tensor:

@@ -9,19 +9,19 @@ from functools import partial
 from itertools import islice, pairwise
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from feature_extractors import (
     FEWEST_IMAGES,
+    BadValues,
     Caveat,
-    EmbedKeywords,
+    EmbedOptions,
+    FixedSampling,
     FoundRun,
     InputError,
-    PathLike,
     Progress,
-    ValueRanges,
     are_partners,
     as_caveat,
     expanded,
@@ -31,17 +31,18 @@ from feature_extractors import (
     shared_path,
 )
 from relfit.core.caller import isolated, unheard, warn
-from relfit.core.design import Groups, Labels
+from relfit.core.design import Design, Groups, Labels
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
 from relfit.core.keywords import embed_options
 from relfit.core.level import Level
-from relfit.core.splits import Rng
+from relfit.core.splits import Rng, as_seed
 from relfit.exhibits.pictures import IMAGES_SHOWN
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.history import Update
 from relfit.training.judge import CHECKPOINT
-from relfit.training.monitor import Monitor
+from relfit.training.rules import DecisionRules
+from relfit.training.session import Session
 from relfit.training.tracking import Tracking
 
 _SETTINGS = {"cfg", "guidance", "scale", "nfe", "psi", "truncation", "temperature", "eta", "lr", "bits", "strength"}
@@ -56,12 +57,9 @@ def track(
     sweep: bool | None = None,
     groups: Groups = None,
     labels: Labels = None,
-    extractor: Any = "auto",
-    weights: PathLike | None = None,
-    value_range: ValueRanges | None = None,
     alpha: float = 0.05,
     rng: Rng = 0,
-    **options: Unpack[EmbedKeywords],
+    **options: Any,
 ) -> Tracking:
     """Judge a training run, or a sweep of a setting, from its samples: which to keep, and what was lost when.
 
@@ -76,7 +74,7 @@ def track(
         groups, labels: As in `Monitor`.
         alpha: The chance of any false claim in each part: of a checkpoint being beaten, and of a loss.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
-        extractor, weights, value_range, **options: As in `embed`. Grids are cut into tiles of the reference's size,
+        **options: Those of `embed`, such as `extractor`. Grids are cut into tiles of the reference's size,
             unless `tile` gives another.
 
     Returns:
@@ -90,7 +88,7 @@ def track(
         >>> relfit.track(run, data, progress=False).keep_step
         200
     """
-    settings = embed_options(track, options, extractor=extractor, weights=weights, value_range=value_range)
+    settings = embed_options(track, options)
     run = None if isinstance(checkpoints, Mapping) else Path(checkpoints)
     found = find_checkpoints(run) if run else _given(checkpoints)
     own: dict[str, Any] = {"groups": groups, "labels": labels, "alpha": alpha, "rng": rng, **vars(settings)}
@@ -122,11 +120,22 @@ class _Record(NamedTuple):
     doubts: Sequence[str] = ()
 
 
-class Tracker(Monitor):
+class Tracker:
     """Its checkpoints are files, so their features are cached, and its warnings wait for the result."""
 
     def __init__(
-        self, reference: Any, found: FoundRun, sweep: bool | None, run: Path | None = None, **options: Any
+        self,
+        reference: Any,
+        found: FoundRun,
+        sweep: bool | None,
+        run: Path | None = None,
+        *,
+        groups: Groups = None,
+        labels: Labels = None,
+        alpha: float = 0.05,
+        rng: Rng = 0,
+        planned_updates: int | None = None,
+        **options: Any,
     ) -> None:
         steps = list(found.sources)
         is_setting = found.word in _SETTINGS or (found.word == "steps" and steps[-1] <= _MOST_SAMPLING_STEPS)
@@ -136,34 +145,38 @@ class Tracker(Monitor):
         Progress(options["progress"]).say(
             f"Found {len(steps):,} {'settings' if self.is_sweep else 'checkpoints'}, {span}."
         )
-        super().__init__(reference, tolerate_failures=True, **options)
-        self._options = replace(self._options, cache=options["cache"], progress=False)
+        rules, sampling = (
+            DecisionRules("mmd", Level(alpha).alpha, planned_updates),
+            FixedSampling(0, 1, None, as_seed(rng)),
+        )
+        self._session = Session(reference, EmbedOptions(**options), Design(None, groups, labels), rules, sampling)
+        self._session.note(self._session.warnings)
         self._run_path = run
-        self._given_tile, self._tile = self._options.tile_size, None
+        self._given_tile = self._session.options.tile_size
+        self._tile: tuple[int, int] | None = None
         self._records: list[_Record] = []
         self._shown: dict[str, Checkpoint] = {}  # the "first", the "kept" and the "last", for the galleries
-        self._seen: tuple[Checkpoint, Sequence[str]] | None = None
 
     def add(self, step: float, source: Any) -> Update:
         """The `source` may be a list of paths."""
-        tile = self._given_tile or (self._usual_tile() if _is_few_images(source) else None)
-        self._options, self._seen = replace(self._options, tile=tile), None
+        is_grids, titles = _is_few_images(source), (_title(source), _shared_title(source, self._run_path))
+        tile = self._given_tile or (self._usual_tile() if is_grids else None)
         is_one = isinstance(source, list) and len(source) == 1 and isinstance(source[0], Path)
-        record = _Record(
-            self._update(source[0] if is_one else source, step, None),
-            _title(source),
-            _shared_title(source, self._run_path),
-        )
-        if self._seen:
-            checkpoint, doubts = self._seen
-            strip = list(islice(checkpoint.pictures.values(), IMAGES_SHOWN))
-            distance = self._judge.whole_distance(checkpoint)
-            record = record._replace(distance=distance, latents=checkpoint.pairing, strip=strip, doubts=doubts)
-            self._shown = {"first": checkpoint, **self._shown, "last": checkpoint}
-            self._shown |= {"kept": checkpoint} if record.update.keep else {}
-            self._tile = tile if tile and _is_few_images(source) else self._tile
-        self._records.append(record)
-        return record.update
+        try:
+            update, checkpoint, doubts, _ = self._session.add(
+                source[0] if is_one else source, step, None, self._latents, axis=self._axis, tile=tile, progress=False
+            )
+        except BadValues as error:
+            update, _ = self._session.add_failure(error, step, None, self._axis)
+            self._records.append(_Record(update, *titles))
+            return update
+        distance, doubts = self._session.judge.whole_distance(checkpoint), unheard(doubts, self._session.state.warnings)
+        strip = list(islice(checkpoint.pictures.values(), IMAGES_SHOWN))
+        self._records.append(_Record(update, *titles, distance, checkpoint.pairing, strip, doubts))
+        self._shown = {"first": checkpoint, **self._shown, "last": checkpoint}
+        self._shown |= {"kept": checkpoint} if update.keep else {}
+        self._tile = tile if is_grids else self._tile
+        return update
 
     @property
     def has_result(self) -> bool:
@@ -173,56 +186,55 @@ class Tracker(Monitor):
     def result(self) -> Tracking:
         judged = [record for record in self._records if record.distance]
         if not judged:
-            raise InputError(f"No checkpoint could be judged. {' '.join(self._run.warnings)}")
+            raise InputError(f"No checkpoint could be judged. {' '.join(self._session.state.warnings)}")
         kept, updates = [each for each in judged if each.update.keep][-1], [each.update for each in self._records]
         rival = next(
             (each for each in (self._shown["last"], self._shown["first"]) if each is not self._shown["kept"]), None
         )
         shared = [first.latents == second.latents for first, second in pairwise(judged)]
         return Tracking(
-            updates,
-            {record.update.step: record.source for record in self._records},
-            [
+            checkpoints=updates,
+            sources={record.update.step: record.source for record in self._records},
+            unbeaten=[
                 record.update.step
                 for record in judged
                 if record is kept or not self._is_beaten(record, kept, len(judged))
             ],
-            self.is_sweep,
-            2 * sum(shared) > len(shared),
-            self._tile,
-            [*self._run.warnings, *_lasting_doubts(judged, kept)],
+            is_sweep=self.is_sweep,
+            paired=2 * sum(shared) > len(shared),
+            tile=self._tile,
+            warnings=[*self._session.state.warnings, *_lasting_doubts(judged, kept)],
             shared_sources={record.update.step: record.shared_source for record in self._records},
-            run=replace(self._run, updates=updates),
-            reference=self._reference,
-            kinds=self._judge.kinds,
+            run=replace(self._session.state, updates=updates),
+            reference=self._session.real,
+            kinds=self._session.judge.kinds,
             strips={record.update.step: list(record.strip) for record in judged},
-            find_exhibits=partial(self._judge.exhibits, self._shown["kept"], rival, "keep"),
+            find_exhibits=partial(self._session.judge.exhibits, self._shown["kept"], rival, "keep"),
         )
 
     def _is_beaten(self, record: _Record, kept: _Record, count: int) -> bool:
         """The data picked the one to keep, so the level is divided among all the pairs."""
         assert record.distance and kept.distance  # noqa: PT018
-        level = Level(self._run.rules.alpha).divided(math.comb(count, 2))
+        level = Level(self._session.state.rules.alpha).divided(math.comb(count, 2))
         has_lost_more = bool(set(record.update.flaws) - set(kept.update.flaws))
         return has_lost_more or relative_test(record.distance, kept.distance, level).better == "q"
 
     def _usual_tile(self) -> tuple[int, int]:
-        if self._reference.facts is None:
+        if self._session.real.facts is None:
             raise InputError("The reference does not tell the size of the grids' tiles. Give it with --tile.")
-        return Counter(self._reference.facts[["height", "width"]].tolist()).most_common(1)[0][0]
+        return Counter(self._session.real.facts[["height", "width"]].tolist()).most_common(1)[0][0]
 
-    def _latents(self, samples: Any, checkpoint: Checkpoint) -> str | None:
+    def _latents(self, checkpoint: Checkpoint) -> str | None:
         """Those of the checkpoint before, if their rows are alike place by place."""
-        if (last := self._shown.get("last")) and last.features.shape == checkpoint.features.shape:  # noqa: SIM102
-            if are_partners(last.as_feature_set(None), checkpoint.as_feature_set(None), _PLAINLY_PAIRED):
-                return last.latents
+        last = self._shown.get("last")
+        has_as_many = last and last.features.shape == checkpoint.features.shape
+        if (
+            last
+            and has_as_many
+            and are_partners(last.as_feature_set(None), checkpoint.as_feature_set(None), _PLAINLY_PAIRED)
+        ):
+            return last.latents
         return f"those of {checkpoint.step}"
-
-    def _judged(self, checkpoint: Checkpoint, doubts: Sequence[str], losses: Sequence[str]) -> None:
-        self._seen = checkpoint, unheard(doubts, self._run.warnings)
-
-    def _note(self, warnings: Sequence[str]) -> None:
-        self._run.warnings += unheard(warnings, self._run.warnings)
 
 
 def _lasting_doubts(judged: Sequence[_Record], kept: _Record) -> list[str]:

@@ -1,16 +1,19 @@
-"""The result of tracking a run or a sweep, and its JSON form."""
+"""The result of tracking a run or a sweep."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from feature_extractors import FeatureSet, PathLike
-from relfit.core.outcomes import warnings_to_dict
+from feature_extractors import FeatureSet, PathLike, atomic_write
 from relfit.exhibits.model_pair import Exhibits
-from relfit.results.reported import Tabulated, for_sharing, save_plot
+from relfit.exhibits.pictures import thumbnails
+from relfit.report import wording
+from relfit.report.blocks import Block, Drawn, Names, Table, Text
+from relfit.results.outputs import PLOT, plot_format, published
+from relfit.results.reported import Tabulated
 from relfit.training.choice import Trend, trends
 from relfit.training.history import Update
 from relfit.training.kinds import Kinds
@@ -19,6 +22,18 @@ from relfit.training.run_state import RunState
 Course = Literal["gaining", "levelled off", "worsening", "unclear"]
 
 _OF_EACH = ("count", "distance", "realism", "variety", "repeats", "lost", "collapsed")
+_MOST_ROWS, _MOST_RANGES, _MOST_LOSSES = 7, 8, 3
+_COURSES = {
+    "gaining": "The run is still gaining: its distance has been falling over its later half.",
+    "levelled off": "The run has levelled off: it has gained less than a tenth of its distance over its later half.",
+    "worsening": "The run is getting worse: its distance has been rising over its later half.",
+    "unclear": "The data do not tell whether the run is still gaining. That would take more checkpoints or samples.",
+}
+_COLLAPSES = {
+    "repeats": "it repeats itself",
+    "variety": "its variety has halved",
+    "following": "it ignores its prompts",
+}
 
 
 class Episode(NamedTuple):
@@ -30,7 +45,7 @@ class Episode(NamedTuple):
     last: Update
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class Tracking(Tabulated):
     """Print it for a summary, call `to_html` for the report, or `plot` for a figure."""
 
@@ -40,8 +55,7 @@ class Tracking(Tabulated):
     is_sweep: bool  # its steps are settings, and not the time of training
     paired: bool  # the features show that the checkpoints share their latents
     tile: tuple[int, int] | None  # the height and width of the tiles, if grids were cut
-    warnings: list[str]
-    _: KW_ONLY  # the rest is for the report
+    # The rest is for the report.
     shared_sources: Mapping[float, str]
     run: RunState
     reference: FeatureSet
@@ -96,7 +110,11 @@ class Tracking(Tabulated):
 
     def plot(self, path: PathLike) -> None:
         """Write the curves as a figure for a paper. The file's suffix picks SVG, PDF or PNG."""
-        save_plot(self, path)
+        from relfit.training import plots  # which imports matplotlib
+
+        format = plot_format(path)
+        with atomic_write(path, PLOT) as file:
+            file.write(plots.for_a_paper(self.checkpoints, self.run.rules.alpha, self.is_sweep, format))
 
     def to_records(self) -> list[dict[str, Any]]:
         return [
@@ -108,7 +126,7 @@ class Tracking(Tabulated):
         ]
 
     def shared(self) -> "Tracking":
-        return replace(for_sharing(self), sources=self.shared_sources)
+        return replace(super().shared(), sources=self.shared_sources)
 
     def _to_json(self) -> dict[str, Any]:
         return {
@@ -121,15 +139,173 @@ class Tracking(Tabulated):
             "checkpoints": self.to_records(),
             "paired": self.paired,
             "tile": self.tile and list(self.tile),
-            "extractor": self.run.extractor and self.run.extractor.to_dict(),
+            "extractor": self.run.extractor,
             "alpha": self.run.rules.alpha,
             "seed": self.run.sampler.seed,
-            **warnings_to_dict(self.warnings),
         }
 
     def _episodes(self, key: str) -> Iterator[Episode]:
         judged = self.judged
         for what in dict.fromkeys(name for each in judged for name in getattr(each, key)):
             for lacks, own in groupby(judged, key=lambda each: what in getattr(each, key)):
-                if lacks and (updates := list(own)):
+                if lacks:
+                    updates = list(own)
                     yield Episode(what, key == "lost", updates[0], updates[-1])
+
+    @property
+    def headline(self) -> str:
+        return f"The best is {self.keep.label}" if self.is_sweep else f"Keep {self.keep.label}"
+
+    def verdict(self) -> list[str]:
+        return [each for each in (self._why(), self._ties(), self._course_text(), self._drift()) if each]
+
+    def _why(self) -> str | None:
+        kept, closest = self.keep, min(self.judged, key=lambda each: each.figures["distance"])
+        if kept.flaws:
+            return f"Although it is flawed ({'; '.join(kept.flaws)}), no sound one comes near it."
+        return (
+            None
+            if closest is kept
+            else f"At {closest.label} the distance is lower, but that one is flawed ({'; '.join(closest.flaws)})."
+        )
+
+    def _ties(self) -> str:
+        what = "setting" if self.is_sweep else "checkpoint"
+        others = [step for step in self.unbeaten if step != self.keep_step]
+        if not others:
+            return f"Every other {what} is shown to be worse."
+        runs = [list(own) for is_in, own in groupby((e.step for e in self.judged), self.unbeaten.__contains__) if is_in]
+        runs = [[step for step in own if len(own) > 2 or step != self.keep_step] for own in runs]
+        ranges = [f"{own[0]} to {own[-1]}" if len(own) > 2 else ", ".join(map(str, own)) for own in runs if own]
+        listing = ", ".join(ranges) if len(ranges) <= _MOST_RANGES else f"some from {others[0]} to {others[-1]}"
+        return f"{wording.counted(len(others), f'other {what}')} cannot be told from it: {self.keep.axis} {listing}."
+
+    def _course_text(self) -> str | None:
+        if self.course:
+            return _COURSES[self.course]
+        side = "lower" if self.keep is self.checkpoints[0] else "higher"
+        return f"It lies at the edge of the sweep, so a {side} value may be better still." if self.is_at_edge else None
+
+    def _drift(self) -> str | None:
+        if not self.gains_realism_alone:
+            return None
+        kept, last = self.keep, self.judged[-1]
+        return (
+            f"From {kept.label} to {last.label} the samples gain realism ({kept.realism:.2f} to {last.realism:.2f}) "
+            "while they get further from the data, as when a model draws fewer kinds of image, but better."
+        )
+
+    def losses(self) -> list[str]:
+        """What holds at the end comes first. A collapse loses most kinds, so they are only counted then."""
+        last, episodes = self.judged[-1], self.episodes
+        lasting = [each for each in episodes if each.last is last]
+        lines, kinds = [], [each for each in lasting if each.is_kind]
+        collapses = [episode for episode in lasting if not episode.is_kind]
+        if collapses:
+            since = wording.listing([f"{_COLLAPSES[each.what]} from {each.first.label} on" for each in collapses])
+            lines.append(f"The {'model' if self.is_sweep else 'run'} has collapsed: {since}.")
+        if kinds:
+            named = [f"{self._kind(episode)} since {episode.first.label}" for episode in kinds]
+            lines.append(f"Lost at {last.label}: {wording.first_few(named, _MOST_LOSSES)}.")
+        passing = [f"{self._kind(episode)} ({_span(episode)})" for episode in episodes if episode.last is not last]
+        if passing:
+            lines.append(f"Lost for a while: {wording.first_few(passing, _MOST_LOSSES)}.")
+        return lines or ["No collapse and no lost kind of image was found."]
+
+    def _kind(self, episode: Episode) -> str:
+        if not episode.is_kind:
+            return "variety, by repeats" if episode.what == "repeats" else episode.what
+        title = self.kinds.title(episode.what)
+        if self.kinds.centres is None or not self.reference.names:
+            return title
+        return f"images like {self.reference.name(self.kinds.most_typical[episode.what])}"
+
+    @property
+    def what_was_read(self) -> str:
+        counts = sorted({each.count for each in self.judged})
+        count = f"{counts[0]:,}" + (f" to {counts[-1]:,}" if len(counts) > 1 else "")
+        samples = f"{count} tiles of {self.tile[1]} × {self.tile[0]}" if self.tile else f"{count} samples"
+        what = wording.counted(len(self.checkpoints), "setting" if self.is_sweep else "checkpoint")
+        latents = (
+            "Their features show fixed latents, so they were paired" if self.paired else "They show no fixed latents"
+        )
+        return f"Read {what}, with {samples} each. {latents}."
+
+    def table(self, updates: Sequence[Update]) -> Table:
+        number, kept = wording.numbers(each.distance for each in updates), self.keep
+        rows = [
+            {
+                kept.axis.capitalize() if not self.is_sweep else kept.axis: str(each.step),
+                "Distance": number(each.distance),
+                **{key.capitalize(): _two_digits(getattr(each, key)) for key in ("realism", "variety")},
+                "Verdict": self._standing(each, kept),
+            }
+            for each in updates
+        ]
+        notes = ["A lower distance is better.", wording.TRAITS, *wording.below_zero(each.distance for each in updates)]
+        return Table.of(rows, [each.step in self.unbeaten for each in updates], notes)
+
+    def _a_few(self) -> list[Update]:
+        """Evenly spaced, with the one to keep."""
+        updates, kept = self.checkpoints, self.keep
+        places = np.linspace(0, len(updates) - 1, _MOST_ROWS).round()
+        return [each for place, each in enumerate(updates) if place in places or each is kept]
+
+    def _standing(self, update: Update, kept: Update) -> str:
+        if update is kept or update.status == "failed":
+            return "failed" if update is not kept else "best" if self.is_sweep else "keep"
+        if update.flaws:
+            return "collapsed" if update.collapsed else f"lost {wording.counted(len(update.lost), 'kind')}"
+        return "unbeaten" if update.step in self.unbeaten else "beaten"
+
+    def blocks(self) -> list[Block]:
+        """Its page is that of any run, with a slider."""
+        shown = self._a_few()
+        table = self.table(shown)
+        rest = " --format and --report have every checkpoint." if len(shown) < len(self.checkpoints) else ""
+        verdict = [f"{self.headline}: {self.keep_source}", *self.verdict(), *self.losses(), self.what_was_read]
+        return [Text(verdict), table, Text([table.notes[0] + rest])]
+
+    def to_html(self, path: PathLike | None = None) -> str:
+        shared = self.shared()
+        run = replace(shared.run, warnings=shared.warnings)
+        return published(
+            run_page(run, self.reference, self.kinds, self.find_exhibits(), "track.html", self.is_sweep, result=shared),
+            path,
+        )
+
+    def _for_a_paper(self) -> Table:
+        table = self.table(self.checkpoints)
+        features = f"Distances are squared MMDs on {wording.features(self.run.extractor)}."
+        bold = f"Bold: not shown to be worse than {self.keep.label} (family-wise α = {self.run.rules.alpha:g})."
+        return replace(table, notes=[features, *table.notes, self.what_was_read, bold])
+
+
+def _span(episode: Episode) -> str:
+    return episode.first.label + ("" if episode.first is episode.last else f" to {episode.last.step}")
+
+
+def _two_digits(value: float | None) -> str:
+    return wording.NONE if value is None else f"{value:z.2f}"
+
+
+def run_page(
+    run: RunState,
+    reference: FeatureSet,
+    kinds: Kinds,
+    exhibits: Exhibits | None,
+    template: str = "run.html",
+    is_sweep: bool = False,
+    **more: Any,
+) -> str:
+    from relfit.report.html import as_page  # which imports matplotlib
+    from relfit.training import plots
+
+    typical = thumbnails(reference, list(kinds.most_typical.values()))
+    pictures = {name: typical[row] for name, row in kinds.most_typical.items() if row in typical}
+    blocks = []
+    if exhibits:
+        blocks.append(Drawn("galleries", [exhibits, list(exhibits.galleries)[-1], run.rules.alpha, Names()]))
+        blocks.append(Drawn("further_exhibits", [exhibits, "reference", Names()]))
+    context = {"run": run, "reference": reference, "kinds": kinds, "pictures": pictures, "is_sweep": is_sweep}
+    return as_page(template, blocks, run_plots=plots, **context, **more)

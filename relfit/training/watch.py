@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from feature_extractors import Caveat, FeatureSet
 from relfit.core.inference import quantile
+from relfit.core.records import Record, plain
 from relfit.exhibits.pictures import thumbnails
 from relfit.exhibits.repeats import Repeats
 from relfit.training.checkpoint import Checkpoint
@@ -37,21 +38,15 @@ class Subject(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Album:
+class Album(Record):
     """The pictures that a run keeps. Each subject has one entry at most, so their number does not grow with the run."""
 
     peaks: Mapping[Subject, Strip] = field(default_factory=dict)  # its samples when there was most of it
     losses: Mapping[Subject, Loss] = field(default_factory=dict)  # the latest time that it was lost, newest first
 
-    def to_state(self) -> dict[str, Any]:
-        return {key: [(*subject, each.to_state()) for subject, each in own.items()] for key, own in vars(self).items()}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Album":
-        return cls(
-            {Subject(*subject): Strip.from_state(each) for *subject, each in state.get("peaks", ())},
-            {Subject(*subject): Loss.from_state(each) for *subject, each in state.get("losses", ())},
-        )
+    def to_dict(self) -> dict[str, Any]:
+        """Each entry is a row that begins with its subject, since torch loads no keys of such a type."""
+        return {key: [plain([*subject, entry]) for subject, entry in part.items()] for key, part in vars(self).items()}
 
 
 class Review(NamedTuple):
@@ -78,7 +73,7 @@ class Watch:
         peaks, lost = dict(album.peaks), dict[Subject, str]()
         varied = [each for each in earlier if "repeats" not in each.collapsed]  # one image can fill a kind by chance
         for subject in subjects:
-            now, before = subject.figure_of(update), [own for each in varied if (own := subject.figure_of(each))]
+            now, before = subject.figure_of(update), list(filter(None, map(subject.figure_of, varied)))
             assert now is not None
             if not before or now.value > max(before).value:
                 if not repeats.rejected:

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from feature_extractors import EmbedKeywords, InputError, PathLike, Processes, ValueRanges
+from feature_extractors import InputError, Processes
 from relfit.core.caller import isolated, merged, warn
 from relfit.core.class_average import rows_by_class
 from relfit.core.design import Design, Groups, Labels
@@ -18,14 +18,16 @@ from relfit.core.runs import Methods
 from relfit.core.sets import Samples
 from relfit.core.splits import Rng, Shuffle, as_seed, independent_rows
 from relfit.core.validation import check_alpha
+from relfit.discrepancies.measurement import MeasureOptions
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
 from relfit.exhibits.single_model import examine, scan_level
 from relfit.results.diagnosis import Diagnosis
-from relfit.results.set_summary import SetSummary
+from relfit.results.examination import SetSummary
 from relfit.stats.two_sample import permutation_test
 from relfit.workflows.loading import Loader, name_sources, progress_of
 from relfit.workflows.prompt_verdict import judge_following
+from relfit.workflows.reference import Look, Reference
 from relfit.workflows.trait_verdict import judge_traits
 
 _SMALLEST_ALPHA = 1e-4  # the permutations, and their memory, grow as 1 / α
@@ -41,12 +43,9 @@ def diagnose(
     labels: Labels = None,
     prompts: Any = None,
     text_encoder: Any = None,
-    extractor: Any = "auto",
-    weights: PathLike | None = None,
-    value_range: ValueRanges | None = None,
     alpha: float = 0.05,
     rng: Rng = 0,
-    **options: Unpack[EmbedKeywords],
+    **options: Any,
 ) -> Diagnosis:
     """Find what is wrong with one model: whether it differs from the data, and what it makes too few or too many of.
 
@@ -63,7 +62,7 @@ def diagnose(
             how well it follows them.
         alpha: The chance of a false claim in each part, such as the overall test with its findings, or the classes.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
-        extractor, weights, value_range, **options: As in `embed`.
+        **options: Those of `embed`, such as `extractor`.
 
     Returns:
         A `Diagnosis`, with the overall `test`, the confirmed `findings`, its `realism`, `variety` and `repeats`, the
@@ -80,13 +79,15 @@ def diagnose(
         >>> diagnosis.test.rejected, [finding.kind for finding in diagnosis.findings]
         (True, ['too many'])
     """
-    settings = embed_options(diagnose, options, extractor=extractor, weights=weights, value_range=value_range)
+    settings = embed_options(diagnose, options)
     check_alpha(alpha, _SMALLEST_ALPHA)
     name, source = name_source(model, "model")
     sources, level, seed = name_sources({name: source}, reference), Level(alpha), as_seed(rng)
     design = Design(None, groups, labels, prompts, text_encoder)
-    loaded = Loader(sources, settings, train=train, design=design, seed=seed).load()
-    sets, samples, shuffle, progress = loaded.sets, loaded.samples, Shuffle(seed), progress_of(settings)
+    loader, progress = Loader(sources, settings, design, train=train, seed=seed), progress_of(settings)
+    loader.mention_prompts(progress)
+    loaded, shuffle = loader.load(), Shuffle(seed)
+    sets, samples, look = loaded.sets, loaded.samples, Look(loaded, level, Reference(MeasureOptions(shuffle)))
     with isolated():
         reports, warnings = examine(sets, samples, level, shuffle, Methods(), loaded.train, progress, sharing=2)
         classes = _rows_to_permute(samples, shuffle)
@@ -94,9 +95,9 @@ def diagnose(
     # One test of both the whole and its parts, so that it never denies what a finding confirms.
     pvalues = [scan_level(samples, level, 2).adjusted(test.pvalue), *(f.pvalue for f in reports[name].findings)]
     test = replace(test, pvalue=min(pvalues))
-    following, _, doubts = judge_following(loaded, level, shuffle, Methods())
-    traits = judge_traits([(loaded, level)], reports, shuffle, Methods())
-    warnings = merged(warnings, [*loaded.find_warnings(), *doubts])
+    following, _, doubts = judge_following(look, Methods())
+    traits = judge_traits([look], reports, Methods())
+    warnings = merged(warnings, [*loaded.warnings(), *doubts])
     if not reports[name].searched:
         mix = " in a common mix of classes" if samples.labels else ""
         warnings.append(
@@ -106,13 +107,13 @@ def diagnose(
     summaries = SetSummary.of_each(sets, samples)
     return Diagnosis(
         **vars(traits.reports[name]),
-        **traits.fields,
+        **traits.verdicts,
         reference=summaries[sets.reference_name],
         model=summaries[name],
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
         test=test,
         strips={each: random_strip(feature_set, shuffle) for each, feature_set in sets.named.items()},
-        extractor=loaded.identity,
+        extractor=loaded.extraction.identity,
         feature_count=samples.reference.shape[1],
         alpha=level.alpha,
         seed=seed,
@@ -131,7 +132,8 @@ def _rows_to_permute(samples: Samples, shuffle: Shuffle) -> list[tuple[Tensor, T
         rows = independent_rows(samples, name, shuffle)
         labels = samples.labels[name][rows] if samples.labels else np.zeros(len(rows))
         members.append({label: rows[own] for label, own in rows_by_class(labels).items() if len(own) > 1})
-    if not (classes := [label for label in members[1] if label in members[0]]):
+    classes = [label for label in members[1] if label in members[0]]
+    if not classes:
         raise InputError("labels: no class has enough rows for this test in every set.")
     most, total = round(_MOST_PERMUTED_ROWS / len(classes) ** 0.5), sum(len(members[1][label]) for label in classes)
     (model, reference), rows_of = samples.all, [[np.sort(each[label][:most]) for each in members] for label in classes]

@@ -1,16 +1,13 @@
 """One source in, its features out."""
 
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from feature_extractors import (
-    EmbedKeywords,
     EmbedOptions,
     FeatureSet,
-    PathLike,
     Processes,
-    ValueRanges,
     extract,
     to_numpy,
 )
@@ -21,11 +18,7 @@ from relfit.core.naming import name_source
 
 def embed(
     source: Any,
-    *,
-    extractor: Any = "auto",
-    weights: PathLike | None = None,
-    value_range: ValueRanges | None = None,
-    **options: Unpack[EmbedKeywords],
+    **options: Any,
 ) -> np.ndarray:
     """The features of a set of images. Files are taken in sorted path order, and their features are cached.
 
@@ -56,7 +49,7 @@ def embed(
         >>> relfit.embed(images, extractor="pixels:2", cache=False, progress=False).shape
         (5, 12)
     """
-    settings = embed_options(embed, options, extractor=extractor, weights=weights, value_range=value_range)
+    settings = embed_options(embed, options)
     features, warnings = embed_source(source, settings)
     warn(warnings)
     return to_numpy(features.features)

@@ -1,6 +1,6 @@
 """From a caller's sources to features, and from features to tensors that are ready for the tests."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,8 +9,8 @@ import numpy as np
 
 from feature_extractors import (
     EmbedOptions,
+    Extraction,
     FeatureSet,
-    Identity,
     InputError,
     OpenedSets,
     Processes,
@@ -59,24 +59,48 @@ class Loaded:
     """The same sets twice: with their names and pictures, and as tensors on the device."""
 
     sets: Sets[FeatureSet]
-    samples: Samples
-    train: TrainingSet | None
-    identity: Identity | None
-    find_warnings: Callable[[], list[str]]  # on demand, since most looks are never reported
-    prompts: Prompts | None = None
+    extraction: Extraction
+    loader: "Loader"
+
+    @cached_property
+    @isolated()
+    def samples(self) -> Samples:
+        return self.loader.design.prepare(self.sets, self.loader.device, self.loader.names.of_models(self.sets.models))
+
+    @cached_property
+    @isolated()
+    def train(self) -> TrainingSet | None:
+        name = self.extraction.train
+        if name is None:
+            return None
+        sample = as_tensor(self.extraction.sets[name].features, name)
+        check_same_width({name: sample.shape[1], "the data": self.samples.reference.shape[1]})
+        return TrainingSet(name, self.extraction.sets[name], sample)
+
+    @isolated()
+    def undeclared_groups(self) -> Sequence[str]:
+        return undeclared_groups(self.sets, self.samples, self.loader.design.pattern)
+
+    def warnings(self) -> list[str]:
+        design, foreign = self.loader.design, foreign_moments(self.loader.moments, self.extraction)
+        dependence = [*design.unmatched(self.loader.names), *self.undeclared_groups()]
+        return [*dependence, *self.extraction.warnings, *foreign, *design.unused]
 
 
 class Loader:
-    """Opens and checks the sources when it is made, and then loads all their rows or some."""
+    """The one way from sources to their rows. It opens and checks them when it is made, and then loads all or some.
+
+    The `opening` options are those of `OpenedSets`.
+    """
 
     def __init__(
         self,
         sources: Sets[Any],
         options: EmbedOptions,
+        design: Design | None = None,
         *,
         train: Any = None,
-        design: Design | None = None,
-        seed: int = 0,
+        **opening: Any,
     ) -> None:
         real, self.design = sources.reference_name, design or Design()
         sources.refuse_for_moments(
@@ -85,8 +109,10 @@ class Loader:
             train=train is not None,
             paired=sources.paired == "all",
         )
-        self.sources, self._device = sources, options.device
-        self._moments = {real: sources.moments} if sources.moments else {}
+        self.sources, self.device = sources, options.device
+        self.moments = opening.setdefault("moments", {real: sources.moments} if sources.moments else {})
+        opening.setdefault("usual_extractor", extractor_behind(self.moments.values()))
+        opening.setdefault("min_count", MIN_SAMPLES)
         self._train = None if train is None else name_source(train, "train", sources.named).name
         self._opened = OpenedSets(
             sources.reference_first | ({self._train: train} if self._train else {}),
@@ -94,66 +120,60 @@ class Loader:
             reference=real,
             train=self._train,
             paired=sources.paired_names,
-            min_count=MIN_SAMPLES,
             processes=Processes.of_command(),
-            moments=self._moments,
-            usual_extractor=extractor_behind(self._moments.values()),
-            seed=seed,
+            **opening,
         )
-        self._supplies = sources.holding(self._opened.supplies)
-        self._names = self.design.given_to(self._supplies.map(lambda supply: supply.names))
-        self._unmatched = self.design.unmatched(self._names)
-        self._prompts = self._find_prompts(replace(options, progress=progress_of(options).shown))
+        self.supplies = sources.holding(self._opened.supplies)
+        self.prompts: Prompts | None = None
+        if design:
+            self.names = design.given_to(self.supplies.map(lambda supply: supply.names))
+        if self.design.has_prompts:
+            self._read_prompts(replace(options, progress=progress_of(options).shown))
         # A few real images share a caption by chance, and are none the less independent.
-        least = len(self._names.reference) * (0.9 if self._prompts else 1) if self._train else 0
-        if self._train and independent_count(self.offered, real) < least:
+        if self._train and independent_count(self.offered, real) < self.supplies.reference.count * (
+            0.9 if self.prompts else 1
+        ):
             raise InputError(
                 f"train cannot be combined with groups in {real}: the test for copies needs independent real images."
             )
 
-    def _find_prompts(self, options: EmbedOptions) -> Prompts | None:
-        if not self.design.has_prompts:
-            if options.progress and (tip := tip_about_prompts(self._supplies)):
-                Progress().say(tip)
-            return None
+    @cached_property
+    def names(self) -> Sets[Sequence[str]]:
+        """Of all the rows on offer, with the columns that are known before any is read."""
+        return self.supplies.map(lambda supply: supply.names)
+
+    def mention_prompts(self, progress: Progress) -> None:
+        """If the images have some, and nobody has asked for them."""
+        tip = tip_about_prompts(self.supplies) if progress.shown and not self.prompts else None
+        if tip:
+            progress.say(tip)
+
+    def _read_prompts(self, options: EmbedOptions) -> None:
         with Processes.of_command().together():
-            prompts = Prompts(self.design.prompts, self.design.text_encoder, self._supplies, options)
-        self._names = self._names.with_columns(groups=prompts.groups(self._names.groups), prompts=prompts.column)
+            self.prompts = Prompts(self.design.prompts, self.design.text_encoder, self.supplies, options)
+        self.names = self.names.with_columns(groups=self.prompts.groups(self.names.groups), prompts=self.prompts.column)
         try:
             self.offered  # noqa: B018
         except TooFewRows as error:
             hint = "Images that share a prompt are one group. For a few classes, use --by-class instead."
             raise InputError(f"{error} {hint}") from None
-        return prompts
 
     @cached_property
     def offered(self) -> Sets[range]:
         """The places of all the rows on offer, at which partners are side by side, with their groups."""
-        places = self._names.map(lambda names: range(len(names)))
+        places = self.names.map(lambda names: range(len(names)))
         places = replace(places, columns=places.columns_at(self._opened.pair_orders))
         return with_checked_columns(places, places.groups, None)
 
     def load(self, places: Mapping[str, np.ndarray | None] | None = None) -> Loaded:
         """Load the sets that `places` names, each at these places among the `offered` rows. None means all."""
-        names, wanted = self._names, None
+        sources, wanted = self.sources, None
         if places is not None:
-            names, orders = names.of_models(name for name in names.models if name in places), self._opened.pair_orders
+            sources, orders = (
+                sources.of_models(name for name in sources.models if name in places),
+                self._opened.pair_orders,
+            )
             wanted = {name: places.get(name) for name in self._opened.supplies if name in places or name == self._train}
-            wanted |= {name: orders[name][own] for name, own in wanted.items() if name in orders and own is not None}
+            wanted |= {name: orders[name][rows] for name, rows in wanted.items() if name in orders and rows is not None}
         extraction = self._opened.extract(wanted)
-        sets = names.holding(extraction.sets)
-        with isolated():
-            samples, training = self.design.prepare(sets, self._device, names), None
-            if self._train:
-                images = extraction.sets[self._train]
-                sample = as_tensor(images.features, self._train)
-                check_same_width({self._train: sample.shape[1], "the data": samples.reference.shape[1]})
-                training = TrainingSet(self._train, images, sample)
-
-        @isolated()
-        def find_warnings() -> list[str]:
-            foreign = foreign_moments(self._moments, extraction)
-            dependence = *self._unmatched, *undeclared_groups(sets, samples, self.design.pattern)
-            return [*dependence, *extraction.warnings, *foreign, *self.design.unused]
-
-        return Loaded(replace(sets, columns={}), samples, training, extraction.identity, find_warnings, self._prompts)
+        return Loaded(sources.holding(extraction.sets), extraction, self)

@@ -10,33 +10,25 @@ from feature_extractors import Caveat
 from relfit.core.caller import isolated
 from relfit.core.estimate import Estimate
 from relfit.core.inference import interval_of, relative_test
-from relfit.core.level import Level
 from relfit.core.mean import Mean
 from relfit.core.outcomes import Interval
 from relfit.core.runs import Methods
-from relfit.core.splits import Shuffle
-from relfit.discrepancies.balls import Remoteness, count_in_balls, no_better_than_real
+from relfit.core.verdict import Gate, Verdict
+from relfit.discrepancies.balls import Remoteness, no_better_than_real
 from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.ratings import MeanRatings
 from relfit.discrepancies.standings import Standings
 from relfit.exhibits.extremes import Extremes
 from relfit.exhibits.single_model import ModelReport
-from relfit.results.traits import Trait
-from relfit.results.verdict import Gate
-from relfit.workflows.loading import Loaded
+from relfit.workflows.reference import Look
 from relfit.workflows.verdict import judge_gate
 
 
 @dataclass(frozen=True)
 class TraitVerdict:
     reports: dict[str, ModelReport]  # now with their extremes
-    traits: dict[str, Trait] = field(default_factory=dict)
+    verdicts: dict[str, Any] = field(default_factory=dict)  # by the names of a result's fields
     standings: dict[str, Standings] = field(default_factory=dict)  # under realism and variety
-
-    @property
-    def fields(self) -> dict[str, Any]:
-        """For a result's constructor."""
-        return dict(self.traits)
 
     def applied_to(self, gate: Gate) -> Gate:
         """It also fails if the model is shown to be lower than another by more than the margin, if there is one."""
@@ -44,7 +36,7 @@ class TraitVerdict:
             name: judge_gate(gate.model, gate.margin, each, each.ranking(name)) for name, each in self.standings.items()
         }
         lower = {name: replace(each, outlook=None) for name, each in gates.items() if each.is_worse}
-        return replace(gate, passed=gate.passed and not lower, lower=lower)
+        return replace(gate, lower=lower)
 
     def warnings(self, gate: Gate | None) -> list[str]:
         """Of a model that passes although it is shown to be lower."""
@@ -53,29 +45,27 @@ class TraitVerdict:
         return [
             Caveat(
                 f"{gate.model} passes the gate, but its {name} is shown to be lower than that of {rival}: "
-                f"{self.traits[name].values[gate.model]:.2f} against {self.traits[name].values[rival]:.2f}. It is not "
-                "shown to be lower by more than the margin, but it may be.",
+                f"{self.verdicts[name].values[gate.model]:.2f} against {self.verdicts[name].values[rival]:.2f}. "
+                "It is not shown to be lower by more than the margin, but it may be.",
                 f"lower {name}",
                 gate.model,
             )
             for name in self.standings
-            for rival in self.traits[name].above(gate.model)[:1]
+            for rival in self.verdicts[name].above(gate.model)[:1]
         ]
 
 
 @isolated()
-def judge_traits(
-    looks: Sequence[tuple[Loaded, Level]], reports: Mapping[str, ModelReport], shuffle: Shuffle, methods: Methods
-) -> TraitVerdict:
+def judge_traits(looks: Sequence[Look], reports: Mapping[str, ModelReport], methods: Methods) -> TraitVerdict:
     """The first look has all the models. Each model's figures are from the last look that had it."""
-    last, level = looks[-1]
+    last, level = looks[-1].loaded, looks[-1].level
     if last.samples.moments:
         return TraitVerdict(dict(reports))
     standings, shortfalls = dict[str, Standings](), dict[str, dict[str, Estimate]]()
     extremes, remoteness = dict[str, Extremes](), dict[str, Remoteness]()
-    for loaded, own_level in looks:
-        counts = count_in_balls(loaded.samples, shuffle)
-        shown, remoteness = methods.as_shown(loaded.sets), remoteness | dict(counts.remoteness)
+    for look in looks:
+        counts = look.reference.count_in_balls(look.loaded.samples)
+        shown, remoteness = methods.as_shown(look.loaded.sets), remoteness | dict(counts.remoteness)
         for method in shown.models:
             extremes[methods.shown_set(method)] = Extremes.of(
                 shown, method, counts.remoteness[methods.shown_set(method)]
@@ -83,11 +73,12 @@ def judge_traits(
         for trait, by_set in counts.shortfalls.items():
             estimates = methods.averaged(by_set)
             shortfalls[trait] = shortfalls.get(trait, {}) | estimates
-            standings[trait] = Standings(no_better_than_real(estimates), own_level, standings.get(trait))
+            standings[trait] = Standings(no_better_than_real(estimates), look.level, standings.get(trait))
     traits = {trait: _trait(trait, each, standings[trait]) for trait, each in shortfalls.items()}
-    if in_prompts := methods.averaged(_shortfalls_within_prompts({n: reports[n] for n in last.samples.models})):
+    in_prompts = methods.averaged(_shortfalls_within_prompts({name: reports[name] for name in last.sets.models}))
+    if in_prompts:
         among = _trait("within_prompt", in_prompts, Standings(Measurement(in_prompts), level))
-        traits["within_prompt"] = among if among.ranking else replace(among, pvalue=None)
+        traits["within_prompt"] = among if among.ranking else replace(among, against_real=None)
     with_extremes = {
         name: replace(each, extremes=extremes.get(name)).with_column("realism", *remoteness[name].nearness)
         for name, each in reports.items()
@@ -102,15 +93,14 @@ def _shortfalls_within_prompts(reports: Mapping[str, ModelReport]) -> dict[str, 
     return {name: each.shifted(1 - max(rated.means.values())) for name, each in rated.measurement().estimates.items()}
 
 
-def _trait(name: str, shortfalls: Mapping[str, Estimate], standings: Standings) -> Trait:
+def _trait(name: str, shortfalls: Mapping[str, Estimate], standings: Standings) -> Verdict:
     """A shortfall is 1 less the figure."""
     bounds = {model: interval_of(each, standings.level.alpha) for model, each in shortfalls.items()}
     values = {model: 1 - float(each.value) for model, each in shortfalls.items()}
     intervals = {model: Interval(max(0.0, 1 - high), 1 - low) for model, (low, high) in bounds.items()}
     if len(shortfalls) > 1:
-        ranking = standings.ranking(name)
-        return Trait(values, intervals, ranking.gaps[ranking.runner_up].pvalue, ranking)
+        return Verdict(values=values, intervals=intervals, ranking=standings.ranking(name))
     # A one-sided test would call a perfect model lower in 7% of small samples, and could contradict the interval.
     (own,), real = shortfalls.values(), Mean(torch.tensor(0.0, device="cpu"), {})
     test = relative_test(replace(own, bias_doubt=0.0), real, standings.level)
-    return Trait(values, intervals, test.pvalue if test.difference > 0 else 1.0)
+    return Verdict(values=values, intervals=intervals, against_real=test.pvalue if test.difference > 0 else 1.0)

@@ -4,16 +4,28 @@ from collections.abc import Mapping
 from typing import Any
 
 from feature_extractors import InputError, set_called
-from relfit.core.outcomes import Ranking
+from relfit.core.outcomes import Interval, Ranking
+from relfit.core.verdict import Gate, Verdict
 from relfit.discrepancies.standings import Standings
-from relfit.results.verdict import Gate, Verdict
 
 
-def decide(standings: Standings, metric: str, require: str | None = None, margin: float | None = None) -> Verdict:
+def decide(
+    standings: Standings,
+    metric: str,
+    values: dict[str, float],
+    intervals: dict[str, Interval],
+    require: str | None = None,
+    margin: float | None = None,
+) -> Verdict:
+    """The `values` are the models' figures as they are shown. One model alone has no ranking."""
+    if len(values) == 1:
+        return Verdict(values=values, intervals=intervals)
     ranking = standings.ranking(metric, margin)
     best, runner_up = ranking.order[0], ranking.runner_up
     is_tie = ranking.winner is None and not standings.measurement.withheld
     return Verdict(
+        values=values,
+        intervals=intervals,
         ranking=ranking,
         gate=None if require is None else judge_gate(require, margin, standings, ranking),
         outlook=standings.sensitivity(runner_up, best, among=2 * len(ranking.pairs)) if is_tie else None,

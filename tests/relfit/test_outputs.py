@@ -116,7 +116,7 @@ def test_an_output_that_fails_costs_neither_the_result_nor_the_others(run, monke
     def full(*arguments):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("relfit.report.rendering.plot", full)
+    monkeypatch.setattr("relfit.training.plots.for_a_paper", full)
     output = run("track real run --plot curves.png --report report.html", code=2)
     assert ("Keep step" in output.out, "curves.png: No space" in output.err) == (True, True)
     assert (Path("report.html").exists(), Path("curves.png").exists()) == (True, False)

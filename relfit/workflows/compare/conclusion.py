@@ -12,6 +12,7 @@ from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.runs import Methods, few_runs
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
+from relfit.core.verdict import Gate
 from relfit.discrepancies.standings import Standings
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
@@ -19,12 +20,11 @@ from relfit.exhibits.model_pair import find_exhibits
 from relfit.exhibits.single_model import ModelReport, examine
 from relfit.exhibits.within_class import comparable_units
 from relfit.results.comparison import Comparison, EarlyStop
-from relfit.results.set_summary import SetSummary
-from relfit.results.verdict import Gate
-from relfit.workflows.compare.look import Look
+from relfit.results.examination import SetSummary
 from relfit.workflows.compare.plan import Plan
 from relfit.workflows.moments import taken_as_exact
 from relfit.workflows.prompt_verdict import judge_following
+from relfit.workflows.reference import Look
 from relfit.workflows.trait_verdict import judge_traits
 from relfit.workflows.verdict import decide
 
@@ -32,38 +32,42 @@ _MOST_MODELS_FOR_HOLM = 12  # in the tests that do not decide
 
 
 @isolated()
-def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = None) -> Comparison:
-    """The first look has all the models, and the last has been measured by all the tests."""
-    last, shuffle = looks[-1], looks[-1].options.shuffle
+def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = None) -> Comparison:
+    """The first look has all the models."""
+    last, shuffle = looks[-1], looks[-1].reference.shuffle
+    last.measure(plan.tests)
     measured, deciding = {test: last.standings[test] for test in plan.tests}, last.standings[plan.decide_by]
-    methods, summaries = last.options.methods.showing_medians(deciding.measurement.runs), dict[str, SetSummary]()
+    methods, summaries = (
+        last.reference.options.methods.showing_medians(deciding.measurement.runs),
+        dict[str, SetSummary](),
+    )
     for look in looks:  # which leaves each set's last summary, and the last look's sets
         sets, samples = methods.as_shown(look.loaded.sets), methods.as_shown(look.loaded.samples)
         summaries |= SetSummary.of_each(sets, samples)
     models, train = [name for name in summaries if name != sets.reference_name], last.loaded.train
     reports, warnings = _examine_each(looks, methods)
-    verdict = decide(deciding, TESTS[plan.decide_by].name, plan.require, plan.margin)
-    ranking, gate = verdict.ranking, verdict.gate
-    traits = judge_traits([(look.loaded, look.level) for look in looks], reports, shuffle, methods)
+    values = {name: deciding.distance(name) for name in models}
+    intervals = {name: interval_of(deciding.estimate(name), plan.level.alpha) for name in models}
+    verdict = decide(deciding, TESTS[plan.decide_by].name, values, intervals, plan.require, plan.margin)
+    ranking, gate, (p, q) = verdict.ranking, verdict.gate, verdict.pair
+    assert ranking is not None
+    traits = judge_traits(looks, reports, methods)
     gate = gate and traits.applied_to(_unless_it_cheats(gate, [reports[name] for name in methods.sets_of(gate.model)]))
-    prompts = judge_following(last.loaded, last.level, shuffle, methods, gate, plan.margin)
-    p, q = models if len(models) == 2 else (ranking.runner_up, ranking.order[0])
+    prompts = judge_following(last, methods, gate, plan.margin)
     results = {test: _among_all_pairs(each, ranking, p, q, decides=each is deciding) for test, each in measured.items()}
     level = last.level.divided(len(ranking.pairs))
     warnings += [*traits.warnings(prompts.gate), *prompts.warnings, *few_runs(ranking.runs)]
     return Comparison(
         **vars(replace(verdict, gate=prompts.gate)),
-        **traits.fields,
+        **traits.verdicts,
         reference=summaries[sets.reference_name],
         models=[summaries[name] for name in models],
-        pair=(p, q),
         decided_by=plan.decide_by,
         tests=results,
         distances={
             test: {name: each.distance(name) for name in models if name in each.order}
             for test, each in measured.items()
         },
-        intervals={name: interval_of(deciding.estimate(name), plan.level.alpha) for name in models},
         exhibits=find_exhibits(sets.of_models([p, q]), samples.of_models([p, q]), level, shuffle),
         reports=traits.reports,
         methods=methods,
@@ -74,10 +78,10 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
             test: [name for name in each.order if each.estimate(name).is_clearly_positive()]
             for test, each in measured.items()
         },
-        debiased=last.options.debias,
+        debiased=last.reference.options.debias,
         class_count=len(np.unique(samples.labels[samples.reference_name])) if samples.labels else None,
         early_stop=early_stop,
-        extractor=last.loaded.identity,
+        extractor=last.loaded.extraction.identity,
         feature_count=samples.all[0].shape[1],
         paired=sets.paired,
         alpha=plan.level.alpha,
@@ -89,7 +93,7 @@ def conclude(looks: Sequence[Look], plan: Plan, early_stop: EarlyStop | None = N
 def _unless_it_cheats(gate: Gate, runs: Sequence[ModelReport]) -> Gate:
     """A distance rewards a model that copies or repeats itself, so one such run fails the gate."""
     copies, repeats = any(each.copies for each in runs), any(each.repeats_itself for each in runs)
-    return replace(gate, passed=gate.passed and not (copies or repeats), copies=copies, repeats=repeats)
+    return replace(gate, copies=copies, repeats=repeats)
 
 
 def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str, *, decides: bool) -> RelativeResult:
@@ -107,13 +111,13 @@ def _examine_each(looks: Sequence[Look], methods: Methods) -> tuple[dict[str, Mo
     """Every model on the rows of its own last look."""
     reports, warnings = dict[str, ModelReport](), list[str]()
     for look in reversed(looks):
-        leaving, options = [name for name in look.loaded.sets.models if name not in reports], look.options
+        leaving, options = [name for name in look.loaded.sets.models if name not in reports], look.reference.options
         sets, samples = look.loaded.sets.of_models(leaving), look.loaded.samples.of_models(leaving)
         level = look.level.divided(len(looks[0].loaded.sets.models) / len(leaving))
         found, doubts = examine(sets, samples, level, options.shuffle, methods, look.loaded.train, options.progress)
         reports |= found
         # An earlier look adds only what the later ones cannot know: the doubts about the models that it dropped.
-        warnings += unheard(merged(doubts, look.loaded.find_warnings()), warnings)
+        warnings += unheard(merged(doubts, look.loaded.warnings()), warnings)
     return reports, warnings
 
 

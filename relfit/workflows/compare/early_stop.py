@@ -9,9 +9,9 @@ from relfit.core.schedule import Schedule
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.standings import Standings
 from relfit.results.comparison import EarlyStop
-from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan
 from relfit.workflows.loading import Loader
+from relfit.workflows.reference import Look, Reference
 from relfit.workflows.verdict import judge_gate
 
 
@@ -24,14 +24,14 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
     live, dropped, looks, earlier = list(sources.models), list[str](), list[Look](), dict[str, Standings]()
     for number, (size, share) in enumerate(schedule.looks, 1):
         is_last = number == len(schedule.looks)
+        loaded = loader.load({name: schedule.rows(name, size) for name in [sources.reference_name, *live]})
+        look = Look(loaded, plan.level.at_look(share), Reference(options), earlier)
         try:
-            loaded = loader.load({name: schedule.rows(name, size) for name in [sources.reference_name, *live]})
+            look.measure(plan.tests if is_last else [plan.decide_by])
         except TooFewRows:
             if is_last:
                 raise
             continue
-        look = Look(loaded, plan.level.at_look(share), options, earlier)
-        look = look.measuring(plan.tests if is_last else [plan.decide_by])
         with isolated():
             needed = set(() if is_last else _still_needed(look.standings[plan.decide_by], plan))
         # The first process decides for all, since rounding on unlike devices could part them.
@@ -43,8 +43,8 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
         )
         looks += [look] if staying != live else []
         dropped += [name for name in live if name not in staying]
-        live, earlier, options = staying, dict(look.standings), look.options
-    return [*looks, look.measuring(plan.tests)], EarlyStop(len(schedule.looks), number, dropped)
+        live, earlier, options = staying, look.standings, look.reference.options  # the kernel stays
+    return [*looks, look], EarlyStop(len(schedule.looks), number, dropped)
 
 
 def _still_needed(standings: Standings, plan: Plan) -> Iterator[str]:

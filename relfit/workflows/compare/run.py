@@ -1,9 +1,9 @@
 """Sources in, a `Comparison` out."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any
 
-from feature_extractors import SILENT, EmbedKeywords, InputError, PathLike, ValueRanges
+from feature_extractors import SILENT, InputError
 from relfit.core.caller import warn
 from relfit.core.design import Design, Groups, Labels
 from relfit.core.inference import check_test_options
@@ -18,10 +18,10 @@ from relfit.kernels import Kernel, check_kernel
 from relfit.results.comparison import Comparison
 from relfit.workflows.compare.conclusion import conclude
 from relfit.workflows.compare.early_stop import until_settled
-from relfit.workflows.compare.look import Look
 from relfit.workflows.compare.plan import Plan, chosen_tests
 from relfit.workflows.loading import Loader, name_sources, progress_of
 from relfit.workflows.moments import with_loaded_moments
+from relfit.workflows.reference import Look, Reference
 from relfit.workflows.verdict import required_model
 
 _LONG_RUN_SECONDS = 30
@@ -35,9 +35,6 @@ def compare(
     reference: Any,
     *,
     train: Any = None,
-    extractor: Any = "auto",
-    weights: PathLike | None = None,
-    value_range: ValueRanges | None = None,
     tests: str | Sequence[str] | None = None,
     decide_by: str | None = None,
     paired: Paired = None,
@@ -52,7 +49,7 @@ def compare(
     debias: bool = True,
     alpha: float = 0.05,
     rng: Rng = 0,
-    **options: Unpack[EmbedKeywords],
+    **options: Any,
 ) -> Comparison:
     """Test which of two or more models is closest to the reference, and find the images where each fits better.
 
@@ -90,7 +87,7 @@ def compare(
         debias: As in `rel_fid`.
         alpha: How often equally good models may get a winner.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
-        extractor, weights, value_range, **options: As in `embed`.
+        **options: Those of `embed`, such as `extractor`.
 
     Returns:
         A `Comparison`. Print it for a summary; `better` is the winner's name or None, and `to_html` writes the
@@ -108,8 +105,8 @@ def compare(
     check_models(models)
     models = by_text_name(models)
     methods, runs = Methods.of(models)
-    value_range = methods.for_each_run(value_range, "value_range")
-    settings = embed_options(compare, options, extractor=extractor, weights=weights, value_range=value_range)
+    options["value_range"] = methods.for_each_run(options.get("value_range"), "value_range")
+    settings = embed_options(compare, options)
     design = Design(paired, groups, labels, prompts, text_encoder).for_each_run(methods)
     reference = name_source(reference, "reference", [*models, *runs])
     sources = with_loaded_moments(name_sources(runs, reference, design.paired))
@@ -118,19 +115,20 @@ def compare(
     required = required_model(require, models)
     plan = Plan(*chosen_tests(sources, tests, decide_by), Level(alpha), as_seed(rng), required, margin, bool(tests))
     sources.refuse_for_moments(stop_early=stop_early)
-    if (obstacle := plan.obstacle_to_stopping_early(design, methods)) and stop_early:
+    obstacle = plan.obstacle_to_stopping_early(design, methods)
+    if obstacle and stop_early:
         raise InputError(obstacle)
-    loader = Loader(sources, settings, train=train, design=design, seed=plan.seed)
+    loader = Loader(sources, settings, design, train=train, seed=plan.seed)
     progress = progress_of(settings)
+    loader.mention_prompts(progress)
     how = MeasureOptions(
         Shuffle(plan.seed), kernel, whole_distances=True, debias=debias, progress=progress, methods=methods
     )
     if stop_early:
-        looks, summary = until_settled(loader, plan, how)
-        comparison = conclude(looks, plan, summary)
+        comparison = conclude(plan, *until_settled(loader, plan, how))
     else:
         with (SILENT if obstacle else progress).if_slow(_LONG_RUN_SECONDS, _EARLY_STOP_HINT):
-            comparison = conclude([Look(loader.load(), plan.level, how).measuring(plan.tests)], plan)
+            comparison = conclude(plan, [Look(loader.load(), plan.level, Reference(how))])
     comparison.warnings.extend(plan.unused(kernel, debias))
     warn(comparison.warnings)
     return comparison

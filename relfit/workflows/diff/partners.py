@@ -14,7 +14,6 @@ from feature_extractors import (
     Field,
     Identity,
     InputError,
-    OpenedSets,
     Progress,
     Supply,
     as_caveat,
@@ -27,6 +26,7 @@ from relfit.core.dependence import undeclared_groups
 from relfit.core.design import Design
 from relfit.core.sets import Samples, Sets
 from relfit.core.validation import MIN_SAMPLES
+from relfit.workflows.loading import Loader
 from relfit.workflows.prompts import PromptFinder, plain_prompt
 
 _EXPECTED = ("in the reference", "given twice")  # of outputs that are faithful to their targets
@@ -43,18 +43,14 @@ class Partners(NamedTuple):
 
 
 def load_partners(sources: Sets[Any], design: Design, options: EmbedOptions, seed: int) -> Partners:
-    target = sources.reference_name
-    opened = OpenedSets(
-        sources.reference_first, options, reference=target, paired=list(sources.reference_first), min_count=2, seed=seed
-    )
-    if lone := without_partner(opened.supplies):
+    loader = Loader(sources, options, replace(design, prompts=None), min_count=2, seed=seed)
+    supplies, names = loader.supplies, loader.names
+    lone = without_partner(supplies.reference_first)
+    if lone:
         raise InputError(f"{lone} Every target needs one output of each model, with the same name.")
-    supplies = sources.holding(opened.supplies)
-    names = design.given_to(supplies.map(lambda supply: supply.names))
-    fields = _prompts(design, supplies, options)
-    extraction = replace(opened.extract(), reference=None)  # the targets may be a model's, and need not look real
-
-    sets = sources.holding(extraction.sets)
+    fields, loaded = _prompts(design, supplies, options), loader.load()
+    sets = loaded.sets
+    extraction = replace(loaded.extraction, reference=None)  # the targets may be a model's, and need not look real
     rows = {name: each.source_rows() for name, each in sets.named.items()}
     prompts = next(([field.values[row][0] for row in rows[name]] for name, field in fields.items()), None)
     columns = [column[rows[name]] for name, column in names.groups.items()]
@@ -103,7 +99,8 @@ def _applies(warning: str, sets: Sets[FeatureSet]) -> bool:
 
 def _dependence(sets: Sets[FeatureSet], samples: Samples, prompts: list[str] | None) -> list[str]:
     """Fewer prompts than a test needs are a fixed list, as classes are."""
-    if prompts and MIN_GROUPS <= (count := len(set(prompts))) <= len(prompts) / 2:
+    count = len(set(prompts or ()))
+    if prompts and MIN_GROUPS <= count <= len(prompts) / 2:
         return [
             f"The {len(prompts):,} images have only {count:,} different prompts. Counted as independent, they make the "
             "intervals too narrow, unless these prompts are all that matter. Add --prompts to count each prompt once."

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import scipy
 
-from feature_extractors import EmbedKeywords, InputError, PathLike, Progress, ValueRanges, check_count, row_digests
+from feature_extractors import InputError, Progress, check_count, row_digests
 from relfit.core.caller import isolated, warn
 from relfit.core.columns import effective_count
 from relfit.core.design import Design, Groups
@@ -23,7 +23,7 @@ from relfit.core.validation import check_choice, no_effect
 from relfit.discrepancies.fidelity import Share, psnr, scaled_distances, unrelated_distance
 from relfit.discrepancies.ratings import MeanRatings, Rated
 from relfit.exhibits.pictures import rows_at_a_time
-from relfit.results.diff import By, Changed, ChangedImage, Diff
+from relfit.results.diff import By, Changed, ChangedImage, Diff, ShareGate
 from relfit.workflows.diff.partners import Partners, load_partners
 from relfit.workflows.loading import name_sources
 from relfit.workflows.ratings.run import compare_means
@@ -44,12 +44,9 @@ def diff(
     margin: float | None = None,
     groups: Groups = None,
     prompts: Any = None,
-    extractor: Any = "auto",
-    weights: PathLike | None = None,
-    value_range: ValueRanges | None = None,
     alpha: float = 0.05,
     rng: Rng = 0,
-    **options: Unpack[EmbedKeywords],
+    **options: Any,
 ) -> Diff:
     """Hold each output against its own target: which images changed, and which model is nearer.
 
@@ -69,7 +66,7 @@ def diff(
         prompts: As in `compare`, for any of the sets. Images that share one are a group.
         alpha: How often equally good models may get a winner, and a model at the limit may pass.
         rng: A seed or a generator, for any `Sampler`.
-        extractor, weights, value_range, **options: As in `embed`.
+        **options: Those of `embed`, such as `extractor`.
 
     Returns:
         A `Diff`, with each model's `changed` images and its mean in `means`. `better` is the winner's name or None.
@@ -82,10 +79,12 @@ def diff(
         >>> [image.row for image in relfit.diff({"port": port}, base, progress=False).changed["port"].images]
         [17]
     """
-    settings = embed_options(diff, options, extractor=extractor, weights=weights, value_range=value_range)
+    settings = embed_options(diff, options)
     level, required = Level(alpha), _checked(models, by, tolerance, max_changed, require, margin)
     tolerance = TOLERANCES[by] if tolerance is None else float(tolerance)
-    is_chosen = weights is not None or not (isinstance(extractor, str) and extractor == "auto")
+    is_chosen = settings.weights is not None or not (
+        isinstance(settings.extractor, str) and settings.extractor == "auto"
+    )
     unused = no_effect("extractor", by == "psnr" and is_chosen, "the PSNR needs no network")
     if by == "psnr":
         settings = replace(settings, extractor=_THUMBNAILS, weights=None, recipe=None, extractor_id=None, cache=False)
@@ -101,10 +100,7 @@ def diff(
         units = np.arange(count) if found.groups is None else found.groups
         check_count(target, len(np.unique(units)), 2, " groups")
         rated = MeanRatings({name: Rated(each, units).by_prompt() for name, each in values.items()}, by == "psnr")
-        ratings = (
-            compare_means(rated, dict.fromkeys(values, count), level, required, margin) if len(models) > 1 else None
-        )
-        intervals = {name: rated.interval(name, alpha) for name in values}
+        means, doubts = compare_means(rated, level, required, margin)
     is_changed = {name: each < tolerance if by == "psnr" else each > tolerance for name, each in values.items()}
 
     def changed(name: str) -> Changed:
@@ -121,23 +117,29 @@ def diff(
             trials and math.ceil(round(trials * count / share.trials, 6)),
         )
 
-    doubts = [*ratings.warnings, *_changes_more(ratings.better, is_changed, units, level)] if ratings else []
+    changes = {name: changed(name) for name in values}
+    gated = [required] if required else means.order
+    under_limit = {name: changes[name].upper_bound < max_changed for name in gated} if max_changed else {}
+    is_under = all(under_limit.values())
+    share_gate = ShareGate(is_under) if max_changed else None
+    verdict: dict[str, Any] = vars(means) | {
+        "gate": replace(means.gate, changes_too_much=not is_under) if means.gate else share_gate,
+        "intervals": {name: Interval(max(0.0, low), high) for name, (low, high) in means.intervals.items()},
+    }
     result = Diff(
-        target,
-        by,
-        tolerance,
-        rated.means,
-        {name: Interval(max(0.0, each.low), each.high) for name, each in intervals.items()},
-        {name: changed(name) for name in values},
-        max_changed and float(max_changed),
-        ratings,
-        None if found.groups is None else len(np.unique(units)),
-        found.matched_by_name,
-        None if by == "psnr" else found.identity,
-        level.alpha,
-        [*found.warnings, *unused, *doubts],
+        **verdict,
+        targets=target,
+        by=by,
+        tolerance=tolerance,
+        changed=changes,
+        max_changed=max_changed and float(max_changed),
+        under_limit=under_limit,
+        groups=None if found.groups is None else len(np.unique(units)),
+        matched_by_name=found.matched_by_name,
+        extractor=None if by == "psnr" else found.identity,
+        warnings=[*found.warnings, *unused, *doubts, *_changes_more(means.better, is_changed, units, level)],
         sets=found.sets.named,
-        values=values,
+        by_image=values,
         is_identical=is_identical,
         prompts=found.prompts,
         shares_prompts=design.has_prompts,

@@ -1,7 +1,6 @@
 """Ratings in, a `RatingComparison` out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from relfit.core.level import Level
 from relfit.core.sets import Paired, as_paired
 from relfit.discrepancies.ratings import MeanRatings, doubts_about_means
 from relfit.discrepancies.standings import Standings
-from relfit.results.ratings import ColumnsRead, PromptGap, RatedModel, RatingComparison
+from relfit.results.ratings import Means, PromptGap, RatingComparison
 from relfit.workflows.ratings.columns import LOSSES, Choices
 from relfit.workflows.ratings.matching import Matched, match
 from relfit.workflows.ratings.reading import Reading, read_ratings
@@ -76,46 +75,41 @@ def compare_ratings(
     sources = {str(name): each for name, each in ratings.items()} if isinstance(ratings, Mapping) else reading.models
     required, matched = required_model(require, sources), match(reading.models, reading.columns.key is not None)
     direction = _doubts_about_direction(reading, higher_is_better, is_gate=require is not None)
-    result = compare_means(MeanRatings(matched.models, higher_is_better), matched.row_counts, level, required, margin)
+    means, doubts = compare_means(MeanRatings(matched.models, higher_is_better), level, required, margin)
     is_told = any(table.wordings() for table in reading.tables[:1])  # which rows share a prompt
     alike = () if is_told else alike_ratings({name: each.values for name, each in matched.models.items()})
-    result = replace(
-        result,
-        largest_gaps=[] if result.leads is None else _largest_gaps(result.leads, matched, reading),
+    result = RatingComparison(
+        **vars(means),
+        row_counts=matched.row_counts,
+        largest_gaps=[] if means.leads is None else _largest_gaps(means.leads, matched, reading),
         columns=reading.columns,
+        higher_is_better=bool(higher_is_better),
         few_judges=reading.few_judges(),
-        warnings=[*reading.warnings, *matched.warnings, *direction, *alike, *result.warnings],
+        warnings=[*reading.warnings, *matched.warnings, *direction, *alike, *doubts],
     )
     warn(result.warnings)
     return result
 
 
 def compare_means(
-    rated: MeanRatings, row_counts: Mapping[str, int], level: Level, required: str | None, margin: float | None
-) -> RatingComparison:
-    """All that does not depend on where the ratings came from."""
+    rated: MeanRatings, level: Level, required: str | None, margin: float | None
+) -> tuple[Means, list[str]]:
+    """All that does not depend on where the ratings came from, and the doubts about it."""
     standings = Standings(rated.measurement(), level)
-    verdict = decide(standings, "rating", required, margin)
-    best, runner_up = verdict.ranking.order[0], verdict.ranking.runner_up
-    merits = {name: each.values * (1 if rated.higher_is_better else -1) for name, each in rated.models.items()}
-    wins, counts = _wins(merits) if rated.is_paired else {}, {name: len(each) for name, each in merits.items()}
-    within_margin = [verdict.gate.model] if verdict.gate else verdict.ranking.within_margin or []
-    return RatingComparison(
-        models=[
-            RatedModel(name, row_counts[name], counts[name], mean, rated.interval(name, level.alpha), wins.get(name))
-            for name, mean in rated.means.items()
-        ],
-        **vars(verdict),
-        leads=merits[best] - merits[runner_up] if rated.is_paired else None,
-        largest_gaps=[],
-        columns=ColumnsRead(None, None, None),
-        higher_is_better=bool(rated.higher_is_better),
-        alpha=level.alpha,
-        warnings=list(doubts_about_means(counts, standings, verdict.ranking, within_margin)),
-    )
+    intervals = {name: rated.interval(name, level.alpha) for name in rated.models}
+    verdict = decide(standings, "rating", rated.means, intervals, required, margin)
+    merits = {name: own.values * (1 if rated.higher_is_better else -1) for name, own in rated.models.items()}
+    counts, ranking = {name: len(own) for name, own in merits.items()}, verdict.ranking
+    if ranking is None:
+        return Means(**vars(verdict), prompt_counts=counts, wins={}, leads=None, alpha=level.alpha), []
+    wins = _wins(merits) if rated.is_paired else dict.fromkeys(merits)
+    leads = merits[ranking.order[0]] - merits[ranking.runner_up] if rated.is_paired else None
+    within_margin = [required] if required else ranking.within_margin or []
+    doubts = list(doubts_about_means(counts, standings, ranking, within_margin))
+    return Means(**vars(verdict), prompt_counts=counts, wins=wins, leads=leads, alpha=level.alpha), doubts
 
 
-def _wins(merits: Mapping[str, np.ndarray]) -> dict[str, float]:
+def _wins(merits: Mapping[str, np.ndarray]) -> dict[str, float | None]:
     table = np.array(list(merits.values()))
     on_top = np.isclose(table, table.max(0), rtol=1e-12, atol=0)
     return dict(zip(merits, (on_top & (on_top.sum(0) == 1)).mean(1).tolist(), strict=True))

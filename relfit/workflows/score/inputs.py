@@ -9,15 +9,11 @@ from torch import Tensor
 
 from feature_extractors import (
     EmbedOptions,
-    Extractor,
-    FeatureSet,
     Identity,
     InputError,
-    Processes,
     StoredMoments,
     as_remark,
     check_same_width,
-    extract,
     load_moments,
 )
 from relfit.core.arrays import on_device
@@ -26,19 +22,22 @@ from relfit.core.design import Design
 from relfit.core.sets import Sets
 from relfit.discrepancies.debiased_frechet import as_moments, few_samples_for_frechet
 from relfit.metrics.scorer import ScoredSet
+from relfit.workflows.loading import Loaded, Loader
 from relfit.workflows.moments import extractor_behind, foreign_moments, holds_only_moments
 
 
 @dataclass(frozen=True)
 class ScoringInputs:
     sets: dict[str, ScoredSet]
-    features: dict[str, FeatureSet]  # of the sets that have samples, on the device
-    identity: Identity | None
-    extractor: Extractor | None
+    loaded: Loaded  # of the sets that have samples
     warnings: list[str]
 
+    @property
+    def identity(self) -> Identity | None:
+        return self.loaded.extraction.identity
+
     def frechet_warnings(self, *, spatial: bool = False) -> list[str]:
-        sets = [each for whole in self.sets.values() if (each := whole.spatial if spatial else whole)]
+        sets = list(filter(None, (whole.spatial if spatial else whole for whole in self.sets.values())))
         counts = [each.moments_count for each in sets if each.moments_count]
         return (
             few_samples_for_frechet(min(counts), len(sets[0].moments.mean), "sFID" if spatial else "FID")
@@ -58,8 +57,8 @@ def load_inputs(
 ) -> ScoringInputs:
     """The images beside a file's moments are embedded only if one of the `metrics` needs them."""
     sources, spatial = sets.reference_first, "sfid" in metrics
-    stored = {name: moments for name, source in sources.items() if (moments := load_moments(source))}
-    stored_spatial = {name: each for name in stored if spatial and (each := load_moments(sources[name], spatial=True))}
+    stored = _moments_in(sources)
+    stored_spatial = _moments_in(sources, spatial=True) if spatial else {}
     mixed = [name for name in stored if not holds_only_moments(sources[name])]
     served = {name: {"fid", "sfid"} if name in stored_spatial else {"fid"} for name in mixed}
     needless = [name for name in stored if name not in mixed or served[name].issuperset(metrics)]
@@ -68,18 +67,19 @@ def load_inputs(
             f"{needless[0]} gives only a mean and a covariance here, but pairs and groups need its samples."
         )
     used = stored if {"fid", "fid-inf"} & set(metrics) else {}
-    extraction = extract(
-        {name: source for name, source in sources.items() if name not in needless},
+    real, design = sets.reference_name, design or Design()
+    models = {name: source for name, source in sets.models.items() if name not in needless}
+    loaded = Loader(
+        Sets(models, stored[real] if real in needless else sets.reference, design.paired, real),
         options,
-        reference=sets.reference_name,
-        paired=sets.paired_names if design and design.paired else (),
+        design,
         min_count=2,
-        processes=Processes.of_command(),
         moments=used,
         usual_extractor=usual_extractor or extractor_behind(stored.values()),
         spatial=spatial,
         seed=seed,
-    )
+    ).load()
+    extraction = loaded.extraction
     with isolated():
         samples = on_device(extraction.sets, options.device, min_count=2) if extraction.sets else {}
         device = next(iter(samples.values())).device if samples else torch.device("cpu")
@@ -101,8 +101,12 @@ def load_inputs(
         if uses:
             warnings.append(as_remark(f"{name} holds both moments and images: {' and '.join(uses)}, not its images."))
     warnings += foreign_moments(used, extraction)
-    features = {name: replace(each, features=samples[name]) for name, each in extraction.sets.items()}
-    return ScoringInputs(scored, features, extraction.identity, extraction.extractor, warnings)
+    return ScoringInputs(scored, loaded, warnings)
+
+
+def _moments_in(sources: dict[str, Any], *, spatial: bool = False) -> dict[str, StoredMoments]:
+    stored = {name: load_moments(source, spatial=spatial) for name, source in sources.items()}
+    return {name: moments for name, moments in stored.items() if moments}
 
 
 def _scored(moments: StoredMoments | None, sample: Tensor | None, device: torch.device) -> ScoredSet | None:

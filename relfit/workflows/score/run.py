@@ -3,20 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 from torch import Tensor
 
 from feature_extractors import (
     HASH_PREFIX,
-    EmbedKeywords,
     EmbedOptions,
     Identity,
     InputError,
-    PathLike,
     Processes,
     Progress,
-    ValueRanges,
     check_same_extractor,
     load_extractor,
 )
@@ -48,11 +45,8 @@ def score(
     protocol: str | None = None,
     paired: Paired = None,
     groups: Groups = None,
-    extractor: Any = "auto",
-    weights: PathLike | None = None,
-    value_range: ValueRanges | None = None,
     rng: Rng = 0,
-    **options: Unpack[EmbedKeywords],
+    **options: Any,
 ) -> Scores:
     """The figures that papers report, for each model and for the reference against itself.
 
@@ -66,7 +60,7 @@ def score(
             computes them.
         paired, groups: As in `compare`. They decide who is `unbeaten`. With groups, FID has no standard error.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
-        extractor, weights, value_range, **options: As in `embed`.
+        **options: Those of `embed`, such as `extractor`.
 
     Returns:
         `Scores`, in which `scores["name"]["fid"].value` is one figure.
@@ -82,7 +76,7 @@ def score(
         4
     """
     check_models(models, least=1)
-    settings = embed_options(score, options, extractor=extractor, weights=weights, value_range=value_range)
+    settings = embed_options(score, options)
     design = Design(paired, groups)
     sources = name_sources(models, reference, design.paired)
     check_choice("protocol", protocol, (None, *PROTOCOLS))
@@ -121,15 +115,26 @@ def score(
     warnings += [no_sfid] if without_spatial else []
     if "is" in missing and is_asked_for:
         warnings.append("The Inception Score needs samples and a classifier: the inception or the mnist extractor.")
-    if missing := [metric for metric in missing if metric not in ("is", "sfid")]:
+    missing = [metric for metric in missing if metric not in ("is", "sfid")]
+    if missing:
         warnings.append(f"Some input has too few samples, or only moments, for: {', '.join(missing)}.")
     if "cmmd" in chosen and not _has_unit_length(scorer.reference.sample):
         warnings += [_NOT_CMMD] if metrics else []
         for row in [] if metrics else [*figures.values(), real.figures]:
             row |= {key: replace(each, misleading=_NOT_CMMD) for key, each in row.items() if key == "cmmd"}
-    unbeaten, dependence = find_unbeaten(dict(zip(names, rows, strict=True)), real, sources, inputs, design)
-    warn(warnings := [*warnings, *dependence])
-    return Scores(real_name, figures, real.figures, inputs.identity, seed, warnings, unbeaten, protocol)
+    unbeaten, dependence = find_unbeaten(dict(zip(names, rows, strict=True)), real, inputs.loaded)
+    warnings += dependence
+    warn(warnings)
+    return Scores(
+        reference=real_name,
+        models=figures,
+        baseline=real.figures,
+        extractor=inputs.identity,
+        seed=seed,
+        warnings=warnings,
+        unbeaten=unbeaten,
+        protocol=protocol,
+    )
 
 
 @isolated()
@@ -156,7 +161,8 @@ def _weights_warnings(identity: Identity | None) -> list[str]:
 def _metric_names(metrics: str | Sequence[str]) -> list[str]:
     given = metrics.split(",") if isinstance(metrics, str) else metrics
     names = [name.strip().lower().replace("_", "-") for name in given]
-    if unknown := [name for name in names if name not in METRICS]:
+    unknown = [name for name in names if name not in METRICS]
+    if unknown:
         raise InputError(f"Unknown metric {unknown[0]!r}. Choose from {', '.join(METRICS)}.")
     return [metric for metric in METRICS if metric in names]
 
@@ -167,9 +173,9 @@ def _no_logits(features: Tensor) -> None:
 
 def _logits(inputs: ScoringInputs, options: EmbedOptions, *, required: bool) -> Callable[[Tensor], Tensor | None]:
     """Stored features need the classifier's last layer. Inception's is fetched only if the score was asked for."""
-    identity = inputs.identity
-    if inputs.extractor is not None:
-        return inputs.extractor.logits
+    identity, extractor = inputs.identity, inputs.loaded.extraction.extractor
+    if extractor is not None:
+        return extractor.logits
     loadable = ("mnist", "inception") if required or options.weights else ("mnist",)
     if identity is None or identity.network not in loadable:
         return _no_logits
@@ -190,7 +196,7 @@ def _size_warnings(inputs: ScoringInputs, models: Sequence[str], metrics: Sequen
     ) > 1:
         warnings.append("The models differ in sample size, and the Fréchet distance favours the larger sample.")
     for name in models if rules.split_size and "is" in metrics else ():
-        labels = inputs.features[name].labels if name in inputs.features else []
+        labels = inputs.loaded.sets.models[name].labels if name in inputs.loaded.sets.models else []
         if len(set(labels[: rules.split_size])) < 0.9 * len(set(labels)):
             warnings.append(
                 f"{name} is sorted by class, so each run of {rules.split_size:,} images lacks some classes, and the "

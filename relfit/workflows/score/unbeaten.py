@@ -4,17 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from relfit.core.caller import isolated
-from relfit.core.dependence import undeclared_groups
-from relfit.core.design import Design
 from relfit.core.level import Level
-from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.core.variance import standard_error
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
+from relfit.discrepancies.measurement import Measurement, MeasureOptions
 from relfit.discrepancies.standings import Standings
 from relfit.metrics.scorer import Row
 from relfit.results.scores import ALPHA
-from relfit.workflows.score.inputs import ScoringInputs
+from relfit.workflows.loading import Loaded
+from relfit.workflows.reference import Reference
 
 _DEPENDENT = (
     "Some rows are far more alike than chance, as several images for one prompt are. The standard errors are "
@@ -24,17 +22,13 @@ _SPLIT_GROUPS = "The reference's groups fall on both sides of its split, which m
 
 
 @isolated()
-def find_unbeaten(
-    rows: Mapping[str, Row], baseline: Row, sources: Sets[object], inputs: ScoringInputs, design: Design
-) -> tuple[list[str] | None, list[str]]:
+def find_unbeaten(rows: Mapping[str, Row], baseline: Row, loaded: Loaded) -> tuple[list[str] | None, list[str]]:
     """Rel-KID decides, since KID is the one figure without a bias. With groups, the figures are mended in place."""
     estimates = {name: row.kid for name, row in rows.items() if row.kid is not None}
-    can_rank = len(estimates) == len(rows) > 1
+    can_rank, design = len(estimates) == len(rows) > 1, loaded.loader.design
     if not (can_rank or design.groups or design.paired == "all"):
         return None, []
-    sets = sources.holding(inputs.features)
-    names = design.given_to(sets.map(lambda each: each.source_names()))
-    samples = design.prepare(sets, None, names)
+    samples, unmatched = loaded.samples, design.unmatched(loaded.loader.names)
     for row in rows.values() if samples.groups else ():  # those errors took the rows for independent
         row.figures.update({key: replace(each, stderr=None) for key, each in row.figures.items()})
     if samples.reference_name in samples.groups:
@@ -43,10 +37,10 @@ def find_unbeaten(
         )
     measurement = Measurement({name: each.of_model(name, samples) for name, each in estimates.items()})
     if estimates and (samples.groups or samples.paired == "all"):  # KID must leave out the rows that belong together
-        measurement = measure(samples, ["kid"], MeasureOptions(Shuffle(0), whole_distances=True))["kid"]
+        measurement = Reference(MeasureOptions(Shuffle(0), whole_distances=True)).measure(samples, ["kid"])["kid"]
         for name, kid in measurement.estimates.items():
             figures = rows[name].figures
             figures["kid"] = replace(figures["kid"], value=float(kid.value), stderr=standard_error(kid))
-    if undeclared_groups(sets, samples):
-        return None, [*design.unmatched(names), _DEPENDENT]
-    return Standings(measurement, Level(ALPHA)).ranking("kid").best_set if can_rank else None, design.unmatched(names)
+    if loaded.undeclared_groups():
+        return None, [*unmatched, _DEPENDENT]
+    return Standings(measurement, Level(ALPHA)).ranking("kid").best_set if can_rank else None, unmatched

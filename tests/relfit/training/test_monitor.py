@@ -282,7 +282,7 @@ def test_the_galleries_allow_for_the_pairs_that_the_run_could_have_picked(rng):
         monitor = relfit.Monitor(real)
         for samples in checkpoints:
             monitor.update(samples)
-        exhibits = monitor._judge.exhibits(monitor._run.best, monitor._run.rival)
+        exhibits = monitor._session.judge.exhibits(monitor._run.best, monitor._run.rival)
         return min(gallery.pvalue for gallery in exhibits.galleries.values())
 
     expected = 6 * pvalue(best, rival + 1)
@@ -293,7 +293,7 @@ def test_the_galleries_allow_for_the_pairs_that_the_run_could_have_picked(rng):
 def test_the_search_for_repeats_spends_alpha_over_the_updates(planned, shares, rng):
     real, samples = rng.normal(size=(2, 100, 4))
     monitor = relfit.Monitor(real, planned_updates=planned)
-    with mock.patch("relfit.training.judge.find_repeats", wraps=find_repeats) as search:
+    with mock.patch("relfit.workflows.reference.find_repeats", wraps=find_repeats) as search:
         for _ in shares:
             monitor.update(samples)
     assert [call.args[2].alpha / 0.05 for call in search.call_args_list] == pytest.approx(shares)

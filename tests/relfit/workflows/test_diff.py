@@ -95,7 +95,7 @@ def test_two_models_get_the_paired_test_of_ratings(base, rng):
     models = {name: base + spread * rng.normal(size=base.shape) for name, spread in (("far", 0.11), ("near", 0.1))}
     far, near = (np.linalg.norm(each - base, axis=1) for each in models.values())
     result = relfit.diff(models, base, require="near")
-    assert abs(result.ratings.test.statistic) == pytest.approx(ttest_rel(far, near).statistic, rel=1e-4)
+    assert abs(result.test.statistic) == pytest.approx(ttest_rel(far, near).statistic, rel=1e-4)
     assert (result.better, result.gate.passed, result.wins["near"]) == ("near", True, (near < far).mean())
     assert not relfit.diff(models, base, require="far").gate.passed
 

@@ -17,7 +17,7 @@ from relfit.core.schedule import Schedule
 from relfit.core.sets import Sets
 from relfit.discrepancies.measurement import Measurement, measure
 from relfit.discrepancies.standings import Standings
-from relfit.workflows.compare import look
+from relfit.workflows import reference as look
 from tests.helpers import Counting, assert_holds_level, by_hand, noise_images, write_images, write_named
 
 pytestmark = pytest.mark.usefixtures("short_searches")

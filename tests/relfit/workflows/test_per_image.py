@@ -15,7 +15,8 @@ from relfit.core.inference import with_holm
 from relfit.core.outcomes import Interval
 from relfit.core.splits import Shuffle
 from relfit.exhibits.galleries import Pool
-from relfit.report import tables, wording
+from relfit.report import wording
+from relfit.report.blocks import Names
 from relfit.report.export import frame_as_csv
 
 
@@ -145,8 +146,8 @@ def test_in_a_tie_the_tests_and_galleries_are_about_two_unbeaten_models(rng):
 def test_a_model_that_only_another_than_the_best_beats_says_so(rng):
     latents, real = rng.normal(size=(2, 400, 2))
     models = {"best": latents[::-1] + 0.5, "second": latents + 0.52, "third": latents + 0.54}
-    ranking = relfit.rank(models, real, paired=True)
-    assert [tables.unbeaten(ranking, name, tables.ShortNames()) for name in models] == [
+    result = relfit.compare(models, real, paired=True, tests="rel-mmd")
+    assert [result.unbeaten_cell(name, Names()) for name in models] == [
         "yes",
         "yes",
         "no: second beats it",

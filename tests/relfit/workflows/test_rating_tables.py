@@ -143,7 +143,7 @@ def test_columns_on_different_scales_get_a_warning_unless_they_were_named():
 
 def test_an_empty_column_of_prompts_is_no_key(rng):
     result = relfit.compare_ratings(long(dict(zip("ab", rng.normal(size=(2, 30)), strict=True)), prompt=""))
-    assert (result.columns.key, result.models[0].count) == (None, 30)
+    assert (result.columns.key, result.row_counts["a"]) == (None, 30)
 
 
 def records(table):

@@ -15,7 +15,6 @@ from feature_extractors import printable, to_pillow
 from relfit.core.inference import quantile
 from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, Q_COLOUR, as_data_uri, in_lines, new_axes, styled
 from relfit.training.history import Update
-from relfit.training.tracking import Tracking
 
 _LINES = {"realism": INK, "variety": "#2a8f7c", "following": "#8a5bb8"}
 _AMOUNTS = LinearSegmentedColormap.from_list("amounts", ["#ffffff", Q_COLOUR, "#0b2c4d"])
@@ -35,12 +34,12 @@ def traits(updates: Sequence[Update], alpha: float, is_sweep: bool = False) -> A
     return _traits(new_axes(3.8), updates, alpha, is_sweep)
 
 
-def for_a_paper(result: Tracking, format: str) -> bytes:
+def for_a_paper(updates: Sequence[Update], alpha: float, is_sweep: bool, format: str) -> bytes:
     """Both, side by side. `outputs.PLOT` knows such a file by its size."""
     with styled():
         figure, file = Figure(figsize=(9, 3.4), layout="constrained"), io.BytesIO()
         for draw, part in zip((_distances, _traits), figure.subfigures(1, 2, squeeze=False)[0], strict=True):
-            draw(part.subplots(), result.checkpoints, result.run.rules.alpha, result.is_sweep)
+            draw(part.subplots(), updates, alpha, is_sweep)
         figure.savefig(file, format=format, dpi=300)
     return file.getvalue()
 

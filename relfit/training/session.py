@@ -1,0 +1,179 @@
+"""One training run as it goes on: each checkpoint is loaded, judged and recorded. The monitor and `track` share it."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+
+from feature_extractors import (
+    ALONE,
+    BadValues,
+    Caveat,
+    EmbedOptions,
+    Extraction,
+    FixedSampling,
+    Processes,
+    Supply,
+    as_caveat,
+)
+from relfit.core.arrays import as_tensor
+from relfit.core.caller import isolated, unheard
+from relfit.core.design import Design
+from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
+from relfit.core.validation import check_choice
+from relfit.kernels import default_kernel
+from relfit.training.checkpoint import Checkpoint
+from relfit.training.conditions import Conditions
+from relfit.training.history import Update, checkpoint_label
+from relfit.training.judge import CHECKPOINT, Judge
+from relfit.training.prompt_rater import PromptRater
+from relfit.training.rules import DecisionRules, stored_design
+from relfit.training.run_state import RunState, fingerprint
+from relfit.workflows.loading import Loader
+
+_USUAL_SAMPLE_COUNT = 5000
+
+
+class Judged(NamedTuple):
+    update: Update
+    checkpoint: Checkpoint
+    doubts: list[str]  # about how its samples were made and read
+    losses: list[str]  # the warnings of what it has newly lost
+
+
+class Session:
+    """Making one embeds the reference. A `sampling` with a count of 0 draws as many samples as the reference has."""
+
+    def __init__(
+        self,
+        reference: Any,
+        options: EmbedOptions,
+        design: Design,
+        rules: DecisionRules,
+        sampling: FixedSampling,
+        conditions: Conditions | None = None,
+    ) -> None:
+        ranges = options.value_range
+        if isinstance(ranges, Mapping):
+            for key in ranges:
+                check_choice("a name in value_range", key, ("reference", "samples"))
+            options = replace(options, value_range={"reference": ranges.get("reference")})
+        loader = Loader(Sets({}, reference), options, more_to_come=True)
+        loaded = loader.load()
+        with isolated():
+            features = as_tensor(loaded.sets.reference.features, "reference").to("cpu", copy=True)
+            bandwidths = default_kernel(features).bandwidth
+        real = replace(loaded.sets.reference, features=features.numpy())
+        self._conditions, self._extractor = conditions, loaded.extraction.extractor
+        self._rater = (
+            PromptRater(design, conditions, loader.supplies.reference, real, options) if design.has_prompts else None
+        )
+        self.real = replace(real, skipped={}, taken_rows=None)
+        # A user's own network is looked at anew each time, so that a change in its weights is noticed.
+        is_named = isinstance(options.extractor, str | os.PathLike) and self._extractor
+        self.options = replace(
+            options, extractor=self._extractor if is_named else options.extractor, value_range=ranges
+        )
+        self.warnings = loaded.extraction.warnings  # about the reference
+        rules = replace(rules, bandwidths=bandwidths, **stored_design(design, len(features)))
+        sampling = replace(sampling, count=sampling.count or min(len(features), _USUAL_SAMPLE_COUNT))
+        self.resume(RunState(rules, sampling, loaded.extraction.identity, fingerprint(features)))
+        self._free_device_memory()
+
+    def resume(self, state: RunState) -> None:
+        self.state, self.judge = state, Judge(state, self.real, self.options.device, self._rater)
+
+    def add(
+        self,
+        samples: Any,
+        step: Any,
+        name: str | None,
+        latents: Callable[[Checkpoint], str | None],
+        *,
+        axis: str = "step",
+        processes: Processes = ALONE,
+        **options: Any,
+    ) -> Judged:
+        """An error changes nothing. `latents` tells which the checkpoint has. The `options` are for embedding it."""
+        state, title = self.state, checkpoint_label(step, name, axis)
+        try:
+            with processes.together():
+                loader = self._open(samples, title, processes, replace(self.options, **options))
+                extraction = loader.load().extraction if loader else None
+            part = extraction.sets[title] if extraction else None
+            self._read_prompts(loader.supplies.models[title] if loader else None, title, processes)
+            checkpoint = Checkpoint.gathered(step, name, part, state.rules, Shuffle(state.sampler.seed), processes)
+            checkpoint = replace(checkpoint, latents=latents(checkpoint), axis=axis)
+            classes = self._conditions.classes if self._conditions and callable(samples) else ()
+            (update, album, losses), doubts = processes.gather(self.judge.decide(checkpoint, classes))[0]
+        finally:
+            self._free_device_memory()
+        state.record(update, checkpoint)
+        state.album = album
+        flaws = _input_flaws(extraction, title) if extraction else []
+        if "repeats" in update.collapsed:
+            flaws, losses = _said_once(flaws, losses)
+        return Judged(
+            update, checkpoint, [*flaws, *doubts, *state.drift_warnings(part.value_range if part else None)], losses
+        )
+
+    def add_failure(self, error: BadValues, step: Any, name: str | None, axis: str = "step") -> tuple[Update, str]:
+        """With the warning of it."""
+        title = checkpoint_label(step, name, axis)
+        warning = Caveat(f"The checkpoint at {title} has failed, and was not judged. The error was “{error}”", "failed")
+        self.note([warning])
+        return self.state.record_failure(step, name, axis), warning
+
+    def note(self, warnings: Sequence[str]) -> list[str]:
+        """Keeps each kind once, though its figures change from step to step. Returns those that are new."""
+        new = unheard(warnings, self.state.warnings)
+        self.state.warnings += new
+        return new
+
+    def _open(self, samples: Any, title: str, processes: Processes, options: EmbedOptions) -> Loader | None:
+        """This process's part of the samples. There may be too few batches for it to have one."""
+        if callable(samples):
+            batches = processes.share(self.state.sampler.batch_count)
+            if not batches:
+                return None
+            conditions = self._conditions.values if self._conditions else None
+            samples = self.state.sampler.batches(samples, options.device, batches, conditions)
+        if isinstance(options.value_range, Mapping):
+            options = replace(options, value_range={title: options.value_range.get("samples")})
+        return Loader(Sets({title: samples}, self.real), options, seed=processes.rank, min_count=1)
+
+    def _read_prompts(self, supply: Supply | None, title: str, processes: Processes) -> None:
+        """Samples that share a prompt are a group for the whole run."""
+        if self._rater is None:
+            return
+        if supply is None or processes.size > 1:  # a list of prompts is about all the processes' samples
+            count = sum(processes.gather(supply.count if supply else 0))
+            supply = Loader(Sets({}, torch.zeros(count, 1)), EmbedOptions(), min_count=1).supplies.reference
+        state, names = self.state, Sets({"samples": supply.names}, self.real.source_names())
+        groups = self._rater.read(supply, title, state.rules.design(["samples"]).given_to(names).groups)
+        if state.best is None:
+            as_lists = {name: ids.tolist() for name, ids in groups.items()}
+            state.rules = replace(state.rules, groups=as_lists or None, group_pattern=None)
+
+    def _free_device_memory(self) -> None:
+        if self._extractor is not None and self._extractor.runtime.device.type != "cpu":
+            self._extractor.release()
+        if torch.cuda.is_initialized():
+            torch.cuda.empty_cache()
+
+
+def _input_flaws(extraction: Extraction, title: str) -> list[str]:
+    """They have one subject at every step, so that a lasting flaw is reported once."""
+    sets = {"reference": extraction.sets["reference"], CHECKPOINT: extraction.sets[title]}
+    flaws = map(as_caveat, replace(extraction, sets=sets).warnings)
+    return [Caveat(flaw, flaw.kind, CHECKPOINT, flaw.serious) if flaw.subject == title else flaw for flaw in flaws]
+
+
+def _said_once(flaws: list[str], losses: list[str]) -> tuple[list[str], list[str]]:
+    """A checkpoint that repeats itself gets one warning of that, and not two."""
+    others = [flaw for flaw in flaws if (as_caveat(flaw).kind, as_caveat(flaw).subject) != ("duplicates", CHECKPOINT)]
+    more = " Some are exact duplicates." if len(others) < len(flaws) else ""
+    return others, [loss + more if as_caveat(loss).kind == "repeats" else loss for loss in losses]
