@@ -45,7 +45,7 @@ def test_the_manual_says_which_entrance_takes_which_option(entrance):
 
 
 def test_the_table_has_every_entrance_that_takes_groups():
-    public = [name for name in [*relfit.__all__, "RelativeFit"] if not name.startswith("Input")]
+    public = [name for name in [*relfit.__all__, "RelativeFit"] if not name.startswith(("Input", "Diff"))]
     assert {name for name in public if "groups" in option_names(getattr(relfit, name))} <= set(TAKEN)
 
 

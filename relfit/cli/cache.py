@@ -11,7 +11,8 @@ app = typer.Typer(cls=Group, no_args_is_help=True, help="Look at or empty the fe
 @app.command(cls=Command)
 def info() -> None:
     """Show where the cache is and what it holds."""
-    rows, file = count_cached_images(), cache_file()
+    rows = count_cached_images()
+    file = cache_file()
     size = file.stat().st_size if file.exists() else 0
     print(f"{file}: {sum(count for _, count in rows):,} images, {size / 1e6:,.1f} MB")
     for identity, count in rows:

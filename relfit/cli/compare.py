@@ -14,7 +14,7 @@ from relfit.discrepancies.table import TESTS
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions
 
-_LINEAR = " and ".join(test for test, each in TESTS.items() if each.linear_time)
+_LINEAR = " and ".join(test for test, discrepancy in TESTS.items() if discrepancy.linear_time)
 
 
 @shared.with_embedding_flags
@@ -107,20 +107,24 @@ def _as_runs(models: dict[str, Path], reference: Path) -> dict[str, Any]:
     """A model whose sub-folders are the reference's classes is a fixed one."""
     from feature_extractors import runs_in
 
-    classes = {each.name for each in runs_in(reference) if not each.is_file()}
-    found = {name: runs_in(path) for name, path in models.items()}
-    for name, parts in found.items():
+    classes = {folder.name for folder in runs_in(reference) if not folder.is_file()}
+    runs_of = {name: runs_in(path) for name, path in models.items()}
+    for name, parts in runs_of.items():
         # A sweep numbers its jobs as classes are numbered. But it may have other numbers, or folders within them.
-        alike = [e for e in parts if e.name in classes and bool(runs_in(e)) == bool(runs_in(reference / e.name))]
-        if alike and (len(alike) == len(parts) or not all(each.name.isdecimal() for each in parts)):
+        alike = [
+            part
+            for part in parts
+            if part.name in classes and bool(runs_in(part)) == bool(runs_in(reference / part.name))
+        ]
+        if alike and (len(alike) == len(parts) or not all(part.name.isdecimal() for part in parts)):
             shared.say(
                 f"note: {name} counts as one fixed model, since its sub-folders, such as {alike[0].name}, are "
                 "classes of the reference. If they are runs, rename them."
             )
-            found[name] = []
-    if all(len(each) < 2 for each in found.values()):
+            runs_of[name] = []
+    if all(len(paths) < 2 for paths in runs_of.values()):
         raise InputError(
             f"--runs: none of {', '.join(models)} holds several runs. Give each method a folder with a sub-folder or a "
             "file for each run, or a pattern in quotes, such as 'ours/seed*'."
         )
-    return {name: relfit.Runs(each) if len(each) > 1 else models[name] for name, each in found.items()}
+    return {name: relfit.Runs(paths) if len(paths) > 1 else models[name] for name, paths in runs_of.items()}

@@ -40,7 +40,8 @@ def fid(
             check_output(output, STATISTICS_FILE, paths[:1])
             if processes.is_main:
                 print(printable(f"Saving statistics for {paths[0]}"))
-            line, warnings = None, save_statistics(name_sources({}, paths[0]), options, output)
+            line = None
+            warnings = save_statistics(name_sources({}, paths[0]), options, output)
         else:
             label, value, warnings = fid_of_sources(name_sources(*shared.named_paths(paths[0], paths[1:])), options)
             line = f"{label}:  {value}"

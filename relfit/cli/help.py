@@ -25,8 +25,9 @@ class Group(TyperGroup):
 
 def _laid_out(options: list[Any]) -> list[Any]:
     for option in options:
-        if panel := next((title for title, names in _PANELS.items() if option.name in names), None):
-            option.rich_help_panel = panel
+        for title, names in _PANELS.items():
+            if option.name in names:
+                option.rich_help_panel = title
         if getattr(option, "is_flag", False):  # newer releases of typer print <bool>, as if it took a value
             option.display_type_rich = lambda *arguments, **keywords: None
     return options

@@ -125,7 +125,7 @@ def _ranges(shared: tuple[float, float] | None, named: Iterable[str]) -> dict[st
 
 def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Replace a command's first parameter, its `EmbedOptions`, by the flags that make them."""
-    own = list(inspect.signature(command).parameters.values())[1:]
+    parameters_left = list(inspect.signature(command).parameters.values())[1:]
     flags = inspect.signature(_embed_options).parameters
 
     @wraps(command)
@@ -133,7 +133,7 @@ def with_embedding_flags(command: Callable[..., None]) -> Callable[..., None]:
         options = _embed_options(**{name: arguments.pop(name) for name in flags if name in arguments})
         command(options, **arguments)
 
-    parameters = [*own, *flags.values()]
+    parameters = [*parameters_left, *flags.values()]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

@@ -81,7 +81,7 @@ def _watch(
     from relfit.training.arrivals import Arrivals
     from relfit.training.tracker import Tracker
 
-    arrivals = Arrivals(run, lambda found: Tracker(reference, found, sweep, run, **keywords))
+    arrivals = Arrivals(run, lambda checkpoints: Tracker(reference, checkpoints, sweep, run, **keywords))
     shared.say(f"Watching {run}. Ctrl-C ends this with the summary.")
     with suppress(KeyboardInterrupt):
         for batch in arrivals.batches():

@@ -7,7 +7,14 @@ from contextlib import contextmanager, nullcontext
 
 import torch
 
-from feature_extractors import InputWarning, as_caveat, float32_by_default, full_precision, printable, shared_warning
+from feature_extractors import (
+    InputWarning,
+    float32_by_default,
+    full_precision,
+    is_serious,
+    printable,
+    shared_warning,
+)
 
 
 @contextmanager
@@ -20,7 +27,8 @@ def isolated() -> Iterator[None]:
 
 def warn(messages: Sequence[str]) -> None:
     """Blame the user's line, however deep in the package the trouble was found."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("relfit", "contextlib"):
         level, frame = level + 1, frame.f_back
     for message in messages:
@@ -28,22 +36,19 @@ def warn(messages: Sequence[str]) -> None:
 
 
 def unheard(warnings: Sequence[str], known: Sequence[str]) -> list[str]:
-    """The warnings that say what none of the `known` ones does, whatever their figures."""
-    heard = {_gist(warning) for warning in known} | set(known)
+    """The warnings that say what none of the `known` ones does, whatever their figures. A remark does not cover a
+    serious warning."""
+    return [warning for warning in warnings if not any(_covers(other, warning) for other in known)]
+
+
+def _covers(known: str, warning: str) -> bool:
     # A monitor's state has the warnings as they are shared.
-    forms = ((warning, shared_warning(warning)) for warning in warnings)
-    return [warning for warning, shared in forms if heard.isdisjoint([warning, shared, _gist(warning), _gist(shared)])]
-
-
-def _gist(warning: str) -> tuple[str, str, bool]:
-    caveat = as_caveat(warning)
-    return caveat.kind, caveat.subject, caveat.serious
+    first, second = shared_warning(known), shared_warning(warning)
+    is_alike = (first.kind, first.subject) == (second.kind, second.subject)
+    return first == second or (is_alike and first.serious >= second.serious)
 
 
 def merged(warnings: Sequence[str], others: Sequence[str]) -> list[str]:
     """Both lists, without saying a thing twice. Where they overlap, the one of `others` stays unless it is a remark."""
-    own, theirs = list(map(as_caveat, warnings)), list(map(as_caveat, others))
-    serious = {(each.kind, each.subject) for each in theirs if each.serious}
-    own = [each for each in own if (each.kind, each.subject) not in serious]
-    covered = {(each.kind, each.subject) for each in own}
-    return [*own, *(each for each in theirs if (each.kind, each.subject) not in covered)]
+    kept = unheard(warnings, list(filter(is_serious, others)))
+    return [*kept, *unheard(others, kept)]

@@ -72,26 +72,32 @@ class Design:
     def prepare(self, sets: Sets[FeatureSet], device: Any, names: Sets[Sequence[str]] | None = None) -> Samples:
         """From features to the checked tensors that tests take. `names` are from `given_to`, if they are at hand."""
         names = names or self.given_to(sets.map(FeatureSet.source_names))
-        columns = names.columns_at({name: each.source_rows() for name, each in sets.named.items()})
+        columns = names.columns_at({name: feature_set.source_rows() for name, feature_set in sets.named.items()})
         samples = replace(sets.holding(on_device(sets.named, device)), columns=columns)
         labels = _classes_in(sets) if self.labels == "folders" else samples.labels
         return with_checked_columns(samples, samples.groups, None if self.labels is None else labels)
 
 
 def _classes_in(sets: Sets[FeatureSet]) -> ByRow:
-    found = {name: each.labels or folder_labels(each.names or (), numbered=True) for name, each in sets.named.items()}
-    if bare := [name for name, own in found.items() if not own]:
+    by_set = {
+        name: feature_set.labels or folder_labels(feature_set.names or (), numbered=True)
+        for name, feature_set in sets.named.items()
+    }
+    bare = [name for name, labels in by_set.items() if not labels]
+    if bare:
         raise InputError(
             f"{bare[0]} has no classes. To compare class by class, every set needs a sub-folder for each, a "
             "column called label or class in its metadata table, .cls files, or items with labels."
         )
-    return {name: _spelled_as(set(found[sets.reference_name]), own) for name, own in found.items()}
+    return {name: _spelled_as(set(by_set[sets.reference_name]), labels) for name, labels in by_set.items()}
 
 
 def _spelled_as(known: set[str], labels: Sequence[str]) -> np.ndarray:
     """A model's folder 00007/ is the reference's class 7."""
-    by_number = {int(each): each for each in sorted(known) if each.isdecimal()}
-    return np.array([by_number.get(int(e), e) if e.isdecimal() and e not in known else e for e in labels])
+    by_number = {int(label): label for label in sorted(known) if label.isdecimal()}
+    return np.array(
+        [by_number.get(int(label), label) if label.isdecimal() and label not in known else label for label in labels]
+    )
 
 
 def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> ByRow:
@@ -100,7 +106,7 @@ def _matched(pattern: re.Pattern[str], names: Sets[Sequence[str]]) -> ByRow:
     for name, files in names.named.items():
         ids = ids_in(files, pattern)
         if any(ids) and not all(ids):
-            other = next(file for file, found in zip(files, ids, strict=True) if not found)
+            other = next(file for file, group in zip(files, ids, strict=True) if not group)
             raise InputError(f"{name}: {pattern.pattern!r} matches some of its paths, but not {other}.")
         if any(ids):
             groups[name] = ids

@@ -20,18 +20,19 @@ def name_paths(paths: Sequence[PathLike]) -> list[str]:
     """The shortest tail of each path that tells it from the others."""
     parts = [_parts(Path(path)) for path in paths]
     names: list[str] = []
-    for own in parts:
-        length = min(len(own), 2 if re.search(r"[*?{]", own[-1]) else 1)  # a pattern alone says little
-        while any(other != own and other[-length:] == own[-length:] for other in parts):
+    for whole in parts:
+        length = min(len(whole), 2 if re.search(r"[*?{]", whole[-1]) else 1)  # a pattern alone says little
+        while any(other != whole and other[-length:] == whole[-length:] for other in parts):
             length += 1
-        names.append(unused_name(Path(*own[-length:]).as_posix(), names))
+        names.append(unused_name(Path(*whole[-length:]).as_posix(), names))
     return names
 
 
 def _parts(path: Path) -> tuple[str, ...]:
     """Names are shared, so they reach neither above the working folder nor above the home."""
     whole = Path(os.path.abspath(path))  # noqa: PTH100  (a link's own name is the one that the user knows)
-    relative, home = from_here(whole), expanded("~")
+    relative = from_here(whole)
+    home = expanded("~")
     if relative and relative.name == whole.name:
         return relative.parts
     return ("~", *whole.relative_to(home).parts) if whole.is_relative_to(home) else whole.parts

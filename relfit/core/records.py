@@ -30,8 +30,8 @@ class Record:
     __pydantic_config__: Any = {"arbitrary_types_allowed": True}  # noqa: RUF012
 
     def to_dict(self) -> dict[str, Any]:
-        own: Any = self
-        names = [field.name for field in fields(own) if field.repr]
+        record: Any = self
+        names = [field.name for field in fields(record) if field.repr]
         names += [name for name, member in inspect.getmembers(type(self)) if isinstance(member, listed)]
         return {name: plain(getattr(self, name)) for name in names}
 

@@ -64,7 +64,7 @@ def _is_free(report: Path) -> bool:
 
 
 def _round_weights(generator: torch.nn.Module, bits: int) -> None:
-    for weights in (each.data for each in generator.parameters() if each.ndim > 1):
+    for weights in (parameter.data for parameter in generator.parameters() if parameter.ndim > 1):
         step = weights.abs().max() / (2 ** (bits - 1) - 1)
         weights.div_(step).round_().mul_(step)
 

@@ -37,7 +37,9 @@ class Outcome(NamedTuple):
 
 def verdict(words: Words, ranking: Ranking, pair: tuple[str, str], echo: str = "") -> str:
     """`echo` is added after the loser of two, as the last "is" of "A is closer than B is"."""
-    best, is_pair, contenders = ranking.winner, len(ranking.order) == 2, ranking.best_set
+    best = ranking.winner
+    is_pair = len(ranking.order) == 2
+    contenders = ranking.best_set
     if best is not None:
         return f"{best} {words.verb} {words.better} than {ranking.order[1] + echo if is_pair else 'every other model'}"
     if is_pair:
@@ -54,7 +56,8 @@ def evidence(test: str, verdict: Verdict) -> str:
 
 
 def outcome(words: Words, gate: Gate, model_count: int) -> Outcome:
-    others, subject = gate.rival if model_count == 2 else "every other model", f"{gate.model} {words.verb}"
+    others = gate.rival if model_count == 2 else "every other model"
+    subject = f"{gate.model} {words.verb}"
     claim = words.better if gate.margin is None else f"at most {words.amount(gate.margin)} {words.worse}"
     if gate.is_shown and not (gate.copies or gate.repeats):
         return Outcome(

@@ -71,7 +71,8 @@ def _latex_text(text: str) -> str:
 
 def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
     """Unlike the other formats, it has the numbers in full."""
-    writer = csv.DictWriter(file := io.StringIO(), list(records[0]), lineterminator="\n")
+    file = io.StringIO()
+    writer = csv.DictWriter(file, list(records[0]), lineterminator="\n")
     writer.writeheader()
     for record in records:
         writer.writerow({key: _as_cell(value) for key, value in record.items()})

@@ -21,15 +21,16 @@ def percent(share: float) -> str:
     return f"{100 * share:.1g}" if 1e-6 <= share < 0.001 else f"{100 * share:.1f}"
 
 
-def shares(found: Shares, *, intervals: bool = True) -> str:
+def shares(counted: Shares, *, intervals: bool = True) -> str:
     def figure(share: float, low: float, high: float) -> str:
         return f"{percent(share)}% ({percent(low)}–{percent(high)})" if intervals else f"{percent(share)}%"
 
-    made = figure(found.model_share, *found.model_interval)
-    real = figure(found.reference_share, *found.reference_interval)
-    if isinstance(found, Finding) and found.at_least:  # intervals would be about the search's limit
-        made, real = f"{percent(found.model_share)}%", f"{percent(found.reference_share)}%"
-        made, real = (f"at least {made}", real) if found.kind == "too many" else (made, f"at least {real}")
+    made = figure(counted.model_share, *counted.model_interval)
+    real = figure(counted.reference_share, *counted.reference_interval)
+    if isinstance(counted, Finding) and counted.at_least:  # intervals would be about the search's limit
+        made = f"{percent(counted.model_share)}%"
+        real = f"{percent(counted.reference_share)}%"
+        made, real = (f"at least {made}", real) if counted.kind == "too many" else (made, f"at least {real}")
     return f"{made} of its samples, {real} of the real ones"
 
 
@@ -58,7 +59,7 @@ def whole_set_title(fault: WholeSet) -> str:
 
 def whole_set_evidence(fault: WholeSet) -> str:
     if fault.shares is None:
-        return f"This is measured on the pixels ({p_equals(max(each.pvalue for each in fault.differences))})."
+        return f"This is measured on the pixels ({p_equals(max(trait.pvalue for trait in fault.differences))})."
     made, real = fault.shares
     return f"A classifier recognises {made:.0%} of its samples, and takes {real:.0%} of the real images for samples."
 
@@ -70,7 +71,8 @@ def left_out(report: ModelReport) -> str:
 
 def strongest(report: ModelReport) -> str:
     """One or two sentences, for a report that has faults."""
-    whole, first = report.whole_set, next(iter(report.shown_findings.values()), None)
+    whole = report.whole_set
+    first = next(iter(report.shown_findings.values()), None)
     sentences = [whole_set_title(whole)] if whole else []
     if first and not (whole and whole.differences):
         example = f"{finding_title(first)}, such as {first.images[0].source}: {shares(first, intervals=False)}."
@@ -78,12 +80,12 @@ def strongest(report: ModelReport) -> str:
     return " ".join(filter(None, sentences)) or class_share(*next(iter(report.flagged_classes.items())))
 
 
-def class_share(label: str, found: Shares) -> str:
-    return f"{found.kind.capitalize()} of the class {label}: {shares(found)}."
+def class_share(label: str, counted: Shares) -> str:
+    return f"{counted.kind.capitalize()} of the class {label}: {shares(counted)}."
 
 
 def _words(differences: Sequence[Difference]) -> str:
-    return listing([each.word for each in differences])
+    return listing([trait.word for trait in differences])
 
 
 def classifier(classes: ClassShares) -> str:
@@ -105,10 +107,10 @@ def memorisation(name: str, result: Memorisation) -> str:
             f"{name} overfits: its samples are closer to its training images than to other real ones "
             f"({p_equals(result.pvalue)}), but none stands out as a copy."
         )
-    found = f"{name} copies its training set ({p_equals(result.pvalue)})"
+    opening = f"{name} copies its training set ({p_equals(result.pvalue)})"
     chance = round(result.expected_false)
     luck = f"about {chance:,} of them" if chance else "probably none of them"
-    return f"{found}: {counted(len(result.copies), 'suspected sample')}, {luck} close by chance."
+    return f"{opening}: {counted(len(result.copies), 'suspected sample')}, {luck} close by chance."
 
 
 def repeats(name: str, report: ModelReport, unit: str) -> list[str]:
@@ -162,7 +164,8 @@ def fault_blocks(model: str, short: Names, report: ModelReport, *, is_alone: boo
 def copy_blocks(name: str, report: ModelReport, place: Place) -> list[Block]:
     if report.memorisation is None:
         return []
-    copies, lines = report.memorisation.copies, [memorisation(name, report.memorisation)]
+    copies = report.memorisation.copies
+    lines = [memorisation(name, report.memorisation)]
     lines += [f"- {copy.sample.source} resembles {copy.original.source}" for copy in copies[:_COPIES]]
     lines += [f"- and {len(copies) - _COPIES:,} more, which the JSON lists"] if len(copies) > _COPIES else []
     return [terminal_only(Text(lines)), Drawn("copies", [name, report.memorisation], place=place)]

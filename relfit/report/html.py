@@ -34,7 +34,8 @@ def as_page(template: str, blocks: Iterable[Block], **context: Any) -> str:
 
 
 def _drawn(blocks: Iterable[Block]) -> Markup:
-    macros, parts = _environment().get_template("exhibits.html").module, []
+    macros = _environment().get_template("exhibits.html").module
+    parts = []
     for block in sorted(blocks, key=lambda block: block.place):
         if isinstance(block, Drawn):
             parts.append(getattr(macros, block.macro)(*block.arguments))
@@ -85,7 +86,8 @@ def _breakable(text: str, longest: int = 12) -> Markup:
 
 def _picture_url(picture: np.ndarray) -> str:
     """Small pictures are shown enlarged, where any loss would be seen."""
-    file, format = io.BytesIO(), "png" if max(picture.shape[:2]) <= _LARGEST_LOSSLESS else "webp"
+    file = io.BytesIO()
+    format = "png" if max(picture.shape[:2]) <= _LARGEST_LOSSLESS else "webp"
     to_pillow(picture).save(file, format, quality=60)
     return f"data:image/{format};base64,{base64.b64encode(file.getvalue()).decode()}"
 
@@ -94,8 +96,9 @@ def _strip_url(pictures: Sequence[np.ndarray]) -> str:
     """Side by side in one file, as good as its share of the page allows. A run has a strip for each checkpoint."""
     for most, quality in _STRIP_QUALITIES:
         side = min(most, max(pictures[0].shape[:2]))
-        tiles = [np.asarray(ImageOps.pad(to_pillow(each).convert("RGB"), (side, side))) for each in pictures]
-        to_pillow(np.hstack(tiles)).save(file := io.BytesIO(), "webp", quality=quality)
+        tiles = [np.asarray(ImageOps.pad(to_pillow(picture).convert("RGB"), (side, side))) for picture in pictures]
+        file = io.BytesIO()
+        to_pillow(np.hstack(tiles)).save(file, "webp", quality=quality)
         if file.tell() <= _STRIP_BYTES:
             break
     return f"data:image/webp;base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -21,8 +21,8 @@ _LONGEST_WORD = 24
 def shared_prefix(names: Iterable[str]) -> str:
     """It ends at a separator, so that no number is cut, and leaves something of every name."""
     names = list(names)
-    found = re.match(r".*[/_\- ]", os.path.commonprefix([name[:-1] for name in names]), re.DOTALL)  # noqa: RUF071
-    return found[0] if found and len(names) > 1 else ""
+    prefix = re.match(r".*[/_\- ]", os.path.commonprefix([name[:-1] for name in names]), re.DOTALL)  # noqa: RUF071
+    return prefix[0] if prefix and len(names) > 1 else ""
 
 
 def words_of(name: str) -> list[str]:
@@ -48,7 +48,8 @@ def screen_width(stream: TextIO) -> int | None:
 
 
 def paragraph(text: str, stream: TextIO | None = None) -> str:
-    text, width = printable(text), screen_width(stream or sys.stdout)
+    text = printable(text)
+    width = screen_width(stream or sys.stdout)
     if width is None:
         return text
     indent = "  " if text.startswith(("- ", "  ")) else ""
@@ -59,19 +60,20 @@ def paragraph(text: str, stream: TextIO | None = None) -> str:
 def text_table(headers: Sequence[str], rows: Sequence[Sequence[str]], name_columns: Sequence[int] = (0,)) -> str:
     """Names and headers fold. If the columns still do not fit, they go on below, beside the first one again."""
     screen = screen_width(sys.stdout)
-    width, columns = screen or _USUAL_WIDTH, list(zip(headers, *rows, strict=True))
+    width = screen or _USUAL_WIDTH
+    columns = list(zip(headers, *rows, strict=True))
 
     def cells(name_width: int) -> list[list[list[str]]]:
-        found = []
+        laid_out = []
         for index, (header, *body) in enumerate(columns):
             lines = [
                 folded(cell, name_width) if index in name_columns and screen else [printable(cell)] for cell in body
             ]
-            found.append([folded(header, max(_width(lines), name_width // 2)), *lines])
-        return found
+            laid_out.append([folded(header, max(_width(lines), name_width // 2)), *lines])
+        return laid_out
 
     layouts = (cells(name_width) for name_width in range(width // 2, _NARROWEST_NAME - 1, -2))
-    first, *others = next((each for each in layouts if _total_width(each) <= width), cells(width // 3))
+    first, *others = next((layout for layout in layouts if _total_width(layout) <= width), cells(width // 3))
     blocks = [[first]]
     for column in others:
         if len(blocks[-1]) > 1 and _total_width([*blocks[-1], column]) > width:
@@ -89,7 +91,8 @@ def _total_width(columns: Sequence[list[list[str]]]) -> int:
 
 
 def _block(columns: Sequence[list[list[str]]]) -> str:
-    widths, lines = list(map(_width, columns)), []
+    widths = list(map(_width, columns))
+    lines = []
     for number, row in enumerate(zip(*columns, strict=True)):
         height = max(map(len, row))
         # Headers stand on the rule, and the other cells hang from their first line.

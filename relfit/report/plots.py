@@ -62,7 +62,8 @@ def gaps(ranking: Ranking, order: Sequence[str], short: Names, what: str = "dist
 @as_data_uri
 def traits(realism: Verdict, variety: Verdict, order: Sequence[str], short: Names) -> Axes:
     """The models are numbered in their `order`, since names would cover each other where the points crowd."""
-    axes, marks = new_axes(4.2 + 0.22 * math.ceil((len(order) + 1) / 2)), []
+    axes = new_axes(4.2 + 0.22 * math.ceil((len(order) + 1) / 2))
+    marks = []
     for number, name in enumerate(order, 1):
         x, y = variety.values[name], realism.values[name]
         axes.plot(variety.intervals[name], [y, y], [x, x], realism.intervals[name], color=short.colour(name), lw=1.5)
@@ -81,14 +82,15 @@ def traits(realism: Verdict, variety: Verdict, order: Sequence[str], short: Name
 @as_data_uri
 def leads(differences: np.ndarray, pair: Sequence[str], short: Names) -> Axes:
     """How many prompts have each difference. Positive ones favour the second of the pair."""
-    axes, distinct = new_axes(3.2), np.unique(differences.round(9))
+    axes = new_axes(3.2)
+    distinct = np.unique(differences.round(9))
     reach = float(np.abs(distinct).max()) or 1.0
     # Marks on a scale get a bar each. Otherwise zero is an edge, so that no bar holds both sides.
     step = float(np.diff(np.union1d(distinct, [0])).min(initial=reach))
     is_scale = reach / step <= 20
     edges = np.arange(-reach - step / 2, reach + step, step) if is_scale else np.linspace(-reach, reach, 31)
     centres = (edges[1:] + edges[:-1]) / 2
-    colours = [NEUTRAL if abs(each) < 1e-9 * reach else short.colour(pair[int(each > 0)]) for each in centres]
+    colours = [NEUTRAL if abs(centre) < 1e-9 * reach else short.colour(pair[int(centre > 0)]) for centre in centres]
     axes.bar(
         centres, np.histogram(differences.clip(-reach, reach), edges)[0], 0.9 * (edges[1] - edges[0]), color=colours
     )
@@ -103,9 +105,10 @@ def leads(differences: np.ndarray, pair: Sequence[str], short: Names) -> Axes:
 @as_data_uri
 def spread(values: Mapping[str, np.ndarray], short: Names, limit: float, title: str) -> Axes:
     """A dot for each image, or for as many as can be told apart, with the extremes among them."""
-    axes, rng = _rows(list(map(short, values)), 1.0 + 0.3 * len(values)), np.random.default_rng(0)
-    for row, (name, own) in enumerate(values.items()):
-        dots = np.sort(own)[np.linspace(0, len(own) - 1, min(len(own), _MOST_DOTS)).round().astype(int)]
+    axes = _rows(list(map(short, values)), 1.0 + 0.3 * len(values))
+    rng = np.random.default_rng(0)
+    for row, (name, by_run) in enumerate(values.items()):
+        dots = np.sort(by_run)[np.linspace(0, len(by_run) - 1, min(len(by_run), _MOST_DOTS)).round().astype(int)]
         axes.plot(
             dots, row + rng.uniform(-0.3, 0.3, len(dots)), ".", color=short.colour(name), alpha=0.55, markeredgewidth=0
         )
@@ -126,15 +129,17 @@ def figures(by_model: Mapping[str, tuple[float, float, float]], title: str) -> A
 
 
 @as_data_uri
-def shares(found: Mapping[str, Shares], model: str) -> Axes:
-    return draw_shares(_rows(list(found), 1.2), found, model)
+def shares(by_class: Mapping[str, Shares], model: str) -> Axes:
+    return draw_shares(_rows(list(by_class), 1.2), by_class, model)
 
 
-def draw_shares(axes: Axes, found: Mapping[str, Shares], model: str) -> Axes:
+def draw_shares(axes: Axes, by_class: Mapping[str, Shares], model: str) -> Axes:
     """The model's share beside the real one, in colour where the difference is confirmed."""
-    for row, each in enumerate(found.values()):
-        _interval(axes, row - 0.17, each.reference_share, *each.reference_interval, INK)
-        _interval(axes, row + 0.17, each.model_share, *each.model_interval, Q_COLOUR if each.confirmed else "#b8bec7")
+    for row, counted in enumerate(by_class.values()):
+        _interval(axes, row - 0.17, counted.reference_share, *counted.reference_interval, INK)
+        _interval(
+            axes, row + 0.17, counted.model_share, *counted.model_interval, Q_COLOUR if counted.confirmed else "#b8bec7"
+        )
     for colour, label in ((INK, "real"), (Q_COLOUR, f" {in_lines(model, 20)}")):
         axes.plot([], [], "o", color=colour, label=label)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, handletextpad=0)

@@ -26,14 +26,14 @@ def test_label(test: str) -> str:
 
 
 def what_tests_see() -> str:
-    *others, last = (f"{each.label} {each.sees}" for each in DISCREPANCIES.values())
+    *others, last = (f"{discrepancy.label} {discrepancy.sees}" for discrepancy in DISCREPANCIES.values())
     return f"{', '.join(others)}, and {last}."
 
 
 def numbers(*columns: Iterable[float | None]) -> Callable[[float | None], str]:
     """One way to write all of them: four digits of the largest and, within reason, two of the smallest."""
     sizes = [abs(value) for values in columns for value in values if value]
-    largest, smallest = (math.floor(math.log10(each(sizes, default=1))) for each in (max, min))
+    largest, smallest = (math.floor(math.log10(extreme(sizes, default=1))) for extreme in (max, min))
     exponent = 0 if _PLAIN_POWERS[0] <= largest <= _PLAIN_POWERS[1] else largest
     decimals = max(0, 3 - largest + exponent, min(1 - smallest, 5 - largest) + exponent)
     power = f"e{exponent}" if exponent else ""

@@ -127,7 +127,8 @@ class Closeness(Verdict):
         if not counts:
             return ""
         fixed = [name for name in self.values if name not in counts]
-        fewest, most = min(counts.values()), max(counts.values())
+        fewest = min(counts.values())
+        most = max(counts.values())
         if fewest == most:
             over = f"{most} training runs " + (f"of {wording.listing(list(counts))}" if fixed else "each")
         elif len(counts) > _MOST_NAMED:
@@ -151,7 +152,8 @@ class Closeness(Verdict):
 
     def _ranking_table(self, short: Names, used: dict[str, int]) -> Table:
         """`used` has each model's rows, if it is to show them."""
-        records, level = self.ranking.to_records(), wording.level(self.ranking.alpha)
+        records = self.ranking.to_records()
+        level = wording.level(self.ranking.alpha)
         number = wording.numbers(record[key] for record in records for key in ("distance", "behind_best"))
         shares = {name: self.share(self.decided_by, name, self.order[0]) for name in self.ranking.gaps}
         rows = [
@@ -179,7 +181,8 @@ class Closeness(Verdict):
     def _tests_table(self, short: Names) -> Table:
         (p, q), rows, tests = self.pair, [], self.shown_tests
         for test, result in tests.items():
-            distances, winner = [self.distances[test][name] for name in (p, q)], wording.winner(result, (p, q))
+            distances = [self.distances[test][name] for name in (p, q)]
+            winner = wording.winner(result, (p, q))
             interval = () if result.withheld else result.confidence_interval
             number = wording.numbers(distances, interval)
             rows.append(

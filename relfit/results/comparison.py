@@ -122,7 +122,7 @@ class Comparison(Examination, Tabulated, Closeness):
             "examples": self.exhibits.galleries,
             "classes": dict(sorted(self.exhibits.classes.items())),
             **{
-                key: {name: own[key] for name, own in faults.items() if own[key] is not None}
+                key: {name: of_model[key] for name, of_model in faults.items() if of_model[key] is not None}
                 for key in faults[self.pair[0]]
             },
             **{key: getattr(self, key) for key in keys},
@@ -147,11 +147,9 @@ class Comparison(Examination, Tabulated, Closeness):
     @property
     def claim(self) -> str:
         """It tells of realism and variety only if there is a trade-off."""
-        real, against, count = (
-            self.reference.name,
-            traits.trade_off(self.traits, self.ranking.best_set),
-            len(self.models),
-        )
+        real = self.reference.name
+        against = traits.trade_off(self.traits, self.ranking.best_set)
+        count = len(self.models)
         words = replace(WORDS, better=f"closer to {real}", best=f"closest to {real}")
         if self.prompts:
             claim = self.prompts.headline(self.better, real, count)
@@ -221,7 +219,8 @@ class Comparison(Examination, Tabulated, Closeness):
             blocks.append(Drawn("repeats", [shown(name), self.reports[name], self.unit], place=Place.URGENT))
         if self.prompts and self.prompts.values:
             blocks += self.prompts.blocks(self.prompts.table(short, self.alpha), shown)
-        (faulty, sound), reports = self._by_faults(), self.shown_reports
+        (faulty, sound) = self._by_faults()
+        reports = self.shown_reports
         for rank, name in enumerate(faulty):
             faults = fault_wording.fault_blocks(name, shown, reports[name], is_alone=False)
             blocks += faults if rank < _FULLY_SHOWN else [terminal_only(*faults)]
@@ -255,12 +254,11 @@ class Comparison(Examination, Tabulated, Closeness):
 
     def _evidence_blocks(self, short: Names, shown: Names) -> list[Block]:
         blocks: list[Block] = [Drawn("evidence", place=Place.EVIDENCE)]
-        is_ranking, (p, q) = len(self.models) > 2, map(short, self.pair)
+        is_ranking = len(self.models) > 2
+        (p, q) = map(short, self.pair)
         if is_ranking:
-            table, runner_up = (
-                self._ranking(short),
-                Text([f"The runner-up, {p}, against the best, {q}:"], attached=True),
-            )
+            table = self._ranking(short)
+            runner_up = Text([f"The runner-up, {p}, against the best, {q}:"], attached=True)
             parts = [table, Text(table.notes, is_note=True), terminal_only(runner_up), Drawn("gaps", [self, short])]
             blocks.append(Section("ranking", "Ranking", parts, place=Place.EVIDENCE))
         further = [*self._run_sentences(short), _MEDIAN_RUN if self.runs else "", *self._where_each_fits(shown)]
@@ -363,7 +361,8 @@ class Comparison(Examination, Tabulated, Closeness):
         return " ".join(sentences)
 
     def _for_a_paper(self) -> Table:
-        records, level = self.to_records(), wording.level(self.alpha)
+        records = self.to_records()
+        level = wording.level(self.alpha)
         tests = [TESTS[test] for test in self.tests]
         numbers = {test: wording.numbers(record[test.name] for record in records) for test in tests}
         prompts = self.prompts if self.prompts and self.prompts.values else None

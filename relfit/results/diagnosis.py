@@ -61,7 +61,8 @@ class Diagnosis(Examination, ModelReport):
         return as_text([Text(lines)])
 
     def blocks(self) -> list[Block]:
-        name, short = self.model.name, Names([self.model.name])
+        name = self.model.name
+        short = Names([self.model.name])
         repeats = Text(fault_wording.repeats(name, self, self.unit), attached=True)
         figures = [Text(self._trait_sentences()), terminal_only(repeats) if self.repeats_itself else repeats]
         beside = [Section("", "", [*figures, Drawn("note", [wording.TRAITS])]), Drawn("traits", [self, [name], short])]
@@ -81,7 +82,9 @@ class Diagnosis(Examination, ModelReport):
         return f"{self.claim} ({self.evidence}). {self.caveat}".strip()
 
     def _trait_sentences(self) -> list[str]:
-        model, level, sentences = self.model.name, wording.level(self.alpha), []
+        model = self.model.name
+        level = wording.level(self.alpha)
+        sentences = []
         for name, trait in self.traits.items():
             claim = "lower than" if trait.is_below_real(self.alpha) else "not shown to be lower than"
             low, high = trait.intervals[model]

@@ -116,7 +116,8 @@ class Diff(Tabulated, Means):
 
     def to_records(self) -> list[dict[str, Any]]:
         """One for each model, the nearest first."""
-        ranked, records = {record["model"]: record for record in self._ranked_records()}, []
+        ranked = {record["model"]: record for record in self._ranked_records()}
+        records = []
         for name in self.order:
             changed = self.changed[name]
             record = {"model": name, "count": self.count} | self.record_of(name, "mean")
@@ -161,7 +162,8 @@ class Diff(Tabulated, Means):
         return str(claims.Outcome(told[0].passed, ", and ".join(outcome.reason for outcome in told), notes))
 
     def blocks(self) -> list[Block]:
-        short, furthest = Names(self.order), []
+        short = Names(self.order)
+        furthest = []
         for name in self.order:
             named = [
                 f"{image.file} ({self.figure(image.psnr or image.distance)})" for image in self.changed[name].images
@@ -207,7 +209,8 @@ class Diff(Tabulated, Means):
         return claims.Words("is", "nearer", "nearest", "further", amount.format, needed)
 
     def _share_outcome(self, name: str) -> claims.Outcome:
-        changed, limit = self.changed[name], f"{100 * (self.max_changed or 0):g}%"
+        changed = self.changed[name]
+        limit = f"{100 * (self.max_changed or 0):g}%"
         claim = f"under {limit} of the images of {name} change"
         if self.under_limit[name]:
             bound = f"at most {changed.upper_bound:.1%}, as a one-sided {wording.level(self.alpha)} bound"
@@ -230,7 +233,9 @@ class Diff(Tabulated, Means):
         return f"A higher PSNR is nearer, and an image has changed if it is below {self.tolerance:g} dB.{capped}"
 
     def _table(self, short: Names) -> Table:
-        records, level, rows = self.to_records(), wording.level(self.alpha), []
+        records = self.to_records()
+        level = wording.level(self.alpha)
+        rows = []
         measure, number = ("PSNR", "{:.2f}") if self.by == "psnr" else ("distance", "{:.3f}")
         for record in records:
             mean = wording.cell(record, wording.BRACKETED, number.format, "mean", "mean_low", "mean_high")

@@ -111,8 +111,8 @@ class RatingComparison(Tabulated, Means):
         models = [
             {"name": name, "count": self.row_counts[name], "prompts": n} for name, n in self.prompt_counts.items()
         ]
-        own = {key: getattr(self, key) for key in ("largest_gaps", "few_judges", "higher_is_better", "paired")}
-        return {"models": models, **self._means_to_json(), "columns": self.columns._asdict(), **own}
+        particulars = {key: getattr(self, key) for key in ("largest_gaps", "few_judges", "higher_is_better", "paired")}
+        return {"models": models, **self._means_to_json(), "columns": self.columns._asdict(), **particulars}
 
     @property
     def claim(self) -> str:
@@ -143,7 +143,8 @@ class RatingComparison(Tabulated, Means):
         return f"{source}{matching}{averaged}. {'Higher' if self.higher_is_better else 'Lower'} is better.{limit}"
 
     def blocks(self) -> list[Block]:
-        short, first_two = Names(self.order), [self.order[0], self.ranking.runner_up]
+        short = Names(self.order)
+        first_two = [self.order[0], self.ranking.runner_up]
         margin = None if self.gate else claims.within_margin(self._words, self.ranking)
         sentences = Text(
             [self._head_to_head("prompt"), self._tie(self._words), self.pass_or_fail, margin], attached=True
@@ -163,7 +164,9 @@ class RatingComparison(Tabulated, Means):
         return claims.Words("is rated", *directions, "{:g}".format, claims.prompts_needed)
 
     def _table(self, short: Names) -> Table:
-        records, level, mean = self.to_records(), wording.level(self.alpha), ("mean", "mean_low", "mean_high")
+        records = self.to_records()
+        level = wording.level(self.alpha)
+        mean = ("mean", "mean_low", "mean_high")
         number = wording.numbers(record[key] for record in records for key in mean)
         gap = wording.numbers(record[key] for record in records for key in ("behind_best", "high"))
         rows = [

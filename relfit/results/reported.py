@@ -54,7 +54,8 @@ class Reported:
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON; docs/formats.md describes it."""
-        shared, heading = self.shared(), {"format": FORMAT, "version": relfit.__version__}
+        shared = self.shared()
+        heading = {"format": FORMAT, "version": relfit.__version__}
         return plain(heading | shared._to_json() | warnings_to_dict(shared.warnings))
 
     def _to_json(self) -> dict[str, Any]:

@@ -41,9 +41,9 @@ class Scores(Tabulated):
     def shown(self) -> list[str]:
         """The metrics that a table has."""
         figures = (item for row in self.models.values() for item in row.items())
-        found = {metric for metric, figure in figures if not figure.misleading}
+        trusted = {metric for metric, figure in figures if not figure.misleading}
         order = [*(PROTOCOLS[self.protocol].metrics if self.protocol else ()), *METRICS]
-        return [metric for metric in dict.fromkeys(order) if metric in found]
+        return [metric for metric in dict.fromkeys(order) if metric in trusted]
 
     def to_records(self) -> list[dict[str, Any]]:
         """One flat dict for each model, as `pandas.DataFrame` takes them. "low" and "high" are a 95% interval's."""
@@ -51,19 +51,20 @@ class Scores(Tabulated):
         for name, row in self.models.items():
             record: dict[str, Any] = {
                 "model": name,
-                "count": next((each.count for each in row.values() if each.count), None),
+                "count": next((figure.count for figure in row.values() if figure.count), None),
             }
             for metric in self.shown:
-                figure, others = row.get(metric), [each[metric] for each in self.models.values() if metric in each]
+                figure = row.get(metric)
+                others = [figures[metric] for figures in self.models.values() if metric in figures]
                 record[metric] = figure and figure.value
-                if any(each.stderr is not None for each in others):
+                if any(other.stderr is not None for other in others):
                     bounds = (figure and interval_of(figure)) or (None, None)
                     record |= {
                         f"{metric}_stderr": figure and figure.stderr,
                         f"{metric}_low": bounds[0],
                         f"{metric}_high": bounds[1],
                     }
-                if any(each.std is not None for each in others):
+                if any(other.std is not None for other in others):
                     record[f"{metric}_std"] = figure and figure.std
             records.append(record | {"unbeaten": None if self.unbeaten is None else name in self.unbeaten})
         return records

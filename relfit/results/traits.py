@@ -45,6 +45,7 @@ def highest(trait: Verdict, short: Names) -> str:
 def why_it_fails(gate: Gate, traits: Mapping[str, Verdict]) -> str:
     """A clause, for a gate that a trait has failed."""
     name, evidence = next(iter(gate.lower.items()))
-    values, amount = traits[name].values, f"more than {gate.margin:g} " if gate.margin else ""
+    values = traits[name].values
+    amount = f"more than {gate.margin:g} " if gate.margin else ""
     figures = f"{values[gate.model]:.2f} against {values[evidence.rival]:.2f}"
     return f"the {name} of {gate.model} is {amount}lower than that of {evidence.rival} ({figures})"

@@ -23,8 +23,8 @@ class _State(NamedTuple):
 
     @classmethod
     def of(cls, paths: Sequence[Path]) -> "_State":
-        found = [file.stat() for path in paths for file in files_in(path)]
-        return cls(len(found), sum(each.st_size for each in found), max((each.st_mtime for each in found), default=0))
+        stats = [file.stat() for path in paths for file in files_in(path)]
+        return cls(len(stats), sum(stat.st_size for stat in stats), max((stat.st_mtime for stat in stats), default=0))
 
 
 class Arrivals:
@@ -44,10 +44,10 @@ class Arrivals:
 
     def _new_updates(self) -> Iterator[Update]:
         try:
-            found = find_checkpoints(self._run)
-            latest = [step for step in list(self._judged)[-_RECHECKED:] if step in found.sources]
-            new = [step for step in found.sources if step not in self._judged]
-            states = {step: _State.of(found.sources[step]) for step in [*latest, *new]}
+            run = find_checkpoints(self._run)
+            latest = [step for step in list(self._judged)[-_RECHECKED:] if step in run.sources]
+            new = [step for step in run.sources if step not in self._judged]
+            states = {step: _State.of(run.sources[step]) for step in [*latest, *new]}
         except (NoCheckpoints, FileNotFoundError):  # a writer may rename or delete a file at any time
             return
         has_grown = any(states[step] != self._judged[step] for step in latest)
@@ -60,9 +60,9 @@ class Arrivals:
             usual = list(self._judged.values())[-1].files if self._judged else 0
             if quiet[step] < _PAUSE or (may_be_cut and states[step].files < usual):
                 return
-            self.tracker = self.tracker or self._new_tracker(found)
+            self.tracker = self.tracker or self._new_tracker(run)
             try:
-                update = self.tracker.add(step, found.sources[step])
+                update = self.tracker.add(step, run.sources[step])
             except InputError:
                 if may_be_cut:
                     return

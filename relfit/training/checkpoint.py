@@ -1,7 +1,7 @@
 """What the monitor keeps of a checkpoint: its features, and the few pictures that a report could show."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
@@ -26,7 +26,7 @@ class Checkpoint(Record):
     name: str | None = None
     files: list[str] | None = None  # with `classes`, only if the groups or labels are read from them
     classes: list[str] | None = None
-    axis: str = "step"
+    axis: str = field(default="step", repr=False)
 
     @property
     def label(self) -> str:
@@ -43,15 +43,17 @@ class Checkpoint(Record):
         processes: Processes,
     ) -> "Checkpoint":
         """From each process's part of the samples, if it has any."""
-        own = part or FeatureSet(np.empty((0, 0)))
-        features = as_tensor(own.features, f"step {step}").to("cpu", copy=True) if part else None
-        shares = processes.gather((features, list(map(own.name, range(len(own)))), own.classes or []))
+        local = part or FeatureSet(np.empty((0, 0)))
+        features = as_tensor(local.features, f"step {step}").to("cpu", copy=True) if part else None
+        shares = processes.gather((features, list(map(local.name, range(len(local)))), local.classes or []))
         tensors, names, labels = zip(*shares, strict=True)
-        files, classes, start = list(chain(*names)), list(chain(*labels)), sum(map(len, names[: processes.rank]))
+        files = list(chain(*names))
+        classes = list(chain(*labels))
+        start = sum(map(len, names[: processes.rank]))
         rows = [row - start for row in shown_rows(len(files), rules.groups_of_samples(files), shuffle)]
-        found = thumbnails(own, [row for row in rows if 0 <= row < len(own)])
-        pictures = dict(chain(*processes.gather([(start + row, picture) for row, picture in found.items()])))
-        whole = cls(step, torch.cat([each for each in tensors if each is not None]), pictures, None, name)
+        drawn = thumbnails(local, [row for row in rows if 0 <= row < len(local)])
+        pictures = dict(chain(*processes.gather([(start + row, picture) for row, picture in drawn.items()])))
+        whole = cls(step, torch.cat([tensor for tensor in tensors if tensor is not None]), pictures, None, name)
         return replace(whole, files=files, classes=classes or None) if rules.reads_files else whole
 
     @property

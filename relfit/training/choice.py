@@ -54,9 +54,11 @@ class Trend:
     @cached_property
     def gain(self) -> Interval:
         """From its first point to its last."""
-        if (count := len(self.values)) < _FEWEST_POINTS:
+        count = len(self.values)
+        if count < _FEWEST_POINTS:
             return Interval(-math.inf, math.inf)
-        places, centred = np.linspace(-0.5, 0.5, count), np.array(self.values) - np.mean(self.values)
+        places = np.linspace(-0.5, 0.5, count)
+        centred = np.array(self.values) - np.mean(self.values)
         slope = float(places @ centred / (places @ places))
         stderr = math.sqrt(np.square(centred - slope * places).sum() / (count - 2) / (places @ places))
         reach = quantile(_EARLY_RISK if count < _MANY_POINTS else _LATE_RISK, count - 2) * stderr
@@ -81,11 +83,11 @@ class Outlook(NamedTuple):
 
 def outlook_of(updates: Sequence[Update], patience: int) -> Outlook:
     recent = updates[-patience:]
-    if len(recent) < patience or any(each.keep or each.status in ("first", "improved") for each in recent):
+    if len(recent) < patience or any(update.keep or update.status in ("first", "improved") for update in recent):
         return Outlook(False)
-    names = dict.fromkeys(each.name for each in recent if each.status != "failed")
-    judged = [[each for each in updates if each.name == name and each.status != "failed"] for name in names]
-    unsettled = [(own[-1], trend) for own in judged for trend in trends(own) if trend.gain.high > trend.small]
+    names = dict.fromkeys(update.name for update in recent if update.status != "failed")
+    judged = [[update for update in updates if update.name == name and update.status != "failed"] for name in names]
+    unsettled = [(series[-1], trend) for series in judged for trend in trends(series) if trend.gain.high > trend.small]
     for last, trend in unsettled:
         is_unclear = len(trend.values) > _FEWEST_POINTS and trend.gain.low < 0
         if is_unclear and trend.updates_needed > max(_LONG_WAIT * patience, 2 * len(updates)):
@@ -96,11 +98,11 @@ def outlook_of(updates: Sequence[Update], patience: int) -> Outlook:
 def trends(updates: Sequence[Update]) -> Iterator[Trend]:
     """Of the distance and the following, over the later half of these updates."""
     later = updates[-max(_FEWEST_POINTS, math.ceil(len(updates) / 2)) :]
-    distances = [each.distance for each in later if each.distance is not None]
+    distances = [update.distance for update in later if update.distance is not None]
     noise = later[-1].figures["distance"].stderr if later[-1].figures else 0  # a distance may be about zero
     yield Trend(distances, _SMALL_GAIN * max(float(np.mean(distances)), noise, 1e-30))
     if later[-1].following is not None:
-        yield Trend([-each.following for each in later if each.following is not None], _SMALL_GAIN_IN_FOLLOWING)
+        yield Trend([-update.following for update in later if update.following is not None], _SMALL_GAIN_IN_FOLLOWING)
 
 
 def _too_noisy(last: Update, trend: Trend, wanted_updates: float) -> Caveat:

@@ -20,11 +20,13 @@ class Conditions:
                 f"conditions must be a list or an array with one for each sample; got {type(given).__name__}."
             )
         self.values: torch.Tensor | list[Any]
-        if is_array(given) and (array := to_numpy(given)).dtype.kind in "fiub":
-            self.values, content = torch.tensor(array), array.tobytes()
+        if is_array(given) and to_numpy(given).dtype.kind in "fiub":
+            array = to_numpy(given)
+            self.values = torch.tensor(array)
+            content = array.tobytes()
         else:
-            self.values = array.tolist() if is_array(given) else list(given)
-            content = repr([each if isinstance(each, str | int | float) else None for each in self.values]).encode()
+            self.values = to_numpy(given).tolist() if is_array(given) else list(given)
+            content = repr([value if isinstance(value, str | int | float) else None for value in self.values]).encode()
         self.digest = hashlib.sha256(content).hexdigest()[:16]
         check_count("conditions", len(self.values), MIN_SAMPLES)
 
@@ -38,11 +40,11 @@ class Conditions:
     def classes(self) -> list[int]:
         """Whole numbers are class labels. Empty for prompts and embeddings."""
         values = self.values if isinstance(self.values, list) else self.values.tolist() if self.values.ndim == 1 else []
-        return values if all(isinstance(each, int) for each in values) else []
+        return values if all(isinstance(value, int) for value in values) else []
 
     @property
     def texts(self) -> list[str]:
-        return [each for each in self.values if isinstance(each, str)] if isinstance(self.values, list) else []
+        return [value for value in self.values if isinstance(value, str)] if isinstance(self.values, list) else []
 
     def repeat_warnings(self) -> list[str]:
         """For a run without groups, labels or prompts."""

@@ -93,7 +93,7 @@ class Update(Record):
     @property
     def flaws(self) -> list[str]:
         """In a word or two each."""
-        collapses = ["repeats itself" if each == "repeats" else f"lost {each}" for each in self.collapsed]
+        collapses = ["repeats itself" if collapse == "repeats" else f"lost {collapse}" for collapse in self.collapsed]
         return [*([f"lost {', '.join(self.lost)}"] if self.lost else []), *collapses]
 
     def __str__(self) -> str:

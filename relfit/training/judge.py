@@ -54,42 +54,50 @@ class Judge:
     @isolated()
     def decide(self, checkpoint: Checkpoint, classes: Any = ()) -> tuple[Review, list[str]]:
         """And any lasting doubts, such as of dependent rows, for which the samples' `classes` are no cause."""
-        run, samples = self._run, self._on_device(self._sets_of(checkpoint))
+        run = self._run
+        samples = self._on_device(self._sets_of(checkpoint))
         warnings = dependence_warnings(samples, {"reference": self._real.labels, CHECKPOINT: classes})
         review, doubts = self._examined(self._tested(checkpoint, samples), checkpoint, samples)
         update = with_choice(review.update, run.updates[-1] if run.updates else None)
         return review._replace(update=update), [*warnings, *doubts]
 
     def _tested(self, checkpoint: Checkpoint, samples: Samples) -> Update:
-        run, estimate, kept = self._run, self._estimate(checkpoint, samples), self._estimates
+        run = self._run
+        estimate = self._estimate(checkpoint, samples)
+        kept = self._estimates
         if self._reference_term is None or run.best is None:  # it is the same at every step, and cancels in the tests
-            rest, real = self._estimate(checkpoint, samples, whole_distances=True) - estimate, samples.reference_name
+            rest = self._estimate(checkpoint, samples, whole_distances=True) - estimate
+            real = samples.reference_name
             self._reference_term = Estimate(rest.value, {real: rest.influences[real]})
         term = self._reference_term
         distance = _figure(estimate + term)
-        own: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance.value}
-        as_best = {f"best_{key}": value for key, value in own.items()}
-        own |= {"count": len(checkpoint.features), "axis": checkpoint.axis}
-        alone = Update(**own, **as_best, status="first", figures={"distance": distance})
+        described: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance.value}
+        as_best = {f"best_{key}": value for key, value in described.items()}
+        described |= {"count": len(checkpoint.features), "axis": checkpoint.axis}
+        alone = Update(**described, **as_best, status="first", figures={"distance": distance})
         self._estimates = {checkpoint: estimate}
         if run.best is None:
             return alone
         self._estimates[run.best] = kept.get(run.best) or self._estimate(
             run.best, self._on_device(self._sets_of(run.best))
         )
-        threshold, paired = run.rules.threshold(len(run.judged)), checkpoint.is_paired_with(run.best)
-        of_best, own_distance = (counted_from_zero(each + term) for each in (self._estimates[run.best], estimate))
+        threshold = run.rules.threshold(len(run.judged))
+        paired = checkpoint.is_paired_with(run.best)
+        of_best, own_distance = (counted_from_zero(part + term) for part in (self._estimates[run.best], estimate))
         result = relative_test(of_best, own_distance, Level(threshold))
         figures = {key: getattr(result, key) for key in ("difference", "stderr", "pvalue")}
-        best, status = as_best if result.better == "q" else run.best_fields, _STATUS_OF_WINNER[result.better]
+        best = as_best if result.better == "q" else run.best_fields
+        status = _STATUS_OF_WINNER[result.better]
         return replace(alone, **best, **figures, status=status, threshold=threshold, paired=paired)
 
     def _examined(self, update: Update, checkpoint: Checkpoint, samples: Samples) -> tuple[Review, list[str]]:
         """With all that the distance does not see, and any doubts about the critic."""
-        run, update = self._run, self._counted_in_balls(update, samples)
+        run = self._run
+        update = self._counted_in_balls(update, samples)
         following, doubts = self._rater.rate(checkpoint.features, self._reference) if self._rater else (None, [])
         update = _with_figures(update, {"following": _figure(following)} if following else {})
-        sets, level = self._sets_of(checkpoint), Level(run.rules.threshold(len(run.judged) + 1))
+        sets = self._sets_of(checkpoint)
+        level = Level(run.rules.threshold(len(run.judged) + 1))
         repeats = self._reference.find_repeats(sets, samples, level)[CHECKPOINT]
         update = replace(update, repeats=repeats.share)
         return Watch(self.kinds, self._real).review(update, checkpoint, repeats, run.judged, run.album), doubts
@@ -99,9 +107,11 @@ class Judge:
         so an amount's error is only that of the samples."""
         with_kinds = samples.with_columns(kinds={samples.reference_name: self.kinds.members})
         counts = self._reference.count_in_balls(with_kinds)
-        traits = {name: _figure((-1 * each[CHECKPOINT]).shifted(1)) for name, each in counts.shortfalls.items()}
-        parts, groups = torch.from_numpy(counts.amounts[CHECKPOINT]), samples.groups_of(CHECKPOINT)
-        values, errors = parts.mean(0), unit_totals([parts], [None if groups is None else groups.cpu()]).norm(dim=0)
+        traits = {name: _figure((-1 * by_set[CHECKPOINT]).shifted(1)) for name, by_set in counts.shortfalls.items()}
+        parts = torch.from_numpy(counts.amounts[CHECKPOINT])
+        groups = samples.groups_of(CHECKPOINT)
+        values = parts.mean(0)
+        errors = unit_totals([parts], [None if groups is None else groups.cpu()]).norm(dim=0)
         # Junk samples that all graze the same balls hardly vary. A sharper checkpoint's amount varies as a count does.
         due = torch.from_numpy(self.kinds.shares * len(parts)).clamp_min(1)
         errors = errors.maximum((_LEAST_DISPERSION * values / due).sqrt())
@@ -112,7 +122,9 @@ class Judge:
         """Of the one that was judged last. It does not hold on to the checkpoint."""
         assert self._reference_term is not None
         whole = counted_from_zero(self._estimates[checkpoint] + self._reference_term)
-        named = {checkpoint.label if key is checkpoint else key: each for key, each in whole.influences.items()}
+        named = {
+            checkpoint.label if key is checkpoint else key: influence for key, influence in whole.influences.items()
+        }
         return replace(whole, influences=named)
 
     @isolated()
@@ -141,9 +153,9 @@ class Judge:
             samples, [self._run.rules.metric], whole_distances=whole_distances
         ).values()
         (estimate,) = measurement.estimates.values()
-        (own,), reference = estimate.models, estimate.influences[samples.reference_name]
-        own = replace(own, units=checkpoint.pairing if own.groups is None else own.groups)
-        return replace(estimate, influences={checkpoint: own, samples.reference_name: reference}).on_cpu()
+        (of_samples,), reference = estimate.models, estimate.influences[samples.reference_name]
+        of_samples = replace(of_samples, units=checkpoint.pairing if of_samples.groups is None else of_samples.groups)
+        return replace(estimate, influences={checkpoint: of_samples, samples.reference_name: reference}).on_cpu()
 
 
 def _figure(estimate: Estimate) -> Figure:
@@ -151,5 +163,5 @@ def _figure(estimate: Estimate) -> Figure:
 
 
 def _with_figures(update: Update, figures: Mapping[str, Figure]) -> Update:
-    values: dict[str, Any] = {name: each.value for name, each in figures.items()}
+    values: dict[str, Any] = {name: figure.value for name, figure in figures.items()}
     return replace(update, **values, figures={**update.figures, **figures})

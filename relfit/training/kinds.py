@@ -35,7 +35,7 @@ class Kinds:
         """A resumed run gives the `centres` that it had, so that its cells stay the same."""
         if centres is None and 1 < len(set(classes)) <= _MOST_CLASSES:
             places = {name: place for place, name in enumerate(natsorted(set(map(str, classes))))}
-            return cls(reference, list(places), np.array([places[str(each)] for each in classes]), None)
+            return cls(reference, list(places), np.array([places[str(label)] for label in classes]), None)
         directions = normalize(reference - reference.mean(0))
         centres = _cells(directions, shuffle) if centres is None else centres
         members = torch.cdist(directions, centres.to(directions)).argmin(1).numpy()
@@ -51,12 +51,12 @@ class Kinds:
     @cached_property
     def examples(self) -> dict[str, list[int]]:
         """By kind, the rows of its most typical real images."""
-        found = {}
+        examples = {}
         for place, name in enumerate(self.names):
             rows = np.flatnonzero(self.members == place)
             directions = normalize(self.reference[rows] - self._centre)
-            found[name] = rows[(-directions @ directions.mean(0)).argsort(stable=True)[:EXAMPLES].numpy()].tolist()
-        return found
+            examples[name] = rows[(-directions @ directions.mean(0)).argsort(stable=True)[:EXAMPLES].numpy()].tolist()
+        return examples
 
     @property
     def most_typical(self) -> dict[str, int]:

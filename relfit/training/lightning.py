@@ -65,7 +65,8 @@ class RelfitCallback(Callback):
                 raise InputError("Give every_n_epochs or every_n_steps, but not both.")
         self._reference, self._monitor_options, self._sample, self._report = reference, monitor_options, sample, report
         self._every_n_epochs, self._every_n_steps, self._name = every_n_epochs, every_n_steps, name
-        self._distributed, self._prefix = monitor_options.get("distributed", False), "relfit/"
+        self._distributed = monitor_options.get("distributed", False)
+        self._prefix = "relfit/"
         self._followers = Followers()
         self._counted = 0  # the epochs or steps that were over at the last chance to judge
         self.monitor: Monitor | None = None  # on the first process, or on all if distributed, once fitting is set up
@@ -81,7 +82,7 @@ class RelfitCallback(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
             return
-        unnamed = [each for each in _siblings(trainer) if each._name is None]
+        unnamed = [callback for callback in _siblings(trainer) if callback._name is None]
         name = self._name
         if name is None and unnamed[0] is not self:
             name = str(unnamed.index(self) + 1)
@@ -136,7 +137,7 @@ class RelfitCallback(Callback):
         saved = [key for key in states if str(key).partition("{")[0] == type(self).__qualname__]
         if (
             len(saved) == 1
-            and saved[0] not in [each.state_key for each in _siblings(trainer)]
+            and saved[0] not in [callback.state_key for callback in _siblings(trainer)]
             and _siblings(trainer)[0] is self
         ):
             states[self.state_key] = states.pop(saved[0])
@@ -154,12 +155,14 @@ class RelfitCallback(Callback):
         return passed
 
     def _evaluate(self, trainer: Trainer, module: LightningModule) -> None:
-        processes, update, should_stop = Processes.of_process_group(), None, {}
+        processes = Processes.of_process_group()
+        update = None
+        should_stop = {}
         with nullcontext() if self._distributed else processes.together():  # a distributed update does that itself
             if self.monitor is not None:
                 sample = module if self._sample is None else partial(self._sample, module)
                 update = self.monitor.update(sample, step=trainer.global_step)
-                should_stop = {each: self.monitor.should_stop(each) for each in self._followers.patiences}
+                should_stop = {patience: self.monitor.should_stop(patience) for patience in self._followers.patiences}
         # Equal on every process, so that all agree on when to save and when to stop.
         update, should_stop = processes.gather((update, should_stop))[0]
         assert update is not None
@@ -182,7 +185,7 @@ class RelfitCallback(Callback):
 
 
 def _siblings(trainer: Any) -> list[RelfitCallback]:
-    return [each for each in trainer.callbacks if isinstance(each, RelfitCallback)]
+    return [callback for callback in trainer.callbacks if isinstance(callback, RelfitCallback)]
 
 
 def _stable_name(value: object) -> object:

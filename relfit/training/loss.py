@@ -34,7 +34,7 @@ def picture_of(losses: Sequence[Loss]) -> np.ndarray | None:
         return None
     pitch = _SIDE + _GAP
     sheet = Image.new(
-        "RGB", (_MARGIN + pitch * max(len(each.pictures) for each in strips), pitch * len(strips)), "white"
+        "RGB", (_MARGIN + pitch * max(len(strip.pictures) for strip in strips), pitch * len(strips)), "white"
     )
     for row, strip in enumerate(strips):
         ImageDraw.Draw(sheet).text((4, row * pitch + _SIDE // 3), strip.caption, "black", font_size=13)

@@ -110,7 +110,9 @@ class RelativeFit(Metric):
             raise
         check_choice("metric", metric, list(DISCREPANCIES))
         check_test_options(alternative, 0.05)
-        self._metric, self._alternative, self._seed = metric, alternative, as_seed(rng)
+        self._metric = metric
+        self._alternative = alternative
+        self._seed = as_seed(rng)
         self._design = Design(paired, as_lists(groups, _ROLES, "groups"), as_lists(labels, _ROLES, "labels"))
         self._options = EmbedOptions(
             extractor=extractor, weights=weights, value_range=value_range, cache=False, progress=False
@@ -140,20 +142,22 @@ class RelativeFit(Metric):
         batches = {name: batch for name, batch in zip(_SETS, (p, q, reference), strict=True) if _has_rows(batch)}
         if not batches:
             return
-        options, ranges = self._on_device(batches.values()), self._options.value_range
+        options = self._on_device(batches.values())
+        ranges = self._options.value_range
         if isinstance(ranges, Mapping):
             options = replace(
                 options, value_range={OTHER_SETS: (0, 1)} | {k: v for k, v in ranges.items() if k in batches}
             )
         extraction = extract(batches, options)
-        known = {f"the earlier {name}": each for name, each in self._last_batches.items()}
+        known = {f"the earlier {name}": batch for name, batch in self._last_batches.items()}
         aligned = same_columns(known | extraction.sets)
         columns = {"groups": as_lists(groups, _ROLES, "groups"), "labels": as_lists(labels, _ROLES, "labels")}
         for option, by_set in columns.items():
             for name, texts in by_set.items():
                 check_row_count(texts, len(aligned[name]) if name in batches else 0, option, f"this batch of {name}")
         for name in batches:
-            batch, features = aligned[name], as_tensor(aligned[name].features, name)
+            batch = aligned[name]
+            features = as_tensor(aligned[name].features, name)
             notes: dict[str, Any] = {option: by_set.get(name, []) for option, by_set in columns.items()}
             notes |= {"shape": features.shape, "bytes": features.element_size()}
             notes["facts"] = [] if batch.facts is None else batch.facts.tolist()
@@ -204,7 +208,8 @@ class RelativeFit(Metric):
     def _on_device(self, batches: Iterable[Any]) -> EmbedOptions:
         """The extractor runs where the metric is. If that was left on the CPU, it runs where the batches are."""
         devices = [self.device, *(batch.device for batch in batches if isinstance(batch, Tensor))]
-        device, extractor = max(devices, key=lambda each: each.type != "cpu"), self._options.extractor
+        device = max(devices, key=lambda candidate: candidate.type != "cpu")
+        extractor = self._options.extractor
         for network in self._network if self.device.type != "cpu" else ():
             network.to(self.device)
         self._options = replace(
@@ -225,7 +230,8 @@ class RelativeFit(Metric):
     def _collected(self, name: str, batches: list[Any]) -> FeatureSet:
         firsts = {batch["shape"][1]: number for number, batch in reversed(list(enumerate(batches)))}
         check_same_width({f"batch {number} of {name}": width for width, number in reversed(firsts.items())})
-        flat, parts = self._joined(name), []
+        flat = self._joined(name)
+        parts = []
         sizes = [math.prod(batch["shape"]) * batch["bytes"] for batch in batches]
         for part, batch in zip((flat.cpu() if flat.device.type == "mps" else flat).split(sizes), batches, strict=True):
             parts.append(

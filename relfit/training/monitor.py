@@ -97,7 +97,7 @@ class Monitor:
         **options: Any,
     ) -> None:
         settings = embed_options(Monitor, options)
-        check_choice("metric", metric, [name for name, each in DISCREPANCIES.items() if each.monitors])
+        check_choice("metric", metric, [name for name, discrepancy in DISCREPANCIES.items() if discrepancy.monitors])
         check_alpha(alpha)
         design = Design(paired, groups, labels, prompts, text_encoder)
         if design.paired == "all":
@@ -161,7 +161,9 @@ class Monitor:
         step = len(self._run.updates) if step is None else step
         if not isinstance(step, SupportsIndex):
             raise InputError(f"step must be a whole number; got {step!r}.")
-        step, name, best = int(step), None if name is None else str(name), self._run.best
+        step = int(step)
+        name = None if name is None else str(name)
+        best = self._run.best
         processes = Processes.of_process_group() if self._distributed else ALONE
         latents = partial(self._latents, samples)
         try:
@@ -177,7 +179,9 @@ class Monitor:
         self._note(judged.doubts)
         if best and not callable(samples) and judged.checkpoint.is_paired_with(best):  # as the user says
             checkpoints = {"the best": best, "the latest checkpoint": judged.checkpoint}
-            self._note(unlike_pairs({title: own.as_feature_set(None) for title, own in checkpoints.items()}))
+            self._note(
+                unlike_pairs({title: checkpoint.as_feature_set(None) for title, checkpoint in checkpoints.items()})
+            )
         warn(judged.losses)
         return judged.update
 

@@ -37,7 +37,8 @@ def traits(updates: Sequence[Update], alpha: float, is_sweep: bool = False) -> A
 def for_a_paper(updates: Sequence[Update], alpha: float, is_sweep: bool, format: str) -> bytes:
     """Both, side by side. `outputs.PLOT` knows such a file by its size."""
     with styled():
-        figure, file = Figure(figsize=(9, 3.4), layout="constrained"), io.BytesIO()
+        figure = Figure(figsize=(9, 3.4), layout="constrained")
+        file = io.BytesIO()
         for draw, part in zip((_distances, _traits), figure.subfigures(1, 2, squeeze=False)[0], strict=True):
             draw(part.subplots(), updates, alpha, is_sweep)
         figure.savefig(file, format=format, dpi=300)
@@ -45,21 +46,22 @@ def for_a_paper(updates: Sequence[Update], alpha: float, is_sweep: bool, format:
 
 
 def _distances(axes: Axes, updates: Sequence[Update], alpha: float, is_sweep: bool) -> Axes:
-    judged = [each for each in updates if each.distance is not None]
+    judged = [update for update in updates if update.distance is not None]
     _curves(axes, judged, "distance", NEUTRAL, alpha, "")
     for chosen, style in (
-        ([each for each in judged if each.flaws], {"marker": "o", "color": P_COLOUR, "ms": 4, "label": "flawed"}),
+        ([update for update in judged if update.flaws], {"marker": "o", "color": P_COLOUR, "ms": 4, "label": "flawed"}),
         (
-            [each for each in judged if each.keep][-1:],
+            [update for update in judged if update.keep][-1:],
             {"marker": "*", "color": Q_COLOUR, "ms": 15, "label": _kept(is_sweep)},
         ),
     ):
         if chosen:
-            axes.plot(_steps(chosen), [each.distance or 0 for each in chosen], " ", **style)  # type: ignore[arg-type]
-    if failed := _steps(each for each in updates if each.distance is None):
+            axes.plot(_steps(chosen), [update.distance or 0 for update in chosen], " ", **style)  # type: ignore[arg-type]
+    failed = _steps(update for update in updates if update.distance is None)
+    if failed:
         heights = [0.97] * len(failed)
         axes.plot(failed, heights, "x", color=P_COLOUR, transform=axes.get_xaxis_transform(), label="failed")
-    values = [each.distance or 0 for each in judged]
+    values = [update.distance or 0 for update in judged]
     if 0 < _WIDE_RANGE * min(values) < max(values):
         axes.set_yscale("log")
         axes.set_ylim(min(values) / 2, max(values) * 1.5)
@@ -69,11 +71,12 @@ def _distances(axes: Axes, updates: Sequence[Update], alpha: float, is_sweep: bo
 
 
 def _traits(axes: Axes, updates: Sequence[Update], alpha: float, is_sweep: bool) -> Axes:
-    judged = [each for each in updates if each.figures]
+    judged = [update for update in updates if update.figures]
     for key, colour in _LINES.items():
-        _curves(axes, [each for each in judged if key in each.figures], key, colour, alpha, key)
-    if max(each.repeats or 0 for each in judged) > 0.1:
-        steps, shares = _steps(judged), [each.repeats or 0 for each in judged]
+        _curves(axes, [update for update in judged if key in update.figures], key, colour, alpha, key)
+    if max(update.repeats or 0 for update in judged) > 0.1:
+        steps = _steps(judged)
+        shares = [update.repeats or 0 for update in judged]
         axes.plot(steps, shares, ".", ms=3, color=P_COLOUR, label="near twins")
     axes.axvline(float(updates[-1].keep_step or 0), color=Q_COLOUR, lw=1, ls=":", label=_kept(is_sweep))
     axes.set_ylim(0, max(1.05, axes.get_ylim()[1]))
@@ -85,10 +88,12 @@ def kinds(updates: Sequence[Update], pictures: Mapping[str, np.ndarray]) -> Axes
     """A row for each kind, with its picture, and a column for each of these updates."""
     names = list(updates[-1].amounts)
     axes = new_axes(1.3 + 0.27 * len(names))
-    amounts = [[each.amounts[name].value if name in each.amounts else np.nan for each in updates] for name in names]
+    amounts = [
+        [update.amounts[name].value if name in update.amounts else np.nan for update in updates] for name in names
+    ]
     cells = axes.imshow(amounts, _AMOUNTS, vmin=0, vmax=2, aspect="auto", interpolation="none")
     for row, name in enumerate(names):
-        lost = np.flatnonzero([name in each.lost for each in updates])
+        lost = np.flatnonzero([name in update.lost for update in updates])
         for run in np.split(lost, np.flatnonzero(np.diff(lost) > 1) + 1) if len(lost) else ():
             axes.plot([run[0] - 0.5, run[-1] + 0.5], [row, row], color=P_COLOUR, lw=3, solid_capstyle="butt")
         if name in pictures:
@@ -109,11 +114,13 @@ def kinds(updates: Sequence[Update], pictures: Mapping[str, np.ndarray]) -> Axes
 
 def _curves(axes: Axes, updates: Sequence[Update], key: str, colour: str, alpha: float, label: str) -> None:
     """One for each name of checkpoints, in the band of its intervals."""
-    for name, style in zip(dict.fromkeys(each.name for each in updates), cycle(["-", "--", "-."]), strict=False):
-        own = [each for each in updates if each.name == name]
-        steps, values = _steps(own), np.array([getattr(each, key) for each in own])
-        errors = np.array([each.figures[key].stderr if key in each.figures else np.nan for each in own])
-        reach, marker = quantile(alpha / 2, np.inf) * errors, "." if len(own) <= _MOST_MARKED else ""
+    for name, style in zip(dict.fromkeys(update.name for update in updates), cycle(["-", "--", "-."]), strict=False):
+        series = [update for update in updates if update.name == name]
+        steps = _steps(series)
+        values = np.array([getattr(update, key) for update in series])
+        errors = np.array([update.figures[key].stderr if key in update.figures else np.nan for update in series])
+        reach = quantile(alpha / 2, np.inf) * errors
+        marker = "." if len(series) <= _MOST_MARKED else ""
         title = " ".join(filter(None, [label, name and in_lines(name, 16)]))
         axes.plot(steps, values, ls=style, marker=marker, color=colour, lw=1.3, label=title and f" {title}")
         axes.fill_between(steps, values - reach, values + reach, color=colour, alpha=0.15, lw=0)

@@ -57,7 +57,8 @@ class PromptRater:
         """Its following, unless the critic cannot judge that, and at first the doubts about the critic."""
         if len(features) != len(self._prompts.column[SAMPLES]):
             raise InputError("Some samples were skipped, but the monitor needs one for each of its prompts.")
-        samples, warnings = Sets({SAMPLES: features}, self._reference, columns={"prompts": self._prompts.column}), []
+        samples = Sets({SAMPLES: features}, self._reference, columns={"prompts": self._prompts.column})
+        warnings = []
         if reference.critic is None:
             samples = with_checked_columns(samples, self._groups, None)
             self._pairs = self._prompts.pairs(samples)

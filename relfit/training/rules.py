@@ -46,7 +46,9 @@ class DecisionRules(Record):
             if not isinstance(given, dict):
                 return given
             return {
-                name: each for role, each in given.items() for name in (checkpoints if role == "samples" else [role])
+                name: column
+                for role, column in given.items()
+                for name in (checkpoints if role == "samples" else [role])
             }
 
         groups = re.compile(*self.group_pattern) if self.group_pattern else spread(self.groups)

@@ -113,8 +113,12 @@ class RunState(Record):
 
     def check_can_resume(self, saved: "RunState") -> None:
         check_same_extractor({"the saved state": saved.extractor, "this monitor": self.extractor})
-        own, theirs = self.reference, saved.reference
-        if theirs.shape != own.shape or theirs[0] != own[0] or (theirs - own).norm() > 1e-3 * own[1:].norm():
+        current, theirs = self.reference, saved.reference
+        if (
+            theirs.shape != current.shape
+            or theirs[0] != current[0]
+            or (theirs - current).norm() > 1e-3 * current[1:].norm()
+        ):
             raise InputError(
                 "The saved state belongs to another reference set. "
                 "Resume with the same real images, read in the same value_range."

@@ -98,7 +98,8 @@ class Session:
         **options: Any,
     ) -> Judged:
         """An error changes nothing. `latents` tells which the checkpoint has. The `options` are for embedding it."""
-        state, title = self.state, checkpoint_label(step, name, axis)
+        state = self.state
+        title = checkpoint_label(step, name, axis)
         try:
             with processes.together():
                 loader = self._open(samples, title, processes, replace(self.options, **options))
@@ -152,7 +153,8 @@ class Session:
         if supply is None or processes.size > 1:  # a list of prompts is about all the processes' samples
             count = sum(processes.gather(supply.count if supply else 0))
             supply = Loader(Sets({}, torch.zeros(count, 1)), EmbedOptions(), min_count=1).supplies.reference
-        state, names = self.state, Sets({"samples": supply.names}, self.real.source_names())
+        state = self.state
+        names = Sets({"samples": supply.names}, self.real.source_names())
         groups = self._rater.read(supply, title, state.rules.design(["samples"]).given_to(names).groups)
         if state.best is None:
             as_lists = {name: ids.tolist() for name, ids in groups.items()}

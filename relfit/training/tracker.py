@@ -90,11 +90,11 @@ def track(
     """
     settings = embed_options(track, options)
     run = None if isinstance(checkpoints, Mapping) else Path(checkpoints)
-    found = find_checkpoints(run) if run else _given(checkpoints)
-    own: dict[str, Any] = {"groups": groups, "labels": labels, "alpha": alpha, "rng": rng, **vars(settings)}
-    tracker = Tracker(reference, found, sweep, run, planned_updates=len(found.sources), **own)
-    with Progress(settings.progress).bar("Judging", len(found.sources), "checkpoints") as bar:
-        for step, source in found.sources.items():
+    saved = find_checkpoints(run) if run else _given(checkpoints)
+    keywords: dict[str, Any] = {"groups": groups, "labels": labels, "alpha": alpha, "rng": rng, **vars(settings)}
+    tracker = Tracker(reference, saved, sweep, run, planned_updates=len(saved.sources), **keywords)
+    with Progress(settings.progress).bar("Judging", len(saved.sources), "checkpoints") as bar:
+        for step, source in saved.sources.items():
             tracker.add(step, source)
             bar.update()
     result = tracker.result()
@@ -126,7 +126,7 @@ class Tracker:
     def __init__(
         self,
         reference: Any,
-        found: FoundRun,
+        saved: FoundRun,
         sweep: bool | None,
         run: Path | None = None,
         *,
@@ -137,18 +137,16 @@ class Tracker:
         planned_updates: int | None = None,
         **options: Any,
     ) -> None:
-        steps = list(found.sources)
-        is_setting = found.word in _SETTINGS or (found.word == "steps" and steps[-1] <= _MOST_SAMPLING_STEPS)
+        steps = list(saved.sources)
+        is_setting = saved.word in _SETTINGS or (saved.word == "steps" and steps[-1] <= _MOST_SAMPLING_STEPS)
         self.is_sweep = (is_setting or any(step % 1 for step in steps)) if sweep is None else sweep
-        self._axis = (found.word or "setting") if self.is_sweep else "epoch" if "epoch" in found.word else "step"
-        span = f"from {self._axis} {steps[0]} ({_title(found.sources[steps[0]])}) to {self._axis} {steps[-1]}"
+        self._axis = (saved.word or "setting") if self.is_sweep else "epoch" if "epoch" in saved.word else "step"
+        span = f"from {self._axis} {steps[0]} ({_title(saved.sources[steps[0]])}) to {self._axis} {steps[-1]}"
         Progress(options["progress"]).say(
             f"Found {len(steps):,} {'settings' if self.is_sweep else 'checkpoints'}, {span}."
         )
-        rules, sampling = (
-            DecisionRules("mmd", Level(alpha).alpha, planned_updates),
-            FixedSampling(0, 1, None, as_seed(rng)),
-        )
+        rules = DecisionRules("mmd", Level(alpha).alpha, planned_updates)
+        sampling = FixedSampling(0, 1, None, as_seed(rng))
         self._session = Session(reference, EmbedOptions(**options), Design(None, groups, labels), rules, sampling)
         self._session.note(self._session.warnings)
         self._run_path = run
@@ -159,7 +157,8 @@ class Tracker:
 
     def add(self, step: float, source: Any) -> Update:
         """The `source` may be a list of paths."""
-        is_grids, titles = _is_few_images(source), (_title(source), _shared_title(source, self._run_path))
+        is_grids = _is_few_images(source)
+        titles = (_title(source), _shared_title(source, self._run_path))
         tile = self._given_tile or (self._usual_tile() if is_grids else None)
         is_one = isinstance(source, list) and len(source) == 1 and isinstance(source[0], Path)
         try:
@@ -170,7 +169,8 @@ class Tracker:
             update, _ = self._session.add_failure(error, step, None, self._axis)
             self._records.append(_Record(update, *titles))
             return update
-        distance, doubts = self._session.judge.whole_distance(checkpoint), unheard(doubts, self._session.state.warnings)
+        distance = self._session.judge.whole_distance(checkpoint)
+        doubts = unheard(doubts, self._session.state.warnings)
         strip = list(islice(checkpoint.pictures.values(), IMAGES_SHOWN))
         self._records.append(_Record(update, *titles, distance, checkpoint.pairing, strip, doubts))
         self._shown = {"first": checkpoint, **self._shown, "last": checkpoint}
@@ -187,9 +187,10 @@ class Tracker:
         judged = [record for record in self._records if record.distance]
         if not judged:
             raise InputError(f"No checkpoint could be judged. {' '.join(self._session.state.warnings)}")
-        kept, updates = [each for each in judged if each.update.keep][-1], [each.update for each in self._records]
+        kept = [record for record in judged if record.update.keep][-1]
+        updates = [record.update for record in self._records]
         rival = next(
-            (each for each in (self._shown["last"], self._shown["first"]) if each is not self._shown["kept"]), None
+            (shown for shown in (self._shown["last"], self._shown["first"]) if shown is not self._shown["kept"]), None
         )
         shared = [first.latents == second.latents for first, second in pairwise(judged)]
         return Tracking(
@@ -239,19 +240,19 @@ class Tracker:
 
 def _lasting_doubts(judged: Sequence[_Record], kept: _Record) -> list[str]:
     """Those about the checkpoint to keep, or about most. Any run begins with samples that are grey, or all alike."""
-    kinds = Counter(kind for record in judged for kind in {as_caveat(each).kind for each in record.doubts})
-    found: dict[str, str] = {}
+    kinds = Counter(kind for record in judged for kind in {as_caveat(doubt).kind for doubt in record.doubts})
+    by_kind: dict[str, str] = {}
     for record in (kept, *reversed(judged)):
-        for each in map(as_caveat, record.doubts):
-            if record is kept or 2 * kinds[each.kind] > len(judged):
-                text, shared = (own.replace(CHECKPOINT, record.update.label) for own in (each, each.shared))
-                found.setdefault(each.kind, Caveat(text, each.kind, each.subject, each.serious, shared))
-    return list(found.values())
+        for doubt in map(as_caveat, record.doubts):
+            if record is kept or 2 * kinds[doubt.kind] > len(judged):
+                text, shared = (form.replace(CHECKPOINT, record.update.label) for form in (doubt, doubt.shared))
+                by_kind.setdefault(doubt.kind, Caveat(text, doubt.kind, doubt.subject, doubt.serious, shared))
+    return list(by_kind.values())
 
 
 def _paths(source: Any) -> list[Path]:
     listed = source if isinstance(source, list | tuple) else [source]
-    return list(map(Path, listed)) if all(isinstance(each, str | os.PathLike) for each in listed) else []
+    return list(map(Path, listed)) if all(isinstance(item, str | os.PathLike) for item in listed) else []
 
 
 def _title(source: Any) -> str:

@@ -65,11 +65,11 @@ class Tracking(Tabulated):
 
     @property
     def judged(self) -> list[Update]:
-        return [each for each in self.checkpoints if each.status != "failed"]
+        return [update for update in self.checkpoints if update.status != "failed"]
 
     @property
     def keep(self) -> Update:
-        return [each for each in self.checkpoints if each.keep][-1]
+        return [update for update in self.checkpoints if update.keep][-1]
 
     @property
     def keep_step(self) -> float:
@@ -98,15 +98,17 @@ class Tracking(Tabulated):
     @property
     def gains_realism_alone(self) -> bool:
         """Since the checkpoint to keep, the realism is shown to have risen, and so has the distance."""
-        since = [each for each in self.judged if each.step >= self.keep.step]
-        lines = (Trend([each.figures[key].value for each in since], 0) for key in ("realism", "distance"))
+        since = [update for update in self.judged if update.step >= self.keep.step]
+        lines = (Trend([update.figures[key].value for update in since], 0) for key in ("realism", "distance"))
         return all(line.gain.high < 0 for line in lines)
 
     @property
     def episodes(self) -> list[Episode]:
         """Those that last to the end come first, and then the longest."""
-        found = [*self._episodes("lost"), *self._episodes("collapsed")]
-        return sorted(found, key=lambda each: (each.last is not self.judged[-1], each.first.step - each.last.step))
+        episodes = [*self._episodes("lost"), *self._episodes("collapsed")]
+        return sorted(
+            episodes, key=lambda episode: (episode.last is not self.judged[-1], episode.first.step - episode.last.step)
+        )
 
     def plot(self, path: PathLike) -> None:
         """Write the curves as a figure for a paper. The file's suffix picks SVG, PDF or PNG."""
@@ -118,11 +120,11 @@ class Tracking(Tabulated):
 
     def to_records(self) -> list[dict[str, Any]]:
         return [
-            {"step": each.step, "source": self.sources[each.step]}
-            | {key: getattr(each, key) for key in _OF_EACH}
-            | {f"{key}_stderr": each.figures[key].stderr if each.figures else None for key in _OF_EACH[1:4]}
-            | {"keep": each is self.keep, "unbeaten": each.step in self.unbeaten}
-            for each in self.checkpoints
+            {"step": update.step, "source": self.sources[update.step]}
+            | {key: getattr(update, key) for key in _OF_EACH}
+            | {f"{key}_stderr": update.figures[key].stderr if update.figures else None for key in _OF_EACH[1:4]}
+            | {"keep": update is self.keep, "unbeaten": update.step in self.unbeaten}
+            for update in self.checkpoints
         ]
 
     def shared(self) -> "Tracking":
@@ -146,10 +148,10 @@ class Tracking(Tabulated):
 
     def _episodes(self, key: str) -> Iterator[Episode]:
         judged = self.judged
-        for what in dict.fromkeys(name for each in judged for name in getattr(each, key)):
-            for lacks, own in groupby(judged, key=lambda each: what in getattr(each, key)):
+        for what in dict.fromkeys(name for update in judged for name in getattr(update, key)):
+            for lacks, streak in groupby(judged, key=lambda update: what in getattr(update, key)):
                 if lacks:
-                    updates = list(own)
+                    updates = list(streak)
                     yield Episode(what, key == "lost", updates[0], updates[-1])
 
     @property
@@ -157,10 +159,11 @@ class Tracking(Tabulated):
         return f"The best is {self.keep.label}" if self.is_sweep else f"Keep {self.keep.label}"
 
     def verdict(self) -> list[str]:
-        return [each for each in (self._why(), self._ties(), self._course_text(), self._drift()) if each]
+        return [sentence for sentence in (self._why(), self._ties(), self._course_text(), self._drift()) if sentence]
 
     def _why(self) -> str | None:
-        kept, closest = self.keep, min(self.judged, key=lambda each: each.figures["distance"])
+        kept = self.keep
+        closest = min(self.judged, key=lambda update: update.figures["distance"])
         if kept.flaws:
             return f"Although it is flawed ({'; '.join(kept.flaws)}), no sound one comes near it."
         return (
@@ -174,9 +177,17 @@ class Tracking(Tabulated):
         others = [step for step in self.unbeaten if step != self.keep_step]
         if not others:
             return f"Every other {what} is shown to be worse."
-        runs = [list(own) for is_in, own in groupby((e.step for e in self.judged), self.unbeaten.__contains__) if is_in]
-        runs = [[step for step in own if len(own) > 2 or step != self.keep_step] for own in runs]
-        ranges = [f"{own[0]} to {own[-1]}" if len(own) > 2 else ", ".join(map(str, own)) for own in runs if own]
+        runs = [
+            list(streak)
+            for is_in, streak in groupby((update.step for update in self.judged), self.unbeaten.__contains__)
+            if is_in
+        ]
+        runs = [[step for step in streak if len(streak) > 2 or step != self.keep_step] for streak in runs]
+        ranges = [
+            f"{streak[0]} to {streak[-1]}" if len(streak) > 2 else ", ".join(map(str, streak))
+            for streak in runs
+            if streak
+        ]
         listing = ", ".join(ranges) if len(ranges) <= _MOST_RANGES else f"some from {others[0]} to {others[-1]}"
         return f"{wording.counted(len(others), f'other {what}')} cannot be told from it: {self.keep.axis} {listing}."
 
@@ -198,11 +209,14 @@ class Tracking(Tabulated):
     def losses(self) -> list[str]:
         """What holds at the end comes first. A collapse loses most kinds, so they are only counted then."""
         last, episodes = self.judged[-1], self.episodes
-        lasting = [each for each in episodes if each.last is last]
-        lines, kinds = [], [each for each in lasting if each.is_kind]
+        lasting = [episode for episode in episodes if episode.last is last]
+        lines = []
+        kinds = [episode for episode in lasting if episode.is_kind]
         collapses = [episode for episode in lasting if not episode.is_kind]
         if collapses:
-            since = wording.listing([f"{_COLLAPSES[each.what]} from {each.first.label} on" for each in collapses])
+            since = wording.listing(
+                [f"{_COLLAPSES[episode.what]} from {episode.first.label} on" for episode in collapses]
+            )
             lines.append(f"The {'model' if self.is_sweep else 'run'} has collapsed: {since}.")
         if kinds:
             named = [f"{self._kind(episode)} since {episode.first.label}" for episode in kinds]
@@ -222,7 +236,7 @@ class Tracking(Tabulated):
 
     @property
     def what_was_read(self) -> str:
-        counts = sorted({each.count for each in self.judged})
+        counts = sorted({update.count for update in self.judged})
         count = f"{counts[0]:,}" + (f" to {counts[-1]:,}" if len(counts) > 1 else "")
         samples = f"{count} tiles of {self.tile[1]} × {self.tile[0]}" if self.tile else f"{count} samples"
         what = wording.counted(len(self.checkpoints), "setting" if self.is_sweep else "checkpoint")
@@ -232,24 +246,29 @@ class Tracking(Tabulated):
         return f"Read {what}, with {samples} each. {latents}."
 
     def table(self, updates: Sequence[Update]) -> Table:
-        number, kept = wording.numbers(each.distance for each in updates), self.keep
+        number = wording.numbers(update.distance for update in updates)
+        kept = self.keep
         rows = [
             {
-                kept.axis.capitalize() if not self.is_sweep else kept.axis: str(each.step),
-                "Distance": number(each.distance),
-                **{key.capitalize(): _two_digits(getattr(each, key)) for key in ("realism", "variety")},
-                "Verdict": self._standing(each, kept),
+                kept.axis.capitalize() if not self.is_sweep else kept.axis: str(update.step),
+                "Distance": number(update.distance),
+                **{key.capitalize(): _two_digits(getattr(update, key)) for key in ("realism", "variety")},
+                "Verdict": self._standing(update, kept),
             }
-            for each in updates
+            for update in updates
         ]
-        notes = ["A lower distance is better.", wording.TRAITS, *wording.below_zero(each.distance for each in updates)]
-        return Table.of(rows, [each.step in self.unbeaten for each in updates], notes)
+        notes = [
+            "A lower distance is better.",
+            wording.TRAITS,
+            *wording.below_zero(update.distance for update in updates),
+        ]
+        return Table.of(rows, [update.step in self.unbeaten for update in updates], notes)
 
     def _a_few(self) -> list[Update]:
         """Evenly spaced, with the one to keep."""
         updates, kept = self.checkpoints, self.keep
         places = np.linspace(0, len(updates) - 1, _MOST_ROWS).round()
-        return [each for place, each in enumerate(updates) if place in places or each is kept]
+        return [update for place, update in enumerate(updates) if place in places or update is kept]
 
     def _standing(self, update: Update, kept: Update) -> str:
         if update is kept or update.status == "failed":

@@ -64,16 +64,18 @@ class Watch:
         self, update: Update, checkpoint: Checkpoint, repeats: Repeats, earlier: Sequence[Update], album: Album
     ) -> Review:
         """The update's share of α is divided among the subjects and the `earlier` updates."""
-        earlier = [each for each in earlier if each.name == update.name and each.figures]
+        earlier = [past for past in earlier if past.name == update.name and past.figures]
         subjects = [Subject(update.name, True, name) for name in update.amounts]
         subjects += [Subject(update.name, False, name) for name in ("variety", "following") if name in update.figures]
         needed = (
             quantile(update.threshold / len(subjects) / len(earlier), math.inf) if earlier and update.threshold else 0
         )
-        peaks, lost = dict(album.peaks), dict[Subject, str]()
-        varied = [each for each in earlier if "repeats" not in each.collapsed]  # one image can fill a kind by chance
+        peaks = dict(album.peaks)
+        lost = dict[Subject, str]()
+        varied = [past for past in earlier if "repeats" not in past.collapsed]  # one image can fill a kind by chance
         for subject in subjects:
-            now, before = subject.figure_of(update), list(filter(None, map(subject.figure_of, varied)))
+            now = subject.figure_of(update)
+            before = list(filter(None, map(subject.figure_of, varied)))
             assert now is not None
             if not before or now.value > max(before).value:
                 if not repeats.rejected:
@@ -87,12 +89,12 @@ class Watch:
             for subject, text in lost.items()
             if not (earlier and subject.is_lost_in(earlier[-1]))
         }
-        losses = new | {subject: each for subject, each in album.losses.items() if subject not in new}
+        losses = new | {subject: loss for subject, loss in album.losses.items() if subject not in new}
         update = replace(
             update,
-            lost=[each.name for each in lost if each.is_kind],
-            collapsed=[each.name for each in lost if not each.is_kind],
-            losses=[losses[each] for each in lost],
+            lost=[subject.name for subject in lost if subject.is_kind],
+            collapsed=[subject.name for subject in lost if not subject.is_kind],
+            losses=[losses[subject] for subject in lost],
         )
         return Review(update, Album(peaks, losses), _warnings(new))
 
@@ -112,9 +114,9 @@ class Watch:
     def _strips(self, subject: Subject, checkpoint: Checkpoint, peak: Strip | None) -> Iterator[Strip]:
         typical = list(self.kinds.most_typical.values())
         rows = self.kinds.examples[subject.name] if subject.is_kind else typical[:: math.ceil(len(typical) / EXAMPLES)]
-        found = thumbnails(self.reference, rows)
+        pictures = thumbnails(self.reference, rows)
         caption = f"real: {subject.name}" if subject.is_kind else "real"
-        yield Strip(caption, [found[row] for row in rows if row in found])
+        yield Strip(caption, [pictures[row] for row in rows if row in pictures])
         if peak:
             yield peak
         yield self._samples(subject, checkpoint)
@@ -131,17 +133,18 @@ def has_fallen(now: Figure, before: Sequence[Figure], errors_needed: float) -> b
     """A figure above 1 counts as 1, or the end of a surplus would pass for a loss. Its variance shrinks with it."""
     capped = (Figure(min(1, value), stderr / math.sqrt(max(1, value))) for value, stderr in before)
     return any(
-        each.value >= _WAS_THERE
-        and now.value < each.value / 2
-        and each.value - now.value > errors_needed * math.hypot(each.stderr, now.stderr)
-        for each in capped
+        past.value >= _WAS_THERE
+        and now.value < past.value / 2
+        and past.value - now.value > errors_needed * math.hypot(past.stderr, now.stderr)
+        for past in capped
     )
 
 
 def _warnings(new: Mapping[Subject, Loss]) -> list[str]:
     """One for all the kinds, and one for each collapse."""
     kinds = {subject.name: loss.text for subject, loss in new.items() if subject.is_kind}
-    texts, untold = list(kinds.values())[:_MOST_TOLD], list(kinds)[_MOST_TOLD:]
+    texts = list(kinds.values())[:_MOST_TOLD]
+    untold = list(kinds)[_MOST_TOLD:]
     texts += [f"It has also lost {', '.join(untold)}."] if untold else []
     warnings: list[str] = [" ".join(texts)] if texts else []
     return warnings + [Caveat(loss.text, subject.name) for subject, loss in new.items() if not subject.is_kind]

@@ -82,12 +82,18 @@ def diagnose(
     settings = embed_options(diagnose, options)
     check_alpha(alpha, _SMALLEST_ALPHA)
     name, source = name_source(model, "model")
-    sources, level, seed = name_sources({name: source}, reference), Level(alpha), as_seed(rng)
+    sources = name_sources({name: source}, reference)
+    level = Level(alpha)
+    seed = as_seed(rng)
     design = Design(None, groups, labels, prompts, text_encoder)
-    loader, progress = Loader(sources, settings, design, train=train, seed=seed), progress_of(settings)
+    loader = Loader(sources, settings, design, train=train, seed=seed)
+    progress = progress_of(settings)
     loader.mention_prompts(progress)
-    loaded, shuffle = loader.load(), Shuffle(seed)
-    sets, samples, look = loaded.sets, loaded.samples, Look(loaded, level, Reference(MeasureOptions(shuffle)))
+    loaded = loader.load()
+    shuffle = Shuffle(seed)
+    sets = loaded.sets
+    samples = loaded.samples
+    look = Look(loaded, level, Reference(MeasureOptions(shuffle)))
     with isolated():
         reports, warnings = examine(sets, samples, level, shuffle, Methods(), loaded.train, progress, sharing=2)
         classes = _rows_to_permute(samples, shuffle)
@@ -112,7 +118,7 @@ def diagnose(
         model=summaries[name],
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
         test=test,
-        strips={each: random_strip(feature_set, shuffle) for each, feature_set in sets.named.items()},
+        strips={name: random_strip(feature_set, shuffle) for name, feature_set in sets.named.items()},
         extractor=loaded.extraction.identity,
         feature_count=samples.reference.shape[1],
         alpha=level.alpha,
@@ -131,10 +137,12 @@ def _rows_to_permute(samples: Samples, shuffle: Shuffle) -> list[tuple[Tensor, T
     for name in samples.named:
         rows = independent_rows(samples, name, shuffle)
         labels = samples.labels[name][rows] if samples.labels else np.zeros(len(rows))
-        members.append({label: rows[own] for label, own in rows_by_class(labels).items() if len(own) > 1})
+        members.append({label: rows[places] for label, places in rows_by_class(labels).items() if len(places) > 1})
     classes = [label for label in members[1] if label in members[0]]
     if not classes:
         raise InputError("labels: no class has enough rows for this test in every set.")
-    most, total = round(_MOST_PERMUTED_ROWS / len(classes) ** 0.5), sum(len(members[1][label]) for label in classes)
-    (model, reference), rows_of = samples.all, [[np.sort(each[label][:most]) for each in members] for label in classes]
+    most = round(_MOST_PERMUTED_ROWS / len(classes) ** 0.5)
+    total = sum(len(members[1][label]) for label in classes)
+    (model, reference) = samples.all
+    rows_of = [[np.sort(by_label[label][:most]) for by_label in members] for label in classes]
     return [(model[x], reference[y], len(members[1][c]) / total) for c, (x, y) in zip(classes, rows_of, strict=True)]

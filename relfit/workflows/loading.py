@@ -39,7 +39,7 @@ def name_sources(
     if paired is None and _share_latents(list(named.values())):
         paired = "models"
     name, source = name_source(reference, role, named)
-    if any(isinstance(each, Runs) for each in (*named.values(), source)):
+    if any(isinstance(given, Runs) for given in (*named.values(), source)):
         raise InputError("Runs can stand only for a model, and only in compare and rank.")
     return Sets(named, source, paired, name)
 
@@ -49,9 +49,9 @@ def progress_of(options: EmbedOptions) -> Progress:
 
 
 def _share_latents(sources: Sequence[Any]) -> bool:
-    if len(sources) < 2 or not all(isinstance(each, Sampler) and each.latent_shape for each in sources):
+    if len(sources) < 2 or not all(isinstance(source, Sampler) and source.latent_shape for source in sources):
         return False
-    return len({each.sampling(0) for each in sources}) == 1
+    return len({source.sampling(0) for source in sources}) == 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,8 @@ class Loaded:
         return undeclared_groups(self.sets, self.samples, self.loader.design.pattern)
 
     def warnings(self) -> list[str]:
-        design, foreign = self.loader.design, foreign_moments(self.loader.moments, self.extraction)
+        design = self.loader.design
+        foreign = foreign_moments(self.loader.moments, self.extraction)
         dependence = [*design.unmatched(self.loader.names), *self.undeclared_groups()]
         return [*dependence, *self.extraction.warnings, *foreign, *design.unused]
 
@@ -102,7 +103,8 @@ class Loader:
         train: Any = None,
         **opening: Any,
     ) -> None:
-        real, self.design = sources.reference_name, design or Design()
+        real = sources.reference_name
+        self.design = design or Design()
         sources.refuse_for_moments(
             prompts=self.design.has_prompts,
             labels=self.design.labels is not None,
@@ -169,10 +171,8 @@ class Loader:
         """Load the sets that `places` names, each at these places among the `offered` rows. None means all."""
         sources, wanted = self.sources, None
         if places is not None:
-            sources, orders = (
-                sources.of_models(name for name in sources.models if name in places),
-                self._opened.pair_orders,
-            )
+            sources = sources.of_models(name for name in sources.models if name in places)
+            orders = self._opened.pair_orders
             wanted = {name: places.get(name) for name in self._opened.supplies if name in places or name == self._train}
             wanted |= {name: orders[name][rows] for name, rows in wanted.items() if name in orders and rows is not None}
         extraction = self._opened.extract(wanted)

@@ -38,7 +38,8 @@ def extractor_behind(stored: Iterable[StoredMoments]) -> str | None:
 
 
 def foreign_moments(stored: Mapping[str, StoredMoments], extraction: Extraction) -> list[str]:
-    identity, unknown = extraction.identity, {name: each for name, each in stored.items() if each.identity is None}
+    identity = extraction.identity
+    unknown = {name: moments for name, moments in stored.items() if moments.identity is None}
     if identity is None:
         return []
     if not identity.is_inception:
@@ -47,14 +48,16 @@ def foreign_moments(stored: Mapping[str, StoredMoments], extraction: Extraction)
         f"{name} records no extractor, and its means bear no likeness to those that {identity.network} gives. "
         "It probably comes from another network: name that one with --extractor."
         for name, moments in unknown.items()
-        if extraction.sets and not any(_alike(moments, each) for each in extraction.sets.values())
+        if extraction.sets and not any(_alike(moments, feature_set) for feature_set in extraction.sets.values())
     ]
 
 
 def _alike(moments: StoredMoments, features: FeatureSet) -> bool:
     """A network has its large and its small features, whatever the images, and another network has others."""
-    stored, own = (means.argsort().argsort() for means in (moments.mean, to_numpy(features.features).mean(0)))
-    return np.corrcoef(stored, own)[0, 1] > min(0.2, 3 / len(moments.mean) ** 0.5)  # three standard errors of chance
+    stored, computed = (means.argsort().argsort() for means in (moments.mean, to_numpy(features.features).mean(0)))
+    return np.corrcoef(stored, computed)[0, 1] > min(
+        0.2, 3 / len(moments.mean) ** 0.5
+    )  # three standard errors of chance
 
 
 def taken_as_exact(name: str, moments: StoredMoments) -> str:

@@ -42,7 +42,9 @@ def judge_following(
     loaded, level, shuffle, prompts = look.loaded, look.level, look.reference.shuffle, look.loaded.loader.prompts
     if prompts is None:
         return PromptVerdict(None, gate, [])
-    samples, sets, pairs = loaded.samples, methods.as_shown(loaded.sets), prompts.pairs(loaded.samples)
+    samples = loaded.samples
+    sets = methods.as_shown(loaded.sets)
+    pairs = prompts.pairs(loaded.samples)
     rated, doubts = look.reference.rate(samples, pairs)
     warnings = [*prompts.warnings(), *doubts]
     result = Following(
@@ -65,14 +67,15 @@ def judge_following(
 
     result = replace(
         result,
-        values={name: float(each.value) for name, each in estimates.items()},
-        intervals={name: interval_of(each, level.alpha) for name, each in estimates.items()},
-        least_followed={name: least_followed(sets, name, each, is_missed(name)) for name, each in rows.items()},
+        values={name: float(estimate.value) for name, estimate in estimates.items()},
+        intervals={name: interval_of(estimate, level.alpha) for name, estimate in estimates.items()},
+        least_followed={name: least_followed(sets, name, lowest, is_missed(name)) for name, lowest in rows.items()},
         rated={name: _rows_of(name, rated) for name in samples.named},
     )
     if len(estimates) == 1:
         return PromptVerdict(result, gate, warnings)
-    standings, required = Standings(rated.measurement().by_method(methods), level), gate.model if gate else None
+    standings = Standings(rated.measurement().by_method(methods), level)
+    required = gate.model if gate else None
     verdict = decide(standings, "following", result.values, result.intervals, required, margin)
     ranking = verdict.ranking
     assert ranking is not None

@@ -45,7 +45,7 @@ class PromptFinder:
     def __init__(self, given: Any, supplies: Sets[Supply]) -> None:
         self._vectors: dict[str, np.ndarray] = {}  # of the prompts that were given as embeddings
         if isinstance(given, Mapping) and len(supplies.models) == 1 and "model" not in supplies.named:
-            given = {next(iter(supplies.models)) if key == "model" else key: each for key, each in given.items()}
+            given = {next(iter(supplies.models)) if key == "model" else key: prompts for key, prompts in given.items()}
         self.given = by_set_name(given, supplies, "prompts") if isinstance(given, Mapping) else {}
         self._shared = [] if given is True or isinstance(given, Mapping) else _tables(given)
 
@@ -53,7 +53,8 @@ class PromptFinder:
         given = _stacked(self.given.get(name, True), name)
         if given is True or is_table(given):
             field = prompts_of(supply, name, self._shared if given is True else _tables(given))
-        elif is_array(given) and (vectors := to_numpy(given)).dtype.kind in "fiub":
+        elif is_array(given) and to_numpy(given).dtype.kind in "fiub":
+            vectors = to_numpy(given)
             check_features(vectors, f"prompts: the embeddings of {name}")
             rows = np.ascontiguousarray(vectors, np.float32)
             keys = [f"{VECTOR}{int.from_bytes(hashlib.blake2b(row, digest_size=16).digest())}" for row in rows]
@@ -66,7 +67,8 @@ class PromptFinder:
                 f"prompts: those of {name} must be a table, a list or an array; got {type(given).__name__}."
             )
         check_row_count(field.values, supply.count, "prompts", name)
-        if bare := [file for file, prompts in zip(supply.names, field.values, strict=True) if not prompts]:
+        bare = [file for file, prompts in zip(supply.names, field.values, strict=True) if not prompts]
+        if bare:
             raise InputError(
                 f"{name}: {len(bare):,} of its {supply.count:,} images have no prompt in {field.origin}, such as "
                 f"{bare[0]}. Give every image one, or leave those out."
@@ -79,8 +81,10 @@ class Prompts(PromptFinder):
 
     def __init__(self, given: Any, text_encoder: Any, supplies: Sets[Supply], options: EmbedOptions) -> None:
         super().__init__(given, supplies)
-        self._text_encoder, self._options = text_encoder or USUAL_TEXT_ENCODER, options
-        self.column, self.sources = dict[str, np.ndarray](), dict[str, PromptSource]()
+        self._text_encoder = text_encoder or USUAL_TEXT_ENCODER
+        self._options = options
+        self.column = dict[str, np.ndarray]()
+        self.sources = dict[str, PromptSource]()
         for name, supply in supplies.reference_first.items():
             if supply is not None:
                 self._read(name, supply)
@@ -93,7 +97,8 @@ class Prompts(PromptFinder):
 
     def _read(self, name: str, supply: Supply) -> None:
         field = self.field_of(name, supply)
-        file, prompt = supply.names[0], wording_of(field.values[0])
+        file = supply.names[0]
+        prompt = wording_of(field.values[0])
         self.column[name], self.sources[name] = (
             np.fromiter(field.values, object),
             PromptSource(field.origin, file, prompt),
@@ -118,15 +123,18 @@ class Prompts(PromptFinder):
         size = len(keys) + sum(map(len, self.column.values()))
         components = components_of(np.transpose([(starts[name] + row, key) for name, row, key in links]), size)
         is_shared = np.bincount(components[len(keys) :]) > 1
-        found = {name: components[start : start + len(self.column[name])] for name, start in starts.items()}
-        return {name: own.astype(str) for name, own in found.items() if is_shared[own].any()}
+        by_set = {name: components[start : start + len(self.column[name])] for name, start in starts.items()}
+        return {name: ids.astype(str) for name, ids in by_set.items() if is_shared[ids].any()}
 
     def pairs(self, samples: Samples) -> dict[str, Pairs]:
         """On the CPU, since the critic's work is small."""
         texts = [text for text in _distinct(samples.prompts.values()) if text not in self._vectors]
         vectors = self._vectors | (dict(zip(texts, self.encoder(texts), strict=True)) if self.encoder else {})
         check_same_width(
-            {f"the embedding of {name}'s prompts": len(vectors[own[0][0]]) for name, own in samples.prompts.items()}
+            {
+                f"the embedding of {name}'s prompts": len(vectors[column[0][0]])
+                for name, column in samples.prompts.items()
+            }
         )
         return {
             name: Pairs(
@@ -142,7 +150,9 @@ class Prompts(PromptFinder):
             return
         yield from self.encoder.warnings
         for name, column in self.column.items():
-            if len(cut := self.encoder.cut_short(texts := _distinct([column]))) >= _MANY_CUT * len(texts):
+            texts = _distinct([column])
+            cut = self.encoder.cut_short(texts)
+            if len(cut) >= _MANY_CUT * len(texts):
                 yield (
                     f"{name}: {len(cut):,} of its {len(texts):,} prompts are longer than the {self.encoder.limit} "
                     f"tokens that the text encoder reads, such as “{cut[0][:60]}…”. Their ends were not judged. "
@@ -153,7 +163,8 @@ class Prompts(PromptFinder):
 def tip_about_prompts(supplies: Sets[Supply]) -> str | None:
     for name, supply in supplies.models.items():
         with suppress(InputError):
-            if not isinstance(supply.whole, FeatureSet | None) and (field := supply.field(PROMPTS, [0])):
+            field = None if isinstance(supply.whole, FeatureSet | None) else supply.field(PROMPTS, [0])
+            if field:
                 return printable(
                     f"Tip: {name} has prompts in {field.origin}. With --prompts, or prompts=True, "
                     "relfit also tests whether the images follow them."
@@ -165,7 +176,8 @@ def _stacked(given: Any, name: str) -> Any:
     """A list with a vector of real numbers for each row is an array of embeddings. Whole numbers may be ids."""
     if not isinstance(given, list | tuple) or not given or not all(map(_is_vector, given)):
         return given
-    if len(widths := sorted(set(map(len, given)))) > 1:
+    widths = sorted(set(map(len, given)))
+    if len(widths) > 1:
         raise InputError(f"prompts: the embeddings of {name} differ in their length, from {widths[0]} to {widths[-1]}.")
     return np.stack(list(map(to_numpy, given)))
 
@@ -175,15 +187,15 @@ def _is_vector(cell: Any) -> bool:
         return cell.ndim == 1 and to_numpy(cell).dtype.kind == "f"
     return (
         isinstance(cell, list | tuple)
-        and any(isinstance(each, float | np.floating) for each in cell)
-        and all(isinstance(each, Real) for each in cell)
+        and any(isinstance(value, float | np.floating) for value in cell)
+        and all(isinstance(value, Real) for value in cell)
     )
 
 
 def _tables(given: Any) -> list[PromptTable]:
     listed = given if isinstance(given, list | tuple) else [given]
     if not all(map(is_table, listed)) or any(
-        isinstance(each, str) and "." not in each[-9:].rstrip(".") for each in listed[1:]
+        isinstance(item, str) and "." not in item[-9:].rstrip(".") for item in listed[1:]
     ):
         raise InputError(
             "prompts must be True, the paths of tables, or a dict by the sets' names. "

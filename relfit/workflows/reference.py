@@ -88,7 +88,9 @@ def _critics_doubts(rated: CriticsRatings, pairs: Mapping[str, Pairs], shuffle: 
     drawn = {
         name: pairs[name].owners.numpy()[shuffle.order(len(pairs[name].owners))[:PROMPTS_COMPARED]] for name in familiar
     }
-    shares = {name: float((each[drawn[name]] < _UNFAMILIAR).mean()) for name, each in familiar.items()}
+    shares = {
+        name: float((shares_by_prompt[drawn[name]] < _UNFAMILIAR).mean()) for name, shares_by_prompt in familiar.items()
+    }
     far = [name for name, share in shares.items() if share > _MANY_UNFAMILIAR]
     if far:
         share, rows = shares[far[0]], drawn[far[0]]

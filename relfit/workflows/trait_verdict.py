@@ -33,9 +33,10 @@ class TraitVerdict:
     def applied_to(self, gate: Gate) -> Gate:
         """It also fails if the model is shown to be lower than another by more than the margin, if there is one."""
         gates = {
-            name: judge_gate(gate.model, gate.margin, each, each.ranking(name)) for name, each in self.standings.items()
+            name: judge_gate(gate.model, gate.margin, standings, standings.ranking(name))
+            for name, standings in self.standings.items()
         }
-        lower = {name: replace(each, outlook=None) for name, each in gates.items() if each.is_worse}
+        lower = {name: replace(check, outlook=None) for name, check in gates.items() if check.is_worse}
         return replace(gate, lower=lower)
 
     def warnings(self, gate: Gate | None) -> list[str]:
@@ -61,11 +62,14 @@ def judge_traits(looks: Sequence[Look], reports: Mapping[str, ModelReport], meth
     last, level = looks[-1].loaded, looks[-1].level
     if last.samples.moments:
         return TraitVerdict(dict(reports))
-    standings, shortfalls = dict[str, Standings](), dict[str, dict[str, Estimate]]()
-    extremes, remoteness = dict[str, Extremes](), dict[str, Remoteness]()
+    standings = dict[str, Standings]()
+    shortfalls = dict[str, dict[str, Estimate]]()
+    extremes = dict[str, Extremes]()
+    remoteness = dict[str, Remoteness]()
     for look in looks:
         counts = look.reference.count_in_balls(look.loaded.samples)
-        shown, remoteness = methods.as_shown(look.loaded.sets), remoteness | dict(counts.remoteness)
+        shown = methods.as_shown(look.loaded.sets)
+        remoteness = remoteness | dict(counts.remoteness)
         for method in shown.models:
             extremes[methods.shown_set(method)] = Extremes.of(
                 shown, method, counts.remoteness[methods.shown_set(method)]
@@ -74,33 +78,39 @@ def judge_traits(looks: Sequence[Look], reports: Mapping[str, ModelReport], meth
             estimates = methods.averaged(by_set)
             shortfalls[trait] = shortfalls.get(trait, {}) | estimates
             standings[trait] = Standings(no_better_than_real(estimates), look.level, standings.get(trait))
-    traits = {trait: _trait(trait, each, standings[trait]) for trait, each in shortfalls.items()}
+    traits = {trait: _trait(trait, by_model, standings[trait]) for trait, by_model in shortfalls.items()}
     in_prompts = methods.averaged(_shortfalls_within_prompts({name: reports[name] for name in last.sets.models}))
     if in_prompts:
         among = _trait("within_prompt", in_prompts, Standings(Measurement(in_prompts), level))
         traits["within_prompt"] = among if among.ranking else replace(among, against_real=None)
     with_extremes = {
-        name: replace(each, extremes=extremes.get(name)).with_column("realism", *remoteness[name].nearness)
-        for name, each in reports.items()
+        name: replace(report, extremes=extremes.get(name)).with_column("realism", *remoteness[name].nearness)
+        for name, report in reports.items()
     }
     return TraitVerdict(with_extremes, traits, standings)
 
 
 def _shortfalls_within_prompts(reports: Mapping[str, ModelReport]) -> dict[str, Estimate]:
-    rated = MeanRatings({name: each.prompt_repeats.spreads for name, each in reports.items() if each.prompt_repeats})
+    rated = MeanRatings(
+        {name: report.prompt_repeats.spreads for name, report in reports.items() if report.prompt_repeats}
+    )
     if not rated.models:
         return {}
-    return {name: each.shifted(1 - max(rated.means.values())) for name, each in rated.measurement().estimates.items()}
+    return {
+        name: estimate.shifted(1 - max(rated.means.values()))
+        for name, estimate in rated.measurement().estimates.items()
+    }
 
 
 def _trait(name: str, shortfalls: Mapping[str, Estimate], standings: Standings) -> Verdict:
     """A shortfall is 1 less the figure."""
-    bounds = {model: interval_of(each, standings.level.alpha) for model, each in shortfalls.items()}
-    values = {model: 1 - float(each.value) for model, each in shortfalls.items()}
+    bounds = {model: interval_of(estimate, standings.level.alpha) for model, estimate in shortfalls.items()}
+    values = {model: 1 - float(estimate.value) for model, estimate in shortfalls.items()}
     intervals = {model: Interval(max(0.0, 1 - high), 1 - low) for model, (low, high) in bounds.items()}
     if len(shortfalls) > 1:
         return Verdict(values=values, intervals=intervals, ranking=standings.ranking(name))
     # A one-sided test would call a perfect model lower in 7% of small samples, and could contradict the interval.
-    (own,), real = shortfalls.values(), Mean(torch.tensor(0.0, device="cpu"), {})
-    test = relative_test(replace(own, bias_doubt=0.0), real, standings.level)
+    (shortfall,) = shortfalls.values()
+    real = Mean(torch.tensor(0.0, device="cpu"), {})
+    test = relative_test(replace(shortfall, bias_doubt=0.0), real, standings.level)
     return Verdict(values=values, intervals=intervals, against_real=test.pvalue if test.difference > 0 else 1.0)

@@ -36,15 +36,15 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
     """The first look has all the models."""
     last, shuffle = looks[-1], looks[-1].reference.shuffle
     last.measure(plan.tests)
-    measured, deciding = {test: last.standings[test] for test in plan.tests}, last.standings[plan.decide_by]
-    methods, summaries = (
-        last.reference.options.methods.showing_medians(deciding.measurement.runs),
-        dict[str, SetSummary](),
-    )
+    measured = {test: last.standings[test] for test in plan.tests}
+    deciding = last.standings[plan.decide_by]
+    methods = last.reference.options.methods.showing_medians(deciding.measurement.runs)
+    summaries = dict[str, SetSummary]()
     for look in looks:  # which leaves each set's last summary, and the last look's sets
         sets, samples = methods.as_shown(look.loaded.sets), methods.as_shown(look.loaded.samples)
         summaries |= SetSummary.of_each(sets, samples)
-    models, train = [name for name in summaries if name != sets.reference_name], last.loaded.train
+    models = [name for name in summaries if name != sets.reference_name]
+    train = last.loaded.train
     reports, warnings = _examine_each(looks, methods)
     values = {name: deciding.distance(name) for name in models}
     intervals = {name: interval_of(deciding.estimate(name), plan.level.alpha) for name in models}
@@ -54,7 +54,10 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
     traits = judge_traits(looks, reports, methods)
     gate = gate and traits.applied_to(_unless_it_cheats(gate, [reports[name] for name in methods.sets_of(gate.model)]))
     prompts = judge_following(last, methods, gate, plan.margin)
-    results = {test: _among_all_pairs(each, ranking, p, q, decides=each is deciding) for test, each in measured.items()}
+    results = {
+        test: _among_all_pairs(standings, ranking, p, q, decides=standings is deciding)
+        for test, standings in measured.items()
+    }
     level = last.level.divided(len(ranking.pairs))
     warnings += [*traits.warnings(prompts.gate), *prompts.warnings, *few_runs(ranking.runs)]
     return Comparison(
@@ -65,18 +68,18 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
         decided_by=plan.decide_by,
         tests=results,
         distances={
-            test: {name: each.distance(name) for name in models if name in each.order}
-            for test, each in measured.items()
+            test: {name: standings.distance(name) for name in models if name in standings.order}
+            for test, standings in measured.items()
         },
         exhibits=find_exhibits(sets.of_models([p, q]), samples.of_models([p, q]), level, shuffle),
         reports=traits.reports,
         methods=methods,
         train=train and SetSummary.of(train.name, train.features),
         prompts=prompts.following,
-        run_distances={test: each.measurement.runs for test, each in measured.items()},
+        run_distances={test: standings.measurement.runs for test, standings in measured.items()},
         clearly_positive={
-            test: [name for name in each.order if each.estimate(name).is_clearly_positive()]
-            for test, each in measured.items()
+            test: [name for name in standings.order if standings.estimate(name).is_clearly_positive()]
+            for test, standings in measured.items()
         },
         debiased=last.reference.options.debias,
         class_count=len(np.unique(samples.labels[samples.reference_name])) if samples.labels else None,
@@ -92,7 +95,7 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
 
 def _unless_it_cheats(gate: Gate, runs: Sequence[ModelReport]) -> Gate:
     """A distance rewards a model that copies or repeats itself, so one such run fails the gate."""
-    copies, repeats = any(each.copies for each in runs), any(each.repeats_itself for each in runs)
+    copies, repeats = any(report.copies for report in runs), any(report.repeats_itself for report in runs)
     return replace(gate, copies=copies, repeats=repeats)
 
 
@@ -109,13 +112,15 @@ def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str, *, 
 
 def _examine_each(looks: Sequence[Look], methods: Methods) -> tuple[dict[str, ModelReport], list[str]]:
     """Every model on the rows of its own last look."""
-    reports, warnings = dict[str, ModelReport](), list[str]()
+    reports = dict[str, ModelReport]()
+    warnings = list[str]()
     for look in reversed(looks):
-        leaving, options = [name for name in look.loaded.sets.models if name not in reports], look.reference.options
+        leaving = [name for name in look.loaded.sets.models if name not in reports]
+        options = look.reference.options
         sets, samples = look.loaded.sets.of_models(leaving), look.loaded.samples.of_models(leaving)
         level = look.level.divided(len(looks[0].loaded.sets.models) / len(leaving))
-        found, doubts = examine(sets, samples, level, options.shuffle, methods, look.loaded.train, options.progress)
-        reports |= found
+        examined, doubts = examine(sets, samples, level, options.shuffle, methods, look.loaded.train, options.progress)
+        reports |= examined
         # An earlier look adds only what the later ones cannot know: the doubts about the models that it dropped.
         warnings += unheard(merged(doubts, look.loaded.warnings()), warnings)
     return reports, warnings

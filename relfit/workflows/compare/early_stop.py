@@ -21,7 +21,10 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
     drawn = [name for name, source in sources.named.items() if isinstance(source, Sampler)]
     # Rows with given labels may be sorted by them, even a sampler's.
     schedule = Schedule.drawn(loader.offered, plan.seed, drawn if loader.design.labels is None else ())
-    live, dropped, looks, earlier = list(sources.models), list[str](), list[Look](), dict[str, Standings]()
+    live = list(sources.models)
+    dropped = list[str]()
+    looks = list[Look]()
+    earlier = dict[str, Standings]()
     for number, (size, share) in enumerate(schedule.looks, 1):
         is_last = number == len(schedule.looks)
         loaded = loader.load({name: schedule.rows(name, size) for name in [sources.reference_name, *live]})

@@ -26,7 +26,8 @@ class Plan:
     names_tests: bool = False  # the caller chose them, and so is told why one gives no verdict
 
     def obstacle_to_stopping_early(self, design: Design, methods: Methods) -> str | None:
-        option, others = "stop_early (--stop-early)", (test for test, each in TESTS.items() if each.stops_early)
+        option = "stop_early (--stop-early)"
+        others = (test for test, discrepancy in TESTS.items() if discrepancy.stops_early)
         if methods:
             return (
                 f"{option} cannot be combined with training runs: it waits for more samples, and the doubt about a "
@@ -53,7 +54,7 @@ class Plan:
 
 def chosen_tests(sources: Sets[Any], tests: str | Sequence[str] | None, decide_by: str | None) -> tuple[list[str], str]:
     """The tests that run, and the one of them that gives the verdict."""
-    possible = [test for test, each in TESTS.items() if each.takes_moments or not sources.moments]
+    possible = [test for test, discrepancy in TESTS.items() if discrepancy.takes_moments or not sources.moments]
     asked = {find_test(name).test for name in (tests.split(",") if isinstance(tests, str) else tests or possible)}
     chosen = [name for name in TESTS if name in asked]
     decide_by = chosen[0] if decide_by is None else find_test(decide_by).test

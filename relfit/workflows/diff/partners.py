@@ -48,24 +48,26 @@ def load_partners(sources: Sets[Any], design: Design, options: EmbedOptions, see
     lone = without_partner(supplies.reference_first)
     if lone:
         raise InputError(f"{lone} Every target needs one output of each model, with the same name.")
-    fields, loaded = _prompts(design, supplies, options), loader.load()
+    fields = _prompts(design, supplies, options)
+    loaded = loader.load()
     sets = loaded.sets
     extraction = replace(loaded.extraction, reference=None)  # the targets may be a model's, and need not look real
-    rows = {name: each.source_rows() for name, each in sets.named.items()}
+    rows = {name: feature_set.source_rows() for name, feature_set in sets.named.items()}
     prompts = next(([field.values[row][0] for row in rows[name]] for name, field in fields.items()), None)
     columns = [column[rows[name]] for name, column in names.groups.items()]
     columns += [np.array(list(map(plain_prompt, prompts)))] if prompts and design.has_prompts else []
     samples = sets.holding(on_device(sets.named, options.device, min_count=2))
-    keys = [[pairing_key(each.name(row)) for row in range(len(each))] for each in sets.all]
-    is_named = not any(supply.keeps_order for supply in supplies.all) and all(each == keys[0] for each in keys)
-    warnings = [each for each in extraction.warnings if _applies(each, sets)]
+    keys = [[pairing_key(feature_set.name(row)) for row in range(len(feature_set))] for feature_set in sets.all]
+    is_named = not any(supply.keeps_order for supply in supplies.all) and all(of_set == keys[0] for of_set in keys)
+    warnings = [warning for warning in extraction.warnings if _applies(warning, sets)]
     warnings += [] if columns else _dependence(sets, samples, prompts)
     return Partners(sets, samples, _joined(columns), prompts, is_named, extraction.identity, warnings)
 
 
 def _prompts(design: Design, supplies: Sets[Supply], options: EmbedOptions) -> Mapping[str, Field]:
     """Of the first set that has any, since partners share theirs. Unasked, they make no groups."""
-    finder, refusals = PromptFinder(design.prompts if design.has_prompts else True, supplies), []
+    finder = PromptFinder(design.prompts if design.has_prompts else True, supplies)
+    refusals = []
     for name, supply in supplies.reference_first.items():
         try:
             if not (design.has_prompts or supply.field(PROMPTS, [0])):
@@ -86,7 +88,7 @@ def _joined(columns: list[np.ndarray]) -> np.ndarray | None:
     if not columns:
         return None
     rows = np.arange(len(columns[0]))
-    firsts = [first[of_row] for _, first, of_row in (np.unique(each, True, True) for each in columns)]
+    firsts = [first[of_row] for _, first, of_row in (np.unique(column, True, True) for column in columns)]
     return components_of((np.tile(rows, len(columns)), np.concatenate(firsts)), len(rows))
 
 

@@ -80,7 +80,8 @@ def diff(
         [17]
     """
     settings = embed_options(diff, options)
-    level, required = Level(alpha), _checked(models, by, tolerance, max_changed, require, margin)
+    level = Level(alpha)
+    required = _checked(models, by, tolerance, max_changed, require, margin)
     tolerance = TOLERANCES[by] if tolerance is None else float(tolerance)
     is_chosen = settings.weights is not None or not (
         isinstance(settings.extractor, str) and settings.extractor == "auto"
@@ -88,20 +89,26 @@ def diff(
     unused = no_effect("extractor", by == "psnr" and is_chosen, "the PSNR needs no network")
     if by == "psnr":
         settings = replace(settings, extractor=_THUMBNAILS, weights=None, recipe=None, extractor_id=None, cache=False)
-    sources, design = name_sources(models, targets, "all", "targets"), Design("all", groups, prompts=prompts)
-    found = load_partners(sources, design, settings, as_seed(rng))
-    target, count = sources.reference_name, len(found.sets.reference)
+    sources = name_sources(models, targets, "all", "targets")
+    design = Design("all", groups, prompts=prompts)
+    partners = load_partners(sources, design, settings, as_seed(rng))
+    target = sources.reference_name
+    count = len(partners.sets.reference)
     with isolated():
-        values = _psnrs(found, Progress(settings.progress)) if by == "psnr" else _distances(found)
-        *of_models, of_targets = row_digests(found.sets.all)
-        is_identical = {name: each == of_targets for name, each in zip(values, of_models, strict=True)}
+        values = _psnrs(partners, Progress(settings.progress)) if by == "psnr" else _distances(partners)
+        *of_models, of_targets = row_digests(partners.sets.all)
+        is_identical = {name: digests == of_targets for name, digests in zip(values, of_models, strict=True)}
         if by == "features":  # equal images in different batches may differ by rounding
-            values = {name: np.where(is_identical[name], 0, each) for name, each in values.items()}
-        units = np.arange(count) if found.groups is None else found.groups
+            values = {name: np.where(is_identical[name], 0, by_image) for name, by_image in values.items()}
+        units = np.arange(count) if partners.groups is None else partners.groups
         check_count(target, len(np.unique(units)), 2, " groups")
-        rated = MeanRatings({name: Rated(each, units).by_prompt() for name, each in values.items()}, by == "psnr")
+        rated = MeanRatings(
+            {name: Rated(by_image, units).by_prompt() for name, by_image in values.items()}, by == "psnr"
+        )
         means, doubts = compare_means(rated, level, required, margin)
-    is_changed = {name: each < tolerance if by == "psnr" else each > tolerance for name, each in values.items()}
+    is_changed = {
+        name: by_image < tolerance if by == "psnr" else by_image > tolerance for name, by_image in values.items()
+    }
 
     def changed(name: str) -> Changed:
         share = Share(float(is_changed[name].mean()), effective_count(units))
@@ -113,7 +120,7 @@ def diff(
             share.interval(alpha),
             bound,
             int(is_identical[name].sum()),
-            _images(found, name, by, values[name], np.flatnonzero(is_changed[name])),
+            _images(partners, name, by, values[name], np.flatnonzero(is_changed[name])),
             trials and math.ceil(round(trials * count / share.trials, 6)),
         )
 
@@ -134,14 +141,14 @@ def diff(
         changed=changes,
         max_changed=max_changed and float(max_changed),
         under_limit=under_limit,
-        groups=None if found.groups is None else len(np.unique(units)),
-        matched_by_name=found.matched_by_name,
-        extractor=None if by == "psnr" else found.identity,
-        warnings=[*found.warnings, *unused, *doubts, *_changes_more(means.better, is_changed, units, level)],
-        sets=found.sets.named,
+        groups=None if partners.groups is None else len(np.unique(units)),
+        matched_by_name=partners.matched_by_name,
+        extractor=None if by == "psnr" else partners.identity,
+        warnings=[*partners.warnings, *unused, *doubts, *_changes_more(means.better, is_changed, units, level)],
+        sets=partners.sets.named,
         by_image=values,
         is_identical=is_identical,
-        prompts=found.prompts,
+        prompts=partners.prompts,
         shares_prompts=design.has_prompts,
     )
     warn(result.warnings)
@@ -163,23 +170,24 @@ def _checked(
         raise InputError(
             "require and margin hold a model against others. For one model, use max_changed (--max-changed)."
         )
-    return required_model(require, {str(name): each for name, each in models.items()})
+    return required_model(require, {str(name): source for name, source in models.items()})
 
 
-def _distances(found: Partners) -> dict[str, np.ndarray]:
-    targets = found.samples.reference
-    scale = unrelated_distance(targets, found.sets.reference_name)
-    return {name: scaled_distances(each, targets, scale) for name, each in found.samples.models.items()}
+def _distances(partners: Partners) -> dict[str, np.ndarray]:
+    targets = partners.samples.reference
+    scale = unrelated_distance(targets, partners.sets.reference_name)
+    return {name: scaled_distances(features, targets, scale) for name, features in partners.samples.models.items()}
 
 
-def _psnrs(found: Partners, progress: Progress) -> dict[str, np.ndarray]:
-    sets, target, targets = found.sets, found.sets.reference_name, found.sets.reference
+def _psnrs(partners: Partners, progress: Progress) -> dict[str, np.ndarray]:
+    sets, target, targets = partners.sets, partners.sets.reference_name, partners.sets.reference
     values = {name: np.empty(len(targets)) for name in sets.models}
 
     def pictures(name: str, rows: list[int]) -> dict[int, np.ndarray]:
-        if len(own := sets.named[name].pictures(rows)) < len(rows):
+        by_row = sets.named[name].pictures(rows)
+        if len(by_row) < len(rows):
             raise InputError(f"{name}: the PSNR needs the images, and not their features.")
-        return own
+        return by_row
 
     with progress.bar("Comparing pixels", len(targets), "images") as bar:
         for rows in rows_at_a_time(targets, range(len(targets))):
@@ -187,7 +195,7 @@ def _psnrs(found: Partners, progress: Progress) -> dict[str, np.ndarray]:
             for name in sets.models:
                 for row, picture in pictures(name, list(rows)).items():
                     if picture.shape[:2] != wanted[row].shape[:2]:
-                        sizes = ("{1} × {0}".format(*each.shape) for each in (picture, wanted[row]))
+                        sizes = ("{1} × {0}".format(*image.shape) for image in (picture, wanted[row]))
                         raise InputError(
                             f"{name}/{sets.named[name].name(row)} has {next(sizes)} pixels, and its target "
                             f"{next(sizes)}. The PSNR needs them alike: resize them, or compare their features."
@@ -197,15 +205,16 @@ def _psnrs(found: Partners, progress: Progress) -> dict[str, np.ndarray]:
     return values
 
 
-def _images(found: Partners, name: str, by: By, values: np.ndarray, rows: np.ndarray) -> list[ChangedImage]:
-    own, distances = found.sets.models[name], 255 * 10 ** (-values / 20) if by == "psnr" else values
+def _images(partners: Partners, name: str, by: By, values: np.ndarray, rows: np.ndarray) -> list[ChangedImage]:
+    outputs = partners.sets.models[name]
+    distances = 255 * 10 ** (-values / 20) if by == "psnr" else values
     return [
         ChangedImage(
             name,
-            own.name(row),
-            int(own.row_numbers[row]),
+            outputs.name(row),
+            int(outputs.row_numbers[row]),
             None,
-            f"{found.sets.reference_name}/{found.sets.reference.name(row)}",
+            f"{partners.sets.reference_name}/{partners.sets.reference.name(row)}",
             float(distances[row]),
             float(values[row]) if by == "psnr" else None,
         )

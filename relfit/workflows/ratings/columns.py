@@ -40,7 +40,8 @@ def layout(table: Table, asked: Choices) -> tuple[str | None, list[str]]:
     named = model_columns(table) if asked.model is None else [table.column(asked.model)]
     if len(named) > 1 and len({*zip(*map(table.texts, named), strict=True)}) > len(set(table.texts(named[0]))):
         raise _ambiguous(table, "name the model", named, "--model-column")
-    if named := named or table.called(_MODELS):
+    named = named or table.called(_MODELS)
+    if named:
         return named[0], []
     _refuse_votes(table)
     key = find_key([table], asked.key, asked.ratings)
@@ -67,8 +68,9 @@ def numeric_columns(table: Table, *taken: str | None) -> list[str]:
     """Those that may hold ratings. There is at least one."""
     numeric = [name for name in table.names if name not in (*taken, *table.called(_MODELS)) and table.is_numeric(name)]
     likely = [name for name in numeric if not (_NO_RATING.fullmatch(plain_name(name)) or _is_label(table, name))]
-    if found := likely or [name for name in numeric if name.startswith("unnamed")][-1:]:
-        return found
+    usable = likely or [name for name in numeric if name.startswith("unnamed")][-1:]
+    if usable:
+        return usable
     row = ", ".join(f"{name} = {table.texts(name)[0][:40]!r}" for name in table.names)
     raise InputError(f"{table.title}: has no column of ratings, with one number in each cell. Its first row has {row}.")
 
@@ -112,7 +114,7 @@ def _may_name_models(table: Table, name: str, key: str | None) -> bool:
 def _refuse_votes(table: Table) -> None:
     """Two columns hold the same few names, and seldom in the same row."""
     texts = {name: table.texts(name) for name in table.names if not table.is_numeric(name)}
-    few = [name for name, own in texts.items() if 2 <= len(set(own)) <= len(own) / 4 and own[0][:1].isalpha()]
+    few = [name for name, cells in texts.items() if 2 <= len(set(cells)) <= len(cells) / 4 and cells[0][:1].isalpha()]
     for first, second in combinations(few, 2):
         if len({*texts[first]} & {*texts[second]} - {""}) > 1 and np.mean(texts[first] == texts[second]) < 0.25:
             raise InputError(

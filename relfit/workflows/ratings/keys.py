@@ -22,7 +22,7 @@ def find_key(tables: Sequence[Table], asked: str | None, taken: Sequence[str]) -
         return first.column(asked)
     names = [name for name in first.names if name not in first.called(taken) and all(t.called([name]) for t in tables)]
     keys = {name: keys_in(tables, name) for name in names if not JUDGES.fullmatch(plain_name(name))}
-    counts = {name: len(set(own[0])) for name, own in keys.items() if np.mean(own[0] == "") < 0.5}
+    counts = {name: len(set(by_model[0])) for name, by_model in keys.items() if np.mean(by_model[0] == "") < 0.5}
     prompts = [name for name in counts if _PROMPT_ID.fullmatch(plain_name(name)) or name in first.called(PROMPT_NAMES)]
     ids = [name for name in counts if not first.is_numeric(name) or _ID.fullmatch(plain_name(name))]
     ids = [name for name in ids if counts[name] >= min(MIN_GROUPS, len(first)) and keys[name][0][0][:1] != "["]
@@ -43,11 +43,13 @@ def find_key(tables: Sequence[Table], asked: str | None, taken: Sequence[str]) -
 def keys_in(tables: Sequence[Table], name: str) -> list[np.ndarray]:
     """Paths through each model's own folder are told by the rest of them."""
     keys = [table.texts(table.column(name)) for table in tables]
-    if are_shared(keys) or not all(has_image_suffix(own[0]) for own in keys):
+    if are_shared(keys) or not all(has_image_suffix(of_model[0]) for of_model in keys):
         return keys
-    folders = [posixpath.commonprefix(list(own)).replace("\\", "/").rfind("/") + 1 for own in keys]
-    stems = [[posixpath.splitext(each[start:])[0] for each in own] for own, start in zip(keys, folders, strict=True)]
-    return [np.array(own, object) for own in stems] if are_shared(stems) else keys
+    folders = [posixpath.commonprefix(list(of_model)).replace("\\", "/").rfind("/") + 1 for of_model in keys]
+    stems = [
+        [posixpath.splitext(key[start:])[0] for key in of_model] for of_model, start in zip(keys, folders, strict=True)
+    ]
+    return [np.array(of_model, object) for of_model in stems] if are_shared(stems) else keys
 
 
 def are_shared(keys: Sequence[Sequence[str] | np.ndarray]) -> bool:

@@ -30,17 +30,17 @@ def match(models: Mapping[str, RatingRows], expects_shared_keys: bool) -> Matche
     prompts = dict(zip(keyed, np.split(numbers, np.cumsum(list(map(len, keyed.values())), dtype=int)), strict=False))
     rated = {name: Rated(rows.values, prompts.get(name)) for name, rows in usable.items()}
     if len(keyed) == len(models):
-        has = {name: np.bincount(own, minlength=len(keys)) > 0 for name, own in prompts.items()}
+        has = {name: np.bincount(ids, minlength=len(keys)) > 0 for name, ids in prompts.items()}
         common = np.all(list(has.values()), axis=0)
-        is_enough = common.sum() >= max(2, min(MIN_SAMPLES, min(each.sum() for each in has.values()) / 2))
+        is_enough = common.sum() >= max(2, min(MIN_SAMPLES, min(flags.sum() for flags in has.values()) / 2))
         if not common.all() and (expects_shared_keys or is_enough):
             warnings.append(_unshared(has, common, keys, is_enough))
         if is_enough:
-            rated = {name: Rated(rated[name].values[common[own]], own[common[own]]) for name, own in prompts.items()}
-    by_prompt = {name: each.by_prompt() for name, each in rated.items()}
-    for name, each in by_prompt.items():
-        check_count(name, len(each.values), 2, " with a rating")
-    return Matched(by_prompt, {name: len(each.values) for name, each in rated.items()}, keys, warnings)
+            rated = {name: Rated(rated[name].values[common[ids]], ids[common[ids]]) for name, ids in prompts.items()}
+    by_prompt = {name: ratings.by_prompt() for name, ratings in rated.items()}
+    for name, averaged in by_prompt.items():
+        check_count(name, len(averaged.values), 2, " with a rating")
+    return Matched(by_prompt, {name: len(ratings.values) for name, ratings in rated.items()}, keys, warnings)
 
 
 def _is_usable(rows: RatingRows) -> np.ndarray:
@@ -56,7 +56,8 @@ def _unusable(name: str, rows: RatingRows) -> Iterator[str]:
         row = int(flags.argmax())
         return f"row {row + 1:,}" if rows.keys is None or not rows.keys[row] else repr(str(rows.keys[row]))
 
-    if (endless := np.isinf(rows.values)).any():
+    endless = np.isinf(rows.values)
+    if endless.any():
         raise BadValues(f"{name}: the rating of {first(endless)} is infinite, and so is its mean.")
     if rows.keys is not None and len(rows.keys) and str(rows.keys[-1]).lower().rstrip(":") in _SUMMARIES:
         raise InputError(f"{name}: its last row, {rows.keys[-1]!r}, seems to sum up the others. Remove it.")
@@ -71,7 +72,7 @@ def _unusable(name: str, rows: RatingRows) -> Iterator[str]:
 
 def _unshared(has: Mapping[str, np.ndarray], common: np.ndarray, keys: np.ndarray, is_enough: bool) -> str:
     example = int(common.argmin())
-    lacking = next(name for name, own in has.items() if not own[example])
+    lacking = next(name for name, flags in has.items() if not flags[example])
     if is_enough:
         outcome = f"The models were compared on the {common.sum():,} that all have."
     else:

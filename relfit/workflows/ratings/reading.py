@@ -24,7 +24,7 @@ class RatingRows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class RatingsRead:
     models: dict[str, RatingRows]
     columns: ColumnsRead
     tables: Sequence[Table] = ()  # each model's rows, if it has a table
@@ -32,10 +32,11 @@ class Reading:
 
     def wording(self) -> dict[str, str]:
         """Of each key's prompt, if the key is only its id."""
-        key, found = self.columns.key, [name for table in self.tables[:1] for name in table.wordings()]
-        if key is None or not found or found[0] == key:
+        key = self.columns.key
+        wordings = [name for table in self.tables[:1] for name in table.wordings()]
+        if key is None or not wordings or wordings[0] == key:
             return {}
-        return dict(zip(keys_in(self.tables, key)[0], self.tables[0].texts(found[0]), strict=True))
+        return dict(zip(keys_in(self.tables, key)[0], self.tables[0].texts(wordings[0]), strict=True))
 
     def few_judges(self) -> dict[str, int]:
         """By column, the number of raters or seeds, where they are too few to stand for all."""
@@ -44,7 +45,7 @@ class Reading:
         return {name: count for name, count in counts.items() if count < min(MIN_SAMPLES, len(self.tables[0]))}
 
 
-def read_ratings(ratings: Any, asked: Choices, paired: bool, groups: Any) -> Reading:
+def read_ratings(ratings: Any, asked: Choices, paired: bool, groups: Any) -> RatingsRead:
     if is_table(ratings):
         reading = _from_one_table(open_table(ratings), asked)
     elif isinstance(ratings, Mapping):
@@ -58,36 +59,39 @@ def read_ratings(ratings: Any, asked: Choices, paired: bool, groups: Any) -> Rea
     return _paired(reading) if paired else reading
 
 
-def _from_one_table(table: Table, asked: Choices) -> Reading:
+def _from_one_table(table: Table, asked: Choices) -> RatingsRead:
     model, wide = layout(table, asked)
     if model is None:
         key = find_key([table], asked.key, wide)
         rows = np.arange(1, len(table) + 1).astype(str) if key is None else table.texts(key)  # a row is one prompt
         models = {name: RatingRows(table.numbers(name), rows) for name in wide}
         doubts = [] if asked.ratings else scale_doubts(table, wide)
-        return Reading(models, ColumnsRead(None, key, None), [table], [*table.warnings, *doubts])
-    if "" in (names := table.texts(model)):
+        return RatingsRead(models, ColumnsRead(None, key, None), [table], [*table.warnings, *doubts])
+    names = table.texts(model)
+    if "" in names:
         raise InputError(f"{table.title}: row {list(names).index('') + 1:,} names no model in the column {model!r}.")
     parts = {name: replace(table, frame=table.frame[names == name]) for name in dict.fromkeys(names)}
     tables = list(parts.values())
     key = find_key(tables, asked.key, [model, *asked.ratings])
     rating = rating_column(table, asked, key, model)
-    values, keys = table.numbers(rating), keys_in(tables, key) if key else [None] * len(tables)
-    models = {name: RatingRows(values[names == name], own) for name, own in zip(parts, keys, strict=True)}
-    return Reading(models, ColumnsRead(rating, key, model), tables, table.warnings)
+    values = table.numbers(rating)
+    keys = keys_in(tables, key) if key else [None] * len(tables)
+    models = {name: RatingRows(values[names == name], of_model) for name, of_model in zip(parts, keys, strict=True)}
+    return RatingsRead(models, ColumnsRead(rating, key, model), tables, table.warnings)
 
 
-def _from_each(sources: Mapping[str, Any], asked: Choices, paired: bool) -> Reading:
+def _from_each(sources: Mapping[str, Any], asked: Choices, paired: bool) -> RatingsRead:
     named = {name: open_table(_as_frame(source), name) for name, source in sources.items() if _has_columns(source)}
     models = {name: _from_array(source, name, paired) for name, source in sources.items() if name not in named}
     if not named:
         unused = no_effect("column or key", asked != Choices(), "no model's ratings are a table")
-        return Reading(models, ColumnsRead(None, None, None), warnings=unused)
+        return RatingsRead(models, ColumnsRead(None, None, None), warnings=unused)
     if len(asked.ratings) > 1 or asked.model is not None:
         raise InputError("With a table for each model, name only one column of ratings, and no column of models.")
     tables = list(named.values())
     for table in filter(model_columns, tables):
-        count = len(set(table.texts(column := model_columns(table)[0])))
+        column = model_columns(table)[0]
+        count = len(set(table.texts(column)))
         raise InputError(f"{table.title}: {column!r} names {count} models. Give one table for all, or one for each.")
     key = find_key(tables, asked.key, asked.ratings)
     ratings = {name: rating_column(t, asked, key and t.column(key), others=tables) for name, t in named.items()}
@@ -95,12 +99,12 @@ def _from_each(sources: Mapping[str, Any], asked: Choices, paired: bool) -> Read
         models[name] = RatingRows(table.numbers(ratings[name]), keys)
     (first, rating), *_ = ratings.items()
     warnings = [text for table in tables for text in table.warnings] + [
-        f"{name}'s ratings are in the column {own!r}, and {first}'s in {rating!r}. "
+        f"{name}'s ratings are in the column {header!r}, and {first}'s in {rating!r}. "
         "The verdict holds only if the two measure the same."
-        for name, own in ratings.items()
-        if plain_name(own) != plain_name(rating) and not isinstance(sources[name], pd.Series)
+        for name, header in ratings.items()
+        if plain_name(header) != plain_name(rating) and not isinstance(sources[name], pd.Series)
     ]
-    return Reading({name: models[name] for name in sources}, ColumnsRead(rating, key, None), tables, warnings)
+    return RatingsRead({name: models[name] for name in sources}, ColumnsRead(rating, key, None), tables, warnings)
 
 
 def _has_columns(source: Any) -> bool:
@@ -129,15 +133,15 @@ def _from_array(source: Any, name: str, paired: bool) -> RatingRows:
         raise InputError(f"{name}: its ratings must have the shape (n,), or (prompts, images); got {values.shape}.")
     if values.ndim == 1 or values.shape[1] == 1:
         return RatingRows(values.ravel())
-    own = "" if paired else f"{name} "
+    prefix = "" if paired else f"{name} "
     return RatingRows(
-        values.ravel(), np.array([f"{own}{row + 1}" for row in range(len(values))]).repeat(values.shape[1])
+        values.ravel(), np.array([f"{prefix}{row + 1}" for row in range(len(values))]).repeat(values.shape[1])
     )
 
 
 def _with_groups(models: Mapping[str, RatingRows], groups: Any) -> dict[str, RatingRows]:
     by_name = (
-        {str(name): each for name, each in groups.items()}
+        {str(name): ids for name, ids in groups.items()}
         if isinstance(groups, Mapping)
         else dict.fromkeys(models, groups)
     )
@@ -145,19 +149,21 @@ def _with_groups(models: Mapping[str, RatingRows], groups: Any) -> dict[str, Rat
     for name, given in by_name.items():
         if name not in models:
             raise InputError(f"groups names {name!r}, but the models are called {', '.join(map(repr, models))}.")
-        check_row_count(keys := as_text(given, "groups", name), len(models[name].values), "groups", name)
+        keys = as_text(given, "groups", name)
+        check_row_count(keys, len(models[name].values), "groups", name)
         grouped[name] = RatingRows(models[name].values, keys)
     return grouped
 
 
-def _paired(reading: Reading) -> Reading:
+def _paired(reading: RatingsRead) -> RatingsRead:
     """Row i of every model has one key: its own if the others have those too, or else that of the first with keys."""
-    models, counts = reading.models, {name: len(each.values) for name, each in reading.models.items()}
+    models = reading.models
+    counts = {name: len(rows.values) for name, rows in reading.models.items()}
     numbers = np.arange(1, max(counts.values()) + 1).astype(str)
-    keys = next((each.keys for each in models.values() if each.keys is not None), numbers)
-    keyless = [name for name, each in models.items() if each.keys is None or not are_shared([keys, each.keys])]
+    keys = next((rows.keys for rows in models.values() if rows.keys is not None), numbers)
+    keyless = [name for name, rows in models.items() if rows.keys is None or not are_shared([keys, rows.keys])]
     if keyless and len(set(counts.values())) > 1:
         listing = ", ".join(f"{name} has {count:,}" for name, count in counts.items())
         raise InputError(f"Paired ratings must have one row for each prompt, but {listing}.")
-    paired = {name: RatingRows(each.values, keys) if name in keyless else each for name, each in models.items()}
+    paired = {name: RatingRows(rows.values, keys) if name in keyless else rows for name, rows in models.items()}
     return replace(reading, models=paired, columns=reading.columns._replace(key=None) if keyless else reading.columns)

@@ -16,7 +16,7 @@ from relfit.discrepancies.standings import Standings
 from relfit.results.ratings import Means, PromptGap, RatingComparison
 from relfit.workflows.ratings.columns import LOSSES, Choices
 from relfit.workflows.ratings.matching import Matched, match
-from relfit.workflows.ratings.reading import Reading, read_ratings
+from relfit.workflows.ratings.reading import RatingsRead, read_ratings
 from relfit.workflows.verdict import decide, required_model
 
 _GAPS_LISTED = 10
@@ -72,12 +72,15 @@ def compare_ratings(
     check_margin(margin, "a number of at least 0, in the ratings' own units")
     named = [] if column is None else column if isinstance(column, list | tuple) else [column]
     reading = read_ratings(ratings, Choices(tuple(map(str, named)), key, model_column), bool(as_paired(paired)), groups)
-    sources = {str(name): each for name, each in ratings.items()} if isinstance(ratings, Mapping) else reading.models
-    required, matched = required_model(require, sources), match(reading.models, reading.columns.key is not None)
+    sources = (
+        {str(name): source for name, source in ratings.items()} if isinstance(ratings, Mapping) else reading.models
+    )
+    required = required_model(require, sources)
+    matched = match(reading.models, reading.columns.key is not None)
     direction = _doubts_about_direction(reading, higher_is_better, is_gate=require is not None)
     means, doubts = compare_means(MeanRatings(matched.models, higher_is_better), level, required, margin)
     is_told = any(table.wordings() for table in reading.tables[:1])  # which rows share a prompt
-    alike = () if is_told else alike_ratings({name: each.values for name, each in matched.models.items()})
+    alike = () if is_told else alike_ratings({name: rated.values for name, rated in matched.models.items()})
     result = RatingComparison(
         **vars(means),
         row_counts=matched.row_counts,
@@ -98,8 +101,11 @@ def compare_means(
     standings = Standings(rated.measurement(), level)
     intervals = {name: rated.interval(name, level.alpha) for name in rated.models}
     verdict = decide(standings, "rating", rated.means, intervals, required, margin)
-    merits = {name: own.values * (1 if rated.higher_is_better else -1) for name, own in rated.models.items()}
-    counts, ranking = {name: len(own) for name, own in merits.items()}, verdict.ranking
+    merits = {
+        name: rated_rows.values * (1 if rated.higher_is_better else -1) for name, rated_rows in rated.models.items()
+    }
+    counts = {name: len(merit) for name, merit in merits.items()}
+    ranking = verdict.ranking
     if ranking is None:
         return Means(**vars(verdict), prompt_counts=counts, wins={}, leads=None, alpha=level.alpha), []
     wins = _wins(merits) if rated.is_paired else dict.fromkeys(merits)
@@ -115,7 +121,7 @@ def _wins(merits: Mapping[str, np.ndarray]) -> dict[str, float | None]:
     return dict(zip(merits, (on_top & (on_top.sum(0) == 1)).mean(1).tolist(), strict=True))
 
 
-def _largest_gaps(leads: np.ndarray, matched: Matched, reading: Reading) -> list[PromptGap]:
+def _largest_gaps(leads: np.ndarray, matched: Matched, reading: RatingsRead) -> list[PromptGap]:
     """The best model's largest leads over the runner-up, and then its largest deficits."""
     prompts = next(iter(matched.models.values())).prompts
     assert prompts is not None
@@ -126,18 +132,19 @@ def _largest_gaps(leads: np.ndarray, matched: Matched, reading: Reading) -> list
         for row in np.argsort(-sign * leads, kind="stable")[:_GAPS_LISTED]
         if sign * leads[row] > 0
     ]
+    keys = [str(matched.keys[prompts[row]]) for row in rows]
     return [
         PromptGap(
-            key := str(matched.keys[prompts[row]]),
+            key,
             wording.get(key),
             float(leads[row]),
-            {name: float(each.values[row]) for name, each in matched.models.items()},
+            {name: float(rated.values[row]) for name, rated in matched.models.items()},
         )
-        for row in rows
+        for row, key in zip(rows, keys, strict=True)
     ]
 
 
-def _doubts_about_direction(reading: Reading, higher_is_better: bool, is_gate: bool) -> list[str]:
+def _doubts_about_direction(reading: RatingsRead, higher_is_better: bool, is_gate: bool) -> list[str]:
     columns = [reading.columns.rating] if reading.columns.rating else list(reading.models) if reading.tables else []
     if not (higher_is_better and columns and all(words_of(name) & LOSSES for name in columns)):
         return []

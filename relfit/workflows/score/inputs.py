@@ -38,7 +38,7 @@ class ScoringInputs:
 
     def frechet_warnings(self, *, spatial: bool = False) -> list[str]:
         sets = list(filter(None, (whole.spatial if spatial else whole for whole in self.sets.values())))
-        counts = [each.moments_count for each in sets if each.moments_count]
+        counts = [scored.moments_count for scored in sets if scored.moments_count]
         return (
             few_samples_for_frechet(min(counts), len(sets[0].moments.mean), "sFID" if spatial else "FID")
             if counts
@@ -67,7 +67,8 @@ def load_inputs(
             f"{needless[0]} gives only a mean and a covariance here, but pairs and groups need its samples."
         )
     used = stored if {"fid", "fid-inf"} & set(metrics) else {}
-    real, design = sets.reference_name, design or Design()
+    real = sets.reference_name
+    design = design or Design()
     models = {name: source for name, source in sets.models.items() if name not in needless}
     loaded = Loader(
         Sets(models, stored[real] if real in needless else sets.reference, design.paired, real),
@@ -91,9 +92,9 @@ def load_inputs(
         )
         scored = {}
         for name in sources:
-            own = _scored(stored.get(name), samples.get(name), device)
-            assert own is not None
-            scored[name] = replace(own, spatial=_scored(stored_spatial.get(name), further.get(name), device))
+            pooled = _scored(stored.get(name), samples.get(name), device)
+            assert pooled is not None
+            scored[name] = replace(pooled, spatial=_scored(stored_spatial.get(name), further.get(name), device))
     warnings = list(extraction.warnings)
     for name in mixed:
         uses = ["FID uses its mu and sigma"] if used else []

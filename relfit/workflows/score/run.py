@@ -80,8 +80,11 @@ def score(
     design = Design(paired, groups)
     sources = name_sources(models, reference, design.paired)
     check_choice("protocol", protocol, (None, *PROTOCOLS))
-    real_name, names, rules = sources.reference_name, list(sources.models), PROTOCOLS.get(protocol or "", Protocol())
-    chosen, seed = _metric_names(metrics) if metrics else rules.metrics, as_seed(rng)
+    real_name = sources.reference_name
+    names = list(sources.models)
+    rules = PROTOCOLS.get(protocol or "", Protocol())
+    chosen = _metric_names(metrics) if metrics else rules.metrics
+    seed = as_seed(rng)
     for name, source in sources.named.items():
         impossible = set(chosen) - (_NEED_NO_REFERENCE_SAMPLES if name == real_name else {"fid", "sfid"})
         if metrics and impossible and holds_only_moments(source):
@@ -89,24 +92,23 @@ def score(
 
     if rules.recipe and settings.recipe not in (None, rules.recipe):
         raise InputError(f"The protocol {protocol} has the recipe {rules.recipe}, but {settings.recipe} was asked for.")
-    settings, usual = (
-        replace(settings, recipe=settings.recipe or rules.recipe),
-        "inception" if "sfid" in chosen else None,
-    )
+    settings = replace(settings, recipe=settings.recipe or rules.recipe)
+    usual = "inception" if "sfid" in chosen else None
     inputs = load_inputs(sources, settings, chosen, usual_extractor=usual, design=design, seed=seed)
     if rules.recipe and inputs.identity and inputs.identity.preprocessing != rules.recipe:
         raise InputError(
             f"The protocol {protocol} needs Inception with {rules.recipe}'s recipe, but got {inputs.identity}."
         )
-    without_spatial = [name for name, each in inputs.sets.items() if each.spatial is None and "sfid" in chosen]
+    without_spatial = [name for name, scored in inputs.sets.items() if scored.spatial is None and "sfid" in chosen]
     no_sfid = f"sFID needs images, or mu_s and sigma_s, and {' and '.join(without_spatial)} gave neither."
     if without_spatial and metrics:
         raise InputError(no_sfid)
 
     is_asked_for = bool(metrics or protocol)
     logits = _logits(inputs, settings, required=is_asked_for) if "is" in chosen else _no_logits
-    scorer, scored = Scorer(inputs.sets[real_name], chosen, logits, seed, rules), [inputs.sets[name] for name in names]
-    tasks = [partial(scorer.row, each) for each in scored]
+    scorer = Scorer(inputs.sets[real_name], chosen, logits, seed, rules)
+    scored = [inputs.sets[name] for name in names]
+    tasks = [partial(scorer.row, scored_set) for scored_set in scored]
     *rows, real = _shared_out([*tasks, partial(baseline, scorer, scored)], progress_of(settings))
     figures = {name: row.figures for name, row in zip(names, rows, strict=True)}
 
@@ -121,7 +123,7 @@ def score(
     if "cmmd" in chosen and not _has_unit_length(scorer.reference.sample):
         warnings += [_NOT_CMMD] if metrics else []
         for row in [] if metrics else [*figures.values(), real.figures]:
-            row |= {key: replace(each, misleading=_NOT_CMMD) for key, each in row.items() if key == "cmmd"}
+            row |= {key: replace(figure, misleading=_NOT_CMMD) for key, figure in row.items() if key == "cmmd"}
     unbeaten, dependence = find_unbeaten(dict(zip(names, rows, strict=True)), real, inputs.loaded)
     warnings += dependence
     warn(warnings)
@@ -140,9 +142,10 @@ def score(
 @isolated()
 def _shared_out(tasks: Sequence[Callable[[], Row]], progress: Progress) -> list[Row]:
     processes = Processes.of_command()
-    own, done = processes.share(len(tasks)), {}
-    with processes.together(), progress.bar("Scoring", len(own), "sets") as bar:
-        for index in own:
+    assigned = processes.share(len(tasks))
+    done = {}
+    with processes.together(), progress.bar("Scoring", len(assigned), "sets") as bar:
+        for index in assigned:
             done[index] = tasks[index]()
             bar.update()
     return [row for _, row in sorted(item for part in processes.gather(done) for item in part.items())]

@@ -25,17 +25,19 @@ _SPLIT_GROUPS = "The reference's groups fall on both sides of its split, which m
 def find_unbeaten(rows: Mapping[str, Row], baseline: Row, loaded: Loaded) -> tuple[list[str] | None, list[str]]:
     """Rel-KID decides, since KID is the one figure without a bias. With groups, the figures are mended in place."""
     estimates = {name: row.kid for name, row in rows.items() if row.kid is not None}
-    can_rank, design = len(estimates) == len(rows) > 1, loaded.loader.design
+    can_rank = len(estimates) == len(rows) > 1
+    design = loaded.loader.design
     if not (can_rank or design.groups or design.paired == "all"):
         return None, []
-    samples, unmatched = loaded.samples, design.unmatched(loaded.loader.names)
+    samples = loaded.samples
+    unmatched = design.unmatched(loaded.loader.names)
     for row in rows.values() if samples.groups else ():  # those errors took the rows for independent
-        row.figures.update({key: replace(each, stderr=None) for key, each in row.figures.items()})
+        row.figures.update({key: replace(figure, stderr=None) for key, figure in row.figures.items()})
     if samples.reference_name in samples.groups:
         baseline.figures.update(
-            {key: replace(each, misleading=_SPLIT_GROUPS) for key, each in baseline.figures.items()}
+            {key: replace(figure, misleading=_SPLIT_GROUPS) for key, figure in baseline.figures.items()}
         )
-    measurement = Measurement({name: each.of_model(name, samples) for name, each in estimates.items()})
+    measurement = Measurement({name: estimate.of_model(name, samples) for name, estimate in estimates.items()})
     if estimates and (samples.groups or samples.paired == "all"):  # KID must leave out the rows that belong together
         measurement = Reference(MeasureOptions(Shuffle(0), whole_distances=True)).measure(samples, ["kid"])["kid"]
         for name, kid in measurement.estimates.items():
