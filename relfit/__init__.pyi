@@ -52,12 +52,12 @@ from .training.metric import RelativeFit as RelativeFit
 from .training.monitor import Monitor as Monitor
 from .training.tracker import track as track
 from .training.tracking import Tracking as Tracking
-from .workflows.compare.run import compare as compare
+from .workflows.compare import compare as compare
 from .workflows.diagnose import diagnose as diagnose
-from .workflows.diff.run import diff as diff
+from .workflows.diff import diff as diff
 from .workflows.embed import embed as embed
 from .workflows.loading import Sampler as Sampler
-from .workflows.ratings.run import compare_ratings as compare_ratings
-from .workflows.score.run import score as score
+from .workflows.ratings import compare_ratings as compare_ratings
+from .workflows.score import score as score
 
 __version__: str

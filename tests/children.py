@@ -13,7 +13,7 @@ import pytest
 from torch.distributed import TCPStore
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["tests.conftest", "lightning", "pytest", "relfit.workflows.compare.run"])
+_FORKS.set_forkserver_preload(["tests.conftest", "lightning", "pytest", "relfit.workflows.compare"])
 _LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
 _PATIENCE = 200  # seconds
 

@@ -5,7 +5,7 @@ import pytest
 
 import relfit
 from feature_extractors.options import EmbedOptions
-from relfit.core.keywords import option_names
+from relfit.core.caller import option_names
 from relfit.discrepancies.table import DISCREPANCIES
 
 FUNCTIONS = [name for name in relfit.__all__ if inspect.isfunction(getattr(relfit, name))]

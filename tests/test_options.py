@@ -14,7 +14,7 @@ import typer
 import relfit
 from feature_extractors import FeatureSet
 from relfit.cli import app
-from relfit.core.keywords import option_names
+from relfit.core.caller import option_names
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 NEAR, FAR = (relfit.Score(lambda at, mean=mean: mean - at) for mean in (0.1, 0.5))

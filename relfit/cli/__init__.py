@@ -11,7 +11,7 @@ import typer
 
 import relfit
 from feature_extractors import InputError, printable
-from relfit.cli import cache, compare, demo, diagnose, diff, embed, fid, ratings, score, track
+from relfit.cli import compare, demo, diagnose, diff, features, figures, ratings, track
 from relfit.cli.help import Command, Group
 from relfit.cli.shared import GateFailed
 from relfit.cli.streams import forgiving_output
@@ -27,9 +27,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _QUESTIONS = compare.compare, diagnose.diagnose, track.track, diff.diff, ratings.ratings
-for command in (*_QUESTIONS, score.score, embed.embed, fid.fid, demo.demo):
+for command in (*_QUESTIONS, figures.score, features.embed, figures.fid, demo.demo):
     app.command(cls=Command)(command)
-app.add_typer(cache.app, name="cache")
+app.add_typer(features.cache, name="cache")
 
 
 def _show_version(asked: bool) -> None:

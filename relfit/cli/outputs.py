@@ -32,7 +32,7 @@ class Outputs:
     plot: Path | None = None
 
     def check(self, *sources: Path | None) -> None:
-        from relfit.results.outputs import PER_IMAGE, PLOT, REPORT, plot_format
+        from relfit.results.reported import PER_IMAGE, PLOT, REPORT, plot_format
 
         if self.plot:
             plot_format(self.plot)
@@ -59,6 +59,6 @@ class Outputs:
 
 def _write_per_image(result: Any, path: Path) -> None:
     from relfit.report.export import frame_as_csv
-    from relfit.results.outputs import PER_IMAGE, published
+    from relfit.results.reported import PER_IMAGE, published
 
     published(frame_as_csv(result.shared().per_image()), path, PER_IMAGE)

@@ -1,13 +1,17 @@
-"""Working inside someone else's program: its torch modes must not reach us, and our warnings must point at it."""
+"""Working inside someone else's program: its torch modes, its mistyped options, and warnings that must point at it."""
 
 import inspect
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from difflib import get_close_matches
+from typing import Any
 
 import torch
 
 from feature_extractors import (
+    EmbedOptions,
+    InputError,
     InputWarning,
     float32_by_default,
     full_precision,
@@ -52,3 +56,29 @@ def merged(warnings: Sequence[str], others: Sequence[str]) -> list[str]:
     """Both lists, without saying a thing twice. Where they overlap, the one of `others` stays unless it is a remark."""
     kept = unheard(warnings, list(filter(is_serious, others)))
     return [*kept, *unheard(others, kept)]
+
+
+class UnknownOption(InputError, TypeError):
+    """Also a `TypeError`, which is what Python raises for a keyword that a function does not take."""
+
+
+def option_names(function: Callable[..., Any]) -> list[str]:
+    """The names of a function's keyword-only parameters."""
+    parameters = inspect.signature(function).parameters.values()
+    return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+
+
+def refuse_unknown(function: Callable[..., Any], given: Iterable[str], further: Iterable[str]) -> None:
+    """`further` are the options that the function takes besides its named ones."""
+    known = [*option_names(function), *further]
+    for name in given:
+        if name not in known:
+            nearest = get_close_matches(name, known, n=1)
+            advice = f"Did you mean {nearest[0]!r}?" if nearest else f"Its options are {', '.join(sorted(known))}."
+            raise UnknownOption(f"{function.__name__}() has no option {name!r}. {advice}")
+
+
+def embed_options(function: Callable[..., Any], keywords: dict[str, Any]) -> EmbedOptions:
+    """From the `**options` of a public function."""
+    refuse_unknown(function, keywords, option_names(EmbedOptions))
+    return EmbedOptions(**keywords)

@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from feature_extractors import InputError, import_extra, to_picture, to_pillow
 from relfit.demo import lsgan
-from relfit.results.outputs import published
+from relfit.results.reported import published
 from relfit.workflows.embed import embed
 
 COUNT = 2000

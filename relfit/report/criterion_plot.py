@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from feature_extractors import InputError
-from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, P_TO_Q, Q_COLOUR
+from relfit.report.plots import INK, NEUTRAL, P_COLOUR, P_TO_Q, Q_COLOUR
 from relfit.stats.power_criteria import PowerCriterion
 
 _MOST_DOTS = 1000

@@ -23,11 +23,10 @@ from relfit.exhibits.model_pair import Exhibits, find_exhibits
 from relfit.kernels import Gaussian
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.choice import with_choice
+from relfit.training.conditions import PromptRater
 from relfit.training.history import Figure, Status, Update
-from relfit.training.kinds import Kinds
-from relfit.training.prompt_rater import PromptRater
 from relfit.training.run_state import RunState
-from relfit.training.watch import Review, Watch
+from relfit.training.watch import Kinds, Review, Watch
 from relfit.workflows.reference import Reference
 
 CHECKPOINT = "the checkpoint"

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 
 from feature_extractors import EmbedOptions, InputError, PathLike, Processes, check_positive_integer, check_writable
-from relfit.core.caller import warn
-from relfit.core.keywords import option_names, refuse_unknown
-from relfit.results.outputs import REPORT
+from relfit.core.caller import option_names, refuse_unknown, warn
+from relfit.results.reported import REPORT
 from relfit.training.followers import Followers
 from relfit.training.monitor import Monitor
 

@@ -25,11 +25,10 @@ from feature_extractors import (
     same_columns,
 )
 from relfit.core.arrays import as_tensor
-from relfit.core.caller import isolated, warn
+from relfit.core.caller import isolated, refuse_unknown, warn
 from relfit.core.columns import ByRow, as_lists, check_row_count
 from relfit.core.design import Design
 from relfit.core.inference import check_test_options
-from relfit.core.keywords import refuse_unknown
 from relfit.core.outcomes import Alternative
 from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Rng, Shuffle, as_seed

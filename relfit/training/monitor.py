@@ -16,19 +16,17 @@ from feature_extractors import (
     check_positive_integer,
     unlike_pairs,
 )
-from relfit.core.caller import warn
+from relfit.core.caller import embed_options, warn
 from relfit.core.design import Design, Groups, Labels
-from relfit.core.keywords import embed_options
 from relfit.core.sets import Paired
 from relfit.core.splits import Rng, as_seed
 from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
 from relfit.discrepancies.table import DISCREPANCIES
-from relfit.results.outputs import published
-from relfit.training.checkpoint import Checkpoint
+from relfit.results.reported import published
+from relfit.training.checkpoint import Checkpoint, DecisionRules
 from relfit.training.choice import outlook_of
 from relfit.training.conditions import Conditions
 from relfit.training.history import Update
-from relfit.training.rules import DecisionRules
 from relfit.training.run_state import RunState
 from relfit.training.session import Session
 from relfit.training.tracking import run_page

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from feature_extractors import printable, to_pillow
 from relfit.core.inference import quantile
-from relfit.report.canvas import INK, NEUTRAL, P_COLOUR, Q_COLOUR, as_data_uri, in_lines, new_axes, styled
+from relfit.report.plots import INK, NEUTRAL, P_COLOUR, Q_COLOUR, as_data_uri, in_lines, new_axes, styled
 from relfit.training.history import Update
 
 _LINES = {"realism": INK, "variety": "#2a8f7c", "following": "#8a5bb8"}

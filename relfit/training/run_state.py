@@ -21,9 +21,8 @@ from feature_extractors import (
 from relfit.core.outcomes import warnings_to_dict
 from relfit.core.records import CpuTensor, Record
 from relfit.results.reported import for_sharing
-from relfit.training.checkpoint import Checkpoint
+from relfit.training.checkpoint import Checkpoint, DecisionRules
 from relfit.training.history import Update
-from relfit.training.rules import DecisionRules
 from relfit.training.watch import Album
 
 FORMAT = 1

@@ -25,12 +25,10 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.core.validation import check_choice
 from relfit.kernels import default_kernel
-from relfit.training.checkpoint import Checkpoint
-from relfit.training.conditions import Conditions
+from relfit.training.checkpoint import Checkpoint, DecisionRules, stored_design
+from relfit.training.conditions import Conditions, PromptRater
 from relfit.training.history import Update, checkpoint_label
 from relfit.training.judge import CHECKPOINT, Judge
-from relfit.training.prompt_rater import PromptRater
-from relfit.training.rules import DecisionRules, stored_design
 from relfit.training.run_state import RunState, fingerprint
 from relfit.workflows.loading import Loader
 

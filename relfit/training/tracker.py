@@ -30,18 +30,16 @@ from feature_extractors import (
     has_image_suffix,
     shared_path,
 )
-from relfit.core.caller import isolated, unheard, warn
+from relfit.core.caller import embed_options, isolated, unheard, warn
 from relfit.core.design import Design, Groups, Labels
 from relfit.core.estimate import Estimate
 from relfit.core.inference import relative_test
-from relfit.core.keywords import embed_options
 from relfit.core.level import Level
 from relfit.core.splits import Rng, as_seed
 from relfit.exhibits.pictures import IMAGES_SHOWN
-from relfit.training.checkpoint import Checkpoint
+from relfit.training.checkpoint import Checkpoint, DecisionRules
 from relfit.training.history import Update
 from relfit.training.judge import CHECKPOINT
-from relfit.training.rules import DecisionRules
 from relfit.training.session import Session
 from relfit.training.tracking import Tracking
 

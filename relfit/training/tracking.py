@@ -12,12 +12,11 @@ from relfit.exhibits.model_pair import Exhibits
 from relfit.exhibits.pictures import thumbnails
 from relfit.report import wording
 from relfit.report.blocks import Block, Drawn, Names, Table, Text
-from relfit.results.outputs import PLOT, plot_format, published
-from relfit.results.reported import Tabulated
+from relfit.results.reported import PLOT, Tabulated, plot_format, published
 from relfit.training.choice import Trend, trends
 from relfit.training.history import Update
-from relfit.training.kinds import Kinds
 from relfit.training.run_state import RunState
+from relfit.training.watch import Kinds
 
 Course = Literal["gaining", "levelled off", "worsening", "unclear"]
 

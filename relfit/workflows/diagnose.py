@@ -8,10 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors import InputError, Processes
-from relfit.core.caller import isolated, merged, warn
+from relfit.core.caller import embed_options, isolated, merged, warn
 from relfit.core.class_average import rows_by_class
 from relfit.core.design import Design, Groups, Labels
-from relfit.core.keywords import embed_options
 from relfit.core.level import Level
 from relfit.core.naming import name_source
 from relfit.core.runs import Methods

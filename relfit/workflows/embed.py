@@ -11,8 +11,7 @@ from feature_extractors import (
     extract,
     to_numpy,
 )
-from relfit.core.caller import warn
-from relfit.core.keywords import embed_options
+from relfit.core.caller import embed_options, warn
 from relfit.core.naming import name_source
 
 

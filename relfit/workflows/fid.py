@@ -7,7 +7,7 @@ from relfit.core.caller import isolated
 from relfit.core.sets import Sets
 from relfit.discrepancies import frechet
 from relfit.metrics.catalogue import label
-from relfit.workflows.score.inputs import load_inputs
+from relfit.workflows.score_inputs import load_inputs
 
 
 @isolated()

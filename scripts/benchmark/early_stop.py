@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from relfit.workflows.compare.look import Look
 
 import relfit
 from feature_extractors.options import EmbedOptions
@@ -17,9 +18,7 @@ from relfit.core.splits import Shuffle, as_seed
 from relfit.demo import lsgan
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.mmd import Mmd
-from relfit.workflows.compare.early_stop import until_settled
-from relfit.workflows.compare.look import Look
-from relfit.workflows.compare.plan import Plan, chosen_tests
+from relfit.workflows.compare_plan import Plan, chosen_tests, until_settled
 from relfit.workflows.loading import Loader, name_sources
 from relfit.workflows.verdict import judge_gate
 from scripts.benchmark.timing import side_by_side

@@ -48,7 +48,7 @@ def test_anything_unforeseen_has_a_code_of_its_own(error, table, cli, monkeypatc
     def fail(*arguments, **options):
         raise error
 
-    monkeypatch.setattr("relfit.workflows.ratings.run.read_ratings", fail)
+    monkeypatch.setattr("relfit.workflows.ratings.read_ratings", fail)
     said = cli("ratings", table, "--require", "b", code=3).err
     assert ("Traceback" in said, MARK in said) == (True, False)
 

@@ -14,10 +14,8 @@ import relfit
 from feature_extractors import FeatureSet
 from relfit.core.splits import Shuffle
 from relfit.training.checkpoint import Checkpoint
-from relfit.training.history import Figure, Update
-from relfit.training.kinds import Kinds
-from relfit.training.loss import Loss, Strip
-from relfit.training.watch import Album, Subject, Watch, has_fallen
+from relfit.training.history import Figure, Loss, Strip, Update
+from relfit.training.watch import Album, Kinds, Subject, Watch, has_fallen
 from tests.helpers import assert_holds_level, write_images
 from tests.relfit.workflows.test_prompts import PROMPTS, draw, encode
 

@@ -247,7 +247,7 @@ def test_the_command_says_what_rests_on_few_images(folders, cli):
 
 @pytest.mark.parametrize(("seconds", "stop_early", "tips"), [(0.01, False, 1), (30, False, 0), (0.01, True, 0)])
 def test_a_long_run_mentions_the_flag_once(seconds, stop_early, tips, monkeypatch, capsys):
-    monkeypatch.setattr("relfit.workflows.compare.run._LONG_RUN_SECONDS", seconds)
+    monkeypatch.setattr("relfit.workflows.compare._LONG_RUN_SECONDS", seconds)
     p, q, real = (noise_images(30, seed) for seed in range(3))
     slow = lambda images: time.sleep(0.05) or images.mean((2, 3))  # noqa: E731
     quick({"p": p, "q": q}, real, extractor=slow, stop_early=stop_early, progress=True)

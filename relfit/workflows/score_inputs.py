@@ -22,8 +22,7 @@ from relfit.core.design import Design
 from relfit.core.sets import Sets
 from relfit.discrepancies.debiased_frechet import as_moments, few_samples_for_frechet
 from relfit.metrics.scorer import ScoredSet
-from relfit.workflows.loading import Loaded, Loader
-from relfit.workflows.moments import extractor_behind, foreign_moments, holds_only_moments
+from relfit.workflows.loading import Loaded, Loader, extractor_behind, foreign_moments, holds_only_moments
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from relfit.exhibits.single_model import ModelReport, examine
 from relfit.exhibits.within_class import comparable_units
 from relfit.results.comparison import Comparison, EarlyStop
 from relfit.results.examination import SetSummary
-from relfit.workflows.compare.plan import Plan
-from relfit.workflows.moments import taken_as_exact
+from relfit.workflows.compare_plan import Plan
+from relfit.workflows.loading import taken_as_exact
 from relfit.workflows.prompt_verdict import judge_following
 from relfit.workflows.reference import Look
 from relfit.workflows.trait_verdict import judge_traits

@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from feature_extractors import SILENT, InputError
-from relfit.core.caller import warn
+from relfit.core.caller import embed_options, warn
 from relfit.core.design import Design, Groups, Labels
 from relfit.core.inference import check_test_options
-from relfit.core.keywords import embed_options
 from relfit.core.level import Level
 from relfit.core.naming import name_source
 from relfit.core.runs import Methods
@@ -16,11 +15,9 @@ from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.discrepancies.measurement import MeasureOptions
 from relfit.kernels import Kernel, check_kernel
 from relfit.results.comparison import Comparison
-from relfit.workflows.compare.conclusion import conclude
-from relfit.workflows.compare.early_stop import until_settled
-from relfit.workflows.compare.plan import Plan, chosen_tests
-from relfit.workflows.loading import Loader, name_sources, progress_of
-from relfit.workflows.moments import with_loaded_moments
+from relfit.workflows.compare_plan import Plan, chosen_tests, until_settled
+from relfit.workflows.conclusion import conclude
+from relfit.workflows.loading import Loader, name_sources, progress_of, with_loaded_moments
 from relfit.workflows.reference import Look, Reference
 from relfit.workflows.verdict import required_model
 

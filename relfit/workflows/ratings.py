@@ -14,9 +14,8 @@ from relfit.core.sets import Paired, as_paired
 from relfit.discrepancies.ratings import MeanRatings, doubts_about_means
 from relfit.discrepancies.standings import Standings
 from relfit.results.ratings import Means, PromptGap, RatingComparison
-from relfit.workflows.ratings.columns import LOSSES, Choices
-from relfit.workflows.ratings.matching import Matched, match
-from relfit.workflows.ratings.reading import RatingsRead, read_ratings
+from relfit.workflows.rating_columns import LOSSES, Choices
+from relfit.workflows.rating_rows import Matched, RatingsRead, match, read_ratings
 from relfit.workflows.verdict import decide, required_model
 
 _GAPS_LISTED = 10

@@ -1,19 +1,42 @@
-"""From tables and arrays to each model's ratings, with the key of each row."""
+"""From tables and arrays to each model's ratings, matched by the keys of their rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from feature_extractors import InputError, Table, has_keys, is_array, is_table, open_table, plain_name, to_numpy
+from feature_extractors import (
+    BadValues,
+    InputError,
+    Table,
+    check_count,
+    has_keys,
+    is_array,
+    is_table,
+    open_table,
+    plain_name,
+    to_numpy,
+)
 from relfit.core.columns import as_text, check_row_count
 from relfit.core.sets import by_text_name
 from relfit.core.validation import MIN_SAMPLES, no_effect
+from relfit.discrepancies.ratings import Rated
 from relfit.results.ratings import ColumnsRead
-from relfit.workflows.ratings.columns import Choices, layout, model_columns, rating_column, scale_doubts
-from relfit.workflows.ratings.keys import JUDGES, are_shared, find_key, keys_in
+from relfit.workflows.rating_columns import (
+    JUDGES,
+    Choices,
+    are_shared,
+    find_key,
+    keys_in,
+    layout,
+    model_columns,
+    rating_column,
+    scale_doubts,
+)
+
+_SUMMARIES = {"mean", "average", "avg", "total", "sum", "median", "std", "overall", "grand total"}
 
 
 class RatingRows(NamedTuple):
@@ -167,3 +190,72 @@ def _paired(reading: RatingsRead) -> RatingsRead:
         raise InputError(f"Paired ratings must have one row for each prompt, but {listing}.")
     paired = {name: RatingRows(rows.values, keys) if name in keyless else rows for name, rows in models.items()}
     return replace(reading, models=paired, columns=reading.columns._replace(key=None) if keyless else reading.columns)
+
+
+class Matched(NamedTuple):
+    models: dict[str, Rated]  # by prompt
+    row_counts: dict[str, int]  # of the ratings that were used
+    keys: np.ndarray  # by the prompts' numbers
+    warnings: list[str]
+
+
+def match(models: Mapping[str, RatingRows], expects_shared_keys: bool) -> Matched:
+    """Models are compared on the prompts that all have, since one that skipped the hard prompts would be flattered."""
+    warnings = [text for name, rows in models.items() for text in _unusable(name, rows)]
+    usable = {name: _take(rows, _is_usable(rows)) for name, rows in models.items()}
+    keyed = {name: rows.keys for name, rows in usable.items() if rows.keys is not None}
+    numbers, keys = pd.factorize(np.concatenate([np.empty(0, object), *keyed.values()]))
+    prompts = dict(zip(keyed, np.split(numbers, np.cumsum(list(map(len, keyed.values())), dtype=int)), strict=False))
+    rated = {name: Rated(rows.values, prompts.get(name)) for name, rows in usable.items()}
+    if len(keyed) == len(models):
+        has = {name: np.bincount(ids, minlength=len(keys)) > 0 for name, ids in prompts.items()}
+        common = np.all(list(has.values()), axis=0)
+        is_enough = common.sum() >= max(2, min(MIN_SAMPLES, min(flags.sum() for flags in has.values()) / 2))
+        if not common.all() and (expects_shared_keys or is_enough):
+            warnings.append(_unshared(has, common, keys, is_enough))
+        if is_enough:
+            rated = {name: Rated(rated[name].values[common[ids]], ids[common[ids]]) for name, ids in prompts.items()}
+    by_prompt = {name: ratings.by_prompt() for name, ratings in rated.items()}
+    for name, averaged in by_prompt.items():
+        check_count(name, len(averaged.values), 2, " with a rating")
+    return Matched(by_prompt, {name: len(ratings.values) for name, ratings in rated.items()}, keys, warnings)
+
+
+def _is_usable(rows: RatingRows) -> np.ndarray:
+    return ~np.isnan(rows.values) & (True if rows.keys is None else rows.keys != "")
+
+
+def _take(rows: RatingRows, wanted: np.ndarray) -> RatingRows:
+    return RatingRows(rows.values[wanted], None if rows.keys is None else rows.keys[wanted])
+
+
+def _unusable(name: str, rows: RatingRows) -> Iterator[str]:
+    def first(flags: np.ndarray) -> str:
+        row = int(flags.argmax())
+        return f"row {row + 1:,}" if rows.keys is None or not rows.keys[row] else repr(str(rows.keys[row]))
+
+    endless = np.isinf(rows.values)
+    if endless.any():
+        raise BadValues(f"{name}: the rating of {first(endless)} is infinite, and so is its mean.")
+    if rows.keys is not None and len(rows.keys) and str(rows.keys[-1]).lower().rstrip(":") in _SUMMARIES:
+        raise InputError(f"{name}: its last row, {rows.keys[-1]!r}, seems to sum up the others. Remove it.")
+    empty = np.isnan(rows.values)
+    for lack, flags in (("rating", empty), ("key", ~_is_usable(rows) & ~empty)):
+        if flags.any():
+            yield (
+                f"{name}: {flags.sum():,} of {len(flags):,} rows had no {lack}, such as {first(flags)}, and were left "
+                "out. If those were its failures, that flatters it."
+            )
+
+
+def _unshared(has: Mapping[str, np.ndarray], common: np.ndarray, keys: np.ndarray, is_enough: bool) -> str:
+    example = int(common.argmin())
+    lacking = next(name for name, flags in has.items() if not flags[example])
+    if is_enough:
+        outcome = f"The models were compared on the {common.sum():,} that all have."
+    else:
+        outcome = "All were used, so the verdict holds only if each model's prompts are as hard as the others'."
+    return (
+        f"{(~common).sum():,} of {len(keys):,} keys have no rating for some model, such as {str(keys[example])!r} "
+        f"for {lacking}. {outcome}"
+    )

@@ -10,11 +10,10 @@ import numpy as np
 import scipy
 
 from feature_extractors import InputError, Progress, check_count, row_digests
-from relfit.core.caller import isolated, warn
+from relfit.core.caller import embed_options, isolated, warn
 from relfit.core.columns import effective_count
 from relfit.core.design import Design, Groups
 from relfit.core.inference import check_margin
-from relfit.core.keywords import embed_options
 from relfit.core.level import Level
 from relfit.core.outcomes import Interval
 from relfit.core.sets import check_models
@@ -24,9 +23,9 @@ from relfit.discrepancies.fidelity import Share, psnr, scaled_distances, unrelat
 from relfit.discrepancies.ratings import MeanRatings, Rated
 from relfit.exhibits.pictures import rows_at_a_time
 from relfit.results.diff import By, Changed, ChangedImage, Diff, ShareGate
-from relfit.workflows.diff.partners import Partners, load_partners
 from relfit.workflows.loading import name_sources
-from relfit.workflows.ratings.run import compare_means
+from relfit.workflows.partners import Partners, load_partners
+from relfit.workflows.ratings import compare_means
 from relfit.workflows.verdict import required_model
 
 TOLERANCES = {"features": 0.5, "psnr": 30.0}  # docs/figures/diff.md has the outputs that they were chosen on

@@ -17,24 +17,58 @@ from feature_extractors import (
     check_same_extractor,
     load_extractor,
 )
-from relfit.core.caller import isolated, warn
+from relfit.core.caller import embed_options, isolated, warn
 from relfit.core.design import Design, Groups
-from relfit.core.keywords import embed_options
+from relfit.core.level import Level
 from relfit.core.sets import Paired, check_models
-from relfit.core.splits import Rng, as_seed
+from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.core.validation import check_choice
+from relfit.core.variance import standard_error
+from relfit.discrepancies.measurement import Measurement, MeasureOptions
+from relfit.discrepancies.standings import Standings
 from relfit.metrics.baseline import baseline
 from relfit.metrics.catalogue import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
 from relfit.metrics.scorer import Row, Scorer
-from relfit.results.scores import Scores
-from relfit.workflows.loading import name_sources, progress_of
-from relfit.workflows.moments import holds_only_moments
-from relfit.workflows.score.inputs import ScoringInputs, load_inputs
-from relfit.workflows.score.unbeaten import find_unbeaten
+from relfit.results.scores import ALPHA, Scores
+from relfit.workflows.loading import Loaded, holds_only_moments, name_sources, progress_of
+from relfit.workflows.reference import Reference
+from relfit.workflows.score_inputs import ScoringInputs, load_inputs
 
+_DEPENDENT = (
+    "Some rows are far more alike than chance, as several images for one prompt are. The standard errors are "
+    "then too small, and no model is marked as unbeaten. Say which belong together, with groups or --group-by."
+)
+_SPLIT_GROUPS = "The reference's groups fall on both sides of its split, which makes the two parts too alike."
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "sfid", "fid-inf", *OF_ONE_SAMPLE}
 _UNIT_LENGTH = 0.05  # how far from it the rows of features like CLIP's may be
 _NOT_CMMD = "CMMD's fixed bandwidth suits features of unit length, as CLIP's are. On others it may only reflect n."
+
+
+@isolated()
+def find_unbeaten(rows: Mapping[str, Row], baseline: Row, loaded: Loaded) -> tuple[list[str] | None, list[str]]:
+    """Rel-KID decides, since KID is the one figure without a bias. With groups, the figures are mended in place."""
+    estimates = {name: row.kid for name, row in rows.items() if row.kid is not None}
+    can_rank = len(estimates) == len(rows) > 1
+    design = loaded.loader.design
+    if not (can_rank or design.groups or design.paired == "all"):
+        return None, []
+    samples = loaded.samples
+    unmatched = design.unmatched(loaded.loader.names)
+    for row in rows.values() if samples.groups else ():  # those errors took the rows for independent
+        row.figures.update({key: replace(figure, stderr=None) for key, figure in row.figures.items()})
+    if samples.reference_name in samples.groups:
+        baseline.figures.update(
+            {key: replace(figure, misleading=_SPLIT_GROUPS) for key, figure in baseline.figures.items()}
+        )
+    measurement = Measurement({name: estimate.of_model(name, samples) for name, estimate in estimates.items()})
+    if estimates and (samples.groups or samples.paired == "all"):  # KID must leave out the rows that belong together
+        measurement = Reference(MeasureOptions(Shuffle(0), whole_distances=True)).measure(samples, ["kid"])["kid"]
+        for name, kid in measurement.estimates.items():
+            figures = rows[name].figures
+            figures["kid"] = replace(figures["kid"], value=float(kid.value), stderr=standard_error(kid))
+    if loaded.undeclared_groups():
+        return None, [*unmatched, _DEPENDENT]
+    return Standings(measurement, Level(ALPHA)).ranking("kid").best_set if can_rank else None, unmatched
 
 
 def score(

@@ -1,1 +1,0 @@
-"""Each output against its own target."""
