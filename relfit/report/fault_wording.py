@@ -161,14 +161,23 @@ def fault_blocks(model: str, short: Names, report: ModelReport, *, is_alone: boo
     return [terminal_only(Text(lines)), Drawn("findings", [model, short, report, is_alone])]
 
 
-def copy_blocks(name: str, report: ModelReport, place: Place) -> list[Block]:
-    if report.memorisation is None:
-        return []
-    copies = report.memorisation.copies
-    lines = [memorisation(name, report.memorisation)]
+def exhibit_blocks(name: str, report: ModelReport, unit: str, *, is_alone: bool) -> list[Block]:
+    """What a comparison shows of every model or run, and a diagnosis of its one, besides the findings."""
+    blocks: list[Block] = []
+    if report.repeats_itself:
+        blocks.append(Drawn("repeats", [name, report, unit], place=Place.URGENT))
+    if report.memorisation:
+        place = Place.TOP if is_alone else Place.URGENT if report.copies else Place.BODY
+        blocks += _copy_blocks(name, report.memorisation, place)
+    return blocks
+
+
+def _copy_blocks(name: str, result: Memorisation, place: Place) -> list[Block]:
+    copies = result.copies
+    lines = [memorisation(name, result)]
     lines += [f"- {copy.sample.source} resembles {copy.original.source}" for copy in copies[:_COPIES]]
     lines += [f"- and {len(copies) - _COPIES:,} more, which the JSON lists"] if len(copies) > _COPIES else []
-    return [terminal_only(Text(lines)), Drawn("copies", [name, report.memorisation], place=place)]
+    return [terminal_only(Text(lines)), Drawn("copies", [name, result], place=place)]
 
 
 def legend(reports: Sequence[ModelReport], alpha: float) -> Block:

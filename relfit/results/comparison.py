@@ -215,11 +215,9 @@ class Comparison(Examination, Tabulated, Closeness):
         short, shown = Names(self.order), Names(self.order, self.shown_runs)
         blocks = [*self._opening(short), *self._evidence_blocks(short, shown), *self._trait_blocks(short)]
         blocks.append(terminal_only(Text(self._repeat_sentences(shown))))
-        for name in self.repeaters:
-            blocks.append(Drawn("repeats", [shown(name), self.reports[name], self.unit], place=Place.URGENT))
         if self.prompts and self.prompts.values:
             blocks += self.prompts.blocks(self.prompts.table(short, self.alpha), shown)
-        (faulty, sound) = self._by_faults()
+        faulty, sound = self._by_faults()
         reports = self.shown_reports
         for rank, name in enumerate(faulty):
             faults = fault_wording.fault_blocks(name, shown, reports[name], is_alone=False)
@@ -229,7 +227,7 @@ class Comparison(Examination, Tabulated, Closeness):
             nothing = [Text([fault_wording.no_findings(sound, shown)]), Drawn("no_proof")]
             blocks.append(Section("findings", "Where nothing was found", nothing))
         for name, report in self.reports.items():
-            blocks += fault_wording.copy_blocks(shown(name), report, Place.URGENT if report.copies else Place.BODY)
+            blocks += fault_wording.exhibit_blocks(shown(name), report, self.unit, is_alone=False)
         galleries = Drawn("galleries", [self.exhibits, self.order[0], self.alpha, shown])
         return [*blocks, galleries, fault_wording.legend(list(self.reports.values()), self.alpha)]
 
@@ -255,7 +253,7 @@ class Comparison(Examination, Tabulated, Closeness):
     def _evidence_blocks(self, short: Names, shown: Names) -> list[Block]:
         blocks: list[Block] = [Drawn("evidence", place=Place.EVIDENCE)]
         is_ranking = len(self.models) > 2
-        (p, q) = map(short, self.pair)
+        p, q = map(short, self.pair)
         if is_ranking:
             table = self._ranking(short)
             runner_up = Text([f"The runner-up, {p}, against the best, {q}:"], attached=True)

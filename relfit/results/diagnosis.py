@@ -8,7 +8,7 @@ import numpy as np
 from relfit.core.outcomes import FitResult
 from relfit.exhibits.single_model import ModelReport
 from relfit.report import fault_wording, wording
-from relfit.report.blocks import Block, Drawn, Names, Place, Section, Text, as_text, terminal_only
+from relfit.report.blocks import Block, Drawn, Names, Section, Text, as_text, terminal_only
 from relfit.results.examination import Examination, SetSummary
 
 if TYPE_CHECKING:
@@ -68,12 +68,10 @@ class Diagnosis(Examination, ModelReport):
         beside = [Section("", "", [*figures, Drawn("note", [wording.TRAITS])]), Drawn("traits", [self, [name], short])]
         traits = [Section("columns", "", beside), Drawn("extremes", [{name: self}, short])]
         blocks = [terminal_only(Text([self._headline()])), Section("traits", "Realism and variety", traits)]
-        if self.repeats_itself:
-            blocks.append(Drawn("repeats", [name, self, self.unit], place=Place.URGENT))
         if self.prompts:
             blocks += self.prompts.blocks(Text([self.prompts.of_one_model(self.alpha)]), short)
         blocks += fault_wording.fault_blocks(name, short, self, is_alone=True)
-        blocks += fault_wording.copy_blocks(name, self, Place.TOP)
+        blocks += fault_wording.exhibit_blocks(name, self, self.unit, is_alone=True)
         if self.classes:
             blocks.append(Drawn("class_shares", [self.classes, name, self.reference.name]))
         return [*blocks, Drawn("strips", [self.strips, short]), fault_wording.legend([self], self.alpha)]

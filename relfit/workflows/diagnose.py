@@ -142,6 +142,6 @@ def _rows_to_permute(samples: Samples, shuffle: Shuffle) -> list[tuple[Tensor, T
         raise InputError("labels: no class has enough rows for this test in every set.")
     most = round(_MOST_PERMUTED_ROWS / len(classes) ** 0.5)
     total = sum(len(members[1][label]) for label in classes)
-    (model, reference) = samples.all
+    model, reference = samples.all
     rows_of = [[np.sort(by_label[label][:most]) for by_label in members] for label in classes]
     return [(model[x], reference[y], len(members[1][c]) / total) for c, (x, y) in zip(classes, rows_of, strict=True)]
