@@ -10,6 +10,8 @@ import pytest
 import torch
 
 import relfit
+from feature_extractors.extraction import reading
+from feature_extractors.runtime.workers import can_fork
 from feature_extractors.storage import cache
 from tests.children import Child, forks
 from tests.helpers import Counting, embedding_of, noise_images, pixels_of, write_images
@@ -42,6 +44,32 @@ def test_an_image_replaced_in_place_is_embedded_again(tmp_path):
     write_images(folder, IMAGES[1:2], ".bmp")
     os.utime(folder / "0000.bmp", ns=(before.st_atime_ns, before.st_mtime_ns))
     np.testing.assert_array_equal(pixels_of(folder), IMAGES[1:2])
+
+
+@pytest.mark.skipif(not can_fork(), reason="only Linux forks")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+def test_a_file_that_changes_while_it_is_read_is_not_stored_under_its_old_content(tmp_path, monkeypatch):
+    """A worker process reads a file once to hash it, and again to decode it."""
+    folder = write_images(tmp_path / "set", IMAGES[:8])
+    look_up = cache.Cache.look_up
+
+    def replacing_the_files(self, keys):
+        write_images(folder, IMAGES[8:16])
+        return look_up(self, keys)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(reading, "_WORKERS_PIXELS", 1)
+        patch.setattr(cache.Cache, "look_up", replacing_the_files)
+        np.testing.assert_array_equal(pixels_of(folder, workers=2), IMAGES[8:16])
+    assert embedding_of(folder).embedded == 0
+    np.testing.assert_array_equal(pixels_of(write_images(folder, IMAGES[:8])), IMAGES[:8])
+
+
+def test_the_copy_of_an_unreadable_file_is_skipped_too(folder):
+    for name in ("0003.png", "0007.png"):
+        (folder / name).write_bytes(b"broken")
+    assert embedding_of(folder, skip_unreadable=True).skipped == {3: "0003.png", 7: "0007.png"}
+    np.testing.assert_array_equal(pixels_of(folder, skip_unreadable=True), np.delete(IMAGES, [3, 7], 0))
 
 
 def test_repeats_and_arrays_are_embedded_once():
