@@ -56,16 +56,12 @@ def _splits(name: str, files: Sequence[str]) -> Iterator[str]:
     splits = _rows_by(each and (each[1] or each[3]) for each in found)
     if len(splits) > 1 and "train" in splits and sum(map(len, splits.values())) >= (1 - _NOTICEABLE) * len(files):
         listing = ", ".join(f"{len(rows):,} in {split}" for split, rows in splits.items())
-        rows = next(rows for split, rows in splits.items() if split != "train")
-        parts = files[rows[0]].split("/")
-        place = next(place for place, part in enumerate(parts) if _SPLIT.search(part.lower()))
-        pick = "/".join([*parts[:place], re.sub(r"\d.*(?=\.\w+$)", "*", parts[place])])
-        text = (
+        yield Caveat(
             f"{name}: all its splits were taken for the reference ({listing}), which flatters a model that copies its "
-            f"training images. Pick the held-out one by adding /{pick} to the path, in quotes, and give "
-            "the other to --train."
+            "training images. Pick the held-out one by its folder or with a pattern, and give the other to --train.",
+            "splits",
+            name,
         )
-        yield Caveat(text, "splits", name, shared=text)  # what it adds only looks like a path of its own
 
 
 def _grids(name: str, facts: np.ndarray, files: Sequence[str]) -> Iterator[str]:

@@ -1,6 +1,5 @@
 """Warnings about sets whose images were read or stored differently: in range, compression or size."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
@@ -9,7 +8,6 @@ import numpy as np
 from feature_extractors.errors import Caveat
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.decode import describe
-from feature_extractors.images.grids import layouts_that_fit
 from feature_extractors.images.pixel_values import format_range
 
 _LOW_CONTRAST = 0.55  # of another set's; a range that is twice too wide gives 0.5
@@ -86,13 +84,9 @@ def _resolution(facts: Mapping[str, np.ndarray], sets: Mapping[str, FeatureSet])
             f"{name} {facts[name]['width'][row]} × {facts[name]['height'][row]} as in {sets[name].name(row)}"
             for name, row in typical.items()
         )
-        sizes = [facts[name][["height", "width"]][row].item() for name, row in typical.items()]
-        tile, grid = (pick(sizes, key=math.prod) for pick in (min, max))
-        may_be_grids = math.prod(grid) > 4 * math.prod(tile) and layouts_that_fit(grid[0], grid[1], tile)
-        hint = f" If the large images are grids of samples, cut them with --tile {tile[0]}." if may_be_grids else ""
         yield Caveat(
             f"The sets differ in resolution ({listing}). Resizing leaves traces in the features, "
-            f"so bring all sets to one size in the same way.{hint}",
+            "so bring all sets to one size in the same way. If some are grids of samples, cut them with --tile.",
             "resolution",
             ", ".join(facts),
         )

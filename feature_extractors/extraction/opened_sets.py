@@ -1,14 +1,13 @@
 """The one way from sources to features: open, check, embed and audit."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from feature_extractors.errors import InputError, as_caveat
+from feature_extractors.errors import InputError
 from feature_extractors.extraction.agreement import Agreement
 from feature_extractors.extraction.audit import audit
 from feature_extractors.extraction.audit_files import spread_shards
@@ -27,7 +26,6 @@ from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource
 from feature_extractors.sources.detection import Opened
-from feature_extractors.sources.folder import REPEATED_LINKS
 from feature_extractors.sources.rescaled import Rescaled
 from feature_extractors.sources.supplies import Drawn, Supply, open_supply
 from feature_extractors.storage.feature_files import StoredMoments
@@ -99,14 +97,12 @@ class OpenedSets:
                 self.supplies[name] = supply = open_supply(
                     source, name, ranges[name], own_seed, options, is_real=name in roles.values()
                 )
-                with _naming_links([supply]):
-                    check_count(name, supply.count, min_count)
+                check_count(name, supply.count, min_count)
         counts = {name: supply.count for name, supply in self.supplies.items()}
         if len(set(processes.gather(tuple(counts.values())))) > 1:
             raise InputError("The processes see different numbers of images. Is a folder still being written?")
         partners = {name: self.supplies[name] for name in paired}
-        with _naming_links(self.supplies.values()):
-            check_pair_counts({name: counts[name] for name in paired}, reference, partial(without_partner, partners))
+        check_pair_counts({name: counts[name] for name in paired}, reference, partial(without_partner, partners))
         check_paired_samplers(partners)
         self.pair_orders, unpaired = pair_up(partners)
         self._warnings = spread_shards(sources, reference) + unpaired
@@ -133,7 +129,6 @@ class OpenedSets:
                 for name, part in parts.items():
                     self._progress.say(f"{name}: {_describe(self.supplies[name].count, part.opened)}")
                 self._agreement = self._agree({name: part.opened for name, part in parts.items()})
-                self._mention_tf32(self._agreement.extractor)
             extractor = self._agreement.extractor
             if extractor is not None and not (extractor.fast or self._options.skip_unreadable):
                 for part in parts.values():
@@ -150,11 +145,6 @@ class OpenedSets:
         if all(isinstance(self.supplies[name], Drawn) for name in paired):
             paired = []  # they are in step by construction, however unlike their samples are
         return Extraction(sets, self._reference, self._train, extractor, self._agreement.identity, paired, warnings)
-
-    def _mention_tf32(self, extractor: Extractor | None) -> None:
-        runtime = extractor.runtime if extractor and not extractor.fast else None
-        if runtime and runtime.device.type == "cuda" and runtime.precision == "float32":
-            self._progress.say_once("Embedding in full float32. Other tools use --precision tf32, which is faster.")
 
     def _look_over(self, source: ImageSource) -> None:
         """Find a broken file in seconds, rather than after the hours that the files before it take."""
@@ -180,16 +170,6 @@ class OpenedSets:
         if reused := len(embedding) - embedding.embedded:
             self._progress.say(f"{name}: embedded {embedding.embedded:,} images; {reused:,} were cached or repeats.")
         return replace(embedding, warnings=[*extractor.warnings, *embedding.warnings])
-
-
-@contextmanager
-def _naming_links(supplies: Iterable[Supply]) -> Iterator[None]:
-    """A count that is refused may be lower than the user thinks."""
-    try:
-        yield
-    except InputError as error:
-        notes = (text for each in supplies for text in getattr(each.whole, "warnings", ()))
-        raise InputError(" ".join([str(error), *(t for t in notes if as_caveat(t).kind == REPEATED_LINKS)])) from None
 
 
 def _describe(count: int, opened: Opened) -> str:

@@ -15,7 +15,6 @@ from feature_extractors.extraction.reading import (
     Known,
     Reading,
     Ready,
-    content_key,
     reading,
     unreadable_error,
 )
@@ -28,10 +27,9 @@ from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.runtime.workers import ahead
-from feature_extractors.sources.base import ImageSource, payload_picture
+from feature_extractors.sources.base import ImageSource
 from feature_extractors.storage.cache import Cache, SplitCache
 
-_TRIED_ROWS = 8
 _BATCH_BYTES = 2**28  # of pixels, so that large images do not multiply by the batch size
 _WAITING_STORES = 32  # batches that may pile up while the cache commits
 
@@ -85,7 +83,6 @@ class _Run:
                 self._cache = SplitCache(identity, spatial_bytes) if spatial_bytes else Cache(identity)
                 stack.callback(self._cache.close)
                 self._share.warnings = self._cache.warnings
-                self._try_earlier_records()
             progress = Progress(self._options.progress)
             bar = stack.enter_context(progress.bar(f"Embedding {self._source.title}", len(self._rows), "images"))
             steps, writer = self._steps(files), stack.enter_context(ThreadPoolExecutor(1))
@@ -99,14 +96,6 @@ class _Run:
             self._share.tone = files.tone() if self._processes.is_main else None
             bar.n = len(self._rows)
         return self._share
-
-    def _try_earlier_records(self) -> None:
-        if isinstance(self._cache, Cache) and self._cache.has_earlier():
-            rows = self._rows[:: max(1, len(self._rows) // _TRIED_ROWS)]
-            tried, prepare = {content_key(each): each for _, each in self._source.read(rows)}, self._extractor.prepare
-            self._cache.try_earlier(
-                list(tried), lambda keys: self._extractor([prepare(payload_picture(tried[key])) for key in keys])
-            )
 
     def _steps(self, files: Reading) -> Iterator[_Step]:
         batch, held, cached = list[Ready](), 0, dict[int, bytes]()

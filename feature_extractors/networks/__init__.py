@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from feature_extractors.errors import InputError, as_remark, did_you_mean
+from feature_extractors.errors import InputError, did_you_mean
 from feature_extractors.identity import Identity
 from feature_extractors.networks.custom import Custom, Exported
 from feature_extractors.networks.dinov2 import WIDTHS, SmallDinov2
@@ -20,7 +20,6 @@ from feature_extractors.networks.transformers_networks import FromHub, UsersMode
 from feature_extractors.options import EmbedOptions
 from feature_extractors.paths import expanded
 from feature_extractors.runtime.devices import choose_device
-from feature_extractors.runtime.processor import emulates
 from feature_extractors.runtime.progress import Progress
 
 __all__ = ["Extractor", "load_extractor", "parse_choice"]
@@ -88,17 +87,8 @@ def parse_choice(name: object) -> Choice:
     if Path(str(name)).suffix == ".pt2" or os.path.isfile(str(name)):  # noqa: PTH113
         return Choice("exported")
     choices = ", ".join(each.usage for each in _FAMILIES.values())
-    raise InputError(f"Unknown extractor {str(name)!r}.{_hint(str(name))} Choose from auto, {choices}, or a .pt2 file.")
-
-
-def _hint(name: str) -> str:
-    owner, _, model = name.partition("/")
-    if owner == "timm" and model:
-        return f" For timm's model, write timm:{model}."
-    if (model and ":" not in owner) or Path(name).is_dir():
-        preset = f", or {model} for the preprocessing of papers" if owner == "facebook" and model in WIDTHS else ""
-        return f" For a model on Hugging Face or in a folder, write hf:{name}{preset}."
-    return did_you_mean(name.lower(), _FAMILIES)
+    guess = did_you_mean(str(name).lower(), _FAMILIES)
+    raise InputError(f"Unknown extractor {str(name)!r}.{guess} Choose from auto, {choices}, or a .pt2 file.")
 
 
 def load_extractor(options: EmbedOptions) -> Extractor:
@@ -117,13 +107,7 @@ def load_extractor(options: EmbedOptions) -> Extractor:
     if weights is not None and family in ("custom", "exported", "pixels"):
         raise InputError(f"The extractor {family} takes no weights file, but got {weights}.")
     if family in _FAMILIES:
-        extractor = _FAMILIES[family].build(runtime, weights, variant, options)
-    elif loaded:
-        extractor = UsersModel(runtime, *loaded, options.extractor_id, Progress(options.progress))
-    else:
-        extractor = Custom(runtime, asked, options.extractor_id) if callable(asked) else Exported(runtime, Path(asked))
-    if extractor.runtime.device.type == "cpu" and not extractor.fast and emulates(runtime.dtype):
-        slow = f"This processor has no {runtime.precision} instructions that torch uses, so float32 would be faster."
-        Progress(options.progress).say(slow)  # before the wait, as well as with the result
-        extractor.warnings = [*extractor.warnings, as_remark(slow)]
-    return extractor
+        return _FAMILIES[family].build(runtime, weights, variant, options)
+    if loaded:
+        return UsersModel(runtime, *loaded, options.extractor_id, Progress(options.progress))
+    return Custom(runtime, asked, options.extractor_id) if callable(asked) else Exported(runtime, Path(asked))

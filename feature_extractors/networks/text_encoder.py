@@ -86,9 +86,6 @@ class TextEncoder:
         keys = [hashlib.sha256(text.encode(errors="replace")).digest() for text in texts]
         with closing(Cache(self._identity)) as cache:
             by_key = dict(zip(keys, texts, strict=True))
-            cache.try_earlier(
-                keys[:: max(1, len(keys) // 8)], lambda some: self._encoded([by_key[key] for key in some])
-            )
             records = cache.look_up(keys)
             if new := {key: text for key, text in by_key.items() if key not in records}:
                 fresh = dict(zip(new, map(np.ndarray.tobytes, self._encoded(list(new.values()))), strict=True))

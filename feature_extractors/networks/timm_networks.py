@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from feature_extractors.errors import InputError, did_you_mean, import_extra
+from feature_extractors.errors import import_extra
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.extractor import Extractor, Network, Runtime
@@ -138,8 +138,6 @@ class Clip(_TimmExtractor):
 
 def _create_model(architecture: str, weights: Path | None, options: dict[str, Any]) -> Any:
     timm = import_extra("timm", "timm", "This extractor")
-    if ":" not in architecture:
-        _check_name(timm, architecture, needs_weights=weights is None)
     # As "pretrained" weights, a file goes through timm's converters for the original checkpoints.
     overlay = {"state_dict": load_weights(weights), "custom_load": False} if weights else None
     try:
@@ -149,18 +147,3 @@ def _create_model(architecture: str, weights: Path | None, options: dict[str, An
         if weights:
             raise wrong_weights(weights, architecture, error) from error
         raise download_error(architecture, error, "name the file with --weights") from error
-
-
-def _check_name(timm: Any, name: str, needs_weights: bool) -> None:
-    architecture, _, tag = name.partition(".")
-    if not timm.is_model(architecture):
-        advice = did_you_mean(architecture, timm.list_models()) or " See timm.list_models()."
-        raise InputError(f"timm has no model called {architecture!r}.{advice}")
-    trained = [each for each in timm.list_pretrained(f"{architecture}.*") if each.partition(".")[0] == architecture]
-    try:
-        config = timm.models.get_pretrained_cfg(name)
-    except RuntimeError:
-        known = did_you_mean(name, trained) or f" It has {', '.join(trained) or 'no weights at all'}."
-        raise InputError(f"timm has no weights with the tag {tag!r} for {architecture}.{known}") from None
-    if needs_weights and not (config and config.has_weights):
-        raise InputError(f"timm has no trained weights for {name}. Name a file of your own with --weights.")

@@ -14,7 +14,6 @@ from feature_extractors.errors import printable
 
 _BAR_DELAY = 1  # seconds
 _LOG_SECONDS = 30
-_said: set[str] = set()
 
 
 class _Lines(io.StringIO):
@@ -37,12 +36,6 @@ class Progress:
     def say(self, message: str) -> None:
         if self.shown:
             tqdm.write(printable(message), file=sys.stderr)
-
-    def say_once(self, message: str) -> None:
-        """In the life of the process, which may embed a set at every checkpoint."""
-        if self.shown and message not in _said:
-            _said.add(message)
-            self.say(message)
 
     @contextmanager
     def if_slow(self, seconds: float, message: str) -> Iterator[None]:

@@ -12,7 +12,6 @@ from feature_extractors.sources.listing import find_labels_file, passed_over, re
 
 # Without O_NONBLOCK, opening a named pipe would wait for ever.
 _READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
-REPEATED_LINKS = "repeated links"
 
 
 class Files(ImageFiles):
@@ -45,7 +44,7 @@ def list_folder(path: Path) -> tuple[list[str], list[str]]:
         f"{path}: {len(repeats):,} links lead to an image that it has already, such as {''.join(repeats[:1])}, and "
         "were left out. To pair one image with several samples, use --group-by or --prompts instead of repeating it."
     )
-    return names, [Caveat(text, REPEATED_LINKS, str(path), serious=False)] if repeats else []
+    return names, [Caveat(text, "repeated links", str(path), serious=False)] if repeats else []
 
 
 def files_of_images(title: str, path: Path, images: Sequence[str], others: Sequence[str]) -> Files:

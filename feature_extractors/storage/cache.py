@@ -10,13 +10,11 @@ import sqlite3
 import threading
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import platformdirs
 
 from feature_extractors.errors import InputError, as_remark
@@ -46,24 +44,6 @@ def cache_file() -> Path:
     return expanded(os.environ.get("RELFIT_CACHE") or platformdirs.user_cache_dir("relfit")) / "features.sqlite"
 
 
-class _Shelf(NamedTuple):
-    """Where the records of one of an identity's keys lie."""
-
-    id: int
-    seed: int
-
-    @classmethod
-    def of(cls, key: Identity) -> "_Shelf":
-        text = _as_json(key).encode()
-        return cls(int.from_bytes(hashlib.sha256(text).digest()[:8], signed=True), zlib.crc32(text))
-
-    def checksum(self, key: object, record: object) -> int:
-        """SQLite notices a broken structure, but not a changed byte inside a row."""
-        if isinstance(key, bytes) and isinstance(record, bytes):
-            return zlib.crc32(record, zlib.crc32(key, self.seed))
-        return -1
-
-
 def _as_json(identity: Identity) -> str:
     return json.dumps(identity.to_dict(), sort_keys=True)
 
@@ -73,9 +53,10 @@ class Cache:
 
     def __init__(self, identity: Identity) -> None:
         self.warnings: list[str] = []
-        self._identity, self._shelves = _as_json(identity), [_Shelf.of(key) for key in identity.keys]
-        self._earlier = [_Shelf.of(key) for key in replace(identity, settings=None).keys] if identity.settings else []
-        self._trusts_earlier, self._tolerance = False, 1e-4 if identity.precision == "float32" else 0.03
+        self._identity = _as_json(identity)
+        stored_under = _as_json(identity.keys[0]).encode()
+        self._id = int.from_bytes(hashlib.sha256(stored_under).digest()[:8], signed=True)
+        self._seed = zlib.crc32(stored_under)
         self._lock = threading.Lock()
         self._pending: dict[bytes, bytes] = {}
         self._last_commit = -_COMMIT_SECONDS
@@ -86,43 +67,15 @@ class Cache:
             self._database = _connect()
 
     def look_up(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
-        found = self._on_shelves(self._shelves, keys)
-        if self._trusts_earlier:
-            earlier = self._on_shelves(self._earlier, [key for key in keys if key not in found])
-            with self._lock:
-                self._pending |= earlier
-            found |= earlier
-        return found
-
-    def has_earlier(self) -> bool:
-        """Whether there are records of this network from a release that did not know its settings."""
-        with self._lock, self._giving_up_on_failure():
-            query = "SELECT 1 FROM features WHERE extractor = ? LIMIT 1"
-            if database := self._database:
-                return any(database.execute(query, [shelf.id]).fetchone() for shelf in self._earlier)
-        return False
-
-    def try_earlier(self, keys: Sequence[bytes], compute: Callable[[list[bytes]], np.ndarray]) -> None:
-        """From now on those records serve, if the ones under these keys have the features that `compute` gives."""
-        known = self._on_shelves(self._shelves, keys)
-        if records := self._on_shelves(self._earlier, [key for key in keys if key not in known]):
-            fresh = compute(list(records))
-            stored = [np.frombuffer(record[-fresh[0].nbytes :], "<f4") for record in records.values()]
-            self._trusts_earlier = all(
-                old.shape == new.shape and np.linalg.norm(old - new) <= self._tolerance * np.linalg.norm(new)
-                for old, new in zip(stored, fresh, strict=True)
-            )
-
-    def _on_shelves(self, shelves: Sequence[_Shelf], keys: Sequence[bytes]) -> dict[bytes, bytes]:
         with self._lock, self._giving_up_on_failure():
             if self._database is not None:
                 marks = ",".join("?" * len(keys))
                 query = f"SELECT content, record, checksum FROM features WHERE extractor = ? AND content IN ({marks})"
-                rows = [(s, row) for s in shelves for row in self._database.execute(query, [s.id, *keys])]
-                sound = [(key, record) for s, (key, record, checksum) in rows if s.checksum(key, record) == checksum]
+                rows = self._database.execute(query, [self._id, *keys]).fetchall()
+                sound = {key: record for key, record, checksum in rows if self._checksum(key, record) == checksum}
                 if len(sound) < len(rows):
                     self._warn(f"The cache {cache_file()} has damaged rows; those images were embedded again.")
-                return dict(sound)
+                return sound
         return {}
 
     def store(self, records: dict[bytes, bytes]) -> None:
@@ -136,14 +89,17 @@ class Cache:
         with self._lock:
             self._disconnect()
 
+    def _checksum(self, key: bytes, record: object) -> int:
+        """SQLite notices a broken structure, but not a changed byte inside a row."""
+        return zlib.crc32(record, zlib.crc32(key, self._seed)) if isinstance(record, bytes) else -1
+
     def _commit(self) -> None:
         with self._lock:
             if self._database is not None and self._writable and self._pending:
-                shelf = self._shelves[0]
-                rows = [(shelf.id, key, record, shelf.checksum(key, record)) for key, record in self._pending.items()]
+                rows = [(self._id, key, record, self._checksum(key, record)) for key, record in self._pending.items()]
                 try:
                     with self._database as database:
-                        database.execute("INSERT OR IGNORE INTO extractors VALUES (?, ?)", (shelf.id, self._identity))
+                        database.execute("INSERT OR IGNORE INTO extractors VALUES (?, ?)", (self._id, self._identity))
                         database.executemany("INSERT OR REPLACE INTO features VALUES (?, ?, ?, ?)", rows)
                 except sqlite3.Error as error:
                     self._writable = False

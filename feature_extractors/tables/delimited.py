@@ -30,7 +30,6 @@ def read_delimited(text: str, title: str) -> tuple[pd.DataFrame, str]:
     """The cells under their headers, and the delimiter."""
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
     text = "\n" + text[declared.end() :] if declared else text
-    text = re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text  # pasted from a chat
     text = re.sub(r"(?m) +(?=\S+$)", "\t", text) if _FILE_AND_NUMBER.match(text) else text
     heads = {each: _head(text, each) for each in (declared[1] if declared else _DELIMITERS + _NO_DELIMITER)}
     delimiter = max(heads, key=lambda each: _fitting(heads[each], each))

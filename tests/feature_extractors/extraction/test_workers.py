@@ -145,13 +145,10 @@ def test_workers_end_with_a_script_that_has_no_main_guard(send, sent, code, mixe
     assert not any(is_running(int(pid)) for pid in workers)
 
 
-def test_a_card_gets_pinned_bytes_and_its_next_batch_before_the_last_is_fetched(monkeypatch, capsys):
-    monkeypatch.setattr("feature_extractors.runtime.progress._said", set())
+def test_a_card_gets_pinned_bytes_and_its_next_batch_before_the_last_is_fetched():
     images, options = noise_images(12), {"extractor": Counting(), "batch_size": 4}
     with second_device("cuda") as machine:
         features = relfit.embed(images, **options, device="cuda:1")
         assert machine.events == ["record", "record", "wait", "record", "wait", "wait"]
         assert machine.operations["cpu", "pin"] == 3
-        relfit.embed(images, **options, device="cuda:1")
     assert features == pytest.approx(images.mean((1, 2)) / 255, abs=1e-6)
-    assert capsys.readouterr().err.count("--precision tf32") == 1

@@ -131,7 +131,7 @@ def test_features_that_know_their_weights_only_by_the_file_still_serve(tmp_path)
     extractor.identity = replace(extractor.identity, weights=extractor.identity.weights_file, weights_file=None)
     save_features(embedding_of(PHOTOS, extractor=extractor), tmp_path / "old.npz")
     save_features(new := embedding_of(PHOTOS, **options), tmp_path / "new.npz")
-    assert (new.embedded, new.identity == extractor.identity) == (0, False)
+    assert (new.embedded, new.identity == extractor.identity) == (2, False)
     assert len(relfit.embed([tmp_path / "old.npz", tmp_path / "new.npz"])) == 4
 
 
@@ -208,21 +208,22 @@ def test_a_network_is_tried_out_when_it_is_loaded(fault, message):
         embed((model, tiny_processor()))
 
 
-@pytest.mark.parametrize(("activation", "embedded"), [("gelu", 0), ("relu", 2)])
-def test_records_without_settings_serve_only_where_they_are_right(activation, embedded, tmp_path):
+@pytest.mark.parametrize("activation", ["gelu", "relu"])
+def test_without_settings_a_feature_file_serves_and_cached_rows_are_computed_again(activation, tmp_path):
     model = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION, hidden_act=activation, initializer_range=0.5))
     earlier = load_extractor(EmbedOptions(extractor=saved(model, tmp_path / "earlier")))
     with_settings, earlier.identity = earlier.identity, replace(earlier.identity, settings=None)
     save_features(embedding_of(PHOTOS, extractor=earlier), tmp_path / "old.npz")
     model.config.hidden_act = "gelu"
     new = embedding_of(PHOTOS, extractor=saved(model, tmp_path / "now"))
-    assert new.embedded == embedded
+    assert (new.embedded, new.warnings) == (2, [])
     assert_close(new.features, torch.from_numpy(embed(f"hf:{tmp_path / 'now'}", cache=False)))
     assert embedding_of(PHOTOS, extractor=f"hf:{tmp_path / 'now'}").embedded == 0
     save_features(new, tmp_path / "new.npz")
     assert len(relfit.embed([tmp_path / "old.npz", tmp_path / "new.npz"])) == 4
-    assert with_settings.conflicts_with(new.identity) == (["hidden_act is relu against gelu"] if embedded else [])
-    assert with_settings.agrees_with(new.identity) == (not embedded)
+    differs = activation != "gelu"
+    assert with_settings.conflicts_with(new.identity) == ["hidden_act is relu against gelu"] * differs
+    assert with_settings.agrees_with(new.identity) != differs
 
 
 def test_a_setting_that_one_release_of_a_library_lacks_is_no_conflict():
@@ -273,12 +274,10 @@ def test_folders_that_cannot_serve(tmp_path):
 @pytest.mark.parametrize(
     ("extractor", "message"),
     [
-        ("facebook/dinov2-small", "write hf:facebook/dinov2-small, or dinov2-small"),
-        ("timm/resnet18.a1_in1k", "write timm:resnet18.a1_in1k"),
+        ("facebook/dinov2-small", "Choose from .*timm:NAME, hf:NAME"),
         ("DINOv2_small", r"Did you mean dinov2-small\?"),
-        ("timm:resnet18.a1_in1000", r"tag 'a1_in1000'.* Did you mean resnet18.a1_in1k\?"),
-        ("timm:resnet18.latest", "It has resnet18.a1_in1k, "),
-        ("timm:resnet200", "no trained weights"),
+        ("timm:resnet18.a1_in1000", r"Invalid pretrained tag \(a1_in1000\)"),
+        ("timm:resnet200", "No pretrained weights"),
         ("hf:nobody/nothing", "cannot be reached. Run once with a network.* hf:FOLDER"),
     ],
 )

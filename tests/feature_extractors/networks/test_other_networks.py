@@ -100,24 +100,6 @@ def test_a_network_with_weights_of_five_axes(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    ("precision", "claimed", "instructions", "warned"),
-    [
-        ("bfloat16", True, True, False),
-        ("bfloat16", True, False, True),
-        ("bfloat16", False, False, True),
-        ("float32", False, False, False),
-    ],
-)
-def test_imitated_half_precision_gets_a_warning(precision, claimed, instructions, warned, monkeypatch):
-    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: True)
-    monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: claimed, raising=False)
-    monkeypatch.setattr(torch.cpu, "_is_avx512_supported", lambda: claimed)
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: instructions)
-    found = embedding_of(IMAGES, extractor=nn.Flatten(), precision=precision, device="cpu").warnings
-    assert ("float32 would be faster" in " ".join(found)) == warned
-
-
 def test_a_network_for_grey_images_gets_one_channel(digits):
     network = nn.Sequential(nn.Flatten(), nn.Linear(784, 3))
     expected = network(torch.tensor(digits.images[:4]) / 255).detach()
@@ -128,7 +110,7 @@ def test_a_network_for_grey_images_gets_one_channel(digits):
     ("options", "message"),
     [
         ({"extractor": "vgg"}, "Unknown extractor 'vgg'"),
-        ({"extractor": "timm:no_such_model"}, "timm has no model"),
+        ({"extractor": "timm:no_such_model"}, r"Unknown model \(no_such_model\)"),
         ({"extractor": "timm:test_efficientnet"}, "--weights"),
         ({"extractor": "missing.pt2"}, "No such file"),
         ({"extractor": "mnist", "recipe": "clean-fid"}, "recipe"),

@@ -3,7 +3,6 @@
 import json
 import shutil
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -88,14 +87,9 @@ def link(source, target):
     Path(target).symlink_to(Path(source).resolve())
 
 
-def test_corrected_settings_get_new_vectors_and_right_earlier_records_serve(tmp_path, monkeypatch):
-    earlier, texts = encoder(saved(tmp_path, hidden_act="relu")), [f"dog {'cat ' * count}" for count in range(32)]
-    earlier._identity = replace(earlier._identity, settings=None)
-    wrong, same = earlier(texts), encoder(tmp_path)
-    calls, encoded = [], same._encoded
-    monkeypatch.setattr(same, "_encoded", lambda some: calls.extend(some) or encoded(some))
-    np.testing.assert_array_equal(same(texts), wrong)
-    assert len(calls) == 8
+def test_corrected_settings_get_new_vectors(tmp_path):
+    texts = [f"dog {'cat ' * count}" for count in range(32)]
+    wrong = encoder(saved(tmp_path, hidden_act="relu"))(texts)
     config = json.loads((tmp_path / "config.json").read_text())
     (tmp_path / "config.json").write_text(json.dumps(config | {"hidden_act": "gelu"}))
     assert np.abs(encoder(tmp_path)(texts) - wrong).max(1).min() > 1e-3

@@ -53,7 +53,7 @@ def test_other_commands_name_the_option_and_cut_all_but_the_real_images(tmp_path
     real = write_images(tmp_path / "real", noise_images(40))
     for seed, name in enumerate(["fakes000", "fakes200", "reals"], 1):
         saved(grid_of(noise_images(16, seed), nrow=4), tmp_path / "run" / f"{name}.png")
-    assert "cut them with --tile 8" in serious_warnings({"real": real, "run": tmp_path / "run"})
+    assert "cut them with --tile" in serious_warnings({"real": real, "run": tmp_path / "run"})
     large = write_images(tmp_path / "large", noise_images(40, side=16))
     for reference, count in [(real, 40), (large, 40), (saved(grid_of(noise_images(24)), tmp_path / "reals.png"), 24)]:
         result = relfit.diagnose(tmp_path / "run", reference, tile=8, extractor="pixels:2")

@@ -174,7 +174,7 @@ def test_numbered_folders_are_classes_when_classes_are_asked_for(tmp_path):
     )
 
 
-def test_splits_are_named_with_a_way_to_pick_one(tmp_path):
+def test_splits_are_named_and_one_can_be_picked(tmp_path):
     splits = datasets.DatasetDict(train=hugging_face(IMAGES[:30]), test=hugging_face(IMAGES[30:]))
     splits.save_to_disk(str(tmp_path / "disk"))
     for name, each in splits.items():
@@ -183,12 +183,9 @@ def test_splits_are_named_with_a_way_to_pick_one(tmp_path):
         write_images(tmp_path / "plain" / "train" / "cat", IMAGES[:30]),
         write_images(tmp_path / "plain" / "val", IMAGES[30:]),
     )
-    for folder in ("disk", "hub", "plain"):
-        warning = serious_warnings({"real": tmp_path / folder})
-        assert "30 in train" in warning
-        np.testing.assert_array_equal(
-            pixels_of(f"{tmp_path / folder}{warning.split('adding ')[1].split()[0]}"), IMAGES[30:]
-        )
+    for folder, held_out in [("disk", "test"), ("hub", "data/test-*.parquet"), ("plain", "val")]:
+        assert "30 in train" in serious_warnings({"real": tmp_path / folder})
+        np.testing.assert_array_equal(pixels_of(tmp_path / folder / held_out), IMAGES[30:])
     with pytest.raises(relfit.InputError, match="has the splits train, test"):
         relfit.embed(splits)
 
@@ -271,9 +268,8 @@ def test_refusals_name_the_cause(tmp_path):
         (tmp_path / "links" / f"{row}.png").symlink_to(
             write_images(tmp_path / "store", IMAGES[:20]) / f"{row // 2:04}.png"
         )
-    with pytest.raises(
-        relfit.InputError, match=r"the reference has 20.* 20 links lead to an image that it has already"
-    ):
+    assert "20 links lead to an image that it has already" in embedding_of(tmp_path / "links").doubts[0]
+    with pytest.raises(relfit.InputError, match="the reference has 20"):
         relfit.compare({"a": IMAGES, "b": IMAGES}, tmp_path / "links", paired="all")
 
 
