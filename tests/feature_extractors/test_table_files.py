@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from feature_extractors import InputError, open_table
+from feature_extractors.tables.encodings import decoded
 
 FRAME = pd.DataFrame(
     {
@@ -21,7 +22,8 @@ HEADER, BODY = CLEAN.split("\n", 1)
 FORMS = {
     "clean": CLEAN.encode(),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
-    **{name: CLEAN.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    **{name: CLEAN.encode(name) for name in ("utf-16", "utf-32", "cp1252")},
+    "big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "Windows lines": CLEAN.replace("\n", "\r\n").encode(),
     "Excel's tabs": FRAME.to_csv(index=False, sep="\t").encode("utf-16"),
     "semicolons": SEMICOLONS.encode(),
@@ -55,6 +57,12 @@ def test_every_form_reads_alike(form, tmp_path):
         assert list(table.texts(table.column(name))) == list(FRAME[name])
     np.testing.assert_array_equal(table.numbers(table.column("score")), FRAME["score"])
     assert ["café" in text for text in table.warnings] == [True] * (form == "cp1252")
+
+
+@pytest.mark.parametrize("caption", ["→ car", "® dog ×2 runs ©", "car of 猫 €5 m²", "…", "3", ""])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_short_caption_is_not_taken_for_windows_text(caption, encoding):
+    assert decoded(caption.encode(encoding), "caption") == (caption, [])
 
 
 @pytest.mark.parametrize(
@@ -94,7 +102,9 @@ def test_numbers(content, numbers, tmp_path):
         ("id,score\na,1\nb,1_2\n", "'1_2' is not a number"),
         ('id,score\na,"1,250"\nb,3\n', "'1,250' may have a decimal sign or a sign for thousands"),
         ("id;score\na;1,5\nb;2.5\n", "'2.5' has a decimal point, and '1,5' a decimal comma"),
-        ("id,score\nсобака,1\n".encode("cp1251"), "line 2 is not UTF-8"),
+        ("id,score\nсобака,1\n".encode("cp1251"), "is not UTF-8"),
+        ("id,score\ncafé,1\n".encode() + "café,2\n".encode("cp1252"), "is not UTF-8"),
+        *((CLEAN.encode(unmarked), "is not UTF-8") for unmarked in ("utf-16-le", "utf-16-be")),
         ('{"id": 1}\n{"id": 2\n', "line 2 is not valid JSON"),
         ("[[1, 2], [3]]", "no single table"),
         (b"PK\x03\x04", "spreadsheet"),
