@@ -13,8 +13,7 @@ import torch
 from feature_extractors.arrays import ColumnNames, as_array, column_order, columns_of, table_values, to_numpy
 from feature_extractors.errors import BadValues, InputError
 from feature_extractors.identity import Identity
-from feature_extractors.images.pixel_values import ValueRange
-from feature_extractors.images.tone import Tone
+from feature_extractors.images.pixel_values import Tone, ValueRange
 
 _LARGEST_FLOAT32, _LARGEST_FLOAT64 = 1e15, 1e30  # distances and their variances take powers of a feature
 _STORAGE_FOLDER = re.compile(r"(shard|part|rank|batch|chunk)[-_]?\d+|train|test|val|valid|validation")

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from feature_extractors.feature_set import FeatureSet, check_same_width
-from feature_extractors.sources.parts import concatenated
 from feature_extractors.sources.supplies import Supply
+from feature_extractors.sources.views import concatenated
 
 
 class GrowingSet:

@@ -9,25 +9,24 @@ import numpy as np
 
 from feature_extractors.errors import InputError
 from feature_extractors.extraction.agreement import Agreement
-from feature_extractors.extraction.audit import audit
-from feature_extractors.extraction.audit_files import spread_shards
+from feature_extractors.extraction.audit import audit, spread_shards
 from feature_extractors.extraction.growing import GrowingSet
 from feature_extractors.extraction.pairing import align, check_paired_samplers, pair_up, unlike_pairs, without_partner
-from feature_extractors.extraction.ranges import ranges_by_set
 from feature_extractors.extraction.reading import reading, unreadable_error
 from feature_extractors.extraction.streaming import embed_images
 from feature_extractors.feature_set import FeatureSet, check_count, check_pair_counts, same_columns
 from feature_extractors.identity import Identity
 from feature_extractors.images import decode
-from feature_extractors.images.pixel_values import format_range
+from feature_extractors.images.pixel_values import GivenRange, format_range
 from feature_extractors.networks import Extractor
-from feature_extractors.options import EmbedOptions
+from feature_extractors.options import OTHER_SETS, EmbedOptions, ValueRanges
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
+from feature_extractors.set_names import set_called
 from feature_extractors.sources.base import ImageSource
 from feature_extractors.sources.detection import Opened
-from feature_extractors.sources.rescaled import Rescaled
 from feature_extractors.sources.supplies import Drawn, Supply, open_supply
+from feature_extractors.sources.views import Rescaled
 from feature_extractors.storage.feature_files import StoredMoments
 
 
@@ -179,3 +178,18 @@ def _describe(count: int, opened: Opened) -> str:
         return f"found {count:,} images."
     how = "inferred" if opened.range_inferred else "as given"
     return f"found {count:,} images, with pixel values in {format_range(opened.value_range)} ({how})."
+
+
+def ranges_by_set(
+    sources: Mapping[str, Any], given: ValueRanges | None, roles: Mapping[str, str | None], fallback_for: str | None
+) -> dict[str, GivenRange | None]:
+    """A set is named by its name, by its path, or by its role. A single range is only a `fallback_for` that set."""
+    named = dict(given) if isinstance(given, Mapping) else {OTHER_SETS: given}
+    shared = named.pop(OTHER_SETS, None)
+    ranges = {name: shared and GivenRange(shared, "fallback" if name == fallback_for else "shared") for name in sources}
+    for key, bounds in named.items():
+        name = key if key in sources else roles.get(key) or set_called(key, sources)
+        if name is None:
+            raise InputError(f"value_range names {key!r}, but the sets are called {', '.join(map(repr, sources))}.")
+        ranges[name] = bounds and GivenRange(bounds, "own")
+    return ranges

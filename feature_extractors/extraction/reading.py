@@ -13,8 +13,8 @@ import numpy as np
 
 from feature_extractors.errors import InputError, UnknownRange, UnreadableImage
 from feature_extractors.images import decode
-from feature_extractors.images.headers import has_further_pages, is_lossy
-from feature_extractors.images.tone import Tone, random_rows
+from feature_extractors.images.decode import has_further_pages, is_lossy
+from feature_extractors.images.pixel_values import Tone, random_rows
 from feature_extractors.runtime.processes import Processes
 from feature_extractors.runtime.workers import Workers, can_fork
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture

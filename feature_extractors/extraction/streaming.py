@@ -21,7 +21,7 @@ from feature_extractors.extraction.reading import (
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.images.decode import FACTS_DTYPE
-from feature_extractors.images.tone import Tone
+from feature_extractors.images.pixel_values import Tone
 from feature_extractors.networks import Extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes

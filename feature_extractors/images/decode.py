@@ -1,4 +1,4 @@
-"""Image files to pixels.
+"""Image files to pixels, and what their headers tell without decoding them.
 
 A picture is a uint8 array (height, width, channels), with one channel if it is grey and three if not.
 However it was stored, one picture gives one array.
@@ -9,16 +9,15 @@ import io
 import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps, UnidentifiedImageError
+from PIL.TiffImagePlugin import BITSPERSAMPLE, COMPRESSION, EXTRASAMPLES
 
 from feature_extractors.errors import UnknownRange, UnreadableImage
-from feature_extractors.images.headers import FORMATS, is_deep_png, is_eight_bit_tiff, is_tiff
-from feature_extractors.images.tiff import tiff_values
 
 MAX_PIXELS = 2**27  # 134 megapixels
 SUFFIXES = frozenset(
@@ -34,6 +33,22 @@ _PLAIN_PNG = re.compile(
     rb"\x89PNG\r\n\x1a\n\0\0\0\rIHDR(?P<width>.{4})(?P<height>.{4})\x08(?P<colour>[\0\2])\0\0\0.{4}(?P<length>.{4})IDAT",
     re.DOTALL,
 )
+
+# How to turn the pixels upright for each EXIF orientation: whether to transpose, then the axes to reverse.
+_TURNS = {
+    2: (False, (1,)),
+    3: (False, (0, 1)),
+    4: (False, (0,)),
+    5: (True, ()),
+    6: (True, (1,)),
+    7: (True, (0, 1)),
+    8: (True, (0,)),
+}
+
+# A file's content picks the decoder, not its suffix. This list keeps out those that run other programs.
+FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
+_PNG, _JPEG = b"\x89PNG", b"\xff\xd8"
+_LOSSY_TIFF_CODECS = (6, 7, 34712, 50001)  # JPEG twice, JPEG 2000 and WebP
 
 
 class Facts(NamedTuple):
@@ -228,3 +243,81 @@ def _fewest_channels(pixels: np.ndarray) -> np.ndarray:
 
 def _is_grey(pixels: np.ndarray) -> bool:
     return bool((pixels[..., 0] == pixels[..., 1]).all() and (pixels[..., 0] == pixels[..., 2]).all())
+
+
+def tiff_values(data: bytes, most_pixels: int) -> np.ndarray | None:
+    """The first page as (height, width, 1, 3 or 4), or None if it is better left to Pillow."""
+    import tifffile
+
+    with tifffile.TiffFile(io.BytesIO(data)) as file:
+        page = file.pages.first
+        planar = page.samplesperpixel > 1 and page.planarconfig == tifffile.PLANARCONFIG.SEPARATE
+        has_alpha = page.samplesperpixel == 4 and any(page.extrasamples)
+        if page.imagewidth * page.imagelength > most_pixels:
+            raise Image.DecompressionBombError
+        if page.photometric not in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB) and not planar:
+            return None
+        if page.samplesperpixel not in (1, 3) and not has_alpha:
+            raise UnreadableImage(
+                f"it has {page.samplesperpixel} bands, and a picture has one, or three and perhaps opacity"
+            )
+        try:
+            values = page.asarray()
+        except (ValueError, ImportError, NotImplementedError) as error:
+            if "imagecodecs" not in str(error):
+                raise
+            if not planar and (page.samplesperpixel == 1 or page.sampleformat == tifffile.SAMPLEFORMAT.UINT):
+                return None
+            raise UnreadableImage("its compression needs another package: pip install imagecodecs") from error
+        transpose, reverse = _TURNS.get(page.tags.valueof("Orientation", 1), (False, ()))
+        values = (np.moveaxis(values, 0, -1) if planar else values).reshape(page.imagelength, page.imagewidth, -1)
+    return np.flip(values.swapaxes(0, 1) if transpose else values, reverse)
+
+
+def is_tiff(data: bytes) -> bool:
+    return data[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def is_deep_png(data: bytes) -> bool:
+    return data.startswith(_PNG) and data[24:25] == b"\x10"
+
+
+def is_lossy(data: bytes) -> bool:
+    """JPEG, AVIF, GIF with its 256 colours, and WebP or TIFF with a lossy codec."""
+    if data.startswith((_JPEG, b"GIF8")) or data[4:8] == b"ftyp":
+        return True
+    if data[8:12] == b"WEBP":
+        start = 12
+        while start < len(data) and (kind := data[start : start + 4]) != b"VP8L":
+            if kind == b"VP8 ":
+                return True
+            length = int.from_bytes(data[start + 4 : start + 8], "little")
+            start += 24 if kind == b"ANMF" else 8 + length + length % 2  # a frame holds its own chunks
+    return is_tiff(data) and _from_header(data, lambda image: image.tag_v2.get(COMPRESSION) in _LOSSY_TIFF_CODECS)
+
+
+def has_further_pages(data: bytes) -> bool:
+    if data.startswith(_JPEG) or (data.startswith(_PNG) and b"acTL" not in data[: data.find(b"IDAT")]):
+        return False
+    return _from_header(data, lambda image: getattr(image, "is_animated", False))
+
+
+def is_eight_bit_tiff(data: bytes) -> bool:
+    """One that Pillow reads rightly, with all its bands."""
+
+    def is_plain(image: Any) -> bool:
+        bits = image.tag_v2.get(BITSPERSAMPLE, (1,))
+        return (
+            max(bits) <= 8
+            and len(bits) <= len(image.getbands())
+            and (image.mode != "RGBA" or EXTRASAMPLES in image.tag_v2)
+        )
+
+    return _from_header(data, is_plain)
+
+
+def _from_header(data: bytes, question: Callable[[Any], bool]) -> bool:
+    try:
+        return bool(question(Image.open(io.BytesIO(data), formats=FORMATS)))
+    except Exception:  # decoding will name the damage
+        return False

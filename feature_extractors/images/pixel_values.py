@@ -1,12 +1,12 @@
-"""Arrays of numbers to pictures: which axis holds the channels, and which values mean black and white."""
+"""What an array's numbers mean: whether they are pixels, which axis holds the channels, and what is black and white."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from feature_extractors.errors import BadValues, InputError
+from feature_extractors.errors import BadValues, Caveat, InputError
 from feature_extractors.images.decode import MAX_PIXELS, from_bytes_array
 
 ValueRange = tuple[float, float]
@@ -16,6 +16,10 @@ _OVERSHOOT = 0.25  # of the range's width: unclamped samplers stray a little, an
 _DIMMEST_WHITE = 16  # floats that stay below this are standardised data, not dark images in [0, 255]
 _LARGEST_BOUND = 1e30
 _CHANNEL_COUNTS = (1, 3, 4)
+
+GLANCE = 32  # images
+
+_ALIKE = 0.3
 
 
 class GivenRange(NamedTuple):
@@ -142,4 +146,69 @@ def _infer(low: float, high: float, kinds: set[str]) -> ValueRange | None:
     for value_range in _USUAL_RANGES:
         if fits(low, high, value_range) and (value_range[1] == 1 or high >= _DIMMEST_WHITE):
             return value_range
+    return None
+
+
+def random_rows(count: int, most: int = 64) -> list[int]:
+    """Ascending. The first rows would not do: sets are often sorted by class."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False)).tolist()
+
+
+class Tone(NamedTuple):
+    """On the scale from 0 to 255. Black and white are what the most contrasted tenth of the images reach."""
+
+    black: float
+    mean: float
+    white: float
+
+    @classmethod
+    def of_one(cls, picture: np.ndarray) -> "Tone":
+        return cls(float(picture.min()), float(picture.mean()), float(picture.max()))
+
+    @classmethod
+    def of_each(cls, tones: Iterable["Tone"]) -> "Tone | None":
+        table = np.array(list(tones))
+        if len(table) == 0:
+            return None
+        return cls(
+            float(np.quantile(table[:, 0], 0.1)), float(table[:, 1].mean()), float(np.quantile(table[:, 2], 0.9))
+        )
+
+
+def neighbours_are_alike(values: np.ndarray, axis: int, step: int = 1) -> bool:
+    """Along one axis of a matrix, after its row and column means are taken out."""
+    centred = np.moveaxis(np.nan_to_num(values.astype(float)), axis, 0)
+    centred = centred - centred.mean(0) - centred.mean(1, keepdims=True) + centred.mean()
+    return len(centred) <= step or bool(
+        np.mean(centred[step:] * centred[:-step]) >= _ALIKE * np.mean(centred**2) - 1e-12
+    )
+
+
+def is_grey_image(matrices: Sequence[np.ndarray], title: str) -> tuple[bool, list[str]]:
+    """Whether these matrices are grey images rather than batches of features, with a warning if that is in doubt."""
+    height, width = matrices[0].shape
+    smooth = [neighbours_are_alike(each, 0) and neighbours_are_alike(each, 1) for each in matrices if each.size]
+    if (
+        matrices[0].dtype.kind != "f"
+        or 2 * sum(smooth) >= len(matrices)
+        or len({each.shape[1] for each in matrices}) > 1
+    ):
+        return True, []
+    read_as = f"{title}: its {height} × {width} arrays were read as"
+    if all(each.shape == (width, width) for each in matrices):
+        text = f"{read_as} grey images, though they look like noise. If they are batches of features, concatenate them."
+        return True, [Caveat(text, "read as images", title)]
+    text = f"{read_as} batches of features. If they are grey images, give them a channel axis."
+    return False, [Caveat(text, "read as features", title, serious=False)]
+
+
+def flattened_shape(features: np.ndarray) -> tuple[int, int] | None:
+    """The side and the channels of the square images whose pixels these rows seem to be."""
+    width = features.shape[1]
+    for channels in (1, 3):
+        side = math.isqrt(width // channels)
+        if side >= 8 and channels * side**2 == width and len(features) > 2 and features.std(0).any():
+            for stride in {1, channels}:  # channels first, or last
+                if all(neighbours_are_alike(features, 1, stride * step) for step in (1, side)):
+                    return side, channels
     return None

@@ -22,9 +22,9 @@ from feature_extractors.networks.extractor import (
     resize_smoothly,
 )
 from feature_extractors.networks.weights import hash_file, hash_module
-from feature_extractors.runtime.eval_mode import evaluating
 from feature_extractors.runtime.placement import (
     Placement,
+    evaluating,
     first_that_fits,
     is_out_of_memory,
     modules_behind,

@@ -15,7 +15,7 @@ from feature_extractors.identity import Identity
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime
 from feature_extractors.networks.transformers_networks import digest_of, load_model
-from feature_extractors.runtime.processor import can_fuse, through_linear
+from feature_extractors.runtime.devices import can_fuse, through_linear
 from feature_extractors.runtime.progress import Progress
 
 WIDTHS = {"dinov2-small": 384, "dinov2-base": 768}

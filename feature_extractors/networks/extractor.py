@@ -14,16 +14,20 @@ from torch.nn import functional
 
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
-from feature_extractors.networks.soundness import PICTURES, check_sound, failure
+from feature_extractors.runtime.devices import Arriving, stacked_on
 from feature_extractors.runtime.placement import is_out_of_memory
 from feature_extractors.runtime.precision import run_network
 from feature_extractors.runtime.torch_state import building_a_network
-from feature_extractors.runtime.transfers import Arriving, stacked_on
 
 Network = Callable[[Tensor], Tensor]
 
 IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 PRECISIONS = {"float32": torch.float32, "tf32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+
+_RAMP = np.arange(64 * 64 * 3).reshape(64, 64, 3)
+PICTURES = [(_RAMP // 48).astype(np.uint8), (_RAMP * 37 % 256).astype(np.uint8)]
+TEXTS = ["a dog runs on the beach", "two old cars"]
+_ROUNDING = 1e-3  # of the gap between the two inputs' features
 
 
 @dataclass(frozen=True)
@@ -197,3 +201,17 @@ def resize_smoothly(images: Tensor, size: tuple[int, int]) -> Tensor:
 
 def _join(batches: list[Tensor]) -> Tensor:
     return batches[0] if len(batches) == 1 else torch.cat(batches)
+
+
+def check_sound(features_of_two: Callable[[], np.ndarray], title: str, way_out: str) -> None:
+    first, again = features_of_two(), features_of_two()
+    gap = np.linalg.norm(first[0] - first[1])
+    if np.linalg.norm(first - again) > _ROUNDING * gap + 1e-6 * np.linalg.norm(first):
+        raise InputError(f"{title} gives one input other features each time, so they are partly noise. {way_out}")
+    if gap == 0:
+        raise InputError(f"{title} gives different inputs the same features. {way_out}")
+
+
+def failure(title: str, error: Exception, way_out: str) -> InputError:
+    detail = " ".join(str(error).split())[:300].rstrip(".")
+    return InputError(f"{title} failed with a {type(error).__name__}: {detail}. {way_out}")

@@ -20,9 +20,8 @@ from feature_extractors.errors import InputError, as_remark, import_extra
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.custom import Custom
-from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime
+from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime, failure
 from feature_extractors.networks.hub import building_quietly, fetch, is_unreachable, revisions_on_disk
-from feature_extractors.networks.soundness import failure
 from feature_extractors.networks.weights import hash_tensors, load_weights, wrong_weights
 from feature_extractors.paths import expanded
 from feature_extractors.runtime.progress import Progress

@@ -1,9 +1,11 @@
-"""The device and the float type in which a user's module, distribution or function wants its input."""
+"""Calling a user's module, distribution or function: on its device, in its float type, and in eval mode."""
 
 import inspect
 import re
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
@@ -11,6 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
+from torch.nn import Module
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
 
 from feature_extractors.errors import InputError
 from feature_extractors.runtime.devices import choose_device
@@ -124,3 +129,40 @@ def _parts(value: Any) -> list[Any]:
         return [owner] if callable(owner) else [owner, *getattr(owner, "__dict__", {}).values()]
     is_model = isinstance(value, Distribution | Transform) or callable(value) or hasattr(type(value), "log_prob")
     return list(getattr(value, "__dict__", {}).values()) if is_model and not inspect.isclass(value) else []
+
+
+@contextmanager
+def evaluating(function: Any) -> Iterator[list[Module]]:
+    """Put the modules behind `function` in eval mode, and any other that gets called. Yields a list of those others.
+
+    In training mode they would tie a batch's rows together, add noise and update their batch-norm statistics, and a
+    DistributedDataParallel wrapper would wait for the other processes. Each gets its own mode back afterwards.
+    """
+    saved: dict[tuple[Module, str], Any] = {}
+    others: list[Module] = []
+    thread = threading.get_ident()
+
+    def quieten(root: Module) -> None:
+        for module in root.modules():
+            syncs = ["require_forward_param_sync"] if isinstance(module, DistributedDataParallel) else []
+            for flag in ["training", *syncs]:
+                saved.setdefault((module, flag), getattr(module, flag))
+                setattr(module, flag, False)
+
+    def on_call(module: Module, _: Any) -> None:
+        if (module, "training") not in saved and threading.get_ident() == thread:
+            others.append(module)
+            quieten(module)
+
+    # Asking the compiler anything would import it, which takes seconds.
+    is_compiling_used = "torch._dynamo" in sys.modules
+    hook = register_module_forward_pre_hook(torch.compiler.disable(on_call) if is_compiling_used else on_call)
+    try:
+        for module in modules_behind(function):
+            quieten(module)
+        yield others
+    finally:
+        hook.remove()
+        for (module, flag), value in saved.items():
+            setattr(module, flag, value)
+        torch.clear_autocast_cache()  # weights cast without gradients must not serve the next training step

@@ -12,8 +12,8 @@ from typing import Generic, TypeVar
 
 from feature_extractors.errors import InputError, UnreadableImage
 from feature_extractors.sources.base import MAX_FILE_BYTES, ImageFiles, Payload, has_image_suffix, is_hidden, too_large
-from feature_extractors.sources.listing import find_labels_file, no_images, passed_over, read_labels
-from feature_extractors.storage.damage import DAMAGE, naming_damage
+from feature_extractors.sources.folder import find_labels_file, no_images, passed_over, read_labels
+from feature_extractors.storage.user_files import DAMAGE, naming_damage
 
 Member = TypeVar("Member")
 Key = TypeVar("Key")

@@ -11,6 +11,7 @@ import numpy as np
 from feature_extractors.errors import Caveat, InputError, UnreadableImage
 from feature_extractors.images.decode import SUFFIXES, decode
 from feature_extractors.images.pixel_values import (
+    GLANCE,
     GivenRange,
     ValueRange,
     has_channels_first,
@@ -18,7 +19,6 @@ from feature_extractors.images.pixel_values import (
     settle_value_range,
     to_picture,
 )
-from feature_extractors.images.tone import GLANCE
 from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, FieldKind, as_values, fields_beside, fullest
 from feature_extractors.sources.prompt_formats import prompt_in_image
 

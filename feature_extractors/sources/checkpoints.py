@@ -1,4 +1,4 @@
-"""Finding the samples of each checkpoint among all that a training run, or a sweep, has left."""
+"""Finding the runs that a path holds, and each checkpoint's samples among all that a run or a sweep has left."""
 
 import re
 import zipfile
@@ -6,14 +6,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from natsort import natsorted
+
 from feature_extractors.errors import InputError
 from feature_extractors.paths import expanded
 from feature_extractors.sources.base import has_image_suffix, is_hidden
 from feature_extractors.sources.detection import open_source
-from feature_extractors.sources.listing import WEIGHT_SUFFIXES, is_part, suffix_of
+from feature_extractors.sources.folder import WEIGHT_SUFFIXES, is_part, suffix_of
 from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
 from feature_extractors.sources.tiles import OF_REAL_IMAGES
-from feature_extractors.storage.damage import naming_damage
+from feature_extractors.storage.user_files import naming_damage
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e-\d+)?)")
 _STEP = "{step}"
@@ -161,3 +163,22 @@ def _by_step(before: str, steps: Sequence[float], paths: Sequence[Path]) -> Foun
         sources.setdefault(step, []).append(path)
     word = re.search(r"([A-Za-z]*)[-_= ]?$", before)
     return FoundRun(word[1].lower() if word else "", sources)
+
+
+def runs_in(path: Path) -> list[Path]:
+    """Its sub-folders, its files of many samples, or a pattern's matches. Empty if it is the samples of one model."""
+    path = expanded(path)
+    archive, inside = split_at_archive(path)
+    with naming_damage(path):
+        if path.is_dir():
+            entries = {each: each.is_dir() for each in path.iterdir()}
+        elif suffix_of(archive.name) == ".zip" and archive.is_file():
+            listing = zipfile.Path(archive, f"{inside}/" if inside else "").iterdir()
+            entries = {path / each.name: each.is_dir() for each in listing}
+        else:
+            entries = {each: each.is_dir() for each in (expand(path) if is_pattern(path) else ())}
+    folders = [each for each, is_folder in entries.items() if is_folder and not is_hidden(each.name)]
+    files = [each for each, is_folder in entries.items() if not (is_folder or is_hidden(each.name))]
+    if not folders and any(has_image_suffix(each.name) for each in files):
+        return []
+    return natsorted(folders or [each for each in files if is_part(each.name)], key=str)

@@ -1,4 +1,4 @@
-"""Telling what kind of source a user has given."""
+"""Telling what kind of source a user has given, and which files it is read from."""
 
 import os
 import re
@@ -19,29 +19,29 @@ from feature_extractors.feature_set import FeatureSet, features_of
 from feature_extractors.images.pixel_values import GivenRange, ValueRange
 from feature_extractors.paths import expanded
 from feature_extractors.sources.archives import Tar, Zip
-from feature_extractors.sources.array_files import array_in, choose_key, is_feature_file, labels_in_file
+from feature_extractors.sources.arrays import Batch, array_in, choose_key, is_feature_file, labels_in_file
 from feature_extractors.sources.base import ImageSource, has_image_suffix
-from feature_extractors.sources.batches import Batch
-from feature_extractors.sources.datasets import open_iterable
-from feature_extractors.sources.folder import Files, files_of_images, list_folder
-from feature_extractors.sources.items import content
-from feature_extractors.sources.listing import (
+from feature_extractors.sources.datasets import content, open_iterable
+from feature_extractors.sources.fields import TABLES
+from feature_extractors.sources.folder import (
     ARCHIVE_SUFFIXES,
     ARRAY_SUFFIXES,
     PART_SUFFIXES,
+    Files,
+    files_of_images,
     is_part,
     is_sidecar,
+    list_folder,
     no_images,
     passed_over,
     suffix_of,
 )
 from feature_extractors.sources.parquet import has_samples, open_parquet
-from feature_extractors.sources.parts import Parts, join_features, open_array_parts
 from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
-from feature_extractors.sources.rescaled import with_range
+from feature_extractors.sources.views import Parts, join_features, open_array_parts, with_range
 from feature_extractors.storage.array_files import StoredArray, idx_array
-from feature_extractors.storage.damage import naming_damage
 from feature_extractors.storage.feature_files import load_features, moment_names
+from feature_extractors.storage.user_files import naming_damage
 
 Opened = ImageSource | FeatureSet
 
@@ -248,3 +248,18 @@ def _doubting(opened: Opened, doubts: Sequence[str]) -> Opened:
         return replace(opened, doubts=[*opened.doubts, *doubts])
     opened.warnings = [*opened.warnings, *doubts]
     return opened
+
+
+def is_read_from(source: Path, file: Path) -> bool:
+    """Under any of its names. The `file` must exist."""
+    outer, _ = split_at_archive(expanded(source))
+    if is_pattern(outer):
+        return any(is_read_from(match, file) for match in expand(outer))
+    if not outer.is_dir():
+        return outer.exists() and outer.samefile(file)
+    if not (has_image_suffix(file.name) or is_part(file.name) or file.name in TABLES):
+        return False  # to list a large folder takes a while
+    names, _ = list_folder(outer)
+    tables = [name for name in names if name.rpartition("/")[2] in TABLES]
+    paths = (outer / name for name in [*files_with_samples(outer, names), *tables])
+    return any(path.exists() and path.samefile(file) for path in paths)

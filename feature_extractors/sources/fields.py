@@ -14,7 +14,7 @@ from feature_extractors.arrays import is_array, to_numpy
 from feature_extractors.column_names import PROMPT_NAMES, called, words_of
 from feature_extractors.images.decode import SUFFIXES
 from feature_extractors.sources.prompt_formats import lines_by_number, prompt_among_settings, prompt_in_record
-from feature_extractors.tables.encodings import decoded
+from feature_extractors.storage.user_files import decoded
 
 if TYPE_CHECKING:
     from feature_extractors.tables.table import Table

@@ -1,17 +1,84 @@
-"""Image files in a folder and its sub-folders."""
+"""Image files in a folder, and what lies beside them: files that are passed over, and StyleGAN's labels."""
 
+import io
+import json
 import os
+import posixpath
+import re
 import stat
-from collections import deque
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import tarfile
+import zipfile
+from collections import Counter, deque
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from feature_extractors.errors import Caveat, InputError, UnreadableImage
+from PIL import Image
+
+from feature_extractors.errors import Caveat, InputError, UnreadableImage, counted
+from feature_extractors.images.decode import FORMATS, SUFFIXES
+from feature_extractors.images.pixel_values import random_rows
 from feature_extractors.sources.base import MAX_FILE_BYTES, ImageFiles, Payload, has_image_suffix, is_hidden, too_large
-from feature_extractors.sources.listing import find_labels_file, passed_over, read_labels
+from feature_extractors.sources.fields import Reader, spelling
 
 # Without O_NONBLOCK, opening a named pipe would wait for ever.
 _READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+
+LABELS_FILE = "dataset.json"
+ARCHIVE_SUFFIXES = (".tar", ".tgz", ".tbz2", ".txz", ".tar.gz", ".tar.bz2", ".tar.xz", ".zip")
+ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
+PART_SUFFIXES = (
+    ARCHIVE_SUFFIXES,
+    (".parquet", ".arrow"),
+    ARRAY_SUFFIXES,
+)  # of several in one folder, the first kind is the set
+_SIDECARS = frozenset(
+    [
+        ".txt",
+        ".json",
+        ".jsonl",
+        ".cls",
+        ".csv",
+        ".tsv",
+        ".yaml",
+        ".yml",
+        ".xml",
+        ".md",
+        ".log",
+        ".caption",
+        ".html",
+        ".db",
+        ".ini",
+    ]
+)
+_OTHER_IMAGES = frozenset(
+    [
+        ".jp2",
+        ".j2k",
+        ".jxl",
+        ".heic",
+        ".heif",
+        ".exr",
+        ".hdr",
+        ".dcm",
+        ".nii",
+        ".tga",
+        ".psd",
+        ".dng",
+        ".cr2",
+        ".nef",
+        ".arw",
+        ".svg",
+        ".pbm",
+        ".pnm",
+        ".pfm",
+        ".apng",
+        ".qoi",
+    ]
+)
+WEIGHT_SUFFIXES = (".safetensors", ".ckpt", ".bin", ".pth", ".pt")
+_PIXELS = re.compile(rb"'descr': '\|u1'|'shape': \(\d+, (3, \d+, \d+|\d+, \d+, 3)\)")  # in the header of an .npy file
+_SERIOUS_SHARE = 0.01
 
 
 class Files(ImageFiles):
@@ -102,3 +169,85 @@ def _file_names(root: str, repeats: list[str]) -> Iterator[str]:
                     pending.append((target, entry_name, leads_to_folder))
             else:
                 pending.appendleft((entry.path, entry_name, entry.is_dir()))
+
+
+def suffix_of(name: str) -> str:
+    return next(
+        (suffix for suffix in ARCHIVE_SUFFIXES if name.lower().endswith(suffix)), posixpath.splitext(name)[1].lower()
+    )
+
+
+def is_part(name: str) -> bool:
+    return any(suffix_of(name) in suffixes for suffixes in PART_SUFFIXES)
+
+
+def is_sidecar(name: str) -> bool:
+    return suffix_of(name) in _SIDECARS
+
+
+def by_suffix(names: Iterable[str]) -> str:
+    counts = Counter(suffix_of(name) or "suffixless" for name in names).most_common(6)
+    return ", ".join(counted(count, f"{suffix} file") for suffix, count in counts)
+
+
+def no_images(title: str, others: Sequence[str]) -> InputError:
+    found = f"It holds {by_suffix(others)}. " if others else ""
+    suffixes = " ".join(sorted(SUFFIXES))
+    return InputError(f"{title}: no images found. {found}Looked in all sub-folders, except hidden ones, for {suffixes}")
+
+
+def passed_over(title: str, kept: Sequence[str], others: Sequence[str], read: Reader) -> list[str]:
+    """Warn of files that may hold samples. Captions do not, nor files that are named after a kept one, nor a kind of
+    file whose content shows no images."""
+    stems = {posixpath.splitext(name)[0] for name in kept} if others else set()
+    kinds: dict[str, list[str]] = {}
+    for name in others:
+        if not is_sidecar(name) and stems.isdisjoint(name[: cut.start()] for cut in re.finditer(r"[._]", name)):
+            kinds.setdefault(suffix_of(name), []).append(name)
+    lost = []
+    for suffix, names in kinds.items():
+        if suffix in _OTHER_IMAGES or (suffix not in WEIGHT_SUFFIXES and (is_part(names[0]) or len(names) >= 5)):
+            some = [names[row] for row in random_rows(len(names), 3)]
+            contents = {} if suffix in _OTHER_IMAGES else read(some)
+            if any(not contents.get(name) or _may_hold_images(contents[name]) for name in some):
+                lost += names
+    if not lost:
+        return []
+    text = f"{title}: read {by_suffix(kept)}, and passed over {by_suffix(lost)} (such as {lost[0]})."
+    advice = " If those hold samples, convert them, or pick them with a pattern."
+    return [Caveat(text + advice, "passed over", title, serious=len(lost) >= _SERIOUS_SHARE * len(kept))]
+
+
+def _may_hold_images(data: bytes) -> bool:
+    """An image, an archive that lists some, a table of files, or an array of bytes or of colour images."""
+    with suppress(Exception):  # anything but an image
+        return bool(Image.open(io.BytesIO(data), formats=FORMATS))
+    with suppress(Exception), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        arrays = (archive.open(name).read(200) for name in archive.namelist() if name.endswith(".npy"))
+        return any(map(has_image_suffix, archive.namelist())) or any(map(_PIXELS.search, arrays))
+    with suppress(Exception), tarfile.open(fileobj=io.BytesIO(data)) as bundle:
+        return any(has_image_suffix(member.name) for member in bundle)
+    return bool(_PIXELS.search(data[:200])) or (data.startswith(b"PAR1") and b"\x05bytes" in data[-(2**16) :])
+
+
+def find_labels_file(others: Iterable[str]) -> str | None:
+    return min((name for name in others if posixpath.basename(name) == LABELS_FILE), key=len, default=None)
+
+
+def read_labels(title: str, file: str, content: bytes, names: Sequence[str]) -> tuple[list[str] | None, list[str]]:
+    """Each image's class from StyleGAN's `dataset.json`, and warnings. None if it is some other file of that name."""
+    try:
+        stored = json.loads(content)
+        if not isinstance(stored, dict) or "labels" not in stored:
+            return None, []
+        folder = posixpath.dirname(file)
+        labels = {spelling(posixpath.join(folder, name)): label for name, label in stored["labels"] or ()}
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        text = f"{title}: {file} cannot be read ({error}), so the set has no classes."
+        return [], [Caveat(text, "unreadable labels", title, serious=False)]
+    if not labels or not all(isinstance(label, int | str) for label in labels.values()):  # none, or camera poses
+        return [], []
+    if missing := [name for name in names if spelling(name) not in labels]:
+        text = f"{title}: {file} has no label for {missing[0]}, so the set has no classes."
+        return [], [Caveat(text, "missing labels", title, serious=False)]
+    return [str(labels[spelling(name)]) for name in names], []

@@ -20,10 +20,10 @@ from feature_extractors.sources.base import (
     row_names,
     rows_by_part,
 )
+from feature_extractors.sources.datasets import IMAGE_KEYS
 from feature_extractors.sources.fields import CLASSES, Field, FieldKind, as_values
 from feature_extractors.sources.folder import read_file
-from feature_extractors.sources.items import IMAGE_KEYS
-from feature_extractors.storage.damage import naming_damage
+from feature_extractors.storage.user_files import naming_damage
 
 _BATCH_ROWS = 64
 

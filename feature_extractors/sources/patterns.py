@@ -7,7 +7,7 @@ from pathlib import Path, PurePath
 import bracex
 
 from feature_extractors.errors import InputError
-from feature_extractors.sources.listing import ARCHIVE_SUFFIXES, suffix_of
+from feature_extractors.sources.folder import ARCHIVE_SUFFIXES, suffix_of
 
 _MOST_EXPANSIONS = 10**6
 

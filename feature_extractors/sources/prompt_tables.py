@@ -21,8 +21,7 @@ from feature_extractors.sources.fields import (
 )
 from feature_extractors.sources.patterns import split_at_archive
 from feature_extractors.sources.supplies import Supply
-from feature_extractors.storage.damage import naming_damage
-from feature_extractors.tables.encodings import decoded
+from feature_extractors.storage.user_files import decoded, naming_damage
 
 if TYPE_CHECKING:
     from feature_extractors.tables.table import Table

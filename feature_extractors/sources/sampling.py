@@ -9,10 +9,9 @@ import numpy as np
 import torch
 
 from feature_extractors.errors import InputError, check_positive_integer
-from feature_extractors.runtime.eval_mode import evaluating
-from feature_extractors.runtime.placement import Placement, first_that_fits, placements_of
+from feature_extractors.runtime.placement import Placement, evaluating, first_that_fits, placements_of
 from feature_extractors.runtime.torch_state import own_random_state
-from feature_extractors.sources.items import batch_rows
+from feature_extractors.sources.datasets import batch_rows
 
 Conditions = torch.Tensor | list[Any]  # one label or prompt for each sample
 

@@ -11,8 +11,7 @@ from torch.utils.data import Dataset, Subset
 
 from feature_extractors.errors import InputError
 from feature_extractors.feature_set import FeatureSet
-from feature_extractors.images.pixel_values import GivenRange
-from feature_extractors.images.tone import random_rows
+from feature_extractors.images.pixel_values import GivenRange, random_rows
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.sources.base import ImageSource, Payload, check_image_count, row_names

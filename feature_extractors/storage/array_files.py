@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from feature_extractors.errors import InputError
-from feature_extractors.storage.damage import naming_damage
+from feature_extractors.storage.user_files import naming_damage
 
 _BLOCK_BYTES = 2**24
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}

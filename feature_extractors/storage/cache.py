@@ -193,3 +193,17 @@ def _connect() -> sqlite3.Connection:
         database.close()
         raise
     return database
+
+
+def remember_place(content: bytes, place: str) -> None:
+    with closing(Cache(PLACES)) as cache:
+        cache.store({hashlib.sha256(content).digest(): os.fsencode(place)})
+
+
+def recall_place(content: bytes) -> str | None:
+    if not cache_file().exists():
+        return None
+    key = hashlib.sha256(content).digest()
+    with closing(Cache(PLACES)) as cache:
+        place = cache.look_up([key]).get(key)
+    return None if place is None else os.fsdecode(place)

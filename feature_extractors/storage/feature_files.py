@@ -15,13 +15,13 @@ from feature_extractors.errors import InputError, is_serious, kinds_of, shared_w
 from feature_extractors.feature_set import FeatureSet, check_features
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import FACTS_DTYPE, describe
-from feature_extractors.images.tone import Tone
+from feature_extractors.images.pixel_values import Tone
 from feature_extractors.paths import expanded, shared_path
 from feature_extractors.storage.array_files import npy_array, npz_members
 from feature_extractors.storage.atomic import OutputKind, PathLike, atomic_write
-from feature_extractors.storage.damage import naming_damage
-from feature_extractors.storage.places import recall_place, remember_place
+from feature_extractors.storage.cache import recall_place, remember_place
 from feature_extractors.storage.tensor_files import load_tensor_file, tensor_names
+from feature_extractors.storage.user_files import naming_damage
 
 FORMAT = 1
 _MOMENT_NAMES = (("mu", "sigma"), ("mean", "cov"), ("mean", "covariance"))

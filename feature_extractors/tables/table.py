@@ -14,11 +14,9 @@ from feature_extractors.arrays import columns_of
 from feature_extractors.column_names import PROMPT_NAMES, called
 from feature_extractors.errors import InputError, did_you_mean, import_extra
 from feature_extractors.paths import expanded
-from feature_extractors.storage.damage import naming_damage
+from feature_extractors.storage.user_files import decoded, naming_damage
 from feature_extractors.tables import cells
-from feature_extractors.tables.delimited import read_delimited
-from feature_extractors.tables.encodings import decoded
-from feature_extractors.tables.json_tables import read_json
+from feature_extractors.tables.formats import read_delimited, read_json
 
 _JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*[-\d"{\[\]])')
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

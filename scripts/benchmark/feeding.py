@@ -21,7 +21,7 @@ from feature_extractors.identity import Identity
 from feature_extractors.networks import load_extractor
 from feature_extractors.networks.extractor import Extractor, Network, Runtime
 from feature_extractors.options import EmbedOptions
-from feature_extractors.runtime.transfers import stacked_on
+from feature_extractors.runtime.devices import stacked_on
 from scripts import peers
 from scripts.benchmark.embedding import scratch_folder, write_textures
 from scripts.benchmark.statistics import faulty_samples

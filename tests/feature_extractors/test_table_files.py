@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from feature_extractors import InputError, open_table
-from feature_extractors.tables.encodings import decoded
+from feature_extractors.storage.user_files import decoded
 
 FRAME = pd.DataFrame(
     {

@@ -12,7 +12,7 @@ from PIL import Image, PngImagePlugin
 import relfit
 from feature_extractors.errors import UnreadableImage
 from feature_extractors.images import decode
-from feature_extractors.images.headers import is_lossy
+from feature_extractors.images.decode import is_lossy
 from feature_extractors.storage.cache import Cache
 from tests.helpers import embedding_of, noise_images, serious_warnings, smooth_images, write_named
 

@@ -11,10 +11,9 @@ import pytest
 import torch
 
 import relfit
-from feature_extractors.networks import inception_weights as finder
-from feature_extractors.networks import load_extractor
+from feature_extractors.networks import inception, load_extractor
 from feature_extractors.options import EmbedOptions
-from feature_extractors.runtime.processor import can_fuse
+from feature_extractors.runtime.devices import can_fuse
 from feature_extractors.runtime.progress import SILENT, Progress
 from scripts.peers import pytorch_fid_distance, pytorch_fid_network, torch_fidelity_network
 from tests.helpers import embedding_of, noise_images, write_images
@@ -125,7 +124,7 @@ def torch_hub(tmp_path, monkeypatch):
     return tmp_path / "torch" / "hub" / "checkpoints"
 
 
-@pytest.mark.parametrize("name", finder.FILE_NAMES)
+@pytest.mark.parametrize("name", inception.FILE_NAMES)
 def test_the_hub_cache_is_used_and_a_wrong_file_there_is_called_out(name, torch_hub, inception_weights):
     torch_hub.mkdir(parents=True)
     (torch_hub / name).symlink_to(inception_weights)
@@ -143,8 +142,8 @@ def mirror(tmp_path, monkeypatch):
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setenv(finder.MIRROR_VARIABLE, f"http://127.0.0.1:{server.server_port}/weights.pth")
-        monkeypatch.setattr(finder, "HASH_PREFIX", hashlib.sha256(served.read_bytes()).hexdigest()[:8])
+        monkeypatch.setenv(inception.MIRROR_VARIABLE, f"http://127.0.0.1:{server.server_port}/weights.pth")
+        monkeypatch.setattr(inception, "HASH_PREFIX", hashlib.sha256(served.read_bytes()).hexdigest()[:8])
         yield served
         server.shutdown()
 
@@ -152,8 +151,8 @@ def mirror(tmp_path, monkeypatch):
 @pytest.mark.parametrize("in_a_terminal", [True, False])
 def test_download(in_a_terminal, mirror, torch_hub, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: in_a_terminal)
-    assert finder.published_weights(Progress()) == torch_hub / finder.FILE_NAMES[0]
-    assert (torch_hub / finder.FILE_NAMES[0]).read_bytes() == mirror.read_bytes()
+    assert inception.published_weights(Progress()) == torch_hub / inception.FILE_NAMES[0]
+    assert (torch_hub / inception.FILE_NAMES[0]).read_bytes() == mirror.read_bytes()
     said = capsys.readouterr().err
     assert ("Downloading" in said, "100%" in said, "\r" in said) == (True, in_a_terminal, in_a_terminal)
 
@@ -161,8 +160,8 @@ def test_download(in_a_terminal, mirror, torch_hub, capsys, monkeypatch):
 @pytest.mark.parametrize("fault", [lambda file: file.write_bytes(b"weights" * 500), lambda file: file.unlink()])
 def test_a_failed_download_leaves_nothing_and_says_what_to_do(fault, mirror, torch_hub):
     fault(mirror)
-    with pytest.raises(relfit.InputError, match=f"Get {finder.FILE_NAMES[0]} from .*\nand put it in {torch_hub}"):
-        finder.published_weights(SILENT)
+    with pytest.raises(relfit.InputError, match=f"Get {inception.FILE_NAMES[0]} from .*\nand put it in {torch_hub}"):
+        inception.published_weights(SILENT)
     assert list(torch_hub.iterdir()) == []
 
 

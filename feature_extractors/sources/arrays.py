@@ -1,21 +1,49 @@
-"""The array inside an `.npy`, `.npz`, `.pt` or `.safetensors` file."""
+"""Sets in arrays: in memory, or in one or many `.npy`, `.npz`, `.pt`, `.safetensors` or IDX files."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from feature_extractors.arrays import to_numpy
 from feature_extractors.errors import InputError
+from feature_extractors.images.pixel_values import GivenRange, has_channels_first
+from feature_extractors.sources.base import ArraySource, check_image_count
 from feature_extractors.sources.fields import CLASSES, Field, as_values
 from feature_extractors.storage.array_files import StoredArray, npy_array, npz_members
 from feature_extractors.storage.feature_files import moment_names
 from feature_extractors.storage.tensor_files import load_tensor_file
 
+_BLOCK_BYTES = 2**24
+
 # Ours, clean-fid's, dgm-eval's, then what diffusion code and others call a batch of images.
 ARRAY_KEYS = ("features", "feats", "reps", "arr_0", "images", "samples")
+
+
+class Batch(ArraySource):
+    def __init__(
+        self, images: np.ndarray | torch.Tensor | StoredArray, title: str, value_range: GivenRange | None
+    ) -> None:
+        has_channels_first(tuple(images.shape[1:]), title)
+        if images.shape[0] == 0:
+            raise InputError(f"{title}: the batch holds no images.")
+        check_image_count(title, images.shape[0])
+        if isinstance(images, StoredArray):
+            images.check_is_whole()
+        self._images = images
+        super().__init__(title, images.shape[0], value_range, eight_bit=str(images.dtype).endswith("uint8"))
+
+    def arrays(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
+        if isinstance(self._images, StoredArray):
+            yield from self._images.rows(rows)
+            return
+        block = max(1, _BLOCK_BYTES // (4 * math.prod(self._images.shape[1:])))
+        for start in range(0, len(rows), block):
+            yield from to_numpy(self._images[list(rows[start : start + block])])
 
 
 def is_feature_file(path: Path) -> bool:

@@ -1,15 +1,44 @@
-"""From a text file's bytes to its text."""
+"""Reading a user's file: its text, or an error that names it."""
 
+import lzma
 import math
 import re
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import charset_normalizer
 
 from feature_extractors.errors import InputError, as_remark
 
+# RuntimeError covers encrypted members and unknown compression methods.
+DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    zlib.error,
+    lzma.LZMAError,
+)
+
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # the first that fits is meant
 # Accents and curly quotes come a few at a time, and never in the pairs that UTF-8's bytes make.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7f]|â€|[\x01-\x08]")
+
+
+@contextmanager
+def naming_damage(title: object) -> Iterator[None]:
+    """Turn whatever reading a damaged file raises into an error that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(f"{title}: cannot be read; it may be damaged or cut short ({error}).") from error
 
 
 def decoded(data: bytes, title: str) -> tuple[str, list[str]]:
