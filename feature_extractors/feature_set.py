@@ -1,7 +1,8 @@
 """A set's features, with what is known of the images behind them."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,8 +12,8 @@ import numpy as np
 import torch
 
 from feature_extractors.arrays import ColumnNames, as_array, column_order, columns_of, table_values, to_numpy
-from feature_extractors.errors import BadValues, InputError
-from feature_extractors.identity import Identity
+from feature_extractors.errors import BadValues, Caveat, InputError, as_caveat
+from feature_extractors.identity import Identity, check_same_extractor
 from feature_extractors.images.pixel_values import Tone, ValueRange
 
 _LARGEST_FLOAT32, _LARGEST_FLOAT64 = 1e15, 1e30  # distances and their variances take powers of a feature
@@ -27,6 +28,8 @@ def no_pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class FeatureSet:
+    """A table with a row for each sample. `take`, `placed` and `concatenated` keep its columns in step."""
+
     features: np.ndarray | torch.Tensor  # (n, d)
     names: Sequence[str] | None = None  # None for features that came without any
     identity: Identity | None = None
@@ -80,22 +83,98 @@ class FeatureSet:
         """These rows alone."""
 
         def pictures(wanted: Sequence[int]) -> dict[int, np.ndarray]:
-            found = self.pictures([int(rows[row]) for row in wanted])
-            return {row: found[rows[row]] for row in wanted if rows[row] in found}
+            by_old_row = self.pictures([int(rows[row]) for row in wanted])
+            return {row: by_old_row[rows[row]] for row in wanted if rows[row] in by_old_row}
 
-        names = [self.name(row) for row in rows]
-        facts = None if self.facts is None else self.facts[rows]
-        classes = self.classes and [self.classes[row] for row in rows]
         return replace(
             self,
             features=self.features[rows],
-            names=names,
-            facts=facts,
+            names=[self.name(row) for row in rows],
+            facts=None if self.facts is None else self.facts[rows],
             spatial=None if self.spatial is None else self.spatial[rows],
             pictures=pictures,
-            classes=classes,
+            classes=self.classes and [self.classes[row] for row in rows],
             taken_rows=self.source_rows()[rows],
         )
+
+    def placed(self, places: np.ndarray, names: Sequence[str]) -> "FeatureSet":
+        """As part of a larger set, which has the rows of this one's source at these places and under these names."""
+        rows = self.source_rows()
+        skipped = {int(places[row]): names[row] for row in self.skipped}
+        return replace(self, names=[names[row] for row in rows], taken_rows=places[rows], skipped=skipped)
+
+
+def concatenated(parts: Mapping[str, FeatureSet]) -> FeatureSet:
+    """The rows of each part in turn. All must have been `placed` in the whole set."""
+    check_same_extractor({title: part.identity for title, part in parts.items()})
+    sets = list(same_columns(parts).values())
+    check_same_width({title: part.features.shape[1] for title, part in parts.items()})
+
+    def pictures(rows: Sequence[int]) -> dict[int, np.ndarray]:
+        return {
+            start + row: picture
+            for part, start, part_rows in rows_by_part(sorted(set(rows)), map(len, sets))
+            for row, picture in sets[part].pictures(part_rows).items()
+        }
+
+    facts = [part.facts for part in sets if part.facts is not None]
+    return replace(
+        sets[0],
+        features=np.concatenate([to_numpy(part.features) for part in sets]),
+        names=[name for part in sets for name in part.names or ()],
+        identity=sets[0].identity if all(part.identity for part in sets) else None,
+        facts=np.concatenate(facts) if len(facts) == len(sets) else None,
+        skipped=dict(sorted(item for part in sets for item in part.skipped.items())),
+        pictures=pictures,
+        embedded=sum(part.embedded for part in sets),
+        warnings=[warning for part in sets for warning in part.warnings],
+        doubts=first_of_each_kind(doubt for part in sets for doubt in part.doubts),
+        classes=joined_classes([part.classes for part in sets]),
+        taken_rows=np.concatenate([part.source_rows() for part in sets]),
+    )
+
+
+def join_features(title: str, parts: Mapping[str, FeatureSet]) -> FeatureSet:
+    """One set from several files, whose names begin those of their rows."""
+    placed, start = {}, 0
+    for file, part in parts.items():
+        names = [f"{file}/{name}" for name in part.source_names()]
+        placed[f"{title}, {file}"] = replace(part, classes=part.labels).placed(start + np.arange(len(names)), names)
+        start += len(names)
+    return replace(concatenated(placed), origin=None, keeps_order=True)
+
+
+def rows_by_part(rows: Sequence[int], sizes: Iterable[int]) -> Iterator[tuple[int, int, list[int]]]:
+    """For each part that has any of the ascending `rows`: its index, its first row, and those rows within it."""
+    start = 0
+    for part, size in enumerate(sizes):
+        within = rows[bisect_left(rows, start) : bisect_left(rows, start + size)]
+        if len(within):
+            yield part, start, [row - start for row in within]
+        start += size
+
+
+def joined_classes(parts: Sequence[Sequence[str] | None]) -> list[str] | None:
+    """None if a part leaves them to its folders, and empty if one has none."""
+    if any(classes is None for classes in parts):
+        return None
+    return [label for classes in parts for label in classes or ()] if all(parts) else []
+
+
+def first_of_each_kind(warnings: Iterable[str]) -> list[str]:
+    """A hundred shards would say the same thing a hundred times."""
+    kinds: dict[str, list[Caveat]] = {}
+    for warning in map(as_caveat, dict.fromkeys(warnings)):
+        kinds.setdefault(warning.kind, []).append(warning)
+    return [
+        Caveat(
+            f"{first} The like holds for {len(others):,} more of the set's parts." if others else first,
+            first.kind,
+            first.subject,
+            any(warning.serious for warning in (first, *others)),
+        )
+        for first, *others in kinds.values()
+    ]
 
 
 def features_of(values: Any, title: str) -> FeatureSet:

@@ -12,8 +12,7 @@ from feature_extractors.networks import Extractor, load_extractor, parse_choice
 from feature_extractors.networks.custom import USERS_OWN
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.progress import Progress
-from feature_extractors.sources.base import ImageSource
-from feature_extractors.sources.detection import Opened
+from feature_extractors.sources.base import ImageSource, Opened
 from feature_extractors.storage.feature_files import StoredMoments
 
 _GLANCE = 16  # images of each set that decide "auto"

@@ -10,7 +10,6 @@ import numpy as np
 from feature_extractors.errors import InputError
 from feature_extractors.extraction.agreement import Agreement
 from feature_extractors.extraction.audit import audit, spread_shards
-from feature_extractors.extraction.growing import GrowingSet
 from feature_extractors.extraction.pairing import align, check_paired_samplers, pair_up, unlike_pairs, without_partner
 from feature_extractors.extraction.reading import reading, unreadable_error
 from feature_extractors.extraction.streaming import embed_images
@@ -23,9 +22,8 @@ from feature_extractors.options import OTHER_SETS, EmbedOptions, ValueRanges
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.set_names import set_called
-from feature_extractors.sources.base import ImageSource
-from feature_extractors.sources.detection import Opened
-from feature_extractors.sources.supplies import Drawn, Supply, open_supply
+from feature_extractors.sources.base import ImageSource, Opened
+from feature_extractors.sources.supplies import Supply
 from feature_extractors.sources.views import Rescaled
 from feature_extractors.storage.feature_files import StoredMoments
 
@@ -93,7 +91,7 @@ class OpenedSets:
         with processes.together(), decode.strict_decoding():
             for number, (name, source) in enumerate(sources.items(), 1):
                 own_seed = int(np.random.default_rng([seed, 0 if name in paired else number]).integers(2**62))
-                self.supplies[name] = supply = open_supply(
+                self.supplies[name] = supply = Supply(
                     source, name, ranges[name], own_seed, options, is_real=name in roles.values()
                 )
                 check_count(name, supply.count, min_count)
@@ -114,7 +112,6 @@ class OpenedSets:
             spatial=spatial,
         )
         self._agreement: Agreement | None = None
-        self._growing = {name: GrowingSet(name, supply) for name, supply in self.supplies.items()}
 
     def extract(self, rows: Mapping[str, np.ndarray | None] | None = None) -> Extraction:
         """Of the sets that `rows` names, those rows; None means all. No row is embedded twice.
@@ -134,14 +131,14 @@ class OpenedSets:
                     if isinstance(part.opened, ImageSource):
                         self._look_over(part.opened)
         for name, part in parts.items():
-            self._growing[name].add(self._embedded(name, part.opened, extractor), part.rows)
-        sets = same_columns({name: self._growing[name].features(own) for name, own in wanted.items()})
+            self.supplies[name].add(self._embedded(name, part.opened, extractor), part.rows)
+        sets = same_columns({name: self.supplies[name].features(own) for name, own in wanted.items()})
         for name, each in sets.items():
             check_count(name, len(each), self._min_count)
         sets, left_out = align(sets, self.pair_orders)
         warnings = [*self._warnings, *self._agreement.warnings, *left_out]
         paired = [name for name in self.pair_orders if name in sets]
-        if all(isinstance(self.supplies[name], Drawn) for name in paired):
+        if all(self.supplies[name].sampling for name in paired):
             paired = []  # they are in step by construction, however unlike their samples are
         return Extraction(sets, self._reference, self._train, extractor, self._agreement.identity, paired, warnings)
 

@@ -11,7 +11,7 @@ from natsort import natsort_keygen
 from feature_extractors.arrays import to_numpy
 from feature_extractors.errors import Caveat, InputError
 from feature_extractors.feature_set import FeatureSet
-from feature_extractors.sources.supplies import Drawn, Supply
+from feature_extractors.sources.supplies import Supply
 
 _natural = natsort_keygen()
 _ALIKE = 2  # standard errors
@@ -70,7 +70,7 @@ def _has_files(supply: Supply) -> bool:
 
 
 def check_paired_samplers(supplies: Mapping[str, Supply]) -> None:
-    samplings = {name: each.sampling for name, each in supplies.items() if isinstance(each, Drawn)}
+    samplings = {name: supply.sampling for name, supply in supplies.items() if supply.sampling}
     if len(set(samplings.values())) > 1:
         raise InputError(
             f"The samplers {' and '.join(samplings)} are paired, so they need the same latent_shape and batch_size."

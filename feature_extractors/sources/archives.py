@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from feature_extractors.errors import InputError, UnreadableImage
-from feature_extractors.sources.base import MAX_FILE_BYTES, ImageFiles, Payload, has_image_suffix, is_hidden, too_large
-from feature_extractors.sources.folder import find_labels_file, no_images, passed_over, read_labels
+from feature_extractors.sources.base import MAX_FILE_BYTES, Payload, has_image_suffix, is_hidden, too_large
+from feature_extractors.sources.folder import ImageFiles, no_images
 from feature_extractors.storage.user_files import DAMAGE, naming_damage
 
 Member = TypeVar("Member")
@@ -56,10 +56,7 @@ class _Archive(ImageFiles, Generic[Member]):
             raise no_images(self.title, others)
         self.names = sorted(images)
         self._members = [images[name] for name in self.names]
-        self.warnings = passed_over(self.title, self.names, others, self.beside)
-        if (file := find_labels_file(others)) and (content := self.beside([file]).get(file)) is not None:
-            self.classes, warnings = read_labels(self.title, file, content, self.names)
-            self.warnings += warnings
+        self._look_at(others)
 
 
 class Zip(_Archive[zipfile.ZipInfo]):

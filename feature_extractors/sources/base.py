@@ -1,14 +1,16 @@
 """What every source of images offers."""
 
 from abc import ABC, abstractmethod
-from bisect import bisect_left
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from feature_extractors.errors import Caveat, InputError, UnreadableImage
+from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.decode import SUFFIXES, decode
 from feature_extractors.images.pixel_values import (
     GLANCE,
@@ -19,8 +21,12 @@ from feature_extractors.images.pixel_values import (
     settle_value_range,
     to_picture,
 )
-from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, FieldKind, as_values, fields_beside, fullest
-from feature_extractors.sources.prompt_formats import prompt_in_image
+from feature_extractors.sources.fields import (
+    CLASSES,
+    Field,
+    FieldKind,
+    classes_in,
+)
 
 MAX_IMAGES = 20_000_000  # in a set. Their names alone take over a gigabyte.
 MAX_FILE_BYTES = 2**29  # 512 MiB, for an image file or an archive member
@@ -63,9 +69,7 @@ class ImageSource(ABC):
         """Its own, or those in a field that has one for every image."""
         with suppress(InputError):  # nobody has asked for them, so a table that cannot be read is no error
             if not self.classes and self.field(CLASSES, self.first_rows(1)):
-                field = self.field(CLASSES, range(len(self)))
-                if field and (labels := field.as_classes()):
-                    return labels
+                return classes_in(self.field(CLASSES, range(len(self)))) or self.classes
         return self.classes
 
     def pictures(self, rows: Sequence[int]) -> dict[int, np.ndarray]:
@@ -85,21 +89,15 @@ class ImageSource(ABC):
         return range(min(count, len(self)))
 
 
-class ImageFiles(ImageSource):
-    """Images with names of their own, and other files beside them."""
+Opened = ImageSource | FeatureSet  # images still to be embedded, or features as they are
 
-    @abstractmethod
-    def beside(self, names: Collection[str]) -> Mapping[str, bytes]:
-        """The contents of those files that exist."""
 
-    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
-        def candidates() -> Iterator[Field]:
-            yield from fields_beside(kind, self.title, [self.names[row] for row in rows], self.beside)
-            if kind == PROMPTS:
-                found = {row: as_values(prompt_in_image(payload)) for row, payload in self.read(rows)}
-                yield Field("each image's metadata", [found[row] for row in rows])
-
-        return fullest(candidates())
+def amended(opened: Opened, doubts: Sequence[str] = (), **changes: Any) -> Opened:
+    """With further doubts about how it was read, and with new values for attributes that both kinds have."""
+    if isinstance(opened, FeatureSet):
+        return replace(opened, doubts=[*opened.doubts, *doubts], **changes)
+    vars(opened).update(changes, warnings=[*opened.warnings, *doubts])
+    return opened
 
 
 class ArraySource(ImageSource):
@@ -113,7 +111,8 @@ class ArraySource(ImageSource):
         if not eight_bit:
             self.value_range = settle_value_range(self._checked_arrays(), value_range, title)
             self.range_inferred = value_range is None or value_range.bounds != self.value_range
-        self._check_channels()
+        if any(has_transparency(array, self.value_range, title) for array in self.arrays(self.first_rows(GLANCE))):
+            self.warnings = [opacity_warning(title)]
 
     @abstractmethod
     def arrays(self, rows: Sequence[int]) -> Iterable[np.ndarray]:
@@ -122,10 +121,6 @@ class ArraySource(ImageSource):
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
         for row, array in zip(rows, self.arrays(rows), strict=True):
             yield row, to_picture(array, self.value_range, self.title)
-
-    def _check_channels(self) -> None:
-        if any(has_transparency(array, self.value_range, self.title) for array in self.arrays(self.first_rows(GLANCE))):
-            self.warnings = [*self.warnings, opacity_warning(self.title)]
 
     def _checked_arrays(self) -> Iterator[np.ndarray]:
         for array in self.arrays(range(len(self))):
@@ -139,15 +134,6 @@ def opacity_warning(title: str) -> str:
         "another band, or if these are latents, choose three channels or decode them."
     )
     return Caveat(text, "opacity", title)
-
-
-def rows_by_part(rows: Sequence[int], sizes: Sequence[int]) -> Iterator[tuple[int, int, list[int]]]:
-    """For each part that has any of the ascending `rows`: its index, its first row, and those rows within it."""
-    start = 0
-    for index, size in enumerate(sizes):
-        if own := [row - start for row in rows[bisect_left(rows, start) : bisect_left(rows, start + size)]]:
-            yield index, start, own
-        start += size
 
 
 def check_image_count(title: str, count: int) -> None:

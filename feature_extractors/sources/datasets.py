@@ -28,7 +28,7 @@ from feature_extractors.images.pixel_values import (
     to_picture,
 )
 from feature_extractors.runtime.torch_state import own_random_state
-from feature_extractors.sources.base import ArraySource, ImageSource, opacity_warning
+from feature_extractors.sources.base import ArraySource, Opened, opacity_warning
 from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, FieldKind, Values, as_values
 from feature_extractors.sources.folder import read_file
 
@@ -38,7 +38,7 @@ _DECIDING_ITEMS = 8
 IMAGE_KEYS = ("image", "images", "img", "pixel_values", "jpg", "jpeg", "png", "webp", "input", "sample", "features")
 
 
-def open_iterable(source: Any, title: str, value_range: GivenRange | None) -> ImageSource | FeatureSet:
+def open_iterable(source: Any, title: str, value_range: GivenRange | None) -> Opened:
     if is_indexed_images(source, title):
         return Indexed(source, title, value_range)
     warnings: list[str] = []

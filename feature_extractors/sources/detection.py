@@ -6,21 +6,28 @@ import tarfile
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from natsort import natsorted
 
-from feature_extractors.arrays import Array, as_array, columns_of, is_array, is_vector, without_spare_axes
+from feature_extractors.arrays import as_array, columns_of, is_array
 from feature_extractors.errors import InputError
-from feature_extractors.feature_set import FeatureSet, features_of
+from feature_extractors.feature_set import FeatureSet, features_of, join_features
 from feature_extractors.images.pixel_values import GivenRange, ValueRange
 from feature_extractors.paths import expanded
 from feature_extractors.sources.archives import Tar, Zip
-from feature_extractors.sources.arrays import Batch, array_in, choose_key, is_feature_file, labels_in_file
-from feature_extractors.sources.base import ImageSource, has_image_suffix
+from feature_extractors.sources.arrays import (
+    Batch,
+    array_in,
+    choose_key,
+    is_feature_file,
+    labels_in_file,
+    open_array,
+    open_array_parts,
+)
+from feature_extractors.sources.base import ImageSource, Opened, amended, has_image_suffix
 from feature_extractors.sources.datasets import content, open_iterable
 from feature_extractors.sources.fields import TABLES
 from feature_extractors.sources.folder import (
@@ -28,7 +35,6 @@ from feature_extractors.sources.folder import (
     ARRAY_SUFFIXES,
     PART_SUFFIXES,
     Files,
-    files_of_images,
     is_part,
     is_sidecar,
     list_folder,
@@ -38,16 +44,14 @@ from feature_extractors.sources.folder import (
 )
 from feature_extractors.sources.parquet import has_samples, open_parquet
 from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
-from feature_extractors.sources.views import Parts, join_features, open_array_parts, with_range
-from feature_extractors.storage.array_files import StoredArray, idx_array
+from feature_extractors.sources.views import Parts, with_range
+from feature_extractors.storage.array_files import idx_array
 from feature_extractors.storage.feature_files import load_features, moment_names
 from feature_extractors.storage.user_files import naming_damage
 
-Opened = ImageSource | FeatureSet
-
 
 def open_source(source: Any, title: str, value_range: GivenRange | None = None) -> Opened:
-    """Images still to be embedded, or features as they are. `title` names a source that is not a path."""
+    """`title` names a source that is not a path."""
     opened = source if isinstance(source, Opened) else _open(source, title, value_range)
     return with_range(opened, value_range) if isinstance(opened, ImageSource) else opened
 
@@ -58,7 +62,7 @@ def _open(source: Any, title: str, value_range: GivenRange | None) -> Opened:
     if isinstance(source, list | tuple) and source and all(isinstance(item, str | os.PathLike) for item in source):
         paths = (_as_path(item, title) for item in source)
         listed = [match for path in paths for match in (expand(path) if is_pattern(path) else [path])]
-        return _in_given_order(_open_several(title, listed, value_range, any_suffix=True))
+        return amended(_open_several(title, listed, value_range, any_suffix=True), keeps_order=True)
     if columns_of(source) is not None:
         return features_of(source, title)
     if isinstance(source, Mapping) and moment_names(source):
@@ -70,7 +74,7 @@ def _open(source: Any, title: str, value_range: GivenRange | None) -> Opened:
         len(getattr(source, "shape", ())) > 2 and hasattr(source, "__getitem__") and not hasattr(source, "__dlpack__")
     )
     if is_array(source) and not lazy:
-        return _open_array(as_array(source), title, value_range)
+        return open_array(as_array(source), title, value_range)
     if isinstance(source, Mapping) and all(hasattr(each, "column_names") for each in source.values()) and source:
         raise InputError(f"{title}: has the splits {', '.join(source)}. Pick one, as in data[{list(source)[-1]!r}].")
     if isinstance(source, Mapping) or not (isinstance(source, Iterable) or hasattr(source, "__getitem__")):
@@ -95,19 +99,12 @@ def _as_path(source: str | os.PathLike[str], title: str) -> Path:
     return expanded(source)
 
 
-def _in_given_order(opened: Opened) -> Opened:
-    if isinstance(opened, FeatureSet):
-        return replace(opened, keeps_order=True)
-    opened.keeps_order = True
-    return opened
-
-
 def _open_path(path: Path, value_range: GivenRange | None) -> Opened:
     file, inside = split_at_archive(path)
     with naming_damage(path):
         if path.is_dir():
             names, repeats = list_folder(path)
-            opened = _doubting(_open_listing(str(path), path, names, value_range), repeats)
+            opened = amended(_open_listing(str(path), path, names, value_range), repeats)
         elif file.is_file() and "{" not in inside:
             opened = _open_file(file, inside, value_range)
         elif is_pattern(path):
@@ -132,7 +129,7 @@ def _open_several(
     if split_at_archive(root / names[0])[1] or not all(plain_files) or _is_idx(root / names[0]):
         return _open_parts(title, root, names, value_range)
     if any_suffix and not any(map(is_part, names)) and (images := [name for name in names if not is_sidecar(name)]):
-        return files_of_images(title, root, images, [name for name in names if is_sidecar(name)])
+        return Files(title, root, images, [name for name in names if is_sidecar(name)])
     return _open_listing(title, root, names, value_range, listed=True)
 
 
@@ -160,11 +157,11 @@ def _open_listing(
     if not files:
         raise no_images(title, names)
     if has_image_suffix(files[0]):
-        return files_of_images(title, root, files, [name for name in names if not has_image_suffix(name)])
+        return Files(title, root, files, [name for name in names if not has_image_suffix(name)])
     opened = _open_parts(title, root, files if listed else natsorted(files), value_range)
     suffixes = next(kind for kind in PART_SUFFIXES if suffix_of(files[0]) in kind)
     others = [name for name in names if suffix_of(name) not in suffixes]
-    return _doubting(opened, passed_over(title, files, others, Files(title, root, []).beside))
+    return amended(opened, passed_over(title, files, others, Files(title, root, []).beside))
 
 
 def _open_parts(title: str, root: Path, names: Sequence[str], value_range: GivenRange | None) -> Opened:
@@ -180,11 +177,7 @@ def _open_parts(title: str, root: Path, names: Sequence[str], value_range: Given
         raise InputError(f"{title}: {next(iter(images))} holds images, but {next(iter(features))} holds features.")
     if features:
         return join_features(title, features)
-    if len(ranges := {part.value_range for part in images.values()}) > 1:
-        raise InputError(f"{title}: its parts' pixel values seem to be in different ranges. Give value_range.")
-    joined = Parts(title, images, [name for name, path in paths.items() if path.is_dir()])
-    joined.value_range = ranges.pop()
-    return joined
+    return Parts(title, images, [name for name, path in paths.items() if path.is_dir()])
 
 
 def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opened:
@@ -192,11 +185,8 @@ def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opene
     if is_feature_file(path):
         return load_features(path, _pictures_by_name)
     if suffix in ARRAY_SUFFIXES:
-        opened = _open_array(array_in(path), str(path), value_range)
-        if isinstance(opened, FeatureSet):
-            return replace(opened, classes=labels_in_file(path, len(opened)))
-        opened.classes = labels_in_file(path, len(opened))
-        return opened
+        opened = open_array(array_in(path), str(path), value_range)
+        return amended(opened, classes=labels_in_file(path, len(opened)))
     if suffix in (".parquet", ".arrow"):
         return open_parquet(path)
     if suffix == ".zip":
@@ -234,20 +224,6 @@ def _pictures_by_name(path: Path, value_range: ValueRange | None, names: Sequenc
     row_of_name = {name: row for row, name in enumerate(images.names)}
     found = images.pictures([row_of_name[name] for name in names if name in row_of_name])
     return {images.names[row]: picture for row, picture in found.items()}
-
-
-def _open_array(array: Array | StoredArray, title: str, value_range: GivenRange | None) -> Opened:
-    if len(array.shape) > 2 and not is_vector(array.shape[1:]):
-        return Batch(array, title, value_range)
-    values = array.load() if isinstance(array, StoredArray) else array
-    return features_of(without_spare_axes(values), title)
-
-
-def _doubting(opened: Opened, doubts: Sequence[str]) -> Opened:
-    if isinstance(opened, FeatureSet):
-        return replace(opened, doubts=[*opened.doubts, *doubts])
-    opened.warnings = [*opened.warnings, *doubts]
-    return opened
 
 
 def is_read_from(source: Path, file: Path) -> bool:

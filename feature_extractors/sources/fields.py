@@ -44,10 +44,12 @@ class Field(NamedTuple):
     origin: str  # in words, such as "metadata.csv"
     values: list[Values]  # one for each row that was asked for
 
-    def as_classes(self) -> list[str] | None:
-        """If every row has one, and it is no measurement."""
-        are_labels = all(len(each) == 1 and not re.fullmatch(r"-?\d*\.\d*[1-9]\d*", each[0]) for each in self.values)
-        return [label for (label,) in self.values] if are_labels else None
+
+def classes_in(field: Field | None) -> list[str] | None:
+    """If every row has one, and it is no measurement."""
+    if field and all(len(row) == 1 and not re.fullmatch(r"-?\d*\.\d*[1-9]\d*", row[0]) for row in field.values):
+        return [label for (label,) in field.values]
+    return None
 
 
 def fullest(fields: Iterable[Field | None]) -> Field | None:

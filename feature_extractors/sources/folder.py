@@ -8,6 +8,7 @@ import re
 import stat
 import tarfile
 import zipfile
+from abc import abstractmethod
 from collections import Counter, deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -18,13 +19,23 @@ from PIL import Image
 from feature_extractors.errors import Caveat, InputError, UnreadableImage, counted
 from feature_extractors.images.decode import FORMATS, SUFFIXES
 from feature_extractors.images.pixel_values import random_rows
-from feature_extractors.sources.base import MAX_FILE_BYTES, ImageFiles, Payload, has_image_suffix, is_hidden, too_large
-from feature_extractors.sources.fields import Reader, spelling
+from feature_extractors.sources.base import MAX_FILE_BYTES, ImageSource, Payload, has_image_suffix, is_hidden, too_large
+from feature_extractors.sources.fields import (
+    PROMPTS,
+    Field,
+    FieldKind,
+    Reader,
+    as_values,
+    fields_beside,
+    fullest,
+    spelling,
+)
+from feature_extractors.sources.prompt_formats import prompt_in_image
 
 # Without O_NONBLOCK, opening a named pipe would wait for ever.
 _READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
-LABELS_FILE = "dataset.json"
+_LABELS_FILE = "dataset.json"
 ARCHIVE_SUFFIXES = (".tar", ".tgz", ".tbz2", ".txz", ".tar.gz", ".tar.bz2", ".tar.xz", ".zip")
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 PART_SUFFIXES = (
@@ -81,13 +92,39 @@ _PIXELS = re.compile(rb"'descr': '\|u1'|'shape': \(\d+, (3, \d+, \d+|\d+, \d+, 3
 _SERIOUS_SHARE = 0.01
 
 
+class ImageFiles(ImageSource):
+    """Images with names of their own, and other files beside them."""
+
+    @abstractmethod
+    def beside(self, names: Collection[str]) -> Mapping[str, bytes]:
+        """The contents of those files that exist."""
+
+    def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
+        def candidates() -> Iterator[Field]:
+            yield from fields_beside(kind, self.title, [self.names[row] for row in rows], self.beside)
+            if kind == PROMPTS:
+                prompts = {row: as_values(prompt_in_image(payload)) for row, payload in self.read(rows)}
+                yield Field("each image's metadata", [prompts[row] for row in rows])
+
+        return fullest(candidates())
+
+    def _look_at(self, others: Sequence[str]) -> None:
+        """The files that are no images may hold further samples, or the classes."""
+        self.warnings = passed_over(self.title, self.names, others, self.beside)
+        labels_files = sorted((name for name in others if posixpath.basename(name) == _LABELS_FILE), key=len)
+        for file, content in self.beside(labels_files[:1]).items():
+            self.classes, warnings = _read_labels(self.title, file, content, self.names)
+            self.warnings += warnings
+
+
 class Files(ImageFiles):
     """Image files below one folder."""
 
     reads_anywhere = True
 
-    def __init__(self, title: str, root: Path, names: Sequence[str]) -> None:
-        self.title, self.path, self.names = title, root, names
+    def __init__(self, title: str, root: Path, names: Sequence[str], others: Sequence[str] = ()) -> None:
+        self.title, self.path, self.names = title, root.resolve(), names
+        self._look_at(others)
 
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
         for row in rows:
@@ -112,15 +149,6 @@ def list_folder(path: Path) -> tuple[list[str], list[str]]:
         "were left out. To pair one image with several samples, use --group-by or --prompts instead of repeating it."
     )
     return names, [Caveat(text, "repeated links", str(path), serious=False)] if repeats else []
-
-
-def files_of_images(title: str, path: Path, images: Sequence[str], others: Sequence[str]) -> Files:
-    source = Files(title, path.resolve(), images)
-    source.warnings = passed_over(source.title, images, others, source.beside)
-    if (file := find_labels_file(others)) and isinstance(content := read_file(f"{path}/{file}"), bytes):
-        source.classes, warnings = read_labels(source.title, file, content, images)
-        source.warnings += warnings
-    return source
 
 
 def read_file(path: str) -> bytes | UnreadableImage:
@@ -230,11 +258,7 @@ def _may_hold_images(data: bytes) -> bool:
     return bool(_PIXELS.search(data[:200])) or (data.startswith(b"PAR1") and b"\x05bytes" in data[-(2**16) :])
 
 
-def find_labels_file(others: Iterable[str]) -> str | None:
-    return min((name for name in others if posixpath.basename(name) == LABELS_FILE), key=len, default=None)
-
-
-def read_labels(title: str, file: str, content: bytes, names: Sequence[str]) -> tuple[list[str] | None, list[str]]:
+def _read_labels(title: str, file: str, content: bytes, names: Sequence[str]) -> tuple[list[str] | None, list[str]]:
     """Each image's class from StyleGAN's `dataset.json`, and warnings. None if it is some other file of that name."""
     try:
         stored = json.loads(content)

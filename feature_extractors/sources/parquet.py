@@ -11,17 +11,10 @@ import numpy as np
 
 from feature_extractors.arrays import index_columns
 from feature_extractors.errors import Caveat, InputError, UnreadableImage, import_extra
-from feature_extractors.feature_set import FeatureSet, features_of
-from feature_extractors.sources.base import (
-    ImageSource,
-    Payload,
-    check_image_count,
-    has_image_suffix,
-    row_names,
-    rows_by_part,
-)
+from feature_extractors.feature_set import FeatureSet, features_of, rows_by_part
+from feature_extractors.sources.base import ImageSource, Opened, Payload, check_image_count, has_image_suffix, row_names
 from feature_extractors.sources.datasets import IMAGE_KEYS
-from feature_extractors.sources.fields import CLASSES, Field, FieldKind, as_values
+from feature_extractors.sources.fields import CLASSES, Field, FieldKind, as_values, classes_in
 from feature_extractors.sources.folder import read_file
 from feature_extractors.storage.user_files import naming_damage
 
@@ -71,7 +64,7 @@ class _ColumnFile:
                     yield file
 
 
-def open_parquet(path: Path) -> ImageSource | FeatureSet:
+def open_parquet(path: Path) -> Opened:
     file = _ColumnFile(path)
     images = [column.name for column in file.schema if _holds_files(column.type)]
     if not images:
@@ -146,8 +139,7 @@ def _features_in(file: _ColumnFile, title: str) -> FeatureSet:
     cells = column.cast(getattr(column.type, "storage_type", column.type)).to_numpy()
     if len({None if cell is None else len(cell) for cell in cells}) != 1 or cells[0] is None:
         raise InputError(f"{title}: the vectors in its column {vectors[0]} differ in length, or some are missing.")
-    field = _field(file, CLASSES)
-    return FeatureSet(features_of(np.stack(cells), title).features, classes=field.as_classes() if field else None)
+    return FeatureSet(features_of(np.stack(cells), title).features, classes=classes_in(_field(file, CLASSES)))
 
 
 def _field(file: _ColumnFile, kind: FieldKind) -> Field | None:

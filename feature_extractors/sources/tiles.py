@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feature_extractors.errors import Caveat, InputError, UnreadableImage
+from feature_extractors.feature_set import rows_by_part
 from feature_extractors.images.decode import from_bytes_array
 from feature_extractors.images.pixel_values import GivenRange
 from feature_extractors.sources.base import (
     ImageSource,
+    Opened,
     Payload,
     check_image_count,
     has_image_suffix,
     payload_picture,
     row_names,
-    rows_by_part,
 )
-from feature_extractors.sources.detection import Opened, open_source
+from feature_extractors.sources.detection import open_source
 
 FEWEST_IMAGES = 20  # of a set that is not made of grids
 OF_REAL_IMAGES = re.compile(r"(^|[/_-])reals?(?![a-z])[^/]*$")  # which trainers write beside their samples

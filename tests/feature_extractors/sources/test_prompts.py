@@ -14,7 +14,7 @@ from PIL.PngImagePlugin import PngInfo
 
 import relfit
 from feature_extractors import USUAL_TEXT_ENCODER, EmbedOptions, PromptTable, TextEncoder, prompts_of
-from feature_extractors.sources.supplies import open_supply
+from feature_extractors.sources.supplies import Supply
 from feature_extractors.storage.feature_files import save_features
 from tests.helpers import embedding_of, noise_images, write_images, write_named
 
@@ -25,7 +25,7 @@ SETTINGS = "\nNegative prompt: blurry\nSteps: 20, Sampler: Euler a, Seed: 1"
 
 
 def found(source, *tables):
-    supply = open_supply(source, "set", None, 0, EmbedOptions(progress=False))
+    supply = Supply(source, "set", None, 0, EmbedOptions(progress=False))
     return prompts_of(supply, "set", list(map(PromptTable.read, tables))).values
 
 
