@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections import Counter
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any, TypeVar, cast
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from feature_extractors.column_names import check_distinct
 from feature_extractors.errors import Caveat, InputError
 
 Array = np.ndarray | Tensor
@@ -47,9 +47,8 @@ def as_array(values: Any) -> Array:
         if not hasattr(values, "__dlpack__"):
             raise
         return torch.from_dlpack(values)
-    return (
-        array.astype(np.float32) if array.dtype.kind == "V" and "float" in array.dtype.name else array
-    )  # JAX's bfloat16
+    is_jax_bfloat16 = array.dtype.kind == "V" and "float" in array.dtype.name
+    return array.astype(np.float32) if is_jax_bfloat16 else array
 
 
 def to_numpy(values: Any) -> np.ndarray:
@@ -88,8 +87,7 @@ def columns_of(values: Any) -> ColumnNames | None:
 
 def table_values(table: Any, title: str) -> np.ndarray:
     keys = _column_keys(table) or []
-    if repeated := [name for name, count in Counter(map(str, keys)).items() if count > 1]:
-        raise InputError(f"{title}: more than one column is called {repeated[0]!r}.")
+    check_distinct(keys, title)
     columns = [_numbers(table[key], f"{title}: the column {str(key)!r}") for key in keys]
     return np.stack(columns, 1) if columns else np.empty((0, 0))
 
@@ -117,7 +115,8 @@ def column_order(columns: ColumnNames, wanted: ColumnNames, title: str, other: s
 
 def in_column_order(values: Any, wanted: ColumnNames | None, title: str, other: str = "the data") -> Any:
     """A table as an array with the `wanted` columns, if any are. Anything else as it is."""
-    if (columns := columns_of(values)) is None:
+    columns = columns_of(values)
+    if columns is None:
         return values
     return table_values(values, title)[:, column_order(columns, wanted or columns, title, other)]
 

@@ -1,8 +1,11 @@
 """Finding a column or a field by its name, in a table, a dict or a file."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
+
+from feature_extractors.errors import InputError
 
 PROMPT_NAMES = ("prompt", "caption", "captions", "text", "txt", "prompts", "sentences")  # the likeliest first
 
@@ -18,7 +21,13 @@ def words_of(name: str) -> set[str]:
 
 def called(names: Iterable[Any], wanted: Iterable[str]) -> list[Any]:
     """Those of the `names` that are `wanted`, in that order, whatever the case and the signs between words."""
-    own = list(names)
-    by_plain = {plain_name(str(name)): name for name in reversed(own)}
-    found = (name if name in own else by_plain.get(plain_name(name)) for name in wanted)
-    return list(dict.fromkeys(name for name in found if name is not None))
+    present = list(names)
+    by_plain = {plain_name(str(name)): name for name in reversed(present)}
+    matches = (name if name in present else by_plain.get(plain_name(name)) for name in wanted)
+    return list(dict.fromkeys(name for name in matches if name is not None))
+
+
+def check_distinct(names: Iterable[Any], title: str) -> None:
+    for name, count in Counter(map(str, names)).items():
+        if count > 1:
+            raise InputError(f"{title}: more than one column is called {name!r}.")

@@ -189,7 +189,7 @@ def features_of(values: Any, title: str) -> FeatureSet:
 def same_columns(sets: Mapping[str, FeatureSet]) -> dict[str, FeatureSet]:
     """Every table with its columns in the order of the first one's."""
     aligned = dict(sets)
-    tables = [(name, each.columns) for name, each in sets.items() if each.columns is not None]
+    tables = [(name, table.columns) for name, table in sets.items() if table.columns is not None]
     for name, columns in tables[1:]:
         order = column_order(columns, tables[0][1], name, tables[0][0])
         aligned[name] = replace(sets[name], features=sets[name].features[:, order], columns=tables[0][1])
@@ -205,7 +205,8 @@ def folder_labels(names: Sequence[str], *, numbered: bool = False) -> list[str]:
     for depth in range(min(map(len, folders), default=0)):
         labels = [parts[depth] for parts in folders]
         is_storage = (
-            _STORAGE_FOLDER.fullmatch(each) or (not numbered and re.fullmatch(r"\d{5,}", each)) for each in set(labels)
+            _STORAGE_FOLDER.fullmatch(label) or (not numbered and re.fullmatch(r"\d{5,}", label))
+            for label in set(labels)
         )
         if len(set(labels)) > 1 and not all(is_storage):
             return labels

@@ -44,8 +44,8 @@ class Identity:
         """Libraries add and drop settings, and earlier releases stored none. So only those that both have count."""
         if other is None or self.conflicts_with(other):
             return False
-        own, theirs = (replace(each.for_sharing(), settings=None).keys for each in (self, other))
-        return not set(own).isdisjoint(theirs)
+        ours, theirs = (replace(identity.for_sharing(), settings=None).keys for identity in (self, other))
+        return not set(ours).isdisjoint(theirs)
 
     def for_sharing(self) -> "Identity":
         """A network from a folder goes by the folder's last part. The ./ keeps it from being looked for on the hub."""
@@ -53,8 +53,10 @@ class Identity:
         return replace(self, network=f"{folder[1]}./{folder[2]}") if folder else self
 
     def conflicts_with(self, other: "Identity") -> list[str]:
-        own, theirs = (json.loads(each.settings or "{}") for each in (self, other))
-        return [f"{key} is {own[key]} against {theirs[key]}" for key in own if theirs.get(key, own[key]) != own[key]]
+        ours, theirs = (json.loads(identity.settings or "{}") for identity in (self, other))
+        return [
+            f"{key} is {ours[key]} against {theirs[key]}" for key in ours if theirs.get(key, ours[key]) != ours[key]
+        ]
 
     def to_dict(self) -> dict[str, str | None]:
         return {key: value for key, value in asdict(self).items() if value or key not in ("weights_file", "settings")}
@@ -68,7 +70,7 @@ def check_same_extractor(identities: Mapping[str, Identity | None]) -> None:
     known = [(name, identity) for name, identity in identities.items() if identity is not None]
     for (name, identity), (other_name, other) in combinations(known, 2):
         if not identity.agrees_with(other):
-            conflict = "".join(f" Their {each}." for each in identity.conflicts_with(other)[:1])
+            conflict = "".join(f" Their {setting}." for setting in identity.conflicts_with(other)[:1])
             raise InputError(
                 f"Features from different extractors cannot be compared: {name} has {identity}, "
                 f"but {other_name} has {other}.{conflict} Embed all sets with the same options."

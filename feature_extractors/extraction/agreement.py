@@ -36,7 +36,7 @@ class Agreement:
         spatial: bool,
     ) -> None:
         self._options = options
-        self._images = {name: each for name, each in sets.items() if isinstance(each, ImageSource)}
+        self._images = {name: opened for name, opened in sets.items() if isinstance(opened, ImageSource)}
         stored = {n: _Given(s.identity, s.features.shape[1]) for n, s in sets.items() if isinstance(s, FeatureSet)}
         self._moments = {f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in moments.items()}
         self._given = stored | self._moments
@@ -70,7 +70,8 @@ class Agreement:
         options = self._options
         if not _is_auto(options.extractor):
             return self._loaded(options)
-        if recorded := self._recorded_extractor():
+        recorded = self._recorded_extractor()
+        if recorded:
             name, identity = recorded
             recipe = identity.preprocessing if identity.is_inception else None
             options = replace(options, recipe=options.recipe or recipe)

@@ -50,17 +50,19 @@ def audit(sets: Mapping[str, FeatureSet], reference: str | None = None, train: s
     for title, feature_set in sets.items():
         warnings += [_about_set(title, as_caveat(doubt)) for doubt in feature_set.doubts]
         warnings += feature_set.warnings
-    warnings += tone_warnings(sets, reference)
+    warnings += _tone_warnings(sets, reference)
     warnings += _skipped(sets)
     warnings += _repeats(sets, reference, train)
-    warnings += format_warnings(sets)
-    warnings += (
-        warning for name, each in sets.items() for warning in stray_warnings(name, each, is_reference=name == reference)
-    )
+    facts = {name: feature_set.facts for name, feature_set in sets.items() if feature_set.facts is not None}
+    if facts:
+        warnings += _compression(facts, sets)
+        warnings += _resolution(facts, sets)
+    for name, feature_set in sets.items():
+        warnings += _stray_warnings(name, feature_set, is_reference=name == reference)
     warnings += _provenance(sets)
     if sets:
-        name = reference if reference in sets else next(iter(sets))
-        warnings += _unsuited_features(str(name), sets[str(name)], is_reference=name == reference)
+        name = reference if reference is not None and reference in sets else next(iter(sets))
+        warnings += _unsuited_features(name, sets[name], is_reference=name == reference)
     return list(dict.fromkeys(warnings))
 
 
@@ -73,7 +75,8 @@ def _about_set(name: str, doubt: Caveat) -> Caveat:
 
 def _skipped(sets: Mapping[str, FeatureSet]) -> Iterator[str]:
     for name, feature_set in sets.items():
-        if files := list(feature_set.skipped.values()):
+        files = list(feature_set.skipped.values())
+        if files:
             listing = ", ".join(files[:5]) + (", …" if len(files) > 5 else "")
             text = f"{name}: skipped {counted(len(files), 'unreadable image')} ({listing})."
             yield Caveat(text, "skipped", name, serious=len(files) >= _NOTICEABLE * len(feature_set))
@@ -83,7 +86,7 @@ def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str |
     digests = dict(zip(sets, row_digests(sets.values()), strict=True))
     distinct = {}
     for name, feature_set in sets.items():
-        black = black_rows(feature_set)
+        black = _black_rows(feature_set)
         if len(black) and name != train:
             yield Caveat(
                 f"{name}: {len(black):,} of {len(feature_set):,} images are all black, such as "
@@ -94,7 +97,8 @@ def _repeats(sets: Mapping[str, FeatureSet], reference: str | None, train: str |
             )
         rows, digests[name] = np.delete(np.arange(len(feature_set)), black), np.delete(digests[name], black)
         distinct[name], firsts = np.unique(digests[name], return_index=True)
-        if name != train and len(repeats := np.delete(rows, firsts)):
+        repeats = np.delete(rows, firsts)
+        if len(repeats) and name != train:
             yield Caveat(
                 f"{name}: {len(repeats):,} of {len(feature_set):,} samples are exact duplicates of others, such as "
                 f"{feature_set.name(repeats[0])}. Unless the source really repeats itself, copies count as new "
@@ -131,8 +135,8 @@ def _inflation(digests: np.ndarray) -> float:
 
 def row_digests(sets: Collection[FeatureSet]) -> list[np.ndarray]:
     """A number for each row, equal for equal rows: from their pixels if all are known, else from their features."""
-    by_pixels = all(each.facts is not None for each in sets)
-    return [_digests(each, by_pixels) for each in sets]
+    by_pixels = all(feature_set.facts is not None for feature_set in sets)
+    return [_digests(feature_set, by_pixels) for feature_set in sets]
 
 
 def _digests(feature_set: FeatureSet, by_pixels: bool) -> np.ndarray:
@@ -156,7 +160,8 @@ def _unsuited_features(name: str, feature_set: FeatureSet, *, is_reference: bool
     if feature_set.columns is not None:
         yield from scale_warnings(feature_set.features, feature_set.columns)
     elif feature_set.identity is None:
-        if shape := flattened_shape(to_numpy(feature_set.features[:: -(-len(feature_set) // 64)])):
+        shape = flattened_shape(to_numpy(feature_set.features[:: -(-len(feature_set) // 64)]))
+        if shape:
             side, channels = shape
             yield (
                 f"{name} was taken for features, but its rows look like the pixels of {side} × {side} "
@@ -174,8 +179,8 @@ def _unsuited_features(name: str, feature_set: FeatureSet, *, is_reference: bool
             )
 
 
-def tone_warnings(sets: Mapping[str, FeatureSet], reference: str | None) -> Iterator[str]:
-    tones = {name: each.tone for name, each in sets.items() if each.tone}
+def _tone_warnings(sets: Mapping[str, FeatureSet], reference: str | None) -> Iterator[str]:
+    tones = {name: feature_set.tone for name, feature_set in sets.items() if feature_set.tone}
     spans, means = [tone.white - tone.black for tone in tones.values()], [tone.mean for tone in tones.values()]
     listing = "; ".join(f"{name} from {t.black:.0f} to {t.white:.0f}, mean {t.mean:.0f}" for name, t in tones.items())
     advice = (
@@ -191,10 +196,12 @@ def tone_warnings(sets: Mapping[str, FeatureSet], reference: str | None) -> Iter
     elif tones and max(tone.white for tone in tones.values()) < _NEARLY_BLACK:
         yield Caveat(f"As they were read, the images are nearly black (out of 255: {listing}). {advice}", "black")
 
-    ranges = {name: each.value_range for name, each in sets.items() if each.value_range}
-    guessed = any(each == (0, 1) and name != reference and sets[name].range_inferred for name, each in ranges.items())
+    ranges = {name: feature_set.value_range for name, feature_set in sets.items() if feature_set.value_range}
+    guessed = any(
+        bounds == (0, 1) and name != reference and sets[name].range_inferred for name, bounds in ranges.items()
+    )
     if guessed and (-1, 1) in ranges.values():
-        listing = ", ".join(f"{name} {format_range(each)}" for name, each in ranges.items())
+        listing = ", ".join(f"{name} {format_range(bounds)}" for name, bounds in ranges.items())
         yield Caveat(
             f"Pixel values were read in different ranges ({listing}). A pale model in [-1, 1] can pass for "
             "[0, 1]; if that happened, give value_range.",
@@ -203,18 +210,14 @@ def tone_warnings(sets: Mapping[str, FeatureSet], reference: str | None) -> Iter
         )
 
 
-def black_rows(feature_set: FeatureSet) -> np.ndarray:
+def _black_rows(feature_set: FeatureSet) -> np.ndarray:
     """Known by their digests, so no image is read again. Only the commoner sizes are tried."""
-    if (facts := feature_set.facts) is None:
+    facts = feature_set.facts
+    if facts is None:
         return np.empty(0, int)
     sizes = (size for size, _ in Counter(facts[["height", "width"]].tolist()).most_common(8))
     black = np.array([describe(np.zeros((*size, 1), np.uint8)).digest for size in sizes], np.uint64)
     return np.flatnonzero(np.isin(facts["digest"], black))
-
-
-def format_warnings(sets: Mapping[str, FeatureSet]) -> list[str]:
-    facts = {name: each.facts for name, each in sets.items() if each.facts is not None}
-    return [*_compression(facts, sets), *_resolution(facts, sets)] if facts else []
 
 
 def _compression(facts: Mapping[str, np.ndarray], sets: Mapping[str, FeatureSet]) -> Iterator[str]:
@@ -235,9 +238,9 @@ def _compression(facts: Mapping[str, np.ndarray], sets: Mapping[str, FeatureSet]
 def _resolution(facts: Mapping[str, np.ndarray], sets: Mapping[str, FeatureSet]) -> Iterator[str]:
     """By their areas, so that turning an image changes nothing, and only if the middle halves do not meet."""
     areas = {name: table["width"].astype(float) * table["height"] for name, table in facts.items()}
-    lows, highs = zip(*(np.quantile(each, [0.25, 0.75]) for each in areas.values()), strict=True)
+    lows, highs = zip(*(np.quantile(area, [0.25, 0.75]) for area in areas.values()), strict=True)
     if max(lows) > min(highs):
-        typical = {name: int(each.argsort(kind="stable")[len(each) // 2]) for name, each in areas.items()}
+        typical = {name: int(area.argsort(kind="stable")[len(area) // 2]) for name, area in areas.items()}
         listing = ", ".join(
             f"{name} {facts[name]['width'][row]} × {facts[name]['height'][row]} as in {sets[name].name(row)}"
             for name, row in typical.items()
@@ -250,7 +253,7 @@ def _resolution(facts: Mapping[str, np.ndarray], sets: Mapping[str, FeatureSet])
         )
 
 
-def stray_warnings(name: str, feature_set: FeatureSet, *, is_reference: bool) -> Iterator[str]:
+def _stray_warnings(name: str, feature_set: FeatureSet, *, is_reference: bool) -> Iterator[str]:
     if feature_set.names is None:
         return
     files = feature_set.offered or feature_set.names
@@ -258,7 +261,8 @@ def stray_warnings(name: str, feature_set: FeatureSet, *, is_reference: bool) ->
         yield from _splits(name, files)
     if feature_set.facts is not None:
         yield from _grids(name, feature_set.facts, feature_set.names)
-    if not (kinds := _fields_of_one_sample(files)):
+    kinds = _fields_of_one_sample(files)
+    if not kinds:
         kinds, files = _in_another_role(feature_set), feature_set.names
     if kinds:
         listing = ", ".join(f"{len(rows):,} with “{kind}”" for kind, rows in list(kinds.items())[:5])
@@ -273,8 +277,8 @@ def stray_warnings(name: str, feature_set: FeatureSet, *, is_reference: bool) ->
 
 def _splits(name: str, files: Sequence[str]) -> Iterator[str]:
     """Nearly every file must be in one, so a class or a prompt that is called "train" is no split."""
-    found = [next(filter(None, map(_SPLIT.search, file.lower().split("/"))), None) for file in files]
-    splits = _rows_by(each and (each[1] or each[3]) for each in found)
+    matches = [next(filter(None, map(_SPLIT.search, file.lower().split("/"))), None) for file in files]
+    splits = _rows_by(match and (match[1] or match[3]) for match in matches)
     if len(splits) > 1 and "train" in splits and sum(map(len, splits.values())) >= (1 - _KIND_SHARE) * len(files):
         listing = ", ".join(f"{len(rows):,} in {split}" for split, rows in splits.items())
         yield Caveat(
@@ -291,7 +295,7 @@ def _grids(name: str, facts: np.ndarray, files: Sequence[str]) -> Iterator[str]:
     tiles, rests = zip(
         *(np.divmod(facts[key], side) for key, side in (("width", width), ("height", height))), strict=True
     )
-    fits = np.all([rest <= MOST_PADDING * (each + 1) for each, rest in zip(tiles, rests, strict=True)], 0)
+    fits = np.all([rest <= MOST_PADDING * (across + 1) for across, rest in zip(tiles, rests, strict=True)], 0)
     large = np.flatnonzero(fits & (tiles[0] * tiles[1] >= 4))
     # Photographs come in all sizes, and some of those fit by chance.
     if count > len(facts) / 2 and 2 * len(large) > len(facts) - count:
@@ -312,13 +316,11 @@ def _fields_of_one_sample(files: Sequence[str]) -> Kinds:
     Endings in other words are prompts or classes that follow a seed.
     """
     for pattern in (r"(.*\d)([^\d/]*)", r"(.*)(\.\w+)"):
-        found = [re.fullmatch(pattern, file) for file in files]
-        kinds = {
-            end: rows
-            for end, rows in _rows_by(each and each[2] for each in found).items()
-            if len(rows) >= _KIND_SHARE * len(files)
-        }
-        keys = {end: {each[1] for row in rows if (each := found[row])} for end, rows in kinds.items()}
+        matches = [re.fullmatch(pattern, file) for file in files]
+        stems = [match and match[1] for match in matches]
+        by_ending = _rows_by(match and match[2] for match in matches)
+        kinds = {end: rows for end, rows in by_ending.items() if len(rows) >= _KIND_SHARE * len(files)}
+        keys = {end: {stems[row] for row in rows} for end, rows in kinds.items()}
         for first, second in combinations(keys, 2):
             are_fields = all(re.fullmatch(r"(\.\w+)+", end) for end in (first, second)) or any(
                 map(_role_of, (first, second))
@@ -338,8 +340,12 @@ def _in_another_role(feature_set: FeatureSet) -> Kinds:
         return kinds
 
     def richness(rows: Sequence[int]) -> float:
-        pictures = feature_set.pictures([rows[each] for each in random_rows(len(rows), _LOOKED_AT)]).values()
-        return float(np.median([each.size * min(len(np.unique(each)), 16) for each in pictures])) if pictures else 0
+        pictures = feature_set.pictures([rows[place] for place in random_rows(len(rows), _LOOKED_AT)]).values()
+        return (
+            float(np.median([picture.size * min(len(np.unique(picture)), 16) for picture in pictures]))
+            if pictures
+            else 0
+        )
 
     return {role: rows for role, rows in kinds.items() if others and richness(rows) < 0.4 * richness(others)}
 
@@ -363,8 +369,10 @@ def spread_shards(sources: Mapping[str, Any], reference: str | None) -> list[str
     checkpoints and a LoRA's ranks do not."""
     families: dict[tuple[Path, str], list[str]] = {}
     for name, source in sources.items():
-        if isinstance(source, str | os.PathLike) and (path := Path(source)).exists() and re.search(r"\d", path.name):
-            families.setdefault((path.parent, re.sub(r"\d+", "#", path.name)), []).append(name)
+        if isinstance(source, str | os.PathLike):
+            path = Path(source)
+            if path.exists() and re.search(r"\d", path.name):
+                families.setdefault((path.parent, re.sub(r"\d+", "#", path.name)), []).append(name)
     for (folder, template), names in families.items():
         bare_archive = template.startswith("#.") and suffix_of(template) in (*ARCHIVE_SUFFIXES, ".parquet")
         with_reference = reference in names and (is_part(template) or len(names) > 2 or len(names) < len(sources))

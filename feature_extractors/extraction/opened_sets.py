@@ -120,7 +120,7 @@ class OpenedSets:
         """
         wanted = dict.fromkeys(self.supplies) if rows is None else rows
         with self._processes.together(), decode.strict_decoding():
-            parts = {name: part for name, own in wanted.items() if (part := self.supplies[name].more(own))}
+            parts = {name: part for name, set_rows in wanted.items() if (part := self.supplies[name].more(set_rows))}
             if self._agreement is None:
                 for name, part in parts.items():
                     self._progress.say(f"{name}: {_describe(self.supplies[name].count, part.opened)}")
@@ -132,9 +132,9 @@ class OpenedSets:
                         self._look_over(part.opened)
         for name, part in parts.items():
             self.supplies[name].add(self._embedded(name, part.opened, extractor), part.rows)
-        sets = same_columns({name: self.supplies[name].features(own) for name, own in wanted.items()})
-        for name, each in sets.items():
-            check_count(name, len(each), self._min_count)
+        sets = same_columns({name: self.supplies[name].features(set_rows) for name, set_rows in wanted.items()})
+        for name, feature_set in sets.items():
+            check_count(name, len(feature_set), self._min_count)
         sets, left_out = align(sets, self.pair_orders)
         warnings = [*self._warnings, *self._agreement.warnings, *left_out]
         paired = [name for name in self.pair_orders if name in sets]
@@ -163,7 +163,8 @@ class OpenedSets:
         if extractor is None:
             raise InputError(f"{name} gave features at first, and then images.")
         embedding = embed_images(opened, extractor, self._options, self._processes)
-        if reused := len(embedding) - embedding.embedded:
+        reused = len(embedding) - embedding.embedded
+        if reused:
             self._progress.say(f"{name}: embedded {embedding.embedded:,} images; {reused:,} were cached or repeats.")
         return replace(embedding, warnings=[*extractor.warnings, *embedding.warnings])
 

@@ -24,16 +24,16 @@ def pair_up(supplies: Mapping[str, Supply]) -> tuple[dict[str, np.ndarray], list
 
     Files are paired by name, whatever their suffixes and zero padding. If the names differ, they go in natural order.
     """
-    keys = {name: list(map(pairing_key, each.names)) for name, each in supplies.items()}
-    orders = {name: _order(each, keys[name]) for name, each in supplies.items()}
-    files = [name for name, each in supplies.items() if _has_files(each)]
+    keys = {name: list(map(pairing_key, supply.names)) for name, supply in supplies.items()}
+    orders = {name: _order(supply, keys[name]) for name, supply in supplies.items()}
+    files = [name for name, supply in supplies.items() if _has_files(supply)]
     by_name = {name: [keys[name][row] for row in orders[name]] for name in files}
     leader, warnings = next(iter(by_name.values()), []), []
-    for name, own in by_name.items():
-        if own != leader and set(own) == set(leader) and len(set(own)) == len(own):
-            row_of_key = dict(zip(own, orders[name], strict=True))
+    for name, ordered in by_name.items():
+        if ordered != leader and set(ordered) == set(leader) and len(set(ordered)) == len(ordered):
+            row_of_key = dict(zip(ordered, orders[name], strict=True))
             orders[name] = [row_of_key[key] for key in leader]
-        elif own != leader and not set(own).isdisjoint(leader):
+        elif ordered != leader and not set(ordered).isdisjoint(leader):
             warnings = [
                 "The paired sets have only some of their file names in common, so they were paired in natural order, "
                 "and files that share a name fall at different places. Check that they hold the same files."
@@ -50,16 +50,16 @@ def without_partner(supplies: Mapping[str, Supply]) -> str:
     for pair in permutations(supplies, 2):
         if next(iter(supplies)) not in pair:
             continue
-        own, other = (supplies[name] for name in pair)
-        keys, others = (list(map(pairing_key, each.names)) for each in (own, other))
-        are_alike = _has_files(own) and _has_files(other) and not set(keys).isdisjoint(others)
-        if not are_alike and own.count <= other.count:
+        first, second = (supplies[name] for name in pair)
+        keys, others = (list(map(pairing_key, supply.names)) for supply in (first, second))
+        are_alike = _has_files(first) and _has_files(second) and not set(keys).isdisjoint(others)
+        if not are_alike and first.count <= second.count:
             continue
         if not are_alike:
-            keys, others = ([key[1::2] for key in each] for each in (keys, others))
+            keys, others = ([key[1::2] for key in listed] for listed in (keys, others))
         known = set(others)
-        lone = [file for file, key in zip(own.names, keys, strict=True) if key not in known]
-        if 0 < len(lone) < own.count:
+        lone = [file for file, key in zip(first.names, keys, strict=True) if key not in known]
+        if 0 < len(lone) < first.count:
             more = f", nor have {len(lone) - 1:,} more" if len(lone) > 1 else ""
             return f"{pair[0]}/{lone[0]} has no partner in {pair[1]}{more}."
     return ""
@@ -114,7 +114,7 @@ def unlike_pairs(paired: Mapping[str, FeatureSet]) -> list[str]:
 def are_partners(first: FeatureSet, second: FeatureSet, errors: float = _ALIKE) -> bool:
     """Whether rows at one place are more alike than others, by so many standard errors."""
     step = -(-len(first) // _MOST_ROWS)
-    x, y = (to_numpy(each.features[::step]).astype(float) for each in (first, second))
+    x, y = (to_numpy(side.features[::step]).astype(float) for side in (first, second))
     x, y = x - x.mean(0), y - y.mean(0)
     rng = np.random.default_rng(0)
     by_chance = np.mean([np.square(np.einsum("ij,ij->i", x, y[rng.permutation(len(y))])).sum() for _ in range(3)])

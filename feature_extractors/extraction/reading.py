@@ -60,7 +60,7 @@ def unreadable_error(source: ImageSource, row: int, cause: Exception) -> InputEr
     return InputError(f"Cannot read {source.locate(row)}: {cause}. {advice}.")
 
 
-def content_key(payload: Payload) -> bytes:
+def _content_key(payload: Payload) -> bytes:
     if isinstance(payload, UnreadableImage):
         return b""
     return decode.content_key(payload) if isinstance(payload, bytes) else decode.hash_picture(payload)
@@ -80,21 +80,23 @@ class _Reader:
         known = []
         for (_, given), (row, payload) in zip(job, self._payloads(job), strict=True):
             flags = (is_lossy(payload), has_further_pages(payload)) if isinstance(payload, bytes) else (False, False)
-            known.append(Known(row, content_key(payload), *flags, given))
+            known.append(Known(row, _content_key(payload), *flags, given))
         return known
 
     def decode(self, job: list[Known]) -> tuple[list[Ready | Failed], list[Known]]:
         """Also returns the rest of the job, if its pictures turn out to be too many to hold."""
         done, held = list[Ready | Failed](), 0
-        for known, (row, payload) in zip(job, self._payloads([(each.row, each.payload) for each in job]), strict=True):
+        for known, (row, payload) in zip(job, self._payloads([(item.row, item.payload) for item in job]), strict=True):
             try:
                 picture = payload_picture(payload)
             except UnreadableImage as error:
                 done.append(Failed(row, error))
                 continue
-            key = content_key(payload) if known.payload is None else known.key  # the file may have changed since
-            done.append(ready := Ready(row, key, FACTS.pack(*decode.describe(picture)), self.prepare(picture)))
-            if (held := held + ready.pixels.nbytes) >= _JOB_BYTES:
+            key = _content_key(payload) if known.payload is None else known.key  # the file may have changed since
+            pixels = self.prepare(picture)
+            done.append(Ready(row, key, FACTS.pack(*decode.describe(picture)), pixels))
+            held += pixels.nbytes
+            if held >= _JOB_BYTES:
                 break
         return done, job[len(done) :]
 
@@ -120,7 +122,7 @@ def _check(row: int, payload: Payload) -> Failed | None:
     return Failed(row, payload) if isinstance(payload, UnreadableImage) else None
 
 
-class Reading:
+class Feed:
     """Everything comes in the order in which the source gives its rows."""
 
     def __init__(self, reader: _Reader, workers: Workers[_Reader], rows: Sequence[int], job_rows: int) -> None:
@@ -168,13 +170,13 @@ class Reading:
 @contextmanager
 def reading(
     source: ImageSource, processes: Processes, count: int | None, prepare: Callable[[np.ndarray], np.ndarray]
-) -> Iterator[Reading]:
+) -> Iterator[Feed]:
     """This process's share of the rows. Its first image tells how many workers it is worth, and of which kind."""
     rows, reader = processes.share(len(source)), _Reader(source, prepare)
     ((_, payload),) = source.read(source.first_rows(1))
     try:
         picture = payload_picture(payload)
-        largest = max(picture, prepare(picture), key=lambda each: each.nbytes)
+        largest = max(picture, prepare(picture), key=lambda array: array.nbytes)
     except UnreadableImage:
         largest = np.zeros((256, 256, 3), np.uint8)
     pixels = largest.shape[0] * largest.shape[1]
@@ -185,7 +187,7 @@ def reading(
         count = min(most, worth) if fork else most if pixels >= _THREADED_PIXELS else 1
     workers = Workers(reader, count, fork=fork, result_bytes=2 * _JOB_BYTES)
     try:
-        yield Reading(reader, workers, rows, max(1, min(_JOB_ROWS, _JOB_BYTES // largest.nbytes)))
+        yield Feed(reader, workers, rows, max(1, min(_JOB_ROWS, _JOB_BYTES // largest.nbytes)))
     finally:
         workers.close()
 

@@ -12,8 +12,8 @@ from feature_extractors.errors import BadValues, Caveat, InputError, UnknownRang
 from feature_extractors.extraction.reading import (
     FACTS,
     Failed,
+    Feed,
     Known,
-    Reading,
     Ready,
     reading,
     unreadable_error,
@@ -60,11 +60,11 @@ def embed_images(
     source: ImageSource, extractor: Extractor, options: EmbedOptions, processes: Processes = ALONE
 ) -> FeatureSet:
     with processes.together(), decode.strict_decoding():
-        share = _Run(source, extractor, options, processes).finish()
+        share = _Stream(source, extractor, options, processes).finish()
     return _assemble(processes.gather(share), source, extractor)
 
 
-class _Run:
+class _Stream:
     def __init__(self, source: ImageSource, extractor: Extractor, options: EmbedOptions, processes: Processes) -> None:
         self._source, self._extractor, self._options, self._processes = source, extractor, options, processes
         self._rows = processes.share(len(source))
@@ -97,15 +97,15 @@ class _Run:
             bar.n = len(self._rows)
         return self._share
 
-    def _steps(self, files: Reading) -> Iterator[_Step]:
+    def _steps(self, files: Feed) -> Iterator[_Step]:
         batch, held, cached = list[Ready](), 0, dict[int, bytes]()
         for decoded in files.decoded(self._sort_out(job, cached) for job in files.identified()):
-            for each in decoded:
-                if isinstance(each, Failed):
-                    self._skip(each)
+            for image in decoded:
+                if isinstance(image, Failed):
+                    self._skip(image)
                     continue
-                batch.append(each)
-                held += each.pixels.nbytes
+                batch.append(image)
+                held += image.pixels.nbytes
                 if len(batch) >= self._extractor.batch_size or held >= _BATCH_BYTES:
                     yield _Step(batch)
                     batch, held = [], 0
@@ -116,17 +116,18 @@ class _Run:
 
     def _sort_out(self, job: list[Known], cached: dict[int, bytes]) -> list[Known]:
         """Put what the cache has into `cached`, and return the rows that need the network."""
-        found = self._cache.look_up([each.key for each in job]) if self._cache else {}
-        self._share.lossy += [each.row for each in job if each.is_lossy]
-        self._share.with_further_pages += [each.row for each in job if each.has_further_pages]
+        records = self._cache.look_up([known.key for known in job]) if self._cache else {}
+        self._share.lossy += [known.row for known in job if known.is_lossy]
+        self._share.with_further_pages += [known.row for known in job if known.has_further_pages]
         missing = []
-        for each in job:
-            if each.key in found:
-                cached[each.row] = found[each.key]
-            elif each.key and (first := self._first_with_key.setdefault(each.key, each.row)) != each.row:
-                self._copies[each.row] = first
+        for known in job:
+            if known.key in records:
+                cached[known.row] = records[known.key]
+            elif known.key and known.key in self._first_with_key:
+                self._copies[known.row] = self._first_with_key[known.key]
             else:
-                missing.append(each)
+                self._first_with_key[known.key] = known.row
+                missing.append(known)
         return missing
 
     def _skip(self, failed: Failed) -> None:
@@ -204,7 +205,8 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
     facts = _interleave([share.facts for share in shares], len(source))
     facts["jpeg"][[row for share in shares for row in share.lossy]] = True
     doubts = list(source.warnings)
-    if paged := sorted(row for share in shares for row in share.with_further_pages):
+    paged = sorted(row for share in shares for row in share.with_further_pages)
+    if paged:
         text = (
             f"{source.title}: only the first page or frame was read of {counted(len(paged), 'file')} "
             f"with several (such as {source.names[paged[0]]}). If each is a sample, save them apart."

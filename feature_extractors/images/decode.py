@@ -75,8 +75,7 @@ def describe(picture: np.ndarray) -> Facts:
 
 def content_key(data: bytes) -> bytes:
     """A file's key in the cache. Deep TIFFs have their own, since a cache may hold Pillow's misreading of one."""
-    salt = b"tifffile" if is_tiff(data) and not is_eight_bit_tiff(data) else b""
-    return hashlib.sha256(salt + data if salt else data).digest()
+    return hashlib.sha256(b"tifffile" + data if _is_deep_tiff(data) else data).digest()
 
 
 def decode(data: bytes) -> np.ndarray:
@@ -87,9 +86,11 @@ def decode(data: bytes) -> np.ndarray:
 def stored_values(data: bytes, *, whole_depth: bool = True) -> np.ndarray:
     """The pixels in the file's own type, upright, as (height, width, 1, 3 or 4)."""
     try:
-        if (plain := _decode_plain_png(data)) is not None:
+        plain = _decode_plain_png(data)
+        if plain is not None:
             return plain
-        if is_tiff(data) and not is_eight_bit_tiff(data) and (values := tiff_values(data, MAX_PIXELS)) is not None:
+        values = _tiff_values(data) if _is_deep_tiff(data) else None
+        if values is not None:
             return values
         if whole_depth and is_deep_png(data) and _open(data).mode in ("RGB", "RGBA") and data[25] != _GREY_WITH_ALPHA:
             return _deep_colour_png(data)
@@ -114,7 +115,8 @@ def check(data: bytes) -> None:
 
 def _is_small_and_whole(data: bytes) -> bool:
     """To open such a file takes as long as to decode it."""
-    if header := _PLAIN_PNG.match(data):
+    header = _PLAIN_PNG.match(data)
+    if header:
         pixels = int.from_bytes(header["width"]) * int.from_bytes(header["height"])
         return 0 < pixels <= MAX_PIXELS and data.endswith(_ENDINGS["PNG"])
     return len(data) < _SMALL_JPEG and data.startswith(b"\xff\xd8\xff") and data.endswith(_ENDINGS["JPEG"])
@@ -245,15 +247,18 @@ def _is_grey(pixels: np.ndarray) -> bool:
     return bool((pixels[..., 0] == pixels[..., 1]).all() and (pixels[..., 0] == pixels[..., 2]).all())
 
 
-def tiff_values(data: bytes, most_pixels: int) -> np.ndarray | None:
-    """The first page as (height, width, 1, 3 or 4), or None if it is better left to Pillow."""
+def _tiff_values(data: bytes) -> np.ndarray | None:
+    """Deep or float colour, stored by pixel or plane by plane.
+
+    The first page as (height, width, 1, 3 or 4), or None if it is better left to Pillow.
+    """
     import tifffile
 
     with tifffile.TiffFile(io.BytesIO(data)) as file:
         page = file.pages.first
         planar = page.samplesperpixel > 1 and page.planarconfig == tifffile.PLANARCONFIG.SEPARATE
         has_alpha = page.samplesperpixel == 4 and any(page.extrasamples)
-        if page.imagewidth * page.imagelength > most_pixels:
+        if page.imagewidth * page.imagelength > MAX_PIXELS:
             raise Image.DecompressionBombError
         if page.photometric not in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB) and not planar:
             return None
@@ -283,7 +288,7 @@ def is_deep_png(data: bytes) -> bool:
 
 
 def is_lossy(data: bytes) -> bool:
-    """JPEG, AVIF, GIF with its 256 colours, and WebP or TIFF with a lossy codec."""
+    """JPEG, AVIF, GIF with its 256 colours, and WebP or TIFF with a lossy codec. The cache does not keep this."""
     if data.startswith((_JPEG, b"GIF8")) or data[4:8] == b"ftyp":
         return True
     if data[8:12] == b"WEBP":
@@ -302,8 +307,8 @@ def has_further_pages(data: bytes) -> bool:
     return _from_header(data, lambda image: getattr(image, "is_animated", False))
 
 
-def is_eight_bit_tiff(data: bytes) -> bool:
-    """One that Pillow reads rightly, with all its bands."""
+def _is_deep_tiff(data: bytes) -> bool:
+    """One that Pillow would refuse, misread, or read without some of its bands."""
 
     def is_plain(image: Any) -> bool:
         bits = image.tag_v2.get(BITSPERSAMPLE, (1,))
@@ -313,7 +318,7 @@ def is_eight_bit_tiff(data: bytes) -> bool:
             and (image.mode != "RGBA" or EXTRASAMPLES in image.tag_v2)
         )
 
-    return _from_header(data, is_plain)
+    return is_tiff(data) and not _from_header(data, is_plain)
 
 
 def _from_header(data: bytes, question: Callable[[Any], bool]) -> bool:

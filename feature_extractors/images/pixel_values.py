@@ -187,15 +187,15 @@ def neighbours_are_alike(values: np.ndarray, axis: int, step: int = 1) -> bool:
 def is_grey_image(matrices: Sequence[np.ndarray], title: str) -> tuple[bool, list[str]]:
     """Whether these matrices are grey images rather than batches of features, with a warning if that is in doubt."""
     height, width = matrices[0].shape
-    smooth = [neighbours_are_alike(each, 0) and neighbours_are_alike(each, 1) for each in matrices if each.size]
+    smooth = [neighbours_are_alike(matrix, 0) and neighbours_are_alike(matrix, 1) for matrix in matrices if matrix.size]
     if (
         matrices[0].dtype.kind != "f"
         or 2 * sum(smooth) >= len(matrices)
-        or len({each.shape[1] for each in matrices}) > 1
+        or len({matrix.shape[1] for matrix in matrices}) > 1
     ):
         return True, []
     read_as = f"{title}: its {height} × {width} arrays were read as"
-    if all(each.shape == (width, width) for each in matrices):
+    if all(matrix.shape == (width, width) for matrix in matrices):
         text = f"{read_as} grey images, though they look like noise. If they are batches of features, concatenate them."
         return True, [Caveat(text, "read as images", title)]
     text = f"{read_as} batches of features. If they are grey images, give them a channel axis."

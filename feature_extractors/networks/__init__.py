@@ -2,8 +2,6 @@
 
 import os
 import re
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +21,20 @@ from feature_extractors.runtime.devices import choose_device
 from feature_extractors.runtime.progress import Progress
 
 __all__ = ["Extractor", "load_extractor", "parse_choice"]
+
+_NAMES = (
+    "inception",
+    "inception:DIMS",
+    "mnist",
+    "pixels",
+    "pixels:SIDE",
+    "dinov2",
+    *WIDTHS,
+    "clip",
+    "timm:NAME",
+    "hf:NAME",
+)
+_PLACEHOLDERS = {"": "", "DIMS": r"\d{1,9}", "SIDE": r"0*[1-9]\d{0,8}", "NAME": ".+"}
 
 
 class Choice(NamedTuple):
@@ -47,48 +59,19 @@ class Choice(NamedTuple):
         )
 
 
-class _Family(NamedTuple):
-    usage: str
-    variant: str  # a regular expression for what may follow the colon
-    build: Callable[[Runtime, Path | None, str, EmbedOptions], Extractor]
-
-
-def _inception(runtime: Runtime, weights: Path | None, dims: str, options: EmbedOptions) -> Extractor:
-    recipe = options.recipe or "pytorch-fid"
-    return Inception(runtime, weights, recipe, int(dims or POOL3_DIMS), Progress(options.progress))
-
-
-def _small_dinov2(name: str, runtime: Runtime, weights: Path | None, _: str, options: EmbedOptions) -> Extractor:
-    return SmallDinov2(runtime, weights, name, Progress(options.progress))
-
-
-_FAMILIES = {
-    "inception": _Family("inception, inception:DIMS", r"\d{0,9}", _inception),
-    "mnist": _Family("mnist", "", lambda runtime, weights, *_: Mnist(runtime, weights)),
-    "pixels": _Family(
-        "pixels, pixels:SIDE",
-        r"(0*[1-9]\d{0,8})?",
-        lambda runtime, _, side, __: Pixels(runtime, int(side or DEFAULT_SIDE)),
-    ),
-    "dinov2": _Family("dinov2", "", lambda runtime, weights, *_: Dinov2(runtime, weights)),
-    **{name: _Family(name, "", partial(_small_dinov2, name)) for name in WIDTHS},
-    "clip": _Family("clip", "", lambda runtime, weights, *_: Clip(runtime, weights)),
-    "timm": _Family("timm:NAME", ".+", lambda runtime, weights, name, _: Timm(runtime, weights, name)),
-    "hf": _Family(
-        "hf:NAME", ".+", lambda runtime, weights, name, how: FromHub(runtime, weights, name, Progress(how.progress))
-    ),
-}
-
-
 def parse_choice(name: object) -> Choice:
-    family, _, variant = str(name).partition(":")
-    if family in _FAMILIES and re.fullmatch(_FAMILIES[family].variant, variant):
-        return Choice(family, variant)
-    if Path(str(name)).suffix == ".pt2" or os.path.isfile(str(name)):  # noqa: PTH113
+    text = str(name)
+    family, _, variant = text.partition(":")
+    for usage in _NAMES:
+        known_family, _, placeholder = usage.partition(":")
+        if family == known_family and re.fullmatch(_PLACEHOLDERS[placeholder], variant):
+            return Choice(family, variant)
+    if Path(text).suffix == ".pt2" or os.path.isfile(text):  # noqa: PTH113
         return Choice("exported")
-    choices = ", ".join(each.usage for each in _FAMILIES.values())
-    guess = did_you_mean(str(name).lower(), _FAMILIES)
-    raise InputError(f"Unknown extractor {str(name)!r}.{guess} Choose from auto, {choices}, or a .pt2 file.")
+    raise InputError(
+        f"Unknown extractor {text!r}.{did_you_mean(text.lower(), _NAMES)} "
+        f"Choose from auto, {', '.join(_NAMES)}, or a .pt2 file."
+    )
 
 
 def load_extractor(options: EmbedOptions) -> Extractor:
@@ -106,8 +89,26 @@ def load_extractor(options: EmbedOptions) -> Extractor:
         raise InputError(f"A recipe is Inception's preprocessing, but the extractor is {family}.")
     if weights is not None and family in ("custom", "exported", "pixels"):
         raise InputError(f"The extractor {family} takes no weights file, but got {weights}.")
-    if family in _FAMILIES:
-        return _FAMILIES[family].build(runtime, weights, variant, options)
+    progress = Progress(options.progress)
+    match family:
+        case "inception":
+            return Inception(runtime, weights, options.recipe or "pytorch-fid", int(variant or POOL3_DIMS), progress)
+        case "mnist":
+            return Mnist(runtime, weights)
+        case "pixels":
+            return Pixels(runtime, int(variant or DEFAULT_SIDE))
+        case "dinov2":
+            return Dinov2(runtime, weights)
+        case "dinov2-small" | "dinov2-base":
+            return SmallDinov2(runtime, weights, family, progress)
+        case "clip":
+            return Clip(runtime, weights)
+        case "timm":
+            return Timm(runtime, weights, variant)
+        case "hf":
+            return FromHub(runtime, weights, variant, progress)
+        case "exported":
+            return Exported(runtime, Path(asked))
     if loaded:
-        return UsersModel(runtime, *loaded, options.extractor_id, Progress(options.progress))
-    return Custom(runtime, asked, options.extractor_id) if callable(asked) else Exported(runtime, Path(asked))
+        return UsersModel(runtime, *loaded, options.extractor_id, progress)
+    return Custom(runtime, asked, options.extractor_id)

@@ -4,52 +4,38 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
 from feature_extractors.errors import import_extra
 from feature_extractors.identity import Identity
-from feature_extractors.images.decode import to_pillow
-from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime
+from feature_extractors.networks.extractor import Network, Pretrained, Runtime
 from feature_extractors.networks.transformers_networks import digest_of, load_model
 from feature_extractors.runtime.devices import can_fuse, through_linear
 from feature_extractors.runtime.progress import Progress
 
 WIDTHS = {"dinov2-small": 384, "dinov2-base": 768}
-SIDE = 224
 _HEAD_WIDTH = 64
 
 
-class SmallDinov2(Extractor):
+class SmallDinov2(Pretrained):
     """The class token at 224 × 224. Images are resized as for `dinov2`, and so nothing is cropped."""
-
-    cpu_batch_size = 8
-    gpu_batch_size = 64
 
     def __init__(self, runtime: Runtime, weights: Path | None, name: str, progress: Progress) -> None:
         super().__init__(runtime)
         transformers, width = import_extra("transformers", "hub", f"The extractor {name}"), WIDTHS[name]
         config = transformers.Dinov2Config(hidden_size=width, num_attention_heads=width // _HEAD_WIDTH, image_size=518)
         way_out = "name its model.safetensors with --weights"
-        self._model = load_model(f"facebook/{name}", config, weights, progress, way_out)
-        self.identity = Identity(name, digest_of(self._model), f"bicubic {SIDE}x{SIDE}", runtime.precision)
-
-    def prepare(self, picture: np.ndarray) -> np.ndarray:
-        return np.asarray(to_pillow(picture).convert("RGB").resize((SIDE, SIDE), Image.Resampling.BICUBIC))
-
-    def preprocess(self, images: Tensor) -> Tensor:
-        mean, std = (images.new_tensor(each).view(3, 1, 1) for each in (IMAGENET_MEAN, IMAGENET_STD))
-        return ((images / 255 - mean) / std).to(self.runtime.dtype)
+        self.model = load_model(f"facebook/{name}", config, weights, progress, way_out)
+        self.identity = Identity(name, digest_of(self.model), f"bicubic {self.side}x{self.side}", runtime.precision)
 
     def build(self) -> Network:
-        model: Any = self.place(self._model)
+        model: Any = self.place(self.model)
         fused = can_fuse(self.runtime.device, self.runtime.dtype)
         embeddings, (*blocks, last) = model.embeddings, model.encoder.layer
-        shape = torch.empty(1, (SIDE // model.config.patch_size) ** 2 + 1, model.config.hidden_size)
-        positions = embeddings.interpolate_pos_encoding(shape, SIDE, SIDE)  # the same for every batch
+        shape = torch.empty(1, (self.side // model.config.patch_size) ** 2 + 1, model.config.hidden_size)
+        positions = embeddings.interpolate_pos_encoding(shape, self.side, self.side)  # the same for every batch
 
         def run(images: Tensor) -> Tensor:
             class_tokens = embeddings.cls_token.expand(len(images), -1, -1)
@@ -60,10 +46,6 @@ class SmallDinov2(Extractor):
 
         return run
 
-    def release(self) -> None:
-        super().release()
-        self._model.cpu()
-
 
 def _through(block: Any, tokens: Tensor, fused: bool, rows: int | None = None) -> Tensor:
     """A block's output for the first `rows` tokens, each of which attends to all."""
@@ -72,7 +54,7 @@ def _through(block: Any, tokens: Tensor, fused: bool, rows: int | None = None) -
     query, key, value, output = (layer for layer in block.attention.modules() if isinstance(layer, nn.Linear))
     normed = block.norm1(tokens)
     projected = linear(query, normed[:, :rows]), linear(key, normed), linear(value, normed)
-    heads = (each.unflatten(2, (-1, _HEAD_WIDTH)).transpose(1, 2) for each in projected)  # (n, heads, tokens, 64)
+    heads = (part.unflatten(2, (-1, _HEAD_WIDTH)).transpose(1, 2) for part in projected)  # (n, heads, tokens, 64)
     attended = functional.scaled_dot_product_attention(*heads).transpose(1, 2).flatten(2)
     tokens = tokens[:, :rows].addcmul(linear(output, attended), block.layer_scale1.lambda1)
     hidden = linear(block.mlp.fc1, block.norm2(tokens), gelu=True)

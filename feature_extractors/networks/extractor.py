@@ -6,14 +6,17 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
 from feature_extractors.errors import InputError
 from feature_extractors.identity import Identity
+from feature_extractors.images.decode import to_pillow
 from feature_extractors.runtime.devices import Arriving, stacked_on
 from feature_extractors.runtime.placement import is_out_of_memory
 from feature_extractors.runtime.precision import run_network
@@ -142,7 +145,8 @@ class Extractor(ABC):
     def _start(self, network: Network, prepared: Sequence[np.ndarray]) -> Callable[[], np.ndarray]:
         """A batch that runs out of memory is halved, and so are the later ones."""
         arriving, count = list[Arriving](), 0
-        while rest := prepared[count:][: self._fitting_batch]:
+        while count < len(prepared):
+            rest = prepared[count:][: self._fitting_batch]
             try:
                 arriving += self._at_once(network, rest)
                 count += len(rest)
@@ -159,16 +163,17 @@ class Extractor(ABC):
         return partial(self._joined, arriving)
 
     def _joined(self, arriving: list[Arriving]) -> np.ndarray:
-        parts = [each.wait() for each in arriving]
-        if len({each.shape[1] for each in parts}) > 1:
+        parts = [part.wait() for part in arriving]
+        if len({part.shape[1] for part in parts}) > 1:
             raise self.varying_width_error()
         return np.concatenate(parts)
 
     def _at_once(self, network: Network, prepared: Sequence[np.ndarray]) -> list[Arriving]:
         @torch.no_grad()
         def run() -> list[Arriving]:
-            inputs = [self._preprocess_alike(list(run)) for _, run in groupby(prepared, key=lambda p: p.shape)]
-            batches = [_join(list(run)) for _, run in groupby(inputs, key=lambda batch: batch.shape[1:])]
+            stacks = (stacked_on(self.runtime.device, list(alike)) for _, alike in groupby(prepared, key=np.shape))
+            inputs = [self.preprocess(stack.permute(0, 3, 1, 2).float()) for stack in stacks]
+            batches = [_join(list(alike)) for _, alike in groupby(inputs, key=lambda batch: batch.shape[1:])]
             return [Arriving(network(batch).float()) for batch in batches]
 
         return run_network(run, tf32=self.runtime.precision == "tf32")
@@ -178,8 +183,34 @@ class Extractor(ABC):
             f"{self._title} gives different numbers of features for different images. Have it resize or pool its input."
         )
 
-    def _preprocess_alike(self, prepared: list[np.ndarray]) -> Tensor:
-        return self.preprocess(stacked_on(self.runtime.device, prepared).permute(0, 3, 1, 2).float())
+
+class Pretrained(Extractor):
+    """A large model that a library has loaded. Unless it says otherwise, it takes squares as DINOv2 does."""
+
+    cpu_batch_size = 8
+    gpu_batch_size = 64
+    side = 224
+    mean: Sequence[float] = IMAGENET_MEAN
+    std: Sequence[float] = IMAGENET_STD
+    model: Any
+
+    def fit(self, image: Image.Image) -> Image.Image:
+        """Bring an RGB image to the network's size."""
+        return image.resize((self.side, self.side), Image.Resampling.BICUBIC)
+
+    def prepare(self, picture: np.ndarray) -> np.ndarray:
+        return np.asarray(self.fit(to_pillow(picture).convert("RGB")))
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        mean, std = (images.new_tensor(values).view(-1, 1, 1) for values in (self.mean, self.std))
+        return ((images / 255 - mean) / std).to(self.runtime.dtype)
+
+    def build(self) -> Network:
+        return self.place(self.model)
+
+    def release(self) -> None:
+        super().release()
+        self.model.cpu()
 
 
 def as_rgb(images: Tensor) -> Tensor:

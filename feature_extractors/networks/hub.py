@@ -133,7 +133,7 @@ def _status(error: BaseException) -> int | None:
 
 def _kinds(error: BaseException) -> set[str]:
     """Of an error and its causes, by name, since the classes differ between versions of the hub's client."""
-    return {kind.__name__ for each in _with_causes(error) for kind in type(each).__mro__}
+    return {kind.__name__ for cause in _with_causes(error) for kind in type(cause).__mro__}
 
 
 def _with_causes(error: BaseException | None) -> list[BaseException]:

@@ -8,10 +8,9 @@ import os
 import sys
 from collections.abc import Callable, Iterable
 from copy import copy
-from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -25,7 +24,7 @@ from feature_extractors.identity import Identity
 from feature_extractors.networks.extractor import Extractor, Network, Runtime, as_rgb, resize_smoothly
 from feature_extractors.networks.weights import hash_file, load_weights, wrong_weights
 from feature_extractors.runtime.devices import can_fuse
-from feature_extractors.runtime.progress import SILENT, Progress
+from feature_extractors.runtime.progress import Progress
 
 SIDE = 299
 
@@ -42,8 +41,9 @@ MIRROR_VARIABLE = "RELFIT_INCEPTION_URL"
 _PADDED_POOL: dict[str, Any] = {"kernel_size": 3, "stride": 1, "padding": 1}
 
 
-@dataclass(frozen=True)
-class Recipe:
+class Recipe(NamedTuple):
+    """How an FID tool brings an image to 299 × 299. The choice moves the figures."""
+
     preprocess: Callable[[Tensor], Tensor]  # a batch of floats in [0, 255], on the device
     prepare: Callable[[np.ndarray], np.ndarray] = np.asarray  # one picture, beforehand
 
@@ -89,14 +89,7 @@ RECIPES = {
 class Inception(Extractor):
     cpu_batch_size = 4  # larger batches fall out of the processor's cache
 
-    def __init__(
-        self,
-        runtime: Runtime,
-        weights: Path | None = None,
-        recipe: str = "pytorch-fid",
-        dims: int = POOL3_DIMS,
-        progress: Progress = SILENT,
-    ) -> None:
+    def __init__(self, runtime: Runtime, weights: Path | None, recipe: str, dims: int, progress: Progress) -> None:
         super().__init__(runtime)
         if recipe not in RECIPES:
             raise InputError(f"Unknown recipe {recipe!r}. Choose from {', '.join(RECIPES)}.")
@@ -224,7 +217,7 @@ class Mixed:
             if name != "branch_pool":
                 branch, _, stage = name.partition("_")
                 stages.setdefault(branch, {}).setdefault(stage[:1], []).append(Convolution(layer, runtime))
-        self._branches = [[*each.values()] for each in stages.values()] + [[[_pooling_branch(block, runtime)]]]
+        self._branches = [[*branch.values()] for branch in stages.values()] + [[[_pooling_branch(block, runtime)]]]
 
     def __call__(self, images: Tensor) -> Tensor:
         outputs = []

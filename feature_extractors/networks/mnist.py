@@ -41,7 +41,7 @@ class Mnist(Extractor):
     cpu_batch_size = 512
     gpu_batch_size = 2048
 
-    def __init__(self, runtime: Runtime, weights: Path | None = None) -> None:
+    def __init__(self, runtime: Runtime, weights: Path | None) -> None:
         super().__init__(runtime)
         self._weights = weights or SHIPPED_WEIGHTS
         self.identity = Identity("mnist", hash_file(self._weights), "grey 28x28", runtime.precision)

@@ -14,7 +14,7 @@ class Pixels(Extractor):
     fast = True
     cpu_batch_size = 256
 
-    def __init__(self, runtime: Runtime, side: int = DEFAULT_SIDE) -> None:
+    def __init__(self, runtime: Runtime, side: int) -> None:
         super().__init__(runtime)
         if side > _LARGEST_SIDE:
             raise InputError(f"The side in pixels:{side} is more than the limit of {_LARGEST_SIDE:,}.")

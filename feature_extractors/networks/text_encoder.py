@@ -84,20 +84,21 @@ class TextEncoder:
 
     def cut_short(self, texts: Sequence[str]) -> list[str]:
         """Those whose end it does not read."""
-        if not (self.limit and (tokenizer := getattr(self._model, "tokenizer", None))):
+        tokenizer = getattr(self._model, "tokenizer", None)
+        if not (texts and self.limit and tokenizer):
             return []
         whole = [self._prefix + text for text in texts]
-        tokens = tokenizer(whole, truncation=True, max_length=self.limit + 1)["input_ids"] if texts else []
-        return [text for text, own in zip(texts, tokens, strict=True) if len(own) > self.limit]
+        tokens = tokenizer(whole, truncation=True, max_length=self.limit + 1)["input_ids"]
+        return [text for text, ids in zip(texts, tokens, strict=True) if len(ids) > self.limit]
 
     def _through_cache(self, texts: list[str]) -> np.ndarray:
         if self._identity is None:
             return self._encoded(texts)
         keys = [hashlib.sha256(text.encode(errors="replace")).digest() for text in texts]
         with closing(Cache(self._identity)) as cache:
-            by_key = dict(zip(keys, texts, strict=True))
             records = cache.look_up(keys)
-            if new := {key: text for key, text in by_key.items() if key not in records}:
+            new = {key: text for key, text in zip(keys, texts, strict=True) if key not in records}
+            if new:
                 fresh = dict(zip(new, map(np.ndarray.tobytes, self._encoded(list(new.values()))), strict=True))
                 cache.store(fresh)
                 records |= fresh
@@ -174,7 +175,7 @@ def _without_random_weights(load: Any, name: str) -> Any:
         before, model = torch.get_rng_state(), load()
         if torch.equal(before, torch.get_rng_state()):
             return model
-        first, second = (each.encode(TEXTS, show_progress_bar=False) for each in (model, load()))
+        first, second = (loaded.encode(TEXTS, show_progress_bar=False) for loaded in (model, load()))
     if not np.allclose(first, second, rtol=1e-3, atol=1e-5):
         raise InputError(f"{name} is not trained: some of its tensors are missing, and would be filled with noise.")
     return model

@@ -7,56 +7,31 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor
 from torch.nn import functional
 
 from feature_extractors.errors import import_extra
 from feature_extractors.identity import Identity
-from feature_extractors.images.decode import to_pillow
-from feature_extractors.networks.extractor import Extractor, Network, Runtime
+from feature_extractors.networks.extractor import Network, Pretrained, Runtime
 from feature_extractors.networks.hub import download_error
 from feature_extractors.networks.weights import hash_file, hash_module, load_weights, wrong_weights
 from feature_extractors.runtime.torch_state import building_a_network
 
 
-class _TimmExtractor(Extractor):
-    cpu_batch_size = 8
-    gpu_batch_size = 64
+class _TimmExtractor(Pretrained):
     model_options: ClassVar[dict[str, Any]] = {"num_classes": 0}
 
     def __init__(self, runtime: Runtime, weights: Path | None, name: str, architecture: str) -> None:
         super().__init__(runtime)
         file_digest = hash_file(weights) if weights else None
-        self._model = _create_model(architecture, weights, self.model_options)
-        self._mean, self._std = (
-            torch.tensor(self._model.pretrained_cfg[key], dtype=torch.float32, device="cpu").view(-1, 1, 1)
-            for key in ("mean", "std")
-        )
-        self.identity = Identity(name, hash_module(self._model), self.set_up(), runtime.precision, file_digest)
+        self.model = _create_model(architecture, weights, self.model_options)
+        self.mean, self.std = self.model.pretrained_cfg["mean"], self.model.pretrained_cfg["std"]
+        self.identity = Identity(name, hash_module(self.model), self.set_up(), runtime.precision, file_digest)
 
     @abstractmethod
     def set_up(self) -> str:
         """Get ready to `fit`, and describe how it will."""
-
-    @abstractmethod
-    def fit(self, image: Image.Image) -> Image.Image:
-        """Bring an RGB image to the network's size."""
-
-    def prepare(self, picture: np.ndarray) -> np.ndarray:
-        return np.asarray(self.fit(to_pillow(picture).convert("RGB")))
-
-    def preprocess(self, images: Tensor) -> Tensor:
-        return ((images / 255 - self._mean.to(images)) / self._std.to(images)).to(self.runtime.dtype)
-
-    def build(self) -> Network:
-        return self.place(self._model)
-
-    def release(self) -> None:
-        super().release()
-        self._model.cpu()
 
 
 class Timm(_TimmExtractor):
@@ -71,14 +46,14 @@ class Timm(_TimmExtractor):
     @property
     def cache_identity(self) -> Identity:
         """A repository or a folder may change its layers. Their printed form is too unsteady for a feature file."""
-        layers = f"{self._model} {getattr(self._model, 'global_pool', '')}"
+        layers = f"{self.model} {getattr(self.model, 'global_pool', '')}"
         settings = json.dumps({"layers": hashlib.sha256(layers.encode()).hexdigest()})
         return replace(self.identity, settings=settings) if self._has_own_config else self.identity
 
     def set_up(self) -> str:
         import timm.data
 
-        config = timm.data.resolve_model_data_config(self._model)
+        config = timm.data.resolve_model_data_config(self.model)
         # Its last step would make a tensor, on whatever device is the caller's default.
         *self._steps, _ = timm.data.create_transform(**config, normalize=False).transforms
         return ", ".join(f"{key} {value}" for key, value in sorted(config.items()))
@@ -92,25 +67,20 @@ class Timm(_TimmExtractor):
 class Dinov2(_TimmExtractor):
     """ViT-L/14's class token at 224 × 224, as dgm-eval computes FD-DINOv2."""
 
-    side = 224
-
     def __init__(self, runtime: Runtime, weights: Path | None) -> None:
         super().__init__(runtime, weights, "dinov2", "vit_large_patch14_dinov2.lvd142m")
 
     def set_up(self) -> str:
         # The weights are for 518 × 518. timm would shrink the position table with antialiasing;
         # the original code does without, and offsets the scale by a tenth of a patch.
-        class_position, table = self._model.pos_embed.data.tensor_split([1], dim=1)
-        stored_side = self._model.patch_embed.grid_size[0]
-        self._model.set_input_size(img_size=(self.side, self.side))
-        scale = (self._model.patch_embed.grid_size[0] + 0.1) / stored_side
+        class_position, table = self.model.pos_embed.data.tensor_split([1], dim=1)
+        stored_side = self.model.patch_embed.grid_size[0]
+        self.model.set_input_size(img_size=(self.side, self.side))
+        scale = (self.model.patch_embed.grid_size[0] + 0.1) / stored_side
         grid = table.unflatten(1, (stored_side, stored_side)).permute(0, 3, 1, 2)
         table = functional.interpolate(grid, scale_factor=scale, mode="bicubic").flatten(2).mT
-        self._model.pos_embed.data = torch.cat([class_position, table], dim=1)
+        self.model.pos_embed.data = torch.cat([class_position, table], dim=1)
         return f"bicubic {self.side}x{self.side}"
-
-    def fit(self, image: Image.Image) -> Image.Image:
-        return image.resize((self.side, self.side), Image.Resampling.BICUBIC)
 
 
 class Clip(_TimmExtractor):
@@ -128,8 +98,7 @@ class Clip(_TimmExtractor):
     def fit(self, image: Image.Image) -> Image.Image:
         side = min(image.size)
         left, top = (image.width - side) // 2, (image.height - side) // 2
-        square = image.crop((left, top, left + side, top + side))
-        return square.resize((self.side, self.side), Image.Resampling.BICUBIC)
+        return super().fit(image.crop((left, top, left + side, top + side)))
 
     def build(self) -> Network:
         network = super().build()

@@ -20,7 +20,14 @@ from feature_extractors.errors import InputError, as_remark, import_extra
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import to_pillow
 from feature_extractors.networks.custom import Custom
-from feature_extractors.networks.extractor import IMAGENET_MEAN, IMAGENET_STD, Extractor, Network, Runtime, failure
+from feature_extractors.networks.extractor import (
+    IMAGENET_MEAN,
+    IMAGENET_STD,
+    Network,
+    Pretrained,
+    Runtime,
+    failure,
+)
 from feature_extractors.networks.hub import building_quietly, fetch, is_unreachable, revisions_on_disk
 from feature_extractors.networks.weights import hash_tensors, load_weights, wrong_weights
 from feature_extractors.paths import expanded
@@ -37,11 +44,9 @@ _NO_EFFECT = re.compile(
 _IF_IT_FAILS = "Try timm:NAME if it is one of timm's, or pass a function that runs it."
 
 
-class FromHub(Extractor):
+class FromHub(Pretrained):
     """`hf:NAME`."""
 
-    cpu_batch_size = 8
-    gpu_batch_size = 64
     way_out = _IF_IT_FAILS
 
     def __init__(self, runtime: Runtime, weights: Path | None, name: str, progress: Progress) -> None:
@@ -50,15 +55,16 @@ class FromHub(Extractor):
         folder = expanded(name)
         name = str(folder.resolve()) if folder.is_dir() else name
         config = fetch(name, transformers.AutoConfig.from_pretrained, progress, _WAY_OUT)
-        if (processor := _own_processor(name, progress)) is None:
+        self._processor = _own_processor(name, progress)
+        if self._processor is None:
             raise InputError(f"{name} has no image processor, so it is not a model of images, or was saved without it.")
-        self._processor, self._model = processor, load_model(name, config, weights, progress, _WAY_OUT)
+        self.model = load_model(name, config, weights, progress, _WAY_OUT)
         self.identity = Identity(
             f"hf:{name}",
-            digest_of(self._model),
-            _describe(processor),
+            digest_of(self.model),
+            _describe(self._processor),
             runtime.precision,
-            settings=_settings(self._model),
+            settings=_settings(self.model),
         )
 
     def prepare(self, picture: np.ndarray) -> np.ndarray:
@@ -68,11 +74,7 @@ class FromHub(Extractor):
         return images.to(self.runtime.dtype)
 
     def build(self) -> Network:
-        return partial(image_features, self.place(self._model))
-
-    def release(self) -> None:
-        super().release()
-        self._model.cpu()
+        return partial(image_features, self.place(self.model))
 
 
 class UsersModel(Custom):
@@ -150,7 +152,8 @@ def load_model(name: str, config: Any, weights: Path | None, progress: Progress,
                 model, loaded = kind.from_pretrained(None, state_dict=state, **options)
         except (RuntimeError, ValueError) as error:
             raise wrong_weights(weights, name, "their shapes are not its own.") from error
-    if missing := sorted(key for key in loaded["missing_keys"] if "pooler." not in key):
+    missing = sorted(key for key in loaded["missing_keys"] if "pooler." not in key)
+    if missing:
         lack = f"{len(missing)} of its tensors are missing, such as {missing[0]}."
         raise wrong_weights(weights, name, lack) if weights else InputError(f"{name} is not trained: {lack}")
     return model
@@ -166,10 +169,11 @@ def image_features(model: Any, pixels: Tensor) -> Tensor:
     else:
         pooled = [] if _untrained_pooler(network) else ["pooler_output"]
         wanted = ["image_embeds", *pooled, "last_hidden_state"]
-        found = [value for key in wanted if isinstance(value := getattr(output, key, None), Tensor)]
-        if not found:
+        outputs = (getattr(output, key, None) for key in wanted)
+        tensors = [value for value in outputs if isinstance(value, Tensor)]
+        if not tensors:
             raise InputError(f"A {type(model).__name__} gives no features of an image. Pass its vision encoder.")
-        features = found[0]
+        features = tensors[0]
     if features.ndim == 3:
         has_class_token = any(name.endswith(("cls_token", "class_embedding")) for name, _ in network.named_parameters())
         return features[:, 0] if has_class_token else features.mean(1)
@@ -232,15 +236,17 @@ def _possible_processors(model: Any, progress: Progress) -> list[Any]:
     """Newer releases of transformers do not record a model's revision, but the hub's cache has its weights."""
     name, recorded = model.name_or_path, getattr(model.config, "_commit_hash", None)
     folders = [] if recorded or Path(name).is_dir() else revisions_on_disk(name)
-    found = {}
+    processors = {}
     for folder in folders:
         with suppress(InputError):  # offline, an earlier revision may lack its processor
-            found[folder] = _own_processor(name, progress, folder.name)
-    if len(_distinct(found.values())) > 1:
+            processors[folder] = _own_processor(name, progress, folder.name)
+    if len(_distinct(processors.values())) > 1:
         with building_quietly():
-            loaded = ((folder, type(model).from_pretrained(folder, dtype=model.dtype)) for folder in found)
-            found = {folder: found[folder] for folder, other in loaded if digest_of(other) == digest_of(model)} or found
-    return _distinct(found.values()) or [_own_processor(name, progress, recorded)]
+            loaded = ((folder, type(model).from_pretrained(folder, dtype=model.dtype)) for folder in processors)
+            processors = {
+                folder: processors[folder] for folder, other in loaded if digest_of(other) == digest_of(model)
+            } or processors
+    return _distinct(processors.values()) or [_own_processor(name, progress, recorded)]
 
 
 def _distinct(processors: Iterable[Any]) -> list[Any]:

@@ -29,7 +29,7 @@ def hash_module(module: torch.nn.Module) -> str:
 
 def hash_tensors(tensors: Iterable[torch.Tensor]) -> str:
     """Whatever their names and their order, which some libraries change from release to release."""
-    return hashlib.sha256(b"".join(sorted(hashlib.sha256(_content(each)).digest() for each in tensors))).hexdigest()
+    return hashlib.sha256(b"".join(sorted(hashlib.sha256(_content(tensor)).digest() for tensor in tensors))).hexdigest()
 
 
 def _content(tensor: torch.Tensor) -> memoryview:

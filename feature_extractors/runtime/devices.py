@@ -55,7 +55,7 @@ def stacked_on(device: torch.device, arrays: Sequence[np.ndarray]) -> Tensor:
     """In their own type, since bytes travel four times as fast as floats."""
     if device.type != "cuda":
         return torch.from_numpy(np.stack(arrays)).to(device)
-    dtype = torch.from_numpy(np.empty(0, np.result_type(*{each.dtype for each in arrays}))).dtype
+    dtype = torch.from_numpy(np.empty(0, np.result_type(*{array.dtype for array in arrays}))).dtype
     pinned = torch.empty(len(arrays), *arrays[0].shape, dtype=dtype, device="cpu", pin_memory=True)
     np.stack(arrays, out=pinned.numpy())
     return pinned.to(device, non_blocking=True)

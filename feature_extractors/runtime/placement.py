@@ -47,16 +47,20 @@ def placements_of(model: Any, dtype: torch.dtype = torch.float32, device: Any = 
     Of any other function only the modules and tensors that it refers to are known. It gets the given `device` or else
     theirs, and the given `dtype` before theirs, since it may work on its input before they do.
     """
-    if (own := next(_owned(model), None)) is not None:
-        return [own]
-    nearby = list(dict.fromkeys(place for held in held_by(model) for place in _placement_of(held)))
-    devices = [choose_device(device)] if device is not None else []
-    devices += [each.device for each in nearby] + ([choose_device(None), torch.device("cpu")] if device is None else [])
-    found = [Placement(at, each) for at in devices for each in [dtype, *(p.dtype for p in nearby if p.device == at)]]
-    on_mps = {torch.float64: torch.float32}
-    return list(
-        dict.fromkeys(Placement(at, on_mps.get(kind, kind) if at.type == "mps" else kind) for at, kind in found)
-    )
+    certain = list(islice(_owned(model), 1))
+    if certain:
+        return certain
+    nearby = [placement for held in held_by(model) for placement in _placement_of(held)]
+    devices = [placement.device for placement in nearby]
+    if device is None:
+        devices += [choose_device(None), torch.device("cpu")]
+    else:
+        devices.insert(0, choose_device(device))
+    placements = []
+    for at in dict.fromkeys(devices):
+        for kind in [dtype, *(placement.dtype for placement in nearby if placement.device == at)]:
+            placements.append(Placement(at, torch.float32 if at.type == "mps" and kind == torch.float64 else kind))
+    return list(dict.fromkeys(placements))
 
 
 def held_by(value: Any, depth: int = _DEPTH) -> Iterator[torch.nn.Module | Tensor]:
@@ -69,7 +73,7 @@ def held_by(value: Any, depth: int = _DEPTH) -> Iterator[torch.nn.Module | Tenso
 
 
 def modules_behind(function: Any) -> list[torch.nn.Module]:
-    return [each for each in held_by(function) if isinstance(each, torch.nn.Module)]
+    return [held for held in held_by(function) if isinstance(held, torch.nn.Module)]
 
 
 def first_that_fits(placements: Sequence[Placement], run: Callable[[Placement], T], title: str, advice: str) -> T:
@@ -82,9 +86,8 @@ def first_that_fits(placements: Sequence[Placement], run: Callable[[Placement], 
             if not is_mismatch(error):
                 raise
             errors.append(error)
-    raise InputError(f"{title} failed on input in {placements[0]}: {str(errors[0]).rstrip('.')}. {advice}") from errors[
-        0
-    ]
+    first = errors[0]
+    raise InputError(f"{title} failed on input in {placements[0]}: {str(first).rstrip('.')}. {advice}") from first
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -119,8 +122,8 @@ def _placement_of(held: torch.nn.Module | Tensor) -> Iterator[Placement]:
 def _parts(value: Any) -> list[Any]:
     if inspect.isfunction(value):
         with suppress(ValueError):  # a variable that is not yet assigned
-            found = inspect.getclosurevars(value)
-            return [*found.nonlocals.values(), *found.globals.values(), *(value.__defaults__ or ())]
+            variables = inspect.getclosurevars(value)
+            return [*variables.nonlocals.values(), *variables.globals.values(), *(value.__defaults__ or ())]
         return []
     if isinstance(value, partial):
         return [value.func, *value.args, *value.keywords.values()]

@@ -52,7 +52,7 @@ def run_network(run: Callable[[], T], *, tf32: bool = False) -> T:
 def _switch_products(stack: ExitStack, tf32: bool) -> None:
     old = _readable(torch.get_float32_matmul_precision)
     wanted = dict.fromkeys(_CPU_SETTINGS, "ieee") | {_GPU_PRODUCTS: "tf32" if tf32 else "ieee"} if _HAS_SETTINGS else {}
-    if (old == "high") == tf32 and old != "medium" and all(_is_set_to(*each) for each in wanted.items()):
+    if (old == "high") == tf32 and old != "medium" and all(_is_set_to(*item) for item in wanted.items()):
         return
     for setting in wanted:
         stack.callback(_write, setting, _own_value(setting))
@@ -68,18 +68,18 @@ def _switch_cudnn(stack: ExitStack, tf32: bool, old_flag: bool) -> None:
     settings = _CUDNN_SETTINGS if _HAS_SETTINGS else []
     if old == tf32 or (old is None and all(_is_set_to(setting, value) for setting in settings)):
         return
-    own = {setting: _own_value(setting) for setting in settings}
-    if None in own.values() and not (old_flag and old is not None):
+    saved = {setting: _own_value(setting) for setting in settings}
+    if None in saved.values() and not (old_flag and old is not None):
         # Torch's initial state cannot be written back, so it is overridden from above.
         stack.callback(_write, _CUDA, _own_value(_CUDA))
         _write(_CUDA, value)
-        own, old = {setting: each for setting, each in own.items() if each is not None}, None
-    for setting, each in own.items():
-        stack.callback(_write, setting, each or ("tf32" if _read(_CUDA) == "none" else "none"))
+        saved, old = {setting: before for setting, before in saved.items() if before is not None}, None
+    for setting, before in saved.items():
+        stack.callback(_write, setting, before or ("tf32" if _read(_CUDA) == "none" else "none"))
     if old is not None:
         stack.callback(setattr, torch.backends.cudnn, "allow_tf32", old)
         torch.backends.cudnn.allow_tf32 = tf32
-    for setting in own:
+    for setting in saved:
         _write(setting, value)
 
 

@@ -93,7 +93,7 @@ Opened = ImageSource | FeatureSet  # images still to be embedded, or features as
 
 
 def amended(opened: Opened, doubts: Sequence[str] = (), **changes: Any) -> Opened:
-    """With further doubts about how it was read, and with new values for attributes that both kinds have."""
+    """With further doubts about how it was read, and with new values for some of its attributes."""
     if isinstance(opened, FeatureSet):
         return replace(opened, doubts=[*opened.doubts, *doubts], **changes)
     vars(opened).update(changes, warnings=[*opened.warnings, *doubts])

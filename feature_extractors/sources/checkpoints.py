@@ -44,7 +44,7 @@ def find_checkpoints(run: Path) -> FoundRun:
         else:
             raise (InputError if run.exists() else NoCheckpoints)(f"{run}: is not the folder of a run.")
     if len(families) > 1:
-        patterns = " or ".join(f"'{run / _NUMBER.sub('*', str(each[0].relative_to(run)))}'" for each in families)
+        patterns = " or ".join(f"'{run / _NUMBER.sub('*', str(family[0].relative_to(run)))}'" for family in families)
         raise InputError(f"{run}: has several series of samples. Pick one with a pattern in quotes: {patterns}.")
     if not families:
         raise NoCheckpoints(
@@ -77,7 +77,7 @@ def _entries(folder: Path, *, into_zip: bool = False) -> list[Path] | None:
         listing: Any = list(place.iterdir()) or None
     else:
         listing = folder.iterdir() if folder.is_dir() else None
-    return None if listing is None else sorted(folder / each.name for each in listing if not is_hidden(each.name))
+    return None if listing is None else sorted(folder / entry.name for entry in listing if not is_hidden(entry.name))
 
 
 def _families_of_samples(run: Path) -> list[list[Path]]:
@@ -92,9 +92,12 @@ def _families_of_samples(run: Path) -> list[list[Path]]:
                 families.setdefault(str(entry.with_name(_NUMBER.sub("#", entry.name))), []).append(entry)
         folders = [entry for entry in entries if not _NUMBER.search(entry.name)]
     for tries_weights in (False, True):
-        found = [[own for each in family if (own := _samples_in(each, tries_weights))] for family in families.values()]
-        if most := max(map(len, found), default=0):
-            return [each for each in found if len(each) > 1 or len(each) == most]
+        with_samples = [
+            list(filter(None, (_samples_in(entry, tries_weights) for entry in family))) for family in families.values()
+        ]
+        most = max(map(len, with_samples), default=0)
+        if most:
+            return [family for family in with_samples if len(family) > 1 or len(family) == most]
     return []
 
 
@@ -126,12 +129,15 @@ def _step(number: str) -> float:
 
 def _by_varying_number(paths: Sequence[Path]) -> FoundRun:
     parts = [_NUMBER.split(path.as_posix()) for path in paths]  # the numbers are at the odd places
-    if other := next((path for path, own in zip(paths, parts, strict=True) if len(own) != len(parts[0])), None):
-        raise InputError(f"{paths[0]} and {other} are not named alike. Pick the checkpoints with a pattern in quotes.")
+    for path, pieces in zip(paths, parts, strict=True):
+        if len(pieces) != len(parts[0]):
+            raise InputError(
+                f"{paths[0]} and {path} are not named alike. Pick the checkpoints with a pattern in quotes."
+            )
     places = range(1, len(parts[0]), 2)
-    varying = [place for place in places if len({_step(own[place]) for own in parts}) > 1]
+    varying = [place for place in places if len({_step(pieces[place]) for pieces in parts}) > 1]
     # A checkpoint's folder and its file may both have the step.
-    series = {tuple(_step(own[place]) for own in parts): place for place in reversed(varying)}
+    series = {tuple(_step(pieces[place]) for pieces in parts): place for place in reversed(varying)}
     if not series:
         raise NoCheckpoints(f"{paths[0]}: is the only checkpoint, and a run needs two with different numbers.")
     if len(series) > 1:
@@ -150,11 +156,13 @@ def _by_varying_number(paths: Sequence[Path]) -> FoundRun:
 def _by_marked_step(pattern: Path) -> FoundRun:
     before, _, after = pattern.as_posix().partition(_STEP)
     paths = _matches(Path(f"{before}[0-9]*{after}"))
-    expression = re.compile(_NUMBER.pattern.join(re.escape(each).replace(r"\*", "[^/]*?") for each in (before, after)))
-    found = {path: match for path in paths if (match := expression.fullmatch(path.as_posix()))}
-    if not found:
+    expression = re.compile(
+        _NUMBER.pattern.join(re.escape(piece).replace(r"\*", "[^/]*?") for piece in (before, after))
+    )
+    matches = {path: match for path in paths if (match := expression.fullmatch(path.as_posix()))}
+    if not matches:
         raise NoCheckpoints(f"{pattern}: nothing matches this pattern with a number for the step.")
-    return _by_step(before, [_step(match[1]) for match in found.values()], list(found))
+    return _by_step(before, [_step(match[1]) for match in matches.values()], list(matches))
 
 
 def _by_step(before: str, steps: Sequence[float], paths: Sequence[Path]) -> FoundRun:
@@ -171,14 +179,14 @@ def runs_in(path: Path) -> list[Path]:
     archive, inside = split_at_archive(path)
     with naming_damage(path):
         if path.is_dir():
-            entries = {each: each.is_dir() for each in path.iterdir()}
+            entries = {entry: entry.is_dir() for entry in path.iterdir()}
         elif suffix_of(archive.name) == ".zip" and archive.is_file():
             listing = zipfile.Path(archive, f"{inside}/" if inside else "").iterdir()
-            entries = {path / each.name: each.is_dir() for each in listing}
+            entries = {path / entry.name: entry.is_dir() for entry in listing}
         else:
-            entries = {each: each.is_dir() for each in (expand(path) if is_pattern(path) else ())}
-    folders = [each for each, is_folder in entries.items() if is_folder and not is_hidden(each.name)]
-    files = [each for each, is_folder in entries.items() if not (is_folder or is_hidden(each.name))]
-    if not folders and any(has_image_suffix(each.name) for each in files):
+            entries = {entry: entry.is_dir() for entry in (expand(path) if is_pattern(path) else ())}
+    folders = [entry for entry, is_folder in entries.items() if is_folder and not is_hidden(entry.name)]
+    files = [entry for entry, is_folder in entries.items() if not (is_folder or is_hidden(entry.name))]
+    if not folders and any(has_image_suffix(entry.name) for entry in files):
         return []
-    return natsorted(folders or [each for each in files if is_part(each.name)], key=str)
+    return natsorted(folders or [entry for entry in files if is_part(entry.name)], key=str)

@@ -28,7 +28,7 @@ from feature_extractors.images.pixel_values import (
     to_picture,
 )
 from feature_extractors.runtime.torch_state import own_random_state
-from feature_extractors.sources.base import ArraySource, Opened, opacity_warning
+from feature_extractors.sources.base import ArraySource, Opened, amended, opacity_warning
 from feature_extractors.sources.fields import CLASSES, PROMPTS, Field, FieldKind, Values, as_values
 from feature_extractors.sources.folder import read_file
 
@@ -50,13 +50,12 @@ def open_iterable(source: Any, title: str, value_range: GivenRange | None) -> Op
         raise InputError(f"{title}: yields no images.")
     if first.ndim > 1:
         spooled = Spooled(chain([first], rows), title, value_range)
-        spooled.warnings = [*spooled.warnings, *warnings]
-        spooled.classes, spooled.prompts = _as_classes(labels, len(spooled)), prompts
-        return spooled
-    vectors = [first.copy(), *(each.copy() for each in rows)]  # the stream may reuse its buffer
+        return amended(spooled, warnings, classes=_as_classes(labels, len(spooled)), prompts=prompts)
+    vectors = [first.copy(), *(row.copy() for row in rows)]  # the stream may reuse its buffer
     if len({vector.shape for vector in vectors}) > 1:
         raise InputError(f"{title}: its feature vectors differ in length.")
-    check_features(features := np.stack(vectors), title)
+    features = np.stack(vectors)
+    check_features(features, title)
     return FeatureSet(features, doubts=warnings, classes=_as_classes(labels, len(features)))
 
 
@@ -71,7 +70,7 @@ class Indexed(ArraySource):
         self._items = items
         self._labels: dict[int, str] = {}
         with own_random_state():
-            first = sample_array(items[0], title)
+            first = _sample_array(items[0], title)
         eight_bit = first.dtype == np.uint8 and not isinstance(items, list | tuple)
         super().__init__(title, len(items), value_range, eight_bit=eight_bit)
 
@@ -79,9 +78,10 @@ class Indexed(ArraySource):
         with own_random_state():  # a Dataset's transforms may draw from the global generators
             for row in rows:
                 item = self._items[row]
-                if (labels := labels_in(item)) and len(labels) == 1:
+                labels = _labels(_cell_in(item, CLASSES))
+                if len(labels) == 1:
                     self._labels[row] = labels[0]
-                yield sample_array(item, f"{self.title}, item {row}")
+                yield _sample_array(item, f"{self.title}, item {row}")
 
     def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         return field_of_items(self._items, kind, rows)
@@ -131,11 +131,12 @@ class Spooled(ArraySource):
 
 
 def field_of_items(items: Any, kind: FieldKind, rows: Sequence[int]) -> Field | None:
-    if (column := kind.among(getattr(items, "column_names", ()))) is not None:  # without decoding any image
+    column = kind.among(getattr(items, "column_names", ()))
+    if column is not None:  # without decoding any image
         cells = list(items.with_format(None)[column])
         return Field(f"the column {column}", [as_values(cells[row]) for row in rows])
     with own_random_state():
-        values = [as_values(cell_in(items[row], kind)) for row in rows]
+        values = [as_values(_cell_in(items[row], kind)) for row in rows]
     return Field("its items", values) if any(values) else None
 
 
@@ -157,14 +158,14 @@ def _holds_single_images(items: Any, title: str) -> bool:
         ]
     if isinstance(inner[0], list):
         return False
-    arrays = [sample_array(each, title) for each in inner]
-    if isinstance(items, list | tuple) and (is_like_pairs(items[0]) or all(array.ndim == 2 for array in arrays)):
-        return not is_like_pairs(items[0]) and is_grey_image(arrays, title) == (True, [])
+    arrays = [_sample_array(sample, title) for sample in inner]
+    if isinstance(items, list | tuple) and (_is_like_pairs(items[0]) or all(array.ndim == 2 for array in arrays)):
+        return not _is_like_pairs(items[0]) and is_grey_image(arrays, title) == (True, [])
     return arrays[0].ndim in (2, 3) and not (isinstance(items, list | tuple) and _is_grey_batch(arrays[0]))
 
 
-def is_like_pairs(item: Any) -> bool:
-    return is_pair(item) and is_like_things(item) and not isinstance(item[0], Number)
+def _is_like_pairs(item: Any) -> bool:
+    return _is_pair(item) and _is_like_things(item) and not isinstance(item[0], Number)
 
 
 def _is_grey_batch(array: np.ndarray) -> bool:
@@ -187,8 +188,8 @@ def _stream_rows(
     texts: deque[Any] = deque()
 
     def noting_labels(item: Any) -> Any:
-        labels.extend(labels_in(item) or ())
-        texts.append(cell_in(item, PROMPTS))
+        labels.extend(_labels(_cell_in(item, CLASSES)))
+        texts.append(_cell_in(item, PROMPTS))
         return item
 
     # Starting a DataLoader draws from the global generator. A plain iterator's draws are its author's own.
@@ -205,7 +206,7 @@ def _for_each_row(cell: Any, count: int) -> list[Values]:
     """A loader turns several captions an image into one list for each caption's place."""
     if count == 1 or not isinstance(cell, list | tuple):
         return [as_values(cell)] * count
-    if isinstance(cell, list) and all(isinstance(each, tuple) and len(each) == count for each in cell):
+    if isinstance(cell, list) and all(isinstance(captions, tuple) and len(captions) == count for captions in cell):
         cell = list(zip(*cell, strict=True))
     return list(map(as_values, cell)) if len(cell) == count else [()] * count
 
@@ -216,23 +217,19 @@ def _batches(source: Any, items: Iterator[Any], title: str, warnings: list[str])
     if batched:
         by_field = source.collate_fn is default_collate  # which turns records into a list of fields
         for item in items:
-            while (
-                by_field and isinstance(item := _unwrapped(item, title), list) and not isinstance(item[0], str | bytes)
-            ):
-                item = item[0]
-            yield batch_rows(item, title)
+            yield batch_rows(_first_field(item, title) if by_field else item, title)
         return
     first = list(islice(items, 1))
     if first and isinstance(content(first[0], title, is_batch=batched), list):
         yield from (batch_rows(item, title) for item in chain(first, items))
         return
-    if first and batched is None and is_like_pairs(first[0]):
+    if first and batched is None and _is_like_pairs(first[0]):
         text = (
             f"{title}: its items are pairs, and only the first of each was read, as of (image, mask). "
             "If they are batches of two, make them lists."
         )
         warnings.append(Caveat(text, "pairs as items", title))
-    arrays = (sample_array(item, title) for item in chain(first, items))
+    arrays = (_sample_array(item, title) for item in chain(first, items))
     opening = [array.copy() for array in islice(arrays, _DECIDING_ITEMS)]
     split = bool(opening) and batched is None and _is_grey_batch(opening[0])
     if split:
@@ -249,8 +246,10 @@ def _batches(source: Any, items: Iterator[Any], title: str, warnings: list[str])
         yield list(array) if split or array.ndim == 4 else [array]
 
 
-def _unwrapped(item: Any, title: str) -> Any:
-    return field_of(item, title) if isinstance(item, Mapping) else item
+def _first_field(batch: Any, title: str) -> Any:
+    batch = _field_of(batch, title) if isinstance(batch, Mapping) else batch
+    is_record = isinstance(batch, list) and not isinstance(batch[0], str | bytes)
+    return _first_field(batch[0], title) if is_record else batch
 
 
 def _check_count(source: Any, title: str, item_count: int, row_count: int, warnings: list[str]) -> None:
@@ -281,25 +280,25 @@ def content(item: Any, title: str, *, is_batch: bool | None) -> Any:
     """
     while not is_array(item):
         if isinstance(item, Mapping):
-            item = field_of(item, title)
+            item = _field_of(item, title)
         elif not isinstance(item, tuple | list) or hasattr(item, "images"):
             if not hasattr(item, "images"):
                 break
             item = item.images
-        elif not item or all(isinstance(each, Number) for each in item):
+        elif not item or all(isinstance(part, Number) for part in item):
             return np.array(item, float)
-        elif is_batch is not False and is_like_things(item) and (is_batch or not is_pair(item)):
+        elif is_batch is not False and _is_like_things(item) and (is_batch or not _is_pair(item)):
             return list(item)
         else:
             item = item[0]
     return item
 
 
-def is_pair(item: Any) -> bool:
+def _is_pair(item: Any) -> bool:
     return isinstance(item, tuple) and len(item) == 2
 
 
-def is_like_things(items: Sequence[Any]) -> bool:
+def _is_like_things(items: Sequence[Any]) -> bool:
     """Whether these are the samples of a batch, rather than the fields of a record."""
     kinds = {_kind(item) for item in items}
     return len(kinds) == 1 and kinds.isdisjoint({"batch", 4})
@@ -307,23 +306,23 @@ def is_like_things(items: Sequence[Any]) -> bool:
 
 def _kind(item: Any) -> object:
     if isinstance(item, tuple | list) and item:
-        inner = {_kind(each) for each in item}
+        inner = {_kind(part) for part in item}
         return "vector" if inner == {"number"} else "record" if len(inner) > 1 or len(item) == 2 else "batch"
     if isinstance(item, Number) or getattr(item, "ndim", None) == 0:
         return "number"
     return item.ndim if hasattr(item, "ndim") else Image.Image if isinstance(item, Image.Image) else type(item)
 
 
-def field_of(item: Mapping[Any, Any], title: str) -> Any:
+def _field_of(item: Mapping[Any, Any], title: str) -> Any:
     if set(item) == {"bytes", "path"}:  # an image of Hugging Face's that was not decoded
         return item["bytes"] or item["path"]
-    key = next((key for key in IMAGE_KEYS if key in item), None)
-    if key is None:
-        raise InputError(f"{title}: items have the keys {list(item)}; expected one of {list(IMAGE_KEYS)}.")
-    return item[key]
+    for key in IMAGE_KEYS:
+        if key in item:
+            return item[key]
+    raise InputError(f"{title}: items have the keys {list(item)}; expected one of {list(IMAGE_KEYS)}.")
 
 
-def sample_array(item: Any, title: str, *, keeps_axes: bool = False) -> np.ndarray:
+def _sample_array(item: Any, title: str, *, keeps_axes: bool = False) -> np.ndarray:
     """One sample's numbers. An array is returned as it is, so it may still turn out to be a batch."""
     item = content(item, title, is_batch=False)
     try:
@@ -348,44 +347,35 @@ def batch_rows(batch: Any, title: str) -> list[np.ndarray]:
     """The samples of something that is known to be a batch."""
     inner = content(batch, title, is_batch=True)
     if isinstance(inner, list):
-        return [sample_array(each, title) for each in inner]
-    array = without_spare_axes(sample_array(inner, title, keeps_axes=True))
+        return [_sample_array(sample, title) for sample in inner]
+    array = without_spare_axes(_sample_array(inner, title, keeps_axes=True))
     if is_array(inner) and array.ndim > 1:
         return list(array)
     return [array] if array.size else []
 
 
-def labels_in(item: Any) -> list[str] | None:
-    """The class in `(image, label)` or `{"label": …}`, or the classes in a batch of those."""
-    if isinstance(item, Mapping):
-        labels = item.get(CLASSES.among(item))
-    elif isinstance(item, tuple | list) and item and isinstance(item[0], tuple | Mapping) and is_like_things(item):
-        each = [labels_in(record) for record in item]
-        return [found[0] for found in each if found] if all(each) else None
-    else:
-        labels = item[1] if isinstance(item, tuple | list) and len(item) == 2 else None
-    if isinstance(labels, tuple | list):
-        each = [_label(label) for label in labels]
-    elif is_array(labels) and getattr(labels, "ndim", 2) == 1:
-        each = [_label(label) for label in to_numpy(labels)]
-    else:
-        each = [_label(labels)]
-    return [found[0] for found in each if found] if all(each) else None
-
-
-def _label(value: Any) -> list[str] | None:
-    value = value.item() if getattr(value, "ndim", None) == 0 else value
-    return [str(int(value))] if isinstance(value, int) else [value] if isinstance(value, str) else None
-
-
-def cell_in(item: Any, kind: FieldKind) -> Any:
+def _cell_in(item: Any, kind: FieldKind) -> Any:
     """What a record has beside its image, or a batch of records beside its images."""
     if isinstance(item, Mapping):
         return item.get(kind.among(item))
-    if isinstance(item, tuple | list) and item and isinstance(item[0], tuple | Mapping) and is_like_things(item):
-        return [cell_in(record, kind) for record in item]
-    texts = (each for each in item[1:] if _is_text(each)) if isinstance(item, tuple | list) else iter(())
-    return next(texts, None) if kind == PROMPTS and not _is_text(item) else None
+    if not isinstance(item, tuple | list) or not item:
+        return None
+    if isinstance(item[0], tuple | Mapping) and _is_like_things(item):
+        return [_cell_in(record, kind) for record in item]
+    if kind == CLASSES:
+        return item[1] if len(item) == 2 else None
+    return None if _is_text(item) else next(filter(_is_text, item[1:]), None)
+
+
+def _labels(cell: Any) -> list[str]:
+    """The whole numbers and words in a cell of classes. A mask or a measurement has none."""
+    if getattr(cell, "ndim", 2) < 2 and is_array(cell):
+        cell = to_numpy(cell).tolist()
+    if isinstance(cell, tuple | list):
+        return [label for part in cell for label in _labels(part)]
+    if isinstance(cell, int):
+        return [str(int(cell))]
+    return [cell] if isinstance(cell, str) else []
 
 
 def _is_text(value: Any) -> bool:

@@ -75,7 +75,7 @@ def _open(source: Any, title: str, value_range: GivenRange | None) -> Opened:
     )
     if is_array(source) and not lazy:
         return open_array(as_array(source), title, value_range)
-    if isinstance(source, Mapping) and all(hasattr(each, "column_names") for each in source.values()) and source:
+    if isinstance(source, Mapping) and all(hasattr(split, "column_names") for split in source.values()) and source:
         raise InputError(f"{title}: has the splits {', '.join(source)}. Pick one, as in data[{list(source)[-1]!r}].")
     if isinstance(source, Mapping) or not (isinstance(source, Iterable) or hasattr(source, "__getitem__")):
         raise InputError(
@@ -128,7 +128,8 @@ def _open_several(
     plain_files = (has_image_suffix(name) or is_part(name) or (root / name).is_file() for name in names)
     if split_at_archive(root / names[0])[1] or not all(plain_files) or _is_idx(root / names[0]):
         return _open_parts(title, root, names, value_range)
-    if any_suffix and not any(map(is_part, names)) and (images := [name for name in names if not is_sidecar(name)]):
+    images = [name for name in names if not is_sidecar(name)] if any_suffix else []
+    if images and not any(map(is_part, names)):
         return Files(title, root, images, [name for name in names if is_sidecar(name)])
     return _open_listing(title, root, names, value_range, listed=True)
 
@@ -139,7 +140,8 @@ def _is_idx(path: Path) -> bool:
 
 def files_with_samples(root: Path, names: Sequence[str]) -> list[str]:
     """Its image files, or else the first kind of part that it has."""
-    if images := [name for name in names if has_image_suffix(name)]:
+    images = [name for name in names if has_image_suffix(name)]
+    if images:
         return images
     has_arrays = any(suffix_of(name) in ARRAY_SUFFIXES for name in names)
     for suffixes in PART_SUFFIXES:
@@ -165,7 +167,8 @@ def _open_listing(
 
 
 def _open_parts(title: str, root: Path, names: Sequence[str], value_range: GivenRange | None) -> Opened:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
         raise InputError(f"{title}: the part {repeated[0]} is listed more than once.")
     paths = {name: root / name for name in names}
     if all(suffix_of(name) in ARRAY_SUFFIXES for name in names) and not is_feature_file(root / names[0]):
@@ -203,7 +206,8 @@ def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opene
             f"{path} is a single image. Give the folder that holds the whole set, or a pattern in quotes. "
             "If it is a grid of samples, give the side of its tiles with --tile."
         )
-    if (stored := idx_array(path)) is not None:
+    stored = idx_array(path)
+    if stored is not None:
         if len(stored.shape) < 3:
             raise InputError(f"{path}: this IDX file has the shape {stored.shape}: labels, perhaps, but not images.")
         return Batch(stored, str(path), value_range)
@@ -222,8 +226,8 @@ def _pictures_by_name(path: Path, value_range: ValueRange | None, names: Sequenc
     if not isinstance(images, ImageSource):
         raise InputError(f"{path} holds no images.")
     row_of_name = {name: row for row, name in enumerate(images.names)}
-    found = images.pictures([row_of_name[name] for name in names if name in row_of_name])
-    return {images.names[row]: picture for row, picture in found.items()}
+    pictures = images.pictures([row_of_name[name] for name in names if name in row_of_name])
+    return {images.names[row]: picture for row, picture in pictures.items()}
 
 
 def is_read_from(source: Path, file: Path) -> bool:

@@ -66,7 +66,7 @@ def as_values(cell: Any) -> Values:
     """From a string, a number, bytes, or a list of those."""
     cell = to_numpy(cell).tolist() if is_array(cell) else cell
     if isinstance(cell, list | tuple):
-        return tuple(value for each in cell for value in as_values(each))
+        return tuple(value for part in cell for value in as_values(part))
     data = cell if isinstance(cell, bytes) else str(cell).encode(errors="replace")  # tokenizers refuse half an emoji
     text = data.decode(errors="replace")
     is_value = isinstance(cell, str | bytes | int | float) and cell == cell and text.strip()
@@ -78,11 +78,12 @@ def fields_beside(kind: FieldKind, title: str, names: Sequence[str], read: Reade
     yield _from_tables(kind, title, names, read)
     for suffix in (*kind.suffixes, ".json"):
         files = [(posixpath.splitext(name)[0] + suffix, name + suffix) for name in names]
-        found = read({file for pair in files for file in pair})
-        own = (next((file for file in pair if file in found), None) for pair in files)
-        values = [_from_file(kind, found[file], f"{title}/{file}") if file else () for file in own]
+        contents = read({file for pair in files for file in pair})
+        chosen = (next((file for file in pair if file in contents), None) for pair in files)
+        values = [_from_file(kind, contents[file], f"{title}/{file}") if file else () for file in chosen]
         yield Field(f"the {suffix} beside each image", values)
-    if kind == PROMPTS and (data := read([_LINES]).get(_LINES)):
+    data = read([_LINES]).get(_LINES) if kind == PROMPTS else None
+    if data:
         yield lines_field(decoded(data, f"{title}/{_LINES}")[0], _LINES, names)
 
 
@@ -103,13 +104,13 @@ def file_columns(table: "Table", *taken: str) -> list[str]:
 
 def by_file(table: "Table", files: str, column: str) -> dict[str, Values]:
     """A column's values under the names in another, if one is given. A cell may list several."""
-    found: dict[str, Values] = {}
+    values: dict[str, Values] = {}
     cells = zip(table.frame[files], table.texts(files), strict=True) if files else [("", "")]
     for (listed, text), cell in zip(cells, table.frame[column], strict=True):
         for file in as_values(listed) if isinstance(listed, list | np.ndarray) else [text]:
             name = spelling(re.sub(r"#\d+$", "", file))  # Flickr8k numbers an image's captions so
-            found[name] = tuple(dict.fromkeys((*found.get(name, ()), *as_values(cell))))
-    return found
+            values[name] = tuple(dict.fromkeys((*values.get(name, ()), *as_values(cell))))
+    return values
 
 
 def spelling(name: str) -> str:
@@ -126,21 +127,24 @@ def _from_tables(kind: FieldKind, title: str, names: Sequence[str], read: Reader
         from feature_extractors.tables.table import table_from_bytes  # pandas takes a while to load
 
         table = table_from_bytes(files[file], f"{title}/{file}")
-        if not (columns := table.wordings() if kind == PROMPTS else table.called(kind.columns)):
+        columns = table.wordings() if kind == PROMPTS else table.called(kind.columns)
+        if not columns:
             continue
         # A single row that names no file covers its whole folder.
         for column in reversed(file_columns(table, columns[0]) or ([""] if len(table) == 1 else [])):
-            found = by_file(table, column, columns[0])
-            listed |= {spelling(posixpath.join(posixpath.dirname(file), name)): each for name, each in found.items()}
+            by_name = by_file(table, column, columns[0])
+            listed |= {
+                spelling(posixpath.join(posixpath.dirname(file), name)): values for name, values in by_name.items()
+            }
             used += [] if file in used else [file]
-    keys = ([spelling(each) for each in (name, *folders)] for name, folders in zip(names, above, strict=True))
+    keys = ([spelling(path) for path in (name, *folders)] for name, folders in zip(names, above, strict=True))
     origin = "".join(used[:1]) if len(used) < 2 else f"{len(used):,} tables such as {used[0]}"
-    return Field(origin, [next((listed[key] for key in own if key in listed), ()) for own in keys])
+    return Field(origin, [next((listed[key] for key in choices if key in listed), ()) for choices in keys])
 
 
 def _folders_above(name: str) -> list[str]:
     """The nearest first, each with its slash."""
-    return [*reversed([name[: found.end()] for found in re.finditer("/", name)]), ""]
+    return [*reversed([name[: slash.end()] for slash in re.finditer("/", name)]), ""]
 
 
 def _from_file(kind: FieldKind, data: bytes, title: str) -> Values:
@@ -150,6 +154,7 @@ def _from_file(kind: FieldKind, data: bytes, title: str) -> Values:
         prompt = prompt_among_settings(text)
         return as_values(text.split("\n") if prompt is None else prompt)
     with suppress(ValueError, RecursionError):
-        if isinstance(record := json.loads(text), dict):
+        record = json.loads(text)
+        if isinstance(record, dict):
             return as_values(prompt_in_record(record) if kind == PROMPTS else record.get(kind.among(record)))
     return ()

@@ -219,9 +219,9 @@ def by_suffix(names: Iterable[str]) -> str:
 
 
 def no_images(title: str, others: Sequence[str]) -> InputError:
-    found = f"It holds {by_suffix(others)}. " if others else ""
+    holds = f"It holds {by_suffix(others)}. " if others else ""
     suffixes = " ".join(sorted(SUFFIXES))
-    return InputError(f"{title}: no images found. {found}Looked in all sub-folders, except hidden ones, for {suffixes}")
+    return InputError(f"{title}: no images found. {holds}Looked in all sub-folders, except hidden ones, for {suffixes}")
 
 
 def passed_over(title: str, kept: Sequence[str], others: Sequence[str], read: Reader) -> list[str]:
@@ -271,7 +271,8 @@ def _read_labels(title: str, file: str, content: bytes, names: Sequence[str]) ->
         return [], [Caveat(text, "unreadable labels", title, serious=False)]
     if not labels or not all(isinstance(label, int | str) for label in labels.values()):  # none, or camera poses
         return [], []
-    if missing := [name for name in names if spelling(name) not in labels]:
+    missing = [name for name in names if spelling(name) not in labels]
+    if missing:
         text = f"{title}: {file} has no label for {missing[0]}, so the set has no classes."
         return [], [Caveat(text, "missing labels", title, serious=False)]
     return [str(labels[spelling(name)]) for name in names], []

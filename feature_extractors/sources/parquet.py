@@ -19,6 +19,7 @@ from feature_extractors.sources.folder import read_file
 from feature_extractors.storage.user_files import naming_damage
 
 _BATCH_ROWS = 64
+_BINARY = ("binary", "large_binary", "binary_view")  # as Arrow names its types
 
 
 class _ColumnFile:
@@ -28,8 +29,8 @@ class _ColumnFile:
         self.path, self._title = path.resolve(), str(path)
         with self._opened() as file:
             self.schema = getattr(file, "schema_arrow", file.schema)
-            groups = [file.metadata.row_group(each) for each in range(getattr(file, "num_row_groups", 0))]
-            self._group_sizes = [each.num_rows for each in groups or [file]]
+            groups = [file.metadata.row_group(group) for group in range(getattr(file, "num_row_groups", 0))]
+            self._group_sizes = [group.num_rows for group in groups or [file]]
 
     def __len__(self) -> int:
         return sum(self._group_sizes)
@@ -44,15 +45,17 @@ class _ColumnFile:
             if self.path.suffix == ".arrow":
                 yield from ((row, file.column(column)[row].as_py()) for row in rows)
                 return
-            for group, start, own in rows_by_part(rows, self._group_sizes):
-                batches, wanted = file.iter_batches(_BATCH_ROWS, [group], [column], use_threads=False), set(own)
-                cells = zip(range(own[-1] + 1), chain.from_iterable(each.column(0) for each in batches), strict=False)
+            for group, start, group_rows in rows_by_part(rows, self._group_sizes):
+                batches, wanted = file.iter_batches(_BATCH_ROWS, [group], [column], use_threads=False), set(group_rows)
+                cells = zip(
+                    range(group_rows[-1] + 1), chain.from_iterable(batch.column(0) for batch in batches), strict=False
+                )
                 yield from ((start + row, cell.as_py()) for row, cell in cells if row in wanted)
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         arrow, parquet = (
-            import_extra(each, "parquet", f"Reading {self._title}") for each in ("pyarrow", "pyarrow.parquet")
+            import_extra(module, "parquet", f"Reading {self._title}") for module in ("pyarrow", "pyarrow.parquet")
         )
         with naming_damage(self._title):
             if self.path.suffix == ".arrow":
@@ -73,7 +76,8 @@ def open_parquet(path: Path) -> Opened:
     if known[0] not in IMAGE_KEYS and len(known) > 1:
         raise InputError(f"{path}: has the image columns {images}; expected a single one, or one called 'image'.")
     source = Parquet(file, str(path), known[0])
-    if others := [name for name in images if name != known[0]]:
+    others = [name for name in images if name != known[0]]
+    if others:
         text = f"{path}: read the column {known[0]}, and passed over {', '.join(others)}."
         source.warnings = [Caveat(text, "other columns", str(path), serious=False)]
     return source
@@ -83,8 +87,8 @@ def has_samples(path: Path) -> bool:
     """Rather than names and captions that go with samples elsewhere."""
     schema = _ColumnFile(path).schema
     types = [column.type for column in schema if column.name not in index_columns(schema)]
-    has_text = any("string" in str(each) for each in types)  # at any depth
-    return any(_holds_files(each) or _holds_vectors(each) for each in types) or not has_text
+    has_text = any("string" in str(kind) for kind in types)  # at any depth
+    return any(_holds_files(kind) or _holds_vectors(kind) for kind in types) or not has_text
 
 
 class Parquet(ImageSource):
@@ -119,7 +123,8 @@ class Parquet(ImageSource):
         data, name = (image.get("bytes"), image.get("path")) if isinstance(image, dict) else (image, None)
         if data or not name:
             return data or UnreadableImage("the row holds no image data")
-        if has_image_suffix(name) and (file := self._file.path.parent / name).is_file():
+        file = self._file.path.parent / name
+        if has_image_suffix(name) and file.is_file():
             return read_file(str(file))
         raise InputError(
             f"{self.title}: holds only the paths of its images, and there is no image file at {name}. "
@@ -147,7 +152,11 @@ def _field(file: _ColumnFile, kind: FieldKind) -> Field | None:
     named: dict[str, Any] = {}
     with suppress(KeyError, TypeError, ValueError, AttributeError):
         features = json.loads(file.schema.metadata[b"huggingface"])["info"]["features"]
-        named = {key: each["names"] for key, each in features.items() if isinstance(each, dict) and "names" in each}
+        named = {
+            key: feature["names"]
+            for key, feature in features.items()
+            if isinstance(feature, dict) and "names" in feature
+        }
     column = kind.among(file.schema.names) or (next(iter(named), None) if kind == CLASSES else None)
     if column is None or column not in file.schema.names:
         return None
@@ -167,22 +176,13 @@ def _items_of(arrow_type: Any) -> Any:
 
 
 def _holds_files(arrow_type: Any) -> bool:
-    inner = arrow_type if (items := _items_of(arrow_type)) is None else items
+    items = _items_of(arrow_type)
+    inner = arrow_type if items is None else items
     if inner.num_fields and _items_of(inner) is None:  # Hugging Face's record of bytes and a path
-        return any(
-            inner.field(each).name == "bytes" and _is_binary(inner.field(each).type) for each in range(inner.num_fields)
-        )
-    return _is_binary(inner)
-
-
-def _is_binary(arrow_type: Any) -> bool:
-    from pyarrow import types
-
-    is_view = getattr(types, "is_binary_view", types.is_binary)  # which older versions lack
-    return bool(types.is_binary(arrow_type) or types.is_large_binary(arrow_type) or is_view(arrow_type))
+        fields = map(inner.field, range(inner.num_fields))
+        return any(field.name == "bytes" and str(field.type) in _BINARY for field in fields)
+    return str(inner) in _BINARY
 
 
 def _holds_vectors(arrow_type: Any) -> bool:
-    from pyarrow import types
-
-    return (items := _items_of(arrow_type)) is not None and bool(types.is_floating(items))
+    return str(_items_of(arrow_type)) in ("halffloat", "float", "double")

@@ -31,7 +31,7 @@ def expand(pattern: PurePath) -> list[Path]:
         alternatives = bracex.expand(pattern.as_posix(), keep_escapes=True, limit=_MOST_EXPANSIONS)
     except bracex.ExpansionLimitException as error:
         raise InputError(f"{pattern}: expands to more than {_MOST_EXPANSIONS:,} names.") from error
-    found: dict[Path, None] = {}
+    paths: dict[Path, None] = {}
     for alternative in alternatives:
         outer, inside = split_at_archive(Path(alternative))
         # Unlike Path.glob, it takes absolute patterns and passes over hidden files.
@@ -39,15 +39,15 @@ def expand(pattern: PurePath) -> list[Path]:
         matches = [str(outer)] if outer.exists() else sorted(globbed)
         if not matches and (len(alternatives) == 1 or not is_pattern(outer)):
             raise InputError(f"{alternative}: no such file or folder, and nothing matches it as a pattern.")
-        found |= dict.fromkeys(Path(match) / inside for match in matches if "__MACOSX" not in Path(match).parts)
-    if not found:
+        paths |= dict.fromkeys(Path(match) / inside for match in matches if "__MACOSX" not in Path(match).parts)
+    if not paths:
         raise InputError(f"{pattern}: nothing matches this pattern.")
     # `**` matches a folder and all that is in it.
-    holding_others = {parent for path in found for parent in path.parents}
-    return [path for path in found if path not in holding_others]
+    holding_others = {parent for path in paths for parent in path.parents}
+    return [path for path in paths if path not in holding_others]
 
 
 def _escaped(pattern: Path) -> str:
     """A folder that exists is itself, whatever brackets its name has."""
-    folder = next((each for each in pattern.parents if each.is_dir() and each.parts), None)
+    folder = next((parent for parent in pattern.parents if parent.is_dir() and parent.parts), None)
     return str(Path(glob.escape(str(folder))) / pattern.relative_to(folder) if folder else pattern)

@@ -23,40 +23,41 @@ def prompt_in_image(data: object) -> str | None:
     """Cameras and editors write comments too, so a comment counts only if it has a generator's settings."""
     with suppress(Exception):  # embedding names a damaged file
         for key, text in _texts_in(data) if isinstance(data, bytes) else ():
-            found = prompt_among_settings(text)
-            if found is None and key in ("parameters", "prompt"):
-                found = text
-            if found:
-                return found
+            prompt = prompt_among_settings(text)
+            if prompt is None and key in ("parameters", "prompt"):
+                prompt = text
+            if prompt:
+                return prompt
     return None
 
 
 def prompt_among_settings(text: str) -> str | None:
     """None if the text has no settings, and empty if it has nothing else."""
     with suppress(ValueError, RecursionError):
-        if isinstance(record := json.loads(text), dict):
-            found = prompt_in_record(record)
-            return found if isinstance(found, str) else ""
+        record = json.loads(text)
+        if isinstance(record, dict):
+            prompt = prompt_in_record(record)
+            return prompt if isinstance(prompt, str) else ""
     return _SETTINGS.split(text)[0] if _SETTINGS.search(text) else None
 
 
 def prompt_in_record(record: Mapping[str, Any]) -> Any:
     """Fooocus and InvokeAI write a flat record, SwarmUI one inside another, and ComfyUI its graph of nodes."""
-    inner = [each for each in record.values() if isinstance(each, dict)]
-    if any("class_type" in each for each in inner):
+    inner = [value for value in record.values() if isinstance(value, dict)]
+    if any("class_type" in part for part in inner):
         return _prompt_in_graph(record)
-    found = (each[key] for each in (record, *inner) for key in called(each, _JSON_KEYS))
-    return next((each for each in found if each and not isinstance(each, dict)), None)
+    prompts = (part[key] for part in (record, *inner) for key in called(part, _JSON_KEYS))
+    return next((prompt for prompt in prompts if prompt and not isinstance(prompt, dict)), None)
 
 
 def lines_by_number(text: str, names: Sequence[str]) -> list[str] | None:
     """Each image's line, if a number in their names counts through the lines exactly, from 0 or from 1."""
     lines = text.strip().split("\n")
-    numbers = [[int(each) for each in re.findall(r"\d+", posixpath.splitext(name)[0])] for name in names]
+    numbers = [[int(digits) for digits in re.findall(r"\d+", posixpath.splitext(name)[0])] for name in names]
     counting = {
-        tuple(number - min(own) for number in own)
-        for own in zip(*numbers, strict=False)
-        if min(own) in (0, 1) and set(own) == set(range(min(own), min(own) + len(lines)))
+        tuple(number - min(series) for number in series)
+        for series in zip(*numbers, strict=False)
+        if min(series) in (0, 1) and set(series) == set(range(min(series), min(series) + len(lines)))
     }
     return [lines[place] for place in counting.pop()] if len(counting) == 1 and len(lines) > 1 else None
 
@@ -86,10 +87,10 @@ def _user_comment(value: str | bytes) -> str:
 def _prompt_in_graph(nodes: Mapping[str, Any]) -> str:
     """The texts that flow into a sampler's positive input, or into its guider."""
     inputs = {key: node.get("inputs", {}) for key, node in nodes.items() if isinstance(node, dict)}
-    pending = [key for key, own in inputs.items() if "positive" in own or {"model", "conditioning"} <= own.keys()]
+    pending = [key for key, node in inputs.items() if "positive" in node or {"model", "conditioning"} <= node.keys()]
     texts = []
     for key in pending:  # which grows
-        for value in (each for name, each in inputs.get(key, {}).items() if _TOWARDS_PROMPT.fullmatch(name)):
+        for value in (given for name, given in inputs.get(key, {}).items() if _TOWARDS_PROMPT.fullmatch(name)):
             if isinstance(value, str):
                 texts.append(value.strip())
             elif isinstance(value, list) and value and str(value[0]) not in pending:

@@ -56,10 +56,11 @@ class PromptTable(NamedTuple):
     @classmethod
     def _of(cls, table: "Table", path: Path | None) -> "PromptTable":
         prompts = table.wordings() or table.called(["value"])  # as a JSON object's are called
-        if empty := [] if prompts else table.called(PROMPTS.columns):
-            raise InputError(f"{table.title}: its column {empty[0]} is empty in all its {len(table):,} rows.")
-        is_clear = len(prompts) == 1 or table.called(PROMPTS.columns)
-        if not (is_clear and (files := file_columns(table, prompts[0]))):
+        named = table.called(PROMPTS.columns)
+        if named and not prompts:
+            raise InputError(f"{table.title}: its column {named[0]} is empty in all its {len(table):,} rows.")
+        files = file_columns(table, prompts[0]) if named or len(prompts) == 1 else []
+        if not files:
             raise InputError(
                 f"{table.title}: needs a column of file names, and one of prompts. If several hold text, call that one "
                 f"prompt. Its columns are {', '.join(table.names)}."
@@ -75,10 +76,10 @@ class PromptTable(NamedTuple):
         """By the column that names most of the set's images."""
         if not self.columns:
             return lines_field(self.lines, self.title, supply.names)
-        found = {name: _matched(prompts, supply, moved) for name, prompts in self.columns.items()}
-        column = max(found, key=lambda name: sum(map(bool, found[name])))
-        is_plain = len(found) == 1 and has_image_suffix(next(iter(self.prompts)))
-        return Field(self.title if is_plain else f"{self.title}, by its column {column}", found[column])
+        matched = {name: _matched(prompts, supply, moved) for name, prompts in self.columns.items()}
+        column = max(matched, key=lambda name: sum(map(bool, matched[name])))
+        is_plain = len(matched) == 1 and has_image_suffix(next(iter(self.prompts)))
+        return Field(self.title if is_plain else f"{self.title}, by its column {column}", matched[column])
 
     def mismatch(self) -> str:
         if self.columns:
@@ -90,8 +91,8 @@ class PromptTable(NamedTuple):
 def _matched(prompts: dict[str, Values], supply: Supply, moved: bool) -> list[Values]:
     """Each entry must be the end of an image's path. If the files were `moved`, their folders may differ."""
     start = len(posixpath.commonprefix(list(prompts)).rpartition("/")[0]) if moved else 0
-    exact = {file[start:].lstrip("/"): each for file, each in prompts.items()}
-    loose = {_stem(file): each for file, each in exact.items()}
+    exact = {file[start:].lstrip("/"): values for file, values in prompts.items()}
+    loose = {_stem(file): values for file, values in exact.items()}
     loose = loose if len(loose) == len(exact) else {}
 
     def find(name: str) -> Values:
@@ -110,7 +111,8 @@ def prompts_of(supply: Supply, title: str, tables: Sequence[PromptTable]) -> Fie
         yield supply.field(PROMPTS, range(supply.count))
         yield _merged(supply, title, tables, moved=True)
 
-    if (field := fullest(candidates())) is None:
+    field = fullest(candidates())
+    if field is None:
         listed = f", nor is it in {' or '.join(table.mismatch() for table in tables)}" if tables else ""
         raise InputError(
             f"{title}: has no prompts. There is none beside {supply.names[0]}{listed}. Put a metadata.csv with "
@@ -121,18 +123,22 @@ def prompts_of(supply: Supply, title: str, tables: Sequence[PromptTable]) -> Fie
 
 def _merged(supply: Supply, title: str, tables: Sequence[PromptTable], moved: bool) -> Field | None:
     """Where models number their files alike, a table in a set's folder, or with its name, is that set's."""
-    found = [(table, field) for table in tables if any((field := table.about(supply, moved=moved)).values)]
-    fields = [field for table, field in found if _belongs(table.path, supply.folder)] or [field for _, field in found]
+    covering = [(table, field) for table in tables if any((field := table.about(supply, moved=moved)).values)]
+    fields = [field for table, field in covering if _belongs(table.path, supply.folder)] or [
+        field for _, field in covering
+    ]
     values = []
-    for name, *each in zip(supply.names, *(field.values for field in fields), strict=True):
-        given = {frozenset(own): (field.origin, own) for field, own in zip(fields, each, strict=True) if own}
+    for name, *row in zip(supply.names, *(field.values for field in fields), strict=True):
+        given = {
+            frozenset(prompts): (field.origin, prompts) for field, prompts in zip(fields, row, strict=True) if prompts
+        }
         if len(given) > 1:
             first, second, *_ = (origin for origin, _ in given.values())
             raise InputError(
                 f"{title}: {first} and {second} give {name} different prompts. Put each table in its set's folder, "
                 "or begin its file names with that folder's."
             )
-        values.append(next((own for _, own in given.values()), ()))
+        values.append(next((prompts for _, prompts in given.values()), ()))
     return Field(" and ".join(field.origin for field in fields), values) if fields else None
 
 

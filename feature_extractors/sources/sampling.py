@@ -99,9 +99,9 @@ class FixedSampling:
         placements = placements_of(sample, device=device)
         for index in indices:
             start, stop = index * self.batch_size, min(self.count, (index + 1) * self.batch_size)
-            own = None if conditions is None else conditions[start:stop]
-            draw = partial(self._draw, sample, index, stop - start, own)
-            if self.latent_shape is None and not isinstance(own, torch.Tensor):
+            given = None if conditions is None else conditions[start:stop]
+            draw = partial(self._draw, sample, index, stop - start, given)
+            if self.latent_shape is None and not isinstance(given, torch.Tensor):
                 batch = draw(placements[0])  # nothing is handed over that could be misplaced
             else:
                 batch = first_that_fits(placements, draw, "The sampling function", _ADVICE)
@@ -112,11 +112,11 @@ class FixedSampling:
                 )
             yield [row.copy() for row in rows]  # the function may reuse its buffer
 
-    def _draw(self, sample: Callable[..., Any], index: int, size: int, own: Conditions | None, at: Placement) -> Any:
+    def _draw(self, sample: Callable[..., Any], index: int, size: int, given: Conditions | None, at: Placement) -> Any:
         seed = int(np.random.default_rng([self.seed, index]).integers(2**32))
         with own_random_state(seed), torch.no_grad(), evaluating(sample):
             arguments: list[Any] = (
-                [] if own is None else [at.put(own).clone() if isinstance(own, torch.Tensor) else own]
+                [] if given is None else [at.put(given).clone() if isinstance(given, torch.Tensor) else given]
             )
             if self.latent_shape is not None:
                 arguments.insert(0, at.put(torch.randn(size, *self.latent_shape, device="cpu", dtype=torch.float32)))

@@ -43,7 +43,7 @@ def open_grids(source: Any, title: str, value_range: GivenRange | None, size: Ti
         return opened
     if path and is_one_file:
         opened.title = str(path.parent)
-    return opened if all(each.shape[:2] == size for each in opened.first_pictures(1)) else Tiles(opened, size)
+    return opened if all(picture.shape[:2] == size for picture in opened.first_pictures(1)) else Tiles(opened, size)
 
 
 class Tiles(ImageSource):
@@ -66,12 +66,13 @@ class Tiles(ImageSource):
             self.warnings.append(Caveat(text, "real grids", self.title, serious=False))
 
     def read(self, rows: Sequence[int]) -> Iterator[tuple[int, Payload]]:
-        for grid, start, own in rows_by_part(rows, self._counts):
+        for grid, start, grid_rows in rows_by_part(rows, self._counts):
             tiles = self._tiles(grid)
-            yield from ((start + row, from_bytes_array(tiles[row])) for row in own)
+            yield from ((start + row, from_bytes_array(tiles[row])) for row in grid_rows)
 
     def _tiles(self, grid: int) -> list[np.ndarray]:
-        if (latest := self._latest)[0] != grid:
+        latest = self._latest  # another thread may replace it
+        if latest[0] != grid:
             ((_, payload),) = self._grids.read([grid])
             try:
                 self._latest = latest = grid, tiles_of(payload_picture(payload), self._size)
@@ -104,8 +105,8 @@ class Layout(NamedTuple):
 
 def layouts_that_fit(height: int, width: int, size: TileSize) -> list[Layout]:
     """By the sizes alone. Those with padding come first."""
-    layouts = [Layout(size, each, margin) for each in range(1, MOST_PADDING + 1) for margin in (each, 0)]
-    return [each for each in [*layouts, Layout(size, 0, 0)] if each.starts(height, 0) and each.starts(width, 1)]
+    layouts = [Layout(size, padding, margin) for padding in range(1, MOST_PADDING + 1) for margin in (padding, 0)]
+    return [layout for layout in [*layouts, Layout(size, 0, 0)] if layout.starts(height, 0) and layout.starts(width, 1)]
 
 
 def tiles_of(grid: np.ndarray, size: TileSize) -> list[np.ndarray]:
@@ -114,7 +115,7 @@ def tiles_of(grid: np.ndarray, size: TileSize) -> list[np.ndarray]:
     if (height, width) == size:
         return [grid]
     fitting = layouts_that_fit(height, width, size)
-    layout = next((each for each in fitting if not each.padding or _is_flat(each.gutters(grid))), None)
+    layout = next((fit for fit in fitting if not fit.padding or _is_flat(fit.gutters(grid))), None)
     if layout is None or not (layout.padding or _seams_agree(grid, size)):
         cause = "show seams in other places" if layout else "cannot be cut that way, with or without padding"
         raise UnreadableImage(f"its {width} × {height} pixels {cause}")
@@ -137,10 +138,10 @@ def _seams_agree(grid: np.ndarray, size: TileSize) -> bool:
 
     def seam(pitch: int) -> float:
         """At its odd multiples. Upsampling and JPEG leave lines 2, 4 or 8 pixels apart."""
-        lines, offsets = np.arange(pitch, len(steps), 2 * pitch), [each for each in (2, 4, 8) if each < pitch]
+        lines, offsets = np.arange(pitch, len(steps), 2 * pitch), [offset for offset in (2, 4, 8) if offset < pitch]
         if not (len(lines) and offsets):
             return 1.0
-        around = np.max([steps[lines + sign * each].mean() for each in offsets for sign in (-1, 1)])
+        around = np.max([steps[lines + sign * offset].mean() for offset in offsets for sign in (-1, 1)])
         return float(steps[lines].mean() / max(around, 1))
 
     return seam(side // 2) < _SEAM and (seam(2 * side) < _SEAM or seam(side) > _NO_SEAM)

@@ -39,7 +39,8 @@ class StoredArray:
         row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
         with naming_damage(self.title), self.open() as file:
             for row in rows:
-                if file.tell() != (start := self.offset + row * row_bytes):
+                start = self.offset + row * row_bytes
+                if file.tell() != start:
                     file.seek(start)
                 yield np.frombuffer(_read_exactly(file, row_bytes), self.dtype).reshape(self.shape[1:])
 

@@ -132,20 +132,20 @@ class SplitCache:
     """For records that end in spatial features. Those are kept apart, so that other runs can use the rest."""
 
     def __init__(self, identity: Identity, spatial_bytes: int) -> None:
-        self._own, self._spatial = Cache(identity), Cache(replace(identity, network="inception:spatial"))
-        self._spatial.warnings = self.warnings = self._own.warnings
+        self._pooled, self._spatial = Cache(identity), Cache(replace(identity, network="inception:spatial"))
+        self._spatial.warnings = self.warnings = self._pooled.warnings
         self._cut = -spatial_bytes
 
     def look_up(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
-        own, spatial = self._own.look_up(keys), self._spatial.look_up(keys)
-        return {key: record + spatial[key] for key, record in own.items() if key in spatial}
+        pooled, spatial = self._pooled.look_up(keys), self._spatial.look_up(keys)
+        return {key: record + spatial[key] for key, record in pooled.items() if key in spatial}
 
     def store(self, records: dict[bytes, bytes]) -> None:
-        self._own.store({key: record[: self._cut] for key, record in records.items()})
+        self._pooled.store({key: record[: self._cut] for key, record in records.items()})
         self._spatial.store({key: record[self._cut :] for key, record in records.items()})
 
     def close(self) -> None:
-        self._own.close()
+        self._pooled.close()
         self._spatial.close()
 
 

@@ -55,17 +55,13 @@ def save_features(feature_set: FeatureSet, path: PathLike, *, cache: bool = True
     if cache and feature_set.origin and feature_set.facts is not None:
         remember_place(feature_set.facts.tobytes(), str(feature_set.origin))
     arrays: dict[str, Any] = {"features": to_numpy(feature_set.features)}
-    if feature_set.names is not None:
-        arrays["names"] = np.array(feature_set.names, dtype=str)
-    if feature_set.facts is not None:
-        arrays["facts"] = feature_set.facts
-    if feature_set.classes is not None:
-        arrays["classes"] = np.array(feature_set.classes, dtype=str)
-    source = _whereabouts(feature_set.origin, path) | {
-        "value_range": feature_set.value_range,
-        "skipped": feature_set.skipped,
-    }
-    source |= {key: getattr(feature_set, key) for key in ("tone", "columns", "range_inferred", "keeps_order")}
+    for key, dtype in (("names", str), ("facts", None), ("classes", str)):
+        column = getattr(feature_set, key)
+        if column is not None:
+            arrays[key] = np.asarray(column, dtype)
+    source = _whereabouts(feature_set.origin, path)
+    for key in ("value_range", "skipped", "tone", "columns", "range_inferred", "keeps_order"):
+        source[key] = getattr(feature_set, key)
     doubts = list(map(shared_warning, feature_set.doubts))
     source["doubts"] = [[text, is_serious(text)] for text in doubts]
     source["doubt_kinds"] = kinds_of(doubts)
@@ -74,16 +70,16 @@ def save_features(feature_set: FeatureSet, path: PathLike, *, cache: bool = True
 
 def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
     """Read what `save_features` wrote. `find_pictures` reads the source, should its pictures be asked for."""
-    members = npz_members(path)
     identity = _load_identity(path, str(path))
-    features = npy_array(path, "features").load()
+    members = {"features", "names", "facts", "classes", "source"}.intersection(npz_members(path))
+    arrays = {key: npy_array(path, key).load() for key in members}
+    features, facts = arrays["features"], arrays.get("facts")
     check_features(features, str(path))
-    names = npy_array(path, "names").load().tolist() if "names" in members else None
-    facts = npy_array(path, "facts").load() if "facts" in members else None
+    names, classes = (arrays[key].tolist() if key in arrays else None for key in ("names", "classes"))
     with naming_damage(path):
-        source = json.loads(npy_array(path, "source").load().item()) if "source" in members else {}
-        if any(column is not None and len(column) != len(features) for column in (names, facts)):
-            raise ValueError("its names and features differ in number")
+        source = json.loads(arrays["source"].item()) if "source" in arrays else {}
+        if any(column is not None and len(column) != len(features) for column in (names, facts, classes or None)):
+            raise ValueError("its names, facts, classes and features differ in number")
         if facts is not None and facts.dtype != FACTS_DTYPE:
             raise ValueError("its facts have the wrong fields")
     origins = _origins(source, path, facts)
@@ -94,14 +90,14 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
             return {}
         for origin in origins:
             try:
-                found = find_pictures(origin, value_range, [names[row] for row in rows])
+                by_name = find_pictures(origin, value_range, [names[row] for row in rows])
             except InputError:
                 continue
             # A file may have been overwritten since; showing it beside the old features would mislead.
             unchanged = {
-                row: picture
+                row: by_name[names[row]]
                 for row in rows
-                if (picture := found.get(names[row])) is not None and describe(picture).digest == facts["digest"][row]
+                if names[row] in by_name and describe(by_name[names[row]]).digest == facts["digest"][row]
             }
             if unchanged:
                 return unchanged
@@ -109,10 +105,6 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
 
     skipped = {int(row): name for row, name in source.get("skipped", {}).items()}
     origin = next((origin.resolve() for origin in origins if origin.exists()), origins[-1] if origins else None)
-    classes = npy_array(path, "classes").load().tolist() if "classes" in members else None
-    with naming_damage(path):
-        if classes and len(classes) != len(features):
-            raise ValueError("its classes and features differ in number")
     return FeatureSet(
         features,
         names,
@@ -150,7 +142,8 @@ def moment_names(members: Collection[str]) -> tuple[str, str] | None:
 def arrays_beside_moments(source: object) -> set[str] | None:
     """The other arrays' names in a dict or a file with `mu` and `sigma`. None for any other source."""
     members = _members(source)
-    return members - set(names) if (names := moment_names(members)) else None
+    names = moment_names(members)
+    return members - set(names) if names else None
 
 
 def moments_of(source: Any, title: str, names: tuple[str, str] | None = None) -> StoredMoments:
@@ -158,7 +151,8 @@ def moments_of(source: Any, title: str, names: tuple[str, str] | None = None) ->
     if not isinstance(source, Mapping) and Path(source).suffix.lower() in _TENSOR_FILES:
         source = load_tensor_file(expanded(source))
     members = _members(source)
-    if (names := names or moment_names(members)) is None:
+    names = names or moment_names(members)
+    if names is None:
         raise InputError(f"{title}: has the keys {list(source)[:8]}; expected mu and sigma, or features (n, d).")
     mean, covariance = (_array(source, key) for key in names)
     if mean.ndim != 1 or covariance.shape != mean.shape * 2:

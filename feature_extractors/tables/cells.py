@@ -47,9 +47,8 @@ def are_sentences(column: pd.Series) -> bool:
 
 
 def _sample(column: pd.Series) -> list[str]:
-    return [
-        text for cell in column.iloc[:: max(1, len(column) // 2000)] if (text := _text(cell)).lower() not in MISSING
-    ]
+    texts = map(_text, column.iloc[:: max(1, len(column) // 2000)])
+    return [text for text in texts if text.lower() not in MISSING]
 
 
 def _by_distinct(column: pd.Series, convert: Callable[[list[Any]], list[Any]], empty: Any) -> np.ndarray:
@@ -69,10 +68,8 @@ def _text(cell: Any) -> str:
 
 
 def _numbers(cells: list[str], decimal_comma: bool) -> list[float]:
-    plain = [
-        re.sub(r"(?<=\d)[\s'](?=\d{3})|\s(?=%)", "", _TRUTHS.get(low := cell.lower(), low)).replace("−", "-")
-        for cell in cells
-    ]
+    words = (_TRUTHS.get(cell, cell) for cell in map(str.lower, cells))
+    plain = [re.sub(r"(?<=\d)[\s'](?=\d{3})|\s(?=%)", "", word).replace("−", "-") for word in words]
     point = _decimal_sign(plain, decimal_comma)
     thousands = ",."[point == ","]
 
@@ -99,7 +96,9 @@ def _decimal_sign(cells: list[str], decimal_comma: bool) -> str:
     settled = {sign: cell for cell, sign in last.items() if not _GROUPED[sign].fullmatch(cell.removesuffix("%"))}
     if len(settled) > 1:
         raise ValueError(f"{settled['.']!r} has a decimal point, and {settled[',']!r} a decimal comma")
-    doubtful = (cell for cell, sign in last.items() if sign == ",."[decimal_comma])
-    if not settled and (cell := next(doubtful, None)):
-        raise ValueError(f"{cell!r} may have a decimal sign or a sign for thousands. Write it without the latter")
+    doubtful = [cell for cell, sign in last.items() if sign == ",."[decimal_comma]]
+    if doubtful and not settled:
+        raise ValueError(
+            f"{doubtful[0]!r} may have a decimal sign or a sign for thousands. Write it without the latter"
+        )
     return next(iter(settled), ".,"[decimal_comma])

@@ -32,8 +32,8 @@ def read_delimited(text: str, title: str) -> tuple[pd.DataFrame, str]:
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
     text = "\n" + text[declared.end() :] if declared else text
     text = re.sub(r"(?m) +(?=\S+$)", "\t", text) if _FILE_AND_NUMBER.match(text) else text
-    heads = {each: _head(text, each) for each in (declared[1] if declared else _DELIMITERS + _NO_DELIMITER)}
-    delimiter = max(heads, key=lambda each: _fitting(heads[each], each))
+    heads = {sign: _head(text, sign) for sign in (declared[1] if declared else _DELIMITERS + _NO_DELIMITER)}
+    delimiter = max(heads, key=lambda sign: _fitting(heads[sign], sign))
     if not heads[delimiter]:
         raise InputError(f"{title}: is empty.")
     start, names = _header(heads[delimiter], title)
@@ -46,7 +46,7 @@ def read_delimited(text: str, title: str) -> tuple[pd.DataFrame, str]:
             dtype=object,
             na_filter=False,
             skipinitialspace=True,
-            names=range(max(len(each.cells) for each in heads[delimiter])),
+            names=range(max(len(record.cells) for record in heads[delimiter])),
         )
     except pd.errors.ParserError as error:
         raise _uneven(title, body, start, delimiter, len(names)) from error
@@ -72,27 +72,27 @@ def _head(text: str, delimiter: str) -> list[_Record]:
 def _fitting(records: list[_Record], delimiter: str) -> float:
     """How many records this delimiter explains."""
     if delimiter == _NO_DELIMITER:
-        return 0.9 + sum(bool(NUMBER.fullmatch(each.cells[0])) for each in records[1:])
-    return max(Counter(len(each.cells) for each in records if len(each.cells) > 1).values(), default=0)
+        return 0.9 + sum(bool(NUMBER.fullmatch(record.cells[0])) for record in records[1:])
+    return max(Counter(len(record.cells) for record in records if len(record.cells) > 1).values(), default=0)
 
 
 def _header(records: list[_Record], title: str) -> tuple[int, list[str]]:
     """Its line and its names. Titles and comments above it fill fewer of the columns."""
-    filled = [sum(map(bool, each.cells)) for each in records]
+    filled = [sum(map(bool, record.cells)) for record in records]
     usual = max(Counter(filled[len(filled) // 2 :]).items(), key=lambda item: item[::-1])[0]
-    width = Counter(len(each.cells) for each in records).most_common(1)[0][0]
+    width = Counter(len(record.cells) for record in records).most_common(1)[0][0]
 
     def is_header(place: int) -> bool:
         cells = records[place].cells
         if cells[0].startswith("#") and place + 1 < len(records) and not _has_number(records[place + 1].cells):
             return False
         if usual == 1:
-            return any(_has_number(each.cells) for each in records[place : place + 2])
+            return any(_has_number(record.cells) for record in records[place : place + 2])
         return 2 * (filled[place] + (not cells[0])) > usual and 2 * len(cells) > width
 
     place = next(filter(is_header, range(len(records))), 0)
     line, names = records[place]
-    if len(names) > 1 and all(_FILE.fullmatch(each.cells[0]) for each in records[:2]):  # no column is called so
+    if len(names) > 1 and all(_FILE.fullmatch(record.cells[0]) for record in records[:2]):  # no column is called so
         return records[0].line, [""] * len(names)
     if len(names) == 1:
         return line, [""] if _has_number(names) else names
@@ -109,12 +109,12 @@ def _looks_like_data(names: list[str], below: list[_Record]) -> bool:
     """Checkpoints may be named by numbers, but hardly by numbers that are like their own ratings."""
 
     def fits(column: int) -> bool:
-        cells = [names[column], *(each.cells[column] for each in below if len(each.cells) > column)]
-        own, *values = (float(cell.replace(",", ".")) for cell in cells if _PLAIN.fullmatch(cell))
+        cells = [names[column], *(record.cells[column] for record in below if len(record.cells) > column)]
+        heading, *values = (float(cell.replace(",", ".")) for cell in cells if _PLAIN.fullmatch(cell))
         reach = max(values, default=0) - min(values, default=0)
-        return bool(values) and min(values) - reach <= own <= max(values) + reach
+        return bool(values) and min(values) - reach <= heading <= max(values) + reach
 
-    shapes = {re.sub(r"\d+", "0", cells[0]) for cells in [names, *(each.cells for each in below[:3])]}
+    shapes = {re.sub(r"\d+", "0", cells[0]) for cells in [names, *(record.cells for record in below[:3])]}
     is_item = (len(shapes) == 1 and "0" in min(shapes)) or names[0].count(" ") > 2  # "item 1" above "item 2"; a prompt
     numeric = [column for column, name in enumerate(names) if _PLAIN.fullmatch(name)]
     return bool(numeric) and (is_item or all(map(fits, numeric)))
@@ -150,31 +150,31 @@ def read_json(text: str, title: str) -> pd.DataFrame:
 
 
 def _frame(value: Any, title: str) -> pd.DataFrame:
-    if isinstance(value, list) and all(isinstance(each, dict) for each in value):
+    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
         is_nested = any(isinstance(cell, dict) for record in value[:100] for cell in record.values())
         return pd.json_normalize(value) if is_nested else pd.DataFrame(value, dtype=object)
-    if isinstance(value, list) and not any(isinstance(each, dict | list) for each in value):
+    if isinstance(value, list) and not any(isinstance(item, dict | list) for item in value):
         return pd.DataFrame({"": value}, dtype=object)
     if isinstance(value, dict) and value:
-        lists = {key: each for key, each in value.items() if isinstance(each, list)}
-        records = [each for each in lists.values() if each and isinstance(each[0], dict)]
+        lists = {key: items for key, items in value.items() if isinstance(items, list)}
+        records = [items for items in lists.values() if items and isinstance(items[0], dict)]
         if {"images", "annotations"} <= lists.keys():  # COCO's captions
             files = {image.get("id"): image.get("file_name") for image in value["images"]}
             return _frame(
-                [each | {"file_name": files.get(each.get("image_id"))} for each in value["annotations"]], title
+                [caption | {"file_name": files.get(caption.get("image_id"))} for caption in value["annotations"]], title
             )
         if {"columns", "data"} <= lists.keys():
             return pd.DataFrame(value["data"], columns=value["columns"], dtype=object)
         if len(records) == 1:
             return _frame(records[0], title)
-        if all(isinstance(each, dict) for each in value.values()):
+        if all(isinstance(item, dict) for item in value.values()):
             # By column and then by row, as pandas writes it, or the other way. A table is longer than it is wide.
             frame = pd.DataFrame(value, dtype=object)
             if frame.shape[1] > frame.shape[0]:
                 return frame.T.reset_index(names="key")
             return frame if list(frame.index) == list(map(str, range(len(frame)))) else frame.reset_index(names="key")
         if not records and lists and len(lists) <= max(map(len, lists.values())):
-            return pd.DataFrame({key: pd.Series(each, dtype=object) for key, each in lists.items()})
-        if not records and not any(isinstance(each, dict) for each in value.values()):
+            return pd.DataFrame({key: pd.Series(items, dtype=object) for key, items in lists.items()})
+        if not records and not any(isinstance(item, dict) for item in value.values()):
             return pd.DataFrame({"key": list(value), "value": list(value.values())}).explode("value", ignore_index=True)
     raise InputError(f"{title}: holds no single table. Save a list of records, with the same fields in each.")

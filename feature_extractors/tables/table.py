@@ -2,16 +2,15 @@
 
 import os
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from feature_extractors.arrays import columns_of
-from feature_extractors.column_names import PROMPT_NAMES, called
+from feature_extractors.column_names import PROMPT_NAMES, called, check_distinct
 from feature_extractors.errors import InputError, did_you_mean, import_extra
 from feature_extractors.paths import expanded
 from feature_extractors.storage.user_files import decoded, naming_damage
@@ -40,8 +39,9 @@ class Table:
         return called(self.names, names)
 
     def column(self, name: object) -> str:
-        if found := self.called([str(name)]):
-            return found[0]
+        matches = self.called([str(name)])
+        if matches:
+            return matches[0]
         raise InputError(
             f"{self.title}: has no column {str(name)!r}.{did_you_mean(str(name), self.names)} "
             f"Its columns are {', '.join(self.names)}."
@@ -82,7 +82,9 @@ def table_from_bytes(data: bytes, title: str) -> Table:
     if data.startswith(_SPREADSHEETS):
         raise InputError(f"{title}: is a spreadsheet or an archive. Save the table as CSV.")
     if data.startswith(b"PAR1"):
-        arrow, parquet = (import_extra(each, "parquet", f"Reading {title}") for each in ("pyarrow", "pyarrow.parquet"))
+        arrow, parquet = (
+            import_extra(module, "parquet", f"Reading {title}") for module in ("pyarrow", "pyarrow.parquet")
+        )
         with naming_damage(title):
             return _tidy(Table(title, _from_library(parquet.read_table(arrow.BufferReader(data)))))
     text, remarks = decoded(data, title)
@@ -119,6 +121,5 @@ def _tidy(table: Table) -> Table:
     frame.columns = [name or f"unnamed {place}" for place, name in enumerate(frame.columns, 1)]
     if frame.empty:
         raise InputError(f"{table.title}: has no rows.")
-    if repeated := [name for name, count in Counter(frame.columns).items() if count > 1]:
-        raise InputError(f"{table.title}: more than one column is called {repeated[0]!r}.")
-    return Table(table.title, frame, table.warnings, table.decimal_comma)
+    check_distinct(frame.columns, table.title)
+    return replace(table, frame=frame)

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 import relfit
 from feature_extractors.networks import load_extractor
-from feature_extractors.networks.dinov2 import SIDE
+from feature_extractors.networks.dinov2 import SmallDinov2
 from feature_extractors.options import EmbedOptions
 from feature_extractors.sources.archives import Zip
 from scripts.benchmark.embedding import scratch_folder, unpacked
@@ -53,7 +53,7 @@ def other_programs(study: Study) -> None:
         pictures = [np.broadcast_to(each, (*each.shape[:2], 3)) for each in archive.pictures(rows).values()]
         features, metas = (each([each.prepare(picture) for picture in pictures]) for each in (ours, shifted))
         floats = torch.tensor(np.stack(pictures)).permute(0, 3, 1, 2).float()
-        resized = functional.interpolate(floats, (SIDE, SIDE), mode="bicubic", antialias=True)
+        resized = functional.interpolate(floats, (SmallDinov2.side, SmallDinov2.side), mode="bicubic", antialias=True)
         edm2 = ours(list(resized.permute(0, 2, 3, 1).numpy()))
         return [title, *(f"{np.linalg.norm(each - features) / np.linalg.norm(features):.1%}" for each in (edm2, metas))]
 
