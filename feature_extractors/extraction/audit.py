@@ -341,11 +341,7 @@ def _in_another_role(feature_set: FeatureSet) -> Kinds:
 
     def richness(rows: Sequence[int]) -> float:
         pictures = feature_set.pictures([rows[place] for place in random_rows(len(rows), _LOOKED_AT)]).values()
-        return (
-            float(np.median([picture.size * min(len(np.unique(picture)), 16) for picture in pictures]))
-            if pictures
-            else 0
-        )
+        return float(np.median([picture.size * min(len(np.unique(picture)), 16) for picture in pictures] or [0]))
 
     return {role: rows for role, rows in kinds.items() if others and richness(rows) < 0.4 * richness(others)}
 

@@ -175,7 +175,7 @@ class Tone(NamedTuple):
         )
 
 
-def neighbours_are_alike(values: np.ndarray, axis: int, step: int = 1) -> bool:
+def _neighbours_are_alike(values: np.ndarray, axis: int, step: int = 1) -> bool:
     """Along one axis of a matrix, after its row and column means are taken out."""
     centred = np.moveaxis(np.nan_to_num(values.astype(float)), axis, 0)
     centred = centred - centred.mean(0) - centred.mean(1, keepdims=True) + centred.mean()
@@ -187,7 +187,9 @@ def neighbours_are_alike(values: np.ndarray, axis: int, step: int = 1) -> bool:
 def is_grey_image(matrices: Sequence[np.ndarray], title: str) -> tuple[bool, list[str]]:
     """Whether these matrices are grey images rather than batches of features, with a warning if that is in doubt."""
     height, width = matrices[0].shape
-    smooth = [neighbours_are_alike(matrix, 0) and neighbours_are_alike(matrix, 1) for matrix in matrices if matrix.size]
+    smooth = [
+        _neighbours_are_alike(matrix, 0) and _neighbours_are_alike(matrix, 1) for matrix in matrices if matrix.size
+    ]
     if (
         matrices[0].dtype.kind != "f"
         or 2 * sum(smooth) >= len(matrices)
@@ -209,6 +211,6 @@ def flattened_shape(features: np.ndarray) -> tuple[int, int] | None:
         side = math.isqrt(width // channels)
         if side >= 8 and channels * side**2 == width and len(features) > 2 and features.std(0).any():
             for stride in {1, channels}:  # channels first, or last
-                if all(neighbours_are_alike(features, 1, stride * step) for step in (1, side)):
+                if all(_neighbours_are_alike(features, 1, stride * step) for step in (1, side)):
                     return side, channels
     return None

@@ -28,8 +28,8 @@ IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 PRECISIONS = {"float32": torch.float32, "tf32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 
 _RAMP = np.arange(64 * 64 * 3).reshape(64, 64, 3)
-PICTURES = [(_RAMP // 48).astype(np.uint8), (_RAMP * 37 % 256).astype(np.uint8)]
-TEXTS = ["a dog runs on the beach", "two old cars"]
+_TRIAL_PICTURES = [(_RAMP // 48).astype(np.uint8), (_RAMP * 37 % 256).astype(np.uint8)]
+TRIAL_TEXTS = ["a dog runs on the beach", "two old cars"]
 _ROUNDING = 1e-3  # of the gap between the two inputs' features
 
 
@@ -106,7 +106,7 @@ class Extractor(ABC):
         with building_a_network():
             network = self.build()
             if self.way_out:
-                prepared = list(map(self.prepare, PICTURES))
+                prepared = list(map(self.prepare, _TRIAL_PICTURES))
                 check_sound(lambda: self._start(network, prepared)(), self._title, self.way_out)
             return network
 

@@ -126,14 +126,14 @@ class Inception(Extractor):
             raise InputError(
                 f"The weights {self._weights} have NaN or infinite values in the layers of {self.identity.network}."
             )
-        layers = [rearranged(layer, self.runtime) for block in blocks for layer in block]
+        layers = [_rearranged(layer, self.runtime) for block in blocks for layer in block]
         if not self.spatial_width:
-            return lambda images: chained(layers, images).float().mean((2, 3))
+            return lambda images: _chained(layers, images).float().mean((2, 3))
 
         def with_spatial(images: Tensor) -> Tensor:
-            inner = chained(layers[:_UP_TO_MIXED_6D], images)
+            inner = _chained(layers[:_UP_TO_MIXED_6D], images)
             spatial = inner[:, :_SPATIAL_CHANNELS].permute(0, 2, 3, 1).flatten(1)  # branch1x1's come first
-            return torch.cat([chained(layers[_UP_TO_MIXED_6D:], inner).float().mean((2, 3)), spatial.float()], 1)
+            return torch.cat([_chained(layers[_UP_TO_MIXED_6D:], inner).float().mean((2, 3)), spatial.float()], 1)
 
         return with_spatial
 
@@ -178,7 +178,7 @@ def published_weights(progress: Progress) -> Path:
     return target
 
 
-class Convolution:
+class _Convolution:
     """With its batch norm folded in. On a CPU, oneDNN gets the weights in its own layout, and does the ReLU too."""
 
     def __init__(self, layer: Any, runtime: Runtime, *, relu: bool = True) -> None:
@@ -200,15 +200,15 @@ class Convolution:
         return torch.ops.mkldnn._convolution_pointwise(images, self._weight, self._bias, *geometry, activation, [], "")
 
 
-def rearranged(layer: nn.Module, runtime: Runtime) -> Network:
+def _rearranged(layer: nn.Module, runtime: Runtime) -> Network:
     if isinstance(layer, nn.MaxPool2d):
         return _halve
     if isinstance(layer, nn.AdaptiveAvgPool2d):
         return lambda images: images  # the caller pools, in float32
-    return Convolution(layer, runtime) if hasattr(layer, "conv") else Mixed(layer, runtime)
+    return _Convolution(layer, runtime) if hasattr(layer, "conv") else _Mixed(layer, runtime)
 
 
-class Mixed:
+class _Mixed:
     """Branches side by side. The layers are called branch3x3_1, branch3x3_2a, branch3x3_2b and so on."""
 
     def __init__(self, block: nn.Module, runtime: Runtime) -> None:
@@ -216,18 +216,18 @@ class Mixed:
         for name, layer in block.named_children():
             if name != "branch_pool":
                 branch, _, stage = name.partition("_")
-                stages.setdefault(branch, {}).setdefault(stage[:1], []).append(Convolution(layer, runtime))
+                stages.setdefault(branch, {}).setdefault(stage[:1], []).append(_Convolution(layer, runtime))
         self._branches = [[*branch.values()] for branch in stages.values()] + [[[_pooling_branch(block, runtime)]]]
 
     def __call__(self, images: Tensor) -> Tensor:
         outputs = []
         for *leading, last in self._branches:
-            inner = chained((layer for (layer,) in leading), images)
+            inner = _chained((layer for (layer,) in leading), images)
             outputs += [layer(inner) for layer in last]
         return torch.cat(outputs, 1)
 
 
-def chained(layers: Iterable[Network], images: Tensor) -> Tensor:
+def _chained(layers: Iterable[Network], images: Tensor) -> Tensor:
     return reduce(lambda inner, layer: layer(inner), layers, images)
 
 
@@ -236,11 +236,11 @@ def _pooling_branch(block: nn.Module, runtime: Runtime) -> Network:
         return _halve
     if type(block).__name__ == "FIDInceptionE_2":  # the original network has a maximum here
         return partial(
-            chained, [partial(functional.max_pool2d, **_PADDED_POOL), Convolution(block.branch_pool, runtime)]
+            _chained, [partial(functional.max_pool2d, **_PADDED_POOL), _Convolution(block.branch_pool, runtime)]
         )
     # An average commutes with a 1 × 1 convolution, after which there are far fewer channels to average.
     average = partial(functional.avg_pool2d, count_include_pad=False, **_PADDED_POOL)
-    return partial(chained, [Convolution(block.branch_pool, runtime, relu=False), average, torch.relu_])
+    return partial(_chained, [_Convolution(block.branch_pool, runtime, relu=False), average, torch.relu_])
 
 
 def _halve(images: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from feature_extractors.arrays import to_numpy
 from feature_extractors.errors import InputError, import_extra
 from feature_extractors.feature_set import check_features
 from feature_extractors.identity import Identity
-from feature_extractors.networks.extractor import TEXTS, check_sound, failure
+from feature_extractors.networks.extractor import TRIAL_TEXTS, check_sound, failure
 from feature_extractors.networks.hub import fetch, file_of, needs_own_code
 from feature_extractors.networks.transformers_networks import settings_of
 from feature_extractors.networks.weights import hash_tensors
@@ -46,17 +46,17 @@ class TextEncoder:
     def __init__(self, given: Any, options: EmbedOptions) -> None:
         self._progress, self._identity, self.warnings = Progress(options.progress), None, list[str]()
         self.name, self._model = getattr(given, "__name__", type(given).__name__), given
-        self._prefix = prefix_of(given, "")
+        self._prefix = _prefix_of(given, "")
         if isinstance(given, str | os.PathLike):
             self.name = os.path.expanduser(given)  # noqa: PTH111
-            self._model = load_text_model(self.name, choose_device(options.device), self._progress)
-            self._prefix = prefix_of(self._model, self.name)
+            self._model = _load_text_model(self.name, choose_device(options.device), self._progress)
+            self._prefix = _prefix_of(self._model, self.name)
             for layer in self._model.modules() if can_fuse(self._model.device, torch.float32) else ():
                 if type(layer) is torch.nn.Linear:
                     layer.forward = partial(through_linear, layer)  # type: ignore[method-assign]
             steps = ", ".join(type(step).__name__ for step in self._model)
             weights = hash_tensors(self._model.state_dict().values())
-            settings = text_settings(self._model, self._prefix)
+            settings = _text_settings(self._model, self._prefix)
             identity = Identity(
                 f"text:{self.name}", weights, f"{self.limit} tokens, {steps}", "float32", None, settings
             )
@@ -64,7 +64,7 @@ class TextEncoder:
         elif not callable(given):
             raise InputError(f"text_encoder must be a name, a folder or a function; got a {type(given).__name__}.")
         if hasattr(self._model, "encode"):
-            check_sound(partial(self._encoded, TEXTS), f"The text encoder {self.name}", _WAY_OUT)
+            check_sound(partial(self._encoded, TRIAL_TEXTS), f"The text encoder {self.name}", _WAY_OUT)
         if self._prefix:
             self._progress.say(f"Each prompt gets the prefix “{self._prefix}”, which {self.name} expects.")
 
@@ -122,7 +122,7 @@ class TextEncoder:
         return vectors.astype("<f4")
 
 
-def load_text_model(name: str, device: torch.device, progress: Progress) -> Any:
+def _load_text_model(name: str, device: torch.device, progress: Progress) -> Any:
     library = import_extra("sentence_transformers", "hub", "Reading prompts")
 
     def load(place: str, **options: bool) -> Any:
@@ -138,14 +138,14 @@ def load_text_model(name: str, device: torch.device, progress: Progress) -> Any:
     return fetch(name, load, progress, "give its folder with --text-encoder").float()
 
 
-def prefix_of(model: Any, name: str) -> str:
+def _prefix_of(model: Any, name: str) -> str:
     """What it was trained to see before a short text. E5 says so only in its documentation."""
     prompts = getattr(model, "prompts", None) or {}
     declared = prompts.get(getattr(model, "default_prompt_name", None)) or prompts.get("query")
     return declared or ("query: " if _E5.search(name) else "")
 
 
-def text_settings(model: Any, prefix: str) -> str:
+def _text_settings(model: Any, prefix: str) -> str:
     """All that decides its vectors, apart from its weights."""
     configs = [settings_of(step.auto_model.config) for step in model if hasattr(step, "auto_model")]
     steps = [step.get_config_dict() for step in model if hasattr(step, "get_config_dict")]
@@ -175,7 +175,7 @@ def _without_random_weights(load: Any, name: str) -> Any:
         before, model = torch.get_rng_state(), load()
         if torch.equal(before, torch.get_rng_state()):
             return model
-        first, second = (loaded.encode(TEXTS, show_progress_bar=False) for loaded in (model, load()))
+        first, second = (loaded.encode(TRIAL_TEXTS, show_progress_bar=False) for loaded in (model, load()))
     if not np.allclose(first, second, rtol=1e-3, atol=1e-5):
         raise InputError(f"{name} is not trained: some of its tensors are missing, and would be filled with noise.")
     return model

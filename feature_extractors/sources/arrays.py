@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -13,7 +12,14 @@ from torch import Tensor
 
 from feature_extractors.arrays import Array, is_vector, to_numpy, without_spare_axes
 from feature_extractors.errors import InputError
-from feature_extractors.feature_set import features_of, join_features, joined_classes, rows_by_part
+from feature_extractors.feature_set import (
+    FeatureSet,
+    check_same_width,
+    features_of,
+    join_features,
+    joined_classes,
+    rows_by_part,
+)
 from feature_extractors.images.pixel_values import GivenRange, has_channels_first, is_grey_image
 from feature_extractors.sources.base import ArraySource, Opened, amended, check_image_count, row_names
 from feature_extractors.sources.fields import CLASSES, Field, as_values, classes_in
@@ -105,8 +111,10 @@ def open_array_parts(title: str, paths: Mapping[str, Path], value_range: GivenRa
     for name, path in paths.items():
         values = _values_in(path)
         parts[name] = features_of(without_spare_axes(values[None] if axes == 1 else values), str(path))
-    joined = join_features(title, parts)
-    return replace(joined, names=list(paths), classes=None, keeps_order=False) if axes == 1 else joined
+    if axes != 1:
+        return join_features(title, parts)
+    check_same_width({f"{title}, {name}": part.features.shape[1] for name, part in parts.items()})
+    return FeatureSet(np.concatenate([part.features for part in parts.values()]), list(paths))
 
 
 def _check_one_kind(title: str, shapes: Mapping[str, tuple[int, ...]]) -> None:

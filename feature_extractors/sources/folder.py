@@ -213,13 +213,13 @@ def is_sidecar(name: str) -> bool:
     return suffix_of(name) in _SIDECARS
 
 
-def by_suffix(names: Iterable[str]) -> str:
+def _by_suffix(names: Iterable[str]) -> str:
     counts = Counter(suffix_of(name) or "suffixless" for name in names).most_common(6)
     return ", ".join(counted(count, f"{suffix} file") for suffix, count in counts)
 
 
 def no_images(title: str, others: Sequence[str]) -> InputError:
-    holds = f"It holds {by_suffix(others)}. " if others else ""
+    holds = f"It holds {_by_suffix(others)}. " if others else ""
     suffixes = " ".join(sorted(SUFFIXES))
     return InputError(f"{title}: no images found. {holds}Looked in all sub-folders, except hidden ones, for {suffixes}")
 
@@ -241,7 +241,7 @@ def passed_over(title: str, kept: Sequence[str], others: Sequence[str], read: Re
                 lost += names
     if not lost:
         return []
-    text = f"{title}: read {by_suffix(kept)}, and passed over {by_suffix(lost)} (such as {lost[0]})."
+    text = f"{title}: read {_by_suffix(kept)}, and passed over {_by_suffix(lost)} (such as {lost[0]})."
     advice = " If those hold samples, convert them, or pick them with a pattern."
     return [Caveat(text + advice, "passed over", title, serious=len(lost) >= _SERIOUS_SHARE * len(kept))]
 

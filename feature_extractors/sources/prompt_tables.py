@@ -123,10 +123,10 @@ def prompts_of(supply: Supply, title: str, tables: Sequence[PromptTable]) -> Fie
 
 def _merged(supply: Supply, title: str, tables: Sequence[PromptTable], moved: bool) -> Field | None:
     """Where models number their files alike, a table in a set's folder, or with its name, is that set's."""
-    covering = [(table, field) for table in tables if any((field := table.about(supply, moved=moved)).values)]
-    fields = [field for table, field in covering if _belongs(table.path, supply.folder)] or [
-        field for _, field in covering
-    ]
+    about = [(table, table.about(supply, moved=moved)) for table in tables]
+    covering = [(table, field) for table, field in about if any(field.values)]
+    belonging = [(table, field) for table, field in covering if _belongs(table.path, supply.folder)]
+    fields = [field for _, field in belonging or covering]
     values = []
     for name, *row in zip(supply.names, *(field.values for field in fields), strict=True):
         given = {

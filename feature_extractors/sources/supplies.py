@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,7 +38,6 @@ class Supply:
     sampling: FixedSampling | None = None  # of a Sampler
     folder: Path | None = None  # where its images are, or were when they were embedded
     keeps_order = True
-    names: Sequence[str]
 
     def __init__(
         self,
@@ -58,17 +58,21 @@ class Supply:
             self.whole = open_source(source, title, value_range)
 
         if isinstance(self.whole, FeatureSet):
-            self.names, self.folder = self.whole.source_names(), self.whole.origin
+            self.count, self.folder = len(self.whole) + len(self.whole.skipped), self.whole.origin
             self.keeps_order = self.whole.keeps_order or self.whole.names is None
         elif isinstance(self.whole, ImageSource):
-            self.names, self.folder, self.keeps_order = self.whole.names, self.whole.path, self.whole.keeps_order
+            self.count, self.folder, self.keeps_order = len(self.whole), self.whole.path, self.whole.keeps_order
         else:
-            count = self.sampling.count if self.sampling else len(self._source)
-            check_image_count(title, count)
-            self.names = row_names(count)
-        self.count = len(self.names)
+            self.count = self.sampling.count if self.sampling else len(self._source)
+            check_image_count(title, self.count)
         self._is_opened = np.zeros(self.count, bool)
         self._parts: dict[str, FeatureSet] = {}
+
+    @cached_property
+    def names(self) -> Sequence[str]:
+        if self.whole is None:
+            return row_names(self.count)
+        return self.whole.source_names() if isinstance(self.whole, FeatureSet) else self.whole.names
 
     def more(self, wanted: np.ndarray | None) -> Part | None:
         """A part with those of the `wanted` rows, by default all, that no earlier part had. It may have others too."""

@@ -75,7 +75,7 @@ class Tiles(ImageSource):
         if latest[0] != grid:
             ((_, payload),) = self._grids.read([grid])
             try:
-                self._latest = latest = grid, tiles_of(payload_picture(payload), self._size)
+                self._latest = latest = grid, _tiles_of(payload_picture(payload), self._size)
             except UnreadableImage as error:
                 raise InputError(
                     f"Cannot cut {self._grids.locate(grid)} into tiles of {self._size[1]} × {self._size[0]}: {error}. "
@@ -103,18 +103,18 @@ class Layout(NamedTuple):
         return grid[~np.outer(*inside)]
 
 
-def layouts_that_fit(height: int, width: int, size: TileSize) -> list[Layout]:
+def _layouts_that_fit(height: int, width: int, size: TileSize) -> list[Layout]:
     """By the sizes alone. Those with padding come first."""
     layouts = [Layout(size, padding, margin) for padding in range(1, MOST_PADDING + 1) for margin in (padding, 0)]
     return [layout for layout in [*layouts, Layout(size, 0, 0)] if layout.starts(height, 0) and layout.starts(width, 1)]
 
 
-def tiles_of(grid: np.ndarray, size: TileSize) -> list[np.ndarray]:
+def _tiles_of(grid: np.ndarray, size: TileSize) -> list[np.ndarray]:
     """Row by row, without the blank cells that fill up the last row."""
     height, width = grid.shape[:2]
     if (height, width) == size:
         return [grid]
-    fitting = layouts_that_fit(height, width, size)
+    fitting = _layouts_that_fit(height, width, size)
     layout = next((fit for fit in fitting if not fit.padding or _is_flat(fit.gutters(grid))), None)
     if layout is None or not (layout.padding or _seams_agree(grid, size)):
         cause = "show seams in other places" if layout else "cannot be cut that way, with or without padding"

@@ -12,6 +12,7 @@ import torch
 from PIL import Image
 
 import relfit
+from feature_extractors import EmbedOptions, OpenedSets, save_features
 from feature_extractors.sources.detection import open_source
 from tests.helpers import embedding_of, noise_images, pixels_of, serious_warnings, write_images, write_named
 
@@ -104,6 +105,35 @@ def test_our_feature_files_as_parts_and_a_pattern_as_a_files_origin(tmp_path, cl
     cli("embed", folder, "-o", tmp_path / "c.npz", "--extractor", "pixels:4")
     with pytest.raises(relfit.InputError, match="different extractors"):
         open_source(tmp_path / "*.npz", "joined")
+
+
+def test_joined_feature_files_keep_their_rows_places_and_classes(tmp_path):
+    for name, images, broken in [("a", IMAGES[:4], "cat/1.png"), ("b", IMAGES[4:8], "dog/0.png")]:
+        folder = write_named(write_named(tmp_path / name, images[:2], "cat/{}.png"), images[2:], "dog/{}.png")
+        (folder / broken).write_bytes(b"broken")
+        save_features(embedding_of(folder, skip_unreadable=True), tmp_path / f"{name}.npz")
+    joined = open_source(tmp_path / "*.npz", "joined")
+    assert joined.skipped == {1: "a.npz/cat/1.png", 6: "b.npz/dog/0.png"}
+    assert (joined.source_rows().tolist(), joined.row_numbers.tolist()) == ([0, 2, 3, 4, 5, 7], list(range(6)))
+    assert joined.labels == ["cat", "dog", "dog", "cat", "cat", "dog"]
+    np.testing.assert_array_equal(list(joined.pictures(range(6)).values()), IMAGES[joined.source_rows()])
+
+
+@pytest.mark.parametrize("kind", ["folder", "Dataset", "features"])
+def test_rows_that_are_wanted_bit_by_bit_are_those_of_the_whole_set(kind, tmp_path):
+    source = {
+        "folder": write_named(write_named(tmp_path / "set", IMAGES[:12], "a/{:02}.png"), IMAGES[12:], "b/{:02}.png"),
+        "Dataset": torch.utils.data.TensorDataset(torch.tensor(IMAGES), torch.arange(24) // 12),
+        "features": IMAGES.reshape(24, -1)[:, :5] / 255,
+    }[kind]
+    whole = embedding_of(source, cache=False)
+    opened = OpenedSets({"set": source}, EmbedOptions(extractor="pixels:8", cache=False, progress=False))
+    for rows in ([20, 3, 7, 15], [0, 3, 7, 1, 15, 20, 22, 23], range(24)):
+        part, places = opened.extract({"set": np.array(rows)}).sets["set"], sorted(rows)
+        np.testing.assert_array_equal(part.features, whole.features[places])
+        assert (part.source_rows().tolist(), part.names) == (places, [whole.name(row) for row in places])
+        assert (part.offered is None, part.embedded) == (len(rows) == 24, len(rows) * (kind != "features"))
+    assert part.labels == whole.labels
 
 
 def test_a_parquet_files_classes_and_row_groups(tmp_path):
