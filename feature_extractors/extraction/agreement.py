@@ -12,8 +12,7 @@ from feature_extractors.networks import Extractor, load_extractor, parse_choice
 from feature_extractors.networks.custom import USERS_OWN
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.progress import Progress
-from feature_extractors.sources.base import ImageSource
-from feature_extractors.sources.detection import Opened
+from feature_extractors.sources.base import ImageSource, Opened
 from feature_extractors.storage.feature_files import StoredMoments
 
 _GLANCE = 16  # images of each set that decide "auto"
@@ -37,7 +36,7 @@ class Agreement:
         spatial: bool,
     ) -> None:
         self._options = options
-        self._images = {name: each for name, each in sets.items() if isinstance(each, ImageSource)}
+        self._images = {name: opened for name, opened in sets.items() if isinstance(opened, ImageSource)}
         stored = {n: _Given(s.identity, s.features.shape[1]) for n, s in sets.items() if isinstance(s, FeatureSet)}
         self._moments = {f"{name} (mu, sigma)": _Given(m.identity, len(m.mean)) for name, m in moments.items()}
         self._given = stored | self._moments
@@ -71,7 +70,8 @@ class Agreement:
         options = self._options
         if not _is_auto(options.extractor):
             return self._loaded(options)
-        if recorded := self._recorded_extractor():
+        recorded = self._recorded_extractor()
+        if recorded:
             name, identity = recorded
             recipe = identity.preprocessing if identity.is_inception else None
             options = replace(options, recipe=options.recipe or recipe)

@@ -1,35 +1,30 @@
 """The one way from sources to features: open, check, embed and audit."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from feature_extractors.errors import InputError, as_caveat
+from feature_extractors.errors import InputError
 from feature_extractors.extraction.agreement import Agreement
-from feature_extractors.extraction.audit import audit
-from feature_extractors.extraction.audit_files import spread_shards
-from feature_extractors.extraction.growing import GrowingSet
+from feature_extractors.extraction.audit import audit, spread_shards
 from feature_extractors.extraction.pairing import align, check_paired_samplers, pair_up, unlike_pairs, without_partner
-from feature_extractors.extraction.ranges import ranges_by_set
 from feature_extractors.extraction.reading import reading, unreadable_error
 from feature_extractors.extraction.streaming import embed_images
 from feature_extractors.feature_set import FeatureSet, check_count, check_pair_counts, same_columns
 from feature_extractors.identity import Identity
 from feature_extractors.images import decode
-from feature_extractors.images.pixel_values import format_range
+from feature_extractors.images.pixel_values import GivenRange, format_range
 from feature_extractors.networks import Extractor
-from feature_extractors.options import EmbedOptions
+from feature_extractors.options import OTHER_SETS, EmbedOptions, ValueRanges
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
-from feature_extractors.sources.base import ImageSource
-from feature_extractors.sources.detection import Opened
-from feature_extractors.sources.folder import REPEATED_LINKS
-from feature_extractors.sources.rescaled import Rescaled
-from feature_extractors.sources.supplies import Drawn, Supply, open_supply
+from feature_extractors.set_names import set_called
+from feature_extractors.sources.base import ImageSource, Opened
+from feature_extractors.sources.supplies import Supply
+from feature_extractors.sources.views import Rescaled
 from feature_extractors.storage.feature_files import StoredMoments
 
 
@@ -96,17 +91,15 @@ class OpenedSets:
         with processes.together(), decode.strict_decoding():
             for number, (name, source) in enumerate(sources.items(), 1):
                 own_seed = int(np.random.default_rng([seed, 0 if name in paired else number]).integers(2**62))
-                self.supplies[name] = supply = open_supply(
+                self.supplies[name] = supply = Supply(
                     source, name, ranges[name], own_seed, options, is_real=name in roles.values()
                 )
-                with _naming_links([supply]):
-                    check_count(name, supply.count, min_count)
+                check_count(name, supply.count, min_count)
         counts = {name: supply.count for name, supply in self.supplies.items()}
         if len(set(processes.gather(tuple(counts.values())))) > 1:
             raise InputError("The processes see different numbers of images. Is a folder still being written?")
         partners = {name: self.supplies[name] for name in paired}
-        with _naming_links(self.supplies.values()):
-            check_pair_counts({name: counts[name] for name in paired}, reference, partial(without_partner, partners))
+        check_pair_counts({name: counts[name] for name in paired}, reference, partial(without_partner, partners))
         check_paired_samplers(partners)
         self.pair_orders, unpaired = pair_up(partners)
         self._warnings = spread_shards(sources, reference) + unpaired
@@ -119,7 +112,6 @@ class OpenedSets:
             spatial=spatial,
         )
         self._agreement: Agreement | None = None
-        self._growing = {name: GrowingSet(name, supply) for name, supply in self.supplies.items()}
 
     def extract(self, rows: Mapping[str, np.ndarray | None] | None = None) -> Extraction:
         """Of the sets that `rows` names, those rows; None means all. No row is embedded twice.
@@ -128,33 +120,27 @@ class OpenedSets:
         """
         wanted = dict.fromkeys(self.supplies) if rows is None else rows
         with self._processes.together(), decode.strict_decoding():
-            parts = {name: part for name, own in wanted.items() if (part := self.supplies[name].more(own))}
+            parts = {name: part for name, set_rows in wanted.items() if (part := self.supplies[name].more(set_rows))}
             if self._agreement is None:
                 for name, part in parts.items():
                     self._progress.say(f"{name}: {_describe(self.supplies[name].count, part.opened)}")
                 self._agreement = self._agree({name: part.opened for name, part in parts.items()})
-                self._mention_tf32(self._agreement.extractor)
             extractor = self._agreement.extractor
             if extractor is not None and not (extractor.fast or self._options.skip_unreadable):
                 for part in parts.values():
                     if isinstance(part.opened, ImageSource):
                         self._look_over(part.opened)
         for name, part in parts.items():
-            self._growing[name].add(self._embedded(name, part.opened, extractor), part.rows)
-        sets = same_columns({name: self._growing[name].features(own) for name, own in wanted.items()})
-        for name, each in sets.items():
-            check_count(name, len(each), self._min_count)
+            self.supplies[name].add(self._embedded(name, part.opened, extractor), part.rows)
+        sets = same_columns({name: self.supplies[name].features(set_rows) for name, set_rows in wanted.items()})
+        for name, feature_set in sets.items():
+            check_count(name, len(feature_set), self._min_count)
         sets, left_out = align(sets, self.pair_orders)
         warnings = [*self._warnings, *self._agreement.warnings, *left_out]
         paired = [name for name in self.pair_orders if name in sets]
-        if all(isinstance(self.supplies[name], Drawn) for name in paired):
+        if all(self.supplies[name].sampling for name in paired):
             paired = []  # they are in step by construction, however unlike their samples are
         return Extraction(sets, self._reference, self._train, extractor, self._agreement.identity, paired, warnings)
-
-    def _mention_tf32(self, extractor: Extractor | None) -> None:
-        runtime = extractor.runtime if extractor and not extractor.fast else None
-        if runtime and runtime.device.type == "cuda" and runtime.precision == "float32":
-            self._progress.say_once("Embedding in full float32. Other tools use --precision tf32, which is faster.")
 
     def _look_over(self, source: ImageSource) -> None:
         """Find a broken file in seconds, rather than after the hours that the files before it take."""
@@ -177,19 +163,10 @@ class OpenedSets:
         if extractor is None:
             raise InputError(f"{name} gave features at first, and then images.")
         embedding = embed_images(opened, extractor, self._options, self._processes)
-        if reused := len(embedding) - embedding.embedded:
+        reused = len(embedding) - embedding.embedded
+        if reused:
             self._progress.say(f"{name}: embedded {embedding.embedded:,} images; {reused:,} were cached or repeats.")
         return replace(embedding, warnings=[*extractor.warnings, *embedding.warnings])
-
-
-@contextmanager
-def _naming_links(supplies: Iterable[Supply]) -> Iterator[None]:
-    """A count that is refused may be lower than the user thinks."""
-    try:
-        yield
-    except InputError as error:
-        notes = (text for each in supplies for text in getattr(each.whole, "warnings", ()))
-        raise InputError(" ".join([str(error), *(t for t in notes if as_caveat(t).kind == REPEATED_LINKS)])) from None
 
 
 def _describe(count: int, opened: Opened) -> str:
@@ -199,3 +176,18 @@ def _describe(count: int, opened: Opened) -> str:
         return f"found {count:,} images."
     how = "inferred" if opened.range_inferred else "as given"
     return f"found {count:,} images, with pixel values in {format_range(opened.value_range)} ({how})."
+
+
+def ranges_by_set(
+    sources: Mapping[str, Any], given: ValueRanges | None, roles: Mapping[str, str | None], fallback_for: str | None
+) -> dict[str, GivenRange | None]:
+    """A set is named by its name, by its path, or by its role. A single range is only a `fallback_for` that set."""
+    named = dict(given) if isinstance(given, Mapping) else {OTHER_SETS: given}
+    shared = named.pop(OTHER_SETS, None)
+    ranges = {name: shared and GivenRange(shared, "fallback" if name == fallback_for else "shared") for name in sources}
+    for key, bounds in named.items():
+        name = key if key in sources else roles.get(key) or set_called(key, sources)
+        if name is None:
+            raise InputError(f"value_range names {key!r}, but the sets are called {', '.join(map(repr, sources))}.")
+        ranges[name] = bounds and GivenRange(bounds, "own")
+    return ranges

@@ -1,9 +1,11 @@
-"""The device and the float type in which a user's module, distribution or function wants its input."""
+"""Calling a user's module, distribution or function: on its device, in its float type, and in eval mode."""
 
 import inspect
 import re
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
@@ -11,6 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
+from torch.nn import Module
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
 
 from feature_extractors.errors import InputError
 from feature_extractors.runtime.devices import choose_device
@@ -42,16 +47,20 @@ def placements_of(model: Any, dtype: torch.dtype = torch.float32, device: Any = 
     Of any other function only the modules and tensors that it refers to are known. It gets the given `device` or else
     theirs, and the given `dtype` before theirs, since it may work on its input before they do.
     """
-    if (own := next(_owned(model), None)) is not None:
-        return [own]
-    nearby = list(dict.fromkeys(place for held in held_by(model) for place in _placement_of(held)))
-    devices = [choose_device(device)] if device is not None else []
-    devices += [each.device for each in nearby] + ([choose_device(None), torch.device("cpu")] if device is None else [])
-    found = [Placement(at, each) for at in devices for each in [dtype, *(p.dtype for p in nearby if p.device == at)]]
-    on_mps = {torch.float64: torch.float32}
-    return list(
-        dict.fromkeys(Placement(at, on_mps.get(kind, kind) if at.type == "mps" else kind) for at, kind in found)
-    )
+    certain = list(islice(_owned(model), 1))
+    if certain:
+        return certain
+    nearby = [placement for held in held_by(model) for placement in _placement_of(held)]
+    devices = [placement.device for placement in nearby]
+    if device is None:
+        devices += [choose_device(None), torch.device("cpu")]
+    else:
+        devices.insert(0, choose_device(device))
+    placements = []
+    for at in dict.fromkeys(devices):
+        for kind in [dtype, *(placement.dtype for placement in nearby if placement.device == at)]:
+            placements.append(Placement(at, torch.float32 if at.type == "mps" and kind == torch.float64 else kind))
+    return list(dict.fromkeys(placements))
 
 
 def held_by(value: Any, depth: int = _DEPTH) -> Iterator[torch.nn.Module | Tensor]:
@@ -64,7 +73,7 @@ def held_by(value: Any, depth: int = _DEPTH) -> Iterator[torch.nn.Module | Tenso
 
 
 def modules_behind(function: Any) -> list[torch.nn.Module]:
-    return [each for each in held_by(function) if isinstance(each, torch.nn.Module)]
+    return [held for held in held_by(function) if isinstance(held, torch.nn.Module)]
 
 
 def first_that_fits(placements: Sequence[Placement], run: Callable[[Placement], T], title: str, advice: str) -> T:
@@ -77,9 +86,8 @@ def first_that_fits(placements: Sequence[Placement], run: Callable[[Placement], 
             if not is_mismatch(error):
                 raise
             errors.append(error)
-    raise InputError(f"{title} failed on input in {placements[0]}: {str(errors[0]).rstrip('.')}. {advice}") from errors[
-        0
-    ]
+    first = errors[0]
+    raise InputError(f"{title} failed on input in {placements[0]}: {str(first).rstrip('.')}. {advice}") from first
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -114,8 +122,8 @@ def _placement_of(held: torch.nn.Module | Tensor) -> Iterator[Placement]:
 def _parts(value: Any) -> list[Any]:
     if inspect.isfunction(value):
         with suppress(ValueError):  # a variable that is not yet assigned
-            found = inspect.getclosurevars(value)
-            return [*found.nonlocals.values(), *found.globals.values(), *(value.__defaults__ or ())]
+            variables = inspect.getclosurevars(value)
+            return [*variables.nonlocals.values(), *variables.globals.values(), *(value.__defaults__ or ())]
         return []
     if isinstance(value, partial):
         return [value.func, *value.args, *value.keywords.values()]
@@ -124,3 +132,40 @@ def _parts(value: Any) -> list[Any]:
         return [owner] if callable(owner) else [owner, *getattr(owner, "__dict__", {}).values()]
     is_model = isinstance(value, Distribution | Transform) or callable(value) or hasattr(type(value), "log_prob")
     return list(getattr(value, "__dict__", {}).values()) if is_model and not inspect.isclass(value) else []
+
+
+@contextmanager
+def evaluating(function: Any) -> Iterator[list[Module]]:
+    """Put the modules behind `function` in eval mode, and any other that gets called. Yields a list of those others.
+
+    In training mode they would tie a batch's rows together, add noise and update their batch-norm statistics, and a
+    DistributedDataParallel wrapper would wait for the other processes. Each gets its own mode back afterwards.
+    """
+    saved: dict[tuple[Module, str], Any] = {}
+    others: list[Module] = []
+    thread = threading.get_ident()
+
+    def quieten(root: Module) -> None:
+        for module in root.modules():
+            syncs = ["require_forward_param_sync"] if isinstance(module, DistributedDataParallel) else []
+            for flag in ["training", *syncs]:
+                saved.setdefault((module, flag), getattr(module, flag))
+                setattr(module, flag, False)
+
+    def on_call(module: Module, _: Any) -> None:
+        if (module, "training") not in saved and threading.get_ident() == thread:
+            others.append(module)
+            quieten(module)
+
+    # Asking the compiler anything would import it, which takes seconds.
+    is_compiling_used = "torch._dynamo" in sys.modules
+    hook = register_module_forward_pre_hook(torch.compiler.disable(on_call) if is_compiling_used else on_call)
+    try:
+        for module in modules_behind(function):
+            quieten(module)
+        yield others
+    finally:
+        hook.remove()
+        for (module, flag), value in saved.items():
+            setattr(module, flag, value)
+        torch.clear_autocast_cache()  # weights cast without gradients must not serve the next training step

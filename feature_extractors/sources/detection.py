@@ -1,4 +1,4 @@
-"""Telling what kind of source a user has given."""
+"""Telling what kind of source a user has given, and which files it is read from."""
 
 import os
 import re
@@ -6,48 +6,52 @@ import tarfile
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from natsort import natsorted
 
-from feature_extractors.arrays import Array, as_array, columns_of, is_array, is_vector, without_spare_axes
+from feature_extractors.arrays import as_array, columns_of, is_array
 from feature_extractors.errors import InputError
-from feature_extractors.feature_set import FeatureSet, features_of
+from feature_extractors.feature_set import FeatureSet, features_of, join_features
 from feature_extractors.images.pixel_values import GivenRange, ValueRange
 from feature_extractors.paths import expanded
 from feature_extractors.sources.archives import Tar, Zip
-from feature_extractors.sources.array_files import array_in, choose_key, is_feature_file, labels_in_file
-from feature_extractors.sources.base import ImageSource, has_image_suffix
-from feature_extractors.sources.batches import Batch
-from feature_extractors.sources.datasets import open_iterable
-from feature_extractors.sources.folder import Files, files_of_images, list_folder
-from feature_extractors.sources.items import content
-from feature_extractors.sources.listing import (
+from feature_extractors.sources.arrays import (
+    Batch,
+    array_in,
+    choose_key,
+    is_feature_file,
+    labels_in_file,
+    open_array,
+    open_array_parts,
+)
+from feature_extractors.sources.base import ImageSource, Opened, amended, has_image_suffix
+from feature_extractors.sources.datasets import content, open_iterable
+from feature_extractors.sources.fields import TABLES
+from feature_extractors.sources.folder import (
     ARCHIVE_SUFFIXES,
     ARRAY_SUFFIXES,
     PART_SUFFIXES,
+    Files,
     is_part,
     is_sidecar,
+    list_folder,
     no_images,
     passed_over,
     suffix_of,
 )
 from feature_extractors.sources.parquet import has_samples, open_parquet
-from feature_extractors.sources.parts import Parts, join_features, open_array_parts
 from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
-from feature_extractors.sources.rescaled import with_range
-from feature_extractors.storage.array_files import StoredArray, idx_array
-from feature_extractors.storage.damage import naming_damage
+from feature_extractors.sources.views import Parts, with_range
+from feature_extractors.storage.array_files import idx_array
 from feature_extractors.storage.feature_files import load_features, moment_names
-
-Opened = ImageSource | FeatureSet
+from feature_extractors.storage.user_files import naming_damage
 
 
 def open_source(source: Any, title: str, value_range: GivenRange | None = None) -> Opened:
-    """Images still to be embedded, or features as they are. `title` names a source that is not a path."""
+    """`title` names a source that is not a path."""
     opened = source if isinstance(source, Opened) else _open(source, title, value_range)
     return with_range(opened, value_range) if isinstance(opened, ImageSource) else opened
 
@@ -58,7 +62,7 @@ def _open(source: Any, title: str, value_range: GivenRange | None) -> Opened:
     if isinstance(source, list | tuple) and source and all(isinstance(item, str | os.PathLike) for item in source):
         paths = (_as_path(item, title) for item in source)
         listed = [match for path in paths for match in (expand(path) if is_pattern(path) else [path])]
-        return _in_given_order(_open_several(title, listed, value_range, any_suffix=True))
+        return amended(_open_several(title, listed, value_range, any_suffix=True), keeps_order=True)
     if columns_of(source) is not None:
         return features_of(source, title)
     if isinstance(source, Mapping) and moment_names(source):
@@ -70,8 +74,8 @@ def _open(source: Any, title: str, value_range: GivenRange | None) -> Opened:
         len(getattr(source, "shape", ())) > 2 and hasattr(source, "__getitem__") and not hasattr(source, "__dlpack__")
     )
     if is_array(source) and not lazy:
-        return _open_array(as_array(source), title, value_range)
-    if isinstance(source, Mapping) and all(hasattr(each, "column_names") for each in source.values()) and source:
+        return open_array(as_array(source), title, value_range)
+    if isinstance(source, Mapping) and all(hasattr(split, "column_names") for split in source.values()) and source:
         raise InputError(f"{title}: has the splits {', '.join(source)}. Pick one, as in data[{list(source)[-1]!r}].")
     if isinstance(source, Mapping) or not (isinstance(source, Iterable) or hasattr(source, "__getitem__")):
         raise InputError(
@@ -95,19 +99,12 @@ def _as_path(source: str | os.PathLike[str], title: str) -> Path:
     return expanded(source)
 
 
-def _in_given_order(opened: Opened) -> Opened:
-    if isinstance(opened, FeatureSet):
-        return replace(opened, keeps_order=True)
-    opened.keeps_order = True
-    return opened
-
-
 def _open_path(path: Path, value_range: GivenRange | None) -> Opened:
     file, inside = split_at_archive(path)
     with naming_damage(path):
         if path.is_dir():
             names, repeats = list_folder(path)
-            opened = _doubting(_open_listing(str(path), path, names, value_range), repeats)
+            opened = amended(_open_listing(str(path), path, names, value_range), repeats)
         elif file.is_file() and "{" not in inside:
             opened = _open_file(file, inside, value_range)
         elif is_pattern(path):
@@ -131,8 +128,9 @@ def _open_several(
     plain_files = (has_image_suffix(name) or is_part(name) or (root / name).is_file() for name in names)
     if split_at_archive(root / names[0])[1] or not all(plain_files) or _is_idx(root / names[0]):
         return _open_parts(title, root, names, value_range)
-    if any_suffix and not any(map(is_part, names)) and (images := [name for name in names if not is_sidecar(name)]):
-        return files_of_images(title, root, images, [name for name in names if is_sidecar(name)])
+    images = [name for name in names if not is_sidecar(name)] if any_suffix else []
+    if images and not any(map(is_part, names)):
+        return Files(title, root, images, [name for name in names if is_sidecar(name)])
     return _open_listing(title, root, names, value_range, listed=True)
 
 
@@ -142,7 +140,8 @@ def _is_idx(path: Path) -> bool:
 
 def files_with_samples(root: Path, names: Sequence[str]) -> list[str]:
     """Its image files, or else the first kind of part that it has."""
-    if images := [name for name in names if has_image_suffix(name)]:
+    images = [name for name in names if has_image_suffix(name)]
+    if images:
         return images
     has_arrays = any(suffix_of(name) in ARRAY_SUFFIXES for name in names)
     for suffixes in PART_SUFFIXES:
@@ -160,15 +159,16 @@ def _open_listing(
     if not files:
         raise no_images(title, names)
     if has_image_suffix(files[0]):
-        return files_of_images(title, root, files, [name for name in names if not has_image_suffix(name)])
+        return Files(title, root, files, [name for name in names if not has_image_suffix(name)])
     opened = _open_parts(title, root, files if listed else natsorted(files), value_range)
     suffixes = next(kind for kind in PART_SUFFIXES if suffix_of(files[0]) in kind)
     others = [name for name in names if suffix_of(name) not in suffixes]
-    return _doubting(opened, passed_over(title, files, others, Files(title, root, []).beside))
+    return amended(opened, passed_over(title, files, others, Files(title, root, []).beside))
 
 
 def _open_parts(title: str, root: Path, names: Sequence[str], value_range: GivenRange | None) -> Opened:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
         raise InputError(f"{title}: the part {repeated[0]} is listed more than once.")
     paths = {name: root / name for name in names}
     if all(suffix_of(name) in ARRAY_SUFFIXES for name in names) and not is_feature_file(root / names[0]):
@@ -180,11 +180,7 @@ def _open_parts(title: str, root: Path, names: Sequence[str], value_range: Given
         raise InputError(f"{title}: {next(iter(images))} holds images, but {next(iter(features))} holds features.")
     if features:
         return join_features(title, features)
-    if len(ranges := {part.value_range for part in images.values()}) > 1:
-        raise InputError(f"{title}: its parts' pixel values seem to be in different ranges. Give value_range.")
-    joined = Parts(title, images, [name for name, path in paths.items() if path.is_dir()])
-    joined.value_range = ranges.pop()
-    return joined
+    return Parts(title, images, [name for name, path in paths.items() if path.is_dir()])
 
 
 def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opened:
@@ -192,11 +188,8 @@ def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opene
     if is_feature_file(path):
         return load_features(path, _pictures_by_name)
     if suffix in ARRAY_SUFFIXES:
-        opened = _open_array(array_in(path), str(path), value_range)
-        if isinstance(opened, FeatureSet):
-            return replace(opened, classes=labels_in_file(path, len(opened)))
-        opened.classes = labels_in_file(path, len(opened))
-        return opened
+        opened = open_array(array_in(path), str(path), value_range)
+        return amended(opened, classes=labels_in_file(path, len(opened)))
     if suffix in (".parquet", ".arrow"):
         return open_parquet(path)
     if suffix == ".zip":
@@ -213,7 +206,8 @@ def _open_file(path: Path, inside: str, value_range: GivenRange | None) -> Opene
             f"{path} is a single image. Give the folder that holds the whole set, or a pattern in quotes. "
             "If it is a grid of samples, give the side of its tiles with --tile."
         )
-    if (stored := idx_array(path)) is not None:
+    stored = idx_array(path)
+    if stored is not None:
         if len(stored.shape) < 3:
             raise InputError(f"{path}: this IDX file has the shape {stored.shape}: labels, perhaps, but not images.")
         return Batch(stored, str(path), value_range)
@@ -232,19 +226,20 @@ def _pictures_by_name(path: Path, value_range: ValueRange | None, names: Sequenc
     if not isinstance(images, ImageSource):
         raise InputError(f"{path} holds no images.")
     row_of_name = {name: row for row, name in enumerate(images.names)}
-    found = images.pictures([row_of_name[name] for name in names if name in row_of_name])
-    return {images.names[row]: picture for row, picture in found.items()}
+    pictures = images.pictures([row_of_name[name] for name in names if name in row_of_name])
+    return {images.names[row]: picture for row, picture in pictures.items()}
 
 
-def _open_array(array: Array | StoredArray, title: str, value_range: GivenRange | None) -> Opened:
-    if len(array.shape) > 2 and not is_vector(array.shape[1:]):
-        return Batch(array, title, value_range)
-    values = array.load() if isinstance(array, StoredArray) else array
-    return features_of(without_spare_axes(values), title)
-
-
-def _doubting(opened: Opened, doubts: Sequence[str]) -> Opened:
-    if isinstance(opened, FeatureSet):
-        return replace(opened, doubts=[*opened.doubts, *doubts])
-    opened.warnings = [*opened.warnings, *doubts]
-    return opened
+def is_read_from(source: Path, file: Path) -> bool:
+    """Under any of its names. The `file` must exist."""
+    outer, _ = split_at_archive(expanded(source))
+    if is_pattern(outer):
+        return any(is_read_from(match, file) for match in expand(outer))
+    if not outer.is_dir():
+        return outer.exists() and outer.samefile(file)
+    if not (has_image_suffix(file.name) or is_part(file.name) or file.name in TABLES):
+        return False  # to list a large folder takes a while
+    names, _ = list_folder(outer)
+    tables = [name for name in names if name.rpartition("/")[2] in TABLES]
+    paths = (outer / name for name in [*files_with_samples(outer, names), *tables])
+    return any(path.exists() and path.samefile(file) for path in paths)
