@@ -5,9 +5,6 @@ from .arrays import is_array as is_array
 from .arrays import is_table as is_table
 from .arrays import scale_warnings as scale_warnings
 from .arrays import to_numpy as to_numpy
-from .column_names import PROMPT_NAMES as PROMPT_NAMES
-from .column_names import plain_name as plain_name
-from .column_names import words_of as words_of
 from .errors import BadValues as BadValues
 from .errors import Caveat as Caveat
 from .errors import InputError as InputError
@@ -47,6 +44,10 @@ from .images.decode import to_pillow as to_pillow
 from .images.pixel_values import ValueRange as ValueRange
 from .images.pixel_values import format_range as format_range
 from .images.pixel_values import to_picture as to_picture
+from .names import PROMPT_NAMES as PROMPT_NAMES
+from .names import plain_name as plain_name
+from .names import set_called as set_called
+from .names import words_of as words_of
 from .networks import Extractor as Extractor
 from .networks import load_extractor as load_extractor
 from .networks.inception import BLOCK_OF_DIMS as BLOCK_OF_DIMS
@@ -54,7 +55,6 @@ from .networks.inception import HASH_PREFIX as HASH_PREFIX
 from .networks.text_encoder import USUAL_TEXT_ENCODER as USUAL_TEXT_ENCODER
 from .networks.text_encoder import TextEncoder as TextEncoder
 from .options import OTHER_SETS as OTHER_SETS
-from .options import EmbedKeywords as EmbedKeywords
 from .options import EmbedOptions as EmbedOptions
 from .options import ValueRanges as ValueRanges
 from .paths import expanded as expanded
@@ -62,7 +62,6 @@ from .paths import from_here as from_here
 from .paths import shared_path as shared_path
 from .paths import shared_text as shared_text
 from .runtime.devices import choose_device as choose_device
-from .runtime.launch import join_launched_processes as join_launched_processes
 from .runtime.placement import Placement as Placement
 from .runtime.placement import evaluating as evaluating
 from .runtime.placement import first_that_fits as first_that_fits
@@ -72,12 +71,12 @@ from .runtime.precision import full_precision as full_precision
 from .runtime.precision import run_network as run_network
 from .runtime.processes import ALONE as ALONE
 from .runtime.processes import Processes as Processes
+from .runtime.processes import join_launched_processes as join_launched_processes
 from .runtime.progress import SILENT as SILENT
 from .runtime.progress import Progress as Progress
 from .runtime.progress import uncounted as uncounted
 from .runtime.torch_state import float32_by_default as float32_by_default
 from .runtime.torch_state import own_random_state as own_random_state
-from .set_names import set_called as set_called
 from .sources.arrays import ARRAY_KEYS as ARRAY_KEYS
 from .sources.base import has_image_suffix as has_image_suffix
 from .sources.checkpoints import FoundRun as FoundRun

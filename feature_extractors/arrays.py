@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors.column_names import check_distinct
 from feature_extractors.errors import Caveat, InputError
+from feature_extractors.names import check_distinct
 
 Array = np.ndarray | Tensor
 ArrayType = TypeVar("ArrayType", bound=Array)

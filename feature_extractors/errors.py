@@ -57,7 +57,7 @@ def is_serious(warning: str) -> bool:
 
 def kinds_of(warnings: Sequence[str]) -> dict[str, list[str]]:
     """In plain values, to be stored."""
-    return {str(each): [each.kind, each.subject] for each in map(as_caveat, warnings)}
+    return {str(caveat): [caveat.kind, caveat.subject] for caveat in map(as_caveat, warnings)}
 
 
 def with_kinds(warnings: Iterable[tuple[str, bool]], kinds: Mapping[str, list[str]] | None) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, TypedDict
+from typing import Any
 
 from feature_extractors.errors import InputError
 from feature_extractors.images.pixel_values import ValueRange, check_value_range
@@ -12,21 +12,6 @@ from feature_extractors.storage.atomic import PathLike
 ValueRanges = ValueRange | Mapping[str, ValueRange | None]
 OTHER_SETS = "*"  # as a name in `value_range`
 _BOUNDS = {"batch_size": (1, 10**7), "workers": (0, 256), "tile": (2, 10**5)}
-
-
-class EmbedKeywords(TypedDict, total=False):
-    """The options that functions take as further keywords. `EmbedOptions` has their meanings and defaults."""
-
-    recipe: str | None
-    extractor_id: str | None
-    device: Any
-    precision: str
-    batch_size: int | None
-    workers: int | None
-    cache: bool
-    skip_unreadable: bool
-    tile: int | tuple[int, int] | None
-    progress: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,10 +32,10 @@ class EmbedOptions:
 
     def __post_init__(self) -> None:
         given = self.value_range
-        by_name = (
-            {str(key): check_value_range(each) for key, each in given.items()} if isinstance(given, Mapping) else None
-        )
-        object.__setattr__(self, "value_range", check_value_range(given) if by_name is None else by_name)
+        if isinstance(given, Mapping):
+            object.__setattr__(self, "value_range", {str(name): check_value_range(given[name]) for name in given})
+        else:
+            object.__setattr__(self, "value_range", check_value_range(given))
         sides = [("tile", side) for side in self.tile_size or ()]
         for name, value in [("batch_size", self.batch_size), ("workers", self.workers), *sides]:
             least, most = _BOUNDS[name]

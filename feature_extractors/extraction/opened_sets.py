@@ -17,11 +17,11 @@ from feature_extractors.feature_set import FeatureSet, check_count, check_pair_c
 from feature_extractors.identity import Identity
 from feature_extractors.images import decode
 from feature_extractors.images.pixel_values import GivenRange, format_range
+from feature_extractors.names import set_called
 from feature_extractors.networks import Extractor
 from feature_extractors.options import OTHER_SETS, EmbedOptions, ValueRanges
 from feature_extractors.runtime.processes import ALONE, Processes
 from feature_extractors.runtime.progress import Progress
-from feature_extractors.set_names import set_called
 from feature_extractors.sources.base import ImageSource, Opened
 from feature_extractors.sources.supplies import Supply
 from feature_extractors.sources.views import Rescaled

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from feature_extractors.errors import InputError
-from feature_extractors.storage.tensor_files import load_tensor_file
+from feature_extractors.storage.array_files import load_tensor_file
 
 
 def hash_file(path: Path) -> str:

@@ -23,9 +23,8 @@ from feature_extractors.feature_set import (
 from feature_extractors.images.pixel_values import GivenRange, has_channels_first, is_grey_image
 from feature_extractors.sources.base import ArraySource, Opened, amended, check_image_count, row_names
 from feature_extractors.sources.fields import CLASSES, Field, as_values, classes_in
-from feature_extractors.storage.array_files import StoredArray, npy_array, npz_members
+from feature_extractors.storage.array_files import StoredArray, load_tensor_file, npy_array, npz_members
 from feature_extractors.storage.feature_files import moment_names
-from feature_extractors.storage.tensor_files import load_tensor_file
 
 _BLOCK_BYTES = 2**24
 _DECIDING_PARTS = 8

@@ -11,8 +11,8 @@ from unicodedata import normalize
 import numpy as np
 
 from feature_extractors.arrays import is_array, to_numpy
-from feature_extractors.column_names import PROMPT_NAMES, called, words_of
 from feature_extractors.images.decode import SUFFIXES
+from feature_extractors.names import PROMPT_NAMES, called, words_of
 from feature_extractors.sources.prompt_formats import lines_by_number, prompt_among_settings, prompt_in_record
 from feature_extractors.storage.user_files import decoded
 

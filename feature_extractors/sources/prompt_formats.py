@@ -10,7 +10,7 @@ from typing import Any
 
 from PIL import ExifTags, Image
 
-from feature_extractors.column_names import PROMPT_NAMES, called
+from feature_extractors.names import PROMPT_NAMES, called
 
 _SETTINGS = re.compile(r"(^|\n)(Negative prompt:|Steps: \d)")  # what AUTOMATIC1111 writes after the prompt
 _PNG_KEYS = ("parameters", "invokeai_metadata", "prompt", "Comment")

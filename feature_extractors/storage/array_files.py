@@ -1,10 +1,11 @@
-"""Arrays in `.npy`, `.npz` and IDX files, read a row at a time."""
+"""Arrays in `.npy`, `.npz` and IDX files, read a row at a time, and in torch's files, without running their code."""
 
 import gzip
 import math
+import pickle
 import struct
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -12,12 +13,16 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import safetensors.torch
+import torch
 
 from feature_extractors.errors import InputError
 from feature_extractors.storage.user_files import naming_damage
 
 _BLOCK_BYTES = 2**24
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+_MOST_EXPANSION = 4  # a grey channel that is expanded to three must pass
+_HARMLESS_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -117,3 +122,52 @@ def _read_exactly(file: IO[bytes], size: int) -> bytearray:
 def npz_members(path: Path) -> list[str]:
     with naming_damage(path), zipfile.ZipFile(path) as archive:
         return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+
+
+def load_tensor_file(path: Path) -> Any:
+    with _explaining_damage(path):
+        if path.suffix.lower() == ".safetensors":
+            return safetensors.torch.load_file(path)
+        with path.open("rb") as file:
+            mappable = file.read(2) == b"PK"  # torch's older format cannot be mapped
+        stored = torch.load(path, map_location="cpu", weights_only=True, mmap=mappable)
+    for tensor in stored.values() if isinstance(stored, Mapping) else [stored]:
+        if isinstance(tensor, torch.Tensor):
+            _check_holds_its_values(tensor, path)
+    return stored
+
+
+def _check_holds_its_values(tensor: torch.Tensor, path: Path) -> None:
+    """Torch saves a view's shape beside its storage, so a tiny file can declare a tensor of any size."""
+    if tensor.layout != torch.strided or tensor.is_meta or tensor.is_nested:
+        raise InputError(f"{path}: holds a sparse, nested or meta tensor. Save an ordinary one.")
+    held = tensor.untyped_storage().nbytes()
+    if tensor.nbytes > max(_HARMLESS_BYTES, _MOST_EXPANSION * held):
+        raise InputError(
+            f"{path}: declares a tensor of shape {tuple(tensor.shape)}, but holds only {held:,} bytes of values. "
+            f"The limit is {_MOST_EXPANSION} times what it holds. If that is meant, save it after .contiguous()."
+        )
+
+
+def tensor_names(path: Path) -> set[str]:
+    """Those of a file that holds a dict. The tensors' values are not loaded."""
+    with _explaining_damage(path):
+        if path.suffix.lower() == ".safetensors":
+            with safetensors.safe_open(path, "pt") as file:
+                return set(file.keys())
+        stored = torch.load(path, map_location="meta", weights_only=True)
+    return set(stored) if isinstance(stored, Mapping) else set()
+
+
+@contextmanager
+def _explaining_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except pickle.UnpicklingError as error:
+        raise InputError(
+            f"{path}: is damaged, or holds Python objects other than tensors, which are never unpickled. "
+            "Save a tensor or a dict of tensors."
+        ) from error
+    except Exception as error:  # both libraries raise many types for a damaged file
+        reason = str(error).split(". ")[0] or type(error).__name__
+        raise InputError(f"{path}: cannot be read; it may be damaged or cut short ({reason}).") from error

@@ -17,10 +17,9 @@ from feature_extractors.identity import Identity
 from feature_extractors.images.decode import FACTS_DTYPE, describe
 from feature_extractors.images.pixel_values import Tone
 from feature_extractors.paths import expanded, shared_path
-from feature_extractors.storage.array_files import npy_array, npz_members
+from feature_extractors.storage.array_files import load_tensor_file, npy_array, npz_members, tensor_names
 from feature_extractors.storage.atomic import OutputKind, PathLike, atomic_write
 from feature_extractors.storage.cache import recall_place, remember_place
-from feature_extractors.storage.tensor_files import load_tensor_file, tensor_names
 from feature_extractors.storage.user_files import naming_damage
 
 FORMAT = 1

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from feature_extractors.arrays import columns_of
-from feature_extractors.column_names import PROMPT_NAMES, called, check_distinct
 from feature_extractors.errors import InputError, did_you_mean, import_extra
+from feature_extractors.names import PROMPT_NAMES, called, check_distinct
 from feature_extractors.paths import expanded
 from feature_extractors.storage.user_files import decoded, naming_damage
 from feature_extractors.tables import cells

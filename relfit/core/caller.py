@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from feature_extractors import (
+    Caveat,
     EmbedOptions,
     InputError,
     InputWarning,
@@ -40,16 +41,14 @@ def warn(messages: Sequence[str]) -> None:
 
 
 def unheard(warnings: Sequence[str], known: Sequence[str]) -> list[str]:
-    """The warnings that say what none of the `known` ones does, whatever their figures. A remark does not cover a
-    serious warning."""
-    return [warning for warning in warnings if not any(_covers(other, warning) for other in known)]
+    """Those that say what no `known` warning does, whatever their figures. A remark does not cover a serious one."""
+    heard = list(map(shared_warning, known))  # as a monitor's state has them
 
+    def is_heard(warning: Caveat) -> bool:
+        alike = (other for other in heard if (other.kind, other.subject) == (warning.kind, warning.subject))
+        return warning in heard or any(other.serious >= warning.serious for other in alike)
 
-def _covers(known: str, warning: str) -> bool:
-    # A monitor's state has the warnings as they are shared.
-    first, second = shared_warning(known), shared_warning(warning)
-    is_alike = (first.kind, first.subject) == (second.kind, second.subject)
-    return first == second or (is_alike and first.serious >= second.serious)
+    return [warning for warning in warnings if not is_heard(shared_warning(warning))]
 
 
 def merged(warnings: Sequence[str], others: Sequence[str]) -> list[str]:

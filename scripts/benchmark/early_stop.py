@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from relfit.workflows.compare.look import Look
 
 import relfit
 from feature_extractors.options import EmbedOptions
@@ -20,6 +19,7 @@ from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.mmd import Mmd
 from relfit.workflows.compare_plan import Plan, chosen_tests, until_settled
 from relfit.workflows.loading import Loader, name_sources
+from relfit.workflows.reference import Look, Reference
 from relfit.workflows.verdict import judge_gate
 from scripts.benchmark.timing import side_by_side
 from scripts.calibration.designs import Prompted
@@ -82,7 +82,8 @@ def decide(
     if early:
         last = until_settled(loader, plan, options)[0][-1]
     else:
-        last = Look(loader.load(), plan.level, options).measuring(plan.tests)
+        last = Look(loader.load(), plan.level, Reference(options))
+        last.measure(plan.tests)
     with isolated():
         (measured,) = last.standings.values()
         ranking = measured.ranking(tests)

@@ -15,9 +15,11 @@ from relfit.core.runs import Methods
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.balls import count_in_balls
+from relfit.discrepancies.measurement import MeasureOptions
 from relfit.exhibits.repeats import find_repeats
 from relfit.workflows.loading import Loader, name_sources
 from relfit.workflows.prompt_verdict import judge_following
+from relfit.workflows.reference import Look, Reference
 from scripts.benchmark.embedding import scratch_folder, unpacked
 from scripts.benchmark.statistics import three_samples
 from scripts.benchmark.timing import run_python, side_by_side
@@ -85,7 +87,7 @@ def prompts(study: Study) -> None:
         loader = Loader(
             sources, EmbedOptions(progress=False), design=Design(prompts=dict.fromkeys(sources.named, texts))
         )
-        judge_following(loader.load(), Level(0.05), Shuffle(0), Methods())
+        judge_following(Look(loader.load(), Level(0.05), Reference(MeasureOptions(Shuffle(0)))), Methods())
 
     times = side_by_side(partial(judge, 4000), partial(judge, 40_000), rounds=1)
     print_table("The critic and its test", ["n = 4,000", "n = 40,000"], [[f"{each:.1f} s" for each in times]])

@@ -61,7 +61,7 @@ def test_a_tensor_must_hold_the_values_that_it_declares(tensor, cause, tmp_path)
 
 
 def test_grey_images_may_be_expanded_to_colour(tmp_path, monkeypatch):
-    monkeypatch.setattr("feature_extractors.storage.tensor_files._HARMLESS_BYTES", 0)
+    monkeypatch.setattr("feature_extractors.storage.array_files._HARMLESS_BYTES", 0)
     torch.save(torch.rand(5, 1, 8, 8).expand(5, 3, 8, 8), tmp_path / "samples.pt")
     assert relfit.embed(tmp_path / "samples.pt", extractor="pixels:2", progress=False).shape == (5, 12)
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import relfit
-from feature_extractors.runtime import launch
+from feature_extractors.runtime import processes as processes_module
 from feature_extractors.runtime.devices import choose_device
 from tests.children import forked_job, forks
 from tests.helpers import write_images
@@ -106,8 +106,8 @@ def test_a_wait_names_the_flag_and_score_then_goes_on_alone(inherited, cli, monk
     agent = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
     monkeypatch.setenv("MASTER_PORT", str(agent.port))
     monkeypatch.setenv("TORCHELASTIC_USE_AGENT_STORE", "True")
-    monkeypatch.setattr(launch, "_SILENT_SECONDS", 0.05)
-    monkeypatch.setattr(launch, "_SHORT_PATIENCE", timedelta(seconds=1))
+    monkeypatch.setattr(processes_module, "_SILENT_SECONDS", 0.05)
+    monkeypatch.setattr(processes_module, "_SHORT_PATIENCE", timedelta(seconds=1))
     output = cli("score", *inherited, "--metrics", "fid")
     assert re.search(
         r"Waiting for the job's other processes.*--single-process.*\n.*only 1 of 2 came.*works alone", output.err
@@ -124,8 +124,8 @@ def test_each_rank_takes_a_gpu_of_its_own(visible, asked, taken, monkeypatch):
         for key in ("RANK", "LOCAL_RANK"):
             monkeypatch.setenv(key, str(rank))
         with second_device("cuda", visible):
-            assert choose_device(launch.claim_device(asked)) == torch.device("cuda", index)
-            assert launch.claim_device("cpu") == "cpu"
+            assert choose_device(processes_module.claim_device(asked)) == torch.device("cuda", index)
+            assert processes_module.claim_device("cpu") == "cpu"
 
 
 @forks

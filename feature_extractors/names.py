@@ -1,8 +1,10 @@
-"""Finding a column or a field by its name, in a table, a dict or a file."""
+"""Finding a column, a field or a set by the name that a user calls it."""
 
+import os
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from feature_extractors.errors import InputError
@@ -31,3 +33,11 @@ def check_distinct(names: Iterable[Any], title: str) -> None:
     for name, count in Counter(map(str, names)).items():
         if count > 1:
             raise InputError(f"{title}: more than one column is called {name!r}.")
+
+
+def set_called(key: Any, sources: Mapping[str, Any]) -> str | None:
+    """The name of the set that has `key` as its name or, failing that, as its path."""
+    if str(key) in sources:
+        return str(key)
+    paths = {Path(source): name for name, source in sources.items() if isinstance(source, str | os.PathLike)}
+    return paths.get(Path(str(key)))
