@@ -71,3 +71,4 @@ def test_a_warning_is_covered_by_one_of_its_kind_and_subject_that_is_as_serious(
 def test_of_two_lists_the_second_has_the_last_word_unless_it_is_a_remark():
     assert merged([AS_SERIOUS, ABOUT_ANOTHER], [SERIOUS]) == [ABOUT_ANOTHER, SERIOUS]
     assert merged([AS_SERIOUS], [REMARK, ABOUT_ANOTHER]) == [AS_SERIOUS, ABOUT_ANOTHER]
+    assert merged([REMARK], [Caveat("a has 3 duplicates.", "duplicates", "a", serious=False)]) == [REMARK]
