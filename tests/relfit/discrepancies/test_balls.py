@@ -116,6 +116,17 @@ def test_a_sample_earns_nothing_from_its_own_target(rng):
     assert paired < plain - 0.05
 
 
+def test_a_lead_that_comes_from_leaving_out_the_targets_is_in_doubt(rng):
+    """On a fixed list of prompts, the samples that were aimed at a ball would count for it."""
+    real = rng.normal(size=(200, 10))
+    models = {"aimed": real + 0.05 * rng.normal(size=real.shape), "deaf": rng.normal(size=real.shape)}
+    left_out, kept = (shortfalls(models, real, paired)["realism"] for paired in ("all", "models"))
+    for name in models:
+        assert float(left_out[name].value - left_out[name].bias_doubt) == pytest.approx(float(kept[name].value))
+    doubt = float(left_out["aimed"].bias_doubt - left_out["deaf"].bias_doubt)
+    assert Measurement(left_out).compare("aimed", "deaf", Level(0.05)).stderr > doubt / 1.645 > 0
+
+
 def test_figures_above_one_tie(rng):
     real = rng.normal(size=(500, 20))
     models = {"typical": real + 0.1 * rng.normal(size=real.shape), "right": rng.normal(size=real.shape)}

@@ -37,7 +37,7 @@ def test_galleries(samples, pairs, monkeypatch):
         split_samples(checked, 0.3, Shuffle(0)),
     )
     assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
-    galleries, _ = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
+    galleries = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
     rows = torch.cat(training.all)
     centres = normalize(rows[(rows @ rows.T).argsort(1)[:, -2:]].mean(1))
     kernel = relfit.Gaussian().fitted(*training.all).scaled(0.34 * (1000 / 90) ** 0.25)
@@ -66,10 +66,10 @@ def test_each_half_picks_for_the_other_and_each_model_keeps_its_better_gallery(s
     tried = []
 
     def recorded(sets, training, test, pool, level):
-        galleries, kernel = find_galleries(sets, training, test, pool, level)
+        galleries = find_galleries(sets, training, test, pool, level)
         rows = [set(torch.cat(side.all)[:, 0].tolist()) for side in (training, test)]
         tried.append((galleries, level.per_claim, rows))
-        return galleries, kernel
+        return galleries
 
     monkeypatch.setattr(model_pair, "find_galleries", recorded)
     monkeypatch.setattr(model_pair, "viewed", lambda samples, rows: samples)

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import relfit
 from feature_extractors import FeatureSet
@@ -43,6 +44,17 @@ def test_a_few_twins_are_counted_and_not_blamed(rng):
     model[:75] = model[75:150] + 0.01
     found = repeats_of(model, real)
     assert (found.share, found.rejected, found.pairs) == (pytest.approx(0.26, abs=0.02), False, [])
+
+
+@pytest.mark.parametrize("others", [1, 3])
+def test_two_twins_are_one_trial_and_the_models_share_alpha(others, rng):
+    model, real, *rest = rng.normal(size=(2 + others, 100, 64))
+    model[:24] = model[24:48]
+    repeats = compared({"model": model} | dict(zip("abc", rest, strict=False)), real).repeats["model"]
+    allowed = repeats.expected + (1 - repeats.expected) / 3
+    assert repeats.share == 0.48
+    assert repeats.pvalue == pytest.approx((1 + others) * binom.sf(23, 50, allowed))
+    assert 0.05 < repeats.pvalue < 1
 
 
 @pytest.mark.parametrize("kind", ["narrow", "flat", "shifted", "in far clusters"])
