@@ -71,7 +71,7 @@ def test_a_model_that_ignores_its_labels_loses_only_by_class(test, rng):
 def test_bad_labels(change, options, message, rng):
     labels = dict.fromkeys(["p", "q", "reference"], np.arange(60) % 2) | change
     with pytest.raises(relfit.InputError, match=message):
-        whitened_test(
+        relfit.rel_ume(
             *rng.normal(size=(3, 60, 2)), labels={k: v for k, v in labels.items() if v is not None}, **options
         )
 

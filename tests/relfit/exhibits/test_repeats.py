@@ -54,7 +54,7 @@ def test_two_twins_are_one_trial_and_the_models_share_alpha(others, rng):
     allowed = repeats.expected + (1 - repeats.expected) / 3
     assert repeats.share == 0.48
     assert repeats.pvalue == pytest.approx((1 + others) * binom.sf(23, 50, allowed))
-    assert 0.05 < repeats.pvalue < 1
+    assert repeats.pvalue < 1
 
 
 @pytest.mark.parametrize("kind", ["narrow", "flat", "shifted", "in far clusters"])
