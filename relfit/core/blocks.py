@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from relfit.core.columns import group_sizes
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 
@@ -14,8 +15,7 @@ def largest_block(samples: Samples, name: str, most: int) -> int:
     """The size, up to `most`, of equal blocks that use nearly all the set's rows, and keep each group's rows apart."""
     count, blocks = len(samples.named[name]), 1
     if name in samples.groups:
-        _, members, sizes = np.unique(samples.groups[name], return_inverse=True, return_counts=True)
-        blocks = int(np.quantile(sizes[members], _USUAL_GROUP, method="higher"))
+        blocks = int(np.quantile(group_sizes(samples.groups[name]), _USUAL_GROUP, method="higher"))
     return count // max(blocks, math.ceil(count / most))
 
 

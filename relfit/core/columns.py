@@ -94,6 +94,12 @@ def group_ids(names: np.ndarray) -> np.ndarray:
     return np.frombuffer(digests, "<i8")[places]
 
 
+def group_sizes(groups: np.ndarray) -> np.ndarray:
+    """For each row, the size of its group."""
+    _, members, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    return sizes[members]
+
+
 def effective_count(groups: np.ndarray | Tensor) -> float:
     """How many groups of equal size would be as informative: n² over the sum of the squared sizes."""
     sizes = np.unique(to_numpy(groups), return_counts=True)[1].astype(float)

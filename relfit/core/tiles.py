@@ -138,10 +138,21 @@ def tile_maker(left: Tensor, right: Tensor) -> Callable[[Stack], Iterator[Tile]]
 
 
 def tiles_between(
-    left: Tensor, right: Tensor, *, symmetric: bool = False, processes: Processes = ALONE
+    left: Tensor,
+    right: Tensor,
+    *,
+    symmetric: bool = False,
+    units: tuple[Tensor, Tensor] | None = None,
+    processes: Processes = ALONE,
 ) -> Iterator[tuple[slice, slice, Tile]]:
-    """This process's share of the tiles, each with its rows and columns."""
+    """This process's share of the tiles, each with its rows and columns.
+
+    With the `units` of the left rows and of the right ones, the rows of one unit are infinitely far apart.
+    """
     tiles = tile_maker(left, right)
     stacks = tile_stacks(len(left), len(right), tile_side(left), stack_height(left), symmetric=symmetric)
     for stack in (stacks[index] for index in processes.share(len(stacks))):
-        yield from ((rows, stack.columns, tile) for rows, tile in zip(stack.rows, tiles(stack), strict=True))
+        for rows, tile in zip(stack.rows, tiles(stack), strict=True):
+            if units is not None:
+                tile.squared_distances.masked_fill_(units[0][rows, None] == units[1][stack.columns], torch.inf)
+            yield rows, stack.columns, tile

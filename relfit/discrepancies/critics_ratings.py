@@ -11,9 +11,9 @@ from torch.nn.functional import normalize
 
 from relfit.core.estimate import Influence
 from relfit.core.mean import Mean
+from relfit.core.neighbours import nearest_rows
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.core.tiles import row_products
 from relfit.core.variance import standard_error
 from relfit.discrepancies.critic import Critic, Pairs, critics_without, weights_by_unit
 from relfit.discrepancies.measurement import Measurement
@@ -92,22 +92,23 @@ def familiarity(pairs: Mapping[str, Pairs], rated: CriticsRatings, shuffle: Shuf
     the lowest rated have it, and the others NaN.
     """
     real = rated.samples.reference_name
-    known, known_units = normalize(pairs[real].prompts), rated.units[real][pairs[real].owners]
+    captions = normalize(pairs[real].prompts)
+    units = {name: torch.from_numpy(rated.units[name])[of_set.owners] for name, of_set in pairs.items()}
 
-    def nearest(name: str, chosen: np.ndarray) -> np.ndarray:
-        rows, likeness = pairs[name].owners[chosen].numpy(), row_products(normalize(pairs[name].prompts[chosen]), known)
-        likeness[torch.from_numpy(rated.units[name][rows, None] == known_units)] = -1  # its critic never saw those
-        return likeness.amax(1).numpy()
+    def nearness(name: str, chosen: np.ndarray) -> np.ndarray:
+        """A prompt's critic never saw the captions of its unit."""
+        nearest = nearest_rows(normalize(pairs[name].prompts[chosen]), captions, (units[name][chosen], units[real]))
+        return -nearest.squared_distances[:, 0].numpy()
 
-    usual = np.sort(nearest(real, shuffle.order(len(known))[:PROMPTS_COMPARED]))
-    found = {}
+    usual = np.sort(nearness(real, shuffle.order(len(captions))[:PROMPTS_COMPARED]))
+    shares = {}
     for name in rated.samples.models:
         owners = pairs[name].owners.numpy()
         lowest = rated.ratings[name].numpy()[owners].argsort(kind="stable")
         chosen = np.union1d(shuffle.order(len(owners))[:PROMPTS_COMPARED], lowest[:PROMPTS_COMPARED])
-        found[name] = np.full(len(rated.units[name]), np.nan)
-        np.fmax.at(found[name], owners[chosen], np.searchsorted(usual, nearest(name, chosen), "right") / len(usual))
-    return found
+        shares[name] = np.full(len(rated.units[name]), np.nan)
+        np.fmax.at(shares[name], owners[chosen], np.searchsorted(usual, nearness(name, chosen), "right") / len(usual))
+    return shares
 
 
 def _units(samples: Samples) -> dict[str, np.ndarray]:

@@ -13,17 +13,18 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use, and `stats` takes a second
+import torch
 from torch import Tensor
 
 from feature_extractors import Caveat, FeatureSet, InputError, Processes, Progress, row_digests
 from relfit.core.level import Level
+from relfit.core.neighbours import Nearest, nearest_rows
 from relfit.core.records import Record, listed
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_blocks
 from relfit.core.validation import MIN_SAMPLES
 from relfit.exhibits.pictures import PAIRS_SHOWN, SetImage, set_images
-from relfit.metrics.neighbours import Nearest, nearest_rows
 from relfit.stats.two_sample import mmd_test
 
 _STOPS = (1, 2, 4, 8, 16, 32, 64)  # the test counts the training rows before each of these held-out rows
@@ -94,12 +95,13 @@ class RealPool:
         points[np.flatnonzero(rows < 0)] = self.reference[held_out[rows < 0]]
         return points
 
-    def nearest(self, left: Tensor, itself: Tensor | None, search: _Search) -> Nearest:
-        best = Nearest.none_yet(left)
+    def nearest(self, left: Tensor, itself: Tensor | None, search: _Search) -> tuple[Tensor, Tensor]:
+        """Each row's least squared distance to the pool, and the place that has it. Its place `itself` has none."""
+        best, places = Nearest(left), torch.arange(len(self), device=left.device)
         for block in row_blocks(len(self), _STREAMED_ROWS):
-            found = search(left, self.points(block), None if itself is None else itself - block.start)
-            best.offer(slice(None), found.squared_distances, found.rows + block.start)
-        return best
+            in_block = search(left, self.points(block), None if itself is None else (itself, places[block]))
+            best.merge(slice(None), in_block.squared_distances, in_block.rows + block.start)
+        return best.squared_distances[:, 0], best.rows[:, 0]
 
 
 def find_copies(
@@ -168,14 +170,12 @@ def copies_of(
     name: str, sets: Sets[FeatureSet], samples: Samples, pool: RealPool, level: Level, search: _Search = nearest_rows
 ) -> Memorisation:
     # Only the pooled rows that are some sample's nearest need their spacing, which keeps the time linear in the pool.
-    nearest = pool.nearest(samples.models[name], None, search)
-    near, places = nearest.rows.unique(return_inverse=True)
-    spacing = (
-        pool.nearest(pool.points(near.numpy(force=True)), near, search).squared_distances.double().clamp_min(1e-300)
-    )
-    own = (nearest.squared_distances / spacing[places]).sqrt().numpy(force=True)
-    partners = nearest.rows.numpy(force=True)
-    np.minimum.at(closeness := np.full(len(pool), np.inf), partners, own)
+    squared, nearest = pool.nearest(samples.models[name], None, search)
+    near, places = nearest.unique(return_inverse=True)
+    spacing, _ = pool.nearest(pool.points(near.numpy(force=True)), near, search)
+    own = (squared / spacing.double().clamp_min(1e-300)[places]).sqrt().numpy(force=True)
+    partners, closeness = nearest.numpy(force=True), np.full(len(pool), np.inf)
+    np.minimum.at(closeness, partners, own)
     order = np.argsort(closeness, kind="stable")
     is_training, level = pool.train_rows[order] >= 0, level.divided(len(sets.models))
     pvalue = level.adjusted(copying_pvalue(is_training))
@@ -215,7 +215,8 @@ def _warnings(
             f"{train} and {reference} plainly differ, so they are not a random split of one data set. The test for "
             f"copies assumes that they are: a model that merely resembles {train} more may be accused."
         )
-    if (fewest := next(iter(results.values())).fewest_detectable) > _MANY_COPIES:
+    fewest = next(iter(results.values())).fewest_detectable
+    if fewest > _MANY_COPIES:
         text = (
             f"{reference} is so much smaller than {train} that copies of fewer than {fewest:,} training images "
             "cannot be told from chance. A larger reference would find fewer."

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import Caveat, FeatureSet, counted
-from relfit.core.columns import independent_count
+from relfit.core.columns import group_sizes, independent_count
 from relfit.core.level import Level
 from relfit.core.records import Record, listed
 from relfit.core.sets import Samples, Sets
@@ -66,34 +66,24 @@ class TwinLimits(NamedTuple):
     real_share: float  # of the real rows, that have a twin within both
 
 
-class _Search(NamedTuple):
-    """The first `probes` of these `rows` of a set, each against all of them."""
+class _Search:
+    """The first few of these `rows` of a set, each against all of them that are not of its own unit."""
 
-    samples: Samples
-    name: str
-    rows: np.ndarray
-    probes: int
-    real_length: float
+    def __init__(self, samples: Samples, name: str, rows: np.ndarray, real_length: float) -> None:
+        self.points = samples.named[name][rows] / real_length
+        self.units = samples.groups[name][rows] if name in samples.groups else rows
+        self.probes = min(_PROBES, len(rows))
 
     def distances(self) -> Iterator[tuple[slice, slice, Tensor, Tensor, Tensor]]:
-        """By tile, the squared distances, and the lengths of its two sides that make them relative.
-
-        Rows of one group are infinitely far apart.
-        """
-        points, groups = self.samples.named[self.name][self.rows] / self.real_length, self.samples.groups_of(self.name)
-        units = None if groups is None else groups[self.rows]
-        for rows, columns, tile in tiles_between(points[: self.probes], points):
-            plain = tile.squared_distances
-            if units is not None:
-                plain.masked_fill_(units[rows, None] == units[columns], torch.inf)
-            elif rows.start == columns.start:
-                plain.fill_diagonal_(torch.inf)
+        """By tile, the squared distances, and the lengths of its two sides that make them relative."""
+        units = torch.from_numpy(self.units).to(self.points.device)
+        for rows, columns, tile in tiles_between(self.points[: self.probes], self.points, units=(units, units)):
             left, right = (side.squared_norms.sqrt().clamp_min(_LEAST_LENGTH) for side in (tile.left, tile.right))
-            yield rows, columns, plain, left, right
+            yield rows, columns, tile.squared_distances, left, right
 
     def nearest(self) -> Tensor:
         """(probes, 2): each one's least distance in each measure."""
-        least = self.samples.reference.new_full((self.probes, 2), torch.inf)
+        least = self.points.new_full((self.probes, 2), torch.inf)
         for rows, _, plain, left, right in self.distances():
             least[rows] = least[rows].minimum(torch.stack([plain.amin(1), (plain / right).amin(1) / left], 1))
         return least
@@ -107,9 +97,8 @@ class _Search(NamedTuple):
             has_one, place = are_twins.max(1)
             partners[rows.start + close[has_one].numpy(force=True)] = columns.start + place[has_one].numpy(force=True)
             twins += int(are_twins.count_nonzero())
-        units = self.samples.groups[self.name][self.rows] if self.name in self.samples.groups else self.rows
-        _, members, sizes = np.unique(units, return_inverse=True, return_counts=True)
-        return partners, twins / max(1, int((len(units) - sizes[members[: self.probes]]).sum()))
+        pairs = len(self.units) - group_sizes(self.units)[: self.probes]
+        return partners, twins / max(1, int(pairs.sum()))
 
 
 def find_repeats(
@@ -123,12 +112,9 @@ def find_repeats(
     real_length = float(samples.reference[real_order[:_PROBES]].var(0).sum().sqrt()) or 1.0
     known = {} if known is None else known
 
-    def search(name: str, rows: np.ndarray) -> _Search:
-        return _Search(samples, name, rows, min(_PROBES, len(rows)), real_length)
-
     def among_real(count: int) -> TwinLimits:
         parts = real_order[: len(real_order) // count * count].reshape(-1, count)[: math.ceil(_PROBES / count)]
-        nearest = torch.cat([search(samples.reference_name, rows).nearest() for rows in parts])
+        nearest = torch.cat([_Search(samples, samples.reference_name, rows, real_length).nearest() for rows in parts])
         plain, relative = (float(_limit(each)) for each in nearest.T)
         relative = min(relative, 2 * _FURTHEST_TWINS**2)  # two unrelated rows have 2
         return TwinLimits(
@@ -140,7 +126,7 @@ def find_repeats(
         rows = shuffle.order(len(model))[: len(real_order)]
         limits = known[len(rows)] = known.get(len(rows)) or among_real(len(rows))
         expected = limits.real_share
-        partners, twin_share = search(name, rows).twins(limits)
+        partners, twin_share = _Search(samples, name, rows, real_length).twins(limits)
         share = float((partners >= 0).mean())
         units = math.ceil(independent_count(samples, name, rows[:_PROBES]) / 2)  # twins come in twos
         tail = scipy.stats.binom.sf(math.floor(share * units) - 1, units, expected + _TOO_MANY * (1 - expected))

@@ -1,14 +1,14 @@
 """Precision, recall, density and coverage, from nearest neighbours found in tiles."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from feature_extractors import ALONE, Processes, check_positive_integer, uncounted
+from feature_extractors import check_positive_integer
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
+from relfit.core.neighbours import Nearest
 from relfit.core.tiles import Tile, tiles_between
 from relfit.kernels import ROUNDING_STEPS
 
@@ -60,39 +60,30 @@ def precision_recall(x: Features, reference: Features, *, neighbours: int = NEIG
     return overlap.shares()
 
 
-class Balls:
+class Balls(Nearest):
     """Show it the tiles of a sample against itself, on and above the diagonal."""
-
-    def __init__(self, sample: Tensor, neighbours: int, *, closed: bool = False) -> None:
-        self._closed = closed
-        self.neighbours, self._nearest = neighbours, sample.new_full((len(sample), neighbours), torch.inf)
 
     def see(self, rows: slice, columns: slice, tile: Tile) -> None:
         if rows == columns:
             tile.squared_distances.fill_diagonal_(torch.inf)
         else:
-            self._offer(columns, tile.squared_distances.T)
-        self._offer(rows, tile.squared_distances)
+            self.offer(columns, rows, tile.squared_distances.T)
+        self.offer(rows, columns, tile.squared_distances)
 
-    @property
-    def squared_radii(self) -> Tensor:
-        # A point exactly on a ball's surface stays on one side of it, whichever way its distance was rounded.
-        radii, limits = self._nearest[:, -1], torch.finfo(self._nearest.dtype)
-        return (
-            radii * (1 + ROUNDING_STEPS * limits.eps) + limits.tiny
-            if self._closed
-            else radii * (1 - ROUNDING_STEPS * limits.eps)
-        )
-
-    def _offer(self, rows: slice, squared: Tensor) -> None:
-        self._nearest[rows] = torch.cat([self._nearest[rows], squared], 1).topk(self.neighbours, largest=False).values
+    def squared_radii(self, closed: bool) -> Tensor:
+        """A point exactly on a ball's surface stays on one side of it, whichever way its distance was rounded."""
+        radii = self.squared_distances[:, -1]
+        limits = torch.finfo(radii.dtype)
+        slack = ROUNDING_STEPS * limits.eps
+        return radii * (1 + slack) + limits.tiny if closed else radii * (1 - slack)
 
 
 class Overlap:
     """Show it the tiles of the model's sample against the reference."""
 
-    def __init__(self, model: Balls, reference: Balls) -> None:
-        self._model, self._reference, self._neighbours = model.squared_radii, reference.squared_radii, model.neighbours
+    def __init__(self, model: Balls, reference: Balls, closed: bool = False) -> None:
+        self._model, self._reference = model.squared_radii(closed), reference.squared_radii(closed)
+        self._neighbours = model.count
         self._holding_balls = torch.zeros_like(self._model, dtype=torch.int64)
         self._covered, self._recalled = self._reference.new_zeros(2, len(self._reference), dtype=torch.bool)
 
@@ -106,38 +97,3 @@ class Overlap:
         held = self._holding_balls
         shares = (held > 0, self._recalled, held.double() / self._neighbours, self._covered)
         return PrecisionRecall(*(float(share.double().mean()) for share in shares))
-
-
-class Nearest(NamedTuple):
-    squared_distances: Tensor
-    rows: Tensor
-
-    @classmethod
-    def none_yet(cls, left: Tensor) -> "Nearest":
-        return cls(left.new_full((len(left),), torch.inf), left.new_zeros(len(left), dtype=torch.int64))
-
-    def offer(self, own: slice, squared: Tensor, rows: Tensor) -> None:
-        self.rows[own] = torch.where(squared < self.squared_distances[own], rows, self.rows[own])
-        self.squared_distances[own] = torch.minimum(squared, self.squared_distances[own])
-
-
-def nearest_rows(
-    left: Tensor,
-    right: Tensor,
-    itself: Tensor | None = None,
-    on_pairs: Callable[[int], object] = uncounted,
-    processes: Processes = ALONE,
-) -> Nearest:
-    """Each left row's nearest right row. `itself` has, for each, a right row that does not count."""
-    best = Nearest.none_yet(left)
-    for rows, columns, tile in tiles_between(left, right, processes=processes):
-        squared = tile.squared_distances
-        if itself is not None:
-            (inside,) = torch.where((itself[rows] >= columns.start) & (itself[rows] < columns.stop))
-            squared[inside, itself[rows][inside] - columns.start] = torch.inf
-        closest, places = squared.min(1)
-        best.offer(rows, closest, places + columns.start)
-        on_pairs(squared.numel())
-    for distances, found in processes.gather([each.cpu() for each in best]) if processes.size > 1 else ():
-        best.offer(slice(None), distances.to(left), found.to(left.device))
-    return best

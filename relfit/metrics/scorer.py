@@ -101,7 +101,9 @@ class Scorer:
         found, kid, counts = {}, None, (len(sample), len(reference))
         if self._kernel_metrics or self._wants_neighbours:
             (own, balls), (real, real_balls) = self._within(sample), self._within_reference
-            overlap = neighbours.Overlap(balls, real_balls) if balls and real_balls else None
+            overlap = (
+                neighbours.Overlap(balls, real_balls, self.protocol.closed_balls) if balls and real_balls else None
+            )
             cross = self._mmd.cross_sums(sample, reference, overlap.see if overlap else None)
             for metric, *sums in zip(self._kernel_metrics, own, cross, real, strict=True):
                 value, stderr = distances.kid_of(*sums) if metric == "kid" else (distances.cmmd_of(*sums), None)
@@ -130,10 +132,8 @@ class Scorer:
 
     def _within(self, sample: Tensor) -> tuple[list[BlockSums], neighbours.Balls | None]:
         """The kernels and the neighbours share each tile's matrix product."""
-        count, closed = self.protocol.neighbours, self.protocol.closed_balls
-        balls = (
-            neighbours.Balls(sample, count, closed=closed) if self._wants_neighbours and len(sample) > count else None
-        )
+        count = self.protocol.neighbours
+        balls = neighbours.Balls(sample, count) if self._wants_neighbours and len(sample) > count else None
         return self._mmd.own_sums(sample, see=balls.see if balls else None), balls
 
     @cached_property

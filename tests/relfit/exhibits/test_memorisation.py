@@ -12,10 +12,10 @@ from feature_extractors import FeatureSet
 from feature_extractors.runtime.progress import SILENT
 from relfit.core import tiles
 from relfit.core.level import Level
+from relfit.core.neighbours import nearest_rows
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.memorisation import TrainingSet, copies_of, copying_pvalue, find_copies, listed_rows, pooled
-from relfit.metrics.neighbours import nearest_rows
 from tests.helpers import assert_holds_level
 from tests.second_device import second_device
 
@@ -35,14 +35,16 @@ def three(rng):
     return model, real, train
 
 
-def test_nearest_rows_in_uneven_tiles(rng, monkeypatch):
+@pytest.mark.parametrize("count", [1, 3, 9])
+def test_nearest_rows_in_uneven_tiles(count, rng, monkeypatch):
     monkeypatch.setattr(tiles, "CPU_TILE", 7)
     x, y = rng.normal(size=(23, 3)), rng.normal(size=(31, 3))
     across, within = cdist(x, y, "sqeuclidean"), cdist(x, x, "sqeuclidean") + np.diag([np.inf] * 23)
     some, (x, y) = torch.tensor([22, 3, 7, 8, 0, 14, 13, 6, 21]), map(torch.tensor, (x, y))
-    for nearest, dense in [(nearest_rows(x, y), across), (nearest_rows(x[some], x, some), within[some])]:
-        assert nearest.rows.tolist() == dense.argmin(1).tolist()
-        np.testing.assert_allclose(nearest.squared_distances, dense.min(1))
+    others = nearest_rows(x[some], x, (some, torch.arange(23)), count)
+    for nearest, dense in [(nearest_rows(x, y, count=count), across), (others, within[some])]:
+        assert nearest.rows.tolist() == dense.argsort(1)[:, :count].tolist()
+        np.testing.assert_allclose(nearest.squared_distances, np.sort(dense)[:, :count])
 
 
 def test_the_pvalue_of_training_rows_in_front():
