@@ -5,8 +5,8 @@ from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 import torch
+from scipy.special import betaincinv
 from torch import Tensor
 
 from feature_extractors import InputError
@@ -38,17 +38,22 @@ def psnr(output: np.ndarray, target: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Share:
-    """With Clopper and Pearson's bounds. A group is one trial, since its images may all change together."""
+    """With Clopper and Pearson's bounds. A group is one trial, since at worst all its rows are hits together.
+
+    Uneven groups are worth a fraction of a trial, which `scipy.stats.binomtest` would not take.
+    """
 
     value: float
     trials: float
 
     def interval(self, alpha: float) -> Interval:
-        return Interval(1 - Share(1 - self.value, self.trials).upper_bound(alpha / 2), self.upper_bound(alpha / 2))
+        hits = self.value * self.trials
+        low = float(betaincinv(hits, self.trials - hits + 1, alpha / 2)) if hits else 0.0
+        return Interval(low, self.upper_bound(alpha / 2))
 
     def upper_bound(self, alpha: float) -> float:
         hits = self.value * self.trials
-        return 1.0 if self.value == 1 else float(scipy.special.betaincinv(hits + 1, self.trials - hits, 1 - alpha))
+        return 1.0 if self.value == 1 else float(betaincinv(hits + 1, self.trials - hits, 1 - alpha))
 
     def trials_to_show(self, limit: float, alpha: float) -> int | None:
         """How many would show that it is under the limit, if it stayed as it is."""

@@ -19,7 +19,7 @@ from relfit.core.records import Record
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS
-from relfit.exhibits.shares import Count, FaultKind, Shares, excess_pvalue, share_pvalue
+from relfit.exhibits.shares import Counts, Shares, count_parts
 from relfit.exhibits.within_class import comparable_units, in_one_mix
 from relfit.locations.geometry import Geometry
 
@@ -72,36 +72,27 @@ def find_class_shares(
         rows = {name: own[kept[name][own]], real_name: test[kept[real_name][test]]}
         sorted_as = {name: classify(geometry(model)[rows[name]]), real_name: held_out[kept[real_name][test]]}
         groups = pair.columns_at(rows).get("groups", {})
-        sizes = [Count.of(each, groups.get(key)).group_size for key, each in sorted_as.items()]
-        counts = [np.bincount(each, minlength=len(classes)) for each in sorted_as.values()]
-        shares = compare_counts(counts[0], counts[1], level, sizes)
+        shares = compare_counts(count_parts(sorted_as, groups, len(classes)), level)
         found[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
         if samples.labels:  # this test shares its level with the findings
             astray = {key: classes[each] != samples.labels[key][rows[key]] for key, each in sorted_as.items()}
-            made, real_ones = (Count.of(each, groups.get(key)) for key, each in astray.items())
-            following = Shares.tested("too many", excess_pvalue(made, real_ones), (made, real_ones), level.divided(2))
+            _, counts = count_parts(astray, groups)
+            following = Shares.tested("too many", counts.pvalue("too many"), counts, level.divided(2))
             found[name] = replace(found[name], off_label=following, off_label_rows=rows[name][astray[name]].tolist())
     return found
 
 
-def compare_counts(
-    model: np.ndarray, reference: np.ndarray, level: Level, group_sizes: Sequence[float] = (1, 1)
-) -> list[Shares]:
+def compare_counts(classes: Sequence[Counts], level: Level) -> list[Shares]:
     """Two-sided tests with Holm's correction. Each confirmed class is set aside before the next is tested."""
-    counts = [
-        (Count(int(a), int(model.sum()), group_sizes[0]), Count(int(b), int(reference.sum()), group_sizes[1]))
-        for a, b in zip(model, reference, strict=True)
-    ]
-    kinds: list[FaultKind] = ["too many" if made.share > real.share else "too few" for made, real in counts]
-    alone = [2 * share_pvalue(kind, *pair, (0, 0)) for kind, pair in zip(kinds, counts, strict=True)]
-    adjusted, explained, found = holm(alone), (0, 0), {}
+    alone = [2 * counts.pvalue(counts.kind) for counts in classes]
+    adjusted, explained, shares = holm(alone), (0, 0), {}
     for rank, index in enumerate(np.argsort(alone, kind="stable")):
-        made, real = counts[index]
-        among_the_rest = 2 * share_pvalue(kinds[index], made, real, explained) * (len(counts) - rank)
-        found[index] = Shares.tested(kinds[index], max(adjusted[index], among_the_rest), (made, real), level)
-        if found[index].confirmed:
-            explained = explained[0] + made.hits, explained[1] + real.hits
-    return [found[index] for index in sorted(found)]
+        counts = classes[index]
+        among_the_rest = 2 * counts.pvalue_beyond(explained) * (len(classes) - rank)
+        shares[index] = Shares.tested(counts.kind, max(adjusted[index], among_the_rest), counts, level)
+        if shares[index].confirmed:
+            explained = explained[0] + counts.model.hits, explained[1] + counts.reference.hits
+    return [shares[index] for index in sorted(shares)]
 
 
 def _linear_discriminant(points: Tensor, classes: Tensor, count: int) -> Callable[[Tensor], np.ndarray]:

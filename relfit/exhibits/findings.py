@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from relfit.core.splits import Shuffle, halves, independent_rows, thinned
 from relfit.exhibits.appearance import Appearances, Difference
 from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, likest, set_images
 from relfit.exhibits.prompted_images import prompted_images
-from relfit.exhibits.shares import Count, FaultKind, Shares, excess_pvalue
+from relfit.exhibits.shares import FaultKind, Shares, count_parts
 from relfit.exhibits.words import distinctive_words
 from relfit.locations.regions import assign, find_regions
 from relfit.locations.scan import Pooled
@@ -33,9 +34,8 @@ class Finding(Shares):
     images: Sequence[SetImage]
     contrast: Sequence[SetImage] = ()  # for each of those, the nearest image of the other side
     differences: Sequence[Difference] = ()  # in how the model's images of this kind look, beside the real ones
-    labels: Sequence[str] = field(
-        default=(), repr=False
-    )  # if the fault is that each image looks like another class than this one, its label
+    # If the fault is that each image looks like another class than this one, its label.
+    labels: Sequence[str] = field(default=(), repr=False)
     mostly: str | None  # the class of most of the images in the region, if they have classes and one stands out
     words: Sequence[str] = ()  # that set the prompts of those images apart
     at_least: bool = False  # the search stopped at its largest region, so the fault may be larger
@@ -47,52 +47,55 @@ class Finding(Shares):
         return len(self.labels) > 0
 
 
-def find_findings(
-    sets: Sets[FeatureSet],
-    points: Samples,
-    rows: dict[str, np.ndarray],
-    appearances: Appearances,
-    level: Level,
-    shuffle: Shuffle,
-) -> list[Finding]:
-    """One model's confirmed findings, strongest first. The `points` are those of these `rows` of the sets."""
+class Examined(NamedTuple):
+    """One model beside the reference. The `points` are those of these `rows` of the `sets`, in the view."""
+
+    sets: Sets[FeatureSet]
+    points: Samples
+    rows: dict[str, np.ndarray]
+    appearances: Appearances
+
+    def images(self, name: str, places: Sequence[int]) -> Sequence[SetImage]:
+        rows = self.rows[name][places].tolist()
+        if self.points.prompts:
+            return prompted_images(self.sets, name, rows, self.points.prompts[name][places])
+        return set_images(name, self.sets.named[name], rows)
+
+    def differences(self, places: Mapping[str, np.ndarray], level: Level) -> list[Difference]:
+        return self.appearances.differences({name: self.rows[name][places[name]].tolist() for name in places}, level)
+
+
+def find_findings(examined: Examined, level: Level, shuffle: Shuffle) -> list[Finding]:
+    """One model's confirmed findings, strongest first."""
+    sets, points, rows, _ = examined
     regions = find_regions(_exchangeable(points, shuffle), level.per_claim, shuffle.generator())
-    owners = {name: assign(each, regions) for name, each in points.named.items()}
-
-    def shown(name: str, chosen: list[int]) -> Sequence[SetImage]:
-        if not points.prompts:
-            return set_images(name, sets.named[name], chosen)
-        return prompted_images(sets, name, chosen, points.prompts[name][np.searchsorted(rows[name], chosen)])
-
-    findings = []
+    owners = {name: assign(sample, regions) for name, sample in points.named.items()}
+    counts, findings = count_parts(owners, points.groups, len(regions) + 1), []
     for index, region in enumerate(regions):
         kind: FaultKind = "too many" if region.too_many else "too few"
-        counts = [Count.of(each == index, points.groups.get(name)) for name, each in owners.items()]
         # A later scan sees only what is left, in which a kind with its right share may look too common or too rare.
-        pvalue = max(region.pvalue, excess_pvalue(*counts[:: 1 if region.too_many else -1]) if index else 0)
+        pvalue = max(region.pvalue, counts[index].pvalue(kind) if index else 0)
         if pvalue > level.per_claim:
             continue
         name, other = list(points.named)[:: 1 if region.too_many else -1]
         inside = np.flatnonzero(owners[name] == index)
         inside = inside[_by_likeness(points.named[name][inside], region.caps[0].centre)]
-        members = rows[name][inside].tolist()
-        nearest = likest(points.named[name][inside[:IMAGES_SHOWN]] @ points.named[other].T)
-        around = {
-            each: rows[each][own].tolist() for each, own in _held_out_around(points, name, inside, shuffle).items()
-        }
+        shown = inside[:IMAGES_SHOWN].tolist()
         prompts = points.prompts[name].tolist() if points.prompts else []
         finding = Finding.tested(
             kind,
             pvalue,
-            counts,
+            counts[index],
             level,
             picked_among=region.searched,
-            rows={each: rows[each][own == index] for each, own in owners.items()},
+            rows={key: rows[key][owners[key] == index] for key in owners},
             at_least=region.caps[-1].is_full,
-            images=shown(name, members[:IMAGES_SHOWN]),
-            contrast=shown(other, rows[other][nearest].tolist()),
-            differences=appearances.differences(around, level.divided(len(regions))),
-            mostly=_majority(sets.named[name].labels, members),
+            images=examined.images(name, shown),
+            contrast=examined.images(other, likest(points.named[name][shown] @ points.named[other].T)),
+            differences=examined.differences(
+                _held_out_around(points, name, inside, shuffle), level.divided(len(regions))
+            ),
+            mostly=_majority(sets.named[name].labels, rows[name][inside].tolist()),
             words=distinctive_words(prompts, inside.tolist(), points.groups.get(name)) if prompts else [],
         )
         findings.append(finding)

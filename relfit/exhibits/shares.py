@@ -6,12 +6,13 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import scipy  # its submodules load on first use, and `stats` takes a second
-from scipy.special import betaincinv
 
 from relfit.core.columns import effective_count
 from relfit.core.level import Level
 from relfit.core.outcomes import Interval
 from relfit.core.records import Record, listed
+from relfit.core.sets import Column
+from relfit.discrepancies.fidelity import Share
 
 FaultKind = Literal["too few", "too many"]
 
@@ -23,10 +24,6 @@ class Count(NamedTuple):
     total: int
     group_size: float = 1.0
 
-    @classmethod
-    def of(cls, is_hit: np.ndarray, groups: np.ndarray | None) -> "Count":
-        return cls(int(is_hit.sum()), len(is_hit), 1.0 if groups is None else len(groups) / effective_count(groups))
-
     @property
     def in_groups(self) -> tuple[int, int]:
         """The hits and the misses."""
@@ -37,27 +34,45 @@ class Count(NamedTuple):
         return self.hits / self.total
 
     def interval(self, alpha: float) -> Interval:
-        """Clopper and Pearson's exact interval for the share."""
-        hits, misses = self.hits / self.group_size, (self.total - self.hits) / self.group_size
-        low = betaincinv(hits, misses + 1, alpha / 2) if hits else 0
-        return Interval(float(low), float(betaincinv(hits + 1, misses, 1 - alpha / 2) if misses else 1))
+        return Share(self.share, self.total / self.group_size).interval(alpha)
 
 
-def excess_pvalue(larger: Count, smaller: Count) -> float:
-    """Fisher's exact test of equal shares, against the first being larger."""
-    (hits, misses), (other_hits, other_misses) = larger.in_groups, smaller.in_groups
-    total = hits + misses + other_hits + other_misses
-    return float(scipy.stats.hypergeom.sf(hits - 1, total, hits + misses, hits + other_hits)) if hits else 1.0
+class Counts(NamedTuple):
+    """The rows of one kind, in the model and in the reference."""
+
+    model: Count
+    reference: Count
+
+    @property
+    def kind(self) -> FaultKind:
+        return "too many" if self.model.share > self.reference.share else "too few"
+
+    def pvalue(self, kind: FaultKind) -> float:
+        """Fisher's exact test of equal shares, against that fault."""
+        larger, smaller = self if kind == "too many" else self[::-1]
+        (hits, misses), (other_hits, other_misses) = larger.in_groups, smaller.in_groups
+        total = hits + misses + other_hits + other_misses
+        return float(scipy.stats.hypergeom.sf(hits - 1, total, hits + misses, hits + other_hits)) if hits else 1.0
+
+    def pvalue_beyond(self, explained: Sequence[int]) -> float:
+        """The share must be off among all rows, and also among those that no stronger fault has `explained`.
+
+        The first makes the stated shares differ. The second keeps a missing class from coming back as too many of
+        everything else. `explained` counts those rows in the model and in the reference.
+        """
+        rest = Counts(*(count._replace(total=count.total - gone) for count, gone in zip(self, explained, strict=True)))
+        return max(self.pvalue(self.kind), rest.pvalue(self.kind))
 
 
-def share_pvalue(kind: FaultKind, model: Count, reference: Count, explained: tuple[int, int]) -> float:
-    """The share must be off among all rows, and also among those that no stronger fault has `explained`.
-
-    The first makes the stated shares differ. The second keeps a missing class from coming back as too many of
-    everything else. `explained` counts those rows in the model and in the reference.
-    """
-    rest = model._replace(total=model.total - explained[0]), reference._replace(total=reference.total - explained[1])
-    return max(excess_pvalue(*(pair if kind == "too many" else pair[::-1])) for pair in [(model, reference), rest])
+def count_parts(parts: Column, groups: Column, part_count: int = 2) -> list[Counts]:
+    """The counts of each part of a partition. `parts` numbers each row's, for the model and then the reference."""
+    by_set = []
+    for name, numbers in parts.items():
+        group_size = len(numbers) / effective_count(groups[name]) if name in groups else 1.0
+        by_set.append(
+            [Count(int(hits), len(numbers), group_size) for hits in np.bincount(numbers, minlength=part_count)]
+        )
+    return list(map(Counts, *by_set))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,14 +85,13 @@ class Shares(Record):
     reference_count: Count = field(repr=False)
     alpha: float = field(repr=False)
     alpha_share: float = field(default=1.0, repr=False)  # that of its look, if the data were looked at several times
-    picked_among: int = field(
-        default=1, repr=False
-    )  # if these rows also picked it, the intervals hold for all the candidates at once
+    # If these rows also picked it, the intervals hold for all the candidates at once.
+    picked_among: int = field(default=1, repr=False)
 
     @classmethod
-    def tested(cls, kind: FaultKind, pvalue: float, counts: Sequence[Count], level: Level, **more: Any) -> Self:
-        """From a p-value that is not yet adjusted, and the counts in the model and in the reference."""
-        more |= {"model_count": counts[0], "reference_count": counts[1]}
+    def tested(cls, kind: FaultKind, pvalue: float, counts: Counts, level: Level, **more: Any) -> Self:
+        """From a p-value that is not yet adjusted."""
+        more |= {"model_count": counts.model, "reference_count": counts.reference}
         return cls(kind=kind, pvalue=level.adjusted(pvalue), alpha=level.alpha, alpha_share=level.look_share, **more)
 
     @property

@@ -16,7 +16,14 @@ from relfit.core.splits import Shuffle
 from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
 from relfit.exhibits.extremes import Extremes
-from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS, Finding, find_findings, scanned_rows
+from relfit.exhibits.findings import (
+    MIN_FINDING_SAMPLES,
+    MOST_FITTING_ROWS,
+    Examined,
+    Finding,
+    find_findings,
+    scanned_rows,
+)
 from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
 from relfit.exhibits.pictures import IMAGES_SHOWN, likest, set_images
 from relfit.exhibits.prompt_repeats import PromptRepeats, find_prompt_repeats, prompt_repeat_warning
@@ -29,8 +36,8 @@ from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
 @dataclass(frozen=True, kw_only=True)
 class ModelReport:
     findings: list[Finding]  # the confirmed ones, strongest first
-    classes: ClassShares | None  # if the reference has classes
-    memorisation: Memorisation | None  # if the training set was given
+    classes: ClassShares | None = None  # if the reference has classes
+    memorisation: Memorisation | None = None  # if the training set was given
     whole_set: WholeSet | None = None  # if most of its samples are at fault
     repeats: Repeats | None = None  # unless the reference is only moments
     prompt_repeats: PromptRepeats | None = None  # if it has several images for each prompt, or in each group
@@ -84,7 +91,7 @@ def examine(
     """Every model's or run's report, and warnings. So many tests are `sharing` the level of the findings."""
     copies, warnings = find_copies(sets, samples, train, level, shuffle, progress) if train else ({}, [])
     faults = collect_faults(methods.as_shown(sets), methods.as_shown(samples), level, shuffle, sharing)
-    reports = dict.fromkeys(samples.models, ModelReport(findings=[], classes=None, memorisation=None, searched=False))
+    reports = dict.fromkeys(samples.models, ModelReport(findings=[], searched=False))
     reports |= {methods.shown_set(model): report for model, report in faults.items()}
     shown_as = {methods.shown_set(model): model for model in faults}
     for name, report in reports.items():
@@ -138,10 +145,9 @@ def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
         # A view that had seen the rest of a group would show its scanned row more sharply than the other set's rows.
         fitting = {name: own[:MOST_FITTING_ROWS] for name, own in scanned_rows(pair, rows, shuffle).items()}
         points = viewed(pair, fitting, blind=True).with_columns(labels=pair.labels).take(rows)
-        findings = find_findings(sets, points, rows, appearances, level, shuffle)
-        whole_set = whole_set_fault(sets, points, rows, appearances, level, shuffle)
-        findings = list(whole_set.marked(findings, level)) if whole_set else findings
-        reports[model] = ModelReport(findings=findings, whole_set=whole_set, classes=None, memorisation=None)
+        examined = Examined(sets, points, rows, appearances)
+        whole_set, findings = whole_set_fault(examined, find_findings(examined, level, shuffle), level, shuffle)
+        reports[model] = ModelReport(findings=findings, whole_set=whole_set)
     return reports
 
 

@@ -14,7 +14,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, halves, hold_out, split_rows, split_samples, thinned
 from relfit.core.variance import standard_error, variance_at_null
 from relfit.discrepancies.measurement import MeasureOptions, measure
-from relfit.exhibits.shares import Count, excess_pvalue
+from relfit.exhibits.shares import Count, Counts, count_parts
 from tests.helpers import assert_holds_level, by_hand
 
 KERNEL = relfit.Gaussian(1.5)
@@ -134,9 +134,10 @@ def test_no_group_is_on_both_sides_of_a_split(shared):
 
 def test_a_group_counts_as_one_row_in_a_share():
     hits = np.arange(400) < 80
-    in_tens, as_groups = Count.of(hits, np.arange(400) // 10), Count(8, 40)
-    assert excess_pvalue(in_tens, Count(5, 100)) == excess_pvalue(as_groups, Count(5, 100))
-    assert in_tens.interval(0.05) == pytest.approx(as_groups.interval(0.05))
+    _, in_tens = count_parts({"model": hits, "reference": np.arange(100) < 5}, {"model": np.arange(400) // 10})
+    as_groups = Counts(Count(8, 40), Count(5, 100))
+    assert in_tens.pvalue("too many") == as_groups.pvalue("too many")
+    assert in_tens.model.interval(0.05) == pytest.approx(as_groups.model.interval(0.05))
 
 
 @pytest.mark.parametrize(

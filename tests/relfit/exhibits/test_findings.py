@@ -12,7 +12,7 @@ from relfit.core.splits import Shuffle
 from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import compare_counts, find_class_shares
 from relfit.exhibits.findings import scanned_rows
-from relfit.exhibits.shares import Count, share_pvalue
+from relfit.exhibits.shares import Count, Counts, count_parts
 from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
 from relfit.locations.regions import Cap, Region, assign, find_regions
@@ -180,7 +180,8 @@ def test_the_intervals_allow_for_the_region_being_picked(rng):
         model, real = rng.normal([0.35, 0, 0], 1, (400, 3)), rng.normal(size=(400, 3))
         for region in find_regions(rows := pooled(model, real, rng), 0.05, rng)[:1]:
             fresh = torch.nn.functional.normalize(torch.tensor(rng.normal([0.35, 0, 0], 1, (20_000, 3))))
-            count = Count.of(assign(rows.points, [region])[rows.is_model] == 0, None)
+            inside = assign(rows.points, [region])[rows.is_model] == 0
+            count = Count(int(inside.sum()), len(inside))
             low, high = count.interval(0.05 / region.searched)
             covered.append(low <= np.mean(assign(fresh, [region]) == 0) <= high)
     assert len(covered) >= 10
@@ -240,23 +241,28 @@ def test_intervals_are_clopper_and_pearsons(hits):
 
 
 def test_a_share_must_be_off_both_with_and_without_what_is_explained():
-    assert share_pvalue("too many", Count(200, 1000), Count(100, 1000), (0, 0)) < 1e-9
-    assert share_pvalue("too many", Count(200, 1000), Count(100, 1000), (0, 500)) > 0.4
-    assert share_pvalue("too many", Count(100, 1000), Count(100, 1000), (500, 0)) > 0.4
+    assert Counts(Count(200, 1000), Count(100, 1000)).pvalue_beyond((0, 0)) < 1e-9
+    assert Counts(Count(200, 1000), Count(100, 1000)).pvalue_beyond((0, 500)) > 0.4
+    assert Counts(Count(101, 1000), Count(100, 1000)).pvalue_beyond((500, 0)) > 0.4
+
+
+def counted(model, reference):
+    parts = {"model": np.arange(3).repeat(model), "reference": np.arange(3).repeat(reference)}
+    return count_parts(parts, {}, 3)
 
 
 def test_a_missing_class_does_not_make_the_others_too_many():
-    shares = compare_counts(np.array([0, 1500, 1500]), np.array([1000, 1000, 1000]), level=Level(0.05))
+    shares = compare_counts(counted([0, 1500, 1500], [1000, 1000, 1000]), Level(0.05))
     assert [(each.kind, each.confirmed) for each in shares] == [("too few", True)] + [("too many", False)] * 2
 
 
 def test_classes_get_two_sided_tests_and_holms_correction():
-    shares = compare_counts(np.array([20, 40, 40]), np.array([40, 30, 30]), level=Level(0.05).divided(5))
+    shares = compare_counts(counted([20, 40, 40], [40, 30, 30]), Level(0.05).divided(5))
     assert shares[0].pvalue == pytest.approx(5 * 3 * 2 * fisher_exact([[20, 80], [40, 60]], "less").pvalue)
 
 
 def test_a_later_class_never_gets_a_smaller_pvalue_than_an_earlier_one():
-    tied = compare_counts(np.array([20, 20, 160]), np.array([40, 40, 120]), level=Level(1e-9))
+    tied = compare_counts(counted([20, 20, 160], [40, 40, 120]), Level(1e-9))
     assert tied[1].pvalue == pytest.approx(2 * 2 * fisher_exact([[20, 180], [40, 160]], "less").pvalue)
 
 

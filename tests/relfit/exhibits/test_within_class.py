@@ -12,7 +12,7 @@ from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits import single_model
-from relfit.exhibits.shares import excess_pvalue
+from relfit.exhibits.shares import Counts
 from relfit.exhibits.within_class import matched
 from relfit.stats.two_sample import permutation_test
 
@@ -103,6 +103,6 @@ def test_the_test_of_following_the_labels_gets_half_of_alpha(rng, monkeypatch):
     monkeypatch.setattr(single_model, "search_models", lambda *given: levels.append(given[2]) or search(*given))
     diagnosis, _ = judged(drawn([200] * 3, rng, looks=(1, 0, 2)), rng)
     (astray,) = (finding for finding in diagnosis.findings if finding.off_label)
-    expected = 2 * excess_pvalue(astray.model_count, astray.reference_count)
+    expected = 2 * Counts(astray.model_count, astray.reference_count).pvalue("too many")
     assert astray.pvalue == pytest.approx(expected, rel=1e-12, abs=0)
     assert levels[-1] == Level(0.05).divided(4)  # the overall MMD test has the other quarter
