@@ -1,6 +1,7 @@
 """Moving locations and bandwidths uphill on a power criterion."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -39,20 +40,19 @@ def bandwidth_grid(kernel: RadialKernel, samples: Sequence[Tensor], factors: Seq
     return [median.scaled(factor) for factor in factors]
 
 
-def screened_starts(
-    criterion: Criterion, data: Tensor, count: int, kernel_choices: Iterable[Sequence[RadialKernel]]
-) -> list[Setting]:
-    """For each choice of kernels, the `count` among some of the shuffled rows that are strongest alone."""
+def screened_starts(criterion: Criterion, data: Tensor, count: int, *grids: Sequence[RadialKernel]) -> list[Setting]:
+    """For each choice of one kernel from each grid, the `count` of some shuffled rows that are strongest alone."""
     candidates = data[torch.arange(max(_SCREENED, count)) % len(data)]
     starts = []
-    for kernels in kernel_choices:
+    for kernels in product(*grids):
         strengths = torch.stack([criterion(candidate[None], kernels) for candidate in candidates])
         starts.append(Setting(candidates[strengths.topk(count).indices], kernels))
     return starts
 
 
-def climb(criterion: Criterion, starts: Iterable[Setting], data: Tensor, tunable: Sequence[bool]) -> Setting:
-    """L-BFGS from the best start. `tunable` says which kernels' bandwidths may move."""
+def climb(criterion: Criterion, starts: Iterable[Setting], data: Tensor, *given: RadialKernel) -> Setting:
+    """L-BFGS from the best start. A bandwidth moves too, unless it was fixed in the kernels as they were `given`."""
+    tunable = [kernel.bandwidth is None for kernel in given]
     start = max(starts, key=lambda setting: float(criterion(*setting)))
     start_value = float(criterion(*start))
     # In units of the bandwidth and of the start's value, so that the data's scale does not matter.

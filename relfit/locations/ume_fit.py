@@ -35,4 +35,4 @@ def fit_locations(training: Samples, count: int, kernel: RadialKernel, alternati
         p, q = ume.estimates(training.map(lambda sample: kernels[0].columns(sample, locations))).values()
         return towards(alternative, power_criterion(p - q, REGULARIZER))
 
-    return climb(criterion, starts, torch.cat(training.all), [kernel.bandwidth is None])
+    return climb(criterion, starts, torch.cat(training.all), kernel)

@@ -15,7 +15,7 @@ from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_s
 from relfit.stats.goodness import conclude
 from relfit.stein import bootstrap, finite_set
 from relfit.stein.chains import conditional_dependence_warnings
-from relfit.stein.models import DensityModel, Scored, as_conditional_data, in_float64, score
+from relfit.stein.models import DensityModel, Scored, score_conditional
 from relfit.stein.operator import conditioned, localised, stein_matrix
 
 _MOST_TRAINING_ROWS = 1000  # training holds its whole Stein matrix, and that matrix's gradient
@@ -64,8 +64,7 @@ def kcsd_test(
         True
     """
     check_resampling(n_resamples, alpha)
-    x, y = as_conditional_data(x, y)
-    data, x = score(model, y, "model", x), in_float64(x)
+    x, (data,) = score_conditional(x, y, model=model)
     on_x = choose_kernel(kernel_x, [x], default_kernel)
     matrix = conditioned(stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points)), x, on_x)
     discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, as_generator(rng))
@@ -119,12 +118,13 @@ def fscd_test(
         (True, True)
     """
     check_resampling(n_resamples, alpha)
-    locations, (x, y) = like_the_data(locations, x), as_conditional_data(x, y)
-    data, x, generator = score(model, y, "model", x), in_float64(x), as_generator(rng)
+    locations, generator = like_the_data(locations, x), as_generator(rng)
+    x, (data,) = score_conditional(x, y, model=model)
     warnings = data.warnings + conditional_dependence_warnings(data)
     warnings += unused_fraction(train_fraction != 0.3, locations, optimize)
     on_x, on_y = as_radial(kernel_x, "kernel_x"), as_radial(kernel_y, "kernel_y")
-    if (fixed := finite_set.fixed_locations(locations, optimize, x, generator)) is not None:
+    fixed = finite_set.fixed_locations(locations, optimize, x, generator)
+    if fixed is not None:
         setting = Setting(fixed, [on_x.fitted(x), on_y.fitted(data.points)])
     else:
         shuffle = Shuffle(generator)
@@ -132,7 +132,7 @@ def fscd_test(
         setting = _fit(data[training], x[training], int(locations), on_x, on_y)
         data, x = data[test], x[test]
     on_x, on_y = setting.kernels
-    matrix = localised(stein_matrix(data, on_y), on_x.columns(x, setting.locations), y.shape[1])
+    matrix = localised(stein_matrix(data, on_y), on_x.columns(x, setting.locations), data.points.shape[1])
     discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, generator)
     return conclude(discrepancy, null, len(x), alpha, on_x, setting.locations, warnings)
 
@@ -149,7 +149,6 @@ def _fit(data: Scored, x: Tensor, count: int, kernel_x: RadialKernel, kernel_y: 
         row_means = (responses * (off_diagonal(kernels[1]) @ responses)).mean(1) / (len(x) - 1)
         return finite_set.criterion_of(row_means, regularizer)
 
-    on_y = kernel_y.fitted(data.points)
-    choices = [[on_x, on_y] for on_x in bandwidth_grid(kernel_x, [x], _X_BANDWIDTH_FACTORS)]
-    tunable = [kernel.bandwidth is None for kernel in (kernel_x, kernel_y)]
-    return climb(criterion, screened_starts(criterion, x, count, choices), x, tunable)
+    grid = bandwidth_grid(kernel_x, [x], _X_BANDWIDTH_FACTORS)
+    starts = screened_starts(criterion, x, count, grid, [kernel_y.fitted(data.points)])
+    return climb(criterion, starts, x, kernel_x, kernel_y)

@@ -18,7 +18,7 @@ from relfit.core.variance import power_criterion
 from relfit.discrepancies import ume
 from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
 from relfit.stein import finite_set
-from relfit.stein.models import DensityModel, as_conditional_data, as_data, in_float64, score
+from relfit.stein.models import DensityModel, as_data, score, score_conditional
 from relfit.stein.operator import stein_features, stein_matrix
 
 _BLOCK_VALUES = 2**22
@@ -178,14 +178,14 @@ def fscd_criterion(
         >>> bool(faulty > fine)
         True
     """
-    columns, (x, y) = columns_of(x), as_conditional_data(x, y)
-    data, x = score(model, y, "model", x), in_float64(x)
+    columns = columns_of(x)
+    x, (data,) = score_conditional(x, y, model=model)
     on_x = choose_kernel(kernel_x, [x], Gaussian().fitted)
     matrix = stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points))
 
     def evaluate(locations: Tensor) -> Tensor:
         responses = on_x.columns(x, locations)
         weighted = off_diagonal_product(matrix, responses)
-        return finite_set.criterion_of(responses * weighted / ((len(x) - 1) * y.shape[1]), regularizer)
+        return finite_set.criterion_of(responses * weighted / ((len(x) - 1) * data.points.shape[1]), regularizer)
 
     return PowerCriterion("FSCD", False, {"x": x}, evaluate, columns)

@@ -10,7 +10,7 @@ from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, defau
 from relfit.stein import finite_set
 from relfit.stein.chains import conditional_dependence_warnings
 from relfit.stein.estimates import density_measurement, measure_densities, score_all, u_statistics
-from relfit.stein.models import DensityModel, as_conditional_data, in_float64, score
+from relfit.stein.models import DensityModel, score_conditional
 from relfit.stein.operator import conditioned, stein_matrix
 
 
@@ -151,8 +151,7 @@ def rel_kcsd(
         'q'
     """
     check_test_options(alternative, alpha)
-    x, y = as_conditional_data(x, y)
-    models, x = [score(p, y, "p", x), score(q, y, "q", x)], in_float64(x)
+    x, models = score_conditional(x, y, p=p, q=q)
     on_x = choose_kernel(kernel_x, [x], default_kernel)
     on_y = as_radial(kernel_y, "kernel_y").fitted(models[0].points)
     matrices = [conditioned(stein_matrix(model, on_y), x, on_x) for model in models]

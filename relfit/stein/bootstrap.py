@@ -19,8 +19,7 @@ def multinomial(matrix: Matrix, like: Tensor, resamples: int, rng: np.random.Gen
     else:
         for row in weights:
             row[:] = np.bincount(rng.integers(count, size=count), minlength=count) - 1
-    forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), torch.float32, skip_diagonal=True)
-    return float(row_sums.sum()) / (count * (count - 1)), forms / (count * (count - 1))
+    return _resampled(matrix, weights, like, skip_diagonal=True)
 
 
 def wild(
@@ -31,9 +30,11 @@ def wild(
     weights = np.empty((resamples, count), np.int8)
     for row in weights:
         row[:] = 1 - 2 * (np.cumsum(rng.random(count) < flip_probability) % 2)
-    forms, row_sums = quadratic_forms(matrix, _as_columns(weights, like), torch.float32, skip_diagonal=False)
-    return float(row_sums.sum()) / count**2, forms / count**2
+    return _resampled(matrix, weights, like, skip_diagonal=False)
 
 
-def _as_columns(weights: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(weights).to(like.device).T
+def _resampled(matrix: Matrix, weights: np.ndarray, like: Tensor, *, skip_diagonal: bool) -> tuple[float, Tensor]:
+    """The mean of the matrix, and its weighted mean under each row of `weights`."""
+    columns, pairs = torch.from_numpy(weights).to(like.device).T, len(like) * (len(like) - skip_diagonal)
+    forms, row_sums = quadratic_forms(matrix, columns, torch.float32, skip_diagonal=skip_diagonal)
+    return float(row_sums.sum()) / pairs, forms / pairs

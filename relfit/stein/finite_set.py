@@ -90,7 +90,8 @@ def settle(
     For one model the criterion is that of its own discrepancy; for two, that of the first minus the second.
     """
     points = models[0].points
-    if (fixed := fixed_locations(locations, optimize, points, rng)) is not None:
+    fixed = fixed_locations(locations, optimize, points, rng)
+    if fixed is not None:
         return models, Setting(fixed, [kernel.fitted(points)])
     training_rows, test_rows = training_split("the data", len(points), train_fraction, Shuffle(rng))
     training = [model[training_rows] for model in models]
@@ -103,5 +104,5 @@ def settle(
         first, *second = (row_means(stein_features(model, kernels[0], at)) for model in training)
         return towards(alternative, criterion_of(first - second[0] if second else first, regularizer))
 
-    starts = screened_starts(criterion, points, int(locations), [[choice] for choice in grid])
-    return [model[test_rows] for model in models], climb(criterion, starts, points, [kernel.bandwidth is None])
+    starts = screened_starts(criterion, points, int(locations), grid)
+    return [model[test_rows] for model in models], climb(criterion, starts, points, kernel)

@@ -65,12 +65,14 @@ def as_data(values: Features, name: str) -> Tensor:
     return data.to(values.device) if isinstance(values, Tensor) else data  # back on MPS, where the model may be
 
 
-def as_conditional_data(x: Features, y: Features) -> tuple[Tensor, Tensor]:
+def score_conditional(x: Features, y: Features, **models: DensityModel) -> tuple[Tensor, list[Scored]]:
+    """The conditions in float64, and each model's scores at y."""
     x, y = as_data(x, "x"), as_data(y, "y")
     if len(x) != len(y):
         raise InputError(f"x and y must have one row for each observation, but x has {len(x)} and y has {len(y)}.")
     both = Placement(y.device, y.dtype if y.device.type == "mps" else torch.promote_types(x.dtype, y.dtype))
-    return both.put(x), both.put(y)
+    x, y = both.put(x), both.put(y)
+    return in_float64(x), [score(model, y, name, x) for name, model in models.items()]
 
 
 def in_float64(values: Tensor) -> Tensor:
