@@ -1,5 +1,6 @@
-"""Seeds, and the random orders and splits that are drawn from them."""
+"""Seeds, and the random orders, splits and blocks that are drawn from them."""
 
+import math
 from collections.abc import Mapping
 from copy import copy
 from numbers import Integral
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 
 from feature_extractors import InputError, check_count
-from relfit.core.columns import independent_count
+from relfit.core.columns import group_sizes, independent_count
 from relfit.core.sets import Samples
 from relfit.core.validation import MIN_SAMPLES
 
@@ -18,6 +19,7 @@ _MIN_TRAINING_ROWS = 10
 MIN_SPLIT_GROUPS = 50
 _TRAINING_GROUPS = MIN_SPLIT_GROUPS // 2
 _UNNOTICED = 0.1  # s² n, for a share s that n rows lack. The MMD grows as s², and its noise falls as 1/n.
+_USUAL_GROUP = 0.9  # the quantile of a row's group's size, so that one huge group does not make all blocks tiny
 
 
 def as_generator(rng: Rng) -> np.random.Generator:
@@ -65,6 +67,16 @@ class Shuffle:
             bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
         return ((~bits if self._is_backwards else bits) >> np.uint64(11)) / 2.0**53
 
+    def of_groups(self, groups: np.ndarray) -> np.ndarray:
+        """An order of the rows that keeps each group together, and has the groups in one order in every set."""
+        return self.places(groups).argsort(kind="stable")
+
+    def one_of_each(self, groups: np.ndarray) -> np.ndarray:
+        """A random row of each group."""
+        order = self.order(len(groups))
+        firsts = order[np.unique(groups[order], return_index=True)[1]]
+        return firsts[self.of_groups(groups[firsts])]
+
     def split(self, count: int, fraction: float, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Training rows and test rows. Training gains little past `most`, so the rest goes to the test."""
         training, test = np.split(self.order(count), [min(round(fraction * count), most)])
@@ -83,18 +95,15 @@ def training_split(
 
 def split_rows(samples: Samples, fraction: float, shuffle: Shuffle, most: int) -> tuple[dict[str, np.ndarray], ...]:
     """By set, shuffled rows to choose on and the others to test on. No group is on both sides, in any set."""
-    shares = {  # `most` rows may be less than one large group
-        name: min(fraction, max(most / len(groups), _TRAINING_GROUPS / len(np.unique(groups))))
-        for name, groups in samples.groups.items()
-    }
-    places = {name: shuffle.places(groups) for name, groups in samples.groups.items()}
-    chosen = [groups[places[name] < shares[name]] for name, groups in samples.groups.items()]
-    training, test = {}, {}
+    chosen, training, test = [], {}, {}
+    for groups in samples.groups.values():  # `most` rows may be less than one large group
+        share = min(fraction, max(most / len(groups), _TRAINING_GROUPS / len(np.unique(groups))))
+        chosen.append(groups[shuffle.places(groups) < share])
     for name, sample in samples.named.items():
         if name not in samples.groups:
             training[name], test[name] = shuffle.split(len(sample), fraction, most)
             continue
-        order = np.argsort(places[name], kind="stable")
+        order = shuffle.of_groups(samples.groups[name])
         is_training = np.isin(samples.groups[name][order], np.concatenate(chosen))
         offered = order[is_training]
         evenly = np.linspace(0, len(offered), min(most, len(offered)), endpoint=False).astype(int)
@@ -106,12 +115,8 @@ def split_samples(samples: Samples, fraction: float, shuffle: Shuffle, *, most: 
     for name, sample in samples.named.items():
         training_split(name, len(sample), fraction, shuffle)
         if name in samples.groups:
-            check_count(
-                f"{name}, counted in groups",
-                round(independent_count(samples, name)),
-                MIN_SPLIT_GROUPS,
-                " to split them",
-            )
+            units = round(independent_count(samples, name))
+            check_count(f"{name}, counted in groups", units, MIN_SPLIT_GROUPS, " to split them")
     training, test = split_rows(samples, fraction, shuffle, most)
     return samples.take(training), samples.take(test)
 
@@ -134,11 +139,9 @@ def hold_out(samples: Samples, counts: Mapping[str, int], shuffle: Shuffle) -> S
 
 
 def one_of_each_group(samples: Samples, name: str, shuffle: Shuffle) -> np.ndarray:
-    order = shuffle.order(len(samples.named[name]))
-    if name not in samples.groups:
-        return order
-    firsts = order[np.unique(samples.groups[name][order], return_index=True)[1]]
-    return firsts[np.argsort(shuffle.places(samples.groups[name][firsts]))]
+    if name in samples.groups:
+        return shuffle.one_of_each(samples.groups[name])
+    return shuffle.order(len(samples.named[name]))
 
 
 def independent_rows(samples: Samples, name: str, shuffle: Shuffle) -> np.ndarray:
@@ -174,3 +177,20 @@ def halves(samples: Samples, shuffle: Shuffle) -> list[dict[str, np.ndarray]]:
         for name, groups in samples.groups.items():
             rows[name] = [np.flatnonzero(side) for side in (np.isin(groups, first), ~np.isin(groups, first))]
     return [{name: each[side] for name, each in rows.items()} for side in (0, 1)]
+
+
+def largest_block(samples: Samples, name: str, most: int) -> int:
+    """The size, up to `most`, of equal blocks that use nearly all the set's rows, and keep each group's rows apart."""
+    count, blocks = len(samples.named[name]), 1
+    if name in samples.groups:
+        blocks = int(np.quantile(group_sizes(samples.groups[name]), _USUAL_GROUP, method="higher"))
+    return count // max(blocks, math.ceil(count / most))
+
+
+def dealt(samples: Samples, name: str, size: int, shuffle: Shuffle) -> np.ndarray:
+    """(blocks, size) row numbers, dealt like cards, so that a group's rows go to different blocks."""
+    order = shuffle.order(len(samples.named[name]))
+    order = order[: len(order) // size * size]
+    if name in samples.groups:
+        order = order[shuffle.of_groups(samples.groups[name][order])]
+    return order.reshape(size, -1).T.copy()

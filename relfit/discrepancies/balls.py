@@ -25,12 +25,11 @@ import scipy  # its submodules load on first use, and `stats` takes a second
 import torch
 from torch import Tensor
 
-from relfit.core.blocks import dealt, largest_block
 from relfit.core.class_average import estimate_by_class
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.mean import Mean
 from relfit.core.sets import Samples
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, dealt, largest_block
 from relfit.core.tiles import row_products
 from relfit.discrepancies.measurement import Measurement
 

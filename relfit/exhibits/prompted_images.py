@@ -47,7 +47,7 @@ def word_findings(sets: Sets[FeatureSet], pair: Mapping[str, RatedRows], level: 
     def examples(word: str, name: str) -> list[PromptedImage]:
         rows = np.flatnonzero([word in words_in(prompts) for prompts in pair[name].prompts])
         units, firsts = np.unique(pair[name].units[rows], return_index=True)  # so shared prompts come in one order
-        return _images(sets, name, pair[name], rows[firsts[shuffle.places(units).argsort()[:_SIDE_BY_SIDE]]].tolist())
+        return _images(sets, name, pair[name], rows[firsts[shuffle.of_groups(units)[:_SIDE_BY_SIDE]]].tolist())
 
     first, second = pair.values()
     return [

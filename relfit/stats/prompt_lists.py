@@ -47,6 +47,4 @@ def widest_list_gap(models: Mapping[str, Pairs], units: Mapping[str, np.ndarray]
 
 
 def _one_for_each_unit(pairs: Pairs, units: np.ndarray, shuffle: Shuffle) -> Tensor:
-    order = shuffle.order(len(pairs.prompts))
-    ids, firsts = np.unique(units[pairs.owners.numpy()[order]], return_index=True)
-    return normalize(pairs.prompts[order[firsts[shuffle.places(ids).argsort()[:_MOST_PROMPTS]]]])
+    return normalize(pairs.prompts[shuffle.one_of_each(units[pairs.owners.numpy()])[:_MOST_PROMPTS]])

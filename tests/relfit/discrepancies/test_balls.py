@@ -5,11 +5,10 @@ import pytest
 import torch
 from scipy.special import betaln, comb
 
-from relfit.core.blocks import dealt, largest_block
 from relfit.core.inference import interval_of
 from relfit.core.level import Level
 from relfit.core.sets import Sets
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, dealt, largest_block
 from relfit.discrepancies.balls import TRAITS, count_in_balls, no_better_than_real
 from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.within_prompt import spread_in_groups
