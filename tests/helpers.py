@@ -13,7 +13,7 @@ from relfit.core.entrance import two_models
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.splits import Shuffle
 from relfit.discrepancies import whitened_ume
-from relfit.discrepancies.measurement import MeasureOptions
+from relfit.discrepancies.standings import MeasureOptions
 
 SIDE = 8
 

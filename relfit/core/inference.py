@@ -9,11 +9,10 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from torch import Tensor
 
 from feature_extractors import BadValues, InputError
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import Estimate, standard_error
 from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, Interval, RelativeResult
 from relfit.core.validation import check_alpha, check_choice
-from relfit.core.variance import standard_error
 
 _DOUBT_QUANTILE = 1.645  # a doubt about the bias widens a one-sided 95% interval by its whole size
 _NO_MARGIN = (

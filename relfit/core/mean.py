@@ -8,9 +8,16 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from relfit.core.estimate import Estimate, Influence
+from relfit.core.estimate import (
+    EXTRAPOLATION_REACH,
+    Estimate,
+    Influence,
+    merged_pairs,
+    satterthwaite,
+    totals_of,
+    variance,
+)
 from relfit.core.sets import Units
-from relfit.core.variance import EXTRAPOLATION_REACH, merged_pairs, satterthwaite, totals_of, variance
 
 
 @dataclass(frozen=True, eq=False)

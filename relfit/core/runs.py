@@ -9,10 +9,9 @@ from typing import Any
 import torch
 
 from feature_extractors import FeatureSet, InputError, as_remark, is_array
-from relfit.core.estimate import Estimate, Luck
+from relfit.core.estimate import Estimate, Luck, variance
 from relfit.core.naming import name_paths, unused_name
 from relfit.core.sets import Sets, T, by_text_name
-from relfit.core.variance import variance
 
 _STEP = re.compile(r"(checkpoint|ckpt|snapshot|epoch|step|iter|iteration)s?[-_=]?\d+k?", re.IGNORECASE)
 

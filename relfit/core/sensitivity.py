@@ -7,10 +7,9 @@ about the bias. All three parts are known from the data. The luck of training is
 import math
 from dataclasses import dataclass
 
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import Estimate, freedom_of_runs, second_order_variance
 from relfit.core.inference import errors, quantile
 from relfit.core.records import Record
-from relfit.core.variance import freedom_of_runs, second_order_variance
 
 POWER = 0.8
 USUAL_SHARE = 0.1

@@ -31,7 +31,7 @@ from relfit.core.mean import Mean
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, dealt, largest_block
 from relfit.core.tiles import row_products
-from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Measurement
 
 TRAITS = ("realism", "variety")
 BLOCK_ROWS = 1250

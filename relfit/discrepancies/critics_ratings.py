@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from relfit.core.estimate import Influence
+from relfit.core.estimate import Influence, standard_error
 from relfit.core.mean import Mean
 from relfit.core.neighbours import nearest_rows
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.core.variance import standard_error
 from relfit.discrepancies.critic import Critic, Pairs, critics_without, weights_by_unit
-from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Measurement
 
 FOLDS = 5
 _SEES_CLEARLY = 4  # standard errors: any less, and a ratio to the reference's rating would be mostly noise

@@ -22,7 +22,7 @@ from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, halves
 from relfit.discrepancies import frechet
 from relfit.discrepancies.frechet import Moments, SampleMoments
-from relfit.discrepancies.measurement import Measurement, MeasureOptions
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 
 # What is left of the bias, as a share of what was removed, with room to spare: see docs/figures/error-rates.md.
 _LEAST_DOUBT = 0.1

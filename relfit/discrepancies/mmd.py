@@ -31,7 +31,7 @@ from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
 from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles
 from relfit.core.tiles import Stack, Tile, tile_maker
-from relfit.discrepancies.measurement import Measurement, MeasureOptions
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.kernels import Kernel, Polynomial, choose_kernel, default_kernel
 
 _SLOPE_ROWS = 256

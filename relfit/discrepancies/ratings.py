@@ -13,8 +13,7 @@ from relfit.core.mean import Mean
 from relfit.core.outcomes import Interval, Ranking, RelativeResult
 from relfit.core.sets import Units
 from relfit.core.validation import MIN_SAMPLES
-from relfit.discrepancies.measurement import Measurement
-from relfit.discrepancies.standings import Standings
+from relfit.discrepancies.standings import Measurement, Standings
 
 _SKEWED = (
     "is less sure than its p-value says. The ratings are lopsided, with a few far to the other side, and a sample of "

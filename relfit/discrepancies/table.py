@@ -8,7 +8,7 @@ from feature_extractors import InputError
 @dataclass(frozen=True)
 class Discrepancy:
     name: str  # as `metric=` takes it; the public test is `rel_<name>`
-    module: str  # of this package, with a function `measure`. Discrepancies of one module share their work.
+    module: str  # whose `measure` is listed in measurement.py. Discrepancies of one module share their work.
     sees: str  # completes a sentence that begins with the label
     distance: str  # what its figures are
     takes_kernel: bool = False

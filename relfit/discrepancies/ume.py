@@ -18,13 +18,12 @@ import torch
 from torch import Tensor
 
 from relfit.core.class_average import estimate_by_class
-from relfit.core.estimate import Estimate, Influence, Reading, as_root
+from relfit.core.estimate import Estimate, Influence, Reading, as_root, unit_totals
 from relfit.core.readings import mended
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group
 from relfit.core.tiles import scatter
-from relfit.core.variance import unit_totals
-from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Measurement
 from relfit.kernels import ROUNDING_STEPS, Gaussian, choose_kernel
 
 RANDOM_LOCATIONS = 40

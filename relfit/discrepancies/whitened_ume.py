@@ -32,7 +32,7 @@ from relfit.core.splits import Shuffle, one_of_each_group
 from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles, weighted_means
 from relfit.core.tiles import Stack, row_blocks, row_products, tile_maker
 from relfit.discrepancies import mmd
-from relfit.discrepancies.measurement import Measurement, MeasureOptions
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.kernels import Kernel, choose_kernel, default_kernel
 
 _MOST_LOCATIONS = 600  # which keeps the time linear in n

@@ -13,13 +13,12 @@ from torch import Tensor
 
 from feature_extractors import FeatureSet
 from relfit.core.columns import fewest_units
-from relfit.core.estimate import Estimate, Influence
+from relfit.core.estimate import EXTRAPOLATION_REACH, Estimate, Influence, merged_pairs, totals_of, variance
 from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.records import Record
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
-from relfit.core.variance import shortfall_by_skew, unseen_in_reference, variance
 from relfit.exhibits.pictures import SetImage, likest, set_images
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, rel_ume_of_columns
@@ -174,3 +173,25 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
     else:
         guarded = both.shifted(shortfall_by_skew(both - twice_real))
     return max(relative_test(*claim, level, "greater").pvalue for claim in [(p, q), (guarded, twice_real)])
+
+
+def unseen_in_reference(p: Tensor, q: Tensor, reference: Tensor) -> float:
+    """What the variance of mean(p) + mean(q) − 2 mean(reference) lacks if the reference has missed its long tail.
+
+    Under the null it lies midway between the models. If they vary more on average, its variance is pooled with theirs.
+    """
+    gap = float((p.var() + q.var()) / 2 - reference.var())
+    weight = 1 / (1 + len(reference) * (1 / len(p) + 1 / len(q)) / 2)
+    return 4 * weight * max(0.0, gap) / len(reference)
+
+
+def shortfall_by_skew(estimate: Estimate) -> float:
+    """What to add to a positive sum of means whose long tail points upwards, before it is tested against zero.
+
+    A large value then comes with a large standard error, so the plain test rejects too seldom. This is the quadratic
+    term of Johnson's (1978) corrected t statistic. `variance_at_null` guards against a tail that points downwards.
+    """
+    totals = totals_of(merged_pairs(estimate))
+    spread = float(totals.square().sum()) or 1.0
+    statistic = min(max(0.0, float(estimate.value)) / spread**0.5, EXTRAPOLATION_REACH)
+    return max(0.0, float(totals.pow(3).sum())) / spread * statistic**2 / 3

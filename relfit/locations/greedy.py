@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from relfit.core.estimate import merged_pairs, regularized_ratio
 from relfit.core.sets import Samples
-from relfit.core.variance import merged_pairs, regularized_ratio
 from relfit.discrepancies import ume
 
 

@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from relfit.core.estimate import power_criterion
 from relfit.core.outcomes import Alternative
 from relfit.core.sets import Samples
-from relfit.core.variance import power_criterion
 from relfit.discrepancies import ume
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import SIGNS, Setting, bandwidth_grid, climb, towards

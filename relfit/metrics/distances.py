@@ -8,9 +8,9 @@ from torch import Tensor
 from feature_extractors import check_count, check_positive_integer
 from relfit.core.arrays import Features, as_samples
 from relfit.core.caller import isolated
+from relfit.core.estimate import standard_error
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tile_sums import BlockSums
-from relfit.core.variance import standard_error
 from relfit.discrepancies import frechet, mmd
 from relfit.kernels import Gaussian, Kernel, Polynomial
 from relfit.metrics.extrapolation import extrapolated_distance

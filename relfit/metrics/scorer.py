@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import Estimate, standard_error
 from relfit.core.tile_sums import BlockSums
 from relfit.core.validation import MIN_SAMPLES
-from relfit.core.variance import standard_error
 from relfit.discrepancies import frechet, mmd
 from relfit.metrics import distances, neighbours
 from relfit.metrics.catalogue import MetricValue, Protocol

@@ -11,10 +11,10 @@ from feature_extractors import columns_of, in_column_order
 from relfit.core.arrays import Features, as_locations
 from relfit.core.caller import isolated
 from relfit.core.entrance import two_models
+from relfit.core.estimate import power_criterion
 from relfit.core.sets import Paired
 from relfit.core.tile_sums import off_diagonal_product
 from relfit.core.tiles import row_blocks
-from relfit.core.variance import power_criterion
 from relfit.discrepancies import ume
 from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
 from relfit.stein import finite_set

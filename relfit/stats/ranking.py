@@ -17,8 +17,8 @@ from relfit.core.runs import Methods, few_runs
 from relfit.core.sets import Paired, Sets, as_paired, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.core.validation import check_choice, no_effect
-from relfit.discrepancies.measurement import MeasureOptions, measure
-from relfit.discrepancies.standings import Standings
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions, Standings
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Kernel
 from relfit.stein.estimates import DENSITY_METRICS, measure_densities

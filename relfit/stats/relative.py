@@ -16,7 +16,8 @@ from relfit.core.sets import Paired, Samples, Sets
 from relfit.core.splits import Rng, Shuffle, split_samples
 from relfit.core.validation import MIN_SAMPLES, unused_fraction
 from relfit.discrepancies import ume
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.kernels import Kernel, as_radial
 from relfit.locations.ume_fit import fit_locations
 

@@ -9,7 +9,7 @@ from relfit.core.arrays import Features
 from relfit.core.estimate import Estimate
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tile_sums import Block, Matrix, sum_symmetric
-from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Measurement
 from relfit.discrepancies.ume import RANDOM_LOCATIONS
 from relfit.kernels import Kernel, as_radial
 from relfit.stein import finite_set

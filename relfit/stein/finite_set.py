@@ -9,10 +9,9 @@ from torch import Tensor
 
 from feature_extractors import check_positive_integer
 from relfit.core.arrays import Features, as_locations
-from relfit.core.estimate import Estimate, Influence
+from relfit.core.estimate import Estimate, Influence, regularized_ratio
 from relfit.core.outcomes import Alternative
 from relfit.core.splits import Shuffle, training_split
-from relfit.core.variance import regularized_ratio
 from relfit.kernels import RadialKernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts, towards
 from relfit.stein.models import Scored

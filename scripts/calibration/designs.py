@@ -12,7 +12,8 @@ from relfit.core.entrance import checked_samples, two_models
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.exhibits.single_model import search_models
 from scripts.calibration.pools import Pools, digits_and_photos, pvalues, rates
 from scripts.datasets import Labelled, draw

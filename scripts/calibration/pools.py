@@ -10,7 +10,8 @@ from relfit.core.level import Level
 from relfit.core.outcomes import Alternative
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from scripts.calibration.levels import LEVELS
 from scripts.datasets import Labelled
 from scripts.reporting import Rate, Study

@@ -15,8 +15,8 @@ from relfit.core.runs import Methods, mean_over_runs
 from relfit.core.sensitivity import sensitivity
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import MeasureOptions, measure
-from relfit.discrepancies.standings import Standings
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions, Standings
 from scripts.datasets import draw, required
 from scripts.mnist_files import load_mnist
 from scripts.reporting import Rate, Study, print_table

@@ -11,15 +11,16 @@ from scipy.special import ndtr
 
 import relfit
 from relfit.core.entrance import two_models
+from relfit.core.estimate import standard_error
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.validation import MIN_SAMPLES
-from relfit.core.variance import standard_error
 from relfit.demo import lsgan
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.kernels import default_kernel
 from scripts.calibration.designs import TEST_HEADERS
 from scripts.calibration.levels import LEVEL_HEADERS, LEVELS, at_each_level

@@ -15,7 +15,8 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from scripts.calibration.designs import TEST_HEADERS, Prompted
 from scripts.calibration.pools import digits_and_photos, narrowed
 from scripts.datasets import draw

@@ -15,7 +15,8 @@ from relfit.core.splits import Shuffle
 from relfit.demo import lsgan
 from relfit.demo.folders import CHECKPOINTS
 from relfit.discrepancies import ume
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 from scripts.calibration.designs import TEST_HEADERS
 from scripts.calibration.pools import Pools, digits_and_photos, narrowed, pvalues, rates
 from scripts.datasets import digit_features, draw

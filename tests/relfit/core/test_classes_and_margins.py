@@ -10,8 +10,8 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.sensitivity import sensitivity
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
-from relfit.discrepancies.standings import Standings
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings
 from relfit.workflows.verdict import judge_gate
 from tests.helpers import by_hand, whitened_test
 

@@ -9,11 +9,11 @@ from scipy.stats import t as student
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
-from relfit.core.estimate import Reading
+from relfit.core.estimate import Reading, standard_error, variance_at_null
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, halves, hold_out, split_rows, split_samples, thinned
-from relfit.core.variance import standard_error, variance_at_null
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.exhibits.shares import Count, Counts, count_parts
 from tests.helpers import assert_holds_level, by_hand
 

@@ -8,14 +8,12 @@ import torch
 from scipy.stats import norm
 
 import relfit
-from relfit.core.estimate import Estimate, Influence
+from relfit.core.estimate import Estimate, Influence, variance_at_null
+from relfit.core.estimate import variance as plain_variance
 from relfit.core.inference import relative_test, resampled_pvalue
 from relfit.core.level import Level
 from relfit.core.runs import mean_over_runs
-from relfit.core.variance import variance as plain_variance
-from relfit.core.variance import variance_at_null
-from relfit.discrepancies.measurement import Measurement
-from relfit.discrepancies.standings import Standings
+from relfit.discrepancies.standings import Measurement, Standings
 from tests.helpers import assert_holds_level, by_hand
 
 

@@ -14,7 +14,8 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.readings import counted_from_zero
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from tests.helpers import by_hand
 
 KERNEL = relfit.Gaussian(2.0)

@@ -6,7 +6,8 @@ import relfit
 from feature_extractors.storage.feature_files import StoredMoments, save_moments
 from relfit.core.entrance import two_models
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 
 
 @pytest.fixture

@@ -9,14 +9,15 @@ from scipy.spatial.distance import cdist, pdist
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
+from relfit.core.estimate import standard_error
 from relfit.core.level import holm
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.core.variance import standard_error
 from relfit.discrepancies import frechet, ume
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.mmd import Mmd
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 
 KERNELS = [
     (relfit.Gaussian(1.3), lambda x, y: np.exp(-cdist(x, y, "sqeuclidean") / 2 / 1.3**2)),

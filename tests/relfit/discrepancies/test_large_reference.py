@@ -6,9 +6,9 @@ import torch
 
 import relfit
 from relfit.core.entrance import checked_samples
+from relfit.core.estimate import standard_error
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.core.variance import standard_error
 from relfit.discrepancies import frechet, mmd
 from relfit.metrics.extrapolation import distances_of_ends
 

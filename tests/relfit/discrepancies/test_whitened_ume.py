@@ -6,11 +6,12 @@ from scipy.optimize import brentq
 
 import relfit
 from relfit.core.entrance import two_models
+from relfit.core.estimate import second_order_variance
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.core.variance import second_order_variance
 from relfit.discrepancies import whitened_ume
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from tests.helpers import assert_holds_level, whitened_test
 
 KERNEL = relfit.Gaussian(1.5)

@@ -4,7 +4,7 @@ import torch
 
 import relfit
 from relfit.core.entrance import two_models
-from relfit.core.variance import merged_pairs
+from relfit.core.estimate import merged_pairs
 from relfit.discrepancies import ume
 from relfit.locations.greedy import Candidates
 from tests.helpers import assert_holds_level
