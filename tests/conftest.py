@@ -65,9 +65,9 @@ def without_exhibits(without_findings, monkeypatch):
 @pytest.fixture
 def short_searches(monkeypatch):
     """For tests that do not count findings or gallery images: every step of their search runs, but fewer times."""
-    monkeypatch.setattr("relfit.locations.regions._MOST_SCANS", 4)
+    monkeypatch.setattr("relfit.locations.scan._MOST_SCANS", 4)
     monkeypatch.setattr("relfit.locations.scan._RESOLUTION", 4)
-    monkeypatch.setattr("relfit.locations.variety._MOST_FAULTS", 2)
+    monkeypatch.setattr("relfit.locations.subjects._MOST_FAULTS", 2)
     monkeypatch.setattr("relfit.exhibits.galleries.GALLERY_SIZE", 4)
 
 

@@ -29,8 +29,7 @@ from relfit.core.estimate import MODEL, Estimate, Influence, Reading, as_root
 from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles
-from relfit.core.tiles import Stack, Tile, tile_maker
+from relfit.core.tiles import BlockSums, MatrixMeans, Stack, Tile, sum_tiles, tile_maker
 from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.kernels import Kernel, Polynomial, choose_kernel, default_kernel
 

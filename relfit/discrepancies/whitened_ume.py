@@ -29,8 +29,16 @@ from relfit.core.estimate import Estimate
 from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, one_of_each_group
-from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles, weighted_means
-from relfit.core.tiles import Stack, row_blocks, row_products, tile_maker
+from relfit.core.tiles import (
+    BlockSums,
+    MatrixMeans,
+    Stack,
+    row_blocks,
+    row_products,
+    sum_tiles,
+    tile_maker,
+    weighted_means,
+)
 from relfit.discrepancies import mmd
 from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.kernels import Kernel, choose_kernel, default_kernel

@@ -19,8 +19,7 @@ from relfit.exhibits.pictures import IMAGES_SHOWN, SetImage, likest, set_images
 from relfit.exhibits.prompted_images import prompted_images
 from relfit.exhibits.shares import FaultKind, Shares, count_parts
 from relfit.exhibits.words import distinctive_words
-from relfit.locations.regions import assign, find_regions
-from relfit.locations.scan import Pooled
+from relfit.locations.scan import Pooled, assign, find_regions
 
 MIN_FINDING_SAMPLES = 50
 MOST_FITTING_ROWS = 2500  # of each set, for the view

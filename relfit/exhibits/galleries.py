@@ -22,8 +22,7 @@ from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.pictures import SetImage, likest, set_images
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, rel_ume_of_columns
-from relfit.locations.subjects import among_their_like, climbed, first_at_same_place
-from relfit.locations.variety import pick_varied
+from relfit.locations.subjects import among_their_like, climbed, first_at_same_place, pick_varied
 
 MIN_GALLERY_SAMPLES = 50
 GALLERY_SIZE = 10

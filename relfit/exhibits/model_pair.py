@@ -1,16 +1,21 @@
 """Everything that a comparison of two models shows besides its tests."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from feature_extractors import FeatureSet
+from relfit.core.columns import independent_count
+from relfit.core.inference import with_holm
 from relfit.core.level import Level
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle
-from relfit.exhibits.class_winners import compare_classes
+from relfit.core.splits import Shuffle, hold_out, one_of_each_group
+from relfit.core.validation import MIN_SAMPLES
+from relfit.discrepancies.ume import RANDOM_LOCATIONS
 from relfit.exhibits.galleries import (
     MIN_GALLERY_SAMPLES,
     MOST_CANDIDATES,
@@ -22,9 +27,14 @@ from relfit.exhibits.galleries import (
 )
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
 from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, matched_split, viewed
-from relfit.locations.selection import MOST_TRAINING_ROWS
+from relfit.kernels import Gaussian
+from relfit.locations.geometry import Geometry
+from relfit.locations.selection import MOST_TRAINING_ROWS, rel_ume_of_columns
 
 _ONE_SPLIT_FROM = 2 * MOST_TRAINING_ROWS  # such a set holds out enough rows, and a second split takes long
+_CLASS_BANDWIDTH = 0.35  # of the median distance: the median itself spans several classes
+_MOST_CLASS_LOCATIONS = 4000
+_MOST_TESTED_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -64,3 +74,27 @@ def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
     labels = list(compress(sets.reference.labels, in_one_mix(samples, shuffle)[samples.reference_name]))
     classes = compare_classes(matched(samples, shuffle).with_columns(labels={}), labels, level, shuffle)
     return Exhibits(galleries, strips, classes)
+
+
+def compare_classes(
+    samples: Samples, labels: Sequence[str], level: Level, shuffle: Shuffle
+) -> dict[str, RelativeResult]:
+    """Rel-UME with held-out reference images of one class as the locations, for each class."""
+    if not labels:
+        return {}
+    # Held out at random, not by class, or the remaining reference would have other class proportions.
+    units = round(independent_count(samples, samples.reference_name))
+    count = min(units // 5, RANDOM_LOCATIONS * len(set(labels)), _MOST_CLASS_LOCATIONS, units - MIN_SAMPLES)
+    held_out = one_of_each_group(samples, samples.reference_name, shuffle)[:count]
+    points = samples.map(Geometry.fitted(samples.reference[held_out]))
+    kernel = Gaussian().fitted(*points.all).scaled(_CLASS_BANDWIDTH)
+    tested = hold_out(points, {samples.reference_name: count}, shuffle)
+    tested = tested.take({name: shuffle.order(len(each))[:_MOST_TESTED_ROWS] for name, each in tested.named.items()})
+    columns = tested.map(partial(kernel.columns, locations=points.reference[held_out]))
+    members: dict[str, list[int]] = {}
+    for position, row in enumerate(held_out):
+        members.setdefault(labels[row], []).append(position)
+    results = [
+        rel_ume_of_columns(columns, own[:RANDOM_LOCATIONS], level, family=len(members)) for own in members.values()
+    ]
+    return dict(zip(members, with_holm(results), strict=True))

@@ -7,20 +7,25 @@ twins. A model whose images all lie close together, as blurred ones do, is held 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from feature_extractors import Caveat, FeatureSet
+from relfit.core.columns import MIN_GROUPS
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.mean import Mean
 from relfit.core.records import Record, listed
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
+from relfit.core.tiles import row_blocks
 from relfit.discrepancies.ratings import Rated
-from relfit.discrepancies.within_prompt import pairs_in_groups, spread_in_groups, typical_distance
 from relfit.exhibits.repeats import Pair, Repeats, pairs_of
 
 _NEARLY_THE_SAME = 0.5  # text-to-image models have about 0.75, and an image that is moved by a pixel 0.3
+_PARTNERS = 7  # of each row, at most, which keeps the time linear
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +69,38 @@ def prompt_repeat_warning(name: str, found: PromptRepeats, unit: str) -> Caveat:
         f"as {' and '.join(image.file for image in found.pairs[0])}. Distances leave such pairs out, and cannot see it."
     )
     return Caveat(text, "duplicates", name)
+
+
+def spread_in_groups(samples: Samples, shuffle: Shuffle) -> dict[str, Rated]:
+    """By set, each group's mean distance between two of its rows, over that between two unrelated real rows.
+
+    The rating does not depend on a group's size. A set with too few groups of several rows is left out.
+    """
+    rated, unrelated = {}, typical_distance(samples.reference, shuffle)
+    for name, groups in samples.groups.items():
+        first, second = pairs_in_groups(groups, shuffle)
+        ids, places = np.unique(groups[first], return_inverse=True)
+        if len(ids) >= MIN_GROUPS:
+            totals = np.bincount(places, _distances(samples.named[name], first, second))
+            rated[name] = Rated(totals / np.bincount(places) / unrelated, ids)
+    return rated
+
+
+def typical_distance(sample: Tensor, shuffle: Shuffle) -> float:
+    """The mean distance between two random rows."""
+    order = shuffle.order(len(sample))[:_ROWS_AT_ONCE]
+    return float(_distances(sample, order, np.roll(order, 1)).mean()) or 1.0
+
+
+def pairs_in_groups(groups: np.ndarray, shuffle: Shuffle) -> np.ndarray:
+    """(2, pairs) row numbers: all the pairs of a small group, and a random part of a large one's."""
+    order = shuffle.order(len(groups))
+    order = order[np.argsort(groups[order], kind="stable")]
+    pairs = np.concatenate([[order[:-lag], order[lag:]] for lag in range(1, _PARTNERS + 1)], axis=1)
+    return pairs[:, groups[pairs[0]] == groups[pairs[1]]]
+
+
+def _distances(sample: Tensor, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    blocks = row_blocks(len(first), _ROWS_AT_ONCE)
+    distances = torch.cat([(sample[first[block]] - sample[second[block]]).norm(dim=1) for block in blocks])
+    return distances.double().numpy(force=True)

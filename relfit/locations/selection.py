@@ -1,12 +1,15 @@
-"""Informative locations: chosen on one part of the data, and confirmed on the rest."""
+"""Rel-UME's locations: chosen or fitted on one part of the data, and tested on the rest."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from relfit.core.estimate import power_criterion
 from relfit.core.inference import relative_test
 from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, RelativeResult
@@ -16,7 +19,7 @@ from relfit.core.splits import Shuffle, split_samples
 from relfit.core.tiles import Tile
 from relfit.discrepancies import ume
 from relfit.kernels import RadialKernel
-from relfit.locations.gradient import bandwidth_grid
+from relfit.locations.gradient import SIGNS, Setting, bandwidth_grid, climb, towards
 from relfit.locations.greedy import Candidates
 
 Side = Literal["p", "q"]
@@ -27,6 +30,9 @@ _BANDWIDTH_FACTORS = (0.25, 0.35, 0.5, 0.7)
 # Among a thousand candidates some look strong by luck. Their gaps are of the size of the noise, so adding
 # this many times the noise to each standard error demotes them, and hardly touches a real gap.
 DAMPING = 8
+_START_FACTORS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
+REGULARIZER = 1e-4
+_CANDIDATES_PER_SAMPLE = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,3 +101,22 @@ def _confirm(
         kernel=kernel,
         locations=pool[indices].numpy(force=True),
     )
+
+
+def fit_locations(training: Samples, count: int, kernel: RadialKernel, alternative: Alternative) -> Setting:
+    """`training` holds shuffled rows of P, Q and the reference. A two-sided test follows the stronger direction."""
+    pool = torch.cat([sample[: max(_CANDIDATES_PER_SAMPLE, count)] for sample in training.all])
+    pool = pool[torch.arange(max(len(pool), count)) % len(pool)]
+    starts = []
+    for choice in bandwidth_grid(kernel, training.all, _START_FACTORS):
+        candidates = Candidates.of(training.map(partial(choice.columns, locations=pool)))
+        for sign in SIGNS[alternative]:
+            regularizer = REGULARIZER / len(training.reference) ** 0.5
+            chosen = candidates.choose(count, sign, shortlist=4 * count, regularizer=regularizer)
+            starts.append(Setting(pool[chosen], [choice]))
+
+    def criterion(locations: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:
+        p, q = ume.estimates(training.map(lambda sample: kernels[0].columns(sample, locations))).values()
+        return towards(alternative, power_criterion(p - q, REGULARIZER))
+
+    return climb(criterion, starts, torch.cat(training.all), kernel)

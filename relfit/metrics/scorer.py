@@ -9,12 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from relfit.core.estimate import Estimate, standard_error
-from relfit.core.tile_sums import BlockSums
+from relfit.core.tiles import BlockSums
 from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import frechet, mmd
 from relfit.metrics import distances, neighbours
 from relfit.metrics.catalogue import MetricValue, Protocol
-from relfit.metrics.extrapolation import extrapolated_distance
+from relfit.metrics.distances import extrapolated_distance
 from relfit.metrics.inception_score import inception_score, score_of_parts
 from relfit.metrics.vendi import vendi_score
 

@@ -13,8 +13,9 @@ from relfit.core.validation import check_resampling, unused_fraction
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts
 from relfit.stats.goodness import conclude
-from relfit.stein import bootstrap, finite_set
+from relfit.stein import bootstrap
 from relfit.stein.chains import conditional_dependence_warnings
+from relfit.stein.estimates import REGULARIZER, criterion_of, fixed_locations
 from relfit.stein.models import DensityModel, Scored, score_conditional
 from relfit.stein.operator import conditioned, localised, stein_matrix
 
@@ -123,7 +124,7 @@ def fscd_test(
     warnings = data.warnings + conditional_dependence_warnings(data)
     warnings += unused_fraction(train_fraction != 0.3, locations, optimize)
     on_x, on_y = as_radial(kernel_x, "kernel_x"), as_radial(kernel_y, "kernel_y")
-    fixed = finite_set.fixed_locations(locations, optimize, x, generator)
+    fixed = fixed_locations(locations, optimize, x, generator)
     if fixed is not None:
         setting = Setting(fixed, [on_x.fitted(x), on_y.fitted(data.points)])
     else:
@@ -138,7 +139,7 @@ def fscd_test(
 
 
 def _fit(data: Scored, x: Tensor, count: int, kernel_x: RadialKernel, kernel_y: RadialKernel) -> Setting:
-    regularizer = finite_set.REGULARIZER * float(data.scores.square().mean())
+    regularizer = REGULARIZER * float(data.scores.square().mean())
 
     @lru_cache(maxsize=1)  # screening tries many locations with one kernel on y
     def off_diagonal(kernel: RadialKernel) -> Tensor:
@@ -146,8 +147,8 @@ def _fit(data: Scored, x: Tensor, count: int, kernel_x: RadialKernel, kernel_y: 
 
     def criterion(locations: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:
         responses = kernels[0].columns(x, locations)
-        row_means = (responses * (off_diagonal(kernels[1]) @ responses)).mean(1) / (len(x) - 1)
-        return finite_set.criterion_of(row_means, regularizer)
+        means = (responses * (off_diagonal(kernels[1]) @ responses)).mean(1) / (len(x) - 1)
+        return criterion_of(means, regularizer)
 
     grid = bandwidth_grid(kernel_x, [x], _X_BANDWIDTH_FACTORS)
     starts = screened_starts(criterion, x, count, grid, [kernel_y.fitted(data.points)])

@@ -16,8 +16,8 @@ from relfit.core.splits import Rng, as_generator
 from relfit.core.validation import MIN_SAMPLES, check_choice, check_resampling, no_effect, unused_fraction
 from relfit.kernels import Kernel, RadialKernel, as_radial
 from relfit.stein import bootstrap as resampling
-from relfit.stein import finite_set
 from relfit.stein.chains import dependence_warnings, in_chain_order, plan_for_chain
+from relfit.stein.estimates import row_means, settle_locations
 from relfit.stein.models import DensityModel, Scored, as_data, score
 from relfit.stein.operator import stein_features, stein_matrix, stein_pairs
 
@@ -143,7 +143,7 @@ def fssd_test(
     check_resampling(n_resamples, alpha)
     radial, generator = as_radial(kernel, "A Stein test"), as_generator(rng)
     data = score(model, as_data(x, "x"), "model")
-    (test,), setting = finite_set.settle(
+    (test,), setting = settle_locations(
         [data], like_the_data(locations, x), radial, optimize=optimize, train_fraction=train_fraction, rng=generator
     )
     features = stein_features(test, setting.kernels[0], setting.locations)
@@ -152,7 +152,7 @@ def fssd_test(
     eigenvalues = torch.linalg.eigvalsh(gram / (len(test) - 1))
     chi_squares = torch.from_numpy(generator.chisquare(1, (n_resamples, len(eigenvalues)))).to(eigenvalues)
     null = (chi_squares - 1) @ eigenvalues / len(test)
-    discrepancy, warnings = (float(finite_set.row_means(features).mean()), data.warnings + dependence_warnings(data))
+    discrepancy, warnings = (float(row_means(features).mean()), data.warnings + dependence_warnings(data))
     warnings += unused_fraction(train_fraction != 0.2, locations, optimize)
     return conclude(discrepancy, null, len(test), alpha, setting.kernels[0], setting.locations, warnings)
 

@@ -13,11 +13,10 @@ from relfit.core.caller import isolated
 from relfit.core.entrance import two_models
 from relfit.core.estimate import power_criterion
 from relfit.core.sets import Paired
-from relfit.core.tile_sums import off_diagonal_product
-from relfit.core.tiles import row_blocks
+from relfit.core.tiles import off_diagonal_product, row_blocks
 from relfit.discrepancies import ume
 from relfit.kernels import Gaussian, Kernel, RadialKernel, as_radial, choose_kernel
-from relfit.stein import finite_set
+from relfit.stein.estimates import criterion_of, row_means
 from relfit.stein.models import DensityModel, as_data, score, score_conditional
 from relfit.stein.operator import stein_features, stein_matrix
 
@@ -131,8 +130,8 @@ def rel_fssd_criterion(
     fitted = as_radial(kernel, "A Stein test").fitted(models[0].points)
 
     def at(location: Tensor) -> Tensor:
-        of_p, of_q = (finite_set.row_means(stein_features(model, fitted, location[None])) for model in models)
-        return finite_set.criterion_of(of_p - of_q, regularizer)
+        of_p, of_q = (row_means(stein_features(model, fitted, location[None])) for model in models)
+        return criterion_of(of_p - of_q, regularizer)
 
     def evaluate(locations: Tensor) -> Tensor:
         return torch.stack([at(location) for location in locations])
@@ -186,6 +185,6 @@ def fscd_criterion(
     def evaluate(locations: Tensor) -> Tensor:
         responses = on_x.columns(x, locations)
         weighted = off_diagonal_product(matrix, responses)
-        return finite_set.criterion_of(responses * weighted / ((len(x) - 1) * data.points.shape[1]), regularizer)
+        return criterion_of(responses * weighted / ((len(x) - 1) * data.points.shape[1]), regularizer)
 
     return PowerCriterion("FSCD", False, {"x": x}, evaluate, columns)

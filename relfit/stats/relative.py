@@ -19,7 +19,7 @@ from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import MeasureOptions
 from relfit.kernels import Kernel, as_radial
-from relfit.locations.ume_fit import fit_locations
+from relfit.locations.selection import fit_locations
 
 
 @isolated()

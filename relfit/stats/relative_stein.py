@@ -7,9 +7,15 @@ from relfit.core.outcomes import Alternative, RelativeResult
 from relfit.core.splits import Rng, as_generator
 from relfit.core.validation import unused_fraction
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
-from relfit.stein import finite_set
 from relfit.stein.chains import conditional_dependence_warnings
-from relfit.stein.estimates import density_measurement, measure_densities, score_all, u_statistics
+from relfit.stein.estimates import (
+    density_measurement,
+    fssd_estimates,
+    measure_densities,
+    score_all,
+    settle_locations,
+    u_statistics,
+)
 from relfit.stein.models import DensityModel, score_conditional
 from relfit.stein.operator import conditioned, stein_matrix
 
@@ -96,7 +102,7 @@ def rel_fssd(
     check_test_options(alternative, alpha)
     radial = as_radial(kernel, "A Stein test")
     models, warnings = score_all({"p": p, "q": q}, reference)
-    test, (at, (fitted,)) = finite_set.settle(
+    test, (at, (fitted,)) = settle_locations(
         models,
         like_the_data(locations, reference),
         radial,
@@ -106,7 +112,7 @@ def rel_fssd(
         alternative=alternative,
     )
     warnings += unused_fraction(train_fraction != 0.2, locations, optimize)
-    estimates = dict(zip("pq", finite_set.estimates(test, fitted, at), strict=True))
+    estimates = dict(zip("pq", fssd_estimates(test, fitted, at), strict=True))
     return density_measurement(estimates, fitted, at, warnings).test(alternative, alpha)
 
 

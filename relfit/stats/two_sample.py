@@ -13,8 +13,7 @@ from relfit.core.caller import isolated
 from relfit.core.inference import resampled_pvalue
 from relfit.core.outcomes import FitResult
 from relfit.core.splits import Rng, as_generator
-from relfit.core.tile_sums import quadratic_forms
-from relfit.core.tiles import Points, Tile
+from relfit.core.tiles import Points, Tile, quadratic_forms
 from relfit.core.validation import check_resampling
 from relfit.kernels import Kernel, choose_kernel, default_kernel
 

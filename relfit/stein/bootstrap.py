@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relfit.core.tile_sums import Matrix, quadratic_forms
+from relfit.core.tiles import Matrix, quadratic_forms
 
 # Below this, multinomial weights reject too often (up to 9% at α = 5%), so independent signs stand in for them.
 _FEW_ROWS = 200

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from relfit.core.tile_sums import Matrix
-from relfit.core.tiles import Tile
+from relfit.core.tiles import Matrix, Tile
 from relfit.kernels import Kernel, RadialKernel
 from relfit.stein.models import Scored
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from relfit.core import tiles
-from relfit.core.tile_sums import off_diagonal_product, quadratic_forms, sum_tiles
+from relfit.core.tiles import off_diagonal_product, quadratic_forms, sum_tiles
 
 
 def by_tiles(dense):

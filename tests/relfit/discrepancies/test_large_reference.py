@@ -10,7 +10,7 @@ from relfit.core.estimate import standard_error
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies import frechet, mmd
-from relfit.metrics.extrapolation import distances_of_ends
+from relfit.metrics.distances import distances_of_ends
 
 KERNEL = relfit.Gaussian(1.5)
 

@@ -15,12 +15,11 @@ from relfit.core.level import Level, holm
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_samples
 from relfit.exhibits import model_pair
-from relfit.exhibits.class_winners import compare_classes
 from relfit.exhibits.galleries import Pool, _nearest_images, find_galleries, gallery_kernel, location_pvalue
+from relfit.exhibits.model_pair import compare_classes
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import rel_ume_of_columns
-from relfit.locations.subjects import climbed, first_at_same_place
-from relfit.locations.variety import pick_varied
+from relfit.locations.subjects import climbed, first_at_same_place, pick_varied
 
 
 @pytest.fixture

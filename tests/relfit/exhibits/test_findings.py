@@ -15,8 +15,7 @@ from relfit.exhibits.findings import scanned_rows
 from relfit.exhibits.shares import Count, Counts, count_parts
 from relfit.exhibits.single_model import search_models
 from relfit.locations.geometry import Geometry
-from relfit.locations.regions import Cap, Region, assign, find_regions
-from relfit.locations.scan import Pooled, Scan, scan_statistic
+from relfit.locations.scan import Cap, Pooled, Region, Scan, assign, find_regions, scan_statistic
 from relfit.report.fault_wording import percent
 from tests.helpers import assert_holds_level
 
