@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -20,35 +21,12 @@ Matrix = Callable[[slice, slice], Tensor]  # from rows and columns to a new tens
 _TOTALS = ("squares", "related", "related_count")
 
 
-class Stack(NamedTuple):
-    """Tiles that lie one above the other."""
-
-    rows: list[slice]
-    columns: slice
-
-
-def stack_height(like: Tensor) -> int:
-    return _CPU_STACK if like.device.type == "cpu" else 1
-
-
 def tile_side(like: Tensor) -> int:
     return CPU_TILE if like.device.type == "cpu" else GPU_TILE
 
 
 def row_blocks(count: int, side: int) -> list[slice]:
     return [slice(start, min(start + side, count)) for start in range(0, count, side)]
-
-
-def tile_stacks(rows: int, columns: int, side: int, height: int, *, symmetric: bool) -> list[Stack]:
-    """Every tile, in stacks of up to `height`; of a symmetric matrix, those on and above the diagonal."""
-    blocks, stacks = row_blocks(rows, side), []
-    for first in range(0, len(blocks), height):
-        for column_block in row_blocks(columns, side):
-            wanted = [
-                each for each in blocks[first : first + height] if not symmetric or each.start <= column_block.start
-            ]
-            stacks += [Stack(wanted, column_block)] if wanted else []
-    return stacks
 
 
 def row_products(left: Tensor, right: Tensor) -> Tensor:
@@ -123,43 +101,37 @@ class Tile:
         return torch.add(rows, self.products.double(), alpha=scale).add_(self.right.along_centre, alpha=scale)
 
 
-def tile_maker(left: Tensor, right: Tensor) -> Callable[[Stack], Iterator[Tile]]:
-    """Gives the tiles of any stack. It keeps the last stack's rows, which the next one mostly has too."""
-    centre, side = right.mean(0), tile_side(left)
-
-    @lru_cache(maxsize=1)
-    def rows_from(start: int) -> tuple[Tensor, list[Points]]:
-        rows = left[start : start + side * stack_height(left)]
-        offsets = torch.empty_like(rows, memory_format=torch.contiguous_format)
-        return offsets, [Points(rows[block], centre, offsets[block]) for block in row_blocks(len(rows), side)]
-
-    def tiles(stack: Stack) -> Iterator[Tile]:
-        (offsets, blocks), columns = rows_from(stack.rows[0].start), Points(right[stack.columns], centre)
-        products = row_products(offsets[: stack.rows[-1].stop - stack.rows[0].start], columns.offsets)
-        return (Tile(rows, columns, part) for rows, part in zip(blocks, products.split(side), strict=False))
-
-    return tiles
-
-
 def tiles_between(
     left: Tensor,
-    right: Tensor,
+    right: Tensor | None = None,
     *,
-    symmetric: bool = False,
     units: tuple[Tensor, Tensor] | None = None,
     processes: Processes = ALONE,
 ) -> Iterator[tuple[slice, slice, Tile]]:
     """This process's share of the tiles, each with its rows and columns.
 
-    With the `units` of the left rows and of the right ones, the rows of one unit are infinitely far apart.
+    Without `right` they are those of a sample against itself, on and above the diagonal. With the `units` of the left
+    rows and of the right ones, the rows of one unit are infinitely far apart.
     """
-    tiles = tile_maker(left, right)
-    stacks = tile_stacks(len(left), len(right), tile_side(left), stack_height(left), symmetric=symmetric)
-    for stack in (stacks[index] for index in processes.share(len(stacks))):
-        for rows, tile in zip(stack.rows, tiles(stack), strict=True):
+    symmetric, right = right is None, left if right is None else right
+    centre, side = right.mean(0), tile_side(left)
+    bands = row_blocks(len(left), side * (_CPU_STACK if left.device.type == "cpu" else 1))
+    stacks = [(band, columns) for band in bands for columns in row_blocks(len(right), side)]
+    if symmetric:
+        stacks = [(band, columns) for band, columns in stacks if band.start <= columns.start]
+    held = None
+    for index in processes.share(len(stacks)):
+        band, columns = stacks[index]
+        if band != held:  # the next stack mostly has these rows too
+            held, offsets = band, torch.empty_like(left[band], memory_format=torch.contiguous_format)
+            blocks = [Points(left[band][block], centre, offsets[block]) for block in row_blocks(len(offsets), side)]
+        others = Points(right[columns], centre)
+        products = row_products(offsets[: columns.stop - band.start] if symmetric else offsets, others.offsets)
+        for start, points, part in zip(range(band.start, band.stop, side), blocks, products.split(side), strict=False):
+            rows, tile = slice(start, start + len(part)), Tile(points, others, part)
             if units is not None:
-                tile.squared_distances.masked_fill_(units[0][rows, None] == units[1][stack.columns], torch.inf)
-            yield rows, stack.columns, tile
+                tile.squared_distances.masked_fill_(units[0][rows, None] == units[1][columns], torch.inf)
+            yield rows, columns, tile
 
 
 class Block(NamedTuple):
@@ -243,33 +215,27 @@ def weighted_means(sums: Tensor, counts: Tensor) -> Tensor:
 
 
 def sum_tiles(
-    matrices: Callable[[Stack], Iterable[Iterable[Tensor]]],
+    tiles: Iterable[tuple[slice, slice, Iterable[Tensor]]],
     count: int,
     left: Tensor,
     right: Tensor | None = None,
     *,
     skip_diagonal: bool,
     groups: tuple[Tensor, Tensor] | None = None,
-    side: int | None = None,
     visit: Callable[[Block], object] = lambda block: None,
     processes: Processes = ALONE,
 ) -> list[BlockSums]:
     """The sums of `count` matrices, which have a row for each row of `left` and a column for each of `right`.
 
-    `matrices` gives, for each tile of a stack, its entries in each of them.
-    Without `right` they are symmetric, and only the tiles on and above the diagonal are computed. `visit` sees
-    each block once, for sums of the caller's own. The `processes` share the tiles, and all get the whole sums.
+    The `tiles` are this process's share, each with its rows, its columns and its entries in every matrix. All the
+    `processes` get the whole sums. Without `right` the matrices are symmetric, and only the tiles on and above the
+    diagonal are given. `visit` sees each block once, for sums of the caller's own.
     With the `groups` of the rows and of the columns, entries within one group are left out.
     """
     symmetric, height = right is None, len(left)
     width = height if right is None else len(right)
     row_sums, column_sums, squares, related = (
         left.new_zeros(count, *n, dtype=torch.float64) for n in ([height], [width], [], [])
-    )
-    stacks = tile_stacks(height, width, side or tile_side(left), stack_height(left), symmetric=symmetric)
-    own = (stacks[index] for index in processes.share(len(stacks)))
-    tiles = (
-        (rows, stack.columns, each) for stack in own for rows, each in zip(stack.rows, matrices(stack), strict=True)
     )
     for rows, columns, entries in tiles:
         block = Block(rows, columns, [tile.double() for tile in entries], symmetric and rows != columns)
@@ -315,15 +281,10 @@ def sum_symmetric(
     processes: Processes = ALONE,
 ) -> list[BlockSums]:
     """In smaller tiles, for matrices whose every tile takes several float64 temporaries."""
-    return sum_tiles(
-        lambda stack: ([matrix(rows, stack.columns) for matrix in matrices] for rows in stack.rows),
-        len(matrices),
-        like,
-        skip_diagonal=skip_diagonal,
-        side=tile_side(like) * 5 // 8,
-        visit=visit,
-        processes=processes,
-    )
+    places = list(combinations_with_replacement(row_blocks(len(like), tile_side(like) * 5 // 8), 2))
+    share = (places[index] for index in processes.share(len(places)))
+    tiles = ((rows, columns, [matrix(rows, columns) for matrix in matrices]) for rows, columns in share)
+    return sum_tiles(tiles, len(matrices), like, skip_diagonal=skip_diagonal, visit=visit, processes=processes)
 
 
 def quadratic_forms(

@@ -29,7 +29,7 @@ from relfit.core.estimate import MODEL, Estimate, Influence, Reading, as_root
 from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.core.tiles import BlockSums, MatrixMeans, Stack, Tile, sum_tiles, tile_maker
+from relfit.core.tiles import BlockSums, MatrixMeans, Tile, sum_tiles, tiles_between
 from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.kernels import Kernel, Polynomial, choose_kernel, default_kernel
 
@@ -87,16 +87,15 @@ class Mmd:
         see: TileVisitor | None = None,
     ) -> list[BlockSums]:
         """`see` gets each tile after the kernels, so that other work can share its matrix product."""
-        tiles = tile_maker(left, left if right is None else right)
 
-        def kernel_values(stack: Stack) -> Iterator[list[Tensor]]:
-            for rows, tile in zip(stack.rows, tiles(stack), strict=True):
-                yield [kernel.evaluate(tile) for kernel in self.kernels]
+        def kernel_values() -> Iterator[tuple[slice, slice, list[Tensor]]]:
+            for rows, columns, tile in tiles_between(left, right, processes=self.processes):
+                yield rows, columns, [kernel.evaluate(tile) for kernel in self.kernels]
                 if see is not None:
-                    see(rows, stack.columns, tile)
+                    see(rows, columns, tile)
 
         return sum_tiles(
-            kernel_values,
+            kernel_values(),
             len(self.kernels),
             left,
             right,

@@ -32,11 +32,10 @@ from relfit.core.splits import Shuffle, one_of_each_group
 from relfit.core.tiles import (
     BlockSums,
     MatrixMeans,
-    Stack,
     row_blocks,
     row_products,
     sum_tiles,
-    tile_maker,
+    tiles_between,
     weighted_means,
 )
 from relfit.discrepancies import mmd
@@ -142,16 +141,15 @@ class _Approximation:
     ) -> list[BlockSums]:
         """The sums of the kernel k, and of what its approximation k̂ misses."""
         x, of_x = left.at(rows)
-        y, of_y = (x, of_x) if other is None else other.at(columns)
-        tiles = tile_maker(x, y)
+        y, of_y = (None, of_x) if other is None else other.at(columns)
 
-        def matrices(stack: Stack) -> Iterator[list[Tensor]]:
-            for own, tile in zip(stack.rows, tiles(stack), strict=True):
+        def matrices() -> Iterator[tuple[slice, slice, list[Tensor]]]:
+            for down, across, tile in tiles_between(x, y):
                 values = self.kernel.evaluate(tile)
-                yield [values, values - row_products(of_x[own], of_y[stack.columns])]
+                yield down, across, [values, values - row_products(of_x[down], of_y[across])]
 
         own_groups = groups and (groups[0][rows], groups[1][columns])
-        return sum_tiles(matrices, 2, x, None if other is None else y, skip_diagonal=skip_diagonal, groups=own_groups)
+        return sum_tiles(matrices(), 2, x, y, skip_diagonal=skip_diagonal, groups=own_groups)
 
 
 def _approximate_means(left: _Whitened, right: _Whitened, skips_partners: bool) -> Tensor:

@@ -52,7 +52,7 @@ def precision_recall(x: Features, reference: Features, *, neighbours: int = NEIG
     x, reference = as_samples({"x": x, "reference": reference}, min_count=neighbours + 1)
     model, real = Balls(x, neighbours), Balls(reference, neighbours)
     for balls, sample in ((model, x), (real, reference)):
-        for tile in tiles_between(sample, sample, symmetric=True):
+        for tile in tiles_between(sample):
             balls.see(*tile)
     overlap = Overlap(model, real)
     for tile in tiles_between(x, reference):

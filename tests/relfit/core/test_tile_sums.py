@@ -12,15 +12,15 @@ def by_tiles(dense):
 
 @pytest.mark.parametrize("skip_diagonal", [False, True])
 @pytest.mark.parametrize("symmetric", [False, True])
-def test_sums_in_uneven_tiles(symmetric, skip_diagonal, rng):
+def test_sums_in_uneven_tiles(symmetric, skip_diagonal, rng, monkeypatch):
+    monkeypatch.setattr(tiles, "CPU_TILE", 3)
     dense = torch.tensor(rng.normal(size=(23, 23)))
     dense = dense + dense.T if symmetric else dense
     right = None if symmetric else dense
 
-    def matrices(stack):
-        return ([by_tiles(dense)(rows, stack.columns)] for rows in stack.rows)
-
-    (sums,) = sum_tiles(matrices, 1, dense, right, skip_diagonal=skip_diagonal, side=3)
+    places = [(rows, columns) for rows, columns, _ in tiles.tiles_between(dense, right)]
+    entries = ((*place, [by_tiles(dense)(*place)]) for place in places)
+    (sums,) = sum_tiles(entries, 1, dense, right, skip_diagonal=skip_diagonal)
     kept = dense - skip_diagonal * dense.diagonal().diag()
     for found, expected in [(sums.rows, kept.sum(1)), (sums.columns, kept.sum(0)), (sums.squares, kept.square().sum())]:
         torch.testing.assert_close(found, expected)
