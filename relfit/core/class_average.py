@@ -16,37 +16,29 @@ from relfit.core.columns import independent_count
 from relfit.core.estimate import MODEL, REFERENCE, Estimate, Influence
 from relfit.core.sets import Samples
 
-# From samples to, for each model, one estimate for each of some discrepancies.
-Estimator = Callable[[Samples], dict[str, list[Estimate]]]
+ByModel = dict[str, Estimate]
+Estimator = Callable[[Samples], list[ByModel]]  # for each of some discrepancies
 
 
-def estimate_by_class(samples: Samples, estimator: Estimator) -> dict[str, list[Estimate]]:
+def estimate_by_class(samples: Samples, estimator: Estimator) -> list[ByModel]:
     """Without labels, all the rows are one class. Only pairs of rows within a class are ever computed."""
-    if not samples.labels:
-        return _named(samples, estimator(samples))
-    members = {name: rows_by_class(labels) for name, labels in samples.labels.items()}
+    measures = _averaged(samples, estimator) if samples.labels else estimator(samples)
+    return [{name: by_model[name].of_model(name, samples) for name in by_model} for by_model in measures]
+
+
+def _averaged(samples: Samples, estimator: Estimator) -> list[ByModel]:
+    members, real = {name: rows_by_class(labels) for name, labels in samples.labels.items()}, samples.reference_name
+    classes = [{name: members[name].get(label, np.empty(0)) for name in members} for label in members[real]]
     # Holding rows out may have left a small class with too few.
-    classes = [c for c in members[samples.reference_name] if all(len(each.get(c, ())) > 2 for each in members.values())]
+    classes = [rows for rows in classes if min(map(len, rows.values())) > 2]
     if not classes:
         raise InputError("labels: no class has enough rows for this test in every set.")
-    rows = {name: [each[label] for label in classes] for name, each in members.items()}
-    parts = [
-        estimator(samples.with_columns(labels={}).take({n: each[i] for n, each in rows.items()}))
-        for i in range(len(classes))
+    parts = [estimator(samples.with_columns(labels={}).take(rows)) for rows in classes]
+    placed = {name: [_ClassRows.of(samples, name, rows[name]) for rows in classes] for name in members}
+    return [
+        {name: _combined([part[name] for part in by_class], placed[name], placed[real]) for name in samples.models}
+        for by_class in zip(*parts, strict=True)
     ]
-    placed = {name: [_ClassRows.of(samples, name, own) for own in each] for name, each in rows.items()}
-    combined = {
-        name: [
-            _combined(each, placed[name], placed[samples.reference_name])
-            for each in zip(*(part[name] for part in parts), strict=True)
-        ]
-        for name in samples.models
-    }
-    return _named(samples, combined)
-
-
-def _named(samples: Samples, estimates: dict[str, list[Estimate]]) -> dict[str, list[Estimate]]:
-    return {name: [each.of_model(name, samples) for each in own] for name, own in estimates.items()}
 
 
 def rows_by_class(labels: np.ndarray) -> dict[str, np.ndarray]:

@@ -25,7 +25,7 @@ import scipy  # its submodules load on first use, and `stats` takes a second
 import torch
 from torch import Tensor
 
-from relfit.core.class_average import estimate_by_class
+from relfit.core.class_average import ByModel, estimate_by_class
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.mean import Mean
 from relfit.core.sets import Samples
@@ -99,17 +99,17 @@ def count_in_balls(samples: Samples, shuffle: Shuffle, known: KnownBalls | None 
     hits = {name: np.zeros((len(numbers[name]), kind_count)) for name in samples.models}
     due = {name: np.zeros(kind_count) for name in samples.models}
 
-    def estimator(part: Samples) -> dict[str, list[Estimate]]:
+    def estimator(part: Samples) -> list[ByModel]:
         tallies, rows = _tallies(part, shuffle, known, kind_count), part.columns["numbers"]
         for name, tally in tallies.items():
             hits[name][rows[name]] = tally.hits
             due[name] += tally.due
             for whole, own, key in zip(remoteness[name], tally.remoteness, (name, real), strict=True):
                 whole[rows[key]] = own
-        return {name: tally.estimates() for name, tally in tallies.items()}
+        return [{name: tally.estimate(trait) for name, tally in tallies.items()} for trait in range(len(TRAITS))]
 
     estimates = estimate_by_class(samples.with_columns(numbers=numbers, kinds=kinds, classes=samples.labels), estimator)
-    shortfalls = {trait: {name: own[index] for name, own in estimates.items()} for index, trait in enumerate(TRAITS)}
+    shortfalls = dict(zip(TRAITS, estimates, strict=True))
     amounts = {name: len(each) * each / np.where(due[name] > 0, due[name], np.inf) for name, each in hits.items()}
     return BallCounts(shortfalls, remoteness, amounts)
 
@@ -211,20 +211,17 @@ class _Tally:
         self.hits[rows] += cells.bincount(minlength=len(rows) * len(self.due)).view(len(rows), -1).numpy()
         self.due += np.bincount(balls.kinds.numpy(), offered.numpy() * held / ball_count, len(self.due))
 
-    def estimates(self) -> list[Estimate]:
-        figures, doubts = (torch.stack(each).mean(0).to(self.device) for each in (self.figures, self.doubts))
-        model, reference = (-len(each) / len(self.figures) * each.to(self.device) for each in self.influences)
-        return [
-            Mean.of_distance(
-                1 - figures[trait],
-                Influence(model[:, trait]),
-                Influence(reference[:, trait]),
-                bias_doubt=doubts[trait],
-                rounding_error=1e-12,
-                least_variance=min(len(model), len(reference)) ** -2,  # one more row might have differed
-            )
-            for trait in range(len(TRAITS))
-        ]
+    def estimate(self, trait: int) -> Estimate:
+        figure, doubt = (torch.stack(blocks).mean(0)[trait].to(self.device) for blocks in (self.figures, self.doubts))
+        model, reference = (-len(sums) / len(self.figures) * sums[:, trait].to(self.device) for sums in self.influences)
+        return Mean.of_distance(
+            1 - figure,
+            Influence(model),
+            Influence(reference),
+            bias_doubt=doubt,
+            rounding_error=1e-12,
+            least_variance=min(len(model), len(reference)) ** -2,  # one more row might have differed
+        )
 
 
 def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: int) -> dict[str, _Tally]:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from feature_extractors import Caveat, StoredMoments
-from relfit.core.class_average import estimate_by_class, rows_by_class
+from relfit.core.class_average import ByModel, estimate_by_class, rows_by_class
 from relfit.core.columns import independent_count
 from relfit.core.estimate import Estimate, Reading
 from relfit.core.readings import mended
@@ -41,10 +41,10 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
     fewest = min(_fewest_in_a_class(cut, name) for name in cut.named)
     debias = options.debias and fewest > width
     with options.progress.bar("Fréchet distances", None if cut.labels else len(cut.models), "models") as bar:
-        estimates = estimate_by_class(
+        (estimates,) = estimate_by_class(
             cut, partial(_estimates, options=replace(options, debias=debias), on_model=bar.update)
         )
-    measurement = Measurement(mended({name: each for name, (each,) in estimates.items()}, cut))
+    measurement = Measurement(mended(estimates, cut))
 
     warnings = [] if options.debias else few_samples_for_frechet(int(fewest), width)
     if any(len(cut.models[name]) < len(model) for name, model in samples.models.items()):
@@ -80,7 +80,7 @@ def as_moments(stored: StoredMoments, device: torch.device) -> Moments:
     return Moments(*(torch.tensor(each.astype(float), device=device) for each in (stored.mean, stored.covariance)))
 
 
-def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[], object]) -> dict[str, list[Estimate]]:
+def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[], object]) -> list[ByModel]:
     count = min(independent_count(samples, name) for name in samples.named)
     splits = int(np.clip(_ROWS_FOR_ONE_SPLIT // count, 1, _MOST_SPLITS)) * options.debias
     generator = options.shuffle.generator()
@@ -108,9 +108,9 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
             bias, if_fixed = biases[: len(halvings)].mean(), biases[len(halvings) :].mean()
             readings = {Reading.FIXED_LIST: bias - if_fixed} if is_tied else {}
             estimate = replace(_debiased(estimate, float(bias), doubt, hidden), readings=readings)
-        found[name] = [estimate]
+        found[name] = estimate
         on_model()
-    return found
+    return [found]
 
 
 def _halves_by_row(samples: Samples, generator: np.random.Generator) -> list[dict[str, np.ndarray]]:

@@ -24,7 +24,7 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes
-from relfit.core.class_average import estimate_by_class
+from relfit.core.class_average import ByModel, estimate_by_class
 from relfit.core.estimate import MODEL, Estimate, Influence, Reading, as_root
 from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
@@ -47,21 +47,19 @@ class Mmd:
     processes: Processes = ALONE
     on_pairs: Callable[[int], object] = lambda count: None  # told of progress
 
-    def estimates(self, samples: Samples, own_term: Sequence[BlockSums] | None) -> dict[str, list[Estimate]]:
-        """For each model and kernel. Without the reference's `own_term` they are right up to it, as tests need."""
-        found, real_groups = {}, samples.groups_of(samples.reference_name)
+    def estimates(self, samples: Samples, own_term: Sequence[BlockSums] | None) -> list[ByModel]:
+        """For each kernel. Without the reference's `own_term` they are right up to it, as tests need."""
+        by_kernel, real_groups = [ByModel() for _ in self.kernels], samples.groups_of(samples.reference_name)
         for name, model in samples.models.items():
             groups = samples.groups_of(name)
             shared = None if groups is None or real_groups is None else (groups, real_groups)
-            own = self.own_sums(model, groups)
-            cross = self._sums(model, samples.reference, samples.paired == "all", shared)
-            found[name] = [
-                refined(estimate(within.means(symmetric=True), across.means()), kernel, model, samples.reference)
-                for kernel, within, across in zip(self.kernels, own, cross, strict=True)
-            ]
-            if own_term is not None:
-                found[name] = list(map(with_reference_term, found[name], (s.means(symmetric=True) for s in own_term)))
-        return found
+            within = self.own_sums(model, groups)
+            across = self._sums(model, samples.reference, samples.paired == "all", shared)
+            for index, kernel in enumerate(self.kernels):
+                plain = estimate(within[index].means(symmetric=True), across[index].means())
+                real = None if own_term is None else own_term[index].means(symmetric=True)
+                by_kernel[index][name] = with_reference_term(refined(plain, kernel, model, samples.reference), real)
+        return by_kernel
 
     def reference_sums(self, samples: Samples) -> list[BlockSums]:
         reference, groups = samples.reference, samples.groups_of(samples.reference_name)
@@ -123,12 +121,9 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
         bar.unit_scale = True
         mmd = Mmd(kernels, options.processes, bar.update)
 
-        def estimator(part: Samples) -> dict[str, list[Estimate]]:
-            own = mmd.reference_sums(part) if is_whole else None
-            return mmd.estimates(part, own)
-
-        estimates = estimate_by_class(samples, estimator)
-    by_kernel = [{name: each[index] for name, each in estimates.items()} for index in range(len(kernels))]
+        by_kernel = estimate_by_class(
+            samples, lambda part: mmd.estimates(part, mmd.reference_sums(part) if is_whole else None)
+        )
     return [
         Measurement(mended(each, samples) if is_whole else each, kernel)
         for each, kernel in zip(by_kernel, kernels, strict=True)
@@ -157,8 +152,10 @@ def refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -
     return replace(plain, influences={**plain.influences, MODEL: sloped}, rounding_error=rounding_error)
 
 
-def with_reference_term(partial: Estimate, reference: MatrixMeans) -> Estimate:
-    """The whole squared MMD, whose new terms cancel between two models."""
+def with_reference_term(partial: Estimate, reference: MatrixMeans | None) -> Estimate:
+    """The whole squared MMD, if the reference's own means are given. Their terms cancel between two models."""
+    if reference is None:
+        return partial
     influence = Influence(2 * reference.rows, second_order=as_root(2 * reference.pair_variance))
     # In a fixed list, a row's mates also stand in for its pair with itself.
     readings = {Reading.FIXED_LIST: reference.if_kept * (1 + 1 / max(1, reference.mates))} if reference.mates else {}

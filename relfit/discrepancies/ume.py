@@ -17,7 +17,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from relfit.core.class_average import estimate_by_class
+from relfit.core.class_average import ByModel, estimate_by_class
 from relfit.core.estimate import Estimate, Influence, Reading, as_root, unit_totals
 from relfit.core.readings import mended
 from relfit.core.sets import Samples
@@ -81,14 +81,14 @@ def estimate(
 def estimates(columns: Samples, responses: Callable[[Tensor], Responses] = Responses) -> dict[str, Estimate]:
     """Each model's UME, from every set's kernel values at the locations."""
 
-    def estimator(part: Samples) -> dict[str, list[Estimate]]:
+    def estimator(part: Samples) -> list[ByModel]:
         reference, found = responses(part.reference), {}
         for name, each in part.models.items():
             groups = part.groups_of(name), part.groups_of(part.reference_name)
-            found[name] = [estimate(responses(each), reference, paired_rows=part.paired == "all", groups=groups)]
-        return found
+            found[name] = estimate(responses(each), reference, paired_rows=part.paired == "all", groups=groups)
+        return [found]
 
-    return {name: each for name, (each,) in estimate_by_class(columns, estimator).items()}
+    return estimate_by_class(columns, estimator)[0]
 
 
 def measure_at(samples: Samples, locations: Tensor, kernel: object) -> Measurement:

@@ -23,9 +23,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relfit.core.class_average import estimate_by_class
+from relfit.core.class_average import ByModel, estimate_by_class
 from relfit.core.columns import fewest_units
-from relfit.core.estimate import Estimate
 from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, one_of_each_group
@@ -71,7 +70,7 @@ def measure_at(samples: Samples, locations: Tensor, options: MeasureOptions) -> 
     approximation = _Approximation(kernel, locations, (axes / ridged.sqrt()).T.to(locations).contiguous())
     is_whole = options.whole_distances or needs_whole_distances(samples)
 
-    def estimator(part: Samples) -> dict[str, list[Estimate]]:
+    def estimator(part: Samples) -> list[ByModel]:
         # Partners share their blocks. Other sets must not, since rows at one place may be alike, as in sorted sets.
         of_models, is_paired = Shuffle(generator), part.paired == "all"
         real = approximation.whitened(part, part.reference_name, of_models if is_paired else Shuffle(generator))
@@ -79,11 +78,10 @@ def measure_at(samples: Samples, locations: Tensor, options: MeasureOptions) -> 
         for name, rows in part.models.items():
             model = approximation.whitened(part, name, of_models)
             plain = mmd.estimate(approximation.means(model), approximation.means(model, real, is_paired))
-            estimate = mmd.refined(plain, kernel, rows, part.reference)
-            found[name] = [estimate if own_term is None else mmd.with_reference_term(estimate, own_term)]
-        return found
+            found[name] = mmd.with_reference_term(mmd.refined(plain, kernel, rows, part.reference), own_term)
+        return [found]
 
-    estimates = {name: each for name, (each,) in estimate_by_class(samples, estimator).items()}
+    (estimates,) = estimate_by_class(samples, estimator)
     return Measurement(mended(estimates, samples) if is_whole else estimates, kernel, locations)
 
 

@@ -70,7 +70,7 @@ def test_rel_mmd_in_uneven_tiles(samples, kernel, dense, tile, monkeypatch):
 def test_the_variance_slope_in_one_dimension(rng):
     """The squared mean δ² has variance 4σ²δ²/m, whose slope is 4σ²/m."""
     x, z = torch.tensor(rng.normal(1, 2, (2000, 1))), torch.tensor(rng.normal(size=(100, 1)))
-    (by_tiles,) = Mmd([relfit.Polynomial(1, 1.0, 0.0)]).estimates(Sets({"x": x}, z), None)["x"]
+    by_tiles = Mmd([relfit.Polynomial(1, 1.0, 0.0)]).estimates(Sets({"x": x}, z), None)[0]["x"]
     at_locations = ume.estimate(ume.Responses(x), ume.Responses(z))
     assert [float(e.models[0].variance_slope) for e in (by_tiles, at_locations)] == pytest.approx(
         [4 * float(x.var()) / 2000] * 2, rel=0.1

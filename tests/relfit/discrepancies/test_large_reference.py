@@ -46,7 +46,7 @@ def test_whole_distances_stay_unbiased_with_the_right_standard_error_on_a_sorted
     for _ in range(150):
         model, real = rng.normal(size=(80, 4)), rng.normal(size=(80, 4))
         samples = Sets({"p": torch.tensor(model)}, torch.tensor(real[real[:, 0].argsort()]))
-        (estimate,) = kernel.estimates(samples, kernel.reference_sums(samples))["p"]
+        estimate = kernel.estimates(samples, kernel.reference_sums(samples))[0]["p"]
         found.append(
             (float(estimate.value), standard_error(estimate), float(estimate.influences["reference"].second_order))
         )
@@ -54,7 +54,7 @@ def test_whole_distances_stay_unbiased_with_the_right_standard_error_on_a_sorted
     assert abs(values.mean()) < 3 * values.std() / 150**0.5
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.25)
     whole = mmd.with_reference_term(
-        kernel.estimates(samples, None)["p"][0], kernel.own_sums(samples.reference)[0].means(symmetric=True)
+        kernel.estimates(samples, None)[0]["p"], kernel.own_sums(samples.reference)[0].means(symmetric=True)
     )
     assert own.mean() == pytest.approx(2 * float(whole.influences["reference"].second_order), rel=0.3)
 
