@@ -194,7 +194,8 @@ def check_kernel(kernel: object) -> Kernel | None:
 
 
 def choose_kernel(kernel: object, samples: Sequence[Tensor], default: Callable[..., Kernel]) -> Kernel:
-    return default(*samples) if (given := check_kernel(kernel)) is None else given.fitted(*samples)
+    given = check_kernel(kernel)
+    return default(*samples) if given is None else given.fitted(*samples)
 
 
 def as_radial(kernel: object, purpose: str) -> RadialKernel:

@@ -70,7 +70,8 @@ def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_
 
 
 def table_warnings(named: Mapping[str, Any]) -> tuple[str, ...]:
-    if (name := _leading_table(named)) is None:
+    name = _leading_table(named)
+    if name is None:
         return ()
     return tuple(scale_warnings(in_column_order(named[name], None, name), columns_of(named[name]) or ()))
 

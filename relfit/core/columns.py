@@ -34,7 +34,8 @@ def with_checked_columns(samples: Sets[Counted], groups: ByRow | None, labels: B
     if set(ids) & set(samples.paired_names):
         samples = replace(samples.with_columns(groups=ids | _joining_pairs(samples)), paired=None)
     for name, each in samples.groups.items():
-        if round(count := effective_count(each)) < MIN_GROUPS:
+        count = effective_count(each)
+        if round(count) < MIN_GROUPS:
             found = len(np.unique(each))
             uneven = f", and their uneven sizes make them worth {count:.1f}" if found >= MIN_GROUPS else ""
             raise TooFewRows(f"{name}: its rows fall into {found} groups{uneven}. A test needs at least {MIN_GROUPS}.")
@@ -149,7 +150,8 @@ def _check_classes(labels: Mapping[str, np.ndarray], samples: Sets[Any]) -> None
                 f"{MIN_CLASS_ROWS} of each. Its classes include {', '.join(list(counts)[:6])}."
             )
     paired = samples.paired_names
-    if other := next((name for name in paired if not np.array_equal(labels[name], labels[paired[0]])), None):
-        raise InputError(
-            f"labels: the rows of {paired[0]} and {other} are paired, but some pairs differ in their class."
-        )
+    for other in paired:
+        if not np.array_equal(labels[other], labels[paired[0]]):
+            raise InputError(
+                f"labels: the rows of {paired[0]} and {other} are paired, but some pairs differ in their class."
+            )

@@ -57,7 +57,8 @@ def with_groups_from_names(sets: Sets[FeatureSet], samples: Samples) -> Samples:
     for name, model in sets.models.items():
         if name not in groups and model.names:
             points = _directions(samples.models[name][:_MOST_ROWS], classes.get(name, ()))
-            if (found := _by_name(points, _chance(points), model.names[:_MOST_ROWS])) and found.patterns:
+            found = _by_name(points, _chance(points), model.names[:_MOST_ROWS])
+            if found and found.patterns:
                 groups[name] = group_ids(np.array(ids_in(model.names, re.compile(found.patterns[0])), str))
     return samples.with_columns(groups=groups)
 
@@ -174,7 +175,8 @@ def _by_name(points: Tensor, chance: float, files: Sequence[str]) -> _Evidence |
     """Of the guesses that the features confirm, the one whose groups would mislead a test the most."""
     best, most = None, 0.0
     for patterns in guesses(files) if files else ():
-        if not all(ids := ids_in(files, re.compile(patterns[0]))):
+        ids = ids_in(files, re.compile(patterns[0]))
+        if not all(ids):
             continue
         _, members, sizes = np.unique(np.array(ids), return_inverse=True, return_counts=True)
         pairs = int(sizes @ (sizes - 1))

@@ -27,7 +27,8 @@ def checked_samples(
         )
     check_pair_counts({name: len(named[name]) for name in features.paired_names}, features.reference_name)
     samples = with_checked_columns(features.holding(named), groups, labels)
-    warn(dependence := dependence_warnings(samples))
+    dependence = dependence_warnings(samples)
+    warn(dependence)
     return replace(samples, warnings=table_warnings(features.named) + dependence)
 
 

@@ -336,7 +336,8 @@ def _if_reference_lacks_tail(difference: Estimate) -> float:
     sets = [each for each in difference.influences.values() if each not in difference.runs]
     gap = abs(sum(math.copysign(float(each.rows.std()), each.weight) for each in sets if not each.is_reference))
     for real in (each for each in sets if each.is_reference):
-        if (unmatched := gap - float(real.rows.std())) > 0:
+        unmatched = gap - float(real.rows.std())
+        if unmatched > 0:
             needed = (gap + (real.tail_factor - 1) * unmatched) ** 2 / len(real.rows) * _design_effect(real)
             return max(0.0, needed - sum(map(_own_variance, sets)))
     return 0.0
@@ -351,7 +352,8 @@ def _own_variance(influence: Influence) -> float:
 
 def _design_effect(influence: Influence) -> float:
     """The factor by which its groups raise the variance of a set's mean."""
-    if influence.groups is None or not (spread := float(influence.rows.var())):
+    spread = float(influence.rows.var())
+    if influence.groups is None or not spread:
         return 1.0
     return _own_variance(influence) * len(influence.rows) / spread
 

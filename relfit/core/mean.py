@@ -70,7 +70,8 @@ class Mean(Estimate):
         """
         totals, plain = totals_of(merged_pairs(self)), self.null_variance()
         spread = float(totals.square().sum()) or 1.0
-        if not self.is_linked and (sizes := [len(each.rows) for each in self.models if each.rows.var() == 0]):
+        sizes = [len(each.rows) for each in self.models if each.rows.var() == 0]
+        if sizes and not self.is_linked:
             plain += max(float(each.rows.var()) for each in self.models) / min(sizes)  # it shows no tail at all
         if self.least_variance:  # on a grid, one more prompt that differs
             plain += (self.resolution / self.count) ** 2

@@ -51,7 +51,8 @@ def _refuse_checkpoints(paths: Sequence[Any]) -> None:
     """They share their run's luck, so one lucky seed would count several times."""
     first: dict[str, str] = {}
     for path in map(os.fspath, paths):
-        if (other := first.setdefault(_STEP.sub(r"\1", path), path)) != path:
+        other = first.setdefault(_STEP.sub(r"\1", path), path)
+        if other != path:
             raise InputError(
                 f"{other} and {path} differ only in their step, so they seem to be checkpoints of one training run. "
                 "Give one checkpoint of each run. If they are separate runs, put the seed in their names."
@@ -97,7 +98,8 @@ class Methods:
         sets = sets.renamed({method: self.shown_set(method) for method in self.runs or sets.models})
         named: dict[str, Any] = sets.named
         for method, run in self.shown.items():
-            if isinstance(own := named[method], FeatureSet):
+            own = named[method]
+            if isinstance(own, FeatureSet):
                 named[method] = replace(own, names=[f"{run}/{own.name(row)}" for row in range(len(own))])
         return sets.holding(named)
 

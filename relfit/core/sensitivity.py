@@ -55,7 +55,8 @@ def _reach(tail: float, freedom: float, contrast: Estimate) -> float:
 
 def _factor(error: float, luck: float, first_order: float, second_order: float, doubt: float) -> float | None:
     """At which the standard error is `error`: the root of a quadratic. None if luck alone exceeds it."""
-    if (room := error**2 - luck) <= 0:
+    room = error**2 - luck
+    if room <= 0:
         return None
     middle = error * doubt + first_order / 2
     return (middle + math.sqrt(max(0, middle**2 - room * (doubt**2 - second_order)))) / room

@@ -106,7 +106,8 @@ class Sets(Generic[T]):
 
     def refuse_for_moments(self, **asked: bool) -> None:
         """The options that are `asked` for need the reference's rows."""
-        if self.moments and (option := next(filter(asked.get, asked), None)):
+        option = next(filter(asked.get, asked), None)
+        if self.moments and option:
             raise InputError(
                 f"{self.reference_name} holds only a mean and a covariance, but the option {option} needs its samples."
             )

@@ -142,7 +142,8 @@ class _Balls:
         reference, real = samples.reference, samples.reference_name
         centres = Offsets.of(reference[rows], centre)
         count = max(1, min(round(_DUE * len(rows) / scale), len(rows) // 2))
-        if (key := (samples.columns["numbers"][real][rows].tobytes(), count)) not in known.found:
+        key = samples.columns["numbers"][real][rows].tobytes(), count
+        if key not in known.found:
             nearest = centres.gaps(centres).fill_diagonal_(torch.inf).topk(count, largest=False)
             # A real row has drawn the mean towards itself, which widens its gaps. A sample has not.
             radii = nearest.values[:, -1] * (1 - 1 / len(reference))

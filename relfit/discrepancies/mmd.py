@@ -63,7 +63,8 @@ class Mmd:
 
     def reference_sums(self, samples: Samples) -> list[BlockSums]:
         reference, groups = samples.reference, samples.groups_of(samples.reference_name)
-        if (count := _block_count(samples)) == 1:
+        count = _block_count(samples)
+        if count == 1:
             return self.own_sums(reference, groups)
         blocks = np.array_split(Shuffle(0).order(len(reference)), count)
         sums = [self.own_sums(reference[rows], None if groups is None else groups[rows]) for rows in blocks]

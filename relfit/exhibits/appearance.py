@@ -74,7 +74,8 @@ class Appearances:
         squares = ((row, _central_square(each, self._side)) for row, each in pictures_of(self._sets[name], unread))
         while batch := dict(islice(squares, _LARGEST_SIDE**2 // self._side**2)):
             self._measured |= zip(((name, row) for row in batch), _of_squares(batch.values()), strict=True)
-        return {row: found for row in rows if (found := self._measured.get((name, row))) is not None}
+        measured = {row: self._measured.get((name, row)) for row in rows}
+        return {row: looks for row, looks in measured.items() if looks is not None}
 
     def differences(self, rows: Mapping[str, Sequence[int]], level: Level) -> list[Difference]:
         """How the first set's `rows` differ in appearance from the second's."""

@@ -111,14 +111,16 @@ class Scan:
         """In a large pool, a gross fault shows around a few of the centres, and the rest need not be searched."""
         if len(self.pooled.points) > _LARGE_POOL:
             centres, scores = replace(self, most_centres=_FEW_CENTRES).strongest(count, sign)
-            if (bound := self._bound(float(scores[0]))) < level / _RESOLUTION:
+            bound = self._bound(float(scores[0]))
+            if bound < level / _RESOLUTION:
                 return centres, scores, bound
         centres, scores = self.strongest(count, sign)
         return centres, scores, self.pvalue(float(scores[0]), level, rng)
 
     def pvalue(self, score: float, level: float, rng: np.random.Generator) -> float:
         """The p-value of the highest score. Permuting stops once it is far below the `level`, or sure to exceed it."""
-        if (bound := self._bound(score)) < level / _RESOLUTION:
+        bound = self._bound(score)
+        if bound < level / _RESOLUTION:
             return bound
         needed = _BATCH * math.ceil(_RESOLUTION / level / _BATCH)
         most, highest = min(needed, _MOST_PERMUTATIONS), np.empty(0)
@@ -127,7 +129,8 @@ class Scan:
             reached = int((highest >= abs(score) - 1e-3).sum())
             if reached > level * most:
                 return 1.0
-            if (extended := max(reached / len(highest), self.beyond(highest, score))) < level / _RESOLUTION:
+            extended = max(reached / len(highest), self.beyond(highest, score))
+            if extended < level / _RESOLUTION:
                 return extended
         return (reached + 1) / (most + 1) if most == needed else extended
 
@@ -219,7 +222,8 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
         starts, scores, own = scan.strongest_with_pvalue(
             _STARTS, _neglected_sign(regions, number), level / caution, rng
         )
-        if (pvalue := max(pvalue, caution * own)) > level:
+        pvalue = max(pvalue, caution * own)
+        if pvalue > level:
             break
         is_model = torch.from_numpy(pooled.is_model).to(points.device)
         best = _improved(points[starts.to(points.device)], scores.sign().to(points), points, is_model, most)

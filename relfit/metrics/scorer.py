@@ -89,7 +89,8 @@ class Scorer:
 
     def _one_sample_figures(self, sample: Tensor) -> dict[str, MetricValue]:
         found, size = {}, self.protocol.split_size
-        if "is" in self.metrics and len(sample) >= MIN_SAMPLES and (logits := self.logits(sample)) is not None:
+        logits = self.logits(sample) if "is" in self.metrics and len(sample) >= MIN_SAMPLES else None
+        if logits is not None:
             mean, std = score_of_parts(logits.split(size)) if size else inception_score(logits, rng=self.seed)
             found["is"] = MetricValue(mean, len(sample), None, std=None if size and len(sample) <= size else std)
         if "vendi" in self.metrics:
