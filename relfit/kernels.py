@@ -61,7 +61,7 @@ class RadialKernel(Kernel):
         try:
             given = self.bandwidth
             listed = isinstance(given, list | tuple)
-            widths = np.array([to_numpy(each) for each in given] if listed else to_numpy(given), dtype=float)
+            widths = np.array([to_numpy(width) for width in given] if listed else to_numpy(given), dtype=float)
         except (TypeError, ValueError):
             widths = np.array(math.nan)
         if widths.ndim > 1 or widths.size == 0 or not np.all((widths > 0) & np.isfinite(widths)):

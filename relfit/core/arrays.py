@@ -62,8 +62,8 @@ def as_samples(named: Mapping[str, Any], *, min_count: int = MIN_SAMPLES) -> lis
 
 def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:
     """The features as tensors on `device`. With none named, tensors stay put and arrays go to a GPU, if any."""
-    samples = as_samples({name: each.features for name, each in sets.items()}, min_count=min_count)
-    if device is not None or not any(isinstance(each.features, Tensor) for each in sets.values()):
+    samples = as_samples({name: feature_set.features for name, feature_set in sets.items()}, min_count=min_count)
+    if device is not None or not any(isinstance(feature_set.features, Tensor) for feature_set in sets.values()):
         target = choose_device(device)
         samples = [sample.to("cpu" if target.type == "mps" else target) for sample in samples]
     return dict(zip(sets, samples, strict=True))

@@ -64,11 +64,11 @@ class _ClassRows(NamedTuple):
 
 def _combined(parts: Sequence[Estimate], made: Sequence[_ClassRows], real: Sequence[_ClassRows]) -> Estimate:
     """Each class's rows count as sets of their own in the sum, and are then put back in their places."""
-    count = sum(len(each.rows) for each in real)
+    count = sum(len(of_class.rows) for of_class in real)
     first, *others = (
         len(real[i].rows)
         / count
-        * replace(part, influences={(role, i): each for role, each in part.influences.items()})
+        * replace(part, influences={(role, i): influence for role, influence in part.influences.items()})
         for i, part in enumerate(parts)
     )
     mean = sum(others, first)
@@ -76,15 +76,15 @@ def _combined(parts: Sequence[Estimate], made: Sequence[_ClassRows], real: Seque
         _joined([mean.influences[role, i] for i in range(len(parts))], classes)
         for role, classes in ((MODEL, made), (REFERENCE, real))
     )
-    for part, own in zip(parts, real, strict=True):  # the weights are estimates too: a real row raises its class's
-        reference.rows[own.rows] += part.value - mean.value
+    for part, of_class in zip(parts, real, strict=True):  # the weights are estimates too: a real row raises its class's
+        reference.rows[of_class.rows] += part.value - mean.value
     return replace(mean, influences={MODEL: model, REFERENCE: reference})
 
 
 def _joined(parts: Sequence[Influence], classes: Sequence[_ClassRows]) -> Influence:
     rows = parts[0].rows.new_zeros(classes[0].set_size)
-    for part, own in zip(parts, classes, strict=True):
-        rows[own.rows] = own.spread(part.rows)
+    for part, of_class in zip(parts, classes, strict=True):
+        rows[of_class.rows] = of_class.spread(part.rows)
     variances = np.array([float(part.rows.var()) / len(part.rows) for part in parts])
     slope = float(variances @ [float(part.variance_slope) for part in parts] / (variances.sum() or 1))
     roots = [part.second_order for part in parts if isinstance(part.second_order, Tensor)]

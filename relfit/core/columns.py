@@ -33,12 +33,14 @@ def with_checked_columns(samples: Sets[Counted], groups: ByRow | None, labels: B
         _check_classes(classes, samples)
     if set(ids) & set(samples.paired_names):
         samples = replace(samples.with_columns(groups=ids | _joining_pairs(samples)), paired=None)
-    for name, each in samples.groups.items():
-        count = effective_count(each)
+    for name, of_rows in samples.groups.items():
+        count = effective_count(of_rows)
         if round(count) < MIN_GROUPS:
-            found = len(np.unique(each))
-            uneven = f", and their uneven sizes make them worth {count:.1f}" if found >= MIN_GROUPS else ""
-            raise TooFewRows(f"{name}: its rows fall into {found} groups{uneven}. A test needs at least {MIN_GROUPS}.")
+            distinct = len(np.unique(of_rows))
+            uneven = f", and their uneven sizes make them worth {count:.1f}" if distinct >= MIN_GROUPS else ""
+            raise TooFewRows(
+                f"{name}: its rows fall into {distinct} groups{uneven}. A test needs at least {MIN_GROUPS}."
+            )
     return samples
 
 
@@ -121,7 +123,7 @@ def fewest_units(samples: Sets[Any]) -> int:
 
 def components_of(ends: Iterable[Any], size: int) -> np.ndarray:
     """For each of so many nodes, the number of its connected part. `ends` are the edges' first and second nodes."""
-    first, second = (np.asarray(each, np.int32) for each in ends)  # SciPy 1.11 finds nothing with wider indices
+    first, second = (np.asarray(nodes, np.int32) for nodes in ends)  # SciPy 1.11 finds nothing with wider indices
     return connected_components(coo_array((np.ones(len(first)), (first, second)), (size, size)), directed=False)[1]
 
 
@@ -133,7 +135,7 @@ def _joining_pairs(samples: Sets[Any]) -> dict[str, np.ndarray]:
     ends = np.searchsorted(ids, linked), len(ids) + np.arange(len(linked)) % count
     components = components_of(ends, len(ids) + count)
     leaders = ids[np.unique(components, return_index=True)[1]]
-    joined = {name: leaders[components[np.searchsorted(ids, each)]] for name, each in samples.groups.items()}
+    joined = {name: leaders[components[np.searchsorted(ids, groups)]] for name, groups in samples.groups.items()}
     return joined | dict.fromkeys(samples.paired_names, leaders[components[len(ids) :]])
 
 
@@ -141,9 +143,9 @@ def _check_classes(labels: Mapping[str, np.ndarray], samples: Sets[Any]) -> None
     if missing := [name for name in samples.named if name not in labels]:
         raise InputError(f"labels: {missing[0]} has none. To compare class by class, every set needs them.")
     classes = np.unique(np.concatenate(list(labels.values()))).tolist()
-    for name, each in labels.items():
-        unit, ids = ("groups", samples.groups[name]) if name in samples.groups else ("rows", np.arange(len(each)))
-        counts = Counter(label for label, _ in dict.fromkeys(zip(each.tolist(), ids.tolist(), strict=True)))
+    for name, of_rows in labels.items():
+        unit, ids = ("groups", samples.groups[name]) if name in samples.groups else ("rows", np.arange(len(of_rows)))
+        counts = Counter(label for label, _ in dict.fromkeys(zip(of_rows.tolist(), ids.tolist(), strict=True)))
         if rare := [label for label in classes if counts[label] < MIN_CLASS_ROWS]:
             raise TooFewRows(
                 f"labels: {name} has {counts[rare[0]]} {unit} of the class {rare[0]!r}, and every set needs "

@@ -47,7 +47,7 @@ class _Order(NamedTuple):
 def undeclared_groups(
     sets: Sets[FeatureSet], samples: Samples, pattern: re.Pattern[str] | None = None
 ) -> tuple[str, ...]:
-    files = {name: each.names or () for name, each in sets.named.items()}
+    files = {name: feature_set.names or () for name, feature_set in sets.named.items()}
     return dependence_warnings(samples, _classes_of(sets), files, pattern)
 
 
@@ -57,16 +57,16 @@ def with_groups_from_names(sets: Sets[FeatureSet], samples: Samples) -> Samples:
     for name, model in sets.models.items():
         if name not in groups and model.names:
             points = _directions(samples.models[name][:_MOST_ROWS], classes.get(name, ()))
-            found = _by_name(points, _chance(points), model.names[:_MOST_ROWS])
-            if found and found.patterns:
-                groups[name] = group_ids(np.array(ids_in(model.names, re.compile(found.patterns[0])), str))
+            evidence = _by_name(points, _chance(points), model.names[:_MOST_ROWS])
+            if evidence and evidence.patterns:
+                groups[name] = group_ids(np.array(ids_in(model.names, re.compile(evidence.patterns[0])), str))
     return samples.with_columns(groups=groups)
 
 
 def _classes_of(sets: Sets[FeatureSet]) -> dict[str, Any]:
     """A model's folders may be prompts. They are classes if the reference has them too."""
     known = set(() if sets.moments else sets.reference.labels)
-    return {name: each.labels for name, each in sets.named.items() if set(each.labels) <= known}
+    return {name: feature_set.labels for name, feature_set in sets.named.items() if set(feature_set.labels) <= known}
 
 
 def dependence_warnings(
@@ -77,7 +77,7 @@ def dependence_warnings(
 ) -> tuple[str, ...]:
     """Checks the sets that have no groups, allowing for their `classes`. `pattern` picked the others' groups."""
     known, files, real = {**(classes or {}), **samples.labels}, files or {}, samples.reference_name
-    found, reference_has_classes = dict[str, _Evidence](), False
+    suspects, reference_has_classes = dict[str, _Evidence](), False
     for name in (name for name in samples.reference_first if name not in samples.groups):
         points = _directions(samples.named[name][:_MOST_ROWS], known.get(name, ()))
         chance = _chance(points)
@@ -86,26 +86,31 @@ def dependence_warnings(
         if in_order and in_order.groups <= _FEW_CLASSES and (name == real or reference_has_classes):
             reference_has_classes = True
         elif in_order and not by_name:
-            found[name] = _Evidence(in_order.rows)
+            suspects[name] = _Evidence(in_order.rows)
         if by_name:
-            found[name] = by_name._replace(rows=in_order.rows) if in_order else by_name
-    if not found:
+            suspects[name] = by_name._replace(rows=in_order.rows) if in_order else by_name
+    if not suspects:
         return ()
     by_rows: dict[str, list[str]] = {}
-    for name, each in found.items():
-        by_rows.setdefault(each.rows, []).append(str(name))
+    for name, evidence in suspects.items():
+        by_rows.setdefault(evidence.rows, []).append(str(name))
     where = ", and in ".join(f"{' and '.join(names)}, {rows}" for rows, names in by_rows.items())
     example = next(
-        (f" Two such files of {name} are {each.example}." for name, each in found.items() if each.example), ""
+        (
+            f" Two such files of {name} are {evidence.example}."
+            for name, evidence in suspects.items()
+            if evidence.example
+        ),
+        "",
     )
     advice = "Say which belong together, with groups or --group-by. If they are classes, give them as labels."
-    if suggestion := _suggestion(found, files, real, pattern):
+    if suggestion := _suggestion(suspects, files, real, pattern):
         advice = f"Add --group-by {shlex.quote(suggestion)}, or in Python pass that expression as groups."
     text = (
         f"In {where} are far more alike than chance, as several images for one prompt, video or patient are.{example} "
         f"Counted as independent, they often give equal models a winner. {advice}"
     )
-    return (Caveat(text, "dependent rows", ", ".join(map(str, found))),)
+    return (Caveat(text, "dependent rows", ", ".join(map(str, suspects))),)
 
 
 def alike_ratings(ratings: Mapping[str, np.ndarray]) -> tuple[str, ...]:
@@ -113,11 +118,11 @@ def alike_ratings(ratings: Mapping[str, np.ndarray]) -> tuple[str, ...]:
     for name, values in ratings.items():
         ranks = scipy.stats.rankdata(values[:_MOST_ROWS])
         if len(ranks) >= MIN_SAMPLES and ranks.std() > 0:
-            found = _in_order(torch.from_numpy((ranks - ranks.mean()) / ranks.std())[:, None], 1.0)
-            if found:  # one number a row is too noisy to tell how many groups there are
+            evidence = _in_order(torch.from_numpy((ranks - ranks.mean()) / ranks.std())[:, None], 1.0)
+            if evidence:  # one number a row is too noisy to tell how many groups there are
                 return (
-                    f"In the ratings of {name}, {found.rows} are far more alike than chance, as several images for one "
-                    "prompt are. Counted as independent, they often give equal models a winner. Add a column that "
+                    f"In the ratings of {name}, {evidence.rows} are far more alike than chance, as several images for "
+                    "one prompt are. Counted as independent, they often give equal models a winner. Add a column that "
                     "tells the prompt and name it with --key, or in Python pass groups.",
                 )
     return ()
@@ -190,14 +195,16 @@ def _by_name(points: Tensor, chance: float, files: Sequence[str]) -> _Evidence |
 
 
 def _suggestion(
-    found: Mapping[str, _Evidence], files: Mapping[str, Sequence[str]], reference: str, given: re.Pattern[str] | None
+    suspects: Mapping[str, _Evidence], files: Mapping[str, Sequence[str]], reference: str, given: re.Pattern[str] | None
 ) -> str | None:
     """One expression for all the sets. It must match all of a set or none, and make no groups of a sound reference."""
-    own = [each.patterns for each in found.values() if each.patterns]
-    for forms in zip(*own, strict=True) if len(own) == len(found) else ():
+    patterns = [evidence.patterns for evidence in suspects.values() if evidence.patterns]
+    for forms in zip(*patterns, strict=True) if len(patterns) == len(suspects) else ():
         pattern = re.compile("|".join(dict.fromkeys([*([given.pattern] if given else []), *forms])))
-        ids = {name: ids_in(each, pattern) for name, each in files.items()}
-        of_reference = [] if reference in found or given else list(filter(None, ids.get(reference, ())))
-        if all(all(each) or not any(each) for each in ids.values()) and 2 * len(set(of_reference)) >= len(of_reference):
+        ids = {name: ids_in(paths, pattern) for name, paths in files.items()}
+        of_reference = [] if reference in suspects or given else list(filter(None, ids.get(reference, ())))
+        if all(all(matches) or not any(matches) for matches in ids.values()) and 2 * len(set(of_reference)) >= len(
+            of_reference
+        ):
             return pattern.pattern
     return None

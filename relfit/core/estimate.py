@@ -22,7 +22,7 @@ _ADDED = ("value", "rounding_error", "bias_doubt", "least_variance")
 EXTRAPOLATION_REACH = 6  # standard errors; a difference beyond that is significant at any level in use
 
 
-class Reading(Enum):
+class DistanceReading(Enum):
     """A way to read a distance that the data cannot rule out, with what to say if it alone stops a claim."""
 
     SAMPLED = (
@@ -96,7 +96,7 @@ class Estimate:
     doubt_warning: str = ""  # what to say if only that doubt keeps a test from naming a winner
     least_variance: float = 0.0  # that the null hypothesis implies, however alike the rows happen to be
     # What the value would gain under each other reading of the data. A claim must hold under all of them.
-    readings: Mapping[Reading, Tensor] = field(default_factory=dict)
+    readings: Mapping[DistanceReading, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of_distance(
@@ -104,13 +104,15 @@ class Estimate:
     ) -> "Estimate":
         """A density model has no rows, and nor has a reference of moments."""
         sets = {MODEL: model, REFERENCE: reference and replace(reference, is_reference=True)}
-        return cls(value, {role: each for role, each in sets.items() if each}, **more)
+        return cls(value, {role: influence for role, influence in sets.items() if influence}, **more)
 
     def of_model(self, name: str, samples: Samples) -> "Estimate":
         """A distance's sets under their names among the `samples`, and with their units."""
         names: dict[Hashable, str] = {MODEL: name, REFERENCE: samples.reference_name}
-        named = {names[role]: each for role, each in self.influences.items()}
-        return replace(self, influences={key: replace(each, units=samples.units(key)) for key, each in named.items()})
+        named = {names[role]: influence for role, influence in self.influences.items()}
+        return replace(
+            self, influences={key: replace(influence, units=samples.units(key)) for key, influence in named.items()}
+        )
 
     def shifted(self, amount: float) -> Self:
         return replace(self, value=self.value + amount)
@@ -128,7 +130,7 @@ class Estimate:
         return replace(
             self,
             value=factor * self.value,
-            influences={name: factor * each for name, each in self.influences.items()},
+            influences={name: factor * influence for name, influence in self.influences.items()},
             rounding_error=abs(factor) * self.rounding_error,
             bias_doubt=factor * self.bias_doubt,
             least_variance=factor**2 * self.least_variance,
@@ -168,20 +170,24 @@ class Estimate:
 
     @property
     def models(self) -> list[Influence]:
-        return [each for each in self.influences.values() if not (each.is_reference or isinstance(each, Luck))]
+        return [
+            influence
+            for influence in self.influences.values()
+            if not (influence.is_reference or isinstance(influence, Luck))
+        ]
 
     @property
     def runs(self) -> list[Luck]:
-        return [each for each in self.influences.values() if isinstance(each, Luck)]
+        return [influence for influence in self.influences.values() if isinstance(influence, Luck)]
 
     @property
     def count(self) -> int:
         """The reference's rows or, without one, those of the largest set."""
-        return max((each.is_reference, len(each.rows)) for each in self.influences.values())[1]
+        return max((influence.is_reference, len(influence.rows)) for influence in self.influences.values())[1]
 
     @property
     def is_grouped(self) -> bool:
-        return any(each.groups is not None for each in self.influences.values())
+        return any(influence.groups is not None for influence in self.influences.values())
 
     @property
     def is_linked(self) -> bool:
@@ -189,13 +195,13 @@ class Estimate:
         return any(first.shares_units_with(second) for first, second in combinations(self.models, 2))
 
     def on_cpu(self) -> "Estimate":
-        influences = {name: _on_cpu(each) for name, each in self.influences.items()}
+        influences = {name: _on_cpu(influence) for name, influence in self.influences.items()}
         readings = {reading: gain.cpu() for reading, gain in self.readings.items()}
         return replace(_on_cpu(self), influences=influences, readings=readings)
 
 
-def _added(own: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> dict[Any, Any]:
-    return {**own, **theirs, **{key: own[key] + each for key, each in theirs.items() if key in own}}
+def _added(ours: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {**ours, **theirs, **{key: ours[key] + term for key, term in theirs.items() if key in ours}}
 
 
 _Part = TypeVar("_Part", Estimate, Influence)
@@ -214,9 +220,9 @@ def as_root(variance: Tensor) -> Tensor:
 def merged_pairs(estimate: Estimate) -> list[Influence]:
     """The influences, with paired sets' added up row by row. One distance counts as unpaired, which is cautious."""
     merged: dict[object, Influence] = {}
-    for number, each in enumerate(estimate.influences.values()):
-        key = each.units if isinstance(each.units, str) and estimate.is_linked else number
-        merged[key] = merged[key] + each if key in merged else each
+    for number, influence in enumerate(estimate.influences.values()):
+        key = influence.units if isinstance(influence.units, str) and estimate.is_linked else number
+        merged[key] = merged[key] + influence if key in merged else influence
     return list(merged.values())
 
 
@@ -226,15 +232,15 @@ def unit_totals(terms: Sequence[Tensor], groups: Sequence[Tensor | None]) -> Ten
     Their squares add up to its variance. Centring takes a share of each unit's own total away, which is put back.
     """
     totals, shares, ids = [], [], []
-    for term, own in zip(terms, groups, strict=True):
+    for term, of_rows in zip(terms, groups, strict=True):
         centred = (term - term.mean(0)) / len(term)
-        if own is None:
+        if of_rows is None:
             totals.append(centred / (1 - 1 / len(term)) ** 0.5)
             continue
-        _, places, sizes = own.unique(return_inverse=True, return_counts=True)
+        _, places, sizes = of_rows.unique(return_inverse=True, return_counts=True)
         kept = (1 - sizes[places] / len(term)).clamp_min(1e-9).to(term.dtype)
         shares.append(centred / kept.sqrt().view(-1, *[1] * (term.ndim - 1)))
-        ids.append(own)
+        ids.append(of_rows)
     if ids:
         distinct, places = torch.cat(ids).unique(return_inverse=True)
         totals.append(shares[0].new_zeros(len(distinct), *shares[0].shape[1:]).index_add(0, places, torch.cat(shares)))
@@ -242,15 +248,15 @@ def unit_totals(terms: Sequence[Tensor], groups: Sequence[Tensor | None]) -> Ten
 
 
 def totals_of(influences: Sequence[Influence]) -> Tensor:
-    return unit_totals([each.rows for each in influences], [each.groups for each in influences])
+    return unit_totals([influence.rows for influence in influences], [influence.groups for influence in influences])
 
 
 def degrees_of_freedom(estimate: Estimate) -> float:
     """One less than the fewest groups in any set, or fewer if there are runs. With neither, the test is normal."""
-    groups = [each.groups for each in estimate.influences.values() if each.groups is not None]
+    groups = [influence.groups for influence in estimate.influences.values() if influence.groups is not None]
     freedom = min(map(effective_count, groups), default=math.inf) - 1
     if estimate.runs:
-        freedom = min(freedom, freedom_of_runs([(each.spread**2, len(each.rows)) for each in estimate.runs]))
+        freedom = min(freedom, freedom_of_runs([(luck.spread**2, len(luck.rows)) for luck in estimate.runs]))
     return max(1.0, freedom)
 
 
@@ -260,20 +266,20 @@ def freedom_of_runs(spreads: Sequence[tuple[float, int]]) -> float:
     Runs that agree by luck would also raise Welch's figure. So the variance that is known from the samples does not
     count towards it, and it stays below what the fewest runs could give.
     """
-    welch = satterthwaite(sum(each / count for each, count in spreads), spreads)
+    welch = satterthwaite(sum(spread / count for spread, count in spreads), spreads)
     return min(welch, 2 * min(count for _, count in spreads) - 3)
 
 
 def satterthwaite(total: float, spreads: Sequence[tuple[float, int]]) -> float:
     """The degrees of freedom of a variance, of which the means of so many values with these variances are a part."""
     fewest = min(count for _, count in spreads) - 1
-    unsteadiness = sum((each / count / total) ** 2 / (count - 1) for each, count in spreads) if total else 0
+    unsteadiness = sum((spread / count / total) ** 2 / (count - 1) for spread, count in spreads) if total else 0
     return max(fewest, 1 / unsteadiness) if unsteadiness else fewest
 
 
 def second_order_variance(estimate: Estimate) -> Tensor:
     """What pairs of rows add to the variance. For linked models that is unknown, and counts as zero."""
-    roots = [] if estimate.is_linked else [each.second_order for each in estimate.influences.values()]
+    roots = [] if estimate.is_linked else [influence.second_order for influence in estimate.influences.values()]
     return sum((root.square().sum(0) for root in roots if isinstance(root, Tensor)), torch.zeros_like(estimate.value))
 
 
@@ -286,7 +292,7 @@ def variance(estimate: Estimate) -> Tensor:
     terms, second_order = merged_pairs(estimate), second_order_variance(estimate)
     if estimate.is_grouped:
         return torch.maximum(totals_of(terms).square().sum(0), second_order)
-    first_order = torch.stack([each.rows.var(0) / len(each.rows) for each in terms]).sum(0)
+    first_order = torch.stack([influence.rows.var(0) / len(influence.rows) for influence in terms]).sum(0)
     return torch.maximum(first_order - second_order, second_order)
 
 
@@ -312,15 +318,17 @@ def variance_at_null(difference: Estimate) -> float:
         return least
     # Follow the estimated variance back along its regression on the estimated difference.
     parts = list(map(_own_variance, sets))
-    covariance = sum(float(((each.rows - each.rows.mean()) ** 3).mean()) / len(each.rows) ** 2 for each in sets)
+    covariance = sum(
+        float(((influence.rows - influence.rows.mean()) ** 3).mean()) / len(influence.rows) ** 2 for influence in sets
+    )
     if difference.is_grouped:
         covariance = float(totals_of(sets).pow(3).sum())
-    for each, part in zip(sets, parts, strict=True):  # groups steepen a slope as much as they raise the variance
-        covariance += float(each.variance_slope) * part * _design_effect(each)
+    for influence, part in zip(sets, parts, strict=True):  # groups steepen a slope as much as they raise the variance
+        covariance += float(influence.variance_slope) * part * _design_effect(influence)
     reach = EXTRAPOLATION_REACH * plain**0.5
     extrapolated = -covariance / (sum(parts) or 1) * min(max(float(difference.value), -reach), reach)
     # A small sample may hold none of the heavy tail that the larger one shows.
-    small, large = sorted((each.rows for each in difference.models), key=len)
+    small, large = sorted((influence.rows for influence in difference.models), key=len)
     unseen = float(large.var() - small.var()) * (1 / len(small) - 1 / len(large))
     return max(plain + max(extrapolated, unseen, 0), least)
 
@@ -333,9 +341,15 @@ def _if_reference_lacks_tail(difference: Estimate) -> float:
     test of its share then has the variance (c g)² / l, for l reference rows and their `tail_factor` c. So much of
     the gap as the reference's own sd t_R matches is no tail, and counts as it is.
     """
-    sets = [each for each in difference.influences.values() if each not in difference.runs]
-    gap = abs(sum(math.copysign(float(each.rows.std()), each.weight) for each in sets if not each.is_reference))
-    for real in (each for each in sets if each.is_reference):
+    sets = [influence for influence in difference.influences.values() if influence not in difference.runs]
+    gap = abs(
+        sum(
+            math.copysign(float(influence.rows.std()), influence.weight)
+            for influence in sets
+            if not influence.is_reference
+        )
+    )
+    for real in (influence for influence in sets if influence.is_reference):
         unmatched = gap - float(real.rows.std())
         if unmatched > 0:
             needed = (gap + (real.tail_factor - 1) * unmatched) ** 2 / len(real.rows) * _design_effect(real)

@@ -43,13 +43,13 @@ def ids_in(files: Sequence[str], pattern: re.Pattern[str]) -> list[str | None]:
     for file in files:
         deadline = min(deadline + _SECONDS_FOR_A_PATH, time.thread_time() + _SPARE_SECONDS)
         try:
-            found = expression.search(file, timeout=max(0, deadline - time.thread_time()))
+            match = expression.search(file, timeout=max(0, deadline - time.thread_time()))
         except TimeoutError:
             raise InputError(
                 f"The groups' regular expression {pattern.pattern!r} takes too long on paths such as {file}. "
                 "That comes of a repeat within a repeat, as in (\\w+_?)+. Write it with one, as in (\\w+)."
             ) from None
-        group = next(filter(None, found.groups()), None) if found else None
+        group = next(filter(None, match.groups()), None) if match else None
         ids.append(group.lstrip("0") or "0" if group and group.isdecimal() else group)
     return ids
 
@@ -57,14 +57,14 @@ def ids_in(files: Sequence[str], pattern: re.Pattern[str]) -> list[str | None]:
 def guesses(files: Sequence[str]) -> list[tuple[str, str]]:
     """Expressions that might pick the groups, each with a stricter form that fewer other sets' names would match."""
     if len({re.sub(r"\d+", "0", file) for file in files}) > 1:
-        return [(each, each) for each in _WORDY]
+        return [(wordy, wordy) for wordy in _WORDY]
     texts = [re.escape(text).replace(r"\-", "-") for text in re.split(r"\d+", files[0])]
     lengths = (list(map(len, field)) for field in zip(*(re.findall(r"\d+", file) for file in files), strict=True))
-    strict = [r"\d{" + ",".join(map(str, sorted({min(each), max(each)}))) + "}" for each in lengths]
+    strict = [r"\d{" + ",".join(map(str, sorted({min(digits), max(digits)}))) + "}" for digits in lengths]
 
     def picking(place: int, numbers: Sequence[str]) -> str:
         marked = [f"({number})" if index == place else number for index, number in enumerate(numbers)]
         return "^" + "".join(text + number for text, number in zip(texts, [*marked, "$"], strict=True))
 
     by_number = [(picking(place, [r"\d+"] * len(strict)), picking(place, strict)) for place in range(len(strict))]
-    return by_number + [(each, each) for each in _WORDY[:2]]
+    return by_number + [(wordy, wordy) for wordy in _WORDY[:2]]

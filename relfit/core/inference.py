@@ -63,8 +63,8 @@ def relative_test(
     span = min([difference, *readings.values()]), max([difference, *readings.values()])
     weakest = {"greater": span[0], "less": span[1], "two-sided": min(max(0.0, span[0]), span[1])}[alternative]
     pvalue, if_sure, if_read_so = (
-        level.adjusted(_pvalue(each, alternative, freedom))
-        for each in (weakest / stderr, difference / by_chance, difference / stderr)
+        level.adjusted(_pvalue(statistic, alternative, freedom))
+        for statistic in (weakest / stderr, difference / by_chance, difference / stderr)
     )
     is_beyond_the_margin = pvalue <= level.alpha and difference < 0
     if margin and not (withheld or is_beyond_the_margin or p.allows_margin()):
@@ -78,7 +78,7 @@ def relative_test(
     # Without a direction to the question, `better` would be read as "closer", which a margin does not show.
     seems_better = alternative == "two-sided" and pvalue <= level.alpha and difference > 0
     only_within = bool(margin and seems_better and not withheld and relative_test(p, q, level).better != "q")
-    lowest, highest = (_interval(each, stderr, alternative, level.divided(family).per_claim, freedom) for each in span)
+    lowest, highest = (_interval(end, stderr, alternative, level.divided(family).per_claim, freedom) for end in span)
     return RelativeResult(
         difference=difference,
         stderr=stderr,

@@ -40,7 +40,11 @@ class Mean(Estimate):
 
     def freedom(self) -> float:
         """Welch and Satterthwaite's, unless groups or runs give fewer."""
-        parts = [(float(each.rows.var()), len(each.rows)) for each in merged_pairs(self) if each.groups is None]
+        parts = [
+            (float(influence.rows.var()), len(influence.rows))
+            for influence in merged_pairs(self)
+            if influence.groups is None
+        ]
         if self.runs or not parts:
             return super().freedom()
         return max(1.0, min(super().freedom(), round(satterthwaite(float(variance(self)), parts), 9)))
@@ -70,9 +74,9 @@ class Mean(Estimate):
         """
         totals, plain = totals_of(merged_pairs(self)), self.null_variance()
         spread = float(totals.square().sum()) or 1.0
-        sizes = [len(each.rows) for each in self.models if each.rows.var() == 0]
+        sizes = [len(model.rows) for model in self.models if model.rows.var() == 0]
         if sizes and not self.is_linked:
-            plain += max(float(each.rows.var()) for each in self.models) / min(sizes)  # it shows no tail at all
+            plain += max(float(model.rows.var()) for model in self.models) / min(sizes)  # it shows no tail at all
         if self.least_variance:  # on a grid, one more prompt that differs
             plain += (self.resolution / self.count) ** 2
         against = -math.copysign(1, float(self.value)) * totals.pow(3)

@@ -37,7 +37,7 @@ class Runs:
             raise InputError(f"Runs takes a list or a dict with a source for each run; got a {type(sources).__name__}.")
         if not isinstance(sources, Mapping):
             listed = list(sources)
-            are_paths = all(isinstance(each, str | os.PathLike) for each in listed)
+            are_paths = all(isinstance(source, str | os.PathLike) for source in listed)
             if are_paths:
                 _refuse_checkpoints(listed)
             names = name_paths(listed) if are_paths else [f"run{number}" for number in range(len(listed))]
@@ -98,9 +98,9 @@ class Methods:
         sets = sets.renamed({method: self.shown_set(method) for method in self.runs or sets.models})
         named: dict[str, Any] = sets.named
         for method, run in self.shown.items():
-            own = named[method]
-            if isinstance(own, FeatureSet):
-                named[method] = replace(own, names=[f"{run}/{own.name(row)}" for row in range(len(own))])
+            shown = named[method]
+            if isinstance(shown, FeatureSet):
+                named[method] = replace(shown, names=[f"{run}/{shown.name(row)}" for row in range(len(shown))])
         return sets.holding(named)
 
     def for_each_run(self, given: Any, option: str) -> Any:
@@ -111,15 +111,15 @@ class Methods:
         for name, value in given.items():
             runs = self.runs.get(name) or self.runs.get(str(name))
             is_listed = isinstance(value, list | tuple) and all(
-                isinstance(each, Sequence | os.PathLike) or is_array(each) for each in value
+                isinstance(item, Sequence | os.PathLike) or is_array(item) for item in value
             )
             if not runs:
                 spread[name] = value
             elif isinstance(value, Mapping | Runs):
                 raise InputError(f"{option}: give {name} one value for all its runs, or a list with one for each.")
             else:
-                each = value if is_listed and len(value) == len(runs) else [value] * len(runs)
-                spread = dict(zip(runs.values(), each, strict=True)) | spread
+                by_run = value if is_listed and len(value) == len(runs) else [value] * len(runs)
+                spread = dict(zip(runs.values(), by_run, strict=True)) | spread
         return spread
 
     def averaged(self, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
@@ -152,7 +152,7 @@ def mean_over_runs(method: str, runs: Sequence[Estimate]) -> Estimate:
 
 
 def few_runs(runs: Mapping[str, Mapping[str, float]]) -> tuple[str, ...]:
-    names = [str(name) for name, each in runs.items() if len(each) == 2]
+    names = [str(name) for name, values in runs.items() if len(values) == 2]
     text = (
         f"With only two runs of {' and '.join(names)}, the luck of training is barely known, so only a gap of many "
         "times that between the runs can be shown. Three are much better, and five better again."

@@ -41,7 +41,7 @@ class Schedule:
     @cached_property
     def looks(self) -> list[tuple[int, float]]:
         """Each one's size, and its share of α."""
-        largest = max(int(each.max()) + 1 for each in self.turns.values())
+        largest = max(int(turns.max()) + 1 for turns in self.turns.values())
         sizes = (FIRST_LOOK * 2**power for power in range(40))
         early = [size for size in sizes if size <= _NEARLY_ALL * largest]
         return [*((size, EARLY_SHARE / len(early)) for size in early), (largest, 1 - EARLY_SHARE if early else 1.0)]

@@ -36,14 +36,16 @@ def sensitivity(
     """For whole distances or ratings, and a test that gives the probability `tail` to each direction."""
     contrast, share = p.with_margin(margin) - q, margin or share
     (by_chance, doubt), second_order = errors(contrast), float(second_order_variance(contrast))
-    luck = sum(float(each.rows.var()) / len(each.rows) for each in contrast.runs)
+    luck = sum(float(method.rows.var()) / len(method.rows) for method in contrast.runs)
     reach = _reach(tail, contrast.freedom(), contrast)
     detectable = reach * (max(by_chance, math.sqrt(second_order)) + doubt)
     wanted, distance = p.gap_to_seek(q, margin, share)
     if wanted <= float(contrast.rounding_error):
         return Sensitivity(detectable, None, share, None, None)
     factor = _factor(wanted / reach, luck, max(0, by_chance**2 - second_order - luck), second_order, doubt)
-    count = math.ceil(factor * min(len(each.rows) for each in contrast.models)) if factor and contrast.models else None
+    count = (
+        math.ceil(factor * min(len(model.rows) for model in contrast.models)) if factor and contrast.models else None
+    )
     runs = _runs_needed(contrast, by_chance**2, doubt, wanted, tail) if contrast.runs else None
     return Sensitivity(detectable, detectable / distance if distance else None, share, factor, count, wanted, runs)
 
@@ -64,10 +66,10 @@ def _factor(error: float, luck: float, first_order: float, second_order: float, 
 
 def _runs_needed(contrast: Estimate, total: float, doubt: float, wanted: float, tail: float) -> int | None:
     """None if the noise that all the runs share is too large already."""
-    shared = max(0, total - sum(each.spread**2 / len(each.rows) for each in contrast.runs))
+    shared = max(0, total - sum(method.spread**2 / len(method.rows) for method in contrast.runs))
     for count in range(2, MOST_RUNS + 1):
-        spreads = [(each.spread**2, count) for each in contrast.runs]
-        then = shared + sum(each for each, _ in spreads) / count
+        spreads = [(method.spread**2, count) for method in contrast.runs]
+        then = shared + sum(spread for spread, _ in spreads) / count
         if _reach(tail, freedom_of_runs(spreads), contrast) * (math.sqrt(then) + doubt) <= wanted:
             return count
     return None

@@ -81,7 +81,7 @@ class Sets(Generic[T]):
         return replace(self, models=models, reference=reference)  # type: ignore[arg-type,return-value]
 
     def map(self, function: Callable[[T], U]) -> "Sets[U]":
-        return self.holding({name: function(each) for name, each in self.named.items()})
+        return self.holding({name: function(content) for name, content in self.named.items()})
 
     def of_models(self, names: Iterable[str]) -> "Sets[T]":
         return self.renamed({name: name for name in names})
@@ -90,7 +90,8 @@ class Sets(Generic[T]):
         """Some of the models, each under its key."""
         kept = {**old_names, self.reference_name: self.reference_name}
         columns = {
-            key: {new: each[old] for new, old in kept.items() if old in each} for key, each in self.columns.items()
+            key: {new: column[old] for new, old in kept.items() if old in column}
+            for key, column in self.columns.items()
         }
         return replace(self, models={new: self.models[old] for new, old in old_names.items()}, columns=columns)
 
@@ -98,7 +99,7 @@ class Sets(Generic[T]):
         return replace(self, columns={**self.columns, **columns})
 
     def columns_at(self, rows: Mapping[str, np.ndarray]) -> dict[str, Column]:
-        return {key: _at(each, rows) for key, each in self.columns.items()}
+        return {key: _at(column, rows) for key, column in self.columns.items()}
 
     def take(self: "Samples", rows: Mapping[str, np.ndarray]) -> "Samples":
         """Some rows of some sets, with their columns. Paired sets must be given the same rows."""
@@ -123,7 +124,7 @@ Samples = Sets[Tensor]
 
 
 def _at(by_set: Mapping[str, Any], rows: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    return {name: each[rows[name]] if name in rows else each for name, each in by_set.items()}
+    return {name: values[rows[name]] if name in rows else values for name, values in by_set.items()}
 
 
 def as_paired(paired: Any) -> Literal["models", "all"] | None:

@@ -168,15 +168,15 @@ def thinned(groups: np.ndarray, size: int, shuffle: Shuffle) -> np.ndarray:
 
 def halves(samples: Samples, shuffle: Shuffle) -> list[dict[str, np.ndarray]]:
     """The rows of two halves of every set, which share no group."""
-    rows = {name: np.array_split(shuffle.order(len(each)), 2) for name, each in samples.named.items()}
+    rows = {name: np.array_split(shuffle.order(len(sample)), 2) for name, sample in samples.named.items()}
     if samples.groups:
         # Groups take turns, within each kind that the same sets share, and from the largest down.
         ids = np.unique(np.concatenate(list(samples.groups.values())))
-        sizes = [np.bincount(np.searchsorted(ids, each), minlength=len(ids)) for each in samples.groups.values()]
+        sizes = [np.bincount(np.searchsorted(ids, groups), minlength=len(ids)) for groups in samples.groups.values()]
         first = ids[np.lexsort([shuffle.places(ids), np.sum(sizes, 0), *(size > 0 for size in sizes)])[::2]]
         for name, groups in samples.groups.items():
             rows[name] = [np.flatnonzero(side) for side in (np.isin(groups, first), ~np.isin(groups, first))]
-    return [{name: each[side] for name, each in rows.items()} for side in (0, 1)]
+    return [{name: sides[side] for name, sides in rows.items()} for side in (0, 1)]
 
 
 def largest_block(samples: Samples, name: str, most: int) -> int:

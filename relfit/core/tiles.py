@@ -179,7 +179,7 @@ class BlockSums:
     def of_blocks(cls, blocks: Sequence["BlockSums"], rows: np.ndarray, columns: np.ndarray) -> "BlockSums":
         """`rows` and `columns` have each one's place among those of all the blocks."""
         places = {"rows": rows, "row_counts": rows, "columns": columns, "column_counts": columns}
-        joined = {key: torch.cat([getattr(block, key) for block in blocks])[own] for key, own in places.items()}
+        joined = {key: torch.cat([getattr(block, key) for block in blocks])[order] for key, order in places.items()}
         added = {key: torch.stack([getattr(block, key) for block in blocks]).sum() for key in _TOTALS}
         return cls(**joined, **added, blocks=len(blocks))
 
@@ -262,14 +262,14 @@ def sum_tiles(
     counts = (width - left_out[0]).double(), (height - left_out[1]).double()
     related_count = left_out[0].sum().double() - (height if symmetric and skip_diagonal else 0)
     return [
-        BlockSums(row_sums[each], column_sums[each], squares[each], *counts, related[each], related_count)
-        for each in range(count)
+        BlockSums(row_sums[matrix], column_sums[matrix], squares[matrix], *counts, related[matrix], related_count)
+        for matrix in range(count)
     ]
 
 
-def _matches(own: Tensor, others: Tensor) -> Tensor:
+def _matches(groups: Tensor, others: Tensor) -> Tensor:
     ordered = others.sort().values
-    return torch.searchsorted(ordered, own, right=True) - torch.searchsorted(ordered, own)
+    return torch.searchsorted(ordered, groups, right=True) - torch.searchsorted(ordered, groups)
 
 
 def sum_symmetric(

@@ -67,7 +67,7 @@ class Remoteness(NamedTuple):
     @property
     def nearness(self) -> list[np.ndarray]:
         """The inverse, so that higher is better and 1 is a ball's surface."""
-        return [1 / np.maximum(each, _LEAST_RADIUS) for each in self]
+        return [1 / np.maximum(radii, _LEAST_RADIUS) for radii in self]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +88,10 @@ class KnownBalls:
 
 def count_in_balls(samples: Samples, shuffle: Shuffle, known: KnownBalls | None = None) -> BallCounts:
     """The reference's column "kinds", if it has one, numbers its kinds from 0."""
-    numbers = {name: np.arange(len(each)) for name, each in samples.named.items()}
+    numbers = {name: np.arange(len(sample)) for name, sample in samples.named.items()}
     real = samples.reference_name
     remoteness = {
-        name: Remoteness(*(np.full(len(numbers[each]), np.nan) for each in (name, real))) for name in samples.models
+        name: Remoteness(*(np.full(len(numbers[key]), np.nan) for key in (name, real))) for name in samples.models
     }
 
     kinds = samples.columns.get("kinds") or {real: np.zeros_like(numbers[real])}
@@ -104,13 +104,13 @@ def count_in_balls(samples: Samples, shuffle: Shuffle, known: KnownBalls | None 
         for name, tally in tallies.items():
             hits[name][rows[name]] = tally.hits
             due[name] += tally.due
-            for whole, own, key in zip(remoteness[name], tally.remoteness, (name, real), strict=True):
-                whole[rows[key]] = own
+            for whole, of_part, key in zip(remoteness[name], tally.remoteness, (name, real), strict=True):
+                whole[rows[key]] = of_part
         return [{name: tally.estimate(trait) for name, tally in tallies.items()} for trait in range(len(TRAITS))]
 
     estimates = estimate_by_class(samples.with_columns(numbers=numbers, kinds=kinds, classes=samples.labels), estimator)
     shortfalls = dict(zip(TRAITS, estimates, strict=True))
-    amounts = {name: len(each) * each / np.where(due[name] > 0, due[name], np.inf) for name, each in hits.items()}
+    amounts = {name: len(counts) * counts / np.where(due[name] > 0, due[name], np.inf) for name, counts in hits.items()}
     return BallCounts(shortfalls, remoteness, amounts)
 
 
@@ -123,8 +123,8 @@ class _SkewedMean(Mean):
 
 def no_better_than_real(shortfalls: Mapping[str, Estimate]) -> Measurement:
     """For the tests between models, in which a figure above 1 counts as 1."""
-    capped = {name: each.shifted(max(0, -float(each.value))) for name, each in shortfalls.items()}
-    return Measurement({name: _SkewedMean(**vars(each)) for name, each in capped.items()})
+    capped = {name: shortfall.shifted(max(0, -float(shortfall.value))) for name, shortfall in shortfalls.items()}
+    return Measurement({name: _SkewedMean(**vars(shortfall)) for name, shortfall in capped.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,8 +193,8 @@ class _Tally:
         sample, ball = (radii < 1).nonzero().cpu().T  # each time that a sample is inside a ball
         counts = ball.bincount(minlength=ball_count)
         credit, with_one_less, with_aimed = (
-            balls.credit(*each)
-            for each in ((counts, offered), ((counts - 1).clamp_min(0), offered), (counts + aimed, everyone))
+            balls.credit(*case)
+            for case in ((counts, offered), ((counts - 1).clamp_min(0), offered), (counts + aimed, everyone))
         )
         last = credit - with_one_less
         shrinking = (counts[:, None] * last / held).repeat_interleave(held, 0)
@@ -202,9 +202,11 @@ class _Tally:
             last.new_zeros(len(rows), len(TRAITS)).index_add_(0, sample, last[ball]),
             credit.index_add(0, balls.neighbours.flatten(), shrinking, alpha=-1),
         )
-        for side, (own, part) in enumerate(zip((rows, balls.rows), parts, strict=True)):
-            self.influences[side][own] += (part - part.mean(0)) / ball_count
-            self.remoteness[side][own] = np.fmin(self.remoteness[side][own], radii.amin(1 - side).numpy(force=True))
+        for side, (places, part) in enumerate(zip((rows, balls.rows), parts, strict=True)):
+            self.influences[side][places] += (part - part.mean(0)) / ball_count
+            self.remoteness[side][places] = np.fmin(
+                self.remoteness[side][places], radii.amin(1 - side).numpy(force=True)
+            )
         self.figures.append(credit.mean(0))
         # Leaving those out is right if the prompts are a sample of many, and keeping them if they are a fixed list.
         self.doubts.append((with_aimed - credit).mean(0))
@@ -236,9 +238,11 @@ def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: 
     tallies = {name: _Tally(model, reference, kind_count) for name, model in samples.models.items()}
     for first, real_rows in enumerate(real_blocks):
         balls = _Balls.of(samples, centre, real_rows, known.sizes.setdefault(label, size), known)
-        for name, own in blocks.items():
-            for turn in range(first, max(len(own), len(real_blocks)), len(real_blocks)):  # the shorter list goes round
-                rows = own[turn % len(own)]
+        for name, of_model in blocks.items():
+            for turn in range(
+                first, max(len(of_model), len(real_blocks)), len(real_blocks)
+            ):  # the shorter list goes round
+                rows = of_model[turn % len(of_model)]
                 radii = Offsets.of(samples.models[name][rows], centre).gaps(balls.centres, balls.radii)
                 tallies[name].add(rows, balls, radii, _related(samples, name, rows, real_rows))
     return tallies

@@ -47,14 +47,14 @@ class Critic:
         """
         images = normalize(row_products(pairs.images - self.image_centre, self.image_view))
         prompts = normalize(row_products(pairs.prompts - self.prompt_centre, self.prompt_view))
-        images, found = images - images.mean(0), prompts.new_empty(len(prompts), 2)
+        images, leads = images - images.mean(0), prompts.new_empty(len(prompts), 2)
         weights = (weights_by_unit(units) / pairs.owners.bincount()).float()[pairs.owners]
         for block in order.tensor_split(max(1, len(order) // _BLOCK)):
-            rows, own = pairs.owners[block], weights[block]
+            rows, shares = pairs.owners[block], weights[block]
             fits, apart = images[rows] @ prompts[block].T, (units[rows, None] != units[rows]).float()
             wins = (fits.diagonal()[:, None] - fits).div_(_CLEAR_LEAD).tanh_().mul_(apart)
-            found[block] = torch.stack([wins @ own, own @ wins], 1) / (apart @ own).clamp_min(1e-30)[:, None]
-        return pairs.by_image(found)
+            leads[block] = torch.stack([wins @ shares, shares @ wins], 1) / (apart @ shares).clamp_min(1e-30)[:, None]
+        return pairs.by_image(leads)
 
 
 def weights_by_unit(units: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ def _canonical(of_images: Tensor, of_prompts: Tensor, across: Tensor) -> tuple[T
     solve = torch.linalg.solve_triangular
     image_root, prompt_root = _ridged_root(of_images), _ridged_root(of_prompts)
     whitened = solve(prompt_root, solve(image_root, across, upper=False).T, upper=False)  # (e, d)
-    squares, left = (each[..., -DIRECTIONS:] for each in torch.linalg.eigh((whitened @ whitened.T).float()))
+    squares, left = (part[..., -DIRECTIONS:] for part in torch.linalg.eigh((whitened @ whitened.T).float()))
     image_side, prompt_side = whitened.T @ left.double(), (left * squares.clamp_min(0).sqrt()).double()
     return solve(image_root.T, image_side, upper=True).T, solve(prompt_root.T, prompt_side, upper=True).T
 

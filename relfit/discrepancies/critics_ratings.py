@@ -44,9 +44,9 @@ class CriticsRatings:
     def with_sets(self, pairs: Mapping[str, Pairs], shuffle: Shuffle) -> "CriticsRatings":
         """The same critics rate these sets' images, which may be new ones for the same prompts."""
         ratings, influences, by_critic = dict(self.ratings), dict(self.influences), dict(self.by_critic)
-        for name, own in pairs.items():
-            ids, order = torch.from_numpy(self.units[name]), torch.from_numpy(shuffle.order(len(own.prompts)))
-            table = torch.stack([each.ratings(own, ids, order) for each in self.critics]).double()
+        for name, of_set in pairs.items():
+            ids, order = torch.from_numpy(self.units[name]), torch.from_numpy(shuffle.order(len(of_set.prompts)))
+            table = torch.stack([critic.ratings(of_set, ids, order) for critic in self.critics]).double()
             weights = weights_by_unit(ids)
             ratings[name], as_rival = table[self.folds[name], np.arange(len(ids))].T
             influences[name], by_critic[name] = ratings[name] + as_rival - weights @ as_rival, table[..., 0] @ weights
@@ -67,9 +67,9 @@ class CriticsRatings:
         The critic's luck may favour the subjects that one model does well on. Each critic lacks one fold of the
         reference, so their disagreement is a jackknife of that.
         """
-        own, scale = self._mean(name), float(self.of_reference.value)
+        rating, scale = self._mean(name), float(self.of_reference.value)
         luck = Influence((FOLDS - 1) * self.by_critic[name], is_reference=True)
-        ratio, with_luck = float(own.value) / scale, replace(own, influences={**own.influences, Critic: luck})
+        ratio, with_luck = float(rating.value) / scale, replace(rating, influences={**rating.influences, Critic: luck})
         return (1 / scale * (with_luck - ratio * self.of_reference)).shifted(ratio)
 
     def measurement(self) -> Measurement:
@@ -126,4 +126,4 @@ def _folds(units: Mapping[str, np.ndarray], reference: str, shuffle: Shuffle) ->
     """The units take turns, the reference's first, so that its folds are even."""
     ids = np.unique(np.concatenate(list(units.values())))
     turns = np.lexsort([shuffle.places(ids), ~np.isin(ids, units[reference])]).argsort() % FOLDS
-    return {name: torch.from_numpy(turns[np.searchsorted(ids, own)]) for name, own in units.items()}
+    return {name: torch.from_numpy(turns[np.searchsorted(ids, of_rows)]) for name, of_rows in units.items()}

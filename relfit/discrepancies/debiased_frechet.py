@@ -16,7 +16,7 @@ import torch
 from feature_extractors import Caveat, StoredMoments
 from relfit.core.class_average import ByModel, estimate_by_class, rows_by_class
 from relfit.core.columns import independent_count
-from relfit.core.estimate import Estimate, Reading
+from relfit.core.estimate import DistanceReading, Estimate
 from relfit.core.readings import mended
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, halves
@@ -77,7 +77,7 @@ def few_samples_for_frechet(count: int, width: int, figure: str = "FID") -> list
 
 
 def as_moments(stored: StoredMoments, device: torch.device) -> Moments:
-    return Moments(*(torch.tensor(each.astype(float), device=device) for each in (stored.mean, stored.covariance)))
+    return Moments(*(torch.tensor(moment.astype(float), device=device) for moment in (stored.mean, stored.covariance)))
 
 
 def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[], object]) -> list[ByModel]:
@@ -92,7 +92,7 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
         parts = [SampleMoments(samples.named[name][rows[name]]) for rows in [*halvings, *by_row]]
         return SampleMoments(samples.named[name], parts[:2]), parts
 
-    fixed, found = samples.moments and as_moments(samples.moments, samples.all[0].device), {}
+    fixed, estimates = samples.moments and as_moments(samples.moments, samples.all[0].device), {}
     reference, real_halves = (
         (fixed, [fixed] * len(halvings + by_row)) if fixed else whole_and_halves(samples.reference_name)
     )
@@ -106,36 +106,36 @@ def _estimates(samples: Samples, options: MeasureOptions, on_model: Callable[[],
         if options.debias:
             biases = torch.stack(list(map(frechet.distance, own_halves, real_halves))) - estimate.value
             bias, if_fixed = biases[: len(halvings)].mean(), biases[len(halvings) :].mean()
-            readings = {Reading.FIXED_LIST: bias - if_fixed} if is_tied else {}
+            readings = {DistanceReading.FIXED_LIST: bias - if_fixed} if is_tied else {}
             estimate = replace(_debiased(estimate, float(bias), doubt, hidden), readings=readings)
-        found[name] = estimate
+        estimates[name] = estimate
         on_model()
-    return [found]
+    return [estimates]
 
 
 def _halves_by_row(samples: Samples, generator: np.random.Generator) -> list[dict[str, np.ndarray]]:
     """They part groups, and a real row from its partners."""
     of_models, of_reference = (halves(samples.with_columns(groups={}), Shuffle(generator)) for _ in range(2))
     return [
-        real | {name: own[name] for name in samples.models} for own, real in zip(of_models, of_reference, strict=True)
+        real | {name: made[name] for name in samples.models} for made, real in zip(of_models, of_reference, strict=True)
     ]
 
 
 def _debiased(plain: Estimate, bias: float, doubt: float, hidden: float) -> Estimate:
     widening = math.sqrt(1 + hidden + _SPLIT_NOISE * min(1, max(0, bias) / max(float(plain.value), 1e-300)))
-    widened = {role: replace(each, rows=widening * each.rows) for role, each in plain.influences.items()}
+    widened = {role: replace(influence, rows=widening * influence.rows) for role, influence in plain.influences.items()}
     return Estimate(plain.value - bias, widened, 3 * plain.rounding_error, doubt * bias, _IN_DOUBT)
 
 
 def _to_equal_sizes(samples: Samples, shuffle: Shuffle) -> Samples:
     """Class by class, if there are classes. Paired sets are of equal sizes already."""
     labels = {name: samples.labels.get(name, np.zeros(len(model))) for name, model in samples.models.items()}
-    counts = [Counter(each.tolist()) for each in labels.values()]
-    least, rows = {label: min(each[label] for each in counts) for label in counts[0]}, {}
-    for name, each in labels.items():
-        if len(each) > sum(least.values()):
-            order = shuffle.order(len(each))
-            rows[name] = np.concatenate([order[each[order] == label][:count] for label, count in least.items()])
+    counts = [Counter(classes.tolist()) for classes in labels.values()]
+    least, rows = {label: min(of_model[label] for of_model in counts) for label in counts[0]}, {}
+    for name, classes in labels.items():
+        if len(classes) > sum(least.values()):
+            order = shuffle.order(len(classes))
+            rows[name] = np.concatenate([order[classes[order] == label][:count] for label, count in least.items()])
     return samples.take(rows)
 
 

@@ -143,8 +143,8 @@ def estimate(model: SampleMoments, reference: Moments, *, unfitted: bool = False
         transport_root = reference.factor.whitened(axes * singular_values.sqrt())
         # A rare kind adds (√share − √real share)², so none is as far off as four times too much, not twice.
         of_reference = Influence(_influence(reference, -shift, transport_root, variances), tail_factor=2.0)
-    own = Influence(influence, variance_slope=slope)
-    return Estimate.of_distance(value, own, of_reference, rounding_error=rounding_error)
+    of_model = Influence(influence, variance_slope=slope)
+    return Estimate.of_distance(value, of_model, of_reference, rounding_error=rounding_error)
 
 
 def _product_eigenvalues(model: Moments, reference: Moments) -> Tensor:

@@ -25,7 +25,7 @@ from torch import Tensor
 
 from feature_extractors import ALONE, Processes
 from relfit.core.class_average import ByModel, estimate_by_class
-from relfit.core.estimate import MODEL, Estimate, Influence, Reading, as_root
+from relfit.core.estimate import MODEL, DistanceReading, Estimate, Influence, as_root
 from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
@@ -69,7 +69,7 @@ class Mmd:
         blocks = np.array_split(Shuffle(0).order(len(reference)), count)
         sums = [self.own_sums(reference[rows], None if groups is None else groups[rows]) for rows in blocks]
         places = np.concatenate(blocks).argsort()
-        return [BlockSums.of_blocks(each, places, places) for each in zip(*sums, strict=True)]
+        return [BlockSums.of_blocks(of_kernel, places, places) for of_kernel in zip(*sums, strict=True)]
 
     def own_sums(self, sample: Tensor, groups: Tensor | None = None, see: TileVisitor | None = None) -> list[BlockSums]:
         return self._sums(sample, None, True, None if groups is None else (groups, groups), see)
@@ -111,8 +111,8 @@ def _block_count(samples: Samples) -> int:
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
     kernels = [
-        Polynomial() if each == "kid" else choose_kernel(options.kernel, samples.all, default_kernel)
-        for each in metrics
+        Polynomial() if metric == "kid" else choose_kernel(options.kernel, samples.all, default_kernel)
+        for metric in metrics
     ]
     reference, is_whole = samples.reference, options.whole_distances or needs_whole_distances(samples)
     pairs = sum(len(model) * (len(model) + len(reference)) for model in samples.models.values())
@@ -126,29 +126,33 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
             samples, lambda part: mmd.estimates(part, mmd.reference_sums(part) if is_whole else None)
         )
     return [
-        Measurement(mended(each, samples) if is_whole else each, kernel)
-        for each, kernel in zip(by_kernel, kernels, strict=True)
+        Measurement(mended(estimates, samples) if is_whole else estimates, kernel)
+        for estimates, kernel in zip(by_kernel, kernels, strict=True)
     ]
 
 
-def estimate(own: MatrixMeans, cross: MatrixMeans) -> Estimate:
+def estimate(within: MatrixMeans, cross: MatrixMeans) -> Estimate:
     return Estimate.of_distance(
-        own.rows.mean() - 2 * cross.rows.mean(),
-        Influence(2 * (own.rows - cross.rows), second_order=as_root(2 * own.pair_variance + 4 * cross.pair_variance)),
+        within.rows.mean() - 2 * cross.rows.mean(),
+        Influence(
+            2 * (within.rows - cross.rows), second_order=as_root(2 * within.pair_variance + 4 * cross.pair_variance)
+        ),
         Influence(-2 * cross.columns),
-        readings={Reading.FIXED_LIST: own.if_kept - 2 * cross.if_kept} if own.mates or cross.mates else {},
+        readings={DistanceReading.FIXED_LIST: within.if_kept - 2 * cross.if_kept}
+        if within.mates or cross.mates
+        else {},
     )
 
 
 def refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -> Estimate:
     """Adds the rounding error, and the variance's slope: 4/m times the kernel's eigenvalue along the influences."""
-    own, stride = plain.influences[MODEL], -(-len(model) // _SLOPE_ROWS)
-    rows = own.rows.argsort()[stride // 2 :: stride]
-    influence = own.rows[rows] - own.rows[rows].mean()
+    of_model, stride = plain.influences[MODEL], -(-len(model) // _SLOPE_ROWS)
+    rows = of_model.rows.argsort()[stride // 2 :: stride]
+    influence = of_model.rows[rows] - of_model.rows[rows].mean()
     values = kernel.evaluate(Tile.between(model[rows], model[rows])).double()
     centred = (values - values.mean(0) - values.mean(1, keepdim=True) + values.mean()).fill_diagonal_(0)
     eigenvalue = influence @ centred @ influence / (len(rows) * influence.square().sum()).clamp_min(1e-300)
-    sloped = replace(own, variance_slope=4 * eigenvalue.clamp_min(0) / len(model))
+    sloped = replace(of_model, variance_slope=4 * eigenvalue.clamp_min(0) / len(model))
     rounding_error = max(kernel.rounding_error(model), kernel.rounding_error(reference))
     return replace(plain, influences={**plain.influences, MODEL: sloped}, rounding_error=rounding_error)
 
@@ -159,5 +163,7 @@ def with_reference_term(partial: Estimate, reference: MatrixMeans | None) -> Est
         return partial
     influence = Influence(2 * reference.rows, second_order=as_root(2 * reference.pair_variance))
     # In a fixed list, a row's mates also stand in for its pair with itself.
-    readings = {Reading.FIXED_LIST: reference.if_kept * (1 + 1 / max(1, reference.mates))} if reference.mates else {}
+    readings = (
+        {DistanceReading.FIXED_LIST: reference.if_kept * (1 + 1 / max(1, reference.mates))} if reference.mates else {}
+    )
     return partial + Estimate.of_distance(reference.rows.mean(), None, influence, readings=readings)

@@ -43,22 +43,22 @@ class MeanRatings:
 
     @property
     def is_paired(self) -> bool:
-        first, *others = (each.prompts for each in self.models.values())
-        return first is not None and all(each is not None and np.array_equal(first, each) for each in others)
+        first, *others = (rated.prompts for rated in self.models.values())
+        return first is not None and all(prompts is not None and np.array_equal(first, prompts) for prompts in others)
 
     @property
     def means(self) -> dict[str, float]:
-        return {name: float(each.values.mean()) for name, each in self.models.items()}
+        return {name: float(rated.values.mean()) for name, rated in self.models.items()}
 
     def measurement(self) -> Measurement:
         """A model's distance is how far its mean falls short of the best one."""
         sign = -1 if self.higher_is_better else 1
         best, resolution = min(sign * mean for mean in self.means.values()), self._resolution()
         estimates = {
-            name: Mean.of(name, torch.from_numpy(sign * each.values), self._units(name), resolution)
-            for name, each in self.models.items()
+            name: Mean.of(name, torch.from_numpy(sign * rated.values), self._units(name), resolution)
+            for name, rated in self.models.items()
         }
-        return Measurement({name: each.shifted(-best) for name, each in estimates.items()})
+        return Measurement({name: mean.shifted(-best) for name, mean in estimates.items()})
 
     def interval(self, name: str, alpha: float) -> Interval:
         """Student's interval for the mean. Ratings of 0 and 1 get Wilson's, which also holds near the ends."""
@@ -69,15 +69,19 @@ class MeanRatings:
         return interval_of(Mean.of(name, torch.from_numpy(values)), alpha)
 
     def _units(self, name: str) -> Units:
-        own = self.models[name].prompts
-        others = (each.prompts for other, each in self.models.items() if other != name and each.prompts is not None)
+        prompts = self.models[name].prompts
+        others = (rated.prompts for other, rated in self.models.items() if other != name and rated.prompts is not None)
         if self.is_paired:
             return "pairs"
-        return torch.from_numpy(own) if own is not None and any(np.isin(own, each).any() for each in others) else None
+        return (
+            torch.from_numpy(prompts)
+            if prompts is not None and any(np.isin(prompts, theirs).any() for theirs in others)
+            else None
+        )
 
     def _resolution(self) -> float:
         """The smallest step between two ratings. If there is only one, nothing says that steps are finer than 1."""
-        distinct = np.unique(np.concatenate([each.values for each in self.models.values()]))
+        distinct = np.unique(np.concatenate([rated.values for rated in self.models.values()]))
         steps = np.diff(distinct)
         steps = steps[steps > 1e-9 * np.abs(distinct).max()]
         return float(steps.min()) if len(steps) else 1.0

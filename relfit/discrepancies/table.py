@@ -28,8 +28,8 @@ class Discrepancy:
 
 # Of the tests that `compare` runs, the first in this order decides.
 DISCREPANCIES = {
-    each.name: each
-    for each in (
+    discrepancy.name: discrepancy
+    for discrepancy in (
         Discrepancy("mmd", "mmd", "compares whole distributions", "the squared MMD", takes_kernel=True, monitors=True),
         Discrepancy(
             "ume",
@@ -50,7 +50,7 @@ DISCREPANCIES = {
         ),
     )
 }
-TESTS = {each.test: each for each in DISCREPANCIES.values()}
+TESTS = {discrepancy.test: discrepancy for discrepancy in DISCREPANCIES.values()}
 
 
 def find_test(name: str) -> Discrepancy:

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from relfit.core.class_average import ByModel, estimate_by_class
-from relfit.core.estimate import Estimate, Influence, Reading, as_root, unit_totals
+from relfit.core.estimate import DistanceReading, Estimate, Influence, as_root, unit_totals
 from relfit.core.readings import mended
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, hold_out, one_of_each_group
@@ -61,9 +61,9 @@ def estimate(
     bias = if_kept = _trace(model.covariance) / model.count + _trace(reference.covariance) / reference.count
     if paired_rows:
         bias = bias - 2 * _trace(_covariance(model.centred, reference.centred)) / model.count
-    if any(each is not None for each in groups):
+    if any(of_rows is not None for of_rows in groups):
         bias = unit_totals([model.centred, -reference.centred], groups).square().sum((0, -1))
-    own = model.covariance.square().sum((-2, -1)) / model.count**2
+    within = model.covariance.square().sum((-2, -1)) / model.count**2
     cross = (model.covariance * reference.covariance).sum((-2, -1)) / (model.count * reference.count)
     spread = (model.covariance * witness[..., None, :]).sum(-1)
     witness_error = model.precision * (model.mean.abs() + reference.mean.abs()).detach()
@@ -71,10 +71,10 @@ def estimate(
     of_reference = 2 * reference.covariance.square().sum((-2, -1)) / reference.count**2
     return Estimate.of_distance(
         witness.square().sum(-1) - bias,
-        Influence(model.along(2 * witness), second_order=as_root(2 * own + 4 * cross), variance_slope=slope),
+        Influence(model.along(2 * witness), second_order=as_root(2 * within + 4 * cross), variance_slope=slope),
         Influence(reference.along(-2 * witness), second_order=as_root(of_reference)),
         rounding_error=(witness_error * (2 * witness.detach().abs() + witness_error)).sum(-1),
-        readings={} if bias is if_kept else {Reading.FIXED_LIST: bias - if_kept},
+        readings={} if bias is if_kept else {DistanceReading.FIXED_LIST: bias - if_kept},
     )
 
 
@@ -82,11 +82,11 @@ def estimates(columns: Samples, responses: Callable[[Tensor], Responses] = Respo
     """Each model's UME, from every set's kernel values at the locations."""
 
     def estimator(part: Samples) -> list[ByModel]:
-        reference, found = responses(part.reference), {}
-        for name, each in part.models.items():
+        reference, by_model = responses(part.reference), {}
+        for name, model in part.models.items():
             groups = part.groups_of(name), part.groups_of(part.reference_name)
-            found[name] = estimate(responses(each), reference, paired_rows=part.paired == "all", groups=groups)
-        return [found]
+            by_model[name] = estimate(responses(model), reference, paired_rows=part.paired == "all", groups=groups)
+        return [by_model]
 
     return estimate_by_class(columns, estimator)[0]
 
@@ -104,7 +104,7 @@ def measure_at_random(samples: Samples, count: int, kernel: object, shuffle: Shu
     fitted = choose_kernel(kernel, samples.all, Gaussian().fitted)
     columns = hold_out(samples.map(partial(fitted.columns, locations=locations)), counts, shuffle)
     centre = columns.reference.double().mean(0)
-    by_location = {name: (each.double().mean(0) - centre).square() for name, each in columns.models.items()}
+    by_location = {name: (model.double().mean(0) - centre).square() for name, model in columns.models.items()}
     return Measurement(mended(estimates(columns), columns), fitted, locations, values_by_location=by_location)
 
 

@@ -55,7 +55,7 @@ def location_count(samples: Samples) -> int:
 def random_locations(samples: Samples, count: int, shuffle: Shuffle) -> Tensor:
     """From all the sets alike, since what a model invents is not in the reference."""
     shares = zip(samples.reference_first.items(), np.array_split(np.arange(count), len(samples.named)), strict=True)
-    return torch.cat([rows[one_of_each_group(samples, name, shuffle)[: len(own)]] for (name, rows), own in shares])
+    return torch.cat([rows[one_of_each_group(samples, name, shuffle)[: len(share)]] for (name, rows), share in shares])
 
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
@@ -74,12 +74,12 @@ def measure_at(samples: Samples, locations: Tensor, options: MeasureOptions) -> 
         # Partners share their blocks. Other sets must not, since rows at one place may be alike, as in sorted sets.
         of_models, is_paired = Shuffle(generator), part.paired == "all"
         real = approximation.whitened(part, part.reference_name, of_models if is_paired else Shuffle(generator))
-        own_term, found = approximation.means(real) if is_whole else None, {}
+        own_term, by_model = approximation.means(real) if is_whole else None, {}
         for name, rows in part.models.items():
             model = approximation.whitened(part, name, of_models)
             plain = mmd.estimate(approximation.means(model), approximation.means(model, real, is_paired))
-            found[name] = mmd.with_reference_term(mmd.refined(plain, kernel, rows, part.reference), own_term)
-        return [found]
+            by_model[name] = mmd.with_reference_term(mmd.refined(plain, kernel, rows, part.reference), own_term)
+        return [by_model]
 
     (estimates,) = estimate_by_class(samples, estimator)
     return Measurement(mended(estimates, samples) if is_whole else estimates, kernel, locations)
@@ -116,7 +116,7 @@ class _Approximation:
         blocks = zip(np.array_split(left.order, count), np.array_split(right.order, count), strict=True)
         sums = [self._block_sums(left, other, rows, columns, skips_partners, groups) for rows, columns in blocks]
         places = left.order.argsort(), right.order.argsort()
-        whole, rest = (BlockSums.of_blocks(each, *places) for each in zip(*sums, strict=True))
+        whole, rest = (BlockSums.of_blocks(of_blocks, *places) for of_blocks in zip(*sums, strict=True))
         approximate = _approximate_means(left, right, skips_partners)
         rows = approximate + rest.row_means()
         columns = rows if other is None else _approximate_means(right, left, skips_partners) + rest.column_means()
@@ -157,9 +157,9 @@ def _approximate_means(left: _Whitened, right: _Whitened, skips_partners: bool) 
     sums, left_out = torch.cat([left.responses[rows].double() @ total for rows in blocks]), None
     if left.groups is not None and right.groups is not None:
         distinct, ids = torch.cat([left.groups, right.groups]).unique(return_inverse=True)
-        own, theirs = ids.split([len(left.groups), len(right.groups)])
-        left_out = right.responses.new_zeros(len(distinct), len(total)).index_add_(0, theirs, right.responses)[own]
-        counts -= theirs.bincount(minlength=len(distinct))[own]
+        ours, theirs = ids.split([len(left.groups), len(right.groups)])
+        left_out = right.responses.new_zeros(len(distinct), len(total)).index_add_(0, theirs, right.responses)[ours]
+        counts -= theirs.bincount(minlength=len(distinct))[ours]
     elif skips_partners:
         left_out, counts = right.responses, counts - 1
     if left_out is not None:

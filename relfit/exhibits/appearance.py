@@ -62,7 +62,9 @@ class Appearances:
         self._measured: dict[tuple[str, int], np.ndarray | None] = {}
         # Sharpness and noise depend on the scale, so all are measured at that of the smallest set.
         sides = [
-            np.minimum(each.facts["width"], each.facts["height"]) for each in sets.values() if each.facts is not None
+            np.minimum(images.facts["width"], images.facts["height"])
+            for images in sets.values()
+            if images.facts is not None
         ]
         self._side = int(min([_LARGEST_SIDE, *map(np.median, sides)]))
 
@@ -71,7 +73,9 @@ class Appearances:
         unread = [row for row in rows if (name, row) not in self._measured] if self._side >= _SMALLEST_SIDE else []
         self._measured |= dict.fromkeys((name, row) for row in unread)
         # Scaled one by one, so that a batch never holds large pictures.
-        squares = ((row, _central_square(each, self._side)) for row, each in pictures_of(self._sets[name], unread))
+        squares = (
+            (row, _central_square(picture, self._side)) for row, picture in pictures_of(self._sets[name], unread)
+        )
         while batch := dict(islice(squares, _LARGEST_SIDE**2 // self._side**2)):
             self._measured |= zip(((name, row) for row in batch), _of_squares(batch.values()), strict=True)
         measured = {row: self._measured.get((name, row)) for row in rows}
@@ -79,13 +83,13 @@ class Appearances:
 
     def differences(self, rows: Mapping[str, Sequence[int]], level: Level) -> list[Difference]:
         """How the first set's `rows` differ in appearance from the second's."""
-        model, real = (list(self.of(name, own).values()) for name, own in rows.items())
+        model, real = (list(self.of(name, of_set).values()) for name, of_set in rows.items())
         return visible_differences(model, real, level)
 
 
 def attributes(pictures: Iterable[np.ndarray], side: int) -> np.ndarray:
     """A row for each picture, in the order of `ATTRIBUTES`, of its central square scaled to `side`."""
-    return _of_squares(_central_square(each, side) for each in pictures)
+    return _of_squares(_central_square(picture, side) for picture in pictures)
 
 
 def _central_square(picture: np.ndarray, side: int) -> np.ndarray:
@@ -93,10 +97,10 @@ def _central_square(picture: np.ndarray, side: int) -> np.ndarray:
 
 
 def _of_squares(squares: Iterable[np.ndarray]) -> np.ndarray:
-    planes = np.stack([each.transpose(2, 0, 1).repeat(3 // each.shape[2], 0) for each in squares], 1)
+    planes = np.stack([square.transpose(2, 0, 1).repeat(3 // square.shape[2], 0) for square in squares], 1)
     red, green, blue = channels = planes.astype(np.float32)
     grey, redness, blueness = np.tensordot(_LUMA, channels, 1), red - green, blue - (red + green) / 2
-    brightness, red_cast, blue_cast = (each.mean(_PLANE) for each in (grey, redness, blueness))
+    brightness, red_cast, blue_cast = (plane.mean(_PLANE) for plane in (grey, redness, blueness))
     # Hasler and Süsstrunk's measure.
     colourfulness = np.hypot(redness.std(_PLANE), blueness.std(_PLANE)) + 0.3 * np.hypot(red_cast, blue_cast)
     columns = [brightness, grey.std(_PLANE), colourfulness, blue_cast, red_cast, _sharpness(grey), _noise(grey)]
@@ -106,7 +110,7 @@ def _of_squares(squares: Iterable[np.ndarray]) -> np.ndarray:
 def _sharpness(grey: np.ndarray) -> np.ndarray:
     """The steps between neighbours as a share of those over four pixels, whatever the contrast. A ramp has 1/4."""
     near, far = (
-        sum(np.square(each[:, step:] - each[:, :-step]).mean(_PLANE) for each in (grey, grey.swapaxes(*_PLANE)))
+        sum(np.square(plane[:, step:] - plane[:, :-step]).mean(_PLANE) for plane in (grey, grey.swapaxes(*_PLANE)))
         for step in (1, 4)
     )
     return np.sqrt((near + 1 / 16) / (far + 1))
@@ -131,15 +135,15 @@ def visible_differences(model: Sequence[np.ndarray], real: Sequence[np.ndarray],
     if min(len(model), len(real)) < FEWEST_IMAGES:
         return []
     chances, pvalues = attribute_tests(np.array(model), np.array(real))
-    found, medians = dict[str, Difference](), (np.median(model, 0), np.median(real, 0))
+    differences, medians = dict[str, Difference](), (np.median(model, 0), np.median(real, 0))
     for index in np.argsort(-abs(chances - 0.5), kind="stable"):
         name, attribute = list(ATTRIBUTES.items())[index]
-        own, other, sign = float(medians[0][index]), float(medians[1][index]), np.sign(chances[index] - 0.5)
-        is_visible = sign * (own - other) >= max(attribute.visible, attribute.visible_share * max(own, other))
+        made, other, sign = float(medians[0][index]), float(medians[1][index]), np.sign(chances[index] - 0.5)
+        is_visible = sign * (made - other) >= max(attribute.visible, attribute.visible_share * max(made, other))
         if is_visible and abs(chances[index] - 0.5) >= _PLAINLY_APART - 0.5 and pvalues[index] <= level.per_claim:
             word = attribute.more if sign > 0 else attribute.less
-            found[word] = Difference(name, word, own, other, level.adjusted(pvalues[index]))
-    return [each for each in found.values() if not _is_side_effect(each, found)]
+            differences[word] = Difference(name, word, made, other, level.adjusted(pvalues[index]))
+    return [difference for difference in differences.values() if not _is_side_effect(difference, differences)]
 
 
 def _is_side_effect(difference: Difference, words: Mapping[str, Difference]) -> bool:

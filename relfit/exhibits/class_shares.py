@@ -36,11 +36,13 @@ class ClassShares(Record):
 
     @property
     def flagged(self) -> dict[str, Shares]:
-        confirmed = {label: each for label, each in self.shares.items() if each.confirmed}
+        confirmed = {label: shares for label, shares in self.shares.items() if shares.confirmed}
         return dict(sorted(confirmed.items(), key=lambda item: item[1].pvalue))
 
     def to_dict(self) -> dict[str, Any]:
-        shares = {label: each.to_dict() | {"confirmed": each.confirmed} for label, each in self.shares.items()}
+        shares = {
+            label: of_class.to_dict() | {"confirmed": of_class.confirmed} for label, of_class in self.shares.items()
+        }
         return {"accuracy": self.accuracy, "shares": shares}
 
 
@@ -61,25 +63,27 @@ def find_class_shares(
     real = geometry(samples.reference)
     classify = _linear_discriminant(real[training], torch.from_numpy(numbers).to(real.device), len(classes))
     held_out, real_name = classify(real[test]), samples.reference_name
-    accuracy, level, found = float(np.mean(classes[held_out] == test_labels)), level.divided(len(samples.models)), {}
+    accuracy, level, by_model = float(np.mean(classes[held_out] == test_labels)), level.divided(len(samples.models)), {}
     for name, model in samples.models.items():
         pair = samples.of_models([name])
         if comparable_units(pair, shuffle) < MIN_FINDING_SAMPLES:
             continue
         # Rows that share a prompt with the classifier's training rows resemble them, and would be sorted better.
         linked, kept = pair.paired == "all" or len(pair.groups) == 2, in_one_mix(pair, shuffle)
-        own = test_rows[name] if linked else np.arange(len(model))
-        rows = {name: own[kept[name][own]], real_name: test[kept[real_name][test]]}
+        tested = test_rows[name] if linked else np.arange(len(model))
+        rows = {name: tested[kept[name][tested]], real_name: test[kept[real_name][test]]}
         sorted_as = {name: classify(geometry(model)[rows[name]]), real_name: held_out[kept[real_name][test]]}
         groups = pair.columns_at(rows).get("groups", {})
         shares = compare_counts(count_parts(sorted_as, groups, len(classes)), level)
-        found[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
+        by_model[name] = ClassShares(dict(zip(classes.tolist(), shares, strict=True)), accuracy)
         if samples.labels:  # this test shares its level with the findings
-            astray = {key: classes[each] != samples.labels[key][rows[key]] for key, each in sorted_as.items()}
+            astray = {key: classes[guesses] != samples.labels[key][rows[key]] for key, guesses in sorted_as.items()}
             _, counts = count_parts(astray, groups)
             following = Shares.tested("too many", counts.pvalue("too many"), counts, level.divided(2))
-            found[name] = replace(found[name], off_label=following, off_label_rows=rows[name][astray[name]].tolist())
-    return found
+            by_model[name] = replace(
+                by_model[name], off_label=following, off_label_rows=rows[name][astray[name]].tolist()
+            )
+    return by_model
 
 
 def compare_counts(classes: Sequence[Counts], level: Level) -> list[Shares]:

@@ -111,19 +111,19 @@ def _held_out_around(points: Samples, name: str, inside: np.ndarray, shuffle: Sh
     picked, around = np.intersect1d(inside, picking[name]), {}
     centre = points.named[name][picked].sum(0)
     count = len(np.unique(points.groups[name][picked])) if name in points.groups else len(picked)
-    for each, sample in points.named.items():
-        rows = np.intersect1d(held_out[each], independent_rows(points, each, shuffle))
-        around[each] = rows[_by_likeness(sample[rows], centre)[: min(count, _MOST_MEASURED)]]
+    for key, sample in points.named.items():
+        rows = np.intersect1d(held_out[key], independent_rows(points, key, shuffle))
+        around[key] = rows[_by_likeness(sample[rows], centre)[: min(count, _MOST_MEASURED)]]
     return around
 
 
 def scanned_rows(pair: Samples, rows: dict[str, np.ndarray], shuffle: Shuffle) -> dict[str, np.ndarray]:
     """Those of the `rows` that the scan permutes, in a random order."""
-    numbers = pair.map(lambda each: torch.arange(len(each), device="cpu")).take(rows)
+    numbers = pair.map(lambda sample: torch.arange(len(sample), device="cpu")).take(rows)
     pooled = _exchangeable(numbers, shuffle)
     kept = dict(zip(rows, (pooled.points.numpy()[side] for side in (pooled.is_model, ~pooled.is_model)), strict=True))
-    shuffled = {name: own[shuffle.order(len(own))] for name, own in rows.items()}
-    return {name: own[np.isin(own, kept[name])] for name, own in shuffled.items()}
+    shuffled = {name: of_set[shuffle.order(len(of_set))] for name, of_set in rows.items()}
+    return {name: of_set[np.isin(of_set, kept[name])] for name, of_set in shuffled.items()}
 
 
 def _exchangeable(pair: Samples, shuffle: Shuffle) -> Pooled:
@@ -131,14 +131,14 @@ def _exchangeable(pair: Samples, shuffle: Shuffle) -> Pooled:
 
     A prompt or a pair that both samples share makes them more alike than chance, which only makes the scan cautious.
     """
-    groups = [pair.groups.get(name, np.arange(len(each))) for name, each in pair.named.items()]
-    size = min(int(np.median(np.unique(each, return_counts=True)[1])) for each in groups)
-    labels = np.concatenate([pair.labels.get(name, np.zeros(len(each))) for name, each in pair.named.items()])
-    units = np.concatenate([2 * np.unique(each, return_inverse=True)[1] + side for side, each in enumerate(groups)])
+    groups = [pair.groups.get(name, np.arange(len(sample))) for name, sample in pair.named.items()]
+    size = min(int(np.median(np.unique(ids, return_counts=True)[1])) for ids in groups)
+    labels = np.concatenate([pair.labels.get(name, np.zeros(len(sample))) for name, sample in pair.named.items()])
+    units = np.concatenate([2 * np.unique(ids, return_inverse=True)[1] + side for side, ids in enumerate(groups)])
     classes, order = np.unique(labels, return_inverse=True)[1], shuffle.order(len(units))
     order = order[units[order].argsort(kind="stable")]
     firsts = np.searchsorted(units[order], units[order])
-    is_drawn = np.concatenate([thinned(each, size, shuffle) for each in groups])[order]
+    is_drawn = np.concatenate([thinned(ids, size, shuffle) for ids in groups])[order]
     kept = order[is_drawn & (np.arange(len(order)) - firsts < size) & (classes[order] == classes[order][firsts])]
     kept = kept[shuffle.order(len(kept))]
     strata = classes[kept] * (size + 1) + np.bincount(units[kept])[units[kept]]

@@ -155,13 +155,13 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
     With the witnesses δ = μ − μ_R, Rel-UME's δ_P² > δ_Q² then says sign (δ_P − δ_Q) > 0 and sign (δ_P + δ_Q) > 0.
     Testing these linear claims has more power than testing the squares, and needs no correction, since both must hold.
     """
-    values = columns.map(lambda each: each[:, index].double())
+    values = columns.map(lambda column: column[:, index].double())
 
     def mean(name: str) -> Estimate:
         rows = values.named[name]
         error = ROUNDING_STEPS * torch.finfo(columns.reference.dtype).eps * rows.mean()
-        own = Influence(rows, columns.units(name), is_reference=name == columns.reference_name)
-        return sign * Estimate(rows.mean(), {name: own}, error)
+        influence = Influence(rows, columns.units(name), is_reference=name == columns.reference_name)
+        return sign * Estimate(rows.mean(), {name: influence}, error)
 
     p, q, real = map(mean, [*columns.models, columns.reference_name])
     both, twice_real = p + q, 2 * real

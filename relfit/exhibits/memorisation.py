@@ -156,7 +156,7 @@ def _stops(is_training: np.ndarray) -> np.ndarray:
 def _distinct_rows(sets: Sets[FeatureSet], train: TrainingSet) -> tuple[np.ndarray, np.ndarray]:
     """A repeat would count twice, and hide its twin's copies. A row in both sets was trained on."""
     of_train, of_reference = row_digests([train.features, sets.reference])
-    training, held_out = (np.sort(np.unique(each, return_index=True)[1]) for each in (of_train, of_reference))
+    training, held_out = (np.sort(np.unique(digests, return_index=True)[1]) for digests in (of_train, of_reference))
     held_out = held_out[~np.isin(of_reference[held_out], of_train)]
     if len(held_out) < MIN_SAMPLES:
         raise InputError(
@@ -173,9 +173,9 @@ def copies_of(
     squared, nearest = pool.nearest(samples.models[name], None, search)
     near, places = nearest.unique(return_inverse=True)
     spacing, _ = pool.nearest(pool.points(near.numpy(force=True)), near, search)
-    own = (squared / spacing.double().clamp_min(1e-300)[places]).sqrt().numpy(force=True)
+    of_samples = (squared / spacing.double().clamp_min(1e-300)[places]).sqrt().numpy(force=True)
     partners, closeness = nearest.numpy(force=True), np.full(len(pool), np.inf)
-    np.minimum.at(closeness, partners, own)
+    np.minimum.at(closeness, partners, of_samples)
     order = np.argsort(closeness, kind="stable")
     is_training, level = pool.train_rows[order] >= 0, level.divided(len(sets.models))
     pvalue = level.adjusted(copying_pvalue(is_training))
@@ -183,8 +183,8 @@ def copies_of(
     limit = max(_STANDS_OUT, _AHEAD_OF_HELD_OUT * min(1, closeness[order[is_training.argmin()]]))
     count, expected_false = listed_rows(is_training, int((closeness <= limit).sum()) if pvalue <= level.alpha else 0)
     # From the samples' side, so that all the copies of one original are listed.
-    rows, originals = np.argsort(own, kind="stable"), pool.train_rows[partners]
-    rows = rows[(own[rows] <= (closeness[order[count - 1]] if count else -1)) & (originals[rows] >= 0)]
+    rows, originals = np.argsort(of_samples, kind="stable"), pool.train_rows[partners]
+    rows = rows[(of_samples[rows] <= (closeness[order[count - 1]] if count else -1)) & (originals[rows] >= 0)]
     images = set_images(name, sets.models[name], rows.tolist(), PAIRS_SHOWN)
     sources = set_images(pool.train.name, pool.train.features, originals[rows].tolist(), PAIRS_SHOWN)
 
@@ -194,7 +194,7 @@ def copies_of(
     return Memorisation(
         pvalue=pvalue,
         alpha=level.alpha,
-        copies=[Copy(*each) for each in zip(images, sources, own[rows].tolist(), strict=True)],
+        copies=[Copy(*parts) for parts in zip(images, sources, of_samples[rows].tolist(), strict=True)],
         expected_false=min(expected_false, len(rows)),
         fewest_detectable=1 + int((chances > level.per_claim).sum()),
     )

@@ -54,7 +54,7 @@ def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[
 
 def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> Exhibits:
     """The exhibits of two models. If the data picked that pair, divide the `level` among all the possible pairs."""
-    strips = {name: random_strip(each, shuffle) for name, each in sets.named.items()}
+    strips = {name: random_strip(feature_set, shuffle) for name, feature_set in sets.named.items()}
     if comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:
         return Exhibits({name: Gallery() for name in sets.models}, strips)
     # Each half picks for the other. A small subject needs every row, and so each is tested once.
@@ -66,9 +66,11 @@ def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
         if split is shuffle:
             pool = Pool.drawn(points, shuffle, gallery_kernel(points.take(training)))
         pool = pool.seen_in(points)
-        found = find_galleries(sets, points.take(training), points.take(test), pool, level.divided(len(splits)))
-        tried.append(found)
-    galleries = {name: max((each[name] for each in tried), key=lambda gallery: gallery.merit) for name in found}
+        of_split = find_galleries(sets, points.take(training), points.take(test), pool, level.divided(len(splits)))
+        tried.append(of_split)
+    galleries = {
+        name: max((by_model[name] for by_model in tried), key=lambda gallery: gallery.merit) for name in of_split
+    }
     if not sets.reference.labels:  # matching would copy every set's features for nothing
         return Exhibits(galleries, strips)
     labels = list(compress(sets.reference.labels, in_one_mix(samples, shuffle)[samples.reference_name]))
@@ -89,12 +91,15 @@ def compare_classes(
     points = samples.map(Geometry.fitted(samples.reference[held_out]))
     kernel = Gaussian().fitted(*points.all).scaled(_CLASS_BANDWIDTH)
     tested = hold_out(points, {samples.reference_name: count}, shuffle)
-    tested = tested.take({name: shuffle.order(len(each))[:_MOST_TESTED_ROWS] for name, each in tested.named.items()})
+    tested = tested.take(
+        {name: shuffle.order(len(sample))[:_MOST_TESTED_ROWS] for name, sample in tested.named.items()}
+    )
     columns = tested.map(partial(kernel.columns, locations=points.reference[held_out]))
     members: dict[str, list[int]] = {}
     for position, row in enumerate(held_out):
         members.setdefault(labels[row], []).append(position)
     results = [
-        rel_ume_of_columns(columns, own[:RANDOM_LOCATIONS], level, family=len(members)) for own in members.values()
+        rel_ume_of_columns(columns, positions[:RANDOM_LOCATIONS], level, family=len(members))
+        for positions in members.values()
     ]
     return dict(zip(members, with_holm(results), strict=True))

@@ -76,5 +76,5 @@ def likest(likeness: Tensor) -> list[int]:
 
 def random_strip(feature_set: FeatureSet, shuffle: Shuffle) -> list[np.ndarray]:
     rows = shuffle.order(len(feature_set))[:STRIP_SIZE].tolist()
-    found = thumbnails(feature_set, rows)
-    return [found[row] for row in rows if row in found]
+    pictures = thumbnails(feature_set, rows)
+    return [pictures[row] for row in rows if row in pictures]

@@ -46,27 +46,28 @@ def find_prompt_repeats(
     """Of the models that have several images in enough groups."""
     if not samples.groups:
         return {}
-    rated, found = spread_in_groups(samples, shuffle), {}
+    rated, by_model = spread_in_groups(samples, shuffle), {}
     unrelated, real = typical_distance(samples.reference, shuffle), rated.pop(samples.reference_name, None)
     real_spread = float(real.values.mean()) if real else None
-    for name, own in rated.items():
+    for name, spreads in rated.items():
         narrowness = min(1, typical_distance(samples.models[name], shuffle) / unrelated)
         half = _NEARLY_THE_SAME * narrowness * (1 if real_spread is None else real_spread)
         bar = Mean(torch.tensor(min(half, repeats[name].twin_distance / unrelated), device="cpu"), {})
-        test = relative_test(bar, Mean.of(name, torch.from_numpy(own.values)), level.divided(len(rated)), "greater")
+        test = relative_test(bar, Mean.of(name, torch.from_numpy(spreads.values)), level.divided(len(rated)), "greater")
         pairs = []
         if test.better:
             candidates = shuffle.generator().permutation(pairs_in_groups(samples.groups[name], shuffle).T)
             pairs = pairs_of(name, sets.models[name], candidates.tolist())
-        found[name] = PromptRepeats(own, real_spread, test.better == "q", pairs)
-    return found
+        by_model[name] = PromptRepeats(spreads, real_spread, test.better == "q", pairs)
+    return by_model
 
 
-def prompt_repeat_warning(name: str, found: PromptRepeats, unit: str) -> Caveat:
+def prompt_repeat_warning(name: str, repeats: PromptRepeats, unit: str) -> Caveat:
     """It is of the same kind as the warning about exact duplicates, so that only one of them is given."""
     text = (
         f"{name} repeats itself within each {unit}: its images for one {unit} are near twins or exact duplicates, such "
-        f"as {' and '.join(image.file for image in found.pairs[0])}. Distances leave such pairs out, and cannot see it."
+        f"as {' and '.join(image.file for image in repeats.pairs[0])}. Distances leave such pairs out, and cannot see "
+        "it."
     )
     return Caveat(text, "duplicates", name)
 

@@ -64,4 +64,4 @@ def prompted_images(
     sets: Sets[FeatureSet], name: str, rows: Sequence[int], prompts: Iterable[Sequence[str]]
 ) -> list[PromptedImage]:
     images = zip(set_images(name, sets.named[name], rows), prompts, strict=True)
-    return [PromptedImage(**vars(image), prompt=wording_of(own)) for image, own in images]
+    return [PromptedImage(**vars(image), prompt=wording_of(captions)) for image, captions in images]

@@ -115,13 +115,13 @@ def find_repeats(
     def among_real(count: int) -> TwinLimits:
         parts = real_order[: len(real_order) // count * count].reshape(-1, count)[: math.ceil(_PROBES / count)]
         nearest = torch.cat([_Search(samples, samples.reference_name, rows, real_length).nearest() for rows in parts])
-        plain, relative = (float(_limit(each)) for each in nearest.T)
+        plain, relative = (float(_limit(measure)) for measure in nearest.T)
         relative = min(relative, 2 * _FURTHEST_TWINS**2)  # two unrelated rows have 2
         return TwinLimits(
             plain, relative, float(((nearest[:, 0] < plain) & (nearest[:, 1] < relative)).double().mean())
         )
 
-    found = {}
+    by_model = {}
     for name, model in samples.models.items():
         rows = shuffle.order(len(model))[: len(real_order)]
         limits = known[len(rows)] = known.get(len(rows)) or among_real(len(rows))
@@ -132,7 +132,7 @@ def find_repeats(
         tail = scipy.stats.binom.sf(math.floor(share * units) - 1, units, expected + _TOO_MANY * (1 - expected))
         pvalue = level.adjusted(tail)
         twins = [(rows[probe], rows[other]) for probe, other in enumerate(partners) if other >= 0]
-        found[name] = Repeats(
+        by_model[name] = Repeats(
             share=share,
             expected=expected,
             distinct=round(1 / twin_share) if twin_share else None,
@@ -142,7 +142,7 @@ def find_repeats(
             pairs=pairs_of(name, sets.models[name], twins) if pvalue <= level.alpha else [],
             twins={int(row): int(twin) for row, twin in twins},
         )
-    return found
+    return by_model
 
 
 def _limit(nearest: Tensor) -> Tensor:
@@ -163,11 +163,11 @@ def pairs_of(name: str, images: FeatureSet, candidates: Sequence[Sequence[int]])
     return list(zip(shown[::2], shown[1::2], strict=True))
 
 
-def repeat_warning(name: str, found: Repeats) -> Caveat:
+def repeat_warning(name: str, repeats: Repeats) -> Caveat:
     """It is of the same kind as the warning about exact duplicates, so that only one of them is given."""
     text = (
         f"{name} repeats itself: many of its samples are near twins or exact duplicates, such as "
-        f"{' and '.join(image.file for image in found.pairs[0])}. Distances hardly see that, and count each as new. "
+        f"{' and '.join(image.file for image in repeats.pairs[0])}. Distances hardly see that, and count each as new. "
         "If they are alike because they share a prompt, say so with groups or --group-by."
     )
     return Caveat(text, "duplicates", name)

@@ -53,7 +53,7 @@ class ModelReport:
     @property
     def shown_findings(self) -> dict[int, Finding]:
         """By their numbers, those that say more than the fault of the whole set does."""
-        return {number: each for number, each in enumerate(self.findings, 1) if not each.repeats_whole_set}
+        return {number: finding for number, finding in enumerate(self.findings, 1) if not finding.repeats_whole_set}
 
     @property
     def has_faults(self) -> bool:
@@ -65,7 +65,7 @@ class ModelReport:
 
     @property
     def repeats_itself(self) -> bool:
-        return any(each and each.rejected for each in (self.repeats, self.prompt_repeats))
+        return any(test and test.rejected for test in (self.repeats, self.prompt_repeats))
 
     def with_column(self, key: str, of_samples: Any, of_reference: Any) -> "ModelReport":
         tables = zip(self.images.items(), (of_samples, of_reference), strict=True)
@@ -95,8 +95,8 @@ def examine(
     reports |= {methods.shown_set(model): report for model, report in faults.items()}
     shown_as = {methods.shown_set(model): model for model in faults}
     for name, report in reports.items():
-        own = {key: sets.named[key] for key in (name, sets.reference_name) if key in sets.named}
-        tables = {key: _image_table(shown_as.get(key, key), each, report.findings) for key, each in own.items()}
+        pair = {key: sets.named[key] for key in (name, sets.reference_name) if key in sets.named}
+        tables = {key: _image_table(shown_as.get(key, key), images, report.findings) for key, images in pair.items()}
         reports[name] = replace(report, images=tables)
     if samples.moments:
         return reports, warnings
@@ -143,7 +143,7 @@ def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
             continue
         rows = {name: np.flatnonzero(kept) for name, kept in in_one_mix(pair, shuffle).items()}
         # A view that had seen the rest of a group would show its scanned row more sharply than the other set's rows.
-        fitting = {name: own[:MOST_FITTING_ROWS] for name, own in scanned_rows(pair, rows, shuffle).items()}
+        fitting = {name: scanned[:MOST_FITTING_ROWS] for name, scanned in scanned_rows(pair, rows, shuffle).items()}
         points = viewed(pair, fitting, blind=True).with_columns(labels=pair.labels).take(rows)
         examined = Examined(sets, points, rows, appearances)
         whole_set, findings = whole_set_fault(examined, find_findings(examined, level, shuffle), level, shuffle)

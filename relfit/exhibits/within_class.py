@@ -21,15 +21,15 @@ RowsBySet = dict[str, np.ndarray]
 def in_one_mix(samples: Samples, shuffle: Shuffle) -> RowsBySet:
     """By set, whether each row is kept. A class keeps the smallest share that it has in any set."""
     if not samples.labels:
-        return {name: np.ones(len(each), bool) for name, each in samples.named.items()}
+        return {name: np.ones(len(sample), bool) for name, sample in samples.named.items()}
     members, class_count = _class_numbers(samples)
-    counts = {name: np.bincount(each, minlength=class_count) for name, each in members.items()}
-    shares, kept = np.min([each / each.sum() for each in counts.values()], 0), {}
+    counts = {name: np.bincount(numbers, minlength=class_count) for name, numbers in members.items()}
+    shares, kept = np.min([sizes / sizes.sum() for sizes in counts.values()], 0), {}
     rounding = shuffle.generator().uniform(1e-6, 1 - 1e-6, len(shares))  # at random, so that no class gains by it
-    for name, own in members.items():
-        order = np.lexsort([Shuffle(shuffle.generator()).order(len(own)), own])  # not the order of the splits
-        place_in_class = order.argsort() - (counts[name].cumsum() - counts[name])[own]
-        kept[name] = place_in_class < np.floor(shares * len(own) + rounding)[own]
+    for name, numbers in members.items():
+        order = np.lexsort([Shuffle(shuffle.generator()).order(len(numbers)), numbers])  # not the order of the splits
+        place_in_class = order.argsort() - (counts[name].cumsum() - counts[name])[numbers]
+        kept[name] = place_in_class < np.floor(shares * len(numbers) + rounding)[numbers]
     return kept
 
 
@@ -40,7 +40,7 @@ def matched(samples: Samples, shuffle: Shuffle) -> Samples:
 
 def comparable_units(samples: Samples, shuffle: Shuffle) -> int:
     """The rows, or the groups, of the smallest set that an exhibit can use."""
-    kept = matched(samples.map(lambda each: each[:, :0]), shuffle)
+    kept = matched(samples.map(lambda sample: sample[:, :0]), shuffle)
     return fewest_units(kept) if all(map(len, kept.all)) else 0
 
 
@@ -64,14 +64,14 @@ def viewed(samples: Samples, fitting_rows: RowsBySet, *, blind: bool = False) ->
         )
         sums = real.new_zeros(class_count, real.shape[1]).index_add_(0, classes, real - real.mean(0))
         means = sums / (classes.bincount(minlength=class_count) + _PRIOR_ROWS)[:, None]
-        samples = samples.holding({name: each - means[members[name]] for name, each in samples.named.items()})
+        samples = samples.holding({name: sample - means[members[name]] for name, sample in samples.named.items()})
     points = samples.map(Geometry.fitted(*samples.take(fitting_rows).all))
     if samples.labels and blind:
         # About their common means, two classes that a model has swapped would look just like the real ones.
         marks = torch.from_numpy(np.random.default_rng(0).normal(size=(class_count, _MARK_WIDTH)))
         marks = _MARK_LENGTH * normalize(marks).to(points.reference)
         points = points.holding(
-            {name: normalize(torch.cat([each, marks[members[name]]], 1)) for name, each in points.named.items()}
+            {name: normalize(torch.cat([sample, marks[members[name]]], 1)) for name, sample in points.named.items()}
         )
     return points.with_columns(labels={})
 
@@ -79,4 +79,4 @@ def viewed(samples: Samples, fitting_rows: RowsBySet, *, blind: bool = False) ->
 def _class_numbers(samples: Samples) -> tuple[RowsBySet, int]:
     """By set, the number of each row's class; and how many classes there are."""
     classes = np.unique(np.concatenate(list(samples.labels.values())))
-    return {name: np.searchsorted(classes, each) for name, each in samples.labels.items()}, len(classes)
+    return {name: np.searchsorted(classes, labels) for name, labels in samples.labels.items()}, len(classes)

@@ -55,29 +55,31 @@ def confirmed_words(first: RatedRows, second: RatedRows, level: Level) -> list[W
     words, has = _incidence([first, second])
     if not words:
         return []
-    sides, kept = (first, second), [np.ones(len(each.units)) for each in (first, second)]
+    sides, kept = (first, second), [np.ones(len(side.units)) for side in (first, second)]
     statistics, counts = _statistics(sides, has, kept)
-    adjusted = [level.adjusted(each) for each in holm(2 * ndtr(-np.abs(statistics)))]
-    found: list[WordTest] = []
+    adjusted = [level.adjusted(pvalue) for pvalue in holm(2 * ndtr(-np.abs(statistics)))]
+    confirmed: list[WordTest] = []
     remaining = statistics
     for place in np.argsort(-np.abs(statistics), kind="stable"):
-        if adjusted[place] > level.alpha or len(found) == MOST_WORDS:
+        if adjusted[place] > level.alpha or len(confirmed) == MOST_WORDS:
             break
         if (
             level.adjusted(2 * len(words) * ndtr(-np.sign(statistics[place]) * remaining[place])) <= level.alpha
-            or not found
+            or not confirmed
         ):
-            found.append(WordTest(words[place], int(statistics[place] > 0), int(counts[place]), adjusted[place]))
-            kept = [own * (each[:, [place]].toarray()[:, 0] == 0) for own, each in zip(kept, has, strict=True)]
+            confirmed.append(WordTest(words[place], int(statistics[place] > 0), int(counts[place]), adjusted[place]))
+            kept = [
+                is_kept * (matrix[:, [place]].toarray()[:, 0] == 0) for is_kept, matrix in zip(kept, has, strict=True)
+            ]
             remaining = _statistics(sides, has, kept)[0]
-    return found
+    return confirmed
 
 
 def distinctive_words(prompts: Sequence[Values], members: Sequence[int], units: np.ndarray | None) -> list[str]:
     """The words that many of the `members` have, and far more than chance would give. Each group counts once."""
     rows = range(len(prompts)) if units is None else np.unique(units, return_index=True)[1]
     chosen = members if units is None else [members[i] for i in np.unique(units[members], return_index=True)[1]]
-    inside, overall = (Counter(word for row in each for word in words_in(prompts[row])) for each in (chosen, rows))
+    inside, overall = (Counter(word for row in some for word in words_in(prompts[row])) for some in (chosen, rows))
     chances = {
         word: scipy.stats.hypergeom.logsf(count - 1, len(rows), max(count, overall[word]), len(chosen))
         for word, count in sorted(inside.items())
@@ -90,18 +92,18 @@ def distinctive_words(prompts: Sequence[Values], members: Sequence[int], units: 
 
 def _incidence(sides: Sequence[RatedRows]) -> tuple[list[str], list[sparse.csr_array]]:
     """The words to test, and for each model a matrix (rows, words) in which each prompt's rows share a weight of 1."""
-    own = [[words_in(prompts) for prompts in side.prompts] for side in sides]
-    places = {word: place for place, word in enumerate(sorted(set().union(*own[0], *own[1])))}
+    by_side = [[words_in(prompts) for prompts in side.prompts] for side in sides]
+    places = {word: place for place, word in enumerate(sorted(set().union(*by_side[0], *by_side[1])))}
     matrices, is_tested = [], np.ones(len(places), bool)
-    for side, words in zip(sides, own, strict=True):
+    for side, words in zip(sides, by_side, strict=True):
         _, units, sizes = np.unique(side.units, return_inverse=True, return_counts=True)
         rows = np.repeat(np.arange(len(words)), list(map(len, words)))
-        columns = np.array([places[word] for each in words for word in each], int)
+        columns = np.array([places[word] for of_row in words for word in of_row], int)
         matrices.append(sparse.csr_array((1 / sizes[units][rows], (rows, columns)), (len(words), len(places))))
         counts = matrices[-1].sum(0).round(6)
         is_tested &= (counts >= max(_FEWEST_PROMPTS, _SHARES[0] * len(sizes))) & (counts <= _SHARES[1] * len(sizes))
     return [word for word in places if is_tested[places[word]]], [
-        each[:, np.flatnonzero(is_tested)] for each in matrices
+        matrix[:, np.flatnonzero(is_tested)] for matrix in matrices
     ]
 
 
@@ -113,17 +115,17 @@ def _statistics(
     The variance is taken about the mean that both would have under the null. Unlike Student's, such a statistic's far
     tail is no heavier than the normal one for a few dozen ratings.
     """
-    weights = [sparse.csr_array(each.multiply(own[:, None])) for each, own in zip(has, kept, strict=True)]
-    counts = [each.sum(0).clip(1e-9) for each in weights]
+    weights = [sparse.csr_array(matrix.multiply(is_kept[:, None])) for matrix, is_kept in zip(has, kept, strict=True)]
+    counts = [weight.sum(0).clip(1e-9) for weight in weights]
     size = max(int(side.units.max()) for side in sides) + 1
 
     def statistic(ratings: Sequence[np.ndarray]) -> np.ndarray:
-        means = [own @ each / count for own, each, count in zip(ratings, weights, counts, strict=True)]
+        means = [rating @ weight / count for rating, weight, count in zip(ratings, weights, counts, strict=True)]
         common = (means[0] * counts[0] + means[1] * counts[1]) / (counts[0] + counts[1])
         totals = sparse.csr_array((size, len(common)))  # (units, words)
-        for sign, side, own, each, count in zip((-1, 1), sides, ratings, weights, counts, strict=True):
-            cells = each.tocoo()
-            terms = sign * cells.data * (own[cells.row] - common[cells.col]) / count[cells.col]
+        for sign, side, rating, weight, count in zip((-1, 1), sides, ratings, weights, counts, strict=True):
+            cells = weight.tocoo()
+            terms = sign * cells.data * (rating[cells.row] - common[cells.col]) / count[cells.col]
             totals += sparse.csr_array((terms, (side.units[cells.row], cells.col)), totals.shape)
         return (means[1] - means[0]) / np.sqrt(totals.power(2).sum(0)).clip(1e-12)
 

@@ -77,8 +77,8 @@ def climb(criterion: Criterion, starts: Iterable[Setting], data: Tensor, *given:
         return loss.item(), gradient.nan_to_num(0, 0, 0).numpy(force=True)
 
     options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-4}
-    found = scipy.optimize.minimize(
+    optimum = scipy.optimize.minimize(
         loss_and_gradient, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    end = setting_at(torch.tensor(found.x, device=data.device))
+    end = setting_at(torch.tensor(optimum.x, device=data.device))
     return end if float(criterion(*end)) > start_value else start

@@ -23,9 +23,12 @@ class Candidates:
         """From the kernel columns of P, Q and the reference."""
         p, q = ume.estimates(replace(columns, columns={}), ume.Responses.one_by_one).values()
         difference = p - q
-        terms = [each.rows / (len(each.rows) * (len(each.rows) - 1)) ** 0.5 for each in merged_pairs(difference)]
+        terms = [
+            influence.rows / (len(influence.rows) * (len(influence.rows) - 1)) ** 0.5
+            for influence in merged_pairs(difference)
+        ]
         noise = (
-            torch.cat([torch.as_tensor(each.second_order, device=each.rows.device) for each in difference.models])
+            torch.cat([torch.as_tensor(model.second_order, device=model.rows.device) for model in difference.models])
             .square()
             .sum(0)
             .sqrt()

@@ -52,15 +52,17 @@ class Pooled(NamedTuple):
     strata: np.ndarray
 
     def take(self, kept: np.ndarray) -> "Pooled":
-        return Pooled(self.points[torch.from_numpy(kept).to(self.points.device)], *(each[kept] for each in self[1:]))
+        return Pooled(
+            self.points[torch.from_numpy(kept).to(self.points.device)], *(column[kept] for column in self[1:])
+        )
 
     def permuted(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(rows, count): whether each row is the model's."""
         _, firsts, members = np.unique(self.units, return_index=True, return_inverse=True)
         labels, strata = np.repeat(self.is_model[firsts][None], count, 0), self.strata[firsts]
         for stratum in np.unique(strata):
-            own = labels[:, strata == stratum].astype(np.intp, order="C")  # numpy shuffles whole words fastest
-            labels[:, strata == stratum] = rng.permuted(own, axis=1, out=own)
+            of_stratum = labels[:, strata == stratum].astype(np.intp, order="C")  # numpy shuffles whole words fastest
+            labels[:, strata == stratum] = rng.permuted(of_stratum, axis=1, out=of_stratum)
         return labels.T[members]
 
 
@@ -100,8 +102,13 @@ class Scan:
     def strongest(self, count: int, sign: int | None = None) -> tuple[Tensor, Tensor]:
         """The rows at the centres of the best neighbourhoods whose scores have this sign, or that of the very best."""
         labels = torch.from_numpy(self.pooled.is_model).float()[:, None]
-        found = [scan_statistic(inside[:, 0], size, labels.sum(), len(labels)) for size, inside in self._counts(labels)]
-        scores, centres = torch.cat(found), torch.cat([torch.arange(len(each), device=each.device) for each in found])
+        by_size = [
+            scan_statistic(inside[:, 0], size, labels.sum(), len(labels)) for size, inside in self._counts(labels)
+        ]
+        scores, centres = (
+            torch.cat(by_size),
+            torch.cat([torch.arange(len(of_size), device=of_size.device) for of_size in by_size]),
+        )
         best = ((sign or scores[scores.abs().argmax()].sign()) * scores).topk(min(count, len(scores))).indices
         return centres[best], scores[best]
 
@@ -138,8 +145,8 @@ class Scan:
         labels = torch.from_numpy(self.pooled.permuted(count, rng)).float().contiguous()
         # At one size, the score is highest where the model has most rows, or fewest.
         extremes = (
-            scan_statistic(torch.stack([each.amin(0), each.amax(0)]), size, labels.sum(0), len(labels))
-            for size, each in self._counts(labels)
+            scan_statistic(torch.stack([inside.amin(0), inside.amax(0)]), size, labels.sum(0), len(labels))
+            for size, inside in self._counts(labels)
         )
         return torch.cat(list(extremes)).abs().amax(0).numpy()
 
@@ -219,10 +226,10 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
         if most < FEWEST_MEMBERS or pooled.is_model.all() or not pooled.is_model.any():
             break
         scan, caution = Scan(pooled, most), _LATER_CAUTION if number else 1
-        starts, scores, own = scan.strongest_with_pvalue(
+        starts, scores, of_scan = scan.strongest_with_pvalue(
             _STARTS, _neglected_sign(regions, number), level / caution, rng
         )
-        pvalue = max(pvalue, caution * own)
+        pvalue = max(pvalue, caution * of_scan)
         if pvalue > level:
             break
         is_model = torch.from_numpy(pooled.is_model).to(points.device)
@@ -231,7 +238,11 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
         # Equal rows belong together, however their products are rounded.
         cosine = float(best.cosines[0, best.sizes[0] - 1]) - 16 * torch.finfo(points.dtype).eps
         cap = Cap(centre, cosine, number, int(best.sizes[0]) + _SIZE_STEP > _NEARLY_FULL * most)
-        same = [each for each in regions if each.too_many == too_many and each.caps[0].centre @ centre > each.reach]
+        same = [
+            region
+            for region in regions
+            if region.too_many == too_many and region.caps[0].centre @ centre > region.reach
+        ]
         if same:
             same[0].caps.append(cap)
         else:
@@ -252,7 +263,7 @@ def assign(points: Tensor, regions: list[Region]) -> np.ndarray:
     """For each row, the region of the first cap that holds it, or the number of regions if none does."""
     owners = torch.full((len(points),), len(regions), device=points.device)
     caps = [(cap, index) for index, region in enumerate(regions) for cap in region.caps]
-    for cap, index in sorted(caps, key=lambda each: -each[0].scan):
+    for cap, index in sorted(caps, key=lambda item: -item[0].scan):
         owners[points @ cap.centre >= cap.cosine] = index
     return owners.numpy(force=True)
 

@@ -80,7 +80,7 @@ def rel_ume_of_columns(
     columns: Samples, chosen: Sequence[int], level: Level, alternative: Alternative = "two-sided", family: int = 1
 ) -> RelativeResult:
     """From the kernel columns of P, Q and the reference, at the `chosen` ones of their locations."""
-    p, q = ume.estimates(columns.map(lambda each: each[:, list(chosen)])).values()
+    p, q = ume.estimates(columns.map(lambda sample: sample[:, list(chosen)])).values()
     return relative_test(p, q, level, alternative, family=family)
 
 

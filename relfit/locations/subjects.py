@@ -46,7 +46,7 @@ def _excess(columns: Samples) -> Tensor:
     contrasts that the held-out test needs can only hold it down. Where Q is right they are smaller by about 1.2 and 2.
     """
     means, variances = (
-        torch.stack(each) for each in zip(*((c.mean(0), c.var(0) / len(c)) for c in columns.all), strict=True)
+        torch.stack(moment) for moment in zip(*((c.mean(0), c.var(0) / len(c)) for c in columns.all), strict=True)
     )
     contrasts = means.new_tensor([[2, -1, -1], [1, -1, 0], [1, 1, -2]])
     scores = contrasts @ means / (contrasts.square() @ variances).sqrt().clamp_min(1e-6)
@@ -84,7 +84,7 @@ def _greedy(columns: Samples, strengths: Tensor, count: int) -> list[int]:
     shortlist = strengths.topk(min(count + 2, int((strengths > 0).sum()))).indices
     if len(shortlist) == 0:
         return []
-    candidates = Candidates.of(columns.map(lambda each: each[:, shortlist]))
+    candidates = Candidates.of(columns.map(lambda sample: sample[:, shortlist]))
     return shortlist[candidates.choose(count, 1, shortlist=None, regularizer=DAMPING * candidates.noise)].tolist()
 
 

@@ -29,4 +29,6 @@ def baseline(scorer: Scorer, models: Sequence[ScoredSet]) -> Row:
     fair = [metric for metric in scorer.metrics if same_count and (same_reference or metric in OF_ONE_SAMPLE)]
     part, rest = map(real.take, np.split(Shuffle(scorer.seed).order(total), [count]))
     figures = replace(scorer, reference=rest, fid_errors="fid" in fair).row(part).figures
-    return Row({key: each if key in fair else replace(each, misleading=_OTHER_SIZES) for key, each in figures.items()})
+    return Row(
+        {key: figure if key in fair else replace(figure, misleading=_OTHER_SIZES) for key, figure in figures.items()}
+    )

@@ -13,7 +13,7 @@ OF_ONE_SAMPLE = ("is", "vendi")
 class Protocol:
     """Which figures are computed unless others are asked for, and how."""
 
-    metrics: tuple[str, ...] = tuple(each for each in METRICS if each not in ("sfid", "kid-subsets", "vendi"))
+    metrics: tuple[str, ...] = tuple(metric for metric in METRICS if metric not in ("sfid", "kid-subsets", "vendi"))
     recipe: str | None = None  # Inception's, which must then be the extractor
     neighbours: int = 5
     closed_balls: bool = False  # a row on the very surface of a ball is inside it

@@ -197,15 +197,15 @@ def cmmd(x: Features, y: Features) -> float:
     return cmmd_of(*_sums(CMMD_KERNEL, *_pair(x, y)))
 
 
-def kid_of(own: BlockSums, cross: BlockSums, reference: BlockSums) -> WithError:
-    partial = mmd.estimate(own.means(symmetric=True), cross.means())
+def kid_of(within: BlockSums, cross: BlockSums, reference: BlockSums) -> WithError:
+    partial = mmd.estimate(within.means(symmetric=True), cross.means())
     whole = mmd.with_reference_term(partial, reference.means(symmetric=True))
     return WithError(float(whole.value), standard_error(whole))
 
 
-def cmmd_of(own: BlockSums, cross: BlockSums, reference: BlockSums) -> float:
+def cmmd_of(of_model: BlockSums, cross: BlockSums, reference: BlockSums) -> float:
     # The sums leave out the diagonal, which is all ones.
-    within = sum(float(sums.rows.sum() + len(sums.rows)) / len(sums.rows) ** 2 for sums in (own, reference))
+    within = sum(float(sums.rows.sum() + len(sums.rows)) / len(sums.rows) ** 2 for sums in (of_model, reference))
     return _CMMD_SCALE * max(0.0, within - 2 * float(cross.row_means().mean()))
 
 
@@ -244,18 +244,18 @@ def distances_of_ends(
     sample: Tensor, order: np.ndarray, ends: Sequence[int], reference: frechet.Moments
 ) -> tuple[list[float], frechet.SampleMoments]:
     """The distances of the first so many rows in `order`, or the last if negative; and the moments of all rows."""
-    count, running, before, found = len(sample), _Sums(sample, reference), {}, {}
+    count, running, before, distances = len(sample), _Sums(sample, reference), {}, {}
     for start, stop in pairwise(sorted({end % count for end in ends} | {0, count})):
         if start - count in ends:
             before[start - count] = running.copy()
         for block in row_blocks(stop - start, frechet.BLOCK_ROWS):
             running.add(sample[order[start:stop][block]])
         if stop in ends:
-            found[stop] = running.copy().take_distance()
+            distances[stop] = running.copy().take_distance()
     while before:
         end, sums = before.popitem()
-        found[end] = sums.turn_into_rest_of(running).take_distance()
-    return [found[end] for end in ends], _SummedMoments(sample, reference.factor, *running.take_moments()[1:])
+        distances[end] = sums.turn_into_rest_of(running).take_distance()
+    return [distances[end] for end in ends], _SummedMoments(sample, reference.factor, *running.take_moments()[1:])
 
 
 class _SummedMoments(frechet.SampleMoments):
@@ -290,12 +290,12 @@ class _Sums:
 
     def copy(self) -> "_Sums":
         twin = copy(self)
-        twin._sums = [each.clone() for each in self._sums]
+        twin._sums = [total.clone() for total in self._sums]
         return twin
 
     def turn_into_rest_of(self, whole: "_Sums") -> "_Sums":
-        for own, total in zip(self._sums, whole._sums, strict=True):
-            torch.sub(total, own, out=own)
+        for part, total in zip(self._sums, whole._sums, strict=True):
+            torch.sub(total, part, out=part)
         return self
 
     def take_moments(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -42,6 +42,6 @@ def inception_score(logits: Features, *, splits: int = 10, rng: Rng = 0) -> With
 
 
 def score_of_parts(logits: Sequence[Tensor]) -> WithSpread:
-    parts = (each.double().softmax(1) for each in logits)
+    parts = (part.double().softmax(1) for part in logits)
     scores = [float((entr(part.mean(0)).sum() - entr(part).sum(1).mean()).exp()) for part in parts]
     return WithSpread(float(np.mean(scores)), float(np.std(scores)))

@@ -57,28 +57,28 @@ class Scorer:
 
     def row(self, model: ScoredSet) -> Row:
         """A model's figures, for those metrics that the two sets allow."""
-        found, kid = self._frechet_figures(model), None
+        by_metric, kid = self._frechet_figures(model), None
         if model.sample is not None:
-            found |= self._one_sample_figures(model.sample)
+            by_metric |= self._one_sample_figures(model.sample)
         if model.sample is not None and self.reference.sample is not None:
             figures, kid = self._two_sample_figures(model.sample, self.reference.sample)
-            found |= figures
-        return Row({metric: found[metric] for metric in self.metrics if metric in found}, kid)
+            by_metric |= figures
+        return Row({metric: by_metric[metric] for metric in self.metrics if metric in by_metric}, kid)
 
     def _frechet_figures(self, model: ScoredSet) -> dict[str, MetricValue]:
-        found, reference, sample = {}, self.reference, model.sample
+        by_metric, reference, sample = {}, self.reference, model.sample
         if "fid-inf" in self.metrics and sample is not None and len(sample) >= MIN_SAMPLES:
             line = extrapolated_distance(sample, reference.moments, np.random.default_rng(self.seed))
-            found["fid-inf"] = MetricValue(line.at_infinity, len(sample), reference.moments_count)
+            by_metric["fid-inf"] = MetricValue(line.at_infinity, len(sample), reference.moments_count)
             if isinstance(model.moments, frechet.SampleMoments):
                 model = replace(model, moments=line.moments)
                 if not self.fid_errors:
-                    found["fid"] = replace(found["fid-inf"], value=line.of_all_rows)
-        if "fid" in self.metrics and "fid" not in found:
-            found["fid"] = self._frechet(model, reference)
+                    by_metric["fid"] = replace(by_metric["fid-inf"], value=line.of_all_rows)
+        if "fid" in self.metrics and "fid" not in by_metric:
+            by_metric["fid"] = self._frechet(model, reference)
         if "sfid" in self.metrics and model.spatial and reference.spatial:
-            found["sfid"] = self._frechet(model.spatial, reference.spatial)
-        return found
+            by_metric["sfid"] = self._frechet(model.spatial, reference.spatial)
+        return by_metric
 
     def _frechet(self, model: ScoredSet, reference: ScoredSet) -> MetricValue:
         counts, moments = (model.moments_count, reference.moments_count), model.moments
@@ -88,35 +88,37 @@ class Scorer:
         return MetricValue(float(estimate.value), *counts, stderr=standard_error(estimate))
 
     def _one_sample_figures(self, sample: Tensor) -> dict[str, MetricValue]:
-        found, size = {}, self.protocol.split_size
+        by_metric, size = {}, self.protocol.split_size
         logits = self.logits(sample) if "is" in self.metrics and len(sample) >= MIN_SAMPLES else None
         if logits is not None:
             mean, std = score_of_parts(logits.split(size)) if size else inception_score(logits, rng=self.seed)
-            found["is"] = MetricValue(mean, len(sample), None, std=None if size and len(sample) <= size else std)
+            by_metric["is"] = MetricValue(mean, len(sample), None, std=None if size and len(sample) <= size else std)
         if "vendi" in self.metrics:
-            found["vendi"] = MetricValue(vendi_score(sample), len(sample), None)
-        return found
+            by_metric["vendi"] = MetricValue(vendi_score(sample), len(sample), None)
+        return by_metric
 
     def _two_sample_figures(self, sample: Tensor, reference: Tensor) -> Row:
-        found, kid, counts = {}, None, (len(sample), len(reference))
+        by_metric, kid, counts = {}, None, (len(sample), len(reference))
         if self._kernel_metrics or self._wants_neighbours:
-            (own, balls), (real, real_balls) = self._within(sample), self._within_reference
+            (within, balls), (real, real_balls) = self._within(sample), self._within_reference
             overlap = (
                 neighbours.Overlap(balls, real_balls, self.protocol.closed_balls) if balls and real_balls else None
             )
             cross = self._mmd.cross_sums(sample, reference, overlap.see if overlap else None)
-            for metric, *sums in zip(self._kernel_metrics, own, cross, real, strict=True):
+            for metric, *sums in zip(self._kernel_metrics, within, cross, real, strict=True):
                 value, stderr = distances.kid_of(*sums) if metric == "kid" else (distances.cmmd_of(*sums), None)
-                found[metric] = MetricValue(value, *counts, stderr=stderr)
+                by_metric[metric] = MetricValue(value, *counts, stderr=stderr)
                 if metric == "kid" and min(counts) >= MIN_SAMPLES:
                     plain = mmd.estimate(sums[0].means(symmetric=True), sums[1].means())
                     kid = mmd.refined(plain, _KERNELS[metric], sample, reference).on_cpu()
             if overlap:
-                found |= {metric: MetricValue(value, *counts) for metric, value in overlap.shares()._asdict().items()}
+                by_metric |= {
+                    metric: MetricValue(value, *counts) for metric, value in overlap.shares()._asdict().items()
+                }
         if "kid-subsets" in self.metrics:
             mean, std = distances.kid_subsets(sample, reference, rng=self.seed)
-            found["kid-subsets"] = MetricValue(mean, *counts, std=std)
-        return Row(found, kid)
+            by_metric["kid-subsets"] = MetricValue(mean, *counts, std=std)
+        return Row(by_metric, kid)
 
     @property
     def _kernel_metrics(self) -> list[str]:

@@ -93,7 +93,7 @@ def rank(
     else:
         check_choice("metric", metric, list(DISCREPANCIES))
         if kernel is not None and not DISCREPANCIES[metric].takes_kernel:
-            others = " or ".join(repr(name) for name, each in DISCREPANCIES.items() if each.takes_kernel)
+            others = " or ".join(repr(name) for name, row in DISCREPANCIES.items() if row.takes_kernel)
             raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
         features = Sets(models, reference, paired, unused_name("reference", models))
         samples = checked_samples(features, groups, labels, takes_moments=DISCREPANCIES[metric].takes_moments)

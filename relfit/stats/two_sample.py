@@ -66,8 +66,8 @@ def permutation_test(
     fitted = choose_kernel(kernel, [pooled], default_kernel)  # blind to the samples, as a permutation test needs
     values, tie_width = pooled.new_zeros(1 + n_resamples, dtype=torch.float64), 0.0
     for (x, _, weight), rows in zip(classes, pooled.split([len(x) + len(y) for x, y, _ in classes]), strict=True):
-        own, rounding = _permuted_distances(rows, len(x), fitted, n_resamples, generator, processes)
-        values, tie_width = values + weight * own, tie_width + weight * rounding
+        of_class, rounding = _permuted_distances(rows, len(x), fitted, n_resamples, generator, processes)
+        values, tie_width = values + weight * of_class, tie_width + weight * rounding
     discrepancy = float(values[0])
     return FitResult(
         discrepancy=discrepancy,

@@ -86,9 +86,9 @@ def criterion_of(means: Tensor, regularizer: float) -> Tensor:
 
 def fssd_estimates(models: Sequence[Scored], kernel: RadialKernel, locations: Tensor) -> list[Estimate]:
     features = [stein_features(model, kernel, locations) for model in models]
-    centred = [each - each.mean(0) for each in features]
+    centred = [of_model - of_model.mean(0) for of_model in features]
     gram = torch.stack([torch.stack([_centred_product(a, b) for b in centred]) for a in centred])
-    return stein_estimates([row_means(each) for each in features], gram)
+    return stein_estimates([row_means(of_model) for of_model in features], gram)
 
 
 def _centred_product(left: Tensor, right: Tensor) -> Tensor:
@@ -106,9 +106,9 @@ def stein_estimates(means: Sequence[Tensor], gram: Tensor) -> list[Estimate]:
     return [
         # Scores computed in float32 by two routes differ by this much even for one model.
         Estimate.of_distance(
-            each.mean(), None, Influence(2 * each, None, root), rounding_error=1e-6 * each.abs().mean()
+            of_model.mean(), None, Influence(2 * of_model, None, root), rounding_error=1e-6 * of_model.abs().mean()
         )
-        for each, root in zip(means, coordinates, strict=True)
+        for of_model, root in zip(means, coordinates, strict=True)
     ]
 
 

@@ -103,8 +103,8 @@ def score(model: DensityModel, points: Tensor, name: str, given: Tensor | None =
         return Scored(exact, _checked_scores(scores, exact, name), warnings)
 
     # The data's own type comes first, since a model that takes it loses nothing.
-    found = placements_of(model.gradient if isinstance(model, Score) else model, points.dtype, points.device)
-    placements = list(dict.fromkeys([Placement(points.device, points.dtype), *found]))
+    of_model = placements_of(model.gradient if isinstance(model, Score) else model, points.dtype, points.device)
+    placements = list(dict.fromkeys([Placement(points.device, points.dtype), *of_model]))
     advice = "Give the data on the model's device, and in its float type."
     return run_network(lambda: first_that_fits(placements, scored_at, name, advice))
 

@@ -11,12 +11,12 @@ from relfit.stein.models import Scored
 def stein_matrix(data: Scored, kernel: RadialKernel) -> Matrix:
     """h = k s·s′ + s·∇′k + s′·∇k + tr ∇∇′k, by matrix products alone."""
     points, scores = data.points - data.points.mean(0), data.scores
-    own = (scores * points).sum(1)
+    diagonal = (scores * points).sum(1)
     forward, backward = torch.cat([scores, points], 1), torch.cat([points, scores], 1)
 
     def tile(rows: slice, columns: slice) -> Tensor:
         squared = Tile.between(points[rows], points[columns]).squared_distances
-        drift = (forward[rows] @ backward[columns].T).sub_(own[rows, None]).sub_(own[columns])
+        drift = (forward[rows] @ backward[columns].T).sub_(diagonal[rows, None]).sub_(diagonal[columns])
         return _stein_kernel(kernel, squared, scores[rows] @ scores[columns].T, drift, points.shape[1])
 
     return tile

@@ -10,7 +10,7 @@ from scipy.cluster.vq import kmeans2
 
 import relfit
 from relfit.core.entrance import two_models
-from relfit.core.estimate import Estimate, Reading
+from relfit.core.estimate import DistanceReading, Estimate
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.sets import Samples
@@ -59,7 +59,7 @@ def _estimates(samples: Samples, rng: Generator) -> list[list[Estimate]]:
 
 def _as_sampled(estimate: Estimate) -> Estimate:
     """As if the prompts were known to be a sample of many."""
-    value = estimate.value + estimate.readings.get(Reading.SAMPLED, 0)
+    value = estimate.value + estimate.readings.get(DistanceReading.SAMPLED, 0)
     return Estimate(value, estimate.influences, estimate.rounding_error, estimate.bias_doubt)
 
 

@@ -9,7 +9,7 @@ from scipy.stats import t as student
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
-from relfit.core.estimate import Reading, standard_error, variance_at_null
+from relfit.core.estimate import DistanceReading, standard_error, variance_at_null
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, halves, hold_out, split_rows, split_samples, thinned
 from relfit.discrepancies.measurement import measure
@@ -59,7 +59,7 @@ def test_pairs_within_a_group_are_left_out_and_the_variance_is_over_groups(share
             difference, totals = difference + sign * factor * mean, totals + sign * factor * sum(parts)
     found = measure(two_models(p, q, real, None, groups), ["mmd"], MeasureOptions(Shuffle(0), KERNEL))["mmd"].estimates
     contrast = found["p"] - found["q"]
-    assert float(contrast.value + contrast.readings[Reading.SAMPLED]) == pytest.approx(difference)
+    assert float(contrast.value + contrast.readings[DistanceReading.SAMPLED]) == pytest.approx(difference)
     assert relfit.rel_mmd(p, q, real, groups=groups, kernel=KERNEL).stderr ** 2 == pytest.approx((totals**2).sum())
 
 

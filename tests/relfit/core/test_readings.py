@@ -9,7 +9,7 @@ from scipy.stats import norm
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
-from relfit.core.estimate import Reading
+from relfit.core.estimate import DistanceReading
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.readings import counted_from_zero
@@ -58,7 +58,7 @@ def test_the_fixed_lists_reading_keeps_every_pair(design, metric, seeds, rng, mo
     found = [measured(samples, metric, KERNEL, seed).estimates for seed in range(seeds)]
     kept, left_out = (
         np.array([under(reading, each["p"] - each["q"]) for each in found])
-        for reading in (Reading.FIXED_LIST, Reading.SAMPLED)
+        for reading in (DistanceReading.FIXED_LIST, DistanceReading.SAMPLED)
     )
     expected = plain_mmd_less_reference_term(p, real) - plain_mmd_less_reference_term(q, real)
     noise = 3.5 * kept.std() / seeds**0.5 + 1e-9
@@ -80,7 +80,7 @@ def test_both_perfect_models_are_at_zero_on_average(metric, rng):
         *sets, groups = fixed_list(rng, prompts=60, each=2)
         estimates = measured(two_models(*sets, None, groups), metric, KERNEL).estimates
         values.append(
-            [float(estimates["p"].value), float(estimates["q"].value), under(Reading.SAMPLED, estimates["p"])]
+            [float(estimates["p"].value), float(estimates["q"].value), under(DistanceReading.SAMPLED, estimates["p"])]
         )
     ignoring, faithful, unmended = np.mean(values, 0)
     assert max(abs(ignoring), abs(faithful)) < -0.25 * unmended
@@ -91,7 +91,9 @@ def test_ignoring_a_fixed_list_earns_no_win(metric, rng):
     def winners():
         *sets, groups = fixed_list(rng, prompts=40, each=20)
         p, q = measured(two_models(*sets, None, groups), metric).estimates.values()
-        return relative_test(p, q, Level(0.05)).better, under(Reading.SAMPLED, p - q) < -2 * abs(float((p - q).value))
+        return relative_test(p, q, Level(0.05)).better, under(DistanceReading.SAMPLED, p - q) < -2 * abs(
+            float((p - q).value)
+        )
 
     better, was_mended = zip(*(winners() for _ in range(10)), strict=True)
     assert better.count("p") <= 1
@@ -119,11 +121,11 @@ def test_a_real_gap_is_still_found_on_a_fixed_list(rng):
     [(-2, "two-sided", 3), (2, "two-sided", 5), (-9, "two-sided", 0), (-9, "greater", -4), (-9, "less", 5)],
 )
 def test_a_claim_must_hold_under_every_reading(gain, alternative, weakest):
-    p, q = by_hand(5, readings={Reading.FIXED_LIST: torch.tensor(gain)}), by_hand(0, (0, 0))
+    p, q = by_hand(5, readings={DistanceReading.FIXED_LIST: torch.tensor(gain)}), by_hand(0, (0, 0))
     result = relative_test(p, q, Level(0.05), alternative)
     tails = {"two-sided": 2 * norm.sf(weakest), "greater": norm.sf(weakest), "less": norm.cdf(weakest)}
     assert (result.difference, result.pvalue) == pytest.approx((5, tails[alternative]))
-    assert result.warnings == ((Reading.FIXED_LIST.value,) if weakest <= 0 else ())
+    assert result.warnings == ((DistanceReading.FIXED_LIST.value,) if weakest <= 0 else ())
     if alternative == "two-sided":
         assert result.confidence_interval == pytest.approx((5 + min(gain, 0) - 1.96, 5 + max(gain, 0) + 1.96), abs=1e-3)
 
