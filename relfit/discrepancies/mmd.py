@@ -10,7 +10,7 @@ k(z_k, t), leaving out t itself. Then
 
 where ζ is the mean square of a kernel matrix less its row and column means. The terms in μ_R(z_k) are the same
 for every model, so a relative test leaves them out and never forms the reference's own matrix. Pairs of rows
-that share a group are left out of every mean; core/readings.py says what is done with them.
+that share a group are left out of every mean; `mended` says what is done with them.
 
 Where whole distances are wanted, a large reference is cut into random blocks of a few thousand rows, and
 μ_R(z_k) is the mean over z_k's own block. That is unbiased and linear in l, and adds only to the second-order
