@@ -61,7 +61,7 @@ class RadialKernel(Kernel):
         try:
             given = self.bandwidth
             listed = isinstance(given, list | tuple)
-            widths = np.array([to_numpy(each) for each in given] if listed else to_numpy(given), dtype=float)
+            widths = np.array([to_numpy(width) for width in given] if listed else to_numpy(given), dtype=float)
         except (TypeError, ValueError):
             widths = np.array(math.nan)
         if widths.ndim > 1 or widths.size == 0 or not np.all((widths > 0) & np.isfinite(widths)):
@@ -194,7 +194,8 @@ def check_kernel(kernel: object) -> Kernel | None:
 
 
 def choose_kernel(kernel: object, samples: Sequence[Tensor], default: Callable[..., Kernel]) -> Kernel:
-    return default(*samples) if (given := check_kernel(kernel)) is None else given.fitted(*samples)
+    given = check_kernel(kernel)
+    return default(*samples) if given is None else given.fitted(*samples)
 
 
 def as_radial(kernel: object, purpose: str) -> RadialKernel:

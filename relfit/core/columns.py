@@ -33,11 +33,14 @@ def with_checked_columns(samples: Sets[Counted], groups: ByRow | None, labels: B
         _check_classes(classes, samples)
     if set(ids) & set(samples.paired_names):
         samples = replace(samples.with_columns(groups=ids | _joining_pairs(samples)), paired=None)
-    for name, each in samples.groups.items():
-        if round(count := effective_count(each)) < MIN_GROUPS:
-            found = len(np.unique(each))
-            uneven = f", and their uneven sizes make them worth {count:.1f}" if found >= MIN_GROUPS else ""
-            raise TooFewRows(f"{name}: its rows fall into {found} groups{uneven}. A test needs at least {MIN_GROUPS}.")
+    for name, of_rows in samples.groups.items():
+        count = effective_count(of_rows)
+        if round(count) < MIN_GROUPS:
+            distinct = len(np.unique(of_rows))
+            uneven = f", and their uneven sizes make them worth {count:.1f}" if distinct >= MIN_GROUPS else ""
+            raise TooFewRows(
+                f"{name}: its rows fall into {distinct} groups{uneven}. A test needs at least {MIN_GROUPS}."
+            )
     return samples
 
 
@@ -94,6 +97,12 @@ def group_ids(names: np.ndarray) -> np.ndarray:
     return np.frombuffer(digests, "<i8")[places]
 
 
+def group_sizes(groups: np.ndarray) -> np.ndarray:
+    """For each row, the size of its group."""
+    _, members, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    return sizes[members]
+
+
 def effective_count(groups: np.ndarray | Tensor) -> float:
     """How many groups of equal size would be as informative: n² over the sum of the squared sizes."""
     sizes = np.unique(to_numpy(groups), return_counts=True)[1].astype(float)
@@ -114,7 +123,7 @@ def fewest_units(samples: Sets[Any]) -> int:
 
 def components_of(ends: Iterable[Any], size: int) -> np.ndarray:
     """For each of so many nodes, the number of its connected part. `ends` are the edges' first and second nodes."""
-    first, second = (np.asarray(each, np.int32) for each in ends)  # SciPy 1.11 finds nothing with wider indices
+    first, second = (np.asarray(nodes, np.int32) for nodes in ends)  # SciPy 1.11 finds nothing with wider indices
     return connected_components(coo_array((np.ones(len(first)), (first, second)), (size, size)), directed=False)[1]
 
 
@@ -126,7 +135,7 @@ def _joining_pairs(samples: Sets[Any]) -> dict[str, np.ndarray]:
     ends = np.searchsorted(ids, linked), len(ids) + np.arange(len(linked)) % count
     components = components_of(ends, len(ids) + count)
     leaders = ids[np.unique(components, return_index=True)[1]]
-    joined = {name: leaders[components[np.searchsorted(ids, each)]] for name, each in samples.groups.items()}
+    joined = {name: leaders[components[np.searchsorted(ids, groups)]] for name, groups in samples.groups.items()}
     return joined | dict.fromkeys(samples.paired_names, leaders[components[len(ids) :]])
 
 
@@ -134,16 +143,17 @@ def _check_classes(labels: Mapping[str, np.ndarray], samples: Sets[Any]) -> None
     if missing := [name for name in samples.named if name not in labels]:
         raise InputError(f"labels: {missing[0]} has none. To compare class by class, every set needs them.")
     classes = np.unique(np.concatenate(list(labels.values()))).tolist()
-    for name, each in labels.items():
-        unit, ids = ("groups", samples.groups[name]) if name in samples.groups else ("rows", np.arange(len(each)))
-        counts = Counter(label for label, _ in dict.fromkeys(zip(each.tolist(), ids.tolist(), strict=True)))
+    for name, of_rows in labels.items():
+        unit, ids = ("groups", samples.groups[name]) if name in samples.groups else ("rows", np.arange(len(of_rows)))
+        counts = Counter(label for label, _ in dict.fromkeys(zip(of_rows.tolist(), ids.tolist(), strict=True)))
         if rare := [label for label in classes if counts[label] < MIN_CLASS_ROWS]:
             raise TooFewRows(
                 f"labels: {name} has {counts[rare[0]]} {unit} of the class {rare[0]!r}, and every set needs "
                 f"{MIN_CLASS_ROWS} of each. Its classes include {', '.join(list(counts)[:6])}."
             )
     paired = samples.paired_names
-    if other := next((name for name in paired if not np.array_equal(labels[name], labels[paired[0]])), None):
-        raise InputError(
-            f"labels: the rows of {paired[0]} and {other} are paired, but some pairs differ in their class."
-        )
+    for other in paired:
+        if not np.array_equal(labels[other], labels[paired[0]]):
+            raise InputError(
+                f"labels: the rows of {paired[0]} and {other} are paired, but some pairs differ in their class."
+            )

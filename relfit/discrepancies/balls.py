@@ -25,14 +25,13 @@ import scipy  # its submodules load on first use, and `stats` takes a second
 import torch
 from torch import Tensor
 
-from relfit.core.blocks import dealt, largest_block
-from relfit.core.class_average import estimate_by_class
+from relfit.core.class_average import ByModel, estimate_by_class
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.mean import Mean
 from relfit.core.sets import Samples
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, dealt, largest_block
 from relfit.core.tiles import row_products
-from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Measurement
 
 TRAITS = ("realism", "variety")
 BLOCK_ROWS = 1250
@@ -68,7 +67,7 @@ class Remoteness(NamedTuple):
     @property
     def nearness(self) -> list[np.ndarray]:
         """The inverse, so that higher is better and 1 is a ball's surface."""
-        return [1 / np.maximum(each, _LEAST_RADIUS) for each in self]
+        return [1 / np.maximum(radii, _LEAST_RADIUS) for radii in self]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +88,10 @@ class KnownBalls:
 
 def count_in_balls(samples: Samples, shuffle: Shuffle, known: KnownBalls | None = None) -> BallCounts:
     """The reference's column "kinds", if it has one, numbers its kinds from 0."""
-    numbers = {name: np.arange(len(each)) for name, each in samples.named.items()}
+    numbers = {name: np.arange(len(sample)) for name, sample in samples.named.items()}
     real = samples.reference_name
     remoteness = {
-        name: Remoteness(*(np.full(len(numbers[each]), np.nan) for each in (name, real))) for name in samples.models
+        name: Remoteness(*(np.full(len(numbers[key]), np.nan) for key in (name, real))) for name in samples.models
     }
 
     kinds = samples.columns.get("kinds") or {real: np.zeros_like(numbers[real])}
@@ -100,18 +99,18 @@ def count_in_balls(samples: Samples, shuffle: Shuffle, known: KnownBalls | None 
     hits = {name: np.zeros((len(numbers[name]), kind_count)) for name in samples.models}
     due = {name: np.zeros(kind_count) for name in samples.models}
 
-    def estimator(part: Samples) -> dict[str, list[Estimate]]:
+    def estimator(part: Samples) -> list[ByModel]:
         tallies, rows = _tallies(part, shuffle, known, kind_count), part.columns["numbers"]
         for name, tally in tallies.items():
             hits[name][rows[name]] = tally.hits
             due[name] += tally.due
-            for whole, own, key in zip(remoteness[name], tally.remoteness, (name, real), strict=True):
-                whole[rows[key]] = own
-        return {name: tally.estimates() for name, tally in tallies.items()}
+            for whole, of_part, key in zip(remoteness[name], tally.remoteness, (name, real), strict=True):
+                whole[rows[key]] = of_part
+        return [{name: tally.estimate(trait) for name, tally in tallies.items()} for trait in range(len(TRAITS))]
 
     estimates = estimate_by_class(samples.with_columns(numbers=numbers, kinds=kinds, classes=samples.labels), estimator)
-    shortfalls = {trait: {name: own[index] for name, own in estimates.items()} for index, trait in enumerate(TRAITS)}
-    amounts = {name: len(each) * each / np.where(due[name] > 0, due[name], np.inf) for name, each in hits.items()}
+    shortfalls = dict(zip(TRAITS, estimates, strict=True))
+    amounts = {name: len(counts) * counts / np.where(due[name] > 0, due[name], np.inf) for name, counts in hits.items()}
     return BallCounts(shortfalls, remoteness, amounts)
 
 
@@ -124,8 +123,8 @@ class _SkewedMean(Mean):
 
 def no_better_than_real(shortfalls: Mapping[str, Estimate]) -> Measurement:
     """For the tests between models, in which a figure above 1 counts as 1."""
-    capped = {name: each.shifted(max(0, -float(each.value))) for name, each in shortfalls.items()}
-    return Measurement({name: _SkewedMean(**vars(each)) for name, each in capped.items()})
+    capped = {name: shortfall.shifted(max(0, -float(shortfall.value))) for name, shortfall in shortfalls.items()}
+    return Measurement({name: _SkewedMean(**vars(shortfall)) for name, shortfall in capped.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +142,8 @@ class _Balls:
         reference, real = samples.reference, samples.reference_name
         centres = Offsets.of(reference[rows], centre)
         count = max(1, min(round(_DUE * len(rows) / scale), len(rows) // 2))
-        if (key := (samples.columns["numbers"][real][rows].tobytes(), count)) not in known.found:
+        key = samples.columns["numbers"][real][rows].tobytes(), count
+        if key not in known.found:
             nearest = centres.gaps(centres).fill_diagonal_(torch.inf).topk(count, largest=False)
             # A real row has drawn the mean towards itself, which widens its gaps. A sample has not.
             radii = nearest.values[:, -1] * (1 - 1 / len(reference))
@@ -193,8 +193,8 @@ class _Tally:
         sample, ball = (radii < 1).nonzero().cpu().T  # each time that a sample is inside a ball
         counts = ball.bincount(minlength=ball_count)
         credit, with_one_less, with_aimed = (
-            balls.credit(*each)
-            for each in ((counts, offered), ((counts - 1).clamp_min(0), offered), (counts + aimed, everyone))
+            balls.credit(*case)
+            for case in ((counts, offered), ((counts - 1).clamp_min(0), offered), (counts + aimed, everyone))
         )
         last = credit - with_one_less
         shrinking = (counts[:, None] * last / held).repeat_interleave(held, 0)
@@ -202,9 +202,11 @@ class _Tally:
             last.new_zeros(len(rows), len(TRAITS)).index_add_(0, sample, last[ball]),
             credit.index_add(0, balls.neighbours.flatten(), shrinking, alpha=-1),
         )
-        for side, (own, part) in enumerate(zip((rows, balls.rows), parts, strict=True)):
-            self.influences[side][own] += (part - part.mean(0)) / ball_count
-            self.remoteness[side][own] = np.fmin(self.remoteness[side][own], radii.amin(1 - side).numpy(force=True))
+        for side, (places, part) in enumerate(zip((rows, balls.rows), parts, strict=True)):
+            self.influences[side][places] += (part - part.mean(0)) / ball_count
+            self.remoteness[side][places] = np.fmin(
+                self.remoteness[side][places], radii.amin(1 - side).numpy(force=True)
+            )
         self.figures.append(credit.mean(0))
         # Leaving those out is right if the prompts are a sample of many, and keeping them if they are a fixed list.
         self.doubts.append((with_aimed - credit).mean(0))
@@ -212,20 +214,17 @@ class _Tally:
         self.hits[rows] += cells.bincount(minlength=len(rows) * len(self.due)).view(len(rows), -1).numpy()
         self.due += np.bincount(balls.kinds.numpy(), offered.numpy() * held / ball_count, len(self.due))
 
-    def estimates(self) -> list[Estimate]:
-        figures, doubts = (torch.stack(each).mean(0).to(self.device) for each in (self.figures, self.doubts))
-        model, reference = (-len(each) / len(self.figures) * each.to(self.device) for each in self.influences)
-        return [
-            Mean.of_distance(
-                1 - figures[trait],
-                Influence(model[:, trait]),
-                Influence(reference[:, trait]),
-                bias_doubt=doubts[trait],
-                rounding_error=1e-12,
-                least_variance=min(len(model), len(reference)) ** -2,  # one more row might have differed
-            )
-            for trait in range(len(TRAITS))
-        ]
+    def estimate(self, trait: int) -> Estimate:
+        figure, doubt = (torch.stack(blocks).mean(0)[trait].to(self.device) for blocks in (self.figures, self.doubts))
+        model, reference = (-len(sums) / len(self.figures) * sums[:, trait].to(self.device) for sums in self.influences)
+        return Mean.of_distance(
+            1 - figure,
+            Influence(model),
+            Influence(reference),
+            bias_doubt=doubt,
+            rounding_error=1e-12,
+            least_variance=min(len(model), len(reference)) ** -2,  # one more row might have differed
+        )
 
 
 def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: int) -> dict[str, _Tally]:
@@ -239,9 +238,11 @@ def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: 
     tallies = {name: _Tally(model, reference, kind_count) for name, model in samples.models.items()}
     for first, real_rows in enumerate(real_blocks):
         balls = _Balls.of(samples, centre, real_rows, known.sizes.setdefault(label, size), known)
-        for name, own in blocks.items():
-            for turn in range(first, max(len(own), len(real_blocks)), len(real_blocks)):  # the shorter list goes round
-                rows = own[turn % len(own)]
+        for name, of_model in blocks.items():
+            for turn in range(
+                first, max(len(of_model), len(real_blocks)), len(real_blocks)
+            ):  # the shorter list goes round
+                rows = of_model[turn % len(of_model)]
                 radii = Offsets.of(samples.models[name][rows], centre).gaps(balls.centres, balls.radii)
                 tallies[name].add(rows, balls, radii, _related(samples, name, rows, real_rows))
     return tallies

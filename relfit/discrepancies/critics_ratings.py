@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from relfit.core.estimate import Influence
+from relfit.core.estimate import Influence, standard_error
 from relfit.core.mean import Mean
+from relfit.core.neighbours import nearest_rows
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.core.tiles import row_products
-from relfit.core.variance import standard_error
 from relfit.discrepancies.critic import Critic, Pairs, critics_without, weights_by_unit
-from relfit.discrepancies.measurement import Measurement
+from relfit.discrepancies.standings import Measurement
 
 FOLDS = 5
 _SEES_CLEARLY = 4  # standard errors: any less, and a ratio to the reference's rating would be mostly noise
@@ -45,9 +44,9 @@ class CriticsRatings:
     def with_sets(self, pairs: Mapping[str, Pairs], shuffle: Shuffle) -> "CriticsRatings":
         """The same critics rate these sets' images, which may be new ones for the same prompts."""
         ratings, influences, by_critic = dict(self.ratings), dict(self.influences), dict(self.by_critic)
-        for name, own in pairs.items():
-            ids, order = torch.from_numpy(self.units[name]), torch.from_numpy(shuffle.order(len(own.prompts)))
-            table = torch.stack([each.ratings(own, ids, order) for each in self.critics]).double()
+        for name, of_set in pairs.items():
+            ids, order = torch.from_numpy(self.units[name]), torch.from_numpy(shuffle.order(len(of_set.prompts)))
+            table = torch.stack([critic.ratings(of_set, ids, order) for critic in self.critics]).double()
             weights = weights_by_unit(ids)
             ratings[name], as_rival = table[self.folds[name], np.arange(len(ids))].T
             influences[name], by_critic[name] = ratings[name] + as_rival - weights @ as_rival, table[..., 0] @ weights
@@ -68,9 +67,9 @@ class CriticsRatings:
         The critic's luck may favour the subjects that one model does well on. Each critic lacks one fold of the
         reference, so their disagreement is a jackknife of that.
         """
-        own, scale = self._mean(name), float(self.of_reference.value)
+        rating, scale = self._mean(name), float(self.of_reference.value)
         luck = Influence((FOLDS - 1) * self.by_critic[name], is_reference=True)
-        ratio, with_luck = float(own.value) / scale, replace(own, influences={**own.influences, Critic: luck})
+        ratio, with_luck = float(rating.value) / scale, replace(rating, influences={**rating.influences, Critic: luck})
         return (1 / scale * (with_luck - ratio * self.of_reference)).shifted(ratio)
 
     def measurement(self) -> Measurement:
@@ -92,22 +91,23 @@ def familiarity(pairs: Mapping[str, Pairs], rated: CriticsRatings, shuffle: Shuf
     the lowest rated have it, and the others NaN.
     """
     real = rated.samples.reference_name
-    known, known_units = normalize(pairs[real].prompts), rated.units[real][pairs[real].owners]
+    captions = normalize(pairs[real].prompts)
+    units = {name: torch.from_numpy(rated.units[name])[of_set.owners] for name, of_set in pairs.items()}
 
-    def nearest(name: str, chosen: np.ndarray) -> np.ndarray:
-        rows, likeness = pairs[name].owners[chosen].numpy(), row_products(normalize(pairs[name].prompts[chosen]), known)
-        likeness[torch.from_numpy(rated.units[name][rows, None] == known_units)] = -1  # its critic never saw those
-        return likeness.amax(1).numpy()
+    def nearness(name: str, chosen: np.ndarray) -> np.ndarray:
+        """A prompt's critic never saw the captions of its unit."""
+        nearest = nearest_rows(normalize(pairs[name].prompts[chosen]), captions, (units[name][chosen], units[real]))
+        return -nearest.squared_distances[:, 0].numpy()
 
-    usual = np.sort(nearest(real, shuffle.order(len(known))[:PROMPTS_COMPARED]))
-    found = {}
+    usual = np.sort(nearness(real, shuffle.order(len(captions))[:PROMPTS_COMPARED]))
+    shares = {}
     for name in rated.samples.models:
         owners = pairs[name].owners.numpy()
         lowest = rated.ratings[name].numpy()[owners].argsort(kind="stable")
         chosen = np.union1d(shuffle.order(len(owners))[:PROMPTS_COMPARED], lowest[:PROMPTS_COMPARED])
-        found[name] = np.full(len(rated.units[name]), np.nan)
-        np.fmax.at(found[name], owners[chosen], np.searchsorted(usual, nearest(name, chosen), "right") / len(usual))
-    return found
+        shares[name] = np.full(len(rated.units[name]), np.nan)
+        np.fmax.at(shares[name], owners[chosen], np.searchsorted(usual, nearness(name, chosen), "right") / len(usual))
+    return shares
 
 
 def _units(samples: Samples) -> dict[str, np.ndarray]:
@@ -126,4 +126,4 @@ def _folds(units: Mapping[str, np.ndarray], reference: str, shuffle: Shuffle) ->
     """The units take turns, the reference's first, so that its folds are even."""
     ids = np.unique(np.concatenate(list(units.values())))
     turns = np.lexsort([shuffle.places(ids), ~np.isin(ids, units[reference])]).argsort() % FOLDS
-    return {name: torch.from_numpy(turns[np.searchsorted(ids, own)]) for name, own in units.items()}
+    return {name: torch.from_numpy(turns[np.searchsorted(ids, of_rows)]) for name, of_rows in units.items()}

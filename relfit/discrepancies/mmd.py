@@ -10,7 +10,7 @@ k(z_k, t), leaving out t itself. Then
 
 where ζ is the mean square of a kernel matrix less its row and column means. The terms in μ_R(z_k) are the same
 for every model, so a relative test leaves them out and never forms the reference's own matrix. Pairs of rows
-that share a group are left out of every mean; core/readings.py says what is done with them.
+that share a group are left out of every mean; `mended` says what is done with them.
 
 Where whole distances are wanted, a large reference is cut into random blocks of a few thousand rows, and
 μ_R(z_k) is the mean over z_k's own block. That is unbiased and linear in l, and adds only to the second-order
@@ -24,14 +24,13 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes
-from relfit.core.class_average import estimate_by_class
-from relfit.core.estimate import MODEL, Estimate, Influence, Reading, as_root
+from relfit.core.class_average import ByModel, estimate_by_class
+from relfit.core.estimate import MODEL, DistanceReading, Estimate, Influence, as_root
 from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles
-from relfit.core.tiles import Stack, Tile, tile_maker
-from relfit.discrepancies.measurement import Measurement, MeasureOptions
+from relfit.core.tiles import BlockSums, MatrixMeans, Tile, sum_tiles, tiles_between
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.kernels import Kernel, Polynomial, choose_kernel, default_kernel
 
 _SLOPE_ROWS = 256
@@ -48,30 +47,29 @@ class Mmd:
     processes: Processes = ALONE
     on_pairs: Callable[[int], object] = lambda count: None  # told of progress
 
-    def estimates(self, samples: Samples, own_term: Sequence[BlockSums] | None) -> dict[str, list[Estimate]]:
-        """For each model and kernel. Without the reference's `own_term` they are right up to it, as tests need."""
-        found, real_groups = {}, samples.groups_of(samples.reference_name)
+    def estimates(self, samples: Samples, own_term: Sequence[BlockSums] | None) -> list[ByModel]:
+        """For each kernel. Without the reference's `own_term` they are right up to it, as tests need."""
+        by_kernel, real_groups = [ByModel() for _ in self.kernels], samples.groups_of(samples.reference_name)
         for name, model in samples.models.items():
             groups = samples.groups_of(name)
             shared = None if groups is None or real_groups is None else (groups, real_groups)
-            own = self.own_sums(model, groups)
-            cross = self._sums(model, samples.reference, samples.paired == "all", shared)
-            found[name] = [
-                refined(estimate(within.means(symmetric=True), across.means()), kernel, model, samples.reference)
-                for kernel, within, across in zip(self.kernels, own, cross, strict=True)
-            ]
-            if own_term is not None:
-                found[name] = list(map(with_reference_term, found[name], (s.means(symmetric=True) for s in own_term)))
-        return found
+            within = self.own_sums(model, groups)
+            across = self._sums(model, samples.reference, samples.paired == "all", shared)
+            for index, kernel in enumerate(self.kernels):
+                plain = estimate(within[index].means(symmetric=True), across[index].means())
+                real = None if own_term is None else own_term[index].means(symmetric=True)
+                by_kernel[index][name] = with_reference_term(refined(plain, kernel, model, samples.reference), real)
+        return by_kernel
 
     def reference_sums(self, samples: Samples) -> list[BlockSums]:
         reference, groups = samples.reference, samples.groups_of(samples.reference_name)
-        if (count := _block_count(samples)) == 1:
+        count = _block_count(samples)
+        if count == 1:
             return self.own_sums(reference, groups)
         blocks = np.array_split(Shuffle(0).order(len(reference)), count)
         sums = [self.own_sums(reference[rows], None if groups is None else groups[rows]) for rows in blocks]
         places = np.concatenate(blocks).argsort()
-        return [BlockSums.of_blocks(each, places, places) for each in zip(*sums, strict=True)]
+        return [BlockSums.of_blocks(of_kernel, places, places) for of_kernel in zip(*sums, strict=True)]
 
     def own_sums(self, sample: Tensor, groups: Tensor | None = None, see: TileVisitor | None = None) -> list[BlockSums]:
         return self._sums(sample, None, True, None if groups is None else (groups, groups), see)
@@ -88,16 +86,15 @@ class Mmd:
         see: TileVisitor | None = None,
     ) -> list[BlockSums]:
         """`see` gets each tile after the kernels, so that other work can share its matrix product."""
-        tiles = tile_maker(left, left if right is None else right)
 
-        def kernel_values(stack: Stack) -> Iterator[list[Tensor]]:
-            for rows, tile in zip(stack.rows, tiles(stack), strict=True):
-                yield [kernel.evaluate(tile) for kernel in self.kernels]
+        def kernel_values() -> Iterator[tuple[slice, slice, list[Tensor]]]:
+            for rows, columns, tile in tiles_between(left, right, processes=self.processes):
+                yield rows, columns, [kernel.evaluate(tile) for kernel in self.kernels]
                 if see is not None:
-                    see(rows, stack.columns, tile)
+                    see(rows, columns, tile)
 
         return sum_tiles(
-            kernel_values,
+            kernel_values(),
             len(self.kernels),
             left,
             right,
@@ -114,8 +111,8 @@ def _block_count(samples: Samples) -> int:
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
     kernels = [
-        Polynomial() if each == "kid" else choose_kernel(options.kernel, samples.all, default_kernel)
-        for each in metrics
+        Polynomial() if metric == "kid" else choose_kernel(options.kernel, samples.all, default_kernel)
+        for metric in metrics
     ]
     reference, is_whole = samples.reference, options.whole_distances or needs_whole_distances(samples)
     pairs = sum(len(model) * (len(model) + len(reference)) for model in samples.models.values())
@@ -125,43 +122,48 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
         bar.unit_scale = True
         mmd = Mmd(kernels, options.processes, bar.update)
 
-        def estimator(part: Samples) -> dict[str, list[Estimate]]:
-            own = mmd.reference_sums(part) if is_whole else None
-            return mmd.estimates(part, own)
-
-        estimates = estimate_by_class(samples, estimator)
-    by_kernel = [{name: each[index] for name, each in estimates.items()} for index in range(len(kernels))]
+        by_kernel = estimate_by_class(
+            samples, lambda part: mmd.estimates(part, mmd.reference_sums(part) if is_whole else None)
+        )
     return [
-        Measurement(mended(each, samples) if is_whole else each, kernel)
-        for each, kernel in zip(by_kernel, kernels, strict=True)
+        Measurement(mended(estimates, samples) if is_whole else estimates, kernel)
+        for estimates, kernel in zip(by_kernel, kernels, strict=True)
     ]
 
 
-def estimate(own: MatrixMeans, cross: MatrixMeans) -> Estimate:
+def estimate(within: MatrixMeans, cross: MatrixMeans) -> Estimate:
     return Estimate.of_distance(
-        own.rows.mean() - 2 * cross.rows.mean(),
-        Influence(2 * (own.rows - cross.rows), second_order=as_root(2 * own.pair_variance + 4 * cross.pair_variance)),
+        within.rows.mean() - 2 * cross.rows.mean(),
+        Influence(
+            2 * (within.rows - cross.rows), second_order=as_root(2 * within.pair_variance + 4 * cross.pair_variance)
+        ),
         Influence(-2 * cross.columns),
-        readings={Reading.FIXED_LIST: own.if_kept - 2 * cross.if_kept} if own.mates or cross.mates else {},
+        readings={DistanceReading.FIXED_LIST: within.if_kept - 2 * cross.if_kept}
+        if within.mates or cross.mates
+        else {},
     )
 
 
 def refined(plain: Estimate, kernel: Kernel, model: Tensor, reference: Tensor) -> Estimate:
     """Adds the rounding error, and the variance's slope: 4/m times the kernel's eigenvalue along the influences."""
-    own, stride = plain.influences[MODEL], -(-len(model) // _SLOPE_ROWS)
-    rows = own.rows.argsort()[stride // 2 :: stride]
-    influence = own.rows[rows] - own.rows[rows].mean()
+    of_model, stride = plain.influences[MODEL], -(-len(model) // _SLOPE_ROWS)
+    rows = of_model.rows.argsort()[stride // 2 :: stride]
+    influence = of_model.rows[rows] - of_model.rows[rows].mean()
     values = kernel.evaluate(Tile.between(model[rows], model[rows])).double()
     centred = (values - values.mean(0) - values.mean(1, keepdim=True) + values.mean()).fill_diagonal_(0)
     eigenvalue = influence @ centred @ influence / (len(rows) * influence.square().sum()).clamp_min(1e-300)
-    sloped = replace(own, variance_slope=4 * eigenvalue.clamp_min(0) / len(model))
+    sloped = replace(of_model, variance_slope=4 * eigenvalue.clamp_min(0) / len(model))
     rounding_error = max(kernel.rounding_error(model), kernel.rounding_error(reference))
     return replace(plain, influences={**plain.influences, MODEL: sloped}, rounding_error=rounding_error)
 
 
-def with_reference_term(partial: Estimate, reference: MatrixMeans) -> Estimate:
-    """The whole squared MMD, whose new terms cancel between two models."""
+def with_reference_term(partial: Estimate, reference: MatrixMeans | None) -> Estimate:
+    """The whole squared MMD, if the reference's own means are given. Their terms cancel between two models."""
+    if reference is None:
+        return partial
     influence = Influence(2 * reference.rows, second_order=as_root(2 * reference.pair_variance))
     # In a fixed list, a row's mates also stand in for its pair with itself.
-    readings = {Reading.FIXED_LIST: reference.if_kept * (1 + 1 / max(1, reference.mates))} if reference.mates else {}
+    readings = (
+        {DistanceReading.FIXED_LIST: reference.if_kept * (1 + 1 / max(1, reference.mates))} if reference.mates else {}
+    )
     return partial + Estimate.of_distance(reference.rows.mean(), None, influence, readings=readings)

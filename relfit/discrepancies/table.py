@@ -8,7 +8,7 @@ from feature_extractors import InputError
 @dataclass(frozen=True)
 class Discrepancy:
     name: str  # as `metric=` takes it; the public test is `rel_<name>`
-    module: str  # of this package, with a function `measure`. Discrepancies of one module share their work.
+    module: str  # whose `measure` is listed in measurement.py. Discrepancies of one module share their work.
     sees: str  # completes a sentence that begins with the label
     distance: str  # what its figures are
     takes_kernel: bool = False
@@ -28,8 +28,8 @@ class Discrepancy:
 
 # Of the tests that `compare` runs, the first in this order decides.
 DISCREPANCIES = {
-    each.name: each
-    for each in (
+    discrepancy.name: discrepancy
+    for discrepancy in (
         Discrepancy("mmd", "mmd", "compares whole distributions", "the squared MMD", takes_kernel=True, monitors=True),
         Discrepancy(
             "ume",
@@ -50,7 +50,7 @@ DISCREPANCIES = {
         ),
     )
 }
-TESTS = {each.test: each for each in DISCREPANCIES.values()}
+TESTS = {discrepancy.test: discrepancy for discrepancy in DISCREPANCIES.values()}
 
 
 def find_test(name: str) -> Discrepancy:

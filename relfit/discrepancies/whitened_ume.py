@@ -23,16 +23,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relfit.core.class_average import estimate_by_class
+from relfit.core.class_average import ByModel, estimate_by_class
 from relfit.core.columns import fewest_units
-from relfit.core.estimate import Estimate
 from relfit.core.readings import mended, needs_whole_distances
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle, one_of_each_group
-from relfit.core.tile_sums import BlockSums, MatrixMeans, sum_tiles, weighted_means
-from relfit.core.tiles import Stack, row_blocks, row_products, tile_maker
+from relfit.core.tiles import (
+    BlockSums,
+    MatrixMeans,
+    row_blocks,
+    row_products,
+    sum_tiles,
+    tiles_between,
+    weighted_means,
+)
 from relfit.discrepancies import mmd
-from relfit.discrepancies.measurement import Measurement, MeasureOptions
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.kernels import Kernel, choose_kernel, default_kernel
 
 _MOST_LOCATIONS = 600  # which keeps the time linear in n
@@ -49,7 +55,7 @@ def location_count(samples: Samples) -> int:
 def random_locations(samples: Samples, count: int, shuffle: Shuffle) -> Tensor:
     """From all the sets alike, since what a model invents is not in the reference."""
     shares = zip(samples.reference_first.items(), np.array_split(np.arange(count), len(samples.named)), strict=True)
-    return torch.cat([rows[one_of_each_group(samples, name, shuffle)[: len(own)]] for (name, rows), own in shares])
+    return torch.cat([rows[one_of_each_group(samples, name, shuffle)[: len(share)]] for (name, rows), share in shares])
 
 
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
@@ -64,19 +70,18 @@ def measure_at(samples: Samples, locations: Tensor, options: MeasureOptions) -> 
     approximation = _Approximation(kernel, locations, (axes / ridged.sqrt()).T.to(locations).contiguous())
     is_whole = options.whole_distances or needs_whole_distances(samples)
 
-    def estimator(part: Samples) -> dict[str, list[Estimate]]:
+    def estimator(part: Samples) -> list[ByModel]:
         # Partners share their blocks. Other sets must not, since rows at one place may be alike, as in sorted sets.
         of_models, is_paired = Shuffle(generator), part.paired == "all"
         real = approximation.whitened(part, part.reference_name, of_models if is_paired else Shuffle(generator))
-        own_term, found = approximation.means(real) if is_whole else None, {}
+        own_term, by_model = approximation.means(real) if is_whole else None, {}
         for name, rows in part.models.items():
             model = approximation.whitened(part, name, of_models)
             plain = mmd.estimate(approximation.means(model), approximation.means(model, real, is_paired))
-            estimate = mmd.refined(plain, kernel, rows, part.reference)
-            found[name] = [estimate if own_term is None else mmd.with_reference_term(estimate, own_term)]
-        return found
+            by_model[name] = mmd.with_reference_term(mmd.refined(plain, kernel, rows, part.reference), own_term)
+        return [by_model]
 
-    estimates = {name: each for name, (each,) in estimate_by_class(samples, estimator).items()}
+    (estimates,) = estimate_by_class(samples, estimator)
     return Measurement(mended(estimates, samples) if is_whole else estimates, kernel, locations)
 
 
@@ -111,7 +116,7 @@ class _Approximation:
         blocks = zip(np.array_split(left.order, count), np.array_split(right.order, count), strict=True)
         sums = [self._block_sums(left, other, rows, columns, skips_partners, groups) for rows, columns in blocks]
         places = left.order.argsort(), right.order.argsort()
-        whole, rest = (BlockSums.of_blocks(each, *places) for each in zip(*sums, strict=True))
+        whole, rest = (BlockSums.of_blocks(of_blocks, *places) for of_blocks in zip(*sums, strict=True))
         approximate = _approximate_means(left, right, skips_partners)
         rows = approximate + rest.row_means()
         columns = rows if other is None else _approximate_means(right, left, skips_partners) + rest.column_means()
@@ -134,16 +139,15 @@ class _Approximation:
     ) -> list[BlockSums]:
         """The sums of the kernel k, and of what its approximation k̂ misses."""
         x, of_x = left.at(rows)
-        y, of_y = (x, of_x) if other is None else other.at(columns)
-        tiles = tile_maker(x, y)
+        y, of_y = (None, of_x) if other is None else other.at(columns)
 
-        def matrices(stack: Stack) -> Iterator[list[Tensor]]:
-            for own, tile in zip(stack.rows, tiles(stack), strict=True):
+        def matrices() -> Iterator[tuple[slice, slice, list[Tensor]]]:
+            for down, across, tile in tiles_between(x, y):
                 values = self.kernel.evaluate(tile)
-                yield [values, values - row_products(of_x[own], of_y[stack.columns])]
+                yield down, across, [values, values - row_products(of_x[down], of_y[across])]
 
         own_groups = groups and (groups[0][rows], groups[1][columns])
-        return sum_tiles(matrices, 2, x, None if other is None else y, skip_diagonal=skip_diagonal, groups=own_groups)
+        return sum_tiles(matrices(), 2, x, y, skip_diagonal=skip_diagonal, groups=own_groups)
 
 
 def _approximate_means(left: _Whitened, right: _Whitened, skips_partners: bool) -> Tensor:
@@ -153,9 +157,9 @@ def _approximate_means(left: _Whitened, right: _Whitened, skips_partners: bool) 
     sums, left_out = torch.cat([left.responses[rows].double() @ total for rows in blocks]), None
     if left.groups is not None and right.groups is not None:
         distinct, ids = torch.cat([left.groups, right.groups]).unique(return_inverse=True)
-        own, theirs = ids.split([len(left.groups), len(right.groups)])
-        left_out = right.responses.new_zeros(len(distinct), len(total)).index_add_(0, theirs, right.responses)[own]
-        counts -= theirs.bincount(minlength=len(distinct))[own]
+        ours, theirs = ids.split([len(left.groups), len(right.groups)])
+        left_out = right.responses.new_zeros(len(distinct), len(total)).index_add_(0, theirs, right.responses)[ours]
+        counts -= theirs.bincount(minlength=len(distinct))[ours]
     elif skips_partners:
         left_out, counts = right.responses, counts - 1
     if left_out is not None:

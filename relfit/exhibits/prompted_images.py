@@ -47,7 +47,7 @@ def word_findings(sets: Sets[FeatureSet], pair: Mapping[str, RatedRows], level: 
     def examples(word: str, name: str) -> list[PromptedImage]:
         rows = np.flatnonzero([word in words_in(prompts) for prompts in pair[name].prompts])
         units, firsts = np.unique(pair[name].units[rows], return_index=True)  # so shared prompts come in one order
-        return _images(sets, name, pair[name], rows[firsts[shuffle.places(units).argsort()[:_SIDE_BY_SIDE]]].tolist())
+        return _images(sets, name, pair[name], rows[firsts[shuffle.of_groups(units)[:_SIDE_BY_SIDE]]].tolist())
 
     first, second = pair.values()
     return [
@@ -64,4 +64,4 @@ def prompted_images(
     sets: Sets[FeatureSet], name: str, rows: Sequence[int], prompts: Iterable[Sequence[str]]
 ) -> list[PromptedImage]:
     images = zip(set_images(name, sets.named[name], rows), prompts, strict=True)
-    return [PromptedImage(**vars(image), prompt=wording_of(own)) for image, own in images]
+    return [PromptedImage(**vars(image), prompt=wording_of(captions)) for image, captions in images]

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import Caveat, FeatureSet, counted
-from relfit.core.columns import independent_count
+from relfit.core.columns import group_sizes, independent_count
 from relfit.core.level import Level
 from relfit.core.records import Record, listed
 from relfit.core.sets import Samples, Sets
@@ -66,34 +66,24 @@ class TwinLimits(NamedTuple):
     real_share: float  # of the real rows, that have a twin within both
 
 
-class _Search(NamedTuple):
-    """The first `probes` of these `rows` of a set, each against all of them."""
+class _Search:
+    """The first few of these `rows` of a set, each against all of them that are not of its own unit."""
 
-    samples: Samples
-    name: str
-    rows: np.ndarray
-    probes: int
-    real_length: float
+    def __init__(self, samples: Samples, name: str, rows: np.ndarray, real_length: float) -> None:
+        self.points = samples.named[name][rows] / real_length
+        self.units = samples.groups[name][rows] if name in samples.groups else rows
+        self.probes = min(_PROBES, len(rows))
 
     def distances(self) -> Iterator[tuple[slice, slice, Tensor, Tensor, Tensor]]:
-        """By tile, the squared distances, and the lengths of its two sides that make them relative.
-
-        Rows of one group are infinitely far apart.
-        """
-        points, groups = self.samples.named[self.name][self.rows] / self.real_length, self.samples.groups_of(self.name)
-        units = None if groups is None else groups[self.rows]
-        for rows, columns, tile in tiles_between(points[: self.probes], points):
-            plain = tile.squared_distances
-            if units is not None:
-                plain.masked_fill_(units[rows, None] == units[columns], torch.inf)
-            elif rows.start == columns.start:
-                plain.fill_diagonal_(torch.inf)
+        """By tile, the squared distances, and the lengths of its two sides that make them relative."""
+        units = torch.from_numpy(self.units).to(self.points.device)
+        for rows, columns, tile in tiles_between(self.points[: self.probes], self.points, units=(units, units)):
             left, right = (side.squared_norms.sqrt().clamp_min(_LEAST_LENGTH) for side in (tile.left, tile.right))
-            yield rows, columns, plain, left, right
+            yield rows, columns, tile.squared_distances, left, right
 
     def nearest(self) -> Tensor:
         """(probes, 2): each one's least distance in each measure."""
-        least = self.samples.reference.new_full((self.probes, 2), torch.inf)
+        least = self.points.new_full((self.probes, 2), torch.inf)
         for rows, _, plain, left, right in self.distances():
             least[rows] = least[rows].minimum(torch.stack([plain.amin(1), (plain / right).amin(1) / left], 1))
         return least
@@ -107,9 +97,8 @@ class _Search(NamedTuple):
             has_one, place = are_twins.max(1)
             partners[rows.start + close[has_one].numpy(force=True)] = columns.start + place[has_one].numpy(force=True)
             twins += int(are_twins.count_nonzero())
-        units = self.samples.groups[self.name][self.rows] if self.name in self.samples.groups else self.rows
-        _, members, sizes = np.unique(units, return_inverse=True, return_counts=True)
-        return partners, twins / max(1, int((len(units) - sizes[members[: self.probes]]).sum()))
+        pairs = len(self.units) - group_sizes(self.units)[: self.probes]
+        return partners, twins / max(1, int(pairs.sum()))
 
 
 def find_repeats(
@@ -123,30 +112,27 @@ def find_repeats(
     real_length = float(samples.reference[real_order[:_PROBES]].var(0).sum().sqrt()) or 1.0
     known = {} if known is None else known
 
-    def search(name: str, rows: np.ndarray) -> _Search:
-        return _Search(samples, name, rows, min(_PROBES, len(rows)), real_length)
-
     def among_real(count: int) -> TwinLimits:
         parts = real_order[: len(real_order) // count * count].reshape(-1, count)[: math.ceil(_PROBES / count)]
-        nearest = torch.cat([search(samples.reference_name, rows).nearest() for rows in parts])
-        plain, relative = (float(_limit(each)) for each in nearest.T)
+        nearest = torch.cat([_Search(samples, samples.reference_name, rows, real_length).nearest() for rows in parts])
+        plain, relative = (float(_limit(measure)) for measure in nearest.T)
         relative = min(relative, 2 * _FURTHEST_TWINS**2)  # two unrelated rows have 2
         return TwinLimits(
             plain, relative, float(((nearest[:, 0] < plain) & (nearest[:, 1] < relative)).double().mean())
         )
 
-    found = {}
+    by_model = {}
     for name, model in samples.models.items():
         rows = shuffle.order(len(model))[: len(real_order)]
         limits = known[len(rows)] = known.get(len(rows)) or among_real(len(rows))
         expected = limits.real_share
-        partners, twin_share = search(name, rows).twins(limits)
+        partners, twin_share = _Search(samples, name, rows, real_length).twins(limits)
         share = float((partners >= 0).mean())
         units = math.ceil(independent_count(samples, name, rows[:_PROBES]) / 2)  # twins come in twos
         tail = scipy.stats.binom.sf(math.floor(share * units) - 1, units, expected + _TOO_MANY * (1 - expected))
         pvalue = level.adjusted(tail)
         twins = [(rows[probe], rows[other]) for probe, other in enumerate(partners) if other >= 0]
-        found[name] = Repeats(
+        by_model[name] = Repeats(
             share=share,
             expected=expected,
             distinct=round(1 / twin_share) if twin_share else None,
@@ -156,7 +142,7 @@ def find_repeats(
             pairs=pairs_of(name, sets.models[name], twins) if pvalue <= level.alpha else [],
             twins={int(row): int(twin) for row, twin in twins},
         )
-    return found
+    return by_model
 
 
 def _limit(nearest: Tensor) -> Tensor:
@@ -177,11 +163,11 @@ def pairs_of(name: str, images: FeatureSet, candidates: Sequence[Sequence[int]])
     return list(zip(shown[::2], shown[1::2], strict=True))
 
 
-def repeat_warning(name: str, found: Repeats) -> Caveat:
+def repeat_warning(name: str, repeats: Repeats) -> Caveat:
     """It is of the same kind as the warning about exact duplicates, so that only one of them is given."""
     text = (
         f"{name} repeats itself: many of its samples are near twins or exact duplicates, such as "
-        f"{' and '.join(image.file for image in found.pairs[0])}. Distances hardly see that, and count each as new. "
+        f"{' and '.join(image.file for image in repeats.pairs[0])}. Distances hardly see that, and count each as new. "
         "If they are alike because they share a prompt, say so with groups or --group-by."
     )
     return Caveat(text, "duplicates", name)

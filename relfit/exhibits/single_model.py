@@ -16,7 +16,14 @@ from relfit.core.splits import Shuffle
 from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
 from relfit.exhibits.extremes import Extremes
-from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS, Finding, find_findings, scanned_rows
+from relfit.exhibits.findings import (
+    MIN_FINDING_SAMPLES,
+    MOST_FITTING_ROWS,
+    Examined,
+    Finding,
+    find_findings,
+    scanned_rows,
+)
 from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
 from relfit.exhibits.pictures import IMAGES_SHOWN, likest, set_images
 from relfit.exhibits.prompt_repeats import PromptRepeats, find_prompt_repeats, prompt_repeat_warning
@@ -29,8 +36,8 @@ from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
 @dataclass(frozen=True, kw_only=True)
 class ModelReport:
     findings: list[Finding]  # the confirmed ones, strongest first
-    classes: ClassShares | None  # if the reference has classes
-    memorisation: Memorisation | None  # if the training set was given
+    classes: ClassShares | None = None  # if the reference has classes
+    memorisation: Memorisation | None = None  # if the training set was given
     whole_set: WholeSet | None = None  # if most of its samples are at fault
     repeats: Repeats | None = None  # unless the reference is only moments
     prompt_repeats: PromptRepeats | None = None  # if it has several images for each prompt, or in each group
@@ -46,7 +53,7 @@ class ModelReport:
     @property
     def shown_findings(self) -> dict[int, Finding]:
         """By their numbers, those that say more than the fault of the whole set does."""
-        return {number: each for number, each in enumerate(self.findings, 1) if not each.repeats_whole_set}
+        return {number: finding for number, finding in enumerate(self.findings, 1) if not finding.repeats_whole_set}
 
     @property
     def has_faults(self) -> bool:
@@ -58,7 +65,7 @@ class ModelReport:
 
     @property
     def repeats_itself(self) -> bool:
-        return any(each and each.rejected for each in (self.repeats, self.prompt_repeats))
+        return any(test and test.rejected for test in (self.repeats, self.prompt_repeats))
 
     def with_column(self, key: str, of_samples: Any, of_reference: Any) -> "ModelReport":
         tables = zip(self.images.items(), (of_samples, of_reference), strict=True)
@@ -84,12 +91,12 @@ def examine(
     """Every model's or run's report, and warnings. So many tests are `sharing` the level of the findings."""
     copies, warnings = find_copies(sets, samples, train, level, shuffle, progress) if train else ({}, [])
     faults = collect_faults(methods.as_shown(sets), methods.as_shown(samples), level, shuffle, sharing)
-    reports = dict.fromkeys(samples.models, ModelReport(findings=[], classes=None, memorisation=None, searched=False))
+    reports = dict.fromkeys(samples.models, ModelReport(findings=[], searched=False))
     reports |= {methods.shown_set(model): report for model, report in faults.items()}
     shown_as = {methods.shown_set(model): model for model in faults}
     for name, report in reports.items():
-        own = {key: sets.named[key] for key in (name, sets.reference_name) if key in sets.named}
-        tables = {key: _image_table(shown_as.get(key, key), each, report.findings) for key, each in own.items()}
+        pair = {key: sets.named[key] for key in (name, sets.reference_name) if key in sets.named}
+        tables = {key: _image_table(shown_as.get(key, key), images, report.findings) for key, images in pair.items()}
         reports[name] = replace(report, images=tables)
     if samples.moments:
         return reports, warnings
@@ -136,12 +143,11 @@ def search_models(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
             continue
         rows = {name: np.flatnonzero(kept) for name, kept in in_one_mix(pair, shuffle).items()}
         # A view that had seen the rest of a group would show its scanned row more sharply than the other set's rows.
-        fitting = {name: own[:MOST_FITTING_ROWS] for name, own in scanned_rows(pair, rows, shuffle).items()}
+        fitting = {name: scanned[:MOST_FITTING_ROWS] for name, scanned in scanned_rows(pair, rows, shuffle).items()}
         points = viewed(pair, fitting, blind=True).with_columns(labels=pair.labels).take(rows)
-        findings = find_findings(sets, points, rows, appearances, level, shuffle)
-        whole_set = whole_set_fault(sets, points, rows, appearances, level, shuffle)
-        findings = list(whole_set.marked(findings, level)) if whole_set else findings
-        reports[model] = ModelReport(findings=findings, whole_set=whole_set, classes=None, memorisation=None)
+        examined = Examined(sets, points, rows, appearances)
+        whole_set, findings = whole_set_fault(examined, find_findings(examined, level, shuffle), level, shuffle)
+        reports[model] = ModelReport(findings=findings, whole_set=whole_set)
     return reports
 
 

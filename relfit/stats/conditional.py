@@ -13,9 +13,10 @@ from relfit.core.validation import check_resampling, unused_fraction
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts
 from relfit.stats.goodness import conclude
-from relfit.stein import bootstrap, finite_set
+from relfit.stein import bootstrap
 from relfit.stein.chains import conditional_dependence_warnings
-from relfit.stein.models import DensityModel, Scored, as_conditional_data, in_float64, score
+from relfit.stein.estimates import REGULARIZER, criterion_of, fixed_locations
+from relfit.stein.models import DensityModel, Scored, score_conditional
 from relfit.stein.operator import conditioned, localised, stein_matrix
 
 _MOST_TRAINING_ROWS = 1000  # training holds its whole Stein matrix, and that matrix's gradient
@@ -64,8 +65,7 @@ def kcsd_test(
         True
     """
     check_resampling(n_resamples, alpha)
-    x, y = as_conditional_data(x, y)
-    data, x = score(model, y, "model", x), in_float64(x)
+    x, (data,) = score_conditional(x, y, model=model)
     on_x = choose_kernel(kernel_x, [x], default_kernel)
     matrix = conditioned(stein_matrix(data, as_radial(kernel_y, "kernel_y").fitted(data.points)), x, on_x)
     discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, as_generator(rng))
@@ -119,12 +119,13 @@ def fscd_test(
         (True, True)
     """
     check_resampling(n_resamples, alpha)
-    locations, (x, y) = like_the_data(locations, x), as_conditional_data(x, y)
-    data, x, generator = score(model, y, "model", x), in_float64(x), as_generator(rng)
+    locations, generator = like_the_data(locations, x), as_generator(rng)
+    x, (data,) = score_conditional(x, y, model=model)
     warnings = data.warnings + conditional_dependence_warnings(data)
     warnings += unused_fraction(train_fraction != 0.3, locations, optimize)
     on_x, on_y = as_radial(kernel_x, "kernel_x"), as_radial(kernel_y, "kernel_y")
-    if (fixed := finite_set.fixed_locations(locations, optimize, x, generator)) is not None:
+    fixed = fixed_locations(locations, optimize, x, generator)
+    if fixed is not None:
         setting = Setting(fixed, [on_x.fitted(x), on_y.fitted(data.points)])
     else:
         shuffle = Shuffle(generator)
@@ -132,13 +133,13 @@ def fscd_test(
         setting = _fit(data[training], x[training], int(locations), on_x, on_y)
         data, x = data[test], x[test]
     on_x, on_y = setting.kernels
-    matrix = localised(stein_matrix(data, on_y), on_x.columns(x, setting.locations), y.shape[1])
+    matrix = localised(stein_matrix(data, on_y), on_x.columns(x, setting.locations), data.points.shape[1])
     discrepancy, null = bootstrap.multinomial(matrix, x, n_resamples, generator)
     return conclude(discrepancy, null, len(x), alpha, on_x, setting.locations, warnings)
 
 
 def _fit(data: Scored, x: Tensor, count: int, kernel_x: RadialKernel, kernel_y: RadialKernel) -> Setting:
-    regularizer = finite_set.REGULARIZER * float(data.scores.square().mean())
+    regularizer = REGULARIZER * float(data.scores.square().mean())
 
     @lru_cache(maxsize=1)  # screening tries many locations with one kernel on y
     def off_diagonal(kernel: RadialKernel) -> Tensor:
@@ -146,10 +147,9 @@ def _fit(data: Scored, x: Tensor, count: int, kernel_x: RadialKernel, kernel_y: 
 
     def criterion(locations: Tensor, kernels: Sequence[RadialKernel]) -> Tensor:
         responses = kernels[0].columns(x, locations)
-        row_means = (responses * (off_diagonal(kernels[1]) @ responses)).mean(1) / (len(x) - 1)
-        return finite_set.criterion_of(row_means, regularizer)
+        means = (responses * (off_diagonal(kernels[1]) @ responses)).mean(1) / (len(x) - 1)
+        return criterion_of(means, regularizer)
 
-    on_y = kernel_y.fitted(data.points)
-    choices = [[on_x, on_y] for on_x in bandwidth_grid(kernel_x, [x], _X_BANDWIDTH_FACTORS)]
-    tunable = [kernel.bandwidth is None for kernel in (kernel_x, kernel_y)]
-    return climb(criterion, screened_starts(criterion, x, count, choices), x, tunable)
+    grid = bandwidth_grid(kernel_x, [x], _X_BANDWIDTH_FACTORS)
+    starts = screened_starts(criterion, x, count, grid, [kernel_y.fitted(data.points)])
+    return climb(criterion, starts, x, kernel_x, kernel_y)

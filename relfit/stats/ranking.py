@@ -17,8 +17,8 @@ from relfit.core.runs import Methods, few_runs
 from relfit.core.sets import Paired, Sets, as_paired, check_models
 from relfit.core.splits import Rng, Shuffle
 from relfit.core.validation import check_choice, no_effect
-from relfit.discrepancies.measurement import MeasureOptions, measure
-from relfit.discrepancies.standings import Standings
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions, Standings
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Kernel
 from relfit.stein.estimates import DENSITY_METRICS, measure_densities
@@ -93,7 +93,7 @@ def rank(
     else:
         check_choice("metric", metric, list(DISCREPANCIES))
         if kernel is not None and not DISCREPANCIES[metric].takes_kernel:
-            others = " or ".join(repr(name) for name, each in DISCREPANCIES.items() if each.takes_kernel)
+            others = " or ".join(repr(name) for name, row in DISCREPANCIES.items() if row.takes_kernel)
             raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
         features = Sets(models, reference, paired, unused_name("reference", models))
         samples = checked_samples(features, groups, labels, takes_moments=DISCREPANCIES[metric].takes_moments)

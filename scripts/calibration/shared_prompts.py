@@ -10,12 +10,13 @@ from scipy.cluster.vq import kmeans2
 
 import relfit
 from relfit.core.entrance import two_models
-from relfit.core.estimate import Estimate, Reading
+from relfit.core.estimate import DistanceReading, Estimate
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from scripts.calibration.designs import TEST_HEADERS, Prompted
 from scripts.calibration.pools import digits_and_photos, narrowed
 from scripts.datasets import draw
@@ -58,7 +59,7 @@ def _estimates(samples: Samples, rng: Generator) -> list[list[Estimate]]:
 
 def _as_sampled(estimate: Estimate) -> Estimate:
     """As if the prompts were known to be a sample of many."""
-    value = estimate.value + estimate.readings.get(Reading.SAMPLED, 0)
+    value = estimate.value + estimate.readings.get(DistanceReading.SAMPLED, 0)
     return Estimate(value, estimate.influences, estimate.rounding_error, estimate.bias_doubt)
 
 

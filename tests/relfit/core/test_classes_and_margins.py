@@ -10,8 +10,8 @@ from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.sensitivity import sensitivity
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
-from relfit.discrepancies.standings import Standings
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings
 from relfit.workflows.verdict import judge_gate
 from tests.helpers import by_hand, whitened_test
 
@@ -71,7 +71,7 @@ def test_a_model_that_ignores_its_labels_loses_only_by_class(test, rng):
 def test_bad_labels(change, options, message, rng):
     labels = dict.fromkeys(["p", "q", "reference"], np.arange(60) % 2) | change
     with pytest.raises(relfit.InputError, match=message):
-        whitened_test(
+        relfit.rel_ume(
             *rng.normal(size=(3, 60, 2)), labels={k: v for k, v in labels.items() if v is not None}, **options
         )
 

@@ -5,14 +5,13 @@ import pytest
 import torch
 from scipy.special import betaln, comb
 
-from relfit.core.blocks import dealt, largest_block
 from relfit.core.inference import interval_of
 from relfit.core.level import Level
 from relfit.core.sets import Sets
-from relfit.core.splits import Shuffle
+from relfit.core.splits import Shuffle, dealt, largest_block
 from relfit.discrepancies.balls import TRAITS, count_in_balls, no_better_than_real
-from relfit.discrepancies.measurement import Measurement
-from relfit.discrepancies.within_prompt import spread_in_groups
+from relfit.discrepancies.standings import Measurement
+from relfit.exhibits.prompt_repeats import spread_in_groups
 from tests.helpers import assert_holds_level
 
 
@@ -114,6 +113,17 @@ def test_a_sample_earns_nothing_from_its_own_target(rng):
     aimed[:100] = real[0] + 50 * np.eye(40)[1]
     plain, paired = (figures(aimed, real, paired=each)[0] for each in (None, "all"))
     assert paired < plain - 0.05
+
+
+def test_a_lead_that_comes_from_leaving_out_the_targets_is_in_doubt(rng):
+    """On a fixed list of prompts, the samples that were aimed at a ball would count for it."""
+    real = rng.normal(size=(200, 10))
+    models = {"aimed": real + 0.05 * rng.normal(size=real.shape), "deaf": rng.normal(size=real.shape)}
+    left_out, kept = (shortfalls(models, real, paired)["realism"] for paired in ("all", "models"))
+    for name in models:
+        assert float(left_out[name].value - left_out[name].bias_doubt) == pytest.approx(float(kept[name].value))
+    doubt = float(left_out["aimed"].bias_doubt - left_out["deaf"].bias_doubt)
+    assert Measurement(left_out).compare("aimed", "deaf", Level(0.05)).stderr > doubt / 1.645 > 0
 
 
 def test_figures_above_one_tie(rng):

@@ -9,14 +9,15 @@ from scipy.spatial.distance import cdist, pdist
 import relfit
 from relfit.core import tiles
 from relfit.core.entrance import two_models
+from relfit.core.estimate import standard_error
 from relfit.core.level import holm
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.core.variance import standard_error
 from relfit.discrepancies import frechet, ume
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
+from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.mmd import Mmd
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 
 KERNELS = [
     (relfit.Gaussian(1.3), lambda x, y: np.exp(-cdist(x, y, "sqeuclidean") / 2 / 1.3**2)),
@@ -69,7 +70,7 @@ def test_rel_mmd_in_uneven_tiles(samples, kernel, dense, tile, monkeypatch):
 def test_the_variance_slope_in_one_dimension(rng):
     """The squared mean δ² has variance 4σ²δ²/m, whose slope is 4σ²/m."""
     x, z = torch.tensor(rng.normal(1, 2, (2000, 1))), torch.tensor(rng.normal(size=(100, 1)))
-    (by_tiles,) = Mmd([relfit.Polynomial(1, 1.0, 0.0)]).estimates(Sets({"x": x}, z), None)["x"]
+    by_tiles = Mmd([relfit.Polynomial(1, 1.0, 0.0)]).estimates(Sets({"x": x}, z), None)[0]["x"]
     at_locations = ume.estimate(ume.Responses(x), ume.Responses(z))
     assert [float(e.models[0].variance_slope) for e in (by_tiles, at_locations)] == pytest.approx(
         [4 * float(x.var()) / 2000] * 2, rel=0.1
