@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import relfit
-from relfit.report import trait_wording
+from relfit.report import wording
 from scripts.calibration.model_outputs import NETWORKS, Outputs, demo_images, slow_collapse
 from scripts.calibration.repeats import collapsed, some
 from scripts.datasets import digit_features
@@ -20,7 +20,7 @@ def _compare(models: Mapping[str, object], real: np.ndarray, **options: Any) -> 
 def _figures(network: str, models: Mapping[str, object], real: np.ndarray) -> Iterator[list[object]]:
     found = _compare(models, real)
     for name in models:
-        figures = (trait_wording.figure(each, name) for each in found.traits.values())
+        figures = (wording.with_interval(each, name) for each in found.traits.values())
         yield [name, network, *figures, f"{found.repeats[name].share:.0%}", found.repeats[name].rejected]
 
 
@@ -84,7 +84,7 @@ def within_prompts(study: Study) -> None:
         found = _compare(models, real, groups=groups)
         assert found.within_prompt is not None
         for name in models:
-            spread, accused = trait_wording.figure(found.within_prompt, name), found.prompt_repeats[name].rejected
+            spread, accused = wording.with_interval(found.within_prompt, name), found.prompt_repeats[name].rejected
             yield [name, network, spread, f"{found.within_prompt.pvalue:.2g}", accused]
 
     def rows() -> Iterator[list[object]]:

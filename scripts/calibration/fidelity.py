@@ -64,7 +64,7 @@ def tolerance(study: Study) -> None:
             found = _diff(study, network, dict(models), targets)
             cells = (
                 f"{found.changed[name].count} ({own.min():.2f} to {own.max():.2f})"
-                for name, own in found.values.items()
+                for name, own in found.by_image.items()
             )
             yield [title, network, *cells]
 

@@ -94,7 +94,7 @@ def claims(study: Study, name: str, problem: Problem, count: int) -> tuple[Rate,
     found = []
     for rng in study.trials(_TRIALS, "ratings", name, count):
         result = relfit.compare_ratings(**problem(rng, count))
-        claimed = result.gate.passed if result.gate else len(result.ranking.best_set) < len(result.models)
+        claimed = result.gate.passed if result.gate else len(result.ranking.best_set) < len(result.means)
         found.append((claimed, claimed and not any(map(is_serious, result.warnings))))
     every, unwarned = map(Rate.of, zip(*found, strict=True))
     return every, unwarned
