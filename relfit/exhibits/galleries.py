@@ -19,7 +19,9 @@ from relfit.core.level import Level, holm
 from relfit.core.records import Record
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle, split_rows
+from relfit.core.tiles import row_products
 from relfit.exhibits.pictures import SetImage, likest, set_images
+from relfit.exhibits.within_class import RowsBySet
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel
 from relfit.locations.selection import MOST_TRAINING_ROWS, rel_ume_of_columns
 from relfit.locations.subjects import among_their_like, climbed, first_at_same_place, pick_varied
@@ -30,8 +32,12 @@ NARROWEST_BANDWIDTH = 0.34  # times the median distance
 _ROWS_FOR_NARROWEST = 1000
 _LEAD = 60  # times the weight of a gallery's other images
 _PLAINLY_REAL = 5  # standard errors
-MOST_CANDIDATES = 333  # from each of the three sets
-POOL_SHARE = 0.3  # of a set, at most. A stored monitor holds the pictures of no more.
+_NEAR_IMAGES = 20  # only so many of a location's nearest images can stand for it
+_NEIGHBOURS_SHARE = 0.01  # of all the rows, around an image
+_FEWEST_NEIGHBOURS = 10  # that the smallest set is due among those
+_CLEARLY_NEARER = 0.8  # of the worse model's error there. A stray neighbour or two then make no model better.
+MOST_CANDIDATES = 333  # from each set
+POOL_SHARE = 0.3  # of a model's samples, at most. A stored monitor holds the pictures of no more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,54 +62,55 @@ class Gallery(Record):
 class Pool(NamedTuple):
     """The images that the galleries can show."""
 
-    features: Tensor
-    origins: list[tuple[str, int]]  # each one's set and row
-    witnesses: dict[str, Tensor]  # by model: around each image, its mean kernel value less the reference's
+    rows: dict[str, np.ndarray]  # by set
+    points: Samples  # of every row, in one view for all the splits, so that no image can bear out opposite claims
 
     @classmethod
-    def drawn(cls, samples: Samples, shuffle: Shuffle, kernel: Kernel) -> "Pool":
-        training = split_rows(samples, POOL_SHARE, shuffle, MOST_TRAINING_ROWS)[0]
-        origins = [(name, int(row)) for name, rows in training.items() for row in rows[:MOST_CANDIDATES]]
-        features, means = _features_of(origins, samples), {}
-        for name, sample in samples.named.items():
-            itself = features.new_tensor([origin == name for origin, _ in origins])  # an image is no evidence of itself
-            sums = sum(kernel.columns(part, features).sum(0) for part in sample.split(MOST_TRAINING_ROWS))
-            means[name] = (sums - itself) / (len(sample) - itself)
-        return cls(features, origins, {name: means[name] - means[samples.reference_name] for name in samples.models})
+    def drawn(cls, points: Samples, shuffle: Shuffle) -> "Pool":
+        training = split_rows(points, POOL_SHARE, shuffle, MOST_TRAINING_ROWS)[0]
+        rows = {name: training[name][:MOST_CANDIDATES] for name in points.models}
+        return cls(rows | {points.reference_name: np.arange(len(points.reference))}, points)
 
-    def seen_in(self, samples: Samples) -> "Pool":
-        """In another view. The witnesses stay, so that no image can bear out opposite claims."""
-        return self._replace(features=_features_of(self.origins, samples))
+    def bears_out(self, name: str, rows: np.ndarray, worse: str) -> np.ndarray:
+        """For each of these rows of a set, whether its neighbours show the `worse` model further off than the other.
 
-    def bears_out(self, worse: str, too_many: Sequence[bool]) -> Tensor:
-        """(claims, images): whether that model is off in this direction there, and further than the other."""
-        (other,) = (each for name, each in self.witnesses.items() if name != worse)
-        return other.new_tensor([1 if many else -1 for many in too_many])[:, None] * self.witnesses[worse] > other.abs()
-
-
-def _features_of(origins: Sequence[tuple[str, int]], samples: Samples) -> Tensor:
-    return torch.cat([each[[row for origin, row in origins if origin == name]] for name, each in samples.named.items()])
+        That model must have too few around a real image, and too many around one of its own. Neighbours are counted,
+        since under a kernel a model with no image of some kind would gain by merely being less far from it.
+        """
+        sizes = {key: len(sample) for key, sample in self.points.named.items()}
+        owners = np.arange(len(sizes)).repeat(list(sizes.values()))
+        count = round(len(owners) * max(_NEIGHBOURS_SHARE, _FEWEST_NEIGHBOURS / min(sizes.values())))
+        likeness = row_products(self.points.named[name][rows], torch.cat(self.points.all))
+        likeness[
+            np.arange(len(rows)), np.flatnonzero(owners == list(sizes).index(name))[rows]
+        ] = -torch.inf  # no evidence of itself
+        neighbours = owners[likeness.topk(count, sorted=False).indices.numpy(force=True)]
+        shares = {key: (neighbours == number).sum(1) / sizes[key] for number, key in enumerate(sizes)}
+        real = shares.pop(self.points.reference_name)
+        excess = shares.pop(worse) - real
+        (other,) = shares.values()
+        return _CLEARLY_NEARER * (excess if name == worse else -excess) > np.abs(other - real)
 
 
 def find_galleries(
-    sets: Sets[FeatureSet], training: Samples, test: Samples, pool: Pool, level: Level
+    sets: Sets[FeatureSet], points: Samples, split: Sequence[RowsBySet], pool: Pool, level: Level
 ) -> dict[str, Gallery]:
-    """Each model's gallery. The `pool` only shows what the training rows pick."""
+    """Each model's gallery. The first rows of the `split` pick it, and the others test it."""
+    training, test = map(points.take, split)
     centres = among_their_like(torch.cat([rows[:MOST_CANDIDATES] for rows in training.all]), training)
     kernel = gallery_kernel(training)
-    picks, whole = pick_varied(training, centres, GALLERY_SIZE, kernel), {}
-    borne_out = dict[str, list[bool]]()
+    picks = pick_varied(training, centres, GALLERY_SIZE, kernel)
+    places, shown, whole = {}, {}, {}
     # The images of one place make one claim, so they pool their weights and share its p-value.
-    places, alone, weights = {}, {}, defaultdict[tuple[str, int], float](float)
+    alone, weights = {}, defaultdict[tuple[str, int], float](float)
     for worse, better in reversed(list(permutations(test.models))):
         indices, too_many, strengths = picks[better]
         locations = climbed(centres[indices], too_many, training.of_models([worse, better]), kernel)
         places[better] = first_at_same_place(locations, too_many, kernel)
         locations = locations[places[better]]
-        picks[better] = picks[better]._replace(indices=_nearest_images(locations, too_many, pool, worse))
-        borne_out[better] = pool.bears_out(worse, too_many)[:, picks[better].indices].diagonal().tolist()
+        shown[better] = _nearest_images(locations, too_many, points, pool, worse)
         columns = test.of_models([worse, better]).map(partial(kernel.columns, locations=locations))
-        whole[better] = rel_ume_of_columns(columns, range(len(indices)), level.divided(2), "greater")
+        whole[better] = rel_ume_of_columns(columns, range(len(indices)), level.divided(2), "greater").pvalue
         for index, (place, weight) in enumerate(zip(places[better], pick_weights(strengths), strict=True)):
             if (better, place) not in alone:
                 alone[better, place] = location_pvalue(columns, index, 1 if too_many[index] else -1, level)
@@ -111,20 +118,19 @@ def find_galleries(
     adjusted = dict(zip(alone, holm(list(alone.values()), list(weights.values())), strict=True))
 
     galleries = {}
-    for name, each in picks.items():
-        origins = [pool.origins[index] for index in each.indices]
-        faults = ["too many" if many else "too few" for many in each.too_many]
-        images: dict[tuple[str, int], SetImage] = {}
-        for key, feature_set in sets.named.items():
-            rows = [row for origin, row in origins if origin == key]
-            images |= {(key, row): image for row, image in zip(rows, set_images(key, feature_set, rows), strict=True)}
-        claims = zip(places[name], borne_out[name], strict=False)
-        pvalues = [adjusted[name, place] if is_borne_out else 1.0 for place, is_borne_out in claims]
-        examples = [
-            Example(**vars(images[origin]), pvalue=pvalue, confirmed=pvalue <= level.alpha, other_model_makes=makes)
-            for origin, makes, pvalue in zip(origins, faults, pvalues, strict=False)
-        ]
-        galleries[name] = Gallery(whole[name].pvalue, sorted(examples, key=lambda example: example.pvalue))
+    for better in picks:
+        examples = []
+        for name, claims in shown[better].items():
+            images = set_images(name, sets.named[name], [claim.row for claim in claims])
+            makes = "too few" if name == sets.reference_name else "too many"
+            for image, claim in zip(images, claims, strict=True):
+                pvalue = adjusted[better, places[better][claim.location]] if claim.is_borne_out else 1.0
+                examples.append(
+                    Example(**vars(image), pvalue=pvalue, confirmed=pvalue <= level.alpha, other_model_makes=makes)
+                )
+        is_borne_out = any(claim.is_borne_out for claims in shown[better].values() for claim in claims)
+        examples.sort(key=lambda example: example.pvalue)
+        galleries[better] = Gallery(whole[better] if is_borne_out else 1.0, examples)
     return galleries
 
 
@@ -134,14 +140,31 @@ def gallery_kernel(training: Samples) -> Kernel:
     return Gaussian().fitted(*training.all).scaled(NARROWEST_BANDWIDTH * widening)
 
 
-def _nearest_images(locations: Tensor, too_many: Sequence[bool], pool: Pool, worse: str) -> list[int]:
-    """One for each, and none twice, from those that bear out its claim while there are any.
+class _Shown(NamedTuple):
+    location: int
+    row: int
+    is_borne_out: bool
 
-    A model's own images show what it makes too many of, and others the rest.
+
+def _nearest_images(
+    locations: Tensor, too_many: Sequence[bool], points: Samples, pool: Pool, worse: str
+) -> dict[str, list[_Shown]]:
+    """By set, an image for each location and none twice: of the near ones, the nearest that bears out its claim.
+
+    A model's own images show what it makes too many of, and real ones what it makes too few of.
     """
-    is_own = locations.new_tensor([name == worse for name, _ in pool.origins])
-    preference = locations.new_tensor([2 if many else -2 for many in too_many])[:, None] * is_own
-    return likest(locations @ pool.features.T + preference + 8 * pool.bears_out(worse, too_many))
+    shown = {}
+    for name in dict.fromkeys(worse if many else points.reference_name for many in too_many):
+        claims = [index for index, many in enumerate(too_many) if many == (name == worse)]
+        likeness = locations[claims] @ points.named[name][pool.rows[name]].T
+        near = likeness.topk(min(_NEAR_IMAGES, likeness.shape[1])).indices
+        candidates = near.unique().numpy(force=True)
+        holds = torch.zeros_like(likeness[0], dtype=torch.bool)
+        holds[candidates] = torch.from_numpy(pool.bears_out(name, pool.rows[name][candidates], worse)).to(holds.device)
+        is_fit = torch.zeros_like(likeness, dtype=torch.bool).scatter_(1, near, True) & holds
+        chosen = zip(claims, likest(likeness + 4 * is_fit), is_fit, strict=False)
+        shown[name] = [_Shown(claim, int(pool.rows[name][place]), bool(fit[place])) for claim, place, fit in chosen]
+    return shown
 
 
 def pick_weights(strengths: Sequence[float]) -> np.ndarray:
@@ -167,7 +190,8 @@ def location_pvalue(columns: Samples, index: int, sign: int, level: Level) -> fl
     both, twice_real = p + q, 2 * real
     # The second claim rests on the few real rows near the location. By luck they are too few, and seem precise; or
     # they are many, and seem imprecise.
-    if unseen := unseen_in_reference(*values.all):
+    unseen = unseen_in_reference(*values.all)
+    if unseen:
         guarded = replace(both, least_variance=float(variance(both - twice_real)) + unseen)
     else:
         guarded = both.shifted(shortfall_by_skew(both - twice_real))

@@ -23,7 +23,6 @@ from relfit.exhibits.galleries import (
     Gallery,
     Pool,
     find_galleries,
-    gallery_kernel,
 )
 from relfit.exhibits.pictures import STRIP_SIZE, random_strip
 from relfit.exhibits.within_class import comparable_units, in_one_mix, matched, matched_split, viewed
@@ -45,7 +44,7 @@ class Exhibits:
 
 
 def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[int]:
-    """Every row of a set whose picture a gallery or a strip might show."""
+    """Every row of a model whose picture a gallery or a strip might show."""
     order = shuffle.order(count)
     candidates = order if groups is None else shuffle.of_groups(groups)
     most = MOST_CANDIDATES if groups is not None else min(MOST_CANDIDATES, round(POOL_SHARE * count))
@@ -64,12 +63,10 @@ def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffl
         training, test = matched_split(samples, 1 / 2, split, MOST_TRAINING_ROWS)
         points = viewed(samples, training)
         if split is shuffle:
-            pool = Pool.drawn(points, shuffle, gallery_kernel(points.take(training)))
-        pool = pool.seen_in(points)
-        of_split = find_galleries(sets, points.take(training), points.take(test), pool, level.divided(len(splits)))
-        tried.append(of_split)
+            pool = Pool.drawn(points, shuffle)
+        tried.append(find_galleries(sets, points, (training, test), pool, level.divided(len(splits))))
     galleries = {
-        name: max((by_model[name] for by_model in tried), key=lambda gallery: gallery.merit) for name in of_split
+        name: max((by_model[name] for by_model in tried), key=lambda gallery: gallery.merit) for name in tried[0]
     }
     if not sets.reference.labels:  # matching would copy every set's features for nothing
         return Exhibits(galleries, strips)

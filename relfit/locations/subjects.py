@@ -36,27 +36,38 @@ class Picks(NamedTuple):
 def pick_varied(training: Samples, pool: Tensor, count: int, kernel: Kernel) -> dict[str, Picks]:
     """For each of two models, the candidates around which it fits better than the other."""
     columns = training.map(lambda sample: kernel.columns(sample, pool))
-    return {better: _pick(columns.of_models([worse, better]), count) for better, worse in permutations(columns.models)}
+    moments = columns.map(_mean_and_its_variance)
+    pooled = torch.cat(columns.all)
+    pooled -= pooled.mean(0)
+    pooled /= pooled.square().sum(0).sqrt().clamp_min(1e-12)
+    return {
+        better: _pick(columns.of_models([worse, better]), _excess(moments.of_models([worse, better])), pooled, count)
+        for better, worse in permutations(columns.models)
+    }
 
 
-def _excess(columns: Samples) -> Tensor:
+def _mean_and_its_variance(columns: Tensor) -> Tensor:
+    """Torch's own `var` and `norm` are several times slower down the columns."""
+    mean, count = columns.mean(0), len(columns)
+    return torch.stack([mean, (columns - mean).square_().sum(0) / (count * (count - 1))])
+
+
+def _excess(moments: Samples) -> Tensor:
     """How many standard errors P has too much around each candidate, where Q is nearer to the reference.
 
     P is set against Q and the reference together, which is far less noisy than Rel-UME's own statistic. The two
     contrasts that the held-out test needs can only hold it down. Where Q is right they are smaller by about 1.2 and 2.
     """
-    means, variances = (
-        torch.stack(moment) for moment in zip(*((c.mean(0), c.var(0) / len(c)) for c in columns.all), strict=True)
-    )
+    means, variances = torch.stack(moments.all, 1)
     contrasts = means.new_tensor([[2, -1, -1], [1, -1, 0], [1, 1, -2]])
     scores = contrasts @ means / (contrasts.square() @ variances).sqrt().clamp_min(1e-6)
     scores *= scores.new_tensor([1, 2, 3])[:, None]
     return scores.amin(0).clamp_min(0) + scores.amax(0).clamp_max(0)
 
 
-def _pick(columns: Samples, count: int) -> Picks:
-    pooled, excess = torch.cat(columns.all), _excess(columns)
-    unit_columns, strengths, too_many = normalize(pooled - pooled.mean(0), dim=0), excess.abs(), excess > 0
+def _pick(columns: Samples, excess: Tensor, unit_columns: Tensor, count: int) -> Picks:
+    """The products of the `unit_columns` are the correlations between candidates."""
+    strengths, too_many = excess.abs(), excess > 0
     free, has_too_few = torch.ones_like(too_many), False
     faults: list[list[int]] = []
     for place in range(_MOST_FAULTS):
@@ -66,7 +77,7 @@ def _pick(columns: Samples, count: int) -> Picks:
         if not eligible.any():
             break
         lead = int(strengths.masked_fill(~eligible, -1).argmax())
-        likeness = (unit_columns.T @ unit_columns[:, lead]).masked_fill(~free | (too_many != too_many[lead]), -1)
+        likeness = (unit_columns[:, lead] @ unit_columns).masked_fill(~free | (too_many != too_many[lead]), -1)
         likeness[lead] = -1
         others = strengths.masked_fill(likeness < _SHOWS_THE_SAME, 0)
         faults.append([lead, *_greedy(columns, others, (_PER_LATER_FAULT if faults else count) - 1)])

@@ -13,9 +13,9 @@ from feature_extractors import FeatureSet
 from relfit.core.entrance import two_models
 from relfit.core.level import Level, holm
 from relfit.core.sets import Sets
-from relfit.core.splits import Shuffle, split_samples
+from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits import model_pair
-from relfit.exhibits.galleries import Pool, _nearest_images, find_galleries, gallery_kernel, location_pvalue
+from relfit.exhibits.galleries import Pool, find_galleries, gallery_kernel, location_pvalue
 from relfit.exhibits.model_pair import compare_classes
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import rel_ume_of_columns
@@ -31,12 +31,11 @@ def samples(rng):
 def test_galleries(samples, pairs, monkeypatch):
     monkeypatch.setattr("relfit.locations.subjects._STEPS", 1)  # so that locations come close without coinciding
     checked = two_models(*samples, None).map(normalize)
-    pool, (training, test) = (
-        Pool.drawn(checked, Shuffle(0), gallery_kernel(checked)),
-        split_samples(checked, 0.3, Shuffle(0)),
-    )
-    assert {row for _, row in pool.origins} == set(Shuffle(0).order(300)[:90])
-    galleries = find_galleries(checked.map(FeatureSet), training, test, pool, Level(0.05).divided(pairs))
+    monkeypatch.setattr(Pool, "bears_out", lambda self, name, rows, worse: np.ones(len(rows), bool))
+    pool, split = Pool.drawn(checked, Shuffle(0)), split_rows(checked, 0.3, Shuffle(0), 300)
+    training, test = map(checked.take, split)
+    assert set(pool.rows["p"]) == set(pool.rows["q"]) == set(Shuffle(0).order(300)[:90])
+    galleries = find_galleries(checked.map(FeatureSet), checked, split, pool, Level(0.05).divided(pairs))
     rows = torch.cat(training.all)
     centres = normalize(rows[(rows @ rows.T).argsort(1)[:, -2:]].mean(1))
     kernel = relfit.Gaussian().fitted(*training.all).scaled(0.34 * (1000 / 90) ** 0.25)
@@ -64,9 +63,9 @@ def test_galleries(samples, pairs, monkeypatch):
 def test_each_half_picks_for_the_other_and_each_model_keeps_its_better_gallery(samples, groups, monkeypatch):
     tried = []
 
-    def recorded(sets, training, test, pool, level):
-        galleries = find_galleries(sets, training, test, pool, level)
-        rows = [set(torch.cat(side.all)[:, 0].tolist()) for side in (training, test)]
+    def recorded(sets, points, split, pool, level):
+        galleries = find_galleries(sets, points, split, pool, level)
+        rows = [set(torch.cat(points.take(side).all)[:, 0].tolist()) for side in split]
         tried.append((galleries, level.per_claim, rows))
         return galleries
 
@@ -133,18 +132,6 @@ def test_locations_are_one_claim_if_they_are_close_and_of_the_same_kind():
     """The kernel is 0.92 at a distance of 0.4, and 0.88 at 0.5."""
     locations, too_many = torch.tensor([[0.0], [0.4], [-0.5], [0], [0.1]]), [False, False, False, True, True]
     assert first_at_same_place(locations, too_many, relfit.Gaussian(1)) == [0, 0, 2, 3, 3]
-
-
-@pytest.mark.parametrize(("too_many", "shown"), [(True, "worse"), (False, "reference")])
-@pytest.mark.parametrize("nearest", ["worse", "reference"])
-def test_a_surplus_is_shown_by_the_models_own_image_and_a_lack_by_another(too_many, shown, nearest):
-    names = sorted(["worse", "reference"], key=lambda name: name != nearest)
-    pool = Pool(
-        torch.tensor([[1.0, 0], [0.6, 0.8]]),
-        [(name, 0) for name in names],
-        dict.fromkeys(["worse", "better"], torch.zeros(2)),
-    )
-    assert _nearest_images(torch.tensor([[1.0, 0]]), [too_many], pool, "worse") == [names.index(shown)]
 
 
 def test_weighted_holm():
