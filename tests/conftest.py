@@ -59,7 +59,7 @@ def without_findings(monkeypatch):
 @pytest.fixture
 def without_exhibits(without_findings, monkeypatch):
     """For tests of verdicts alone: galleries and findings would take most of their time."""
-    monkeypatch.setattr("relfit.exhibits.model_pair.MIN_GALLERY_SAMPLES", 10**6)
+    monkeypatch.setattr("relfit.exhibits.galleries.MIN_GALLERY_SAMPLES", 10**6)
 
 
 @pytest.fixture

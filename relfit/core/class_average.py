@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from feature_extractors import InputError
-from relfit.core.columns import independent_count
 from relfit.core.estimate import MODEL, REFERENCE, Estimate, Influence
-from relfit.core.sets import Samples
+from relfit.core.sets import Samples, independent_count
 
 ByModel = dict[str, Estimate]
 Estimator = Callable[[Samples], list[ByModel]]  # for each of some discrepancies

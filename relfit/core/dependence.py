@@ -16,11 +16,10 @@ import torch
 from torch import Tensor
 
 from feature_extractors import Caveat, FeatureSet
-from relfit.core.columns import group_ids
+from relfit.core.arrays import MIN_SAMPLES
 from relfit.core.group_patterns import guesses, ids_in
-from relfit.core.sets import Samples, Sets
+from relfit.core.sets import Samples, Sets, group_ids
 from relfit.core.tiles import row_products
-from relfit.core.validation import MIN_SAMPLES
 
 _MOST_ROWS = 65_536
 _DIRECTIONS = 64

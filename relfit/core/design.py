@@ -8,12 +8,10 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from feature_extractors import FeatureSet, InputError, folder_labels
-from relfit.core.arrays import on_device
-from relfit.core.columns import ByRow, by_row, with_checked_columns
+from relfit.core.arrays import check_choice, no_effect, on_device
 from relfit.core.group_patterns import compiled, ids_in
 from relfit.core.runs import Methods
-from relfit.core.sets import Paired, Samples, Sets, as_paired
-from relfit.core.validation import check_choice, no_effect
+from relfit.core.sets import ByRow, Paired, Samples, Sets, as_paired, by_row, with_checked_columns
 
 Groups = ByRow | str | re.Pattern[str] | None
 Labels = ByRow | Literal["folders"] | None

@@ -7,9 +7,8 @@ from typing import Any
 from feature_extractors import InputError, check_pair_counts, check_same_width, moments_of
 from relfit.core.arrays import as_samples, table_warnings
 from relfit.core.caller import warn
-from relfit.core.columns import ByRow, with_checked_columns
 from relfit.core.dependence import dependence_warnings
-from relfit.core.sets import Paired, Samples, Sets
+from relfit.core.sets import ByRow, Paired, Samples, Sets, with_checked_columns
 
 
 def checked_samples(

@@ -13,8 +13,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import Tensor
 
-from relfit.core.columns import effective_count
-from relfit.core.sets import Samples, Units
+from relfit.core.sets import Samples, Units, effective_count
 
 MODEL, REFERENCE = "model", "reference"  # what a distance calls its sets until it is told their names
 _CLEARLY_POSITIVE = 3  # standard errors

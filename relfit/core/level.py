@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from relfit.core.validation import check_alpha
+from relfit.core.arrays import check_alpha
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from relfit.core.inference import Sensitivity
 from relfit.core.outcomes import Interval, Ranking, RelativeResult
 from relfit.core.records import Record, listed
-from relfit.core.sensitivity import Sensitivity
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,9 @@ import torch
 
 from feature_extractors import Caveat, StoredMoments
 from relfit.core.class_average import ByModel, estimate_by_class, rows_by_class
-from relfit.core.columns import independent_count
 from relfit.core.estimate import DistanceReading, Estimate
 from relfit.core.readings import mended
-from relfit.core.sets import Samples
+from relfit.core.sets import Samples, independent_count
 from relfit.core.splits import Shuffle, halves
 from relfit.discrepancies import frechet
 from relfit.discrepancies.frechet import Moments, SampleMoments

@@ -7,8 +7,6 @@ from relfit.discrepancies import debiased_frechet, mmd, whitened_ume
 from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.discrepancies.table import DISCREPANCIES
 
-__all__ = ["MeasureOptions", "Measurement", "measure"]
-
 _MEASURES = {"mmd": mmd.measure, "whitened_ume": whitened_ume.measure, "debiased_frechet": debiased_frechet.measure}
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import scipy  # its submodules load on first use, and `stats` takes a second
 import torch
 
+from relfit.core.arrays import MIN_SAMPLES
 from relfit.core.inference import interval_of, quantile
 from relfit.core.mean import Mean
 from relfit.core.outcomes import Interval, Ranking, RelativeResult
 from relfit.core.sets import Units
-from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies.standings import Measurement, Standings
 
 _SKEWED = (

@@ -10,11 +10,10 @@ from torch import Tensor
 from feature_extractors import SILENT, Processes, Progress
 from relfit.core.caller import warn
 from relfit.core.estimate import Estimate
-from relfit.core.inference import relative_test, with_holm
+from relfit.core.inference import Sensitivity, relative_test, sensitivity, with_holm
 from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, Ranking, RelativeResult
 from relfit.core.runs import Methods
-from relfit.core.sensitivity import Sensitivity, sensitivity
 from relfit.core.splits import Shuffle
 from relfit.kernels import Kernel
 

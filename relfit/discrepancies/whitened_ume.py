@@ -24,9 +24,8 @@ import torch
 from torch import Tensor
 
 from relfit.core.class_average import ByModel, estimate_by_class
-from relfit.core.columns import fewest_units
 from relfit.core.readings import mended, needs_whole_distances
-from relfit.core.sets import Samples
+from relfit.core.sets import Samples, fewest_units
 from relfit.core.splits import Shuffle, one_of_each_group
 from relfit.core.tiles import (
     BlockSums,

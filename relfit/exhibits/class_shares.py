@@ -13,10 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from relfit.core.columns import fewest_units
 from relfit.core.level import Level, holm
 from relfit.core.records import Record
-from relfit.core.sets import Samples
+from relfit.core.sets import Samples, fewest_units
 from relfit.core.splits import Shuffle, split_rows
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES, MOST_FITTING_ROWS
 from relfit.exhibits.shares import Counts, Shares, count_parts

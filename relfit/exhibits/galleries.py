@@ -1,10 +1,10 @@
-"""The images around which each of two models fits better."""
+"""The images and the classes around which each of two models fits better."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import permutations
+from itertools import compress, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +12,20 @@ import torch
 from torch import Tensor
 
 from feature_extractors import FeatureSet
-from relfit.core.columns import fewest_units
+from relfit.core.arrays import MIN_SAMPLES
 from relfit.core.estimate import EXTRAPOLATION_REACH, Estimate, Influence, merged_pairs, totals_of, variance
-from relfit.core.inference import relative_test
+from relfit.core.inference import relative_test, with_holm
 from relfit.core.level import Level, holm
+from relfit.core.outcomes import RelativeResult
 from relfit.core.records import Record
-from relfit.core.sets import Samples, Sets
-from relfit.core.splits import Shuffle, split_rows
+from relfit.core.sets import Samples, Sets, fewest_units, independent_count
+from relfit.core.splits import Shuffle, hold_out, one_of_each_group, split_rows
 from relfit.core.tiles import row_products
-from relfit.exhibits.pictures import SetImage, likest, set_images
-from relfit.exhibits.within_class import RowsBySet
+from relfit.discrepancies.ume import RANDOM_LOCATIONS
+from relfit.exhibits.pictures import STRIP_SIZE, SetImage, likest, random_strip, set_images
+from relfit.exhibits.within_class import RowsBySet, comparable_units, in_one_mix, matched, matched_split, viewed
 from relfit.kernels import ROUNDING_STEPS, Gaussian, Kernel
+from relfit.locations.geometry import Geometry
 from relfit.locations.selection import MOST_TRAINING_ROWS, rel_ume_of_columns
 from relfit.locations.subjects import among_their_like, climbed, first_at_same_place, pick_varied
 
@@ -38,6 +41,10 @@ _FEWEST_NEIGHBOURS = 10  # that the smallest set is due among those
 _CLEARLY_NEARER = 0.8  # of the worse model's error there. A stray neighbour or two then make no model better.
 MOST_CANDIDATES = 333  # from each set
 POOL_SHARE = 0.3  # of a model's samples, at most. A stored monitor holds the pictures of no more.
+_ONE_SPLIT_FROM = 2 * MOST_TRAINING_ROWS  # such a set holds out enough rows, and a second split takes long
+_CLASS_BANDWIDTH = 0.35  # of the median distance: the median itself spans several classes
+_MOST_CLASS_LOCATIONS = 4000
+_MOST_TESTED_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,3 +225,69 @@ def shortfall_by_skew(estimate: Estimate) -> float:
     spread = float(totals.square().sum()) or 1.0
     statistic = min(max(0.0, float(estimate.value)) / spread**0.5, EXTRAPOLATION_REACH)
     return max(0.0, float(totals.pow(3).sum())) / spread * statistic**2 / 3
+
+
+@dataclass(frozen=True)
+class Exhibits:
+    galleries: dict[str, Gallery]
+    strips: dict[str, list[np.ndarray]]
+    classes: dict[str, RelativeResult] = field(default_factory=dict)
+
+
+def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[int]:
+    """Every row of a model whose picture a gallery or a strip might show."""
+    order = shuffle.order(count)
+    candidates = order if groups is None else shuffle.of_groups(groups)
+    most = MOST_CANDIDATES if groups is not None else min(MOST_CANDIDATES, round(POOL_SHARE * count))
+    return list(dict.fromkeys([*order[:STRIP_SIZE].tolist(), *candidates[:most].tolist()]))
+
+
+def find_exhibits(sets: Sets[FeatureSet], samples: Samples, level: Level, shuffle: Shuffle) -> Exhibits:
+    """The exhibits of two models. If the data picked that pair, divide the `level` among all the possible pairs."""
+    strips = {name: random_strip(feature_set, shuffle) for name, feature_set in sets.named.items()}
+    if comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:
+        return Exhibits({name: Gallery() for name in sets.models}, strips)
+    # Each half picks for the other. A small subject needs every row, and so each is tested once.
+    is_large = min(map(len, samples.all)) >= _ONE_SPLIT_FROM
+    splits, tried = [shuffle] if is_large else [shuffle, shuffle.backwards()], []
+    for split in splits:
+        training, test = matched_split(samples, 1 / 2, split, MOST_TRAINING_ROWS)
+        points = viewed(samples, training)
+        if split is shuffle:
+            pool = Pool.drawn(points, shuffle)
+        tried.append(find_galleries(sets, points, (training, test), pool, level.divided(len(splits))))
+    galleries = {
+        name: max((by_model[name] for by_model in tried), key=lambda gallery: gallery.merit) for name in tried[0]
+    }
+    if not sets.reference.labels:  # matching would copy every set's features for nothing
+        return Exhibits(galleries, strips)
+    labels = list(compress(sets.reference.labels, in_one_mix(samples, shuffle)[samples.reference_name]))
+    classes = compare_classes(matched(samples, shuffle).with_columns(labels={}), labels, level, shuffle)
+    return Exhibits(galleries, strips, classes)
+
+
+def compare_classes(
+    samples: Samples, labels: Sequence[str], level: Level, shuffle: Shuffle
+) -> dict[str, RelativeResult]:
+    """Rel-UME with held-out reference images of one class as the locations, for each class."""
+    if not labels:
+        return {}
+    # Held out at random, not by class, or the remaining reference would have other class proportions.
+    units = round(independent_count(samples, samples.reference_name))
+    count = min(units // 5, RANDOM_LOCATIONS * len(set(labels)), _MOST_CLASS_LOCATIONS, units - MIN_SAMPLES)
+    held_out = one_of_each_group(samples, samples.reference_name, shuffle)[:count]
+    points = samples.map(Geometry.fitted(samples.reference[held_out]))
+    kernel = Gaussian().fitted(*points.all).scaled(_CLASS_BANDWIDTH)
+    tested = hold_out(points, {samples.reference_name: count}, shuffle)
+    tested = tested.take(
+        {name: shuffle.order(len(sample))[:_MOST_TESTED_ROWS] for name, sample in tested.named.items()}
+    )
+    columns = tested.map(partial(kernel.columns, locations=points.reference[held_out]))
+    members: dict[str, list[int]] = {}
+    for position, row in enumerate(held_out):
+        members.setdefault(labels[row], []).append(position)
+    results = [
+        rel_ume_of_columns(columns, positions[:RANDOM_LOCATIONS], level, family=len(members))
+        for positions in members.values()
+    ]
+    return dict(zip(members, with_holm(results), strict=True))

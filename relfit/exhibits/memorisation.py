@@ -17,13 +17,13 @@ import torch
 from torch import Tensor
 
 from feature_extractors import Caveat, FeatureSet, InputError, Processes, Progress, row_digests
+from relfit.core.arrays import MIN_SAMPLES
 from relfit.core.level import Level
 from relfit.core.neighbours import Nearest, nearest_rows
 from relfit.core.records import Record, listed
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import row_blocks
-from relfit.core.validation import MIN_SAMPLES
 from relfit.exhibits.pictures import PAIRS_SHOWN, SetImage, set_images
 from relfit.stats.two_sample import mmd_test
 

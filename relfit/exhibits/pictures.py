@@ -9,7 +9,9 @@ from torch import Tensor
 
 from feature_extractors import FeatureSet, pillow_values, to_pillow
 from relfit.core.records import Record, listed
+from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
+from relfit.discrepancies.balls import Remoteness
 
 IMAGES_SHOWN = 10
 PAIRS_SHOWN = 12
@@ -78,3 +80,16 @@ def random_strip(feature_set: FeatureSet, shuffle: Shuffle) -> list[np.ndarray]:
     rows = shuffle.order(len(feature_set))[:STRIP_SIZE].tolist()
     pictures = thumbnails(feature_set, rows)
     return [pictures[row] for row in rows if row in pictures]
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes(Record):
+    least_realistic: list[SetImage]  # samples
+    least_covered: list[SetImage]  # the real images that the model is furthest from
+
+    @classmethod
+    def of(cls, sets: Sets[FeatureSet], model: str, remoteness: Remoteness) -> "Extremes":
+        def furthest(name: str, radii: np.ndarray) -> list[SetImage]:
+            return set_images(name, sets.named[name], np.argsort(-radii, kind="stable")[:IMAGES_SHOWN].tolist())
+
+        return cls(furthest(model, remoteness.of_samples), furthest(sets.reference_name, remoteness.of_reference))

@@ -7,11 +7,10 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import scipy  # its submodules load on first use, and `stats` takes a second
 
-from relfit.core.columns import effective_count
 from relfit.core.level import Level
 from relfit.core.outcomes import Interval
 from relfit.core.records import Record, listed
-from relfit.core.sets import Column
+from relfit.core.sets import Column, effective_count
 from relfit.discrepancies.fidelity import Share
 
 FaultKind = Literal["too few", "too many"]

@@ -15,21 +15,27 @@ from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
-from relfit.exhibits.extremes import Extremes
 from relfit.exhibits.findings import (
     MIN_FINDING_SAMPLES,
     MOST_FITTING_ROWS,
     Examined,
     Finding,
+    WholeSet,
     find_findings,
     scanned_rows,
+    whole_set_fault,
 )
 from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
-from relfit.exhibits.pictures import IMAGES_SHOWN, likest, set_images
-from relfit.exhibits.prompt_repeats import PromptRepeats, find_prompt_repeats, prompt_repeat_warning
-from relfit.exhibits.repeats import Repeats, find_repeats, repeat_warning
+from relfit.exhibits.pictures import IMAGES_SHOWN, Extremes, likest, set_images
+from relfit.exhibits.repeats import (
+    PromptRepeats,
+    Repeats,
+    find_prompt_repeats,
+    find_repeats,
+    prompt_repeat_warning,
+    repeat_warning,
+)
 from relfit.exhibits.shares import Shares
-from relfit.exhibits.whole_set import WholeSet, whole_set_fault
 from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
 
 

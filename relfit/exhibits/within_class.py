@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch.nn.functional import normalize
 
-from relfit.core.columns import fewest_units
-from relfit.core.sets import Samples
+from relfit.core.sets import Samples, fewest_units
 from relfit.core.splits import Shuffle, split_rows
 from relfit.locations.geometry import Geometry
 

@@ -1,8 +1,9 @@
-"""Words of the prompts: those on which one model does better, and those that set some images apart."""
+"""Words of the prompts on which one model does better, or that set some images apart; and the images for them."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,12 @@ import scipy  # its submodules load on first use, and `stats` takes a second
 from scipy import sparse
 from scipy.special import ndtr
 
-from feature_extractors import Values
+from feature_extractors import FeatureSet, Values
 from relfit.core.level import Level, holm
+from relfit.core.records import Record
+from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
+from relfit.exhibits.pictures import SetImage, set_images
 
 MOST_WORDS = 5
 _SHARES = (0.01, 0.25)  # of the prompts, between which a word is tested
@@ -25,6 +30,9 @@ _FILLERS = frozenset(
         "of on or s that the their there this to while with",
     )
 )
+LEAST_FOLLOWED = 12
+_SIDE_BY_SIDE = 6
+VECTOR = "\0"  # begins the stand-in for a prompt that was given as its embedding
 
 
 class RatedRows(NamedTuple):
@@ -135,3 +143,52 @@ def _statistics(
     return np.where(is_testable, np.sign(plain) * np.minimum(np.abs(plain), np.abs(beyond)), 0), np.minimum(
         *counts
     ).round()
+
+
+@dataclass(frozen=True, eq=False)
+class PromptedImage(SetImage):
+    prompt: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Word(Record):
+    """The model `better` follows the prompts with this word better than the other does."""
+
+    word: str
+    better: str
+    count: int  # of such prompts
+    pvalue: float  # adjusted for all the words
+    images: Mapping[str, Sequence[PromptedImage]]  # by model, for some of those prompts, drawn at random
+
+
+def wording_of(prompts: Sequence[str]) -> str | None:
+    return None if prompts[0].startswith(VECTOR) else prompts[0]
+
+
+def least_followed(sets: Sets[FeatureSet], name: str, rated: RatedRows, is_missed: np.ndarray) -> list[PromptedImage]:
+    order = rated.ratings.argsort(kind="stable")
+    return _images(sets, name, rated, order[is_missed[order]][:LEAST_FOLLOWED].tolist())
+
+
+def word_findings(sets: Sets[FeatureSet], pair: Mapping[str, RatedRows], level: Level, shuffle: Shuffle) -> list[Word]:
+    def examples(word: str, name: str) -> list[PromptedImage]:
+        rows = np.flatnonzero([word in words_in(prompts) for prompts in pair[name].prompts])
+        units, firsts = np.unique(pair[name].units[rows], return_index=True)  # so shared prompts come in one order
+        return _images(sets, name, pair[name], rows[firsts[shuffle.of_groups(units)[:_SIDE_BY_SIDE]]].tolist())
+
+    first, second = pair.values()
+    return [
+        Word(word, list(pair)[better], count, pvalue, {name: examples(word, name) for name in pair})
+        for word, better, count, pvalue in confirmed_words(first, second, level)
+    ]
+
+
+def _images(sets: Sets[FeatureSet], name: str, rated: RatedRows, rows: Sequence[int]) -> list[PromptedImage]:
+    return prompted_images(sets, name, rows, [rated.prompts[row] for row in rows])
+
+
+def prompted_images(
+    sets: Sets[FeatureSet], name: str, rows: Sequence[int], prompts: Iterable[Sequence[str]]
+) -> list[PromptedImage]:
+    images = zip(set_images(name, sets.named[name], rows), prompts, strict=True)
+    return [PromptedImage(**vars(image), prompt=wording_of(captions)) for image, captions in images]

@@ -14,8 +14,7 @@ from torch.nn.functional import normalize
 from relfit.core.sets import Samples
 from relfit.core.tiles import row_products
 from relfit.kernels import Kernel
-from relfit.locations.greedy import Candidates
-from relfit.locations.selection import DAMPING
+from relfit.locations.selection import DAMPING, Candidates
 
 _MOST_FAULTS = 4
 _PER_LATER_FAULT = 2

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from feature_extractors import check_count, check_positive_integer
-from relfit.core.arrays import Features, as_samples
+from relfit.core.arrays import MIN_SAMPLES, Features, as_samples
 from relfit.core.caller import isolated
 from relfit.core.estimate import standard_error
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tiles import BlockSums, row_blocks, scatter
-from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import frechet, mmd
 from relfit.kernels import Gaussian, Kernel, Polynomial
 

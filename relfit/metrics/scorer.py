@@ -1,4 +1,10 @@
-"""All the figures against one reference, whose share of the work is done once."""
+"""All the figures against one reference, whose share of the work is done once.
+
+Real against real: one part of the reference scored against the rest, to show what noise and bias alone give.
+
+Nearly every figure moves with the sample sizes. At other sizes than the models' it would mislead: a poor model can
+look better than real images.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,17 +14,19 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from relfit.core.arrays import MIN_SAMPLES
 from relfit.core.estimate import Estimate, standard_error
+from relfit.core.splits import Shuffle
 from relfit.core.tiles import BlockSums
-from relfit.core.validation import MIN_SAMPLES
 from relfit.discrepancies import frechet, mmd
 from relfit.metrics import distances, neighbours
-from relfit.metrics.catalogue import MetricValue, Protocol
+from relfit.metrics.catalogue import OF_ONE_SAMPLE, MetricValue, Protocol
 from relfit.metrics.distances import extrapolated_distance
-from relfit.metrics.inception_score import inception_score, score_of_parts
-from relfit.metrics.vendi import vendi_score
+from relfit.metrics.inception_score import inception_score, score_of_parts, vendi_score
 
 _KERNELS = {"kid": distances.KID_KERNEL, "cmmd": distances.CMMD_KERNEL}
+_LEAST_REST = 0.9  # of the reference; a model's FID then has about 1% less bias than the baseline's
+_OTHER_SIZES = "It has other sample sizes than the models, and most figures move with those."
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,3 +150,20 @@ class Scorer:
     def _within_reference(self) -> tuple[list[BlockSums], neighbours.Balls | None]:
         assert self.reference.sample is not None
         return self._within(self.reference.sample)
+
+
+def baseline(scorer: Scorer, models: Sequence[ScoredSet]) -> Row:
+    """The scored part has as many real samples as the smallest model has, but at most half."""
+    real = scorer.reference
+    if real.sample is None or len(real.sample) < 4:
+        return Row({})
+    total = len(real.sample)
+    count = min(total // 2, *(model.moments_count or total for model in models))
+    same_count = all(model.moments_count == count for model in models)
+    same_reference = total - count >= _LEAST_REST * (real.moments_count or np.inf)
+    fair = [metric for metric in scorer.metrics if same_count and (same_reference or metric in OF_ONE_SAMPLE)]
+    part, rest = map(real.take, np.split(Shuffle(scorer.seed).order(total), [count]))
+    figures = replace(scorer, reference=rest, fid_errors="fid" in fair).row(part).figures
+    return Row(
+        {key: figure if key in fair else replace(figure, misleading=_OTHER_SIZES) for key, figure in figures.items()}
+    )

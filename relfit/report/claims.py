@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from relfit.core.inference import MOST_RUNS, Sensitivity
 from relfit.core.outcomes import Ranking
-from relfit.core.sensitivity import MOST_RUNS, Sensitivity
 from relfit.core.verdict import Gate, Verdict
 from relfit.report import wording
 

@@ -5,11 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 
 from relfit.exhibits.appearance import Difference
 from relfit.exhibits.class_shares import ClassShares
-from relfit.exhibits.findings import Finding
+from relfit.exhibits.findings import Finding, WholeSet
 from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.single_model import ModelReport
-from relfit.exhibits.whole_set import WholeSet
 from relfit.report.blocks import Block, Drawn, Names, Place, Text, terminal_only
 from relfit.report.wording import counted, level, listing, p_equals
 

@@ -4,8 +4,8 @@ import statistics
 from dataclasses import dataclass, replace
 from typing import Any
 
+from relfit.core.inference import POWER, Sensitivity
 from relfit.core.outcomes import Ranking, RelativeResult
-from relfit.core.sensitivity import POWER, Sensitivity
 from relfit.core.verdict import Verdict
 from relfit.discrepancies.table import TESTS
 from relfit.report import claims, wording

@@ -10,13 +10,11 @@ from relfit.core.runs import Methods
 from relfit.core.sets import Paired
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.class_shares import ClassShares
-from relfit.exhibits.findings import Finding
+from relfit.exhibits.findings import Finding, WholeSet
+from relfit.exhibits.galleries import Exhibits
 from relfit.exhibits.memorisation import Memorisation
-from relfit.exhibits.model_pair import Exhibits
-from relfit.exhibits.prompt_repeats import PromptRepeats
-from relfit.exhibits.repeats import Repeats
+from relfit.exhibits.repeats import PromptRepeats, Repeats
 from relfit.exhibits.single_model import ModelReport
-from relfit.exhibits.whole_set import WholeSet
 from relfit.report import claims, fault_wording, wording
 from relfit.report.blocks import Block, Drawn, Names, Place, Section, Table, Text, as_text, terminal_only
 from relfit.results import following, traits

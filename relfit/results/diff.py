@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from feature_extractors import FeatureSet, Identity
+from relfit.core.inference import Sensitivity
 from relfit.core.outcomes import Interval
 from relfit.core.records import Record
-from relfit.core.sensitivity import Sensitivity
 from relfit.core.verdict import Gate
 from relfit.discrepancies.fidelity import HIGHEST_PSNR
 from relfit.exhibits.pictures import SetImage, thumbnails

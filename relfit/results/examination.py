@@ -10,8 +10,8 @@ from feature_extractors import FeatureSet, Identity, ValueRange
 from relfit.core.records import Record, plain
 from relfit.core.sets import Samples, Sets
 from relfit.core.verdict import Verdict
-from relfit.exhibits.prompted_images import wording_of
 from relfit.exhibits.single_model import ModelReport
+from relfit.exhibits.words import wording_of
 from relfit.results.following import Following
 from relfit.results.reported import Reported, frame_of
 

@@ -4,11 +4,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from feature_extractors import shared_text
+from relfit.core.inference import Sensitivity
 from relfit.core.records import Record
-from relfit.core.sensitivity import Sensitivity
 from relfit.core.verdict import Gate, Verdict
-from relfit.exhibits.prompted_images import PromptedImage, Word
-from relfit.exhibits.words import RatedRows
+from relfit.exhibits.words import PromptedImage, RatedRows, Word
 from relfit.report import claims, wording
 from relfit.report.blocks import Block, Drawn, Names, Section, Table, Text, terminal_only
 

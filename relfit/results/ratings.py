@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feature_extractors import counted
+from relfit.core.inference import POWER
 from relfit.core.outcomes import Ranking
 from relfit.core.records import Record
-from relfit.core.sensitivity import POWER
 from relfit.core.verdict import Verdict
 from relfit.report import claims, wording
 from relfit.report.blocks import Block, Drawn, Names, Place, Section, Table, Text, terminal_only

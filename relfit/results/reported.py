@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import relfit
 from feature_extractors import OutputKind, PathLike, atomic_write, is_serious, shared_warning
+from relfit.core.arrays import check_choice
 from relfit.core.outcomes import warnings_to_dict
 from relfit.core.records import plain
-from relfit.core.validation import check_choice
 from relfit.report import export
 from relfit.report.blocks import Block, Table, as_text
 

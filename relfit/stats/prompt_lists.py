@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from relfit.core.level import Level
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.critic import Pairs
+from relfit.discrepancies.critics_ratings import Pairs
 from relfit.stats.two_sample import permutation_test
 
 _FALSE_ALARMS = 0.002  # small, since an alarm costs the verdict

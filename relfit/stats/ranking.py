@@ -5,18 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from feature_extractors import InputError
-from relfit.core.arrays import Features
+from relfit.core.arrays import Features, check_choice, no_effect
 from relfit.core.caller import isolated, warn
-from relfit.core.columns import ByRow
 from relfit.core.entrance import checked_samples
 from relfit.core.inference import check_test_options
 from relfit.core.level import Level
 from relfit.core.naming import unused_name
 from relfit.core.outcomes import Ranking, noting
 from relfit.core.runs import Methods, few_runs
-from relfit.core.sets import Paired, Sets, as_paired, check_models
+from relfit.core.sets import ByRow, Paired, Sets, as_paired, check_models
 from relfit.core.splits import Rng, Shuffle
-from relfit.core.validation import check_choice, no_effect
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import MeasureOptions, Standings
 from relfit.discrepancies.table import DISCREPANCIES

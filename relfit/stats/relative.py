@@ -6,15 +6,13 @@ from numbers import Integral
 from torch import Tensor
 
 from feature_extractors import InputError, check_count, check_positive_integer
-from relfit.core.arrays import Features, as_locations, like_the_data
+from relfit.core.arrays import MIN_SAMPLES, Features, as_locations, like_the_data, unused_fraction
 from relfit.core.caller import isolated
-from relfit.core.columns import MIN_GROUPS, ByRow, independent_count
 from relfit.core.entrance import checked_samples, two_models
 from relfit.core.inference import check_test_options
 from relfit.core.outcomes import Alternative, RelativeResult, noting
-from relfit.core.sets import Paired, Samples, Sets
+from relfit.core.sets import MIN_GROUPS, ByRow, Paired, Samples, Sets, independent_count
 from relfit.core.splits import Rng, Shuffle, split_samples
-from relfit.core.validation import MIN_SAMPLES, unused_fraction
 from relfit.discrepancies import ume
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import MeasureOptions

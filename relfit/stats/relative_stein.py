@@ -1,11 +1,10 @@
 """Which of two densities is closer to the data? No sample from either model is needed."""
 
-from relfit.core.arrays import Features, like_the_data
+from relfit.core.arrays import Features, like_the_data, unused_fraction
 from relfit.core.caller import isolated
 from relfit.core.inference import check_test_options
 from relfit.core.outcomes import Alternative, RelativeResult
 from relfit.core.splits import Rng, as_generator
-from relfit.core.validation import unused_fraction
 from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, default_kernel
 from relfit.stein.chains import conditional_dependence_warnings
 from relfit.stein.estimates import (

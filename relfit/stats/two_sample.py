@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes
-from relfit.core.arrays import Features, as_samples, table_warnings
+from relfit.core.arrays import Features, as_samples, check_resampling, table_warnings
 from relfit.core.caller import isolated
 from relfit.core.inference import resampled_pvalue
 from relfit.core.outcomes import FitResult
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tiles import Points, Tile, quadratic_forms
-from relfit.core.validation import check_resampling
 from relfit.kernels import Kernel, choose_kernel, default_kernel
 
 

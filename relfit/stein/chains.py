@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import InputError
-from relfit.core.validation import MIN_SAMPLES
+from relfit.core.arrays import MIN_SAMPLES
 from relfit.stein.models import Scored
 
 _DRAWS_PER_UNIT = 250

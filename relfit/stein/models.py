@@ -20,8 +20,7 @@ from feature_extractors import (
     placements_of,
     run_network,
 )
-from relfit.core.arrays import Features, as_tensor
-from relfit.core.validation import MIN_SAMPLES
+from relfit.core.arrays import MIN_SAMPLES, Features, as_tensor
 
 DensityModel = Any  # a Distribution, a log-density function, an object with `log_prob`, or a Score
 

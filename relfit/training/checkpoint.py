@@ -11,13 +11,12 @@ import torch
 
 from feature_extractors import FeatureSet, Identity, Processes
 from relfit.core.arrays import as_tensor
-from relfit.core.columns import as_lists, check_row_count, group_ids
 from relfit.core.design import Design
 from relfit.core.group_patterns import ids_in
 from relfit.core.records import CpuTensor, Picture, Record
-from relfit.core.sets import Sets
+from relfit.core.sets import Sets, as_lists, check_row_count, group_ids
 from relfit.core.splits import Shuffle
-from relfit.exhibits.model_pair import shown_rows
+from relfit.exhibits.galleries import shown_rows
 from relfit.exhibits.pictures import thumbnails
 from relfit.training.history import checkpoint_label
 

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from feature_extractors import EmbedOptions, FeatureSet, InputError, Supply, check_count, is_array, to_numpy
-from relfit.core.columns import MIN_GROUPS, with_checked_columns
+from relfit.core.arrays import MIN_SAMPLES
 from relfit.core.design import Design
 from relfit.core.estimate import Estimate
-from relfit.core.sets import Sets
-from relfit.core.validation import MIN_SAMPLES
-from relfit.discrepancies.critic import Pairs
+from relfit.core.sets import MIN_GROUPS, Sets, with_checked_columns
+from relfit.discrepancies.critics_ratings import Pairs
 from relfit.workflows.prompts import Prompts
 from relfit.workflows.reference import Reference
 

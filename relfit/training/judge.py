@@ -10,16 +10,15 @@ import torch
 from feature_extractors import FeatureSet
 from relfit.core.caller import isolated
 from relfit.core.dependence import dependence_warnings
-from relfit.core.estimate import Estimate
+from relfit.core.estimate import Estimate, standard_error, unit_totals
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.readings import counted_from_zero
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
-from relfit.core.variance import standard_error, unit_totals
 from relfit.discrepancies.balls import BLOCK_ROWS, KnownBalls
-from relfit.discrepancies.measurement import MeasureOptions
-from relfit.exhibits.model_pair import Exhibits, find_exhibits
+from relfit.discrepancies.standings import MeasureOptions
+from relfit.exhibits.galleries import Exhibits, find_exhibits
 from relfit.kernels import Gaussian
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.choice import with_choice

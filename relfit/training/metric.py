@@ -24,16 +24,14 @@ from feature_extractors import (
     load_extractor,
     same_columns,
 )
-from relfit.core.arrays import as_tensor
+from relfit.core.arrays import as_tensor, check_choice
 from relfit.core.caller import isolated, refuse_unknown, warn
-from relfit.core.columns import ByRow, as_lists, check_row_count
 from relfit.core.design import Design
 from relfit.core.inference import check_test_options
 from relfit.core.outcomes import Alternative
-from relfit.core.sets import Paired, Sets
+from relfit.core.sets import ByRow, Paired, Sets, as_lists, check_row_count
 from relfit.core.splits import Rng, Shuffle, as_seed
-from relfit.core.validation import check_choice
-from relfit.discrepancies.measurement import MeasureOptions
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.workflows.loading import Loader
 from relfit.workflows.reference import Reference

@@ -16,11 +16,11 @@ from feature_extractors import (
     check_positive_integer,
     unlike_pairs,
 )
+from relfit.core.arrays import MIN_SAMPLES, check_alpha, check_choice
 from relfit.core.caller import embed_options, warn
 from relfit.core.design import Design, Groups, Labels
 from relfit.core.sets import Paired
 from relfit.core.splits import Rng, as_seed
-from relfit.core.validation import MIN_SAMPLES, check_alpha, check_choice
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.results.reported import published
 from relfit.training.checkpoint import Checkpoint, DecisionRules

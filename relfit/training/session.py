@@ -18,12 +18,11 @@ from feature_extractors import (
     Supply,
     as_caveat,
 )
-from relfit.core.arrays import as_tensor
+from relfit.core.arrays import as_tensor, check_choice
 from relfit.core.caller import isolated, unheard
 from relfit.core.design import Design
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.core.validation import check_choice
 from relfit.kernels import default_kernel
 from relfit.training.checkpoint import Checkpoint, DecisionRules, stored_design
 from relfit.training.conditions import Conditions, PromptRater

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from feature_extractors import FeatureSet, PathLike, atomic_write
-from relfit.exhibits.model_pair import Exhibits
+from relfit.exhibits.galleries import Exhibits
 from relfit.exhibits.pictures import thumbnails
 from relfit.report import wording
 from relfit.report.blocks import Block, Drawn, Names, Table, Text

@@ -12,7 +12,7 @@ from relfit.core.naming import name_source
 from relfit.core.runs import Methods
 from relfit.core.sets import Paired, by_text_name, check_models
 from relfit.core.splits import Rng, Shuffle, as_seed
-from relfit.discrepancies.measurement import MeasureOptions
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.kernels import Kernel, check_kernel
 from relfit.results.comparison import Comparison
 from relfit.workflows.compare_plan import Plan, chosen_tests, until_settled

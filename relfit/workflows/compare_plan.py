@@ -5,16 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from feature_extractors import InputError, Sampler
+from relfit.core.arrays import no_effect
 from relfit.core.caller import isolated
-from relfit.core.columns import TooFewRows
 from relfit.core.design import Design
 from relfit.core.level import Level
 from relfit.core.runs import Methods
-from relfit.core.schedule import Schedule
-from relfit.core.sets import Sets
-from relfit.core.validation import no_effect
-from relfit.discrepancies.measurement import MeasureOptions
-from relfit.discrepancies.standings import Standings
+from relfit.core.sets import Sets, TooFewRows
+from relfit.core.splits import Schedule
+from relfit.discrepancies.standings import MeasureOptions, Standings
 from relfit.discrepancies.table import TESTS, find_test
 from relfit.results.comparison import EarlyStop
 from relfit.workflows.loading import Loader

@@ -15,8 +15,7 @@ from relfit.core.splits import Shuffle
 from relfit.core.verdict import Gate
 from relfit.discrepancies.standings import Standings
 from relfit.discrepancies.table import TESTS
-from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES
-from relfit.exhibits.model_pair import find_exhibits
+from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, find_exhibits
 from relfit.exhibits.single_model import ModelReport, examine
 from relfit.exhibits.within_class import comparable_units
 from relfit.results.comparison import Comparison, EarlyStop

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from feature_extractors import InputError, Processes
+from relfit.core.arrays import check_alpha
 from relfit.core.caller import embed_options, isolated, merged, warn
 from relfit.core.class_average import rows_by_class
 from relfit.core.design import Design, Groups, Labels
@@ -16,8 +17,7 @@ from relfit.core.naming import name_source
 from relfit.core.runs import Methods
 from relfit.core.sets import Samples
 from relfit.core.splits import Rng, Shuffle, as_seed, independent_rows
-from relfit.core.validation import check_alpha
-from relfit.discrepancies.measurement import MeasureOptions
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
 from relfit.exhibits.single_model import examine, scan_level

@@ -10,15 +10,14 @@ import numpy as np
 import scipy
 
 from feature_extractors import InputError, Progress, check_count, row_digests
+from relfit.core.arrays import check_choice, no_effect
 from relfit.core.caller import embed_options, isolated, warn
-from relfit.core.columns import effective_count
 from relfit.core.design import Design, Groups
 from relfit.core.inference import check_margin
 from relfit.core.level import Level
 from relfit.core.outcomes import Interval
-from relfit.core.sets import check_models
+from relfit.core.sets import check_models, effective_count
 from relfit.core.splits import Rng, as_seed
-from relfit.core.validation import check_choice, no_effect
 from relfit.discrepancies.fidelity import Share, psnr, scaled_distances, unrelated_distance
 from relfit.discrepancies.ratings import MeanRatings, Rated
 from relfit.exhibits.pictures import rows_at_a_time

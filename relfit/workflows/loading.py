@@ -25,15 +25,13 @@ from feature_extractors import (
     load_moments,
     to_numpy,
 )
-from relfit.core.arrays import as_tensor
+from relfit.core.arrays import MIN_SAMPLES, as_tensor
 from relfit.core.caller import isolated
-from relfit.core.columns import TooFewRows, independent_count, with_checked_columns
 from relfit.core.dependence import undeclared_groups
 from relfit.core.design import Design
 from relfit.core.naming import name_source
 from relfit.core.runs import Runs
-from relfit.core.sets import Paired, Samples, Sets, by_text_name
-from relfit.core.validation import MIN_SAMPLES
+from relfit.core.sets import Paired, Samples, Sets, TooFewRows, by_text_name, independent_count, with_checked_columns
 from relfit.exhibits.memorisation import TrainingSet
 from relfit.workflows.prompts import Prompts, tip_about_prompts
 

@@ -20,12 +20,10 @@ from feature_extractors import (
     pairing_key,
     without_partner,
 )
-from relfit.core.arrays import on_device
-from relfit.core.columns import MIN_GROUPS, components_of
+from relfit.core.arrays import MIN_SAMPLES, on_device
 from relfit.core.dependence import undeclared_groups
 from relfit.core.design import Design
-from relfit.core.sets import Samples, Sets
-from relfit.core.validation import MIN_SAMPLES
+from relfit.core.sets import MIN_GROUPS, Samples, Sets, components_of
 from relfit.workflows.loading import Loader
 from relfit.workflows.prompts import PromptFinder, plain_prompt
 

@@ -12,8 +12,7 @@ from relfit.core.verdict import Gate
 from relfit.discrepancies.critics_ratings import CriticsRatings, familiarity
 from relfit.discrepancies.ratings import doubts_about_means
 from relfit.discrepancies.standings import Standings
-from relfit.exhibits.prompted_images import least_followed, word_findings
-from relfit.exhibits.words import RatedRows
+from relfit.exhibits.words import RatedRows, least_followed, word_findings
 from relfit.results.following import Following
 from relfit.stats.prompt_lists import ListGap, widest_list_gap
 from relfit.workflows.reference import Look

@@ -30,10 +30,9 @@ from feature_extractors import (
     prompts_of,
     to_numpy,
 )
-from relfit.core.columns import by_set_name, check_row_count, components_of
-from relfit.core.sets import Samples, Sets
-from relfit.discrepancies.critic import Pairs
-from relfit.exhibits.prompted_images import VECTOR, wording_of
+from relfit.core.sets import Samples, Sets, by_set_name, check_row_count, components_of
+from relfit.discrepancies.critics_ratings import Pairs
+from relfit.exhibits.words import VECTOR, wording_of
 from relfit.results.following import PromptSource
 
 _MANY_CUT = 0.05

@@ -9,8 +9,8 @@ from itertools import combinations, permutations
 import numpy as np
 
 from feature_extractors import PROMPT_NAMES, InputError, Table, has_image_suffix, plain_name, words_of
-from relfit.core.columns import MIN_GROUPS
-from relfit.core.validation import MIN_SAMPLES
+from relfit.core.arrays import MIN_SAMPLES
+from relfit.core.sets import MIN_GROUPS
 
 JUDGES = re.compile(r"(.*_)?(rater|annotator|worker|judge|user|seed)(_(id|idx|index|name))?")
 _PROMPT_ID = re.compile(rf"({'|'.join(PROMPT_NAMES)})_(id|idx|index)")

@@ -19,9 +19,8 @@ from feature_extractors import (
     plain_name,
     to_numpy,
 )
-from relfit.core.columns import as_text, check_row_count
-from relfit.core.sets import by_text_name
-from relfit.core.validation import MIN_SAMPLES, no_effect
+from relfit.core.arrays import MIN_SAMPLES, no_effect
+from relfit.core.sets import as_text, by_text_name, check_row_count
 from relfit.discrepancies.ratings import Rated
 from relfit.results.ratings import ColumnsRead
 from relfit.workflows.rating_columns import (

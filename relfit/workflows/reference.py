@@ -10,13 +10,12 @@ from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.balls import BallCounts, KnownBalls, count_in_balls
-from relfit.discrepancies.critic import Pairs
-from relfit.discrepancies.critics_ratings import PROMPTS_COMPARED, CriticsRatings, familiarity
-from relfit.discrepancies.measurement import Measurement, MeasureOptions, measure
-from relfit.discrepancies.standings import Standings
+from relfit.discrepancies.critics_ratings import PROMPTS_COMPARED, CriticsRatings, Pairs, familiarity
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings
 from relfit.discrepancies.table import DISCREPANCIES, TESTS
-from relfit.exhibits.prompted_images import wording_of
 from relfit.exhibits.repeats import Repeats, TwinLimits, find_repeats
+from relfit.exhibits.words import wording_of
 from relfit.kernels import choose_kernel, default_kernel
 from relfit.workflows.loading import Loaded
 

@@ -17,18 +17,16 @@ from feature_extractors import (
     check_same_extractor,
     load_extractor,
 )
+from relfit.core.arrays import check_choice
 from relfit.core.caller import embed_options, isolated, warn
 from relfit.core.design import Design, Groups
+from relfit.core.estimate import standard_error
 from relfit.core.level import Level
 from relfit.core.sets import Paired, check_models
 from relfit.core.splits import Rng, Shuffle, as_seed
-from relfit.core.validation import check_choice
-from relfit.core.variance import standard_error
-from relfit.discrepancies.measurement import Measurement, MeasureOptions
-from relfit.discrepancies.standings import Standings
-from relfit.metrics.baseline import baseline
+from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings
 from relfit.metrics.catalogue import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
-from relfit.metrics.scorer import Row, Scorer
+from relfit.metrics.scorer import Row, Scorer, baseline
 from relfit.results.scores import ALPHA, Scores
 from relfit.workflows.loading import Loaded, holds_only_moments, name_sources, progress_of
 from relfit.workflows.reference import Reference

@@ -15,10 +15,9 @@ from relfit.core.outcomes import Interval
 from relfit.core.runs import Methods
 from relfit.core.verdict import Gate, Verdict
 from relfit.discrepancies.balls import Remoteness, no_better_than_real
-from relfit.discrepancies.measurement import Measurement
 from relfit.discrepancies.ratings import MeanRatings
-from relfit.discrepancies.standings import Standings
-from relfit.exhibits.extremes import Extremes
+from relfit.discrepancies.standings import Measurement, Standings
+from relfit.exhibits.pictures import Extremes
 from relfit.exhibits.single_model import ModelReport
 from relfit.workflows.reference import Look
 from relfit.workflows.verdict import judge_gate

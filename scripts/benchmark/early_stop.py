@@ -15,8 +15,8 @@ from relfit.core.level import Level
 from relfit.core.outcomes import Ranking
 from relfit.core.splits import Shuffle, as_seed
 from relfit.demo import lsgan
-from relfit.discrepancies.measurement import MeasureOptions
 from relfit.discrepancies.mmd import Mmd
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.workflows.compare_plan import Plan, chosen_tests, until_settled
 from relfit.workflows.loading import Loader, name_sources
 from relfit.workflows.reference import Look, Reference

@@ -15,7 +15,7 @@ from relfit.core.runs import Methods
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.balls import count_in_balls
-from relfit.discrepancies.measurement import MeasureOptions
+from relfit.discrepancies.standings import MeasureOptions
 from relfit.exhibits.repeats import find_repeats
 from relfit.workflows.loading import Loader, name_sources
 from relfit.workflows.prompt_verdict import judge_following

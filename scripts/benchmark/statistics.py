@@ -11,13 +11,13 @@ import relfit
 from feature_extractors.feature_set import FeatureSet
 from relfit.core.arrays import as_samples
 from relfit.core.entrance import two_models
+from relfit.core.estimate import merged_pairs
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
-from relfit.core.variance import merged_pairs
 from relfit.discrepancies import frechet, ume
 from relfit.exhibits.single_model import search_models
-from relfit.locations.greedy import Candidates
+from relfit.locations.selection import Candidates
 from scripts import peers
 from scripts.benchmark.embedding import scratch_folder
 from scripts.benchmark.timing import print_ratios, run_python, side_by_side

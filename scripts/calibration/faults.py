@@ -18,8 +18,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.exhibits.class_shares import find_class_shares
 from relfit.exhibits.findings import Finding
-from relfit.exhibits.galleries import Example
-from relfit.exhibits.model_pair import Exhibits, find_exhibits
+from relfit.exhibits.galleries import Example, Exhibits, find_exhibits
 from relfit.exhibits.pictures import SetImage
 from relfit.exhibits.single_model import collect_faults, search_models
 from relfit.report import plots

@@ -18,8 +18,7 @@ from relfit.core.inference import interval_of
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.discrepancies.critic import Pairs
-from relfit.discrepancies.critics_ratings import CriticsRatings
+from relfit.discrepancies.critics_ratings import CriticsRatings, Pairs
 from relfit.exhibits.words import RatedRows, WordTest, confirmed_words, words_in
 from relfit.stats.prompt_lists import widest_list_gap
 from scripts.datasets import Captioned, required

@@ -9,10 +9,9 @@ import torch
 
 import relfit
 from relfit.core.estimate import Estimate, Influence
-from relfit.core.inference import relative_test
+from relfit.core.inference import relative_test, sensitivity
 from relfit.core.level import Level
 from relfit.core.runs import Methods, mean_over_runs
-from relfit.core.sensitivity import sensitivity
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import measure

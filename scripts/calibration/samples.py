@@ -10,6 +10,7 @@ import torch
 from scipy.special import ndtr
 
 import relfit
+from relfit.core.arrays import MIN_SAMPLES
 from relfit.core.entrance import two_models
 from relfit.core.estimate import standard_error
 from relfit.core.inference import relative_test
@@ -17,7 +18,6 @@ from relfit.core.level import Level
 from relfit.core.outcomes import RelativeResult
 from relfit.core.sets import Paired, Sets
 from relfit.core.splits import Shuffle
-from relfit.core.validation import MIN_SAMPLES
 from relfit.demo import lsgan
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import MeasureOptions

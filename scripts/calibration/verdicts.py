@@ -8,8 +8,8 @@ import numpy as np
 
 import relfit
 from relfit.core.entrance import checked_samples, two_models
+from relfit.core.inference import sensitivity
 from relfit.core.level import Level
-from relfit.core.sensitivity import sensitivity
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.demo import lsgan

@@ -6,9 +6,8 @@ from scipy.stats import norm
 
 import relfit
 from relfit.core.entrance import two_models
-from relfit.core.inference import relative_test
+from relfit.core.inference import relative_test, sensitivity
 from relfit.core.level import Level
-from relfit.core.sensitivity import sensitivity
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings

@@ -11,7 +11,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, dealt, largest_block
 from relfit.discrepancies.balls import TRAITS, count_in_balls, no_better_than_real
 from relfit.discrepancies.standings import Measurement
-from relfit.exhibits.prompt_repeats import spread_in_groups
+from relfit.exhibits.repeats import spread_in_groups
 from tests.helpers import assert_holds_level
 
 

@@ -14,9 +14,14 @@ from relfit.core.entrance import two_models
 from relfit.core.level import Level, holm
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle, split_rows
-from relfit.exhibits import model_pair
-from relfit.exhibits.galleries import Pool, find_galleries, gallery_kernel, location_pvalue
-from relfit.exhibits.model_pair import compare_classes
+from relfit.exhibits.galleries import (
+    Pool,
+    compare_classes,
+    find_exhibits,
+    find_galleries,
+    gallery_kernel,
+    location_pvalue,
+)
 from relfit.locations.geometry import Geometry
 from relfit.locations.selection import rel_ume_of_columns
 from relfit.locations.subjects import climbed, first_at_same_place, pick_varied
@@ -69,12 +74,12 @@ def test_each_half_picks_for_the_other_and_each_model_keeps_its_better_gallery(s
         tried.append((galleries, level.per_claim, rows))
         return galleries
 
-    monkeypatch.setattr(model_pair, "find_galleries", recorded)
-    monkeypatch.setattr(model_pair, "viewed", lambda samples, rows: samples)
+    monkeypatch.setattr("relfit.exhibits.galleries.find_galleries", recorded)
+    monkeypatch.setattr("relfit.exhibits.galleries.viewed", lambda samples, rows: samples)
     p, q, real = samples  # the faults are doubled, so that half of the rows show both
     checked = two_models(p + np.array([0.6, 0]), q + np.array([0, 0.5]), real, None).map(normalize)
     checked = checked.with_columns(groups=groups)
-    kept = model_pair.find_exhibits(checked.map(FeatureSet), checked, Level(0.05), Shuffle(0)).galleries
+    kept = find_exhibits(checked.map(FeatureSet), checked, Level(0.05), Shuffle(0)).galleries
     galleries, levels, rows = zip(*tried, strict=True)
     assert (levels, rows[0]) == ((0.025, 0.025), rows[1][::-1])
     assert not set.intersection(*rows[0])
@@ -141,7 +146,8 @@ def test_weighted_holm():
 
 
 def test_the_top_two_of_three_are_adjusted_for_the_three_pairs(samples, monkeypatch):
-    monkeypatch.setattr(model_pair, "_ONE_SPLIT_FROM", 0)  # one split: of two, the level decides which is shown
+    # One split: of two, the level decides which is shown.
+    monkeypatch.setattr("relfit.exhibits.galleries._ONE_SPLIT_FROM", 0)
     p, q, real = samples
     reference = FeatureSet(real, [f"{'right' if x > 0 else 'left'}/{row}" for row, x in enumerate(real[:, 0])])
     three = relfit.compare({"p": p, "q": q, "far": p + 9}, reference, tests="mmd")

@@ -10,8 +10,7 @@ from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.exhibits.galleries import Pool, _nearest_images
-from relfit.exhibits.model_pair import find_exhibits, shown_rows
+from relfit.exhibits.galleries import Pool, _nearest_images, find_exhibits, shown_rows
 
 
 def galleries_of(models, real, seed=0):

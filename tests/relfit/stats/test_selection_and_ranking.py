@@ -6,7 +6,7 @@ import relfit
 from relfit.core.entrance import two_models
 from relfit.core.estimate import merged_pairs
 from relfit.discrepancies import ume
-from relfit.locations.greedy import Candidates
+from relfit.locations.selection import Candidates
 from tests.helpers import assert_holds_level
 
 

@@ -11,12 +11,11 @@ import relfit
 from feature_extractors import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.sources import base
-from relfit.core.columns import with_checked_columns
 from relfit.core.level import Level
-from relfit.core.schedule import Schedule
-from relfit.core.sets import Sets
-from relfit.discrepancies.measurement import Measurement, measure
-from relfit.discrepancies.standings import Standings
+from relfit.core.sets import Sets, with_checked_columns
+from relfit.core.splits import Schedule
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import Measurement, Standings
 from relfit.workflows import reference as look
 from tests.helpers import Counting, assert_holds_level, by_hand, noise_images, write_images, write_named
 

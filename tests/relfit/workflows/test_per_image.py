@@ -6,15 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 import relfit
 from feature_extractors import FeatureSet
-from relfit.core.entrance import two_models
 from relfit.core.inference import with_holm
 from relfit.core.outcomes import Interval
-from relfit.core.splits import Shuffle
-from relfit.exhibits.galleries import Pool
 from relfit.report import wording
 from relfit.report.blocks import Names
 from relfit.report.export import frame_as_csv
@@ -95,18 +91,6 @@ def test_findings_that_repeat_the_whole_set_stay_in_the_json_alone(rng):
     assert diagnosis.whole_set.shares
     assert {each["repeats_whole_set"] for each in diagnosis.to_dict()["findings"]} == {True}
     assert ("like these" in str(diagnosis), "also accounts for" in str(diagnosis)) == (False, True)
-
-
-def test_an_image_bears_out_one_claim_at_most_and_is_no_evidence_of_itself(rng):
-    p, q, real = rng.normal(size=(3, 90, 2))
-    samples, kernel = two_models(p, q, real, None), relfit.Gaussian(0.5)
-    pool = Pool.drawn(samples, Shuffle(0), kernel)
-    name, row = pool.origins[0]
-    near = [kernel(each, p[row : row + 1]).mean() for each in (np.delete(p, row, 0), real)]
-    assert (name, float(pool.witnesses["p"][0])) == ("p", pytest.approx(float(near[0] - near[1])))
-    assert torch.cat([pool.bears_out(worse, [True, False]) for worse in "pq"]).sum(0).tolist() == [1] * len(
-        pool.origins
-    )
 
 
 @pytest.mark.usefixtures("without_findings")

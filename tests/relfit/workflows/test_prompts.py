@@ -10,12 +10,11 @@ import pytest
 import torch
 
 import relfit
+from relfit.core.estimate import standard_error
 from relfit.core.level import Level
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.core.variance import standard_error
-from relfit.discrepancies.critic import Pairs, critics_without
-from relfit.discrepancies.critics_ratings import CriticsRatings
+from relfit.discrepancies.critics_ratings import CriticsRatings, Pairs, critics_without
 from relfit.exhibits.words import RatedRows, confirmed_words
 from tests.helpers import assert_holds_level, write_images
 

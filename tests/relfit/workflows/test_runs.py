@@ -8,10 +8,9 @@ from scipy import stats
 import relfit
 from relfit.cli.compare import _as_runs
 from relfit.core.estimate import Estimate, Influence
-from relfit.core.inference import relative_test
+from relfit.core.inference import relative_test, sensitivity
 from relfit.core.level import Level
 from relfit.core.runs import mean_over_runs
-from relfit.core.sensitivity import sensitivity
 from tests.helpers import assert_holds_level, noise_images, write_images
 from tests.relfit.workflows import test_prompts as prompted
 
