@@ -48,9 +48,14 @@ def scatter(blocks: Iterable[Tensor], onto: Tensor | None = None) -> Tensor:
         for panel in row_blocks(len(total), PANEL):
             total[panel, : panel.stop].addmm_(block[:, panel].T, block[:, : panel.stop])
     assert total is not None
-    for panel in row_blocks(len(total), PANEL):
-        total[: panel.start, panel] = total[panel, : panel.start].T
-    return total
+    return mirror_panels(total)
+
+
+def mirror_panels(matrix: Tensor) -> Tensor:
+    """Completes, in place, a symmetric matrix of which the panels on and below the diagonal are filled in."""
+    for panel in row_blocks(len(matrix), PANEL):
+        matrix[: panel.start, panel] = matrix[panel, : panel.start].T
+    return matrix
 
 
 class Points:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from relfit.core.estimate import Estimate, Influence
-from relfit.core.tiles import PANEL, row_blocks, row_products, scatter
+from relfit.core.tiles import PANEL, mirror_panels, row_blocks, row_products, scatter
 
 _EPSILON = torch.finfo(torch.float64).eps
 BLOCK_ROWS = 1536  # larger float64 blocks are mapped afresh by the allocator each time
@@ -37,6 +37,13 @@ class Factor:
         variances, axes = _principal_axes(covariance)
         return cls(axes * variances.sqrt(), triangular=False)
 
+    def times(self, directions: Tensor) -> Tensor:
+        """The product L @ directions."""
+        if not self.triangular:
+            return self.matrix @ directions
+        panels = row_blocks(len(self.matrix), 2 * PANEL)
+        return torch.cat([self.matrix[panel, : panel.stop] @ directions[: panel.stop] for panel in panels])
+
     def whitened(self, directions: Tensor) -> Tensor:
         """The product (L⁺)ᵀ @ directions, where L⁺ is the pseudo-inverse."""
         if self.triangular:
@@ -44,11 +51,23 @@ class Factor:
         return self.matrix / self.matrix.square().sum(0) @ directions
 
     def project(self, rows: Tensor) -> Tensor:
-        """The product rows @ L, without the work on L's zeros."""
+        """The product rows @ L."""
         if not self.triangular:
             return rows @ self.matrix
         panels = row_blocks(len(self.matrix), 2 * PANEL)
         return torch.cat([rows[:, panel.start :] @ self.matrix[panel.start :, panel] for panel in panels], 1)
+
+    def around(self, covariance: Tensor) -> Tensor:
+        """The product Lᵀ @ covariance @ L."""
+        if not self.triangular:
+            return self.matrix.T @ (covariance @ self.matrix)
+        half = torch.zeros_like(covariance)
+        panels = [(panel, slice(panel.start, None)) for panel in row_blocks(len(half), PANEL)]
+        for panel, below in panels:  # skipping L's zeros saves two thirds of the work
+            half[below, panel] = covariance[below, below] @ self.matrix[below, panel]
+        for panel, below in panels:  # in place: no later panel reads these rows
+            half[panel, : panel.stop] = self.matrix[below, panel].T @ half[below, : panel.stop]
+        return mirror_panels(half)
 
 
 class Moments:
@@ -68,8 +87,7 @@ class Moments:
         return Factor.of(self.covariance)
 
     def projected(self, factor: Factor) -> Tensor:
-        """The product Lᵀ Σ L."""
-        return factor.project(factor.project(self.covariance).T)
+        return factor.around(self.covariance)
 
 
 class SampleMoments(Moments):
@@ -136,7 +154,7 @@ def estimate(model: SampleMoments, reference: Moments, *, unfitted: bool = False
     means_rounding = torch.finfo(model.sample.dtype).eps * model.mean.norm()
     value = of_singular_values(model.mean, model.total_variance, reference, singular_values)
     variances = singular_values if unfitted else None
-    influence = _influence(model, shift, reference.factor.matrix @ (axes / singular_values.sqrt()), variances)
+    influence = _influence(model, shift, reference.factor.times(axes / singular_values.sqrt()), variances)
     rounding_error = _EPSILON**0.5 * scale + means_rounding**2
     slope, of_reference = influence.var() / len(influence) / (value + rounding_error).clamp_min(1e-300), None
     if isinstance(reference, SampleMoments):
