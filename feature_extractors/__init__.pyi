@@ -9,6 +9,7 @@ from .errors import BadValues as BadValues
 from .errors import Caveat as Caveat
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .errors import Misread as Misread
 from .errors import as_caveat as as_caveat
 from .errors import as_remark as as_remark
 from .errors import check_positive_integer as check_positive_integer
@@ -20,6 +21,8 @@ from .errors import kinds_of as kinds_of
 from .errors import printable as printable
 from .errors import shared_warning as shared_warning
 from .errors import with_kinds as with_kinds
+from .extraction.alike import AS_IS as AS_IS
+from .extraction.alike import Equalised as Equalised
 from .extraction.audit import row_digests as row_digests
 from .extraction.opened_sets import Extraction as Extraction
 from .extraction.opened_sets import OpenedSets as OpenedSets
@@ -44,6 +47,8 @@ from .images.decode import to_pillow as to_pillow
 from .images.pixel_values import ValueRange as ValueRange
 from .images.pixel_values import format_range as format_range
 from .images.pixel_values import to_picture as to_picture
+from .images.saving import Saving as Saving
+from .images.saving import Target as Target
 from .names import PROMPT_NAMES as PROMPT_NAMES
 from .names import plain_name as plain_name
 from .names import set_called as set_called

@@ -70,6 +70,10 @@ class BadValues(InputError):
     """The samples have the right form, but hold NaN, infinity or pixels far out of range, as a diverged model's do."""
 
 
+class Misread(BadValues):
+    """A set's pixels show that they were saved or read in the wrong range, or as negatives."""
+
+
 class UnreadableImage(InputError):
     """One image cannot be read. The message gives the cause; the caller knows the name."""
 

@@ -14,7 +14,9 @@ import torch
 from feature_extractors.arrays import ColumnNames, as_array, column_order, columns_of, table_values, to_numpy
 from feature_extractors.errors import BadValues, Caveat, InputError, as_caveat
 from feature_extractors.identity import Identity, check_same_extractor
-from feature_extractors.images.pixel_values import Tone, ValueRange
+from feature_extractors.images.pixel_values import ValueRange, random_rows
+from feature_extractors.images.saving import Codec, Saving, Treatment
+from feature_extractors.images.tones import Tone
 
 _LARGEST_FLOAT32, _LARGEST_FLOAT64 = 1e15, 1e30  # distances and their variances take powers of a feature
 _STORAGE_FOLDER = re.compile(r"(shard|part|rank|batch|chunk)[-_]?\d+|train|test|val|valid|validation")
@@ -44,6 +46,8 @@ class FeatureSet:
     classes: Sequence[str] | None = None  # each row's, if the source knows better than the folders in `names`
     columns: ColumnNames | None = None  # of a table
     tone: Tone | None = None
+    codec: Codec | None = None  # of its lossy files
+    treatment: Treatment | None = None  # that made its images like the other sets'
     range_inferred: bool = False
     taken_rows: np.ndarray | None = None  # each row's place in the source, once some were dropped or reordered
     keeps_order: bool = False  # the rows are in an order that the user gave, and not merely in that of their names
@@ -61,6 +65,19 @@ class FeatureSet:
         """Each row's class. Empty unless there are several."""
         labels = folder_labels(self.names or ()) if self.classes is None else self.classes
         return labels if len(set(labels)) > 1 else []
+
+    @property
+    def saving(self) -> Saving | None:
+        if self.facts is None:
+            return None
+        facts = self.facts[random_rows(len(self))]
+        return Saving(facts[["width", "height"]].tolist(), facts["jpeg"].tolist(), self.codec)
+
+    def as_judged(self, row: int, picture: np.ndarray) -> np.ndarray:
+        """One of its `pictures`, as it was made like the other sets'."""
+        if self.treatment is None or self.facts is None:
+            return picture
+        return self.treatment(picture, self.facts["jpeg"][row])
 
     def source_rows(self) -> np.ndarray:
         """Each row's place in the source, which differs after a skipped image."""

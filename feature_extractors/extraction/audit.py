@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,11 @@ from feature_extractors.arrays import scale_warnings, to_numpy
 from feature_extractors.errors import Caveat, as_caveat, counted
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.decode import describe
-from feature_extractors.images.pixel_values import flattened_shape, format_range, random_rows
+from feature_extractors.images.pixel_values import flattened_shape, format_range
+from feature_extractors.images.tones import NEARLY_BLACK
 from feature_extractors.paths import shared_text
 from feature_extractors.sources.folder import ARCHIVE_SUFFIXES, is_part, suffix_of
-from feature_extractors.sources.tiles import MOST_PADDING
+from feature_extractors.sources.strays import KIND_SHARE, rows_by
 
 _NOTICEABLE = 0.01  # a share of a set
 _SERIOUS_INFLATION = 1.1  # which would turn a level of 5% into 6%
@@ -29,20 +30,9 @@ _CONFIDENT_OF_ANY_DIGITS = 0.6
 
 _LOW_CONTRAST = 0.55  # of another set's; a range that is twice too wide gives 0.5
 _BRIGHTNESS_GAP = 100
-_NEARLY_BLACK = 32
-_BEYOND_CHANCE = 3.5  # standard errors
 
-# Words that tell what part an image plays, rather than what it shows.
-_ROLE = re.compile(
-    r"(real|fake|gt|input|target|output|pred|mask|label|depth|seg|edge|rec|recon|thumb|thumbnail|grid|lr|hr|sr)s?"
-    r"|before|after"
-)
 _SPLIT = re.compile(r"(?<![a-z])(train|test|val|dev)(ing|id|idation)?(?![a-z])|(train|test|val)[ab]$")
 _SHARD_WORDS = re.compile(r"(?<![a-z])(shard|part|rank|chunk)[-_]?#|#-of-#", re.IGNORECASE)
-_KIND_SHARE = 0.05  # fewer of a set's files are strays, and no kind of their own
-_LOOKED_AT = 8
-
-Kinds = dict[str, list[int]]  # the rows of each
 
 
 def audit(sets: Mapping[str, FeatureSet], reference: str | None = None, train: str | None = None) -> list[str]:
@@ -53,12 +43,8 @@ def audit(sets: Mapping[str, FeatureSet], reference: str | None = None, train: s
     warnings += _tone_warnings(sets, reference)
     warnings += _skipped(sets)
     warnings += _repeats(sets, reference, train)
-    facts = {name: feature_set.facts for name, feature_set in sets.items() if feature_set.facts is not None}
-    if facts:
-        warnings += _compression(facts, sets)
-        warnings += _resolution(facts, sets)
-    for name, feature_set in sets.items():
-        warnings += _stray_warnings(name, feature_set, is_reference=name == reference)
+    if reference is not None and reference in sets:
+        warnings += _splits(reference, sets[reference].offered or sets[reference].names or [])
     warnings += _provenance(sets)
     if sets:
         name = reference if reference is not None and reference in sets else next(iter(sets))
@@ -193,7 +179,7 @@ def _tone_warnings(sets: Mapping[str, FeatureSet], reference: str | None) -> Ite
             f"Look at {sets[dullest].name(len(sets[dullest]) // 2)} in {dullest}. {advice}"
         )
         yield Caveat(text, "tone", ", ".join(tones))
-    elif tones and max(tone.white for tone in tones.values()) < _NEARLY_BLACK:
+    elif tones and max(tone.white for tone in tones.values()) < NEARLY_BLACK:
         yield Caveat(f"As they were read, the images are nearly black (out of 255: {listing}). {advice}", "black")
 
     ranges = {name: feature_set.value_range for name, feature_set in sets.items() if feature_set.value_range}
@@ -220,66 +206,11 @@ def _black_rows(feature_set: FeatureSet) -> np.ndarray:
     return np.flatnonzero(np.isin(facts["digest"], black))
 
 
-def _compression(facts: Mapping[str, np.ndarray], sets: Mapping[str, FeatureSet]) -> Iterator[str]:
-    shares = {name: float(table["jpeg"].mean()) for name, table in facts.items()}
-    most, least = (pick(shares, key=shares.__getitem__) for pick in (max, min))
-    chance = sum(shares[name] * (1 - shares[name]) / len(facts[name]) for name in (most, least)) ** 0.5
-    if shares[most] - shares[least] > max(0.05, _BEYOND_CHANCE * chance):
-        listing = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
-        example = sets[most].name(int(facts[most]["jpeg"].argmax()))
-        yield Caveat(
-            f"The sets differ in how much of them is lossy, like JPEG ({listing}), as {example} in {most} is. Networks "
-            "see compression artefacts, so the file format may decide the result. Save all sets the same way.",
-            "compression",
-            ", ".join(shares),
-        )
-
-
-def _resolution(facts: Mapping[str, np.ndarray], sets: Mapping[str, FeatureSet]) -> Iterator[str]:
-    """By their areas, so that turning an image changes nothing, and only if the middle halves do not meet."""
-    areas = {name: table["width"].astype(float) * table["height"] for name, table in facts.items()}
-    lows, highs = zip(*(np.quantile(area, [0.25, 0.75]) for area in areas.values()), strict=True)
-    if max(lows) > min(highs):
-        typical = {name: int(area.argsort(kind="stable")[len(area) // 2]) for name, area in areas.items()}
-        listing = ", ".join(
-            f"{name} {facts[name]['width'][row]} × {facts[name]['height'][row]} as in {sets[name].name(row)}"
-            for name, row in typical.items()
-        )
-        yield Caveat(
-            f"The sets differ in resolution ({listing}). Resizing leaves traces in the features, "
-            "so bring all sets to one size in the same way. If some are grids of samples, cut them with --tile.",
-            "resolution",
-            ", ".join(facts),
-        )
-
-
-def _stray_warnings(name: str, feature_set: FeatureSet, *, is_reference: bool) -> Iterator[str]:
-    if feature_set.names is None:
-        return
-    files = feature_set.offered or feature_set.names
-    if is_reference:
-        yield from _splits(name, files)
-    if feature_set.facts is not None:
-        yield from _grids(name, feature_set.facts, feature_set.names)
-    kinds = _fields_of_one_sample(files)
-    if not kinds:
-        kinds, files = _in_another_role(feature_set), feature_set.names
-    if kinds:
-        listing = ", ".join(f"{len(rows):,} with “{kind}”" for kind, rows in list(kinds.items())[:5])
-        yield Caveat(
-            f"{name}: it seems to hold several kinds of image ({listing}, of {len(files):,}), and all were taken for "
-            f"samples, such as {' and '.join(files[rows[0]] for rows in list(kinds.values())[:2])}. If only some are, "
-            "pick them with a pattern in quotes, such as 'folder/*_fake.png'.",
-            "several kinds",
-            name,
-        )
-
-
 def _splits(name: str, files: Sequence[str]) -> Iterator[str]:
     """Nearly every file must be in one, so a class or a prompt that is called "train" is no split."""
     matches = [next(filter(None, map(_SPLIT.search, file.lower().split("/"))), None) for file in files]
-    splits = _rows_by(match and (match[1] or match[3]) for match in matches)
-    if len(splits) > 1 and "train" in splits and sum(map(len, splits.values())) >= (1 - _KIND_SHARE) * len(files):
+    splits = rows_by(match and (match[1] or match[3]) for match in matches)
+    if len(splits) > 1 and "train" in splits and sum(map(len, splits.values())) >= (1 - KIND_SHARE) * len(files):
         listing = ", ".join(f"{len(rows):,} in {split}" for split, rows in splits.items())
         yield Caveat(
             f"{name}: all its splits were taken for the reference ({listing}), which flatters a model that copies its "
@@ -287,77 +218,6 @@ def _splits(name: str, files: Sequence[str]) -> Iterator[str]:
             "splits",
             name,
         )
-
-
-def _grids(name: str, facts: np.ndarray, files: Sequence[str]) -> Iterator[str]:
-    """Images whose size is that of several of the usual ones, side by side."""
-    (((width, height), count),) = Counter(facts[["width", "height"]].tolist()).most_common(1)
-    tiles, rests = zip(
-        *(np.divmod(facts[key], side) for key, side in (("width", width), ("height", height))), strict=True
-    )
-    fits = np.all([rest <= MOST_PADDING * (across + 1) for across, rest in zip(tiles, rests, strict=True)], 0)
-    large = np.flatnonzero(fits & (tiles[0] * tiles[1] >= 4))
-    # Photographs come in all sizes, and some of those fit by chance.
-    if count > len(facts) / 2 and 2 * len(large) > len(facts) - count:
-        first = facts[large[0]]
-        yield Caveat(
-            f"{name}: {len(large):,} of its {len(facts):,} images are far larger than the usual size, "
-            f"{width} × {height}, as grids of samples are ({files[large[0]]} is {first['width']} × {first['height']}). "
-            "All were taken for samples. Move them away, or pick the others with a pattern.",
-            "grids",
-            name,
-            serious=len(large) >= 0.002 * len(facts),
-        )
-
-
-def _fields_of_one_sample(files: Sequence[str]) -> Kinds:
-    """Many keys with the same few endings: 7.jpg and 7.png, 7.png and 7.edges.png, or 7_real_A and 7_fake_B.
-
-    Endings in other words are prompts or classes that follow a seed.
-    """
-    for pattern in (r"(.*\d)([^\d/]*)", r"(.*)(\.\w+)"):
-        matches = [re.fullmatch(pattern, file) for file in files]
-        stems = [match and match[1] for match in matches]
-        by_ending = _rows_by(match and match[2] for match in matches)
-        kinds = {end: rows for end, rows in by_ending.items() if len(rows) >= _KIND_SHARE * len(files)}
-        keys = {end: {stems[row] for row in rows} for end, rows in kinds.items()}
-        for first, second in combinations(keys, 2):
-            are_fields = all(re.fullmatch(r"(\.\w+)+", end) for end in (first, second)) or any(
-                map(_role_of, (first, second))
-            )
-            if are_fields and 2 * len(keys[first] & keys[second]) > min(len(keys[first]), len(keys[second])) > 1:
-                return kinds
-    return {}
-
-
-def _in_another_role(feature_set: FeatureSet) -> Kinds:
-    """Files or folders that are called nothing but a role. Since a class may be called "mask" too, either two roles
-    must stand side by side, or the images must be smaller or have fewer colours than the others."""
-    roles = [next(filter(None, map(_role_of, file.split("/"))), None) for file in feature_set.names or ()]
-    kinds = {role: rows for role, rows in _rows_by(roles).items() if len(rows) >= _KIND_SHARE * len(roles)}
-    others = [row for row, role in enumerate(roles) if role is None]
-    if len(kinds) > 1 and len(others) <= _KIND_SHARE * len(roles):
-        return kinds
-
-    def richness(rows: Sequence[int]) -> float:
-        pictures = feature_set.pictures([rows[place] for place in random_rows(len(rows), _LOOKED_AT)]).values()
-        return float(np.median([picture.size * min(len(np.unique(picture)), 16) for picture in pictures] or [0]))
-
-    return {role: rows for role, rows in kinds.items() if others and richness(rows) < 0.4 * richness(others)}
-
-
-def _role_of(part: str) -> str | None:
-    """Of a name whose words are all roles, apart from numbers and single letters."""
-    words = [word for word in re.findall("[a-z]+", re.sub(r"\.\w+$", "", part).lower()) if len(word) > 1]
-    return words[0] if words and " " not in part and all(map(_ROLE.fullmatch, words)) else None
-
-
-def _rows_by(keys: Iterable[Any]) -> Kinds:
-    rows: Kinds = {}
-    for row, key in enumerate(keys):
-        if key is not None:
-            rows.setdefault(key, []).append(row)
-    return rows
 
 
 def spread_shards(sources: Mapping[str, Any], reference: str | None) -> list[str]:

@@ -1,9 +1,10 @@
 """A source's files, read, hashed, checked and decoded by workers."""
 
+import hashlib
 import os
 import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 from feature_extractors.errors import InputError, UnknownRange, UnreadableImage
 from feature_extractors.images import decode
 from feature_extractors.images.decode import has_further_pages, is_lossy
-from feature_extractors.images.pixel_values import Tone, random_rows
+from feature_extractors.images.saving import Treatment
 from feature_extractors.runtime.processes import Processes
 from feature_extractors.runtime.workers import Workers, can_fork
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture
@@ -60,18 +61,13 @@ def unreadable_error(source: ImageSource, row: int, cause: Exception) -> InputEr
     return InputError(f"Cannot read {source.locate(row)}: {cause}. {advice}.")
 
 
-def _content_key(payload: Payload) -> bytes:
-    if isinstance(payload, UnreadableImage):
-        return b""
-    return decode.content_key(payload) if isinstance(payload, bytes) else decode.hash_picture(payload)
-
-
 @dataclass(frozen=True)
 class _Reader:
     """What a worker does with one job."""
 
     source: ImageSource
     prepare: Callable[[np.ndarray], np.ndarray]
+    treatment: Treatment | None
 
     def check(self, job: list[Item]) -> list[Failed | None]:
         return [_check(row, payload) for row, payload in self._payloads(job)]
@@ -80,7 +76,7 @@ class _Reader:
         known = []
         for (_, given), (row, payload) in zip(job, self._payloads(job), strict=True):
             flags = (is_lossy(payload), has_further_pages(payload)) if isinstance(payload, bytes) else (False, False)
-            known.append(Known(row, _content_key(payload), *flags, given))
+            known.append(Known(row, self._key(payload), *flags, given))
         return known
 
     def decode(self, job: list[Known]) -> tuple[list[Ready | Failed], list[Known]]:
@@ -92,20 +88,19 @@ class _Reader:
             except UnreadableImage as error:
                 done.append(Failed(row, error))
                 continue
-            key = _content_key(payload) if known.payload is None else known.key  # the file may have changed since
-            pixels = self.prepare(picture)
+            key = self._key(payload) if known.payload is None else known.key  # the file may have changed since
+            pixels = self.prepare(self.treatment(picture, known.is_lossy) if self.treatment else picture)
             done.append(Ready(row, key, FACTS.pack(*decode.describe(picture)), pixels))
             held += pixels.nbytes
             if held >= _JOB_BYTES:
                 break
         return done, job[len(done) :]
 
-    def tones(self, job: list[Item]) -> list[Tone]:
-        tones = []
-        for _, payload in self._payloads(job):
-            with suppress(UnreadableImage):
-                tones.append(Tone.of_one(payload_picture(payload)))
-        return tones
+    def _key(self, payload: Payload) -> bytes:
+        if isinstance(payload, UnreadableImage):
+            return b""
+        key = decode.content_key(payload) if isinstance(payload, bytes) else decode.hash_picture(payload)
+        return hashlib.sha256(self.treatment.digest + key).digest() if self.treatment else key
 
     def _payloads(self, job: list[Item]) -> Iterator[tuple[int, Payload]]:
         if job and job[0][1] is None:
@@ -146,11 +141,6 @@ class Feed:
                 self._job_rows = len(done)
                 yield from self.decoded([rest])
 
-    def tone(self) -> Tone | None:
-        """Of the whole source."""
-        jobs = self._reading_jobs(random_rows(len(self._reader.source)))
-        return Tone.of_each(chain.from_iterable(self._workers.map(_Reader.tones, jobs)))
-
     def _cut(self, job: list[Known]) -> list[list[Known]]:
         return [job[start : start + self._job_rows] for start in range(0, len(job), self._job_rows)] or [[]]
 
@@ -169,10 +159,14 @@ class Feed:
 
 @contextmanager
 def reading(
-    source: ImageSource, processes: Processes, count: int | None, prepare: Callable[[np.ndarray], np.ndarray]
+    source: ImageSource,
+    processes: Processes,
+    count: int | None,
+    prepare: Callable[[np.ndarray], np.ndarray],
+    treatment: Treatment | None = None,
 ) -> Iterator[Feed]:
     """This process's share of the rows. Its first image tells how many workers it is worth, and of which kind."""
-    rows, reader = processes.share(len(source)), _Reader(source, prepare)
+    rows, reader = processes.share(len(source)), _Reader(source, prepare, treatment)
     ((_, payload),) = source.read(source.first_rows(1))
     try:
         picture = payload_picture(payload)

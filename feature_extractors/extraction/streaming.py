@@ -21,7 +21,7 @@ from feature_extractors.extraction.reading import (
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images import decode
 from feature_extractors.images.decode import FACTS_DTYPE
-from feature_extractors.images.pixel_values import Tone
+from feature_extractors.images.saving import Treatment
 from feature_extractors.networks import Extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.processes import ALONE, Processes
@@ -50,17 +50,20 @@ class _Share:
     features: np.ndarray | None = None  # allocated when the first record tells their width
     skipped: dict[int, str] = field(default_factory=dict)
     embedded: int = 0
-    tone: Tone | None = None
     lossy: list[int] = field(default_factory=list)  # rows
     with_further_pages: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def embed_images(
-    source: ImageSource, extractor: Extractor, options: EmbedOptions, processes: Processes = ALONE
+    source: ImageSource,
+    extractor: Extractor,
+    options: EmbedOptions,
+    processes: Processes = ALONE,
+    treatment: Treatment | None = None,
 ) -> FeatureSet:
     with processes.together(), decode.strict_decoding():
-        share = _Stream(source, extractor, options, processes).finish()
+        share = _Stream(source, extractor, options, processes).finish(treatment)
     return _assemble(processes.gather(share), source, extractor)
 
 
@@ -73,10 +76,10 @@ class _Stream:
         self._first_with_key: dict[bytes, int] = {}
         self._copies: dict[int, int] = {}  # rows whose content an earlier row has
 
-    def finish(self) -> _Share:
+    def finish(self, treatment: Treatment | None) -> _Share:
         with ExitStack() as stack:
             files = stack.enter_context(
-                reading(self._source, self._processes, self._options.workers, self._extractor.prepare)
+                reading(self._source, self._processes, self._options.workers, self._extractor.prepare, treatment)
             )
             if self._options.cache and self._extractor.cacheable:
                 identity, spatial_bytes = self._extractor.cache_identity, 4 * self._extractor.spatial_width
@@ -93,7 +96,6 @@ class _Stream:
             for stored in ahead(stores, _WAITING_STORES):
                 stored.result()
             self._fill_in_copies()
-            self._share.tone = files.tone() if self._processes.is_main else None
             bar.n = len(self._rows)
         return self._share
 
@@ -227,7 +229,6 @@ def _assemble(shares: Sequence[_Share], source: ImageSource, extractor: Extracto
         warnings=list(dict.fromkeys(warning for share in shares for warning in share.warnings)),
         doubts=doubts,
         classes=source.known_classes(),
-        tone=shares[0].tone,
         range_inferred=source.range_inferred,
         keeps_order=source.keeps_order,
         spatial=spatial,

@@ -13,6 +13,7 @@ ValueRange = tuple[float, float]
 
 _USUAL_RANGES: tuple[ValueRange, ...] = ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))
 _OVERSHOOT = 0.25  # of the range's width: unclamped samplers stray a little, and are clipped
+_STRAY_VALUES = 0.01  # the share that may lie further out, and is clipped too
 _DIMMEST_WHITE = 16  # floats that stay below this are standardised data, not dark images in [0, 255]
 _LARGEST_BOUND = 1e30
 _CHANNEL_COUNTS = (1, 3, 4)
@@ -67,9 +68,11 @@ def has_channels_first(shape: tuple[int, ...], name: str) -> bool:
 def settle_value_range(
     images: Iterable[np.ndarray], given: GivenRange | None, name: str, *, first_row: int = 0
 ) -> ValueRange | None:
-    """One range for the whole source, checked against all its values. None if all are 8-bit already."""
+    """One range for the whole source, which must hold the bulk of its values. None if all are 8-bit already."""
     low, high = math.inf, -math.inf
     kinds: set[str] = set()
+    outside = dict.fromkeys([*_USUAL_RANGES, *([given.bounds] if given else [])], 0)
+    lit = 0  # values other than 0, since a few bright stars on black are no strays
     for row, image in enumerate(images, first_row):
         if image.dtype in (np.uint8, np.bool_):
             continue
@@ -80,11 +83,17 @@ def settle_value_range(
             raise BadValues(f"{name}: image {row} has NaN or infinite pixels.")
         low, high = min(low, smallest), max(high, largest)
         kinds.add("16-bit" if image.dtype.str[1:] == "u2" else image.dtype.kind)
+        lit += int(np.count_nonzero(image != 0))
+        for bounds in outside:
+            if not fits(smallest, largest, bounds):
+                least, most = _with_overshoot(bounds)
+                outside[bounds] += int(np.count_nonzero((image < least) | (image > most)))
     if not kinds:
         return None
-    inferred = _infer(low, high, kinds)
-    if given is not None and not (inferred and _gives_way(given, "f" in kinds, fits(low, high, given.bounds))):
-        if not fits(low, high, given.bounds):
+    fitting = [bounds for bounds, count in outside.items() if count <= _STRAY_VALUES * lit]
+    inferred = _infer(low, high, kinds, fitting)
+    if given is not None and not (inferred and _gives_way(given, "f" in kinds, given.bounds in fitting)):
+        if given.bounds not in fitting:
             raise BadValues(
                 f"{name}: pixel values span [{low:.4g}, {high:.4g}], far outside value_range "
                 f"{format_range(given.bounds)}. Correct the range, or clamp the images."
@@ -130,21 +139,31 @@ def format_range(value_range: ValueRange) -> str:
 
 
 def fits(low: float, high: float, value_range: ValueRange) -> bool:
+    least, most = _with_overshoot(value_range)
+    return least <= low and high <= most
+
+
+def _with_overshoot(value_range: ValueRange) -> ValueRange:
     margin = _OVERSHOOT * (value_range[1] - value_range[0])
-    return value_range[0] - margin <= low and high <= value_range[1] + margin
+    return value_range[0] - margin, value_range[1] + margin
+
+
+def range_of_sixteen_bits(brightest: float) -> ValueRange:
+    """Cameras and scanners fill only 10 or 12 of them, which would otherwise be read as nearly black."""
+    return 0.0, next((white for white in (1023.0, 4095.0) if 256 <= brightest <= white), 65535.0)
 
 
 def _gives_way(given: GivenRange, floats: bool, values_fit: bool) -> bool:
     return given.scope == "fallback" if floats else given.scope != "own" and not values_fit
 
 
-def _infer(low: float, high: float, kinds: set[str]) -> ValueRange | None:
+def _infer(low: float, high: float, kinds: set[str], fitting: Sequence[ValueRange]) -> ValueRange | None:
     if kinds == {"16-bit"}:
-        return None if 0 < high < 256 else (0.0, 65535.0)
+        return None if 0 < high < 256 else range_of_sixteen_bits(high)
     if "f" not in kinds:
         return (0.0, 255.0) if low >= 0 and high <= 255 and high != 1 else None
     for value_range in _USUAL_RANGES:
-        if fits(low, high, value_range) and (value_range[1] == 1 or high >= _DIMMEST_WHITE):
+        if value_range in fitting and (value_range[1] == 1 or high >= _DIMMEST_WHITE):
             return value_range
     return None
 
@@ -152,27 +171,6 @@ def _infer(low: float, high: float, kinds: set[str]) -> ValueRange | None:
 def random_rows(count: int, most: int = 64) -> list[int]:
     """Ascending. The first rows would not do: sets are often sorted by class."""
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False)).tolist()
-
-
-class Tone(NamedTuple):
-    """On the scale from 0 to 255. Black and white are what the most contrasted tenth of the images reach."""
-
-    black: float
-    mean: float
-    white: float
-
-    @classmethod
-    def of_one(cls, picture: np.ndarray) -> "Tone":
-        return cls(float(picture.min()), float(picture.mean()), float(picture.max()))
-
-    @classmethod
-    def of_each(cls, tones: Iterable["Tone"]) -> "Tone | None":
-        table = np.array(list(tones))
-        if len(table) == 0:
-            return None
-        return cls(
-            float(np.quantile(table[:, 0], 0.1)), float(table[:, 1].mean()), float(np.quantile(table[:, 2], 0.9))
-        )
 
 
 def _neighbours_are_alike(values: np.ndarray, axis: int, step: int = 1) -> bool:

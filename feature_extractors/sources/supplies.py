@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch.utils.data import Dataset, Subset
 
-from feature_extractors.errors import InputError
 from feature_extractors.feature_set import FeatureSet, concatenated
 from feature_extractors.images.pixel_values import GivenRange, random_rows
 from feature_extractors.options import EmbedOptions
@@ -19,6 +18,7 @@ from feature_extractors.sources.datasets import field_of_items, is_indexed_image
 from feature_extractors.sources.detection import open_source
 from feature_extractors.sources.fields import Field, FieldKind
 from feature_extractors.sources.sampling import FixedSampling, Sampler
+from feature_extractors.sources.strays import Kinds
 from feature_extractors.sources.tiles import open_grids
 from feature_extractors.sources.views import Chosen
 
@@ -37,6 +37,7 @@ class Supply:
     whole: Opened | None = None  # none for a Sampler or a Dataset, since to open those is to read their images
     sampling: FixedSampling | None = None  # of a Sampler
     folder: Path | None = None  # where its images are, or were when they were embedded
+    latest: Opened  # the part that was opened last
     keeps_order = True
 
     def __init__(
@@ -57,6 +58,9 @@ class Supply:
         elif not (isinstance(source, Dataset) and is_indexed_images(source, title)):
             self.whole = open_source(source, title, value_range)
 
+        self._count_rows()
+
+    def _count_rows(self) -> None:
         if isinstance(self.whole, FeatureSet):
             self.count, self.folder = len(self.whole) + len(self.whole.skipped), self.whole.origin
             self.keeps_order = self.whole.keeps_order or self.whole.names is None
@@ -64,9 +68,42 @@ class Supply:
             self.count, self.folder, self.keeps_order = len(self.whole), self.whole.path, self.whole.keeps_order
         else:
             self.count = self.sampling.count if self.sampling else len(self._source)
-            check_image_count(title, self.count)
+            check_image_count(self._title, self.count)
         self._is_opened = np.zeros(self.count, bool)
         self._parts: dict[str, FeatureSet] = {}
+
+    def kinds(self) -> Kinds | None:
+        """If its names show several."""
+        return Kinds.among(self.whole.names, self.whole.pictures) if self.whole and self.whole.names else None
+
+    def keep_only(self, rows: Sequence[int]) -> None:
+        """Before any are opened. The others are then as good as not there."""
+        if isinstance(self.whole, FeatureSet):
+            self.whole = replace(self.whole.take(np.array(rows)), taken_rows=None, skipped={})
+        elif self.whole:
+            self.whole = Chosen(self.whole, rows)
+        self._count_rows()
+
+    def go_back_to_images(self) -> ImageSource | None:
+        """From a feature file, unless they are gone or have changed."""
+        images = self._images_behind()
+        row_of_name = {name: row for row, name in enumerate(images.names)} if images else {}
+        rows = [row_of_name.get(name, -1) for name in self.names]
+        if images is None or min(rows) < 0 or rows != sorted(rows):
+            return None
+        self.whole = Chosen(images, rows)
+        self._count_rows()
+        return self.whole
+
+    def _images_behind(self) -> ImageSource | None:
+        if not isinstance(self.whole, FeatureSet) or self.folder is None:
+            return None
+        rows = random_rows(len(self.whole), 8)
+        if len(self.whole.pictures(rows)) < len(rows):  # the folder may be another of that name
+            return None
+        bounds = self.whole.value_range
+        images = open_source(self.folder, str(self.folder), bounds and GivenRange(bounds, "own"))
+        return images if isinstance(images, ImageSource) else None
 
     @cached_property
     def names(self) -> Sequence[str]:
@@ -85,7 +122,8 @@ class Supply:
             size = self.sampling.batch_size
             rows = np.arange(self._is_opened.sum(), min(self.count, (rows[-1] // size + 1) * size))
         self._is_opened[rows] = True
-        return Part(self._open(rows), rows)
+        self.latest = self._open(rows)
+        return Part(self.latest, rows)
 
     def add(self, features: FeatureSet, rows: np.ndarray) -> None:
         if len(rows) < self.count:
@@ -109,13 +147,9 @@ class Supply:
             return None if self.sampling else field_of_items(self._source, kind, rows)
         if isinstance(self.whole, ImageSource):
             return self.whole.field(kind, rows)
-        if not self.whole.pictures(random_rows(len(self.whole), 8)):  # the folder may be another of that name
-            return None
-        try:
-            images = self.folder and open_source(self.folder, str(self.folder))
-        except InputError:
-            return None
-        if not isinstance(images, ImageSource) or not (field := images.field(kind, range(len(images)))):
+        images = self._images_behind()
+        field = images and images.field(kind, range(len(images)))
+        if not (images and field):
             return None
         by_name = dict(zip(images.names, field.values, strict=True))
         return Field(f"{field.origin}, in {self.folder}", [by_name.get(self.names[row], ()) for row in rows])

@@ -145,3 +145,9 @@ def _seams_agree(grid: np.ndarray, size: TileSize) -> bool:
         return float(steps[lines].mean() / max(around, 1))
 
     return seam(side // 2) < _SEAM and (seam(2 * side) < _SEAM or seam(side) > _NO_SEAM)
+
+
+def is_padded_grid(picture: np.ndarray, size: TileSize) -> bool:
+    layouts = _layouts_that_fit(picture.shape[0], picture.shape[1], size)
+    has_several = picture.shape[0] * picture.shape[1] >= 4 * size[0] * size[1]
+    return has_several and any(layout.padding and _is_flat(layout.gutters(picture)) for layout in layouts)

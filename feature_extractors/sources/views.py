@@ -19,6 +19,8 @@ from feature_extractors.images.pixel_values import (
     ValueRange,
     fits,
     format_range,
+    random_rows,
+    range_of_sixteen_bits,
     to_bytes,
 )
 from feature_extractors.sources.base import ImageSource, Payload, payload_picture
@@ -75,6 +77,9 @@ class Chosen(ImageSource):
     def field(self, kind: FieldKind, rows: Sequence[int]) -> Field | None:
         return self._source.field(kind, [self._rows[row] for row in rows])
 
+    def first_rows(self, count: int) -> Sequence[int]:
+        return self._source.first_rows(count) if len(self) == len(self._source) else super().first_rows(count)
+
     def known_classes(self) -> Sequence[str] | None:
         classes = self._source.known_classes()
         return classes and [classes[row] for row in self._rows]
@@ -100,9 +105,6 @@ class Rescaled(Chosen):
             except UnreadableImage as error:
                 yield row, error
 
-    def first_rows(self, count: int) -> Sequence[int]:
-        return self._source.first_rows(count)
-
     def _rescaled(self, payload: Payload) -> Payload:
         if not (self._bytes_too or _may_be_deep(payload)):
             return payload
@@ -117,8 +119,10 @@ class Rescaled(Chosen):
 
 def with_range(source: ImageSource, given: GivenRange | None) -> ImageSource:
     """Arrays of other types than uint8 have settled their range already."""
-    if given is None or source.value_range is not None:
+    if source.value_range is not None:
         return source
+    if given is None:
+        return _with_its_depth(source)
     low, high = given.bounds
     if given.scope == "own":
         return Rescaled(source, given.bounds, bytes_too=given.bounds != (0, 255))
@@ -135,6 +139,20 @@ def with_range(source: ImageSource, given: GivenRange | None) -> ImageSource:
     if 0 <= low < high < 255 and all(low <= values.min() and values.max() <= high for values in everything):
         return Rescaled(source, given.bounds, bytes_too=True)
     return source
+
+
+def _with_its_depth(source: ImageSource) -> ImageSource:
+    if not any(values.dtype == np.uint16 for values in _readable_values(source, source.first_rows(1), _may_be_deep)):
+        return source
+    brightest = max(
+        (values.max() for values in _readable_values(source, random_rows(len(source)), _may_be_deep)), default=0
+    )
+    bounds = range_of_sixteen_bits(brightest)
+    if bounds[1] == np.iinfo(np.uint16).max:
+        return source
+    rescaled = Rescaled(source, bounds, bytes_too=False)
+    rescaled.range_inferred = True
+    return rescaled
 
 
 def _may_be_deep(payload: Payload) -> bool:

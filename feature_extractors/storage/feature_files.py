@@ -15,7 +15,8 @@ from feature_extractors.errors import InputError, is_serious, kinds_of, shared_w
 from feature_extractors.feature_set import FeatureSet, check_features
 from feature_extractors.identity import Identity
 from feature_extractors.images.decode import FACTS_DTYPE, describe
-from feature_extractors.images.pixel_values import Tone
+from feature_extractors.images.saving import Codec
+from feature_extractors.images.tones import Tone
 from feature_extractors.paths import expanded, shared_path
 from feature_extractors.storage.array_files import load_tensor_file, npy_array, npz_members, tensor_names
 from feature_extractors.storage.atomic import OutputKind, PathLike, atomic_write
@@ -59,7 +60,7 @@ def save_features(feature_set: FeatureSet, path: PathLike, *, cache: bool = True
         if column is not None:
             arrays[key] = np.asarray(column, dtype)
     source = _whereabouts(feature_set.origin, path)
-    for key in ("value_range", "skipped", "tone", "columns", "range_inferred", "keeps_order"):
+    for key in ("value_range", "skipped", "tone", "codec", "columns", "range_inferred", "keeps_order"):
         source[key] = getattr(feature_set, key)
     doubts = list(map(shared_warning, feature_set.doubts))
     source["doubts"] = [[text, is_serious(text)] for text in doubts]
@@ -116,10 +117,15 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
         doubts=list(map(shared_warning, with_kinds(source.get("doubts", ()), source.get("doubt_kinds")))),
         classes=classes,
         columns=source.get("columns") and tuple(source["columns"]),
-        tone=source.get("tone") and Tone(*source["tone"]),
+        tone=source.get("tone") and Tone(*_with_tuples(source["tone"])),
+        codec=source.get("codec") and Codec(*_with_tuples(source["codec"])),
         range_inferred=source.get("range_inferred", True),
         keeps_order=source.get("keeps_order", False),
     )
+
+
+def _with_tuples(fields: list[Any]) -> list[Any]:
+    return [tuple(value) if isinstance(value, list) else value for value in fields]
 
 
 def save_moments(moments: StoredMoments, path: PathLike, *, cache: bool = True) -> None:

@@ -52,6 +52,9 @@ PromptsFrom = Annotated[
 TextEncoder = Annotated[
     str | None, typer.Option(metavar="NAME", help="A sentence-transformers model; by default all-MiniLM-L6-v2.")
 ]
+AsIs = Annotated[
+    bool, typer.Option("--as-is", help="Do not bring the sets to one size and compression, or leave out stray files.")
+]
 SingleProcess = Annotated[
     bool, typer.Option("--single-process", help="Work alone, even with torchrun's variables in the environment.")
 ]

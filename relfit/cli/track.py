@@ -37,6 +37,7 @@ def track(
     format: shared.Format = None,
     group_by: shared.GroupBy = None,
     by_class: shared.ByClass = False,
+    as_is: shared.AsIs = False,
     alpha: shared.Alpha = 0.05,
     seed: shared.Seed = 0,
 ) -> None:
@@ -47,6 +48,7 @@ def track(
     keywords: dict[str, Any] = {
         "groups": group_by,
         "labels": "folders" if by_class else None,
+        "as_is": as_is,
         "alpha": alpha,
         "rng": seed,
     }

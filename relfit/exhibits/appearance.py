@@ -73,9 +73,9 @@ class Appearances:
         unread = [row for row in rows if (name, row) not in self._measured] if self._side >= _SMALLEST_SIDE else []
         self._measured |= dict.fromkeys((name, row) for row in unread)
         # Scaled one by one, so that a batch never holds large pictures.
-        squares = (
-            (row, _central_square(picture, self._side)) for row, picture in pictures_of(self._sets[name], unread)
-        )
+        images = self._sets[name]
+        judged = ((row, images.as_judged(row, picture)) for row, picture in pictures_of(images, unread))
+        squares = ((row, _central_square(picture, self._side)) for row, picture in judged)
         while batch := dict(islice(squares, _LARGEST_SIDE**2 // self._side**2)):
             self._measured |= zip(((name, row) for row in batch), _of_squares(batch.values()), strict=True)
         measured = {row: self._measured.get((name, row)) for row in rows}

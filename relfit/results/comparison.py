@@ -235,7 +235,7 @@ class Comparison(Examination, Tabulated, Closeness):
             on_prompts = self.prompts.ranking if self.prompts else None
             sentences.append(claims.within_margin(WORDS, self.ranking))
             sentences.append(claims.within_margin(following.WORDS, on_prompts, "On following prompts, the"))
-        sentences.append(self._how_it_stopped())
+        sentences += [self._how_it_stopped(), self.how_made_alike]
         if self.paired == "all":
             sentences.append(
                 "This compares whole sets, and does not measure how faithful each image is to its own target. "
@@ -384,6 +384,7 @@ class Comparison(Examination, Tabulated, Closeness):
             _OVER_RUNS if self.runs else None,
             *wording.below_zero(record[test.name] for record in records for test in tests),
             self._how_it_stopped(),
+            self.how_made_alike,
             self.caveat,
         ]
         return Table.of(rows, [record["unbeaten"] for record in records], notes)

@@ -8,7 +8,7 @@ import numpy as np
 from relfit.core.outcomes import FitResult
 from relfit.exhibits.single_model import ModelReport
 from relfit.report import fault_wording, wording
-from relfit.report.blocks import Block, Drawn, Names, Section, Text, as_text, terminal_only
+from relfit.report.blocks import Block, Drawn, Names, Place, Section, Text, as_text, terminal_only
 from relfit.results.examination import Examination, SetSummary
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Diagnosis(Examination, ModelReport):
         return fault_wording.caveat({self.model.name: self})
 
     def summary(self) -> str:
-        lines = [self._headline(), *self._trait_sentences()]
+        lines = [self._headline(), self.how_made_alike, *self._trait_sentences()]
         lines += fault_wording.repeats(self.model.name, self, self.unit) if self.repeats_itself else []
         lines += [self.prompts.of_one_model(self.alpha)] if self.prompts else []
         lines += [f"Its strongest fault: {fault_wording.strongest(self)}"] if self.has_faults else []
@@ -67,7 +67,8 @@ class Diagnosis(Examination, ModelReport):
         figures = [Text(self._trait_sentences()), terminal_only(repeats) if self.repeats_itself else repeats]
         beside = [Section("", "", [*figures, Drawn("note", [wording.TRAITS])]), Drawn("traits", [self, [name], short])]
         traits = [Section("columns", "", beside), Drawn("extremes", [{name: self}, short])]
-        blocks = [terminal_only(Text([self._headline()])), Section("traits", "Realism and variety", traits)]
+        alike = Text([self.how_made_alike], is_note=True, attached=True, place=Place.TOP)
+        blocks = [terminal_only(Text([self._headline()])), alike, Section("traits", "Realism and variety", traits)]
         if self.prompts:
             blocks += self.prompts.blocks(Text([self.prompts.of_one_model(self.alpha)]), short)
         blocks += fault_wording.fault_blocks(name, short, self, is_alone=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from feature_extractors import FeatureSet, Identity, ValueRange
+from feature_extractors import Equalised, FeatureSet, Identity, ValueRange
 from relfit.core.records import Record, plain
 from relfit.core.sets import Samples, Sets
 from relfit.core.verdict import Verdict
@@ -54,6 +54,7 @@ class SetSummary(Record):
 class Examination(Reported):
     reference: SetSummary
     train: SetSummary | None
+    equalised: Equalised | None  # unless the sets were alike, or were taken as they are
     extractor: Identity | None
     feature_count: int
     alpha: float
@@ -67,6 +68,10 @@ class Examination(Reported):
     def traits(self) -> dict[str, Verdict]:
         """Realism and variety, if they were measured."""
         return {"realism": self.realism, "variety": self.variety} if self.realism and self.variety else {}
+
+    @property
+    def how_made_alike(self) -> str:
+        return str(self.equalised or "")
 
     @property
     def unit(self) -> str:

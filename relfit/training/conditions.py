@@ -83,7 +83,6 @@ class PromptRater:
         self._prompts.column["reference"] = self._prompts.column["reference"][reference.source_rows()]
         if conditions is not None and conditions.texts:
             self._prompts.given.setdefault(SAMPLES, conditions.texts)
-        self._reference = torch.as_tensor(reference.features, device="cpu")
         self._groups: dict[str, np.ndarray] = {}
         self._pairs: dict[str, Pairs] = {}  # once a checkpoint has been rated
 
@@ -99,11 +98,11 @@ class PromptRater:
             )
         return self._groups
 
-    def rate(self, features: Tensor, reference: Reference) -> tuple[Estimate | None, list[str]]:
+    def rate(self, features: Tensor, real: Tensor, reference: Reference) -> tuple[Estimate | None, list[str]]:
         """Its following, unless the critic cannot judge that, and at first the doubts about the critic."""
         if len(features) != len(self._prompts.column[SAMPLES]):
             raise InputError("Some samples were skipped, but the monitor needs one for each of its prompts.")
-        samples = Sets({SAMPLES: features}, self._reference, columns={"prompts": self._prompts.column})
+        samples = Sets({SAMPLES: features}, real, columns={"prompts": self._prompts.column})
         warnings = []
         if reference.critic is None:
             samples = with_checked_columns(samples, self._groups, None)

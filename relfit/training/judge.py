@@ -92,7 +92,8 @@ class Judge:
         """With all that the distance does not see, and any doubts about the critic."""
         run = self._run
         update = self._counted_in_balls(update, samples)
-        following, doubts = self._rater.rate(checkpoint.features, self._reference) if self._rater else (None, [])
+        real = torch.as_tensor(self._real.features, device="cpu")
+        following, doubts = self._rater.rate(checkpoint.features, real, self._reference) if self._rater else (None, [])
         update = _with_figures(update, {"following": _figure(following)} if following else {})
         sets = self._sets_of(checkpoint)
         level = Level(run.rules.threshold(len(run.judged) + 1))

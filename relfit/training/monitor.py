@@ -7,11 +7,13 @@ from typing import Any, SupportsIndex
 from feature_extractors import (
     ALONE,
     BadValues,
+    Equalised,
     FixedSampling,
     InputError,
     PathLike,
     Processes,
     as_latent_shape,
+    as_remark,
     check_count,
     check_positive_integer,
     unlike_pairs,
@@ -58,6 +60,7 @@ class Monitor:
             reference alone name the kinds that can be lost.
         prompts, text_encoder: As in `compare`, with a dict by "reference" and "samples". Every checkpoint must have the
             same prompts, which by default are the `conditions`. Each update then has its `following`.
+        as_is: As in `compare`. The first checkpoint and the reference settle the size and the compression of all.
         distributed: Whether all processes of the default group call `update` together, each with its own
             part of the samples. If false, no collective call is ever made.
         rng: Seeds the latents and the report's splits.
@@ -90,6 +93,7 @@ class Monitor:
         labels: Labels = None,
         prompts: Any = None,
         text_encoder: Any = None,
+        as_is: bool = False,
         distributed: bool = False,
         rng: Rng = 0,
         **options: Any,
@@ -116,7 +120,7 @@ class Monitor:
         sampling = FixedSampling(
             int(sample_count or 0), int(sample_batch_size), as_latent_shape(latent_shape), as_seed(rng)
         )
-        self._session = Session(reference, settings, design, rules, sampling, self._conditions)
+        self._session = Session(reference, settings, design, rules, sampling, None if as_is else [], self._conditions)
         is_plain = groups is None and labels is None and not design.has_prompts
         repeats = self._conditions.repeat_warnings() if self._conditions and is_plain else []
         self._note([*self._session.warnings, *repeats, *design.unused])
@@ -143,6 +147,11 @@ class Monitor:
     @property
     def best_name(self) -> str | None:
         return self._run.best.name if self._run.best else None
+
+    @property
+    def equalised(self) -> Equalised | None:
+        """What is done to make the samples and the reference alike."""
+        return self._session.equalised
 
     def should_stop(self, patience: int) -> bool:
         """Whether `patience` updates in a row have brought nothing better, and the run's gain is shown to be small."""
@@ -174,7 +183,7 @@ class Monitor:
             update, warning = self._session.add_failure(error, step, name)
             warn([warning])
             return update
-        self._note(judged.doubts)
+        self._note([*judged.doubts, *([as_remark(str(self.equalised))] if self.equalised else [])])
         if best and not callable(samples) and judged.checkpoint.is_paired_with(best):  # as the user says
             checkpoints = {"the best": best, "the latest checkpoint": judged.checkpoint}
             self._note(

@@ -12,6 +12,7 @@ from feature_extractors import (
     FixedSampling,
     Identity,
     InputError,
+    Saving,
     ValueRange,
     check_same_extractor,
     format_range,
@@ -44,6 +45,7 @@ class RunState(Record):
     cells: CpuTensor | None = None  # the centres of the kinds, unless those are classes
     block_sizes: dict[str, int] = field(default_factory=dict)  # which fix the balls of realism and variety
     album: Album = field(default_factory=Album)
+    savings: list[Saving] | None = None  # each way in which checkpoints were saved; None if they are taken as they are
 
     @property
     def judged(self) -> list[Update]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,13 +13,16 @@ from feature_extractors import (
     BadValues,
     Caveat,
     EmbedOptions,
+    Equalised,
     Extraction,
+    FeatureSet,
     FixedSampling,
     Processes,
+    Saving,
     Supply,
     as_caveat,
 )
-from relfit.core.arrays import as_tensor, check_choice
+from relfit.core.arrays import check_choice
 from relfit.core.caller import isolated, unheard
 from relfit.core.design import Design
 from relfit.core.sets import Sets
@@ -28,6 +32,7 @@ from relfit.training.checkpoint import Checkpoint, DecisionRules, stored_design
 from relfit.training.conditions import Conditions, PromptRater
 from relfit.training.history import Update, checkpoint_label
 from relfit.training.judge import CHECKPOINT, Judge
+from relfit.training.real_images import RealImages, with_new
 from relfit.training.run_state import RunState, fingerprint
 from relfit.workflows.loading import Loader
 
@@ -42,7 +47,11 @@ class Judged(NamedTuple):
 
 
 class Session:
-    """Making one embeds the reference. A `sampling` with a count of 0 draws as many samples as the reference has."""
+    """Making one embeds the reference. A `sampling` with a count of 0 draws as many samples as the reference has.
+
+    The first checkpoint, and any `savings` that are known of later ones, settle the form that all the sets are given.
+    Without `savings` they are taken as they are.
+    """
 
     def __init__(
         self,
@@ -51,6 +60,7 @@ class Session:
         design: Design,
         rules: DecisionRules,
         sampling: FixedSampling,
+        savings: list[Saving] | None,
         conditions: Conditions | None = None,
     ) -> None:
         ranges = options.value_range
@@ -58,30 +68,41 @@ class Session:
             for key in ranges:
                 check_choice("a name in value_range", key, ("reference", "samples"))
             options = replace(options, value_range={"reference": ranges.get("reference")})
-        loader = Loader(Sets({}, reference), options, more_to_come=True)
+        loader = Loader(Sets({}, reference), options, more_to_come=True, as_is=savings is None)
         loaded = loader.load()
-        with isolated():
-            features = as_tensor(loaded.sets.reference.features, "reference").to("cpu", copy=True)
-            bandwidths = default_kernel(features).bandwidth
-        real = replace(loaded.sets.reference, features=features.numpy())
+        supply = loader.supplies.reference
         self._conditions, self._extractor = conditions, loaded.extraction.extractor
+        self._real_images = RealImages(loaded)
         self._rater = (
-            PromptRater(design, conditions, loader.supplies.reference, real, options) if design.has_prompts else None
+            PromptRater(design, conditions, supply, loaded.sets.reference, options) if design.has_prompts else None
         )
-        self.real = replace(real, skipped={}, taken_rows=None)
         # A user's own network is looked at anew each time, so that a change in its weights is noticed.
         is_named = isinstance(options.extractor, str | os.PathLike) and self._extractor
         self.options = replace(
             options, extractor=self._extractor if is_named else options.extractor, value_range=ranges
         )
         self.warnings = loaded.extraction.warnings  # about the reference
-        rules = replace(rules, bandwidths=bandwidths, **stored_design(design, len(features)))
-        sampling = replace(sampling, count=sampling.count or min(len(features), _USUAL_SAMPLE_COUNT))
-        self.resume(RunState(rules, sampling, loaded.extraction.identity, fingerprint(features)))
+        rules = replace(rules, **stored_design(design, len(self.real)))
+        sampling = replace(sampling, count=sampling.count or min(len(self.real), _USUAL_SAMPLE_COUNT))
+        as_read = fingerprint(torch.as_tensor(self.real.features, device="cpu"))
+        self.resume(RunState(rules, sampling, loaded.extraction.identity, as_read, savings=savings))
         self._free_device_memory()
 
     def resume(self, state: RunState) -> None:
+        self._real_images.make_like(state.savings or [], self.options)
+        if not state.rules.bandwidths:
+            with isolated():
+                kernel = default_kernel(torch.as_tensor(self.real.features, device="cpu"))
+            state.rules = replace(state.rules, bandwidths=kernel.bandwidth)
         self.state, self.judge = state, Judge(state, self.real, self.options.device, self._rater)
+
+    @property
+    def real(self) -> FeatureSet:
+        return self._real_images.embedded
+
+    @property
+    def equalised(self) -> Equalised | None:
+        return self._real_images.equalised(self.state.savings or [])
 
     def add(
         self,
@@ -95,13 +116,14 @@ class Session:
         **options: Any,
     ) -> Judged:
         """An error changes nothing. `latents` tells which the checkpoint has. The `options` are for embedding it."""
-        state = self.state
         title = checkpoint_label(step, name, axis)
         try:
             with processes.together():
                 loader = self._open(samples, title, processes, replace(self.options, **options))
                 extraction = loader.load().extraction if loader else None
             part = extraction.sets[title] if extraction else None
+            savings = self._settle_form(processes.gather(list(extraction.savings.values()) if extraction else [])[0])
+            state = self.state
             self._read_prompts(loader.supplies.models[title] if loader else None, title, processes)
             checkpoint = Checkpoint.gathered(step, name, part, state.rules, Shuffle(state.sampler.seed), processes)
             checkpoint = replace(checkpoint, latents=latents(checkpoint), axis=axis)
@@ -110,7 +132,7 @@ class Session:
         finally:
             self._free_device_memory()
         state.record(update, checkpoint)
-        state.album = album
+        state.album, state.savings = album, savings
         flaws = _input_flaws(extraction, title) if extraction else []
         if "repeats" in update.collapsed:
             flaws, losses = _said_once(flaws, losses)
@@ -131,6 +153,17 @@ class Session:
         self.state.warnings += new
         return new
 
+    def _settle_form(self, new: Sequence[Saving]) -> list[Saving] | None:
+        """Returns the run's savings. Only before the first checkpoint is judged can they change the reference."""
+        if self.state.savings is None:
+            return None
+        savings = with_new(self.state.savings, new)
+        if self._real_images.make_like(savings, self.options):
+            self.resume(
+                replace(self.state, rules=replace(self.state.rules, bandwidths=()), cells=None, savings=savings)
+            )
+        return savings
+
     def _open(self, samples: Any, title: str, processes: Processes, options: EmbedOptions) -> Loader | None:
         """This process's part of the samples. There may be too few batches for it to have one."""
         if callable(samples):
@@ -141,7 +174,11 @@ class Session:
             samples = self.state.sampler.batches(samples, options.device, batches, conditions)
         if isinstance(options.value_range, Mapping):
             options = replace(options, value_range={title: options.value_range.get("samples")})
-        return Loader(Sets({title: samples}, self.real), options, seed=processes.rank, min_count=1)
+        opening: dict[str, Any] = {}
+        if self.state.savings is not None:
+            choose = partial(self._real_images.target_for, savings=self.state.savings, has_judged=bool(self.state.best))
+            opening = {"as_is": False, "choose_target": choose, "settled": ["reference"]}
+        return Loader(Sets({title: samples}, self.real), options, seed=processes.rank, min_count=1, **opening)
 
     def _read_prompts(self, supply: Supply | None, title: str, processes: Processes) -> None:
         """Samples that share a prompt are a group for the whole run."""

@@ -21,7 +21,9 @@ from feature_extractors import (
     FixedSampling,
     FoundRun,
     InputError,
+    Misread,
     Progress,
+    Saving,
     are_partners,
     as_caveat,
     expanded,
@@ -40,6 +42,7 @@ from relfit.exhibits.pictures import IMAGES_SHOWN
 from relfit.training.checkpoint import Checkpoint, DecisionRules
 from relfit.training.history import Update
 from relfit.training.judge import CHECKPOINT
+from relfit.training.real_images import CannotBeAlike
 from relfit.training.session import Session
 from relfit.training.tracking import Tracking
 
@@ -55,6 +58,7 @@ def track(
     sweep: bool | None = None,
     groups: Groups = None,
     labels: Labels = None,
+    as_is: bool = False,
     alpha: float = 0.05,
     rng: Rng = 0,
     **options: Any,
@@ -70,6 +74,7 @@ def track(
         reference: Real images or their features.
         sweep: Whether the steps are a setting's values. By default they are if they are named like one, as in cfg7.
         groups, labels: As in `Monitor`.
+        as_is: As in `compare`.
         alpha: The chance of any false claim in each part: of a checkpoint being beaten, and of a loss.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         **options: Those of `embed`, such as `extractor`. Grids are cut into tiles of the reference's size,
@@ -89,7 +94,14 @@ def track(
     settings = embed_options(track, options)
     run = None if isinstance(checkpoints, Mapping) else Path(checkpoints)
     saved = find_checkpoints(run) if run else _given(checkpoints)
-    keywords: dict[str, Any] = {"groups": groups, "labels": labels, "alpha": alpha, "rng": rng, **vars(settings)}
+    keywords: dict[str, Any] = {
+        "groups": groups,
+        "labels": labels,
+        "as_is": as_is,
+        "alpha": alpha,
+        "rng": rng,
+        **vars(settings),
+    }
     tracker = Tracker(reference, saved, sweep, run, planned_updates=len(saved.sources), **keywords)
     with Progress(settings.progress).bar("Judging", len(saved.sources), "checkpoints") as bar:
         for step, source in saved.sources.items():
@@ -130,6 +142,7 @@ class Tracker:
         *,
         groups: Groups = None,
         labels: Labels = None,
+        as_is: bool = False,
         alpha: float = 0.05,
         rng: Rng = 0,
         planned_updates: int | None = None,
@@ -145,16 +158,36 @@ class Tracker:
         )
         rules = DecisionRules("mmd", Level(alpha).alpha, planned_updates)
         sampling = FixedSampling(0, 1, None, as_seed(rng))
-        self._session = Session(reference, EmbedOptions(**options), Design(None, groups, labels), rules, sampling)
-        self._session.note(self._session.warnings)
+        self._new_session = partial(
+            Session, reference, EmbedOptions(**options), Design(None, groups, labels), rules, sampling
+        )
         self._run_path = run
-        self._given_tile = self._session.options.tile_size
         self._tile: tuple[int, int] | None = None
+        self._begin(None if as_is else [])
+        self._given_tile = self._session.options.tile_size
+
+    def _begin(self, savings: list[Saving] | None) -> None:
+        self._session = self._new_session(savings)
+        self._session.note(self._session.warnings)
+        self._sources: dict[float, Any] = {}
         self._records: list[_Record] = []
         self._shown: dict[str, Checkpoint] = {}  # the "first", the "kept" and the "last", for the galleries
+        self._has_misread = False
 
     def add(self, step: float, source: Any) -> Update:
-        """The `source` may be a list of paths."""
+        """The `source` may be a list of paths. If it is smaller or more compressed, the others are judged again."""
+        try:
+            update = self._judge(step, source)
+        except CannotBeAlike as error:
+            earlier = self._sources
+            self._begin([*(self._session.state.savings or []), error.saving])
+            for earlier_step, earlier_source in earlier.items():
+                self.add(earlier_step, earlier_source)
+            update = self._judge(step, source)
+        self._sources[step] = source
+        return update
+
+    def _judge(self, step: float, source: Any) -> Update:
         is_grids = _is_few_images(source)
         titles = (_title(source), _shared_title(source, self._run_path))
         tile = self._given_tile or (self._usual_tile() if is_grids else None)
@@ -164,6 +197,10 @@ class Tracker:
                 source[0] if is_one else source, step, None, self._latents, axis=self._axis, tile=tile, progress=False
             )
         except BadValues as error:
+            if isinstance(error, Misread):
+                if self._has_misread:  # one may have diverged, but two tell how the run was saved
+                    raise
+                self._has_misread = True
             update, _ = self._session.add_failure(error, step, None, self._axis)
             self._records.append(_Record(update, *titles))
             return update
@@ -202,6 +239,7 @@ class Tracker:
             is_sweep=self.is_sweep,
             paired=2 * sum(shared) > len(shared),
             tile=self._tile,
+            equalised=self._session.equalised,
             warnings=[*self._session.state.warnings, *_lasting_doubts(judged, kept)],
             shared_sources={record.update.step: record.shared_source for record in self._records},
             run=replace(self._session.state, updates=updates),

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from feature_extractors import FeatureSet, PathLike, atomic_write
+from feature_extractors import Equalised, FeatureSet, PathLike, atomic_write
 from relfit.exhibits.galleries import Exhibits
 from relfit.exhibits.pictures import thumbnails
 from relfit.report import wording
@@ -54,6 +54,7 @@ class Tracking(Tabulated):
     is_sweep: bool  # its steps are settings, and not the time of training
     paired: bool  # the features show that the checkpoints share their latents
     tile: tuple[int, int] | None  # the height and width of the tiles, if grids were cut
+    equalised: Equalised | None  # what was done to make the checkpoints and the reference alike
     # The rest is for the report.
     shared_sources: Mapping[float, str]
     run: RunState
@@ -140,6 +141,7 @@ class Tracking(Tabulated):
             "checkpoints": self.to_records(),
             "paired": self.paired,
             "tile": self.tile and list(self.tile),
+            "equalised": self.equalised,
             "extractor": self.run.extractor,
             "alpha": self.run.rules.alpha,
             "seed": self.run.sampler.seed,
@@ -242,7 +244,7 @@ class Tracking(Tabulated):
         latents = (
             "Their features show fixed latents, so they were paired" if self.paired else "They show no fixed latents"
         )
-        return f"Read {what}, with {samples} each. {latents}."
+        return f"Read {what}, with {samples} each. {latents}. {self.equalised or ''}".strip()
 
     def table(self, updates: Sequence[Update]) -> Table:
         number = wording.numbers(update.distance for update in updates)

@@ -44,6 +44,7 @@ def compare(
     stop_early: bool = False,
     kernel: Kernel | None = None,
     debias: bool = True,
+    as_is: bool = False,
     alpha: float = 0.05,
     rng: Rng = 0,
     **options: Any,
@@ -83,6 +84,8 @@ def compare(
         kernel: Of Rel-MMD and Rel-UME, as in `rel_mmd`.
         debias: As in `rel_fid`.
         alpha: How often equally good models may get a winner.
+        as_is: Judge the files as they are. By default the sets are brought to one size and one compression, stray
+            files such as masks are left out, and pixels that were plainly misread are refused.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         **options: Those of `embed`, such as `extractor`.
 
@@ -115,7 +118,7 @@ def compare(
     obstacle = plan.obstacle_to_stopping_early(design, methods)
     if obstacle and stop_early:
         raise InputError(obstacle)
-    loader = Loader(sources, settings, design, train=train, seed=plan.seed)
+    loader = Loader(sources, settings, design, train=train, as_is=as_is, seed=plan.seed)
     progress = progress_of(settings)
     loader.mention_prompts(progress)
     how = MeasureOptions(

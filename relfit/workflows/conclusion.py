@@ -83,6 +83,7 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
         debiased=last.reference.options.debias,
         class_count=len(np.unique(samples.labels[samples.reference_name])) if samples.labels else None,
         early_stop=early_stop,
+        equalised=looks[0].loaded.extraction.equalised,
         extractor=last.loaded.extraction.identity,
         feature_count=samples.all[0].shape[1],
         paired=sets.paired,

@@ -42,6 +42,7 @@ def diagnose(
     labels: Labels = None,
     prompts: Any = None,
     text_encoder: Any = None,
+    as_is: bool = False,
     alpha: float = 0.05,
     rng: Rng = 0,
     **options: Any,
@@ -60,6 +61,8 @@ def diagnose(
         prompts, text_encoder: As in `compare`, where a dict may call the model "model". `prompts.following` then says
             how well it follows them.
         alpha: The chance of a false claim in each part, such as the overall test with its findings, or the classes.
+        as_is: Judge the files as they are. By default the sets are brought to one size and one compression, stray
+            files such as masks are left out, and pixels that were plainly misread are refused.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         **options: Those of `embed`, such as `extractor`.
 
@@ -85,7 +88,7 @@ def diagnose(
     level = Level(alpha)
     seed = as_seed(rng)
     design = Design(None, groups, labels, prompts, text_encoder)
-    loader = Loader(sources, settings, design, train=train, seed=seed)
+    loader = Loader(sources, settings, design, train=train, as_is=as_is, seed=seed)
     progress = progress_of(settings)
     loader.mention_prompts(progress)
     loaded = loader.load()
@@ -118,6 +121,7 @@ def diagnose(
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
         test=test,
         strips={name: random_strip(feature_set, shuffle) for name, feature_set in sets.named.items()},
+        equalised=loaded.extraction.equalised,
         extractor=loaded.extraction.identity,
         feature_count=samples.reference.shape[1],
         alpha=level.alpha,

@@ -38,6 +38,7 @@ _DEPENDENT = (
 )
 _SPLIT_GROUPS = "The reference's groups fall on both sides of its split, which makes the two parts too alike."
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "sfid", "fid-inf", *OF_ONE_SAMPLE}
+_SAME_COUNT = 1.01  # a few images may have been skipped
 _UNIT_LENGTH = 0.05  # how far from it the rows of features like CLIP's may be
 _NOT_CMMD = "CMMD's fixed bandwidth suits features of unit length, as CLIP's are. On others it may only reflect n."
 
@@ -226,10 +227,9 @@ def _logits(inputs: ScoringInputs, options: EmbedOptions, *, required: bool) -> 
 def _size_warnings(inputs: ScoringInputs, models: Sequence[str], metrics: Sequence[str], rules: Protocol) -> list[str]:
     warnings = inputs.frechet_warnings() if {"fid", "fid-inf"} & set(metrics) else []
     warnings += inputs.frechet_warnings(spatial=True)
-    if {"fid", "sfid", "fid-inf"} & set(metrics) and len(
-        {inputs.sets[name].moments_count for name in models} - {None}
-    ) > 1:
-        warnings.append("The models differ in sample size, and the Fréchet distance favours the larger sample.")
+    counts = list(filter(None, (inputs.sets[name].moments_count for name in models)))
+    if {"fid", "sfid", "fid-inf"} & set(metrics) and counts and max(counts) > _SAME_COUNT * min(counts):
+        warnings.append("The models' moments differ in sample size, and the Fréchet distance favours the larger one.")
     for name in models if rules.split_size and "is" in metrics else ():
         labels = inputs.loaded.sets.models[name].labels if name in inputs.loaded.sets.models else []
         if len(set(labels[: rules.split_size])) < 0.9 * len(set(labels)):

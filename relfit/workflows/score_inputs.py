@@ -1,9 +1,10 @@
 """Sources for scoring, where a file of moments will do for FID."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from relfit.core.arrays import on_device
 from relfit.core.caller import isolated
 from relfit.core.design import Design
 from relfit.core.sets import Sets
+from relfit.core.splits import Shuffle
 from relfit.discrepancies.debiased_frechet import as_moments, few_samples_for_frechet
 from relfit.metrics.scorer import ScoredSet
 from relfit.workflows.loading import Loaded, Loader, extractor_behind, foreign_moments, holds_only_moments
@@ -69,7 +71,7 @@ def load_inputs(
     real = sets.reference_name
     design = design or Design()
     models = {name: source for name, source in sets.models.items() if name not in needless}
-    loaded = Loader(
+    loader = Loader(
         Sets(models, stored[real] if real in needless else sets.reference, design.paired, real),
         options,
         design,
@@ -78,7 +80,9 @@ def load_inputs(
         usual_extractor=usual_extractor or extractor_behind(stored.values()),
         spatial=spatial,
         seed=seed,
-    ).load()
+    )
+    places, cut = _one_count(loader, [stored[name].count for name in sets.models if name in used], seed)
+    loaded = loader.load(places)
     extraction = loaded.extraction
     with isolated():
         samples = on_device(extraction.sets, options.device, min_count=2) if extraction.sets else {}
@@ -94,7 +98,7 @@ def load_inputs(
             pooled = _scored(stored.get(name), samples.get(name), device)
             assert pooled is not None
             scored[name] = replace(pooled, spatial=_scored(stored_spatial.get(name), further.get(name), device))
-    warnings = list(extraction.warnings)
+    warnings = [*extraction.warnings, *cut]
     for name in mixed:
         uses = ["FID uses its mu and sigma"] if used else []
         uses += ["sFID uses its mu_s and sigma_s"] if name in stored_spatial else []
@@ -102,6 +106,24 @@ def load_inputs(
             warnings.append(as_remark(f"{name} holds both moments and images: {' and '.join(uses)}, not its images."))
     warnings += foreign_moments(used, extraction)
     return ScoringInputs(scored, loaded, warnings)
+
+
+def _one_count(
+    loader: Loader, of_moments: Sequence[int | None], seed: int
+) -> tuple[dict[str, np.ndarray | None] | None, list[str]]:
+    """As many random rows of each model as the smallest has, with a remark. Most figures favour a larger sample."""
+    counts = {name: supply.count for name, supply in loader.supplies.models.items()}
+    least = min([*counts.values(), *filter(None, of_moments)], default=0)
+    larger = [name for name in counts if counts[name] > least]
+    if not larger:
+        return None, []
+    places: dict[str, np.ndarray | None] = dict.fromkeys(loader.supplies.named)
+    places |= {name: np.sort(Shuffle(seed).order(counts[name])[:least]) for name in larger}
+    listing = ", ".join(f"{name} has {counts[name]:,}" for name in larger)
+    text = (
+        f"Each model was scored on {least:,} random samples, since the figures move with the sample size ({listing})."
+    )
+    return places, [as_remark(text)]
 
 
 def _moments_in(sources: dict[str, Any], *, spatial: bool = False) -> dict[str, StoredMoments]:

@@ -17,6 +17,7 @@ from scripts.calibration import (
     repeats,
     runs,
     samples,
+    saving,
     scan_tail,
     shared_prompts,
     tracked,
@@ -93,6 +94,8 @@ PARTS = {
     "diff-tolerance": fidelity.tolerance,
     "diff-models": fidelity.real_models,
     "diff-level": fidelity.level,
+    "saved-twice": saving.one_model,
+    "saved-order": saving.true_order,
     "densities": densities.independent_rows,
     "chains": densities.chains,
 }

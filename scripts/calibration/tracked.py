@@ -32,7 +32,8 @@ def runs(study: Study) -> None:
         for name, images in slow_collapse(study.data, 1000).items():
             np.save(Path(folder) / name, images.numpy())
         _show("slow-collapse", relfit.track(folder, digits, progress=False))
-    _show("acgan", relfit.track(archive / "acgan", _cifar(study), extractor=_RESNET, progress=False))
+    # Its grids are clipped, and would be refused.
+    _show("acgan", relfit.track(archive / "acgan", _cifar(study), as_is=True, extractor=_RESNET, progress=False))
 
 
 def sweep(study: Study) -> None:

@@ -190,7 +190,7 @@ def test_a_folder_without_images_says_what_it_holds(tmp_path):
 
 def test_grids_among_the_samples(tmp_path):
     write_named(write_images(tmp_path, IMAGES), noise_images(1, side=16), "all.png")
-    assert "1 of its 25 images are far larger" in serious_warnings({"set": tmp_path})
+    assert "1 image of its 25, such as all.png, had the size of a grid" in serious_warnings({"set": tmp_path})
 
 
 @pytest.mark.parametrize(

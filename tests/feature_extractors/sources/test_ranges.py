@@ -66,7 +66,11 @@ def test_a_range_is_honoured_by_every_source(kind, named, tmp_path):
 
 def test_the_cache_tells_one_file_in_two_ranges_apart(tmp_path):
     folder = write_images(tmp_path / "set", TWELVE_BITS[..., :1])
-    assert [pixels_of(folder, value_range=given).max() for given in (None, (0, 4095), None)] == [15, 255, 15]
+    assert [pixels_of(folder, value_range=given).max() for given in ((0, 65535), (0, 4095), (0, 65535))] == [
+        15,
+        255,
+        15,
+    ]
 
 
 @pytest.mark.parametrize("shared", [(-1, 1), (0, 1), (0, 4095)])
@@ -87,14 +91,13 @@ def test_a_wrong_or_missing_range_is_an_error_even_when_skipping(tmp_path):
 
 
 @pytest.mark.usefixtures("without_exhibits")
-def test_twelve_bits_are_called_out_and_can_be_mended_from_the_command_line(tmp_path, cli, rng):
+def test_twelve_bits_are_found_or_given_on_the_command_line(tmp_path, cli, rng):
     real, good, bad = (noise_images(60, seed, 4, 1) // 2 + 60 for seed in range(3))
     bad = (bad + rng.normal(0, 70, bad.shape)).clip(0, 255)
     sets = {"real": real.astype("u2") * 16, "good": good, "bad": bad.astype("u2") * 16}
     folders = [write_named(tmp_path / name, images, "{:02}.png") for name, images in sets.items()]
     command = ["compare", *folders, "--extractor", "pixels:4", "--tests", "mmd"]
-    assert "warning: As they were read, the sets differ grossly" in cli(*command).err
-    for flags in (["--value-range", 0, 4095], ["--range-of", "real=0,4095", "--range-of", f"{folders[2]}=0,4095"]):
+    for flags in ([], ["--value-range", 0, 4095], ["--range-of", "real=0,4095", "--range-of", f"{folders[2]}=0,4095"]):
         assert cli(*command, *flags).out.startswith("good is closer")
     assert "as in real=0,4095" in cli(*command, "--range-of", "0,4095", code=2).err
 
@@ -115,7 +118,7 @@ def test_the_guard_sees_a_misread_range_and_not_a_poor_model():
 @pytest.mark.parametrize("value_range", [(-1, 1), {"samples": (-1, 1)}, {"samples": (-1, 1), "reference": (0, 1)}])
 def test_a_monitors_range_describes_the_samples(value_range):
     real, good, washed_out = torch.rand(3, 300, 1, 4, 4, generator=torch.Generator().manual_seed(0)) ** 2
-    monitor = relfit.Monitor(real, value_range=value_range, extractor="pixels:4")
+    monitor = relfit.Monitor(real, value_range=value_range, extractor="pixels:4", as_is=True)
     assert [monitor.update(samples).status for samples in (washed_out, 2 * good - 1)] == ["first", "improved"]
 
 

@@ -18,7 +18,7 @@ def test_three_faulty_models_fit_in_forty_lines(digit_folders, digits, cli, tmp_
     np.save(tmp_path / "inverted.npy", 255 - digits.images[::20])
     np.save(tmp_path / "no-ones.npy", digits.images[digits.labels != 1][::10])
     paths = [digit_folders / "real", digit_folders / "bad", tmp_path / "inverted.npy", tmp_path / "no-ones.npy"]
-    short, long = (cli("compare", *paths, *flags).out for flags in ([], ["--details"]))
+    short, long = (cli("compare", *paths, "--as-is", *flags).out for flags in ([], ["--details"]))
     assert len(short.splitlines()) <= 40 < len(long.splitlines())
     assert short.split("\n\n")[0] == long.split("\n\n")[0]
     faults = [line for line in short.splitlines() if line.startswith("- ")]

@@ -132,8 +132,6 @@ FLAWS = {
     "a and b hold the same samples": lambda folder, real: shutil.copytree(
         folder.with_name("a"), folder, dirs_exist_ok=True
     ),
-    "JPEG (real 0%, a 0%, b 50%)": lambda folder, real: write_images(folder, noise_images(40, 3), ".jpg"),
-    "b 16 × 16 as in 0020.png). Resizing": lambda folder, real: write_images(folder, noise_images(40, 2, 16)),
 }
 
 

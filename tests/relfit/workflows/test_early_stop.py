@@ -279,12 +279,13 @@ def test_a_sampler_with_sorted_labels_is_not_taken_in_order(rng):
     assert (comparison.better, comparison.early_stop.stopped_at) == ("q", 1)
 
 
-def test_the_names_of_files_that_were_not_read_are_audited_too(folders, tmp_path):
+def test_the_names_of_files_that_were_not_read_tell_their_kind_too(folders, tmp_path):
     for ending in ("before", "after"):
         write_named(tmp_path, noise_images(400, len(ending)) // 3, "{}_" + ending + ".png")
     comparison = quick({"mixed": tmp_path, "good": folders / "good"}, folders / "real", extractor="pixels:2")
     assert comparison.models[0].used == 100
-    assert any("several kinds of image (400 with" in warning for warning in comparison.warnings)
+    assert comparison.models[0].count == 400
+    assert any("Only the 400 like 0_after.png" in warning for warning in comparison.warnings)
 
 
 def test_the_intervals_of_findings_and_classes_allow_for_the_looks(rng):

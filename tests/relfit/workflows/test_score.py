@@ -162,7 +162,7 @@ def test_real_against_real_is_shown_only_at_the_models_own_sizes(rng):
         scores = relfit.score({"m": model[:count]}, real, progress=False)
         assert ("real against real" in repr(scores), "real against real" in scores.to_table()) == (is_shown, is_shown)
         assert (scores.baseline["fid"].misleading is None, scores.baseline["fid"].count) == (is_shown, min(count, 300))
-    assert "real against real" not in repr(relfit.score({"a": model[:60], "b": model[:50]}, real, progress=False))
+    assert relfit.score({"a": model[:60], "b": model[:50]}, real, progress=False).baseline["fid"].count == 50
 
 
 def test_the_fixed_bandwidth_is_shown_only_on_features_of_unit_length(rng):

@@ -39,7 +39,7 @@ ENTRY_POINTS = {
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_every_entry_point_warns_alike(name):
     with pytest.warns(relfit.InputWarning) as caught:
-        ENTRY_POINTS[name](stripes(20, 1).repeat(2, 0) // 16, stripes(40, 0))
+        ENTRY_POINTS[name](stripes(20, 1).repeat(2, 0) // 3, stripes(40, 0))
     said = " ".join(str(warning.message) for warning in caught)
     assert all(text in said for text in ("do not look like MNIST's digits", "differ grossly", "exact duplicates"))
 
