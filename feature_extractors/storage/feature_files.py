@@ -60,8 +60,10 @@ def save_features(feature_set: FeatureSet, path: PathLike, *, cache: bool = True
         if column is not None:
             arrays[key] = np.asarray(column, dtype)
     source = _whereabouts(feature_set.origin, path)
-    for key in ("value_range", "skipped", "tone", "codec", "columns", "range_inferred", "keeps_order"):
+    for key in ("value_range", "skipped", "codec", "columns", "range_inferred", "keeps_order"):
         source[key] = getattr(feature_set, key)
+    tone = feature_set.tone
+    source |= {"tone": tone and tone[:3], "quantiles": tone.quantiles if tone else []}
     doubts = list(map(shared_warning, feature_set.doubts))
     source["doubts"] = [[text, is_serious(text)] for text in doubts]
     source["doubt_kinds"] = kinds_of(doubts)
@@ -117,15 +119,15 @@ def load_features(path: Path, find_pictures: PicturesByName) -> FeatureSet:
         doubts=list(map(shared_warning, with_kinds(source.get("doubts", ()), source.get("doubt_kinds")))),
         classes=classes,
         columns=source.get("columns") and tuple(source["columns"]),
-        tone=source.get("tone") and Tone(*_with_tuples(source["tone"])),
-        codec=source.get("codec") and Codec(*_with_tuples(source["codec"])),
+        tone=source.get("tone") and Tone(*source["tone"])._replace(quantiles=tuple(source.get("quantiles", ()))),
+        codec=source.get("codec") and _codec_of(*source["codec"]),
         range_inferred=source.get("range_inferred", True),
         keeps_order=source.get("keeps_order", False),
     )
 
 
-def _with_tuples(fields: list[Any]) -> list[Any]:
-    return [tuple(value) if isinstance(value, list) else value for value in fields]
+def _codec_of(format: str, quality: int, tables: list[int], subsampling: int) -> Codec:
+    return Codec(format, quality, tuple(tables), subsampling)
 
 
 def save_moments(moments: StoredMoments, path: PathLike, *, cache: bool = True) -> None:

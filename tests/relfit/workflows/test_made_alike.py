@@ -216,9 +216,7 @@ def test_an_old_feature_file_learns_its_tables_from_its_images(tmp_path, cli):
     cli("embed", saved(tmp_path / "jpeg", photos(0), "jpg"), "-o", tmp_path / "old.npz", "--extractor", "pixels:16")
     arrays = dict(np.load(tmp_path / "old.npz"))
     source = json.loads(arrays["source"].item())
-    np.savez(
-        tmp_path / "old.npz", **arrays | {"source": json.dumps(source | {"codec": None, "tone": source["tone"][:3]})}
-    )
+    np.savez(tmp_path / "old.npz", **arrays | {"source": json.dumps(source | {"codec": None, "quantiles": []})})
     assert gap(made_alike(old=tmp_path / "old.npz", png=photos(0)), "old", "png") == 0
     with pytest.raises(relfit.InputError, match="does not record how it was compressed"):
         relfit.Monitor(tmp_path / "old.npz", progress=False).update(photos(1))
@@ -360,6 +358,12 @@ def test_a_slip_in_saving_is_named_in_either_set(images, slip, cause):
 def test_an_untrained_model_is_judged_and_loses(images, level, noise, rng):
     flat = rng.normal(level, noise, images(0).shape).clip(0, 255).astype("u1")
     assert relfit.compare({"flat": flat, "good": images(0)}, images(1), tests="mmd", **QUIETLY).better == "good"
+
+
+def test_a_feature_file_shows_a_slip_too(tmp_path, cli):
+    cli("embed", saved(tmp_path / "model", 255 - digits(0)), "-o", tmp_path / "model.npz", "--extractor", "pixels:16")
+    with pytest.raises(relfit.InputError, match="inverted"):
+        made_alike(real=digits(1), model=tmp_path / "model.npz")
 
 
 def test_a_nearly_black_reference_gives_no_verdict(rng):
