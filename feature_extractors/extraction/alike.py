@@ -142,6 +142,19 @@ class Equaliser:
         hint = " If some are grids of samples, cut them with --tile." if "differ in size" in text else ""
         return [Caveat(text + hint, "unlike files")] if self._difference else []
 
+    def lasting_traces(self) -> list[str]:
+        """Of a lossy model that is scaled down, beside one that is too small to be given the same."""
+        models = {name: saving for name, saving in self._judged.items() if name != self._reference}
+        large = [name for name, saving in models.items() if self.target.size not in (None, saving.usual_size)]
+        lossy = [name for name in large if models[name].has_lossy]
+        if not lossy or len(large) == len(models):
+            return []
+        text = (
+            f"The images of {_listing(lossy)} were compressed before they were scaled down, and the smaller model's "
+            "cannot be given the same traces. Those may decide a close result."
+        )
+        return [Caveat(text, "lasting traces")]
+
     def settle(self, sets: Mapping[str, Opened], choose: Callable[[list[Saving]], Target]) -> dict[str, Opened]:
         """Returns the feature files whose supplies have gone back to their images."""
         tones = {name: tone for name, (_, tone) in self.glances.items() if tone and name != self._train}

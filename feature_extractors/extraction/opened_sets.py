@@ -145,8 +145,8 @@ class OpenedSets:
                     self._progress.say(f"{name}: {_describe(self.supplies[name].count, part.opened)}")
                 opened = {name: part.opened for name, part in parts.items()}
                 self._equaliser.look_at(opened)
-                self._warnings += self._equaliser.warnings_as_is() if self._as_is else []
                 stored = {} if self._as_is else self._equaliser.settle(opened, self._choose_target)
+                self._warnings += self._equaliser.warnings_as_is() if self._as_is else self._equaliser.lasting_traces()
                 parts |= {name: part for name in stored if (part := self.supplies[name].more(wanted[name]))}
                 stored = {f"{name}, as stored": features for name, features in stored.items()}
                 self._agreement = self._agree(stored | {name: part.opened for name, part in parts.items()})

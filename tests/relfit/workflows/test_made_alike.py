@@ -134,6 +134,14 @@ def test_a_large_model_does_not_take_on_the_traces_of_a_large_reference(tmp_path
     assert gap(made_alike(real=real, large=large, small=small), "large", "small") == 0
 
 
+def test_traces_that_cannot_be_evened_out_are_named(tmp_path):
+    large = saved(tmp_path, photos(0, (32, 32)), "jpg")
+    (warning,) = made_alike(real=photos(1), large=large, small=photos(2)).warnings
+    assert "The images of large were compressed before they were scaled down" in warning
+    assert made_alike(real=photos(1), large=large, as_large=photos(2, (32, 32))).warnings == []
+    assert made_alike(real=large, a=photos(1), b=photos(2)).warnings == []
+
+
 def test_a_reference_of_mixed_shapes_is_cropped_to_the_samples(tmp_path):
     middles = photos(0)
     margins = [[(0, 0), (2 + row % 5,) * 2, (0, 0)] if row % 3 else [(3, 3), (0, 0), (0, 0)] for row in range(COUNT)]
