@@ -18,6 +18,7 @@ from .errors import did_you_mean as did_you_mean
 from .errors import import_extra as import_extra
 from .errors import is_serious as is_serious
 from .errors import kinds_of as kinds_of
+from .errors import listing as listing
 from .errors import printable as printable
 from .errors import shared_warning as shared_warning
 from .errors import with_kinds as with_kinds

@@ -91,6 +91,10 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def listing(names: Sequence[str], joint: str = "and") -> str:
+    return f"{', '.join(names[:-1])} {joint} {names[-1]}" if len(names) > 1 else names[0]
+
+
 def did_you_mean(given: str, choices: Iterable[str]) -> str:
     """A question to append to a message, if a choice is near enough."""
     return "".join(f" Did you mean {near}?" for near in get_close_matches(given, list(choices), n=1, cutoff=0.75))

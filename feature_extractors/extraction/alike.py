@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feature_extractors.errors import Caveat, InputError, Misread, UnreadableImage
+from feature_extractors.errors import Caveat, InputError, Misread, UnreadableImage, listing
 from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.decode import is_lossy
 from feature_extractors.images.pixel_values import random_rows
@@ -37,7 +37,7 @@ class Glance(NamedTuple):
 
 class _Seen(NamedTuple):
     size: Size
-    levels: np.ndarray  # how many values it has at each of the 256
+    levels: np.ndarray  # the share of its values at each of the 256
     lossy_file: bytes | None
 
 
@@ -97,17 +97,15 @@ class Equalised:
     def __str__(self) -> str:
         done = []
         if self.size:
-            done.append("cropped and scaled {} to {} × {}".format(_listing(self.resized), *self.size))
+            done.append("cropped and scaled {} to {} × {}".format(_named(self.resized), *self.size))
         if self.compressed:
-            done.append(f"compressed {_listing(self.compressed)} as {' and '.join(self.formats)}")
+            done.append(f"compressed {_named(self.compressed)} as {' and '.join(self.formats)}")
         uncounted = " A lack of resolution is therefore not counted." if self.size else ""
         return f"To make the sets alike, relfit {', and '.join(done)}.{uncounted}"
 
 
-def _listing(names: list[str]) -> str:
-    if len(names) > _MOST_NAMED:
-        return f"{len(names)} sets"
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def _named(names: list[str]) -> str:
+    return f"{len(names)} sets" if len(names) > _MOST_NAMED else listing(names)
 
 
 class Equaliser:
@@ -138,9 +136,11 @@ class Equaliser:
         return Treatment(self.target, saving.codec) if saving and self.target.steps_of(saving) else None
 
     def warnings_as_is(self) -> list[str]:
-        text = f"{self._difference}, and were read as they are. The network sees that too."
-        hint = " If some are grids of samples, cut them with --tile." if "differ in size" in text else ""
-        return [Caveat(text + hint, "unlike files")] if self._difference else []
+        difference = self._difference
+        if difference is None:
+            return []
+        hint = " If some are grids of samples, cut them with --tile." if difference.endswith("size") else ""
+        return [Caveat(f"{difference}, and were read as they are. The network sees that too.{hint}", "unlike files")]
 
     def lasting_traces(self) -> list[str]:
         """Of a lossy model that is scaled down, beside one that is too small to be given the same."""
@@ -150,7 +150,7 @@ class Equaliser:
         if not lossy or len(large) == len(models):
             return []
         text = (
-            f"The images of {_listing(lossy)} were compressed before they were scaled down, and the smaller model's "
+            f"The images of {_named(lossy)} were compressed before they were scaled down, and the smaller model's "
             "cannot be given the same traces. Those may decide a close result."
         )
         return [Caveat(text, "lasting traces")]
@@ -191,7 +191,7 @@ class Equaliser:
         if not isinstance(self._supplies[name].whole, FeatureSet):
             return False
         saving = self.savings[name]
-        hides_codec = saving.has_lossy and not saving.codec and name != self._train
+        hides_codec = saving.hides_codec and name != self._train
         return bool(self.target.steps_of(saving) or (hides_codec and self._difference))
 
     def _go_back_to_images(self, name: str) -> None:

@@ -9,10 +9,7 @@ import numpy as np
 
 from feature_extractors.errors import Caveat, InputError
 from feature_extractors.extraction.agreement import Agreement
-from feature_extractors.extraction.alike import (
-    Equalised,
-    Equaliser,
-)
+from feature_extractors.extraction.alike import Equalised, Equaliser
 from feature_extractors.extraction.audit import audit, spread_shards
 from feature_extractors.extraction.pairing import align, check_paired_samplers, pair_up, unlike_pairs, without_partner
 from feature_extractors.extraction.reading import reading, unreadable_error
@@ -143,10 +140,7 @@ class OpenedSets:
             if self._agreement is None:
                 for name, part in parts.items():
                     self._progress.say(f"{name}: {_describe(self.supplies[name].count, part.opened)}")
-                opened = {name: part.opened for name, part in parts.items()}
-                self._equaliser.look_at(opened)
-                stored = {} if self._as_is else self._equaliser.settle(opened, self._choose_target)
-                self._warnings += self._equaliser.warnings_as_is() if self._as_is else self._equaliser.lasting_traces()
+                stored = self._settle({name: part.opened for name, part in parts.items()})
                 parts |= {name: part for name in stored if (part := self.supplies[name].more(wanted[name]))}
                 stored = {f"{name}, as stored": features for name, features in stored.items()}
                 self._agreement = self._agree(stored | {name: part.opened for name, part in parts.items()})
@@ -184,6 +178,16 @@ class OpenedSets:
             savings,
             equalised,
         )
+
+    def _settle(self, opened: Mapping[str, Opened]) -> dict[str, Opened]:
+        """Returns the feature files whose images are to be embedded again."""
+        self._equaliser.look_at(opened)
+        if self._as_is:
+            self._warnings += self._equaliser.warnings_as_is()
+            return {}
+        stored = self._equaliser.settle(opened, self._choose_target)
+        self._warnings += self._equaliser.lasting_traces()
+        return stored
 
     def _pick_one_kind(self, name: str, *, is_real: bool) -> list[str]:
         kinds = self.supplies[name].kinds()

@@ -92,9 +92,14 @@ def stored_values(data: bytes, *, whole_depth: bool = True) -> np.ndarray:
         values = _tiff_values(data) if _is_deep_tiff(data) else None
         if values is not None:
             return values
-        if whole_depth and is_deep_png(data) and _open(data).mode in ("RGB", "RGBA") and data[25] != _GREY_WITH_ALPHA:
+        if (
+            whole_depth
+            and is_deep_png(data)
+            and open_image(data).mode in ("RGB", "RGBA")
+            and data[25] != _GREY_WITH_ALPHA
+        ):
             return _deep_colour_png(data)
-        return pillow_values(_open(data))
+        return pillow_values(open_image(data))
     except UnreadableImage:
         raise
     except Exception as error:  # damaged files raise a dozen types, which differ from decoder to decoder
@@ -106,7 +111,7 @@ def check(data: bytes) -> None:
     if _is_small_and_whole(data):
         return
     try:
-        ending = _ENDINGS.get(_open(data).format or "")
+        ending = _ENDINGS.get(open_image(data).format or "")
     except Exception:  # decoding names the fault, or finds another reader
         ending = None
     if ending is None or not data.endswith(ending):
@@ -188,7 +193,7 @@ def _upright(image: Image.Image) -> Image.Image:
 
 def _deep_colour_png(data: bytes) -> np.ndarray:
     """Pillow keeps the high byte of 16-bit colour. Told that the bytes are in the other order, it keeps the low one."""
-    high, low = _open(data), _open(data)
+    high, low = open_image(data), open_image(data)
     low.tile = [tile._replace(args=str(tile.args).replace(";16B", ";16L")) for tile in low.tile]
     return np.asarray(_upright(high)).astype(np.uint16) << 8 | np.asarray(_upright(low))
 
@@ -220,7 +225,7 @@ def _to_eight_bits(values: np.ndarray) -> np.ndarray:
     raise UnknownRange(f"its {values.dtype.name} pixels span [{low:g}, {high:g}], which does not tell black and white")
 
 
-def _open(data: bytes) -> ImageFile.ImageFile:
+def open_image(data: bytes) -> ImageFile.ImageFile:
     image = Image.open(io.BytesIO(_without_metadata(data) if data.startswith(b"\x89PNG") else data), formats=FORMATS)
     if image.width * image.height > MAX_PIXELS:
         raise Image.DecompressionBombError

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, ImageOps, JpegImagePlugin
 
-from feature_extractors.images.decode import FORMATS, from_bytes_array, to_pillow
+from feature_extractors.images.decode import from_bytes_array, open_image, to_pillow
 
 Size = tuple[int, int]  # width and height
 
@@ -39,7 +39,7 @@ class Codec(NamedTuple):
     @classmethod
     def of_files(cls, files: Sequence[bytes]) -> "Codec":
         """The typical one of these lossy files."""
-        formats = [_opened(file).format for file in files]
+        formats = [open_image(file).format for file in files]
         ((commonest, _),) = Counter(formats).most_common(1)
         files = [file for file, format in zip(files, formats, strict=True) if format == commonest]
         if commonest in ("JPEG", "MPO"):
@@ -72,23 +72,19 @@ class Codec(NamedTuple):
         return file.getvalue()
 
     def __call__(self, image: Image.Image) -> Image.Image:
-        return _opened(self.encoded(image)).convert(image.mode)
-
-
-def _opened(file: bytes) -> Any:
-    return Image.open(io.BytesIO(file), formats=FORMATS)
+        return open_image(self.encoded(image)).convert(image.mode)
 
 
 def _of_jpeg(file: bytes) -> Codec:
-    image = _opened(file)
+    image: Any = open_image(file)
     tables = [value for _, table in sorted(image.quantization.items()) for value in table]
     return Codec("JPEG", 0, tuple(tables), max(0, JpegImagePlugin.get_sampling(image)))
 
 
 def _of_like_length(files: Sequence[bytes], format: str) -> Codec:
     """These formats do not record their quality. It is about that at which their pixels take as many bytes again."""
-    first = _opened(files[0])
-    opened = list(map(_opened, files[: max(1, _MATCHED_PIXELS // (first.width * first.height))]))
+    first = open_image(files[0])
+    opened = list(map(open_image, files[: max(1, _MATCHED_PIXELS // (first.width * first.height))]))
     metadata = sum(len(image.info.get(key) or b"") for image in opened for key in _METADATA)
     images = [Image.fromarray(np.asarray(image.convert("RGB"))) for image in opened]
     guess = Codec(format, _quality_for(images, format, sum(map(len, files[: len(images)])) - metadata))
@@ -133,11 +129,16 @@ class Saving(NamedTuple):
 
     sizes: list[Size]
     is_lossy: list[bool]
-    codec: Codec | None  # of the lossy ones, unless they are few. An old feature file does not know it.
+    codec: Codec | None  # of the lossy ones, unless they are few
 
     @property
     def has_lossy(self) -> bool:
         return bool(np.mean(self.is_lossy) > _FEW)
+
+    @property
+    def hides_codec(self) -> bool:
+        """As an old feature file of lossy images does."""
+        return self.has_lossy and not self.codec
 
     @property
     def usual_size(self) -> Size | None:

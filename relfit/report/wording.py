@@ -6,6 +6,7 @@ from typing import Any
 
 from feature_extractors import Identity
 from feature_extractors import counted as counted
+from feature_extractors import listing as listing
 from relfit.core.outcomes import RelativeResult
 from relfit.core.verdict import Verdict
 from relfit.discrepancies.table import DISCREPANCIES, find_test
@@ -81,10 +82,6 @@ def winner(result: RelativeResult, pair: tuple[str, str]) -> str | None:
 def sentence(clause: str) -> str:
     """Makes a sentence of a clause, which must not begin with a model's name."""
     return f"{clause[0].upper()}{clause[1:]}."
-
-
-def listing(names: Sequence[str], joint: str = "and") -> str:
-    return f"{', '.join(names[:-1])} {joint} {names[-1]}" if len(names) > 1 else names[0]
 
 
 def first_few(names: Sequence[str], most: int) -> str:

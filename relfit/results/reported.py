@@ -14,6 +14,10 @@ from relfit.core.records import plain
 from relfit.report import export
 from relfit.report.blocks import Block, Table, as_text
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
 REPORT = OutputKind.beginning_with("a report", rb'<!doctype html>\n.*<p class="kicker">relfit report</p>')
 # A table to which the user has added a column is the user's.
 PER_IMAGE = OutputKind.beginning_with(
@@ -41,12 +45,6 @@ def published(text: str, path: PathLike | None, kind: OutputKind = REPORT) -> st
         with atomic_write(path, kind) as file:
             file.write(text.encode())
     return text
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-FORMAT = 1
 
 
 def for_sharing(whole: Any) -> Any:

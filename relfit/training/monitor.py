@@ -183,7 +183,8 @@ class Monitor:
             update, warning = self._session.add_failure(error, step, name)
             warn([warning])
             return update
-        self._note([*judged.doubts, *([as_remark(str(self.equalised))] if self.equalised else [])])
+        equalised = self.equalised
+        self._note([*judged.doubts, *([as_remark(str(equalised))] if equalised else [])])
         if best and not callable(samples) and judged.checkpoint.is_paired_with(best):  # as the user says
             checkpoints = {"the best": best, "the latest checkpoint": judged.checkpoint}
             self._note(

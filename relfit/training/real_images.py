@@ -40,7 +40,7 @@ class RealImages:
     def target_for(self, new: Sequence[Saving], savings: Sequence[Saving], *, has_judged: bool) -> Target:
         """For a checkpoint with the `new` saving, if it shows one. What has been judged must stay as it is."""
         real = self._saving
-        if real and real.has_lossy and not real.codec and any(map(real.differs_from, new)):
+        if real and real.hides_codec and any(map(real.differs_from, new)):
             raise InputError(
                 f"The samples ({new[0]}) are unlike the reference ({real}), whose feature file does not record how it "
                 f"was compressed. Give its images, or embed them again. {AS_IS}"
