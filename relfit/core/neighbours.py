@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes, uncounted
-from relfit.core.tiles import tiles_between
+from relfit.core.tiles import row_products, tiles_between
 
 
 class Nearest:
@@ -51,3 +51,8 @@ def nearest_rows(
         for squared, neighbours in shares:
             nearest.merge(slice(None), squared.to(left), neighbours.to(left.device))
     return nearest
+
+
+def most_alike(centres: Tensor, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The same on the unit sphere, as cosines and rows. For many neighbours, one selection beats merging the tiles'."""
+    return row_products(centres, points).topk(min(count, len(points)))

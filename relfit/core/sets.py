@@ -4,6 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Generic, Literal, TypeVar
 
@@ -121,6 +122,20 @@ class Sets(Generic[T]):
             raise InputError(
                 f"{self.reference_name} holds only a mean and a covariance, but the option {option} needs its samples."
             )
+
+    @cached_property
+    def unit_ids(self: "Sets[Any]") -> dict[str, np.ndarray]:
+        """By set, a small number for each row. Rows of any sets that share one are a group or a pair."""
+        groups = np.unique(np.concatenate([np.empty(0, np.int64), *self.groups.values()]))
+        longest = max(map(len, self.all))
+        ids = {}
+        for number, (name, rows) in enumerate(self.named.items(), 1):
+            first = len(groups) + longest * (0 if name in self.paired_names else number)
+            if name in self.groups:
+                ids[name] = np.searchsorted(groups, self.groups[name])
+            else:
+                ids[name] = first + np.arange(len(rows))
+        return ids
 
     def units(self: "Samples", name: str) -> Units:
         return "pairs" if name in self.paired_names else self.groups_of(name)
@@ -244,14 +259,12 @@ def group_sizes(groups: np.ndarray) -> np.ndarray:
 def effective_count(groups: np.ndarray | Tensor) -> float:
     """How many groups of equal size would be as informative: n² over the sum of the squared sizes."""
     sizes = np.unique(to_numpy(groups), return_counts=True)[1].astype(float)
-    return float(sizes.sum() ** 2 / np.square(sizes).sum())
+    return float(sizes.sum() ** 2 / max(1, np.square(sizes).sum()))
 
 
 def independent_count(samples: Sets[Any], name: str, rows: np.ndarray | None = None) -> float:
     """How many independent rows a set is worth, or the part of it with these row numbers."""
-    if name in samples.groups:
-        return effective_count(samples.groups[name] if rows is None else samples.groups[name][rows])
-    return len(samples.named[name] if rows is None else rows)
+    return effective_count(samples.unit_ids[name][slice(None) if rows is None else rows])
 
 
 def fewest_units(samples: Sets[Any]) -> int:
@@ -282,8 +295,9 @@ def _check_classes(labels: Mapping[str, np.ndarray], samples: Sets[Any]) -> None
         raise InputError(f"labels: {missing[0]} has none. To compare class by class, every set needs them.")
     classes = np.unique(np.concatenate(list(labels.values()))).tolist()
     for name, of_rows in labels.items():
-        unit, ids = ("groups", samples.groups[name]) if name in samples.groups else ("rows", np.arange(len(of_rows)))
-        counts = Counter(label for label, _ in dict.fromkeys(zip(of_rows.tolist(), ids.tolist(), strict=True)))
+        unit = "groups" if name in samples.groups else "rows"
+        members = zip(of_rows.tolist(), samples.unit_ids[name].tolist(), strict=True)
+        counts = Counter(label for label, _ in dict.fromkeys(members))
         if rare := [label for label in classes if counts[label] < MIN_CLASS_ROWS]:
             raise TooFewRows(
                 f"labels: {name} has {counts[rare[0]]} {unit} of the class {rare[0]!r}, and every set needs "

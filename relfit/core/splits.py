@@ -1,11 +1,4 @@
-"""Seeds, and the random orders, splits and blocks that are drawn from them.
-
-Looking at the data several times as they grow, with one error rate for all the looks.
-
-The looks are at 100, 200, 400, … independent rows or groups of each set, and at the end. The early ones share a fifth
-of α evenly, and the last has the rest. By Bonferroni's inequality all their tests and intervals then hold at once, so
-one may stop at any of them for any reason.
-"""
+"""Seeds, and the splits, blocks and looks that are drawn from them. `Shuffle.deal` keeps each unit whole in all."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -79,20 +72,27 @@ class Shuffle:
             bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
         return ((~bits if self._is_backwards else bits) >> np.uint64(11)) / 2.0**53
 
+    def deal(self, count: int, groups: np.ndarray | None) -> np.ndarray:
+        """Each row's place in [0, 1). The rows of one group or pair have one place, in every set."""
+        return (self.order(count).argsort() + 0.5) / count if groups is None else self.places(groups)
+
     def of_groups(self, groups: np.ndarray) -> np.ndarray:
         """An order of the rows that keeps each group together, and has the groups in one order in every set."""
         return self.places(groups).argsort(kind="stable")
 
-    def one_of_each(self, groups: np.ndarray) -> np.ndarray:
-        """A random row of each group."""
-        order = self.order(len(groups))
-        firsts = order[np.unique(groups[order], return_index=True)[1]]
-        return firsts[self.of_groups(groups[firsts])]
+    def one_of_each(self, units: np.ndarray) -> np.ndarray:
+        """A random row of each unit."""
+        order = self.order(len(units))
+        return order[np.unique(units[order], return_index=True)[1]]
 
-    def split(self, count: int, fraction: float, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Training rows and test rows. Training gains little past `most`, so the rest goes to the test."""
-        training, test = np.split(self.order(count), [min(round(fraction * count), most)])
-        return training, test
+
+def places_of(samples: Sets[Any], name: str, shuffle: Shuffle) -> np.ndarray:
+    return shuffle.deal(len(samples.named[name]), samples.groups.get(name))
+
+
+def in_turn(samples: Sets[Any], name: str, rows: np.ndarray, shuffle: Shuffle) -> np.ndarray:
+    """These rows of a set, in the order in which their units are dealt."""
+    return rows[places_of(samples, name, shuffle)[rows].argsort(kind="stable")]
 
 
 def training_split(
@@ -102,24 +102,24 @@ def training_split(
         raise InputError(f"train_fraction must lie between 0 and 1; got {fraction!r}.")
     least = int(np.ceil(max(_MIN_TRAINING_ROWS / fraction, MIN_SAMPLES / (1 - fraction))))
     check_count(name, count, least, " to choose locations on one part and test on the other")
-    return shuffle.split(count, fraction, most)
+    training, test = np.split(shuffle.order(count), [min(round(fraction * count), most)])  # more would gain little
+    return training, test
 
 
 def split_rows(samples: Samples, fraction: float, shuffle: Shuffle, most: int) -> tuple[dict[str, np.ndarray], ...]:
     """By set, shuffled rows to choose on and the others to test on. No group is on both sides, in any set."""
-    chosen, training, test = [], {}, {}
-    for groups in samples.groups.values():  # `most` rows may be less than one large group
-        share = min(fraction, max(most / len(groups), _TRAINING_GROUPS / len(np.unique(groups))))
-        chosen.append(groups[shuffle.places(groups) < share])
-    for name, sample in samples.named.items():
-        if name not in samples.groups:
-            training[name], test[name] = shuffle.split(len(sample), fraction, most)
-            continue
-        order = shuffle.of_groups(samples.groups[name])
-        is_training = np.isin(samples.groups[name][order], np.concatenate(chosen))
+    chosen = []
+    for name, units in samples.unit_ids.items():
+        enough = max(most / len(units), _TRAINING_GROUPS / len(np.unique(units)))  # `most` rows may be one group
+        chosen.append(units[places_of(samples, name, shuffle) < min(fraction, enough)])
+    training, test = {}, {}
+    for name, units in samples.unit_ids.items():
+        order = in_turn(samples, name, np.arange(len(units)), shuffle)
+        is_training = np.isin(units[order], np.concatenate(chosen))
         offered = order[is_training]
         evenly = np.linspace(0, len(offered), min(most, len(offered)), endpoint=False).astype(int)
-        training[name], test[name] = offered[evenly], order[~is_training]
+        training[name] = offered[evenly]
+        test[name] = order[~is_training]
     return training, test
 
 
@@ -135,25 +135,14 @@ def split_samples(samples: Samples, fraction: float, shuffle: Shuffle, *, most: 
 
 def hold_out(samples: Samples, counts: Mapping[str, int], shuffle: Shuffle) -> Samples:
     """Without the first `counts` of `one_of_each_group`, or any row that depends on them."""
-    drawn = {name: one_of_each_group(samples, name, shuffle)[:count] for name, count in counts.items()}
-    groups = [samples.groups[name][rows] for name, rows in drawn.items() if name in samples.groups]
-    partners = [rows for name, rows in drawn.items() if name in samples.paired_names]
-    kept = {}
-    for name, sample in samples.named.items():
-        gone = np.zeros(len(sample), bool)
-        for rows in partners if name in samples.paired_names else [drawn[name]] if name in drawn else []:
-            gone[rows] = True
-        if name in samples.groups and groups:
-            gone |= np.isin(samples.groups[name], np.concatenate(groups))
-        if gone.any():
-            kept[name] = np.flatnonzero(~gone)
-    return samples.take(kept)
+    units = samples.unit_ids
+    drawn = [units[name][one_of_each_group(samples, name, shuffle)[:count]] for name, count in counts.items()]
+    is_gone = {name: np.isin(ids, np.concatenate(drawn)) for name, ids in units.items()}
+    return samples.take({name: np.flatnonzero(~gone) for name, gone in is_gone.items() if gone.any()})
 
 
 def one_of_each_group(samples: Samples, name: str, shuffle: Shuffle) -> np.ndarray:
-    if name in samples.groups:
-        return shuffle.one_of_each(samples.groups[name])
-    return shuffle.order(len(samples.named[name]))
+    return in_turn(samples, name, shuffle.one_of_each(samples.unit_ids[name]), shuffle)
 
 
 def independent_rows(samples: Samples, name: str, shuffle: Shuffle) -> np.ndarray:
@@ -193,37 +182,38 @@ def halves(samples: Samples, shuffle: Shuffle) -> list[dict[str, np.ndarray]]:
 
 def largest_block(samples: Samples, name: str, most: int) -> int:
     """The size, up to `most`, of equal blocks that use nearly all the set's rows, and keep each group's rows apart."""
-    count, blocks = len(samples.named[name]), 1
-    if name in samples.groups:
-        blocks = int(np.quantile(group_sizes(samples.groups[name]), _USUAL_GROUP, method="higher"))
-    return count // max(blocks, math.ceil(count / most))
+    sizes = group_sizes(samples.unit_ids[name])
+    blocks = int(np.quantile(sizes, _USUAL_GROUP, method="higher"))
+    return len(sizes) // max(blocks, math.ceil(len(sizes) / most))
 
 
 def dealt(samples: Samples, name: str, size: int, shuffle: Shuffle) -> np.ndarray:
     """(blocks, size) row numbers, dealt like cards, so that a group's rows go to different blocks."""
     order = shuffle.order(len(samples.named[name]))
-    order = order[: len(order) // size * size]
-    if name in samples.groups:
-        order = order[shuffle.of_groups(samples.groups[name][order])]
-    return order.reshape(size, -1).T.copy()
+    return in_turn(samples, name, order[: len(order) // size * size], shuffle).reshape(size, -1).T.copy()
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """Looking at the data several times as they grow, with one error rate for all the looks.
+
+    The looks are at 100, 200, 400, … independent rows or groups of each set, and at the end. The early ones share a
+    fifth of α evenly, and the last has the rest. By Bonferroni's inequality all their tests and intervals then hold at
+    once, so one may stop at any of them for any reason.
+    """
+
     turns: Mapping[str, np.ndarray]  # by set, for each row, how many rows or groups come before its own
 
     @classmethod
     def drawn(cls, offered: Sets[Any], seed: int, in_order: Collection[str] = ()) -> "Schedule":
         """In a random order that keeps pairs and groups together. The sets `in_order` are in one already."""
         shuffle, turns = Shuffle(np.random.default_rng([seed, 2])), {}  # not that of the later splits
-        for name, rows in offered.named.items():
+        for name, units in offered.unit_ids.items():
             linked = offered.groups if name in offered.groups else offered.paired_names
             keeps_order = name in in_order and (name not in linked or all(other in in_order for other in linked))
-            if name in offered.groups:
-                ids, firsts, members = np.unique(offered.groups[name], return_index=True, return_inverse=True)
-                turns[name] = (firsts if keeps_order else shuffle.places(ids)).argsort().argsort()[members]
-            else:
-                turns[name] = np.arange(len(rows)) if keeps_order else shuffle.order(len(rows))
+            _, firsts, members = np.unique(units, return_index=True, return_inverse=True)
+            places = firsts if keeps_order else places_of(offered, name, shuffle)[firsts]
+            turns[name] = places.argsort().argsort()[members]
         return cls(turns)
 
     @cached_property

@@ -249,11 +249,6 @@ def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: 
 
 
 def _related(samples: Samples, name: str, rows: np.ndarray, real_rows: np.ndarray) -> Tensor | None:
-    groups, real = samples.groups, samples.reference_name
-    if name in groups and real in groups:
-        related = groups[name][rows, None] == groups[real][real_rows]
-    elif samples.paired == "all":
-        related = rows[:, None] == real_rows
-    else:
-        return None
-    return torch.from_numpy(related).to(samples.reference.device)
+    made = samples.unit_ids[name][rows]
+    real = samples.unit_ids[samples.reference_name][real_rows]
+    return torch.from_numpy(made[:, None] == real).to(samples.reference.device) if np.isin(made, real).any() else None

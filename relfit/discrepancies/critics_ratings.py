@@ -122,7 +122,7 @@ class CriticsRatings:
 
     @classmethod
     def of(cls, samples: Samples, pairs: Mapping[str, Pairs], shuffle: Shuffle) -> "CriticsRatings":
-        units = _units(samples)
+        units = samples.unit_ids
         folds, real = _folds(units, samples.reference_name, shuffle), samples.reference_name
         critics = list(critics_without(pairs[real], folds[real], FOLDS))
         return cls(samples, units, folds, critics, {}, {}, {}).with_sets(pairs, shuffle)
@@ -194,18 +194,6 @@ def familiarity(pairs: Mapping[str, Pairs], rated: CriticsRatings, shuffle: Shuf
         shares[name] = np.full(len(rated.units[name]), np.nan)
         np.fmax.at(shares[name], owners[chosen], np.searchsorted(usual, nearness(name, chosen), "right") / len(usual))
     return shares
-
-
-def _units(samples: Samples) -> dict[str, np.ndarray]:
-    """Small numbers, for the groups, the pairs, and the rows that stand alone."""
-    ids = np.unique(np.concatenate([np.empty(0, np.int64), *samples.groups.values()]))
-    longest, units = max(map(len, samples.all)), {}
-    for number, (name, rows) in enumerate(samples.named.items(), 1):
-        start = len(ids) + longest * (0 if name in samples.paired_names else number)
-        units[name] = (
-            np.searchsorted(ids, samples.groups[name]) if name in samples.groups else start + np.arange(len(rows))
-        )
-    return units
 
 
 def _folds(units: Mapping[str, np.ndarray], reference: str, shuffle: Shuffle) -> dict[str, Tensor]:

@@ -237,7 +237,7 @@ class Exhibits:
 def shown_rows(count: int, groups: np.ndarray | None, shuffle: Shuffle) -> list[int]:
     """Every row of a model whose picture a gallery or a strip might show."""
     order = shuffle.order(count)
-    candidates = order if groups is None else shuffle.of_groups(groups)
+    candidates = shuffle.deal(count, groups).argsort(kind="stable")
     most = MOST_CANDIDATES if groups is not None else min(MOST_CANDIDATES, round(POOL_SHARE * count))
     return list(dict.fromkeys([*order[:STRIP_SIZE].tolist(), *candidates[:most].tolist()]))
 

@@ -81,7 +81,7 @@ class _Search:
 
     def __init__(self, samples: Samples, name: str, rows: np.ndarray, real_length: float) -> None:
         self.points = samples.named[name][rows] / real_length
-        self.units = samples.groups[name][rows] if name in samples.groups else rows
+        self.units = samples.unit_ids[name][rows]
         self.probes = min(_PROBES, len(rows))
 
     def distances(self) -> Iterator[tuple[slice, slice, Tensor, Tensor, Tensor]]:

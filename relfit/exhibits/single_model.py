@@ -13,6 +13,7 @@ from relfit.core.level import Level
 from relfit.core.runs import Methods
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
+from relfit.core.tiles import Tile
 from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
 from relfit.exhibits.findings import (
@@ -174,7 +175,7 @@ def _off_label(sets: Sets[FeatureSet], pair: Samples, classes: ClassShares | Non
     (name, real), (made, reference) = pair.named, pair.all
     asked = pair.labels[name][rows]
     is_other = torch.from_numpy(asked[:, None] != pair.labels[real]).to(made.device)
-    nearest = likest(-torch.cdist(made[rows], reference).masked_fill(is_other, torch.inf))
+    nearest = likest(-Tile.between(made[rows], reference).squared_distances.masked_fill(is_other, torch.inf))
     images, contrast = set_images(name, sets.models[name], rows), set_images(real, sets.reference, nearest)
     shown: dict[str, Any] = {"images": images, "contrast": contrast, "labels": asked.tolist(), "mostly": None}
     return [Finding(**vars(classes.off_label), **shown, rows={name: np.array(classes.off_label_rows)})]

@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize
 
-from relfit.core.tiles import row_blocks, row_products
+from relfit.core.neighbours import most_alike
+from relfit.core.tiles import row_blocks
 
 FEWEST_MEMBERS = 12
 _GROWTH = 1.6
@@ -92,7 +93,7 @@ class Scan:
         rings: list[list[Tensor]] = [[] for _ in sizes]
         for block in row_blocks(max(self.sizes.values()), 256):
             needed = [size for size in sizes if self.sizes[size] > block.start]
-            nearest = row_products(points[block], points).topk(needed[-1]).indices.cpu()
+            nearest = most_alike(points[block], points, needed[-1])[1].cpu()
             for ring, part in zip(rings, nearest.tensor_split(needed[:-1], dim=1), strict=False):
                 ring.append(part)
         return [
@@ -246,7 +247,7 @@ def find_regions(pooled: Pooled, level: float, rng: np.random.Generator) -> list
         if same:
             same[0].caps.append(cap)
         else:
-            twice_as_large = float((points @ centre).topk(2 * int(best.sizes[0])).values[-1])
+            twice_as_large = float(most_alike(centre[None], points, 2 * int(best.sizes[0]))[0].min())
             regions.append(Region(too_many, pvalue, scan.count, max(_SAME_FAULT, twice_as_large), [cap]))
         pooled = pooled.take((points @ centre < cap.cosine).numpy(force=True))
     return regions
@@ -291,7 +292,7 @@ def _improved(centres: Tensor, signs: Tensor, points: Tensor, is_model: Tensor, 
 
 
 def _scan(centres: Tensor, points: Tensor, is_model: Tensor, most: int, signs: Tensor) -> _Caps:
-    cosines, neighbours = (centres @ points.T).topk(most)
+    cosines, neighbours = most_alike(centres, points, most)
     sizes = torch.arange(FEWEST_MEMBERS, most + 1, _SIZE_STEP, device=points.device)
     inside = is_model[neighbours].cumsum(1)[:, sizes - 1]
     scores = scan_statistic(inside.cpu(), sizes.cpu(), is_model.sum().cpu(), len(points)).to(points)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from relfit.core.neighbours import most_alike
 from relfit.core.sets import Samples
-from relfit.core.tiles import row_products
 from relfit.kernels import Kernel
 from relfit.locations.selection import DAMPING, Candidates
 
@@ -101,7 +101,7 @@ def _greedy(columns: Samples, strengths: Tensor, count: int) -> list[int]:
 def among_their_like(candidates: Tensor, training: Samples) -> Tensor:
     """Each at the centre of its nearest rows."""
     rows = torch.cat(training.all)
-    nearest = row_products(candidates, rows).topk(max(1, round(_NEIGHBOURS * len(rows)))).indices
+    _, nearest = most_alike(candidates, rows, max(1, round(_NEIGHBOURS * len(rows))))
     return normalize(rows[nearest].mean(1))
 
 

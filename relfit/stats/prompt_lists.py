@@ -47,4 +47,6 @@ def widest_list_gap(models: Mapping[str, Pairs], units: Mapping[str, np.ndarray]
 
 
 def _one_for_each_unit(pairs: Pairs, units: np.ndarray, shuffle: Shuffle) -> Tensor:
-    return normalize(pairs.prompts[shuffle.one_of_each(units[pairs.owners.numpy()])[:_MOST_PROMPTS]])
+    of_prompts = units[pairs.owners.numpy()]
+    rows = shuffle.one_of_each(of_prompts)
+    return normalize(pairs.prompts[rows[shuffle.of_groups(of_prompts[rows])[:_MOST_PROMPTS]]])

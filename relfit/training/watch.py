@@ -20,6 +20,7 @@ from torch.nn.functional import normalize
 
 from feature_extractors import Caveat, FeatureSet
 from relfit.core.inference import quantile
+from relfit.core.neighbours import nearest_rows
 from relfit.core.records import Record, plain
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.balls import Offsets
@@ -52,7 +53,7 @@ class Kinds:
             return cls(reference, list(places), np.array([places[str(label)] for label in classes]), None)
         directions = normalize(reference - reference.mean(0))
         centres = _cells(directions, shuffle) if centres is None else centres
-        members = torch.cdist(directions, centres.to(directions)).argmin(1).numpy()
+        members = nearest_rows(directions, centres.to(directions)).rows[:, 0].numpy()
         return cls(reference, [f"kind {number + 1}" for number in range(len(centres))], members, centres)
 
     def title(self, name: str) -> str:
