@@ -60,6 +60,11 @@ class FeatureSet:
     def name(self, row: int) -> str:
         return str(row) if self.names is None else self.names[row]
 
+    @property
+    def file_names(self) -> Sequence[str]:
+        """Empty if its rows are merely numbered."""
+        return self.names if self.names and not self.names[0].isdecimal() else ()
+
     @cached_property
     def labels(self) -> Sequence[str]:
         """Each row's class. Empty unless there are several."""

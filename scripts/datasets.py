@@ -147,6 +147,7 @@ class Datasets:
     ddim: Path | None = None
     training_runs: Path | None = None
     denoising: Path | None = None
+    people: Path | None = None
 
     @staticmethod
     def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -163,6 +164,7 @@ class Datasets:
         parser.add_argument("--ddim", type=Path, help="zip of .npy samples of google/ddpm-cifar10-32, by sampler")
         parser.add_argument("--training-runs", type=Path, help="zip of GAN runs' grids, and of slow-collapse/")
         parser.add_argument("--denoising", type=Path, help="zip of BSD68 in clean/, and of dncnn-s/ and dncnn-b/")
+        parser.add_argument("--people", type=Path, help="zip of sets that people have rated, with pairs.csv")
 
     @cached_property
     def digits(self) -> Labelled:

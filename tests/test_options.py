@@ -153,7 +153,11 @@ def twins(rng):
 @pytest.mark.usefixtures("without_exhibits")
 def test_paired_means_the_same_at_every_entrance(name, twins):
     found = {paired: ENTRANCES[name](*twins, paired=paired) for paired in (True, "models", False, None)}
-    assert found[True].to_dict() == found["models"].to_dict() != found[False].to_dict() == found[None].to_dict()
+    assert found[True].to_dict() == found["models"].to_dict() != found[False].to_dict()
+    if name in ("compare", "score"):  # which look for pairs, unless they are told that there are none
+        assert [found[paired].design.paired for paired in (None, False)] == ["models", None]
+    else:
+        assert found[False].to_dict() == found[None].to_dict()
     with pytest.raises(relfit.InputError, match=r"paired must be one of .*got 'no'"):
         ENTRANCES[name](*twins, paired="no")
 
@@ -174,7 +178,7 @@ def test_score_leaves_the_rows_of_one_group_out_of_kid(rng):
     p, q, real = rng.normal(size=(3, 60, 2)) + np.array([[[1.5]], [[0.2]], [[0]]])
     groups = {name: np.arange(240) // 4 + 100 * number for number, name in enumerate(["p", "q", "reference"])}
     models, repeated = {"p": p.repeat(4, 0), "q": q.repeat(4, 0)}, real.repeat(4, 0)
-    assert relfit.score(models, repeated).unbeaten is None
+    assert relfit.score(models, repeated).design.groups == dict.fromkeys(groups, 60)
     scores = relfit.score(models, repeated, groups=groups)
     assert (scores["p"]["kid"].value, scores["p"]["kid"].stderr) == pytest.approx(
         relfit.kid_with_stderr(p, real), rel=0.05

@@ -51,7 +51,10 @@ def monitor(data):
 
 def collapse(data):
     """One model repeats 20 rows, and the other one row in each of its groups."""
-    models = {"p": data.p[:20].repeat(8, 1) + data.other / 1000, "q": data.q[::2].repeat_interleave(2, 0)}
+    models = {
+        "p": data.p[:20][np.random.default_rng(0).integers(20, size=160)] + data.other / 1000,
+        "q": data.q[::2].repeat_interleave(2, 0),
+    }
     groups = {"q": GROUPS, "reference": GROUPS}
     found = relfit.compare(models, data.real, groups=groups, tests="rel-mmd", **data.options)
     assert found.repeaters == ["p", "q"]

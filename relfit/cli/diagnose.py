@@ -24,6 +24,7 @@ def diagnose(
     train: shared.Train = None,
     group_by: shared.GroupBy = None,
     by_class: shared.ByClass = False,
+    independent: shared.Independent = False,
     as_is: shared.AsIs = False,
     prompts: shared.Prompts = False,
     prompts_from: shared.PromptsFrom = None,
@@ -36,7 +37,12 @@ def diagnose(
     """Find what one model makes too few or too many of, and whether it copies its training set."""
     named, real = shared.named_paths(reference, [model])
     choices: dict[str, Any] = {"train": train, "groups": group_by, "labels": "folders" if by_class else None}
-    choices |= {"prompts": prompts_from or prompts, "text_encoder": text_encoder, "as_is": as_is}
+    choices |= {
+        "prompts": prompts_from or prompts,
+        "text_encoder": text_encoder,
+        "as_is": as_is,
+        "independent": independent,
+    }
     outputs = Outputs(report, per_image)
     with shared.launched_processes(options, single_process) as (processes, options):
         outputs.check(reference, model, train, *(prompts_from or ()))

@@ -38,6 +38,7 @@ def diff(
     json: shared.Json = False,
     format: shared.Format = None,
     group_by: shared.GroupBy = None,
+    independent: shared.Independent = False,
     prompts: Annotated[
         bool, typer.Option("--prompts", help="Images that share a prompt, which lies beside them, count once.")
     ] = False,
@@ -64,6 +65,7 @@ def diff(
             margin=margin,
             groups=group_by,
             prompts=prompts_from or prompts,
+            independent=independent,
             alpha=alpha,
             **vars(options),
         )

@@ -29,6 +29,7 @@ def score(
     paired: shared.Paired = False,
     paired_reference: shared.PairedReference = False,
     group_by: shared.GroupBy = None,
+    independent: shared.Independent = False,
     report: shared.Report = None,
     json: shared.Json = False,
     format: shared.Format = None,
@@ -38,8 +39,8 @@ def score(
     """The figures that papers report, such as FID, KID, precision and recall."""
     format = shared.output_format(format, json)
     named, real = shared.named_paths(reference, models)
-    choices: dict[str, Any] = {"metrics": metrics, "protocol": protocol, "groups": group_by}
-    choices["paired"] = "all" if paired_reference else paired
+    choices: dict[str, Any] = {"metrics": metrics, "protocol": protocol, "groups": group_by, "independent": independent}
+    choices["paired"] = "all" if paired_reference else paired or None
     outputs = Outputs(report)
     with shared.launched_processes(options, single_process, or_alone=True) as (processes, options):
         outputs.check(reference, *models)

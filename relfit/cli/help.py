@@ -6,7 +6,16 @@ from typer.core import TyperCommand, TyperGroup
 
 _PANELS = {
     "Output": ("report", "plot", "details", "json", "format"),
-    "How the samples were drawn": ("paired", "paired_reference", "group_by", "by_class", "runs", "sweep", "as_is"),
+    "How the samples were drawn": (
+        "paired",
+        "paired_reference",
+        "group_by",
+        "by_class",
+        "runs",
+        "sweep",
+        "independent",
+        "as_is",
+    ),
     "Further questions": ("prompts", "prompts_from", "text_encoder", "train"),
     "A gate": ("max_changed", "require", "margin"),
     "The tests": ("alpha", "stop_early", "tests", "decide_by", "no_debias", "seed"),

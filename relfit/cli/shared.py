@@ -55,6 +55,9 @@ TextEncoder = Annotated[
 AsIs = Annotated[
     bool, typer.Option("--as-is", help="Do not bring the sets to one size and compression, or leave out stray files.")
 ]
+Independent = Annotated[
+    bool, typer.Option("--independent", help="Look for no pairs, groups or classes beyond those that are declared.")
+]
 SingleProcess = Annotated[
     bool, typer.Option("--single-process", help="Work alone, even with torchrun's variables in the environment.")
 ]

@@ -31,12 +31,14 @@ def track(
         bool | None,
         typer.Option("--sweep/--no-sweep", help="The numbers are a setting's values. By default, their name tells."),
     ] = None,
+    train: shared.Train = None,
     report: shared.Report = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the curves as SVG, PDF or PNG.")] = None,
     json: shared.Json = False,
     format: shared.Format = None,
     group_by: shared.GroupBy = None,
     by_class: shared.ByClass = False,
+    independent: shared.Independent = False,
     as_is: shared.AsIs = False,
     alpha: shared.Alpha = 0.05,
     seed: shared.Seed = 0,
@@ -44,10 +46,12 @@ def track(
     """Judge a training run, or a sweep, from its samples: which checkpoint to keep, and what was lost when."""
     format = shared.output_format(format, json)
     outputs = Outputs(report, plot=plot)
-    outputs.check(reference, *(_checkpoint_files(run) if plot else ()))
+    outputs.check(reference, train, *(_checkpoint_files(run) if plot else ()))
     keywords: dict[str, Any] = {
         "groups": group_by,
         "labels": "folders" if by_class else None,
+        "train": train,
+        "independent": independent,
         "as_is": as_is,
         "alpha": alpha,
         "rng": seed,

@@ -27,9 +27,9 @@ def estimate_by_class(samples: Samples, estimator: Estimator) -> list[ByModel]:
 
 def _averaged(samples: Samples, estimator: Estimator) -> list[ByModel]:
     members, real = {name: rows_by_class(labels) for name, labels in samples.labels.items()}, samples.reference_name
-    classes = [{name: members[name].get(label, np.empty(0)) for name in members} for label in members[real]]
-    # Holding rows out may have left a small class with too few.
-    classes = [rows for rows in classes if min(map(len, rows.values())) > 2]
+    classes = [{name: members[name].get(label, np.empty(0, int)) for name in members} for label in members[real]]
+    # A class that was found, or whose rows were held out, may have too few.
+    classes = [rows for rows in classes if all(independent_count(samples, name, rows[name]) > 2 for name in rows)]
     if not classes:
         raise InputError("labels: no class has enough rows for this test in every set.")
     parts = [estimator(samples.with_columns(labels={}).take(rows)) for rows in classes]

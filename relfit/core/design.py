@@ -26,9 +26,10 @@ class Design:
     labels: Labels = None
     prompts: Any = None
     text_encoder: Any = None
+    independent: bool = False  # nothing is looked for beyond what is declared
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "paired", as_paired(self.paired))
+        object.__setattr__(self, "paired", False if self.paired is False else as_paired(self.paired))
         if isinstance(self.labels, str):
             check_choice("labels, unless it is a dict,", self.labels, ("folders",))
         if isinstance(self.groups, str | re.Pattern):
@@ -42,30 +43,17 @@ class Design:
     def unused(self) -> tuple[str, ...]:
         return no_effect("text_encoder", self.text_encoder is not None and not self.has_prompts, "no prompts are read")
 
-    @property
-    def pattern(self) -> re.Pattern[str] | None:
-        return self.groups if isinstance(self.groups, re.Pattern) else None
-
     def for_each_run(self, methods: Methods) -> "Design":
         options = ("groups", "labels", "prompts")
         return replace(self, **{option: methods.for_each_run(getattr(self, option), option) for option in options})
 
     def given_to(self, names: Sets[Sequence[str]]) -> Sets[Sequence[str]]:
         """The names of each source's rows, with the columns that are known before any row is read."""
-        groups = _matched(self.pattern, names) if self.pattern else cast(ByRow | None, self.groups)
+        groups = (
+            _matched(self.groups, names) if isinstance(self.groups, re.Pattern) else cast(ByRow | None, self.groups)
+        )
         labels = None if self.labels == "folders" else self.labels
         return names.with_columns(groups=by_row(groups, names, "groups"), labels=by_row(labels, names, "labels"))
-
-    def unmatched(self, names: Sets[Sequence[str]]) -> list[str]:
-        """A warning, if the expression for the groups matches some models and not others."""
-        missed = [name for name in names.models if name not in names.groups]
-        if self.pattern is None or len(missed) in (0, len(names.models)):
-            return []
-        return [
-            f"The groups' expression matches other models' paths, but none of {' or '.join(missed)} (such as "
-            f"{names.models[missed[0]][0]}), whose images therefore count as independent. If they come in groups too, "
-            "add an alternative for their names to the expression, after a |."
-        ]
 
     def prepare(self, sets: Sets[FeatureSet], device: Any, names: Sets[Sequence[str]] | None = None) -> Samples:
         """From features to the checked tensors that tests take. `names` are from `given_to`, if they are at hand."""
@@ -87,10 +75,10 @@ def _classes_in(sets: Sets[FeatureSet]) -> ByRow:
             f"{bare[0]} has no classes. To compare class by class, every set needs a sub-folder for each, a "
             "column called label or class in its metadata table, .cls files, or items with labels."
         )
-    return {name: _spelled_as(set(by_set[sets.reference_name]), labels) for name, labels in by_set.items()}
+    return {name: spelled_as(set(by_set[sets.reference_name]), labels) for name, labels in by_set.items()}
 
 
-def _spelled_as(known: set[str], labels: Sequence[str]) -> np.ndarray:
+def spelled_as(known: set[str], labels: Sequence[str]) -> np.ndarray:
     """A model's folder 00007/ is the reference's class 7."""
     by_number = {int(label): label for label in sorted(known) if label.isdecimal()}
     return np.array(

@@ -54,17 +54,9 @@ def ids_in(files: Sequence[str], pattern: re.Pattern[str]) -> list[str | None]:
     return ids
 
 
-def guesses(files: Sequence[str]) -> list[tuple[str, str]]:
-    """Expressions that might pick the groups, each with a stricter form that fewer other sets' names would match."""
+def guesses(files: Sequence[str]) -> list[str]:
+    """Expressions that might pick the groups."""
     if len({re.sub(r"\d+", "0", file) for file in files}) > 1:
-        return [(wordy, wordy) for wordy in _WORDY]
-    texts = [re.escape(text).replace(r"\-", "-") for text in re.split(r"\d+", files[0])]
-    lengths = (list(map(len, field)) for field in zip(*(re.findall(r"\d+", file) for file in files), strict=True))
-    strict = [r"\d{" + ",".join(map(str, sorted({min(digits), max(digits)}))) + "}" for digits in lengths]
-
-    def picking(place: int, numbers: Sequence[str]) -> str:
-        marked = [f"({number})" if index == place else number for index, number in enumerate(numbers)]
-        return "^" + "".join(text + number for text, number in zip(texts, [*marked, "$"], strict=True))
-
-    by_number = [(picking(place, [r"\d+"] * len(strict)), picking(place, strict)) for place in range(len(strict))]
-    return by_number + [(wordy, wordy) for wordy in _WORDY[:2]]
+        return list(_WORDY)
+    by_number = [rf"^(?:\D*\d++){{{place}}}\D*(\d+)" for place in range(len(re.findall(r"\d+", files[0])))]
+    return [*by_number, *_WORDY[:2]]

@@ -93,7 +93,7 @@ class Ranking(Record):
     """Models in order of their distance from the reference. All claims hold together at level alpha."""
 
     order: list[str]  # best first
-    best_set: list[str]  # those that no other model beats
+    best_set: list[str]  # those that no other model beats, apart from any that are set aside
     pairs: dict[tuple[str, str], RelativeResult] = field(repr=False)  # (worse, better), with adjusted p-values
     metric: str
     alpha: float
@@ -102,6 +102,7 @@ class Ranking(Record):
     within_margin: list[str] | None = None  # those shown to be at most that share further than every other model
     distances: dict[str, float] = field(default_factory=dict)  # of each model from the reference
     runs: dict[str, dict[str, float]] = field(default_factory=dict)  # by method, the distance of each training run
+    disqualified: dict[str, str] = field(default_factory=dict, repr=False)  # why some are set aside. They come last.
 
     @property
     def winner(self) -> str | None:

@@ -19,8 +19,8 @@ class Gate(Record):
     test: RelativeResult  # the rival as P, and the model as Q
     is_worse: bool  # the data show that it misses the bar, rather than failing to show that it meets it
     outlook: Sensitivity | None  # for showing the margin between equally good models
-    copies: bool = False  # the model copies its training set
-    repeats: bool = False  # it repeats itself
+    copies: bool = False  # the model is set aside, because it copies real images
+    repeats: bool = False  # or because it repeats itself
     follows: bool | None = None  # with prompts: whether it passes on following them
     following: "Gate | None" = None  # the evidence for that, if the critic could be trusted
     lower: dict[str, "Gate"] = field(default_factory=dict)  # "realism" or "variety", if it fails the model
@@ -52,6 +52,11 @@ class Verdict(Record):
     def pvalue(self) -> float | None:
         """Of the `test`, or of a single model against real images."""
         return self.test.pvalue if self.ranking else self.against_real
+
+    @property
+    def disqualified(self) -> dict[str, str]:
+        """The models that are set aside, each with "repeats" or "copies"."""
+        return self.ranking.disqualified if self.ranking else {}
 
     @property
     def order(self) -> list[str]:

@@ -29,6 +29,9 @@ _DOUBT_AT_FULL_RANK = 0.4
 _ROWS_FOR_ONE_SPLIT = 150  # fewer rows are halved several times, since one halving is then very noisy
 _MOST_SPLITS = 4
 _SPLIT_NOISE = 0.6  # the variance that the halving adds, as a share of the rest, if the distance is all bias
+_ROWS_PER_FEATURE = 10  # behind moments that are taken as exact
+_WIDE = 64  # a table of fewer features may well have columns that follow from the others
+_LOST_IN_ROUNDING = 1e-8  # an eigenvalue, as a share of their sum
 _IN_DOUBT = (
     "Rel-FID names no winner: the models differ in how much bias was removed, and what may be left of it could "
     "explain the difference. More samples would settle it."
@@ -63,7 +66,27 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
         "FID is mostly a bias that cannot be removed, and that favours a model with less variety. "
         "Its distances are the plain FID."
     )
-    return [replace(measurement, warnings=tuple(warnings), withheld=None if debias == options.debias else reason)]
+    withheld = _of_too_few_images(samples) or (None if debias == options.debias else reason)
+    return [replace(measurement, warnings=tuple(warnings), withheld=withheld)]
+
+
+def _of_too_few_images(samples: Samples) -> str | None:
+    """Moments that record no count may tell it by their rank."""
+    if samples.moments is None:
+        return None
+    count, covariance = samples.moments.count, samples.moments.covariance
+    width = len(covariance)
+    if count is None and width >= _WIDE:
+        rank = np.linalg.matrix_rank(
+            covariance.astype(float), tol=_LOST_IN_ROUNDING * covariance.trace(), hermitian=True
+        )
+        count = rank + 1 if rank < 0.9 * np.count_nonzero(covariance.diagonal()) else None
+    if count is None or count >= _ROWS_PER_FEATURE * width:
+        return None
+    return (
+        f"Rel-FID names no winner: the moments of {samples.reference_name} come from only {count:,} images for "
+        f"{width:,} features, and the error in them favours a model with less variety. Give the images themselves."
+    )
 
 
 def few_samples_for_frechet(count: int, width: int, figure: str = "FID") -> list[str]:

@@ -15,6 +15,7 @@ from relfit.core.level import Level, holm
 from relfit.core.outcomes import Alternative, Ranking, RelativeResult
 from relfit.core.runs import Methods
 from relfit.core.splits import Shuffle
+from relfit.core.veto import Veto
 from relfit.kernels import Kernel
 
 
@@ -87,12 +88,13 @@ class Standings:
     measurement: Measurement
     level: Level
     earlier: "Standings | None" = None  # at the look before, which may have had models that were then dropped
+    veto: Veto = field(default_factory=Veto)
 
     @property
     def order(self) -> list[str]:
-        """The closest first, and dropped models after those that outlasted them."""
+        """The closest first. Dropped models follow those that outlasted them, and any that are set aside come last."""
         latest = sorted(self.measurement.estimates, key=self.distance)
-        return list(dict.fromkeys([*latest, *(self.earlier.order if self.earlier else ())]))
+        return sorted(dict.fromkeys([*latest, *(self.earlier.order if self.earlier else ())]), key=self.veto.is_out)
 
     def estimate(self, name: str) -> Estimate:
         return self._last_with(name).measurement.estimates[name]
@@ -109,26 +111,46 @@ class Standings:
         self, p: str, q: str, alternative: Alternative = "two-sided", *, among: int = 1, **options: Any
     ) -> RelativeResult:
         look = self._last_with(p, q)
-        return look.measurement.compare(p, q, look.level.divided(among), alternative, **options)
+        withheld = look.measurement.withheld or self.veto.undecided.get(p) or self.veto.undecided.get(q)
+        return replace(look.measurement, withheld=withheld).compare(
+            p, q, look.level.divided(among), alternative, **options
+        )
+
+    def rivals_of(self, model: str) -> list[str]:
+        """The models that it has to beat, or to come near."""
+        return [name for name in self.order if name != model and not self.veto.is_out(name)]
 
     def margin_tests(self, model: str, margin: float, among: int = 1) -> dict[str, RelativeResult]:
-        """Against each other model: a rejection shows that `model` is at most that share further than it."""
-        others = (name for name in self.order if name != model)
+        """Against each rival: a rejection shows that `model` is at most that share further than it."""
+        others = self.rivals_of(model)
         return {other: self.compare(other, model, "greater", among=among, margin=margin) for other in others}
 
     def ranking(self, metric: str, margin: float | None = None) -> Ranking:
         """All pairs count as one family, because which model comes out best is not known beforehand."""
         order, alpha, within = self.order, self.level.alpha, None
         names = [(worse, better) for better, worse in combinations(order, 2)]
-        pairs = dict(zip(names, with_holm([self.compare(*pair, family=len(names)) for pair in names]), strict=True))
-        beaten = {worse for (worse, _), result in pairs.items() if result.better == "q"}
+        contest = [pair for pair in names if not any(map(self.veto.is_out, pair))]
+        tests = dict(
+            zip(contest, with_holm([self.compare(*pair, family=len(contest)) for pair in contest]), strict=True)
+        )
+        pairs = {pair: tests.get(pair) or self.compare(*pair, among=len(names)) for pair in names}
+        set_aside = self.veto.set_aside
+        # In a trade-off, the sound models and the others each have their own best.
+        beaten = {
+            worse
+            for (worse, better), test in tests.items()
+            if test.better == "q" and (worse in set_aside) == (better in set_aside)
+        }
         if margin is not None:
             # A model must pass against every other, which needs no correction. Trying each model in turn does.
-            worst = [max(test.pvalue for test in self.margin_tests(name, margin).values()) for name in order]
-            within = [name for name, pvalue in zip(order, holm(worst), strict=True) if pvalue <= alpha]
+            sound = [name for name in order if name not in set_aside]
+            worst = [
+                max((test.pvalue for test in self.margin_tests(name, margin).values()), default=0) for name in sound
+            ]
+            within = [name for name, pvalue in zip(sound, holm(worst), strict=True) if pvalue <= alpha]
         return Ranking(
             order=order,
-            best_set=[name for name in order if name not in beaten],
+            best_set=[name for name in order if name not in beaten and not self.veto.is_out(name)],
             pairs=pairs,
             metric=metric,
             alpha=alpha,
@@ -136,6 +158,7 @@ class Standings:
             within_margin=within,
             distances={name: self.distance(name) for name in order},
             runs=self.measurement.runs,
+            disqualified=dict(set_aside),
         )
 
     def _last_with(self, *names: str) -> "Standings":

@@ -120,6 +120,7 @@ def find_copies(
 
 def pooled(sets: Sets[FeatureSet], samples: Samples, train: TrainingSet, shuffle: Shuffle) -> RealPool:
     training, held_out = _distinct_rows(sets, train)
+    held_out = held_out[np.sort(np.unique(samples.unit_ids[samples.reference_name][held_out], return_index=True)[1])]
     order = shuffle.generator().permutation(len(training) + len(held_out))
     train_rows, held_out_rows = np.full((2, len(order)), -1)
     train_rows[order[: len(training)]], held_out_rows[order[len(training) :]] = training, held_out
@@ -203,12 +204,7 @@ def copies_of(
 def _warnings(
     results: Mapping[str, Memorisation], pool: RealPool, train: str, reference: str, shuffle: Shuffle
 ) -> list[str]:
-    warnings = [
-        f"{name} copies its training set: its samples are closer to {train} than to {reference}. Distances "
-        "reward a copier as if it had made those images itself."
-        for name, result in results.items()
-        if result.kind == "copies"
-    ]
+    warnings: list[str] = []
     parts = (np.flatnonzero(side)[:_ROWS_FOR_SPLIT_CHECK] for side in (pool.train_rows >= 0, pool.train_rows < 0))
     if mmd_test(*map(pool.points, parts), n_resamples=399, rng=shuffle.generator()).pvalue <= _SPLIT_LEVEL:
         warnings.append(

@@ -20,7 +20,7 @@ import scipy  # its submodules load on first use, and `stats` takes a second
 import torch
 from torch import Tensor
 
-from feature_extractors import Caveat, FeatureSet, counted
+from feature_extractors import FeatureSet, counted
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.mean import Mean
@@ -53,6 +53,7 @@ class Repeats(Record):
     twin_distance: float = field(repr=False)  # between features. Twins are closer than this.
     pvalue: float  # against a share of about a third; adjusted for the number of models
     alpha: float = field(repr=False)
+    units: int = field(repr=False)  # the independent trials behind the share
     pairs: Sequence[Pair]  # some twins, at random; empty unless the test rejects
     twins: Mapping[int, int] = field(default_factory=dict, repr=False)  # by row, of those that looked for one
 
@@ -139,7 +140,9 @@ def find_repeats(
         partners, twin_share = _Search(samples, name, rows, real_length).twins(limits)
         share = float((partners >= 0).mean())
         units = math.ceil(independent_count(samples, name, rows[:_PROBES]) / 2)  # twins come in twos
-        tail = scipy.stats.binom.sf(math.floor(share * units) - 1, units, expected + _TOO_MANY * (1 - expected))
+        # Where real rows have many twins too, as with one feature, a model that is a little denser has more.
+        allowed = min(1, max(expected + _TOO_MANY * (1 - expected), 2 * expected))
+        tail = scipy.stats.binom.sf(math.floor(share * units) - 1, units, allowed)
         pvalue = level.adjusted(tail)
         twins = [(rows[probe], rows[other]) for probe, other in enumerate(partners) if other >= 0]
         by_model[name] = Repeats(
@@ -149,6 +152,7 @@ def find_repeats(
             twin_distance=real_length * limits.plain**0.5,
             pvalue=pvalue,
             alpha=level.alpha,
+            units=units,
             pairs=pairs_of(name, sets.models[name], twins) if pvalue <= level.alpha else [],
             twins={int(row): int(twin) for row, twin in twins},
         )
@@ -171,16 +175,6 @@ def pairs_of(name: str, images: FeatureSet, candidates: Sequence[Sequence[int]])
             rows += map(int, pair)
     shown = set_images(name, images, rows)
     return list(zip(shown[::2], shown[1::2], strict=True))
-
-
-def repeat_warning(name: str, repeats: Repeats) -> Caveat:
-    """It is of the same kind as the warning about exact duplicates, so that only one of them is given."""
-    text = (
-        f"{name} repeats itself: many of its samples are near twins or exact duplicates, such as "
-        f"{' and '.join(image.file for image in repeats.pairs[0])}. Distances hardly see that, and count each as new. "
-        "If they are alike because they share a prompt, say so with groups or --group-by."
-    )
-    return Caveat(text, "duplicates", name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,16 +209,6 @@ def find_prompt_repeats(
             pairs = pairs_of(name, sets.models[name], candidates.tolist())
         by_model[name] = PromptRepeats(spreads, real_spread, test.better == "q", pairs)
     return by_model
-
-
-def prompt_repeat_warning(name: str, repeats: PromptRepeats, unit: str) -> Caveat:
-    """It is of the same kind as the warning about exact duplicates, so that only one of them is given."""
-    text = (
-        f"{name} repeats itself within each {unit}: its images for one {unit} are near twins or exact duplicates, such "
-        f"as {' and '.join(image.file for image in repeats.pairs[0])}. Distances leave such pairs out, and cannot see "
-        "it."
-    )
-    return Caveat(text, "duplicates", name)
 
 
 def spread_in_groups(samples: Samples, shuffle: Shuffle) -> dict[str, Rated]:

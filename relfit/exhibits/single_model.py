@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from feature_extractors import SILENT, FeatureSet, Progress
-from relfit.core.dependence import with_groups_from_names
+from feature_extractors import FeatureSet
 from relfit.core.level import Level
 from relfit.core.runs import Methods
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.tiles import Tile
+from relfit.core.veto import REASONS, Figure
 from relfit.exhibits.appearance import Appearances
 from relfit.exhibits.class_shares import ClassShares, find_class_shares
 from relfit.exhibits.findings import (
@@ -26,15 +26,12 @@ from relfit.exhibits.findings import (
     scanned_rows,
     whole_set_fault,
 )
-from relfit.exhibits.memorisation import Memorisation, TrainingSet, find_copies
+from relfit.exhibits.memorisation import Memorisation
 from relfit.exhibits.pictures import IMAGES_SHOWN, Extremes, likest, set_images
+from relfit.exhibits.reference_copies import ReferenceCopies
 from relfit.exhibits.repeats import (
     PromptRepeats,
     Repeats,
-    find_prompt_repeats,
-    find_repeats,
-    prompt_repeat_warning,
-    repeat_warning,
 )
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.within_class import comparable_units, in_one_mix, viewed
@@ -45,6 +42,7 @@ class ModelReport:
     findings: list[Finding]  # the confirmed ones, strongest first
     classes: ClassShares | None = None  # if the reference has classes
     memorisation: Memorisation | None = None  # if the training set was given
+    reference_copies: ReferenceCopies | None = None  # unless the reference is only moments
     whole_set: WholeSet | None = None  # if most of its samples are at fault
     repeats: Repeats | None = None  # unless the reference is only moments
     prompt_repeats: PromptRepeats | None = None  # if it has several images for each prompt, or in each group
@@ -68,11 +66,27 @@ class ModelReport:
 
     @property
     def copies(self) -> bool:
-        return self.memorisation is not None and self.memorisation.kind == "copies"
+        return "copies" in map(REASONS.get, self.flaws)
 
     @property
     def repeats_itself(self) -> bool:
-        return any(test and test.rejected for test in (self.repeats, self.prompt_repeats))
+        return "repeats" in map(REASONS.get, self.flaws)
+
+    @property
+    def flaws(self) -> list[str]:
+        """Those that the veto is for."""
+        tests = {"copies": self.reference_copies, "repeats": self.repeats, "prompt_repeats": self.prompt_repeats}
+        memorises = ["memorisation"] if self.memorisation and self.memorisation.kind == "copies" else []
+        return memorises + [name for name, test in tests.items() if test and test.rejected]
+
+    @property
+    def flaw_figures(self) -> dict[str, Figure]:
+        tests = {"copies": self.reference_copies, "repeats": self.repeats}
+        figures = {name: Figure.of_share(test.share, test.units) for name, test in tests.items() if test}
+        if self.prompt_repeats:
+            spreads = self.prompt_repeats.spreads.values
+            figures["prompt_repeats"] = Figure(1 - spreads.mean(), spreads.std(ddof=1) / len(spreads) ** 0.5)
+        return figures
 
     def with_column(self, key: str, of_samples: Any, of_reference: Any) -> "ModelReport":
         tables = zip(self.images.items(), (of_samples, of_reference), strict=True)
@@ -88,37 +102,27 @@ class ModelReport:
 def examine(
     sets: Sets[FeatureSet],
     samples: Samples,
+    screened: Mapping[str, ModelReport],
     level: Level,
     shuffle: Shuffle,
     methods: Methods,
-    train: TrainingSet | None = None,
-    progress: Progress = SILENT,
     sharing: int = 1,
-) -> tuple[dict[str, ModelReport], list[str]]:
-    """Every model's or run's report, and warnings. So many tests are `sharing` the level of the findings."""
-    copies, warnings = find_copies(sets, samples, train, level, shuffle, progress) if train else ({}, [])
+) -> dict[str, ModelReport]:
+    """Adds its faults to each model's or run's `screened` report. So many tests are `sharing` the findings' level."""
     faults = collect_faults(methods.as_shown(sets), methods.as_shown(samples), level, shuffle, sharing)
-    reports = dict.fromkeys(samples.models, ModelReport(findings=[], searched=False))
-    reports |= {methods.shown_set(model): report for model, report in faults.items()}
     shown_as = {methods.shown_set(model): model for model in faults}
-    for name, report in reports.items():
+    reports = {}
+    for name in samples.models:
+        report = screened[name]
+        if name in shown_as:
+            found = faults[shown_as[name]]
+            report = replace(
+                report, findings=found.findings, whole_set=found.whole_set, classes=found.classes, searched=True
+            )
         pair = {key: sets.named[key] for key in (name, sets.reference_name) if key in sets.named}
         tables = {key: _image_table(shown_as.get(key, key), images, report.findings) for key, images in pair.items()}
         reports[name] = replace(report, images=tables)
-    if samples.moments:
-        return reports, warnings
-    grouped = with_groups_from_names(sets, samples)  # or one prompt's images would pass for twins
-    repeats = find_repeats(sets, grouped, level, shuffle)
-    in_prompts = find_prompt_repeats(sets, grouped, repeats, level, shuffle)
-    for name, report in reports.items():
-        reports[name] = replace(
-            report, memorisation=copies.get(name), repeats=repeats[name], prompt_repeats=in_prompts.get(name)
-        )
-        if repeats[name].rejected:
-            warnings.append(repeat_warning(name, repeats[name]))
-        elif name in in_prompts and in_prompts[name].rejected:
-            warnings.append(prompt_repeat_warning(name, in_prompts[name], "prompt" if samples.prompts else "group"))
-    return reports, warnings
+    return reports
 
 
 def scan_level(samples: Samples, level: Level, sharing: int) -> Level:

@@ -1,6 +1,6 @@
 """The clauses of a verdict, a gate and a margin, in the words of whatever was measured."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,11 +41,16 @@ def verdict(words: Words, ranking: Ranking, pair: tuple[str, str], echo: str = "
     is_pair = len(ranking.order) == 2
     contenders = ranking.best_set
     if best is not None:
-        return f"{best} {words.verb} {words.better} than {ranking.order[1] + echo if is_pair else 'every other model'}"
+        others = ranking.order[1] + echo if is_pair else _all_others(ranking.disqualified)
+        return f"{best} {words.verb} {words.better} than {others}"
     if is_pair:
         return f"The data do not tell whether {pair[0]} or {pair[1]} {words.verb} {words.better}"
     who = f"{len(contenders)} unbeaten models" if len(contenders) > _MOST_NAMED else wording.listing(contenders)
     return f"The data do not tell which of {who} {words.verb} {words.best}"
+
+
+def _all_others(set_aside: Collection[str]) -> str:
+    return "every other sound model" if set_aside else "every other model"
 
 
 def evidence(test: str, verdict: Verdict) -> str:
@@ -55,16 +60,16 @@ def evidence(test: str, verdict: Verdict) -> str:
     return f"{test}, {wording.p_equals(verdict.test.pvalue)}"
 
 
-def outcome(words: Words, gate: Gate, model_count: int) -> Outcome:
-    others = gate.rival if model_count == 2 else "every other model"
+def outcome(words: Words, gate: Gate, model_count: int, set_aside: Collection[str] = ()) -> Outcome:
+    others = gate.rival if model_count == 2 else _all_others(set_aside)
     subject = f"{gate.model} {words.verb}"
     claim = words.better if gate.margin is None else f"at most {words.amount(gate.margin)} {words.worse}"
-    if gate.is_shown and not (gate.copies or gate.repeats):
+    if gate.is_shown:
         return Outcome(
             True, f"the data show that {subject} {claim} than {others} ({wording.p_equals(gate.test.pvalue)})"
         )
     if gate.copies:
-        return Outcome(False, f"{gate.model} copies its training set, and its distance rewards it for that")
+        return Outcome(False, f"{gate.model} copies real images, and its distance rewards it for that")
     if gate.repeats:
         return Outcome(False, f"{gate.model} repeats itself, and its distance hardly shows that")
     if gate.is_worse:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from relfit.exhibits.appearance import Difference
 from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding, WholeSet
-from relfit.exhibits.memorisation import Memorisation
+from relfit.exhibits.memorisation import Copy, Memorisation
+from relfit.exhibits.reference_copies import ReferenceCopies
 from relfit.exhibits.shares import Shares
 from relfit.exhibits.single_model import ModelReport
 from relfit.report.blocks import Block, Drawn, Names, Place, Text, terminal_only
@@ -14,6 +15,11 @@ from relfit.report.wording import counted, level, listing, p_equals
 
 _EXAMPLES = 2
 _COPIES = 5
+_FLAWS = {  # of one model, and of several
+    "memorisation": "copies its training set|copy their training set",
+    "copies": "copies the reference|copy the reference",
+    **dict.fromkeys(("repeats", "prompt_repeats"), "repeats itself|repeat themselves"),
+}
 
 
 def percent(share: float) -> str:
@@ -127,20 +133,30 @@ def repeats(name: str, report: ModelReport, unit: str) -> list[str]:
     return sentences
 
 
-def caveat(reports: Mapping[str, ModelReport], unbeaten: Sequence[str] = ()) -> str:
-    """Follows the verdict, which a model that copies or repeats itself does not deserve."""
+def reference_copies(name: str, result: ReferenceCopies) -> str:
+    first = result.copies[0]
+    return (
+        f"{name} copies the reference: {result.in_words}. One is {first.sample.source}, after {first.original.source}."
+    )
+
+
+def caveat(reports: Mapping[str, ModelReport], unbeaten: Sequence[str] = (), set_aside: Sequence[str] = ()) -> str:
+    """Follows the verdict. It says who is set aside and why, and which flawed models are ranked all the same."""
+    by_flaw: dict[tuple[bool, str], list[str]] = {}
+    for name, report in reports.items():
+        for flaw in report.flaws[:1]:
+            by_flaw.setdefault((name in set_aside, _FLAWS[flaw]), []).append(name)
     sentences = list[str]()
-    for names, of_one, of_several in (
-        (
-            [name for name, report in reports.items() if report.copies],
-            "copies its training set",
-            "copy their training set",
-        ),
-        ([name for name, report in reports.items() if report.repeats_itself], "repeats itself", "repeat themselves"),
-    ):
-        if names:
+    for (is_set_aside, forms), names in sorted(by_flaw.items(), reverse=True):
+        is_one = len(names) == 1
+        does = forms.split("|")[not is_one]
+        if is_set_aside:
+            sentences.append(
+                f"{listing(names)} {'is' if is_one else 'are'} set aside: {'it' if is_one else 'they'} {does}."
+            )
+        else:
             but = "But " if set(names) & set(unbeaten) and not sentences else ""
-            sentences.append(f"{but}{listing(names)} {of_one if len(names) == 1 else of_several}.")
+            sentences.append(f"{but}{listing(names)} {does}.")
     return " ".join(sentences)
 
 
@@ -165,18 +181,22 @@ def exhibit_blocks(name: str, report: ModelReport, unit: str, *, is_alone: bool)
     blocks: list[Block] = []
     if report.repeats_itself:
         blocks.append(Drawn("repeats", [name, report, unit], place=Place.URGENT))
+    if report.reference_copies and report.reference_copies.rejected:
+        sentence = reference_copies(name, report.reference_copies)
+        blocks += _copy_blocks(
+            f"How {name} copies the reference", sentence, report.reference_copies.copies, Place.URGENT
+        )
     if report.memorisation:
         place = Place.TOP if is_alone else Place.URGENT if report.copies else Place.BODY
-        blocks += _copy_blocks(name, report.memorisation, place)
+        sentence = memorisation(name, report.memorisation)
+        blocks += _copy_blocks(f"Does {name} copy its training set?", sentence, report.memorisation.copies, place)
     return blocks
 
 
-def _copy_blocks(name: str, result: Memorisation, place: Place) -> list[Block]:
-    copies = result.copies
-    lines = [memorisation(name, result)]
-    lines += [f"- {copy.sample.source} resembles {copy.original.source}" for copy in copies[:_COPIES]]
+def _copy_blocks(title: str, sentence: str, copies: Sequence[Copy], place: Place) -> list[Block]:
+    lines = [sentence, *(f"- {copy.sample.source} resembles {copy.original.source}" for copy in copies[:_COPIES])]
     lines += [f"- and {len(copies) - _COPIES:,} more, which the JSON lists"] if len(copies) > _COPIES else []
-    return [terminal_only(Text(lines)), Drawn("copies", [name, result], place=place)]
+    return [terminal_only(Text(lines)), Drawn("copies", [title, sentence, copies], place=place)]
 
 
 def legend(reports: Sequence[ModelReport], alpha: float) -> Block:

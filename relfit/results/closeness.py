@@ -173,7 +173,9 @@ class Closeness(Verdict):
 
     def unbeaten_cell(self, model: str, short: Names) -> str:
         """A row's test is against the best, so any other model that beats it is named."""
-        winners = self.above(model)
+        if model in self.disqualified:
+            return "set aside"
+        winners = [name for name in self.above(model) if name not in self.disqualified]
         if not winners:
             return "yes"
         return "no" if winners[0] == self.order[0] else f"no: {short(winners[0])} beats it"

@@ -13,6 +13,7 @@ from relfit.exhibits.class_shares import ClassShares
 from relfit.exhibits.findings import Finding, WholeSet
 from relfit.exhibits.galleries import Exhibits
 from relfit.exhibits.memorisation import Memorisation
+from relfit.exhibits.reference_copies import ReferenceCopies
 from relfit.exhibits.repeats import PromptRepeats, Repeats
 from relfit.exhibits.single_model import ModelReport
 from relfit.report import claims, fault_wording, wording
@@ -56,7 +57,8 @@ class Comparison(Examination, Tabulated, Closeness):
     exhibits: Exhibits
     reports: dict[str, ModelReport]  # by model, or by run
     methods: Methods
-    paired: Paired
+    paired: Paired  # as it was declared
+    is_trade_off: bool  # every sound model is far worse than one that is set aside
     early_stop: EarlyStop | None  # if it was allowed
 
     @property
@@ -86,6 +88,10 @@ class Comparison(Examination, Tabulated, Closeness):
         return _those_with("memorisation", self.reports) or None
 
     @property
+    def reference_copies(self) -> dict[str, ReferenceCopies]:
+        return _those_with("reference_copies", self.reports)
+
+    @property
     def repeats(self) -> dict[str, Repeats]:
         return _those_with("repeats", self.reports)
 
@@ -108,9 +114,9 @@ class Comparison(Examination, Tabulated, Closeness):
     def _to_json(self) -> dict[str, Any]:
         verdict: dict[str, Any] = {"better": self.better, "test": self.decided_by}
         verdict |= {"repeaters": self.repeaters} if self.repeaters else {}
-        verdict |= {"copiers": self.copiers} if self.train else {}
+        verdict |= {"copiers": self.copiers} if self.train or self.copiers else {}
         keys = ["models", "intervals", "memorisation", "repeats", "prompt_repeats", "runs", "shown_runs", "gate"]
-        keys += ["outlook", "class_count", "early_stop", "paired"]
+        keys += ["outlook", "class_count", "early_stop", "paired", "disqualified", "reference_copies"]
         keys += ["ranking"] if len(self.models) > 2 or self.ranking.margin is not None else []
         faults = {name: report.faults for name, report in self.shown_reports.items()}
         return {
@@ -146,7 +152,11 @@ class Comparison(Examination, Tabulated, Closeness):
     def claim(self) -> str:
         """It tells of realism and variety only if there is a trade-off."""
         real = self.reference.name
-        against = traits.trade_off(self.traits, self.ranking.best_set)
+        if self.is_trade_off:
+            return "No model wins, because the sound ones are far further from the data than one that is flawed"
+        if self._is_unopposed:
+            return f"{self.better} is the only sound model"
+        against = traits.trade_off(self.traits, self.ranking.best_set, self.disqualified)
         count = len(self.models)
         words = replace(WORDS, better=f"closer to {real}", best=f"closest to {real}")
         if self.prompts:
@@ -161,24 +171,35 @@ class Comparison(Examination, Tabulated, Closeness):
 
     @property
     def evidence(self) -> str:
+        if self.is_trade_off or self._is_unopposed:
+            return "by the tests for repeats and copies"
         return self._evidence + (self.prompts.evidence if self.prompts else "")
+
+    @property
+    def _is_unopposed(self) -> bool:
+        return len(self.disqualified) == len(self.models) - 1 and not self.is_trade_off
 
     @property
     def caveat(self) -> str:
         unbeaten = [name for method in self.ranking.best_set for name in self.methods.sets_of(method)]
-        return fault_wording.caveat(self.reports, unbeaten)
+        set_aside = [name for method in self.disqualified for name in self.methods.sets_of(method)]
+        return fault_wording.caveat(self.reports, unbeaten, set_aside)
 
     @property
     def size(self) -> str | None:
-        return self._size(follows_the_name=not self.prompts)
+        return None if self._is_unopposed else self._size(follows_the_name=not self.prompts)
 
     @property
     def pass_or_fail(self) -> str | None:
         gate = self.gate
         if gate is None:
             return None
-        outcome = claims.outcome(self._words, gate, len(self.models))
-        if gate.lower and not (gate.copies or gate.repeats or gate.is_worse):
+        outcome = claims.outcome(self._words, gate, len(self.models), self.disqualified)
+        if self._is_unopposed and gate.passed:
+            return str(claims.Outcome(True, self.claim))
+        if gate.model in self.disqualified:
+            return str(outcome)
+        if gate.lower and not gate.is_worse:
             outcome = claims.Outcome(False, traits.why_it_fails(gate, self.traits))
         if gate.follows is not None:
             on_prompts = following.gate_outcome(gate, len(self.models))
@@ -207,6 +228,8 @@ class Comparison(Examination, Tabulated, Closeness):
         lines += self._repeat_sentences(shown)
         for name, result in (self.memorisation or {}).items():
             lines += [fault_wording.memorisation(shown(name), result)] if result.rejected else []
+        for name, copies in self.reference_copies.items():
+            lines += [fault_wording.reference_copies(shown(name), copies)] if copies.rejected else []
         return as_text([*blocks, Text([*lines, "--details lists all that was found, and --report shows the images."])])
 
     def blocks(self) -> list[Block]:
@@ -230,13 +253,13 @@ class Comparison(Examination, Tabulated, Closeness):
         return [*blocks, galleries, fault_wording.legend(list(self.reports.values()), self.alpha)]
 
     def _opening(self, short: Names) -> list[Block]:
-        sentences = [self._disagreement(), self._tie(), self.pass_or_fail]
+        sentences = [None if self._is_unopposed else self._disagreement(), self._tie(), self.pass_or_fail]
         if self.gate is None:
             on_prompts = self.prompts.ranking if self.prompts else None
             sentences.append(claims.within_margin(WORDS, self.ranking))
             sentences.append(claims.within_margin(following.WORDS, on_prompts, "On following prompts, the"))
-        sentences += [self._how_it_stopped(), self.how_made_alike]
-        if self.paired == "all":
+        sentences += [self._how_it_stopped(), self.how_made_alike, str(self.design)]
+        if self.design.paired == "all":
             sentences.append(
                 "This compares whole sets, and does not measure how faithful each image is to its own target. "
                 f"{_DIFF} does."
@@ -385,6 +408,7 @@ class Comparison(Examination, Tabulated, Closeness):
             *wording.below_zero(record[test.name] for record in records for test in tests),
             self._how_it_stopped(),
             self.how_made_alike,
+            str(self.design) if self.design.found else None,
             self.caveat,
         ]
         return Table.of(rows, [record["unbeaten"] for record in records], notes)

@@ -29,7 +29,7 @@ class Diagnosis(Examination, ModelReport):
         return self._per_image({self.model.name: self})
 
     def _to_json(self) -> dict[str, Any]:
-        keys = ("model", "test", "memorisation", "repeats", "prompt_repeats")
+        keys = ("model", "test", "memorisation", "repeats", "prompt_repeats", "reference_copies")
         return {key: getattr(self, key) for key in keys} | self.faults | super()._to_json()
 
     @property
@@ -43,6 +43,8 @@ class Diagnosis(Examination, ModelReport):
             return f"{model} differs from {real} in {how}, though the overall test does not see it"
         if lower:
             return f"{model} has less {wording.listing(lower)} than {real}, though the overall test does not see it"
+        if self.flaws:
+            return f"The overall test shows no difference between {model} and {real}"
         return f"The data show no difference between {model} and {real}"
 
     @property
@@ -54,8 +56,10 @@ class Diagnosis(Examination, ModelReport):
         return fault_wording.caveat({self.model.name: self})
 
     def summary(self) -> str:
-        lines = [self._headline(), self.how_made_alike, *self._trait_sentences()]
+        lines = [self._headline(), self.how_made_alike, str(self.design), *self._trait_sentences()]
         lines += fault_wording.repeats(self.model.name, self, self.unit) if self.repeats_itself else []
+        copies = self.reference_copies
+        lines += [fault_wording.reference_copies(self.model.name, copies)] if copies and copies.rejected else []
         lines += [self.prompts.of_one_model(self.alpha)] if self.prompts else []
         lines += [f"Its strongest fault: {fault_wording.strongest(self)}"] if self.has_faults else []
         return as_text([Text(lines)])
@@ -67,7 +71,7 @@ class Diagnosis(Examination, ModelReport):
         figures = [Text(self._trait_sentences()), terminal_only(repeats) if self.repeats_itself else repeats]
         beside = [Section("", "", [*figures, Drawn("note", [wording.TRAITS])]), Drawn("traits", [self, [name], short])]
         traits = [Section("columns", "", beside), Drawn("extremes", [{name: self}, short])]
-        alike = Text([self.how_made_alike], is_note=True, attached=True, place=Place.TOP)
+        alike = Text([self.how_made_alike, str(self.design)], is_note=True, attached=True, place=Place.TOP)
         blocks = [terminal_only(Text([self._headline()])), alike, Section("traits", "Realism and variety", traits)]
         if self.prompts:
             blocks += self.prompts.blocks(Text([self.prompts.of_one_model(self.alpha)]), short)

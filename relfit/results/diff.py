@@ -10,6 +10,7 @@ from feature_extractors import FeatureSet, Identity
 from relfit.core.inference import Sensitivity
 from relfit.core.outcomes import Interval
 from relfit.core.records import Record
+from relfit.core.used_design import UsedDesign
 from relfit.core.verdict import Gate
 from relfit.discrepancies.fidelity import HIGHEST_PSNR
 from relfit.exhibits.pictures import SetImage, thumbnails
@@ -72,6 +73,7 @@ class Diff(Tabulated, Means):
     max_changed: float | None
     under_limit: dict[str, bool]  # of each gated model, whether its changed share is shown to be under `max_changed`
     groups: int | None
+    design: UsedDesign
     matched_by_name: bool  # rather than in their order
     extractor: Identity | None
     sets: Mapping[str, FeatureSet]  # with the partners in the same rows, as in the next three
@@ -111,7 +113,7 @@ class Diff(Tabulated, Means):
 
     def _to_json(self) -> dict[str, Any]:
         targets = {"name": self.targets, "count": self.count, "groups": self.groups}
-        keys = ("by", "tolerance", "max_changed", "changed", "matched_by_name", "extractor")
+        keys = ("by", "tolerance", "max_changed", "changed", "matched_by_name", "extractor", "design")
         return {"targets": targets, **self._means_to_json()} | {key: getattr(self, key) for key in keys}
 
     def to_records(self) -> list[dict[str, Any]]:
@@ -147,7 +149,8 @@ class Diff(Tabulated, Means):
         first = next(iter(self.values))
         example = f"{first}/{self.sets[first].name(0)} with {self.targets}/{self.sets[self.targets].name(0)}"
         matching = "by name" if self.matched_by_name else f"in their order, such as {example}"
-        groups = f" They form {self.groups:,} groups, each of which counts once." if self.groups else ""
+        seen = "were found to " if self.design.found else ""
+        groups = f" They {seen}form {self.groups:,} groups, each of which counts once." if self.groups else ""
         return f"The {self.count:,} images were matched {matching}.{groups}"
 
     @property

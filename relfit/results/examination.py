@@ -9,6 +9,7 @@ import numpy as np
 from feature_extractors import Equalised, FeatureSet, Identity, ValueRange
 from relfit.core.records import Record, plain
 from relfit.core.sets import Samples, Sets
+from relfit.core.used_design import UsedDesign
 from relfit.core.verdict import Verdict
 from relfit.exhibits.single_model import ModelReport
 from relfit.exhibits.words import wording_of
@@ -37,7 +38,8 @@ class SetSummary(Record):
     @classmethod
     def of(cls, name: str, images: FeatureSet, groups: np.ndarray | None = None) -> "SetSummary":
         count = len(images.offered) - len(images.skipped) if images.offered else len(images)
-        group_count = None if groups is None else len(np.unique(groups))
+        units = len(images) if groups is None else len(np.unique(groups))
+        group_count = units if units < len(images) else None  # partners have groups of one row
         return cls(name, count, len(images.skipped), images.value_range, group_count, count - len(images))
 
     @classmethod
@@ -55,6 +57,7 @@ class Examination(Reported):
     reference: SetSummary
     train: SetSummary | None
     equalised: Equalised | None  # unless the sets were alike, or were taken as they are
+    design: UsedDesign
     extractor: Identity | None
     feature_count: int
     alpha: float
@@ -99,7 +102,8 @@ class Examination(Reported):
         if name == model and report.repeats and report.repeats.twins:
             twins = report.repeats.twins
             columns["twin"] = [sources[twins[row]] if row in twins else None for row in range(len(sources))]
-        if name == model and report.memorisation and report.memorisation.copies:
-            originals = {copy.sample.row: copy.original.source for copy in report.memorisation.copies}
+        copies = [copy for test in (report.reference_copies, report.memorisation) if test for copy in test.copies]
+        if name == model and copies:
+            originals = {copy.sample.row: copy.original.source for copy in copies}
             columns["copy_of"] = list(map(originals.get, known["row"]))
         return columns

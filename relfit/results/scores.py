@@ -8,6 +8,7 @@ from typing import Any
 from feature_extractors import Identity
 from relfit.core.inference import quantile
 from relfit.core.outcomes import Interval
+from relfit.core.used_design import UsedDesign
 from relfit.metrics.catalogue import DISTANCES, METRICS, PROTOCOLS, MetricValue, label
 from relfit.report import wording
 from relfit.report.blocks import Block, Drawn, Names, Section, Table, Text, terminal_only
@@ -32,6 +33,7 @@ class Scores(Tabulated):
     extractor: Identity | None
     seed: int
     unbeaten: list[str] | None = None  # the models that no other beats by Rel-KID, if that could be tested
+    design: UsedDesign | None = None  # of that test
     protocol: str | None = None
 
     def __getitem__(self, model: str) -> dict[str, MetricValue]:
@@ -75,6 +77,7 @@ class Scores(Tabulated):
             "models": [{"name": name, "scores": self._figures(row)} for name, row in self.models.items()],
             "baseline": self._figures(self.baseline),
             "unbeaten": self.unbeaten,
+            "design": self.design,
             "protocol": self.protocol,
             "seed": self.seed,
             "extractor": self.extractor,
@@ -106,6 +109,7 @@ class Scores(Tabulated):
         figures = [row[metric] for row in self.models.values() for metric in self.shown if metric in row]
         count = max((figure.reference_count or 0 for figure in figures), default=0)
         notes = [f"n counts each model's samples; {self.reference} has {count:,}."] if count else []
+        notes += [str(self.design)] if self.design and self.design.found else []
         if any(figure.stderr is not None for figure in figures):
             notes.append(f"Brackets hold {wording.level(ALPHA)} intervals." if intervals else "± is a standard error.")
         if any(figure.std is not None for figure in figures):

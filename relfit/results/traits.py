@@ -1,6 +1,6 @@
 """The sentences that set several models' realism and variety against each other."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from relfit.core.verdict import Gate, Verdict
 from relfit.report import wording
@@ -9,11 +9,12 @@ from relfit.report.blocks import Names
 _MOST_NAMED = 3
 
 
-def trade_off(traits: Mapping[str, Verdict], closest: list[str]) -> str:
+def trade_off(traits: Mapping[str, Verdict], closest: list[str], set_aside: Collection[str]) -> str:
     """What speaks against the closest models, as a clause. Empty if realism and variety do not."""
     clauses, last = [], None
     for name, trait in traits.items():
-        leader = next((model for model in trait.order if any(model in trait.above(rival) for rival in closest)), None)
+        sound = (model for model in trait.order if model not in set_aside)
+        leader = next((model for model in sound if any(model in trait.above(rival) for rival in closest)), None)
         if leader is None:
             continue
         beaten = [rival for rival in closest if leader in trait.above(rival)]

@@ -1,6 +1,7 @@
 """Does this sample come from this density? Does y, given x, follow this conditional one?"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Literal
 
@@ -9,7 +10,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from feature_extractors import InputError, check_count
+from feature_extractors import InputError, as_remark, check_count
 from relfit.core.arrays import (
     MIN_SAMPLES,
     Features,
@@ -27,12 +28,22 @@ from relfit.kernels import Kernel, RadialKernel, as_radial, choose_kernel, defau
 from relfit.locations.gradient import Setting, bandwidth_grid, climb, screened_starts
 from relfit.stein import bootstrap
 from relfit.stein import bootstrap as resampling
-from relfit.stein.chains import conditional_dependence_warnings, dependence_warnings, in_chain_order, plan_for_chain
+from relfit.stein.chains import (
+    conditional_dependence_warnings,
+    dependence_warnings,
+    in_chain_order,
+    is_chain,
+    plan_for_chain,
+)
 from relfit.stein.estimates import REGULARIZER, criterion_of, fixed_locations, row_means, settle_locations
 from relfit.stein.models import DensityModel, Scored, as_data, score, score_conditional
 from relfit.stein.operator import conditioned, localised, stein_features, stein_matrix, stein_pairs
 
 _MOST_TRAINING_ROWS = 1000  # training holds its whole Stein matrix, and that matrix's gradient
+_READ_AS_A_CHAIN = (
+    "The rows are correlated, so they were tested as an MCMC chain, with the wild bootstrap. If they are independent "
+    'and merely in some order, pass bootstrap="multinomial".'
+)
 _X_BANDWIDTH_FACTORS = (1, 1 / 2, 1 / 4)
 
 
@@ -42,7 +53,7 @@ def ksd_test(
     x: Features,
     *,
     kernel: RadialKernel | None = None,
-    bootstrap: Literal["multinomial", "wild"] = "multinomial",
+    bootstrap: Literal["auto", "multinomial", "wild"] = "auto",
     flip_probability: float | None = None,
     linear: bool = False,
     n_resamples: int = 999,
@@ -60,7 +71,8 @@ def ksd_test(
             `log_prob`, or a `Score`.
         x: The data, (n, d). A vector is n points in one dimension, and (chains, draws, d) is several chains.
         kernel: A radial kernel; by default a Gaussian at the median distance.
-        bootstrap: "multinomial" for independent rows, or "wild" for an MCMC chain in its order.
+        bootstrap: "multinomial" for independent rows, or "wild" for an MCMC chain in its order. By default
+            it is "wild" if the rows are correlated.
         flip_probability: Of the wild bootstrap's signs. If None, the chain is thinned and the probability chosen to
             suit; if given, the chain is used as it is.
         linear: Use n/2 disjoint pairs of independent rows and a normal null: linear time, and less power.
@@ -82,7 +94,7 @@ def ksd_test(
         True
     """
     check_resampling(n_resamples, alpha)
-    check_choice("bootstrap", bootstrap, ("multinomial", "wild"))
+    check_choice("bootstrap", bootstrap, ("auto", "multinomial", "wild"))
     if bootstrap == "wild" and linear:
         raise InputError('The linear-time test needs independent rows, so it cannot take bootstrap="wild".')
     if flip_probability is not None and not (bootstrap == "wild" and 0 < flip_probability <= 0.5):
@@ -91,8 +103,10 @@ def ksd_test(
         )
     radial, generator = as_radial(kernel, "A Stein test"), as_generator(rng)
     data = score(model, as_data(x, "x"), "model")
+    if bootstrap == "auto" and not linear and is_chain(data):
+        bootstrap, data = "wild", replace(data, warnings=(as_remark(_READ_AS_A_CHAIN),))
     data = in_chain_order(data) if bootstrap == "wild" else data
-    warnings = data.warnings + (dependence_warnings(data) if bootstrap == "multinomial" else ())
+    warnings = data.warnings + (() if bootstrap == "wild" else dependence_warnings(data))
     if bootstrap == "wild" and flip_probability is None:
         plan = plan_for_chain(data)
         data, flip_probability, warnings = (data[:: plan.thinning], plan.flip_probability, warnings + plan.warnings)

@@ -34,7 +34,8 @@ def plan_for_chain(chain: Scored) -> ChainPlan:
         if len(chain) // (2 * lag) < MIN_SAMPLES:
             raise InputError(
                 f"The chain of {len(chain):,} draws is still correlated at lag {lag:,}, so too few "
-                "independent draws remain to test it. Run it for longer."
+                "independent draws remain to test it. Run it for longer. If the rows are independent and merely in "
+                'some order, pass bootstrap="multinomial".'
             )
     # Doubled rather than searched for: a correlation of ¼ is hard to tell from noise.
     thinning = 1 if _autocorrelation(traces, 1) < max(0.25, _noise_level(len(chain))) else 2 * lag
@@ -63,9 +64,16 @@ def in_chain_order(data: Scored) -> Scored:
     return replace(data[order], warnings=(*data.warnings, warning))
 
 
+def is_chain(data: Scored) -> bool:
+    """Rows that are sorted by a column are correlated too, but no chain moves in one direction only."""
+    steps = data.points.diff(dim=0)
+    is_sorted = ((steps >= 0).all(0) ^ (steps <= 0).all(0)).any()
+    return bool(dependence_warnings(data)) and not is_sorted
+
+
 def dependence_warnings(data: Scored) -> tuple[str, ...]:
     return _warn_of(
-        _traces(data[-_ENOUGH_TO_NOTICE:]), 'For an MCMC chain use ksd_test(..., bootstrap="wild"), or thin it.'
+        _traces(data[-_ENOUGH_TO_NOTICE:]), "For an MCMC chain use ksd_test with its usual options, or thin it."
     )
 
 

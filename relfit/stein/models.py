@@ -1,7 +1,9 @@
 """From a density model and data to scores: the gradients of the log density at the data."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,8 @@ from feature_extractors import (
 from relfit.core.arrays import MIN_SAMPLES, Features, as_tensor
 
 DensityModel = Any  # a Distribution, a log-density function, an object with `log_prob`, or a Score
+
+_NEAR_THE_BOUND = 1e-3  # of the data's mean distance from it
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,18 +92,17 @@ def score(model: DensityModel, points: Tensor, name: str, given: Tensor | None =
 
     def scored_at(placement: Placement) -> Scored:
         at, conditions = placement.put(points), () if given is None else (placement.put(given).clone(),)
-        warnings: tuple[str, ...] = ()
         if isinstance(model, Score):
             gradient = model.gradient
             scores = _call(gradient, name, *conditions, at.clone()) if callable(gradient) else gradient
         elif isinstance(model, Distribution):
-            warnings = _check_distribution(model, at, name, conditional=given is not None)
+            _check_distribution(model, at, name, conditional=given is not None)
             scores = _distribution_scores(model, at, name)
         else:
             function: Any = model if given is not None and callable(model) else getattr(model, "log_prob", model)
             scores = _differentiate(lambda x: _call(function, name, *conditions, x), at, name)
         exact = in_float64(points)
-        return Scored(exact, _checked_scores(scores, exact, name), warnings)
+        return Scored(exact, _checked_scores(scores, exact, name))
 
     # The data's own type comes first, since a model that takes it loses nothing.
     of_model = placements_of(model.gradient if isinstance(model, Score) else model, points.dtype, points.device)
@@ -147,7 +150,7 @@ def _distribution_scores(model: Distribution, points: Tensor, name: str) -> Tens
     return _differentiate(log_density, points, name, may_be_flat=True)
 
 
-def _check_distribution(model: Distribution, points: Tensor, name: str, *, conditional: bool) -> tuple[str, ...]:
+def _check_distribution(model: Distribution, points: Tensor, name: str, *, conditional: bool) -> None:
     try:
         support = model.support or constraints.real
     except NotImplementedError:
@@ -164,12 +167,26 @@ def _check_distribution(model: Distribution, points: Tensor, name: str, *, condi
     )
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    if isinstance(support, type(constraints.real)):
-        return ()
-    return (
-        f"{name} has a bounded support. Stein's identity fails unless the density falls to zero at the boundary, "
-        "and the test may then reject a right model. Transform model and data to an unbounded space.",
-    )
+    if not (isinstance(support, type(constraints.real)) or _vanishes_at_its_bounds(model, support, points)):
+        raise InputError(
+            f"{name} has a bounded support, and its density does not fall to zero fast enough at the boundary. A Stein "
+            "test would then reject a right model. Transform model and data to an unbounded space, as by a logarithm."
+        )
+
+
+def _vanishes_at_its_bounds(model: Distribution, support: Any, points: Tensor) -> bool:
+    """At least in proportion to the distance from them. Any slower, and the scores' tail is too heavy."""
+    bounds = [getattr(support, side) for side in ("lower_bound", "upper_bound") if hasattr(support, side)]
+    for bound, column in product(bounds, range(points.shape[1])):
+        edge = torch.as_tensor(bound).to(points).expand_as(points)[:, column]
+        inwards = (points[:, column] - edge).mean()
+        near, nearer = points.clone(), points.clone()
+        near[:, column] = edge + _NEAR_THE_BOUND * inwards
+        nearer[:, column] = edge + _NEAR_THE_BOUND * inwards / 10
+        falls = (model.log_prob(near) - model.log_prob(nearer)).reshape(len(points), -1).sum(1)
+        if not (falls > 0.95 * math.log(10)).all():
+            return False
+    return bool(bounds)
 
 
 def _checked_scores(scores: Any, points: Tensor, name: str) -> Tensor:

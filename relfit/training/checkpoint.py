@@ -31,10 +31,11 @@ class DecisionRules(Record):
     groups: dict[str, list[str]] | None = None  # of "reference" and of "samples"
     labels: dict[str, list[str]] | Literal["folders"] | None = None
     group_pattern: tuple[str, int] | None = None  # with its flags
+    independent: bool = False
 
     @property
     def reads_files(self) -> bool:
-        return self.group_pattern is not None or self.labels == "folders"
+        return self.group_pattern is not None or self.labels == "folders" or not self.independent
 
     @property
     def reference_classes(self) -> list[str] | None:
@@ -60,7 +61,9 @@ class DecisionRules(Record):
 
         groups = re.compile(*self.group_pattern) if self.group_pattern else spread(self.groups)
         are_only_kinds = isinstance(self.labels, dict) and set(self.labels) == {"reference"}
-        return Design(groups=groups, labels=None if are_only_kinds else spread(self.labels))
+        return Design(
+            groups=groups, labels=None if are_only_kinds else spread(self.labels), independent=self.independent
+        )
 
     def groups_of_samples(self, names: Sequence[str]) -> np.ndarray | None:
         ids = (
@@ -71,7 +74,7 @@ class DecisionRules(Record):
 
 def stored_design(design: Design, reference_count: int) -> dict[str, Any]:
     """Its fields of the rules. The samples' count is checked at each update."""
-    stored: dict[str, Any] = {"paired": bool(design.paired), "labels": design.labels}
+    stored: dict[str, Any] = {"paired": bool(design.paired), "labels": design.labels, "independent": design.independent}
     for option, given in (("groups", design.groups), ("labels", design.labels)):
         if isinstance(given, re.Pattern):
             stored["group_pattern"] = given.pattern, given.flags
@@ -89,7 +92,7 @@ class Checkpoint(Record):
     pictures: dict[int, Picture]
     latents: str | None  # checkpoints with equal values here are paired
     name: str | None = None
-    files: list[str] | None = None  # with `classes`, only if the groups or labels are read from them
+    files: list[str] | None = None  # with `classes`, only if groups or labels may be read from them
     classes: list[str] | None = None
     axis: str = field(default="step", repr=False)
 
@@ -119,7 +122,10 @@ class Checkpoint(Record):
         drawn = thumbnails(local, [row for row in rows if 0 <= row < len(local)])
         pictures = dict(chain(*processes.gather([(start + row, picture) for row, picture in drawn.items()])))
         whole = cls(step, torch.cat([tensor for tensor in tensors if tensor is not None]), pictures, None, name)
-        return replace(whole, files=files, classes=classes or None) if rules.reads_files else whole
+        are_named = rules.group_pattern is not None or not files[0].isdecimal()
+        return (
+            replace(whole, files=files if are_named else None, classes=classes or None) if rules.reads_files else whole
+        )
 
     @property
     def pairing(self) -> str | None:

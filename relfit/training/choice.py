@@ -36,11 +36,23 @@ def score_of(update: Update) -> float:
     return (max(distance, 0) + stderr) * (2 if update.flaws else 1) / following  # a distance alone may be zero
 
 
-def with_choice(update: Update, previous: Update | None) -> Update:
-    score = float(np.float32(score_of(update)))  # as loggers hold it, so that it falls for them when it does here
-    if previous is None or previous.keep_score is None or score < np.float32(previous.keep_score):
-        return replace(update, keep=True, keep_step=update.step, keep_name=update.name, keep_score=score)
-    return replace(update, keep_step=previous.keep_step, keep_name=previous.keep_name, keep_score=previous.keep_score)
+def with_choice(update: Update, earlier: Sequence[Update], alpha: float) -> Update:
+    score = np.float32(score_of(update))  # as loggers hold it, so that it falls for them when it does here
+    kept = next((past for past in reversed(earlier) if past.keep), None)
+    if kept is not None and kept.keep_score is not None:
+        if not _replaces(update, kept, alpha):
+            return replace(update, keep_step=kept.step, keep_name=kept.name, keep_score=kept.keep_score)
+        score = min(score, np.nextafter(np.float32(kept.keep_score), np.float32(-np.inf)))  # a copier's may be lower
+    return replace(update, keep=True, keep_step=update.step, keep_name=update.name, keep_score=float(score))
+
+
+def _replaces(update: Update, kept: Update, alpha: float) -> bool:
+    """The sounder of the two is kept, unless it is far worse. Between alike ones the score decides."""
+    for sounder, flawed in ((update, kept), (kept, update)):
+        ours, theirs = sounder.conduct, flawed.conduct
+        if theirs.flaws and (not ours.flaws or ours.is_sounder_than(theirs, alpha)):
+            return (flawed if ours.is_far_worse_than(theirs) else sounder) is update
+    return bool(np.float32(score_of(update)) < np.float32(score_of(kept) if kept.figures else kept.keep_score))
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from feature_extractors import EmbedOptions, FeatureSet, InputError, Supply, check_count, is_array, to_numpy
 from relfit.core.arrays import MIN_SAMPLES
+from relfit.core.dependence import FEW_CLASSES
 from relfit.core.design import Design
 from relfit.core.estimate import Estimate
-from relfit.core.sets import MIN_GROUPS, Sets, with_checked_columns
+from relfit.core.sets import Sets, with_checked_columns
 from relfit.discrepancies.critics_ratings import Pairs
 from relfit.workflows.prompts import Prompts
 from relfit.workflows.reference import Reference
@@ -56,15 +57,13 @@ class Conditions:
     def texts(self) -> list[str]:
         return [value for value in self.values if isinstance(value, str)] if isinstance(self.values, list) else []
 
-    def repeat_warnings(self) -> list[str]:
-        """For a run without groups, labels or prompts."""
-        prompts = self.texts
-        if not MIN_GROUPS <= len(set(prompts)) <= 0.9 * len(prompts):
+    @property
+    def as_folders(self) -> list[str]:
+        """Names for the samples, as if each prompt had a folder, so that repeated prompts are found as groups."""
+        if len(self.texts) < len(self.values) or len(set(self.texts)) <= FEW_CLASSES:
             return []
-        return [
-            f"The {len(prompts):,} conditions have only {len(set(prompts)):,} distinct texts. Images of one prompt are "
-            'not independent: pass groups={"samples": conditions}. If the texts are classes, this does not apply.'
-        ]
+        numbers = np.unique(self.texts, return_inverse=True)[1]
+        return [f"{number}/{row}" for row, number in enumerate(numbers)]
 
 
 class PromptRater:

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageOps
 
 from feature_extractors import to_pillow
 from relfit.core.records import Picture, Record, plain
+from relfit.core.used_design import UsedDesign
+from relfit.core.veto import REASONS, Conduct, Figure
 
 _SIDE, _GAP, _MARGIN = 64, 2, 150  # in pixels; the margin holds the captions
 _MOST_DRAWN = 6
+_IN_WORDS = {"repeats": "repeats itself", "copies": "copies real images"}
+
 Status = Literal["first", "improved", "regressed", "unchanged", "failed"]
 
 
@@ -47,11 +51,6 @@ def picture_of(losses: Sequence[Loss]) -> np.ndarray | None:
     return np.array(sheet)
 
 
-class Figure(NamedTuple):
-    value: float
-    stderr: float
-
-
 @dataclass(frozen=True, kw_only=True)
 class Update(Record):
     """One checkpoint: whether to keep it, what it is like, and its test against the best before it.
@@ -82,14 +81,17 @@ class Update(Record):
     repeats: float | None = None  # the share of its samples that have a near twin
     following: float | None = None  # of its prompts, if the monitor has them and can judge that
     lost: list[str] = field(default_factory=list)  # the kinds that an earlier checkpoint had, and this one lacks
-    collapsed: list[str] = field(default_factory=list)  # "repeats", or "variety" or "following" if that has halved
+    collapsed: list[str] = field(default_factory=list)  # "repeats", "copies", or "variety" or "following" if halved
+    design: UsedDesign | None = field(default=None, repr=False)
+    has_twin_groups: bool = field(default=False, repr=False)  # its order or names show groups of near twins
     figures: Mapping[str, Figure] = field(default_factory=dict, repr=False)  # by the names of the fields above
     amounts: Mapping[str, Figure] = field(default_factory=dict, repr=False)  # by kind; 1 is the data's share
     losses: Sequence[Loss] = field(default=(), repr=False, compare=False)  # behind `lost` and `collapsed`; not stored
     axis: str = field(default="step", repr=False)  # what the step counts, such as "epoch" or "cfg"; not stored
 
     def to_state(self) -> dict[str, Any]:
-        return self.to_dict() | plain({"figures": self.figures, "amounts": self.amounts})
+        design = {"design": self.design, "has_twin_groups": self.has_twin_groups}
+        return self.to_dict() | plain({"figures": self.figures, "amounts": self.amounts, **design})
 
     def scalars(self, prefix: str = "relfit/") -> dict[str, float]:
         """Plain numbers under the same keys every time, for any logger.
@@ -125,9 +127,20 @@ class Update(Record):
         return checkpoint_label(self.keep_step, self.keep_name, self.axis)
 
     @property
+    def conduct(self) -> Conduct:
+        remoteness = self.figures["remoteness"].value if "remoteness" in self.figures else 0.0
+        return Conduct(sorted(filter(REASONS.get, self.collapsed)), self.figures, remoteness)
+
+    @property
+    def disqualified(self) -> dict[str, str]:
+        """Its label with "copies" or "repeats", if it does either. It is then kept only if no sound one comes near."""
+        flaws = self.conduct.flaws
+        return {self.label: flaws[0]} if flaws else {}
+
+    @property
     def flaws(self) -> list[str]:
         """In a word or two each."""
-        collapses = ["repeats itself" if collapse == "repeats" else f"lost {collapse}" for collapse in self.collapsed]
+        collapses = [_IN_WORDS.get(collapse, f"lost {collapse}") for collapse in self.collapsed]
         return [*([f"lost {', '.join(self.lost)}"] if self.lost else []), *collapses]
 
     def __str__(self) -> str:

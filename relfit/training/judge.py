@@ -7,23 +7,28 @@ from typing import Any
 
 import torch
 
-from feature_extractors import FeatureSet
+from feature_extractors import Caveat, FeatureSet
 from relfit.core.caller import isolated
-from relfit.core.dependence import dependence_warnings
+from relfit.core.design import Design
+from relfit.core.design_search import Arranged, DesignSearch
 from relfit.core.estimate import Estimate, standard_error, unit_totals
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
-from relfit.core.readings import counted_from_zero
+from relfit.core.readings import counted_from_zero, needs_whole_distances
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
+from relfit.core.veto import REASONS, Conduct, Figure, Veto
 from relfit.discrepancies.balls import BLOCK_ROWS, KnownBalls
 from relfit.discrepancies.standings import MeasureOptions
 from relfit.exhibits.galleries import Exhibits, find_exhibits
+from relfit.exhibits.memorisation import TrainingSet
+from relfit.exhibits.screening import Screened
+from relfit.exhibits.single_model import ModelReport
 from relfit.kernels import Gaussian
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.choice import with_choice
-from relfit.training.conditions import PromptRater
-from relfit.training.history import Figure, Status, Update
+from relfit.training.conditions import Conditions, PromptRater
+from relfit.training.history import Status, Update
 from relfit.training.run_state import RunState
 from relfit.training.watch import Kinds, Review, Watch
 from relfit.workflows.reference import Reference
@@ -37,7 +42,17 @@ _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed"
 class Judge:
     """It keeps only what follows from the run's state, and computes that again after resuming."""
 
-    def __init__(self, run: RunState, real: FeatureSet, device: Any, rater: PromptRater | None) -> None:
+    def __init__(
+        self,
+        run: RunState,
+        real: FeatureSet,
+        device: Any,
+        rater: PromptRater | None,
+        train: TrainingSet | None,
+        conditions: Conditions | None,
+    ) -> None:
+        self._train, self._conditions = train, conditions
+        self._search = DesignSearch(Design(independent=run.rules.independent))
         self._run, self._real, self._device, self._rater = run, real, device, rater
         self._shuffle = Shuffle(run.sampler.seed)
         options = MeasureOptions(self._shuffle, Gaussian(run.rules.bandwidths))
@@ -50,25 +65,46 @@ class Judge:
         run.cells = self.kinds.centres
 
     @isolated()
-    def decide(self, checkpoint: Checkpoint, classes: Any = ()) -> tuple[Review, list[str]]:
-        """And any lasting doubts, such as of dependent rows, for which the samples' `classes` are no cause."""
+    def decide(self, checkpoint: Checkpoint) -> tuple[Review, list[str]]:
+        """And any lasting doubts, such as of the critic."""
         run = self._run
-        samples = self._on_device(self._sets_of(checkpoint))
-        warnings = dependence_warnings(samples, {"reference": self._real.labels, CHECKPOINT: classes})
-        review, doubts = self._examined(self._tested(checkpoint, samples), checkpoint, samples)
-        update = with_choice(review.update, run.updates[-1] if run.updates else None)
-        return review._replace(update=update), [*warnings, *doubts]
+        arranged = self._arranged(checkpoint)
+        level = Level(run.rules.threshold(len(run.judged) + 1))
+        screened, has_twin_groups = self._screened(checkpoint, arranged, level)
+        report, conduct = screened.reports[CHECKPOINT], screened.conduct[CHECKPOINT]
+        assert report.repeats is not None
+        update = self._tested(checkpoint, arranged.samples, conduct)
+        figures = {**update.figures, **_flaw_figures(report), "remoteness": Figure(conduct.remoteness, 0.0)}
+        update = replace(update, figures=figures, repeats=report.repeats.share)
+        update = replace(update, design=arranged.design, has_twin_groups=has_twin_groups)
+        update = self._counted_in_balls(update, arranged.samples)
+        real = torch.as_tensor(self._real.features, device="cpu")
+        following, doubts = self._rater.rate(checkpoint.features, real, self._reference) if self._rater else (None, [])
+        update = _with_figures(update, {"following": _figure(following)} if following else {})
+        review = Watch(self.kinds, self._real).review(update, checkpoint, report, run.judged, run.album)
+        update = with_choice(review.update, run.updates, run.rules.alpha)
+        too_few = [] if conduct.flaws or not conduct.undecided else [Caveat(conduct.undecided, "undecided")]
+        return review._replace(update=update), [*screened.warnings, *too_few, *doubts]
 
-    def _tested(self, checkpoint: Checkpoint, samples: Samples) -> Update:
+    def _screened(self, checkpoint: Checkpoint, arranged: Arranged, level: Level) -> tuple[Screened, bool]:
+        """A run is sampled in one way. So groups of near twins that its first checkpoint lacked are a collapse."""
+        sets, judged = self._sets_of(checkpoint), self._run.judged
+        screened = self._reference.screen(sets, arranged, level, self._train)
+        report = screened.reports[CHECKPOINT]
+        are_found = arranged.design.origins.get(CHECKPOINT, "given") not in ("given", "twins")
+        has_twin_groups = are_found and ("prompt_repeats" in report.flaws or CHECKPOINT in arranged.undecided)
+        if has_twin_groups and judged and not judged[0].has_twin_groups:
+            ungrouped = arranged._replace(as_shown=self._on_device(sets))
+            screened = self._reference.screen(sets, ungrouped, level, self._train)
+        conduct = screened.conduct[CHECKPOINT]
+        flaws = sorted({REASONS[flaw] for flaw in conduct.flaws if flaw != "prompt_repeats"})
+        conduct = replace(conduct, flaws=flaws, figures=_flaw_figures(screened.reports[CHECKPOINT]))
+        return replace(screened, conduct={CHECKPOINT: conduct}), has_twin_groups
+
+    def _tested(self, checkpoint: Checkpoint, samples: Samples, conduct: Conduct) -> Update:
         run = self._run
-        estimate = self._estimate(checkpoint, samples)
-        kept = self._estimates
-        if self._reference_term is None or run.best is None:  # it is the same at every step, and cancels in the tests
-            rest = self._estimate(checkpoint, samples, whole_distances=True) - estimate
-            real = samples.reference_name
-            self._reference_term = Estimate(rest.value, {real: rest.influences[real]})
-        term = self._reference_term
-        distance = _figure(estimate + term)
+        estimate, known = self._estimate(checkpoint, samples), self._estimates
+        distance = _figure(estimate)
         described: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance.value}
         as_best = {f"best_{key}": value for key, value in described.items()}
         described |= {"count": len(checkpoint.features), "axis": checkpoint.axis}
@@ -76,30 +112,20 @@ class Judge:
         self._estimates = {checkpoint: estimate}
         if run.best is None:
             return alone
-        self._estimates[run.best] = kept.get(run.best) or self._estimate(
-            run.best, self._on_device(self._sets_of(run.best))
-        )
+        of_best = known.get(run.best) or self._estimate(run.best, self._arranged(run.best).samples)
+        self._estimates[run.best] = of_best
         threshold = run.rules.threshold(len(run.judged))
-        paired = checkpoint.is_paired_with(run.best)
-        of_best, own_distance = (counted_from_zero(part + term) for part in (self._estimates[run.best], estimate))
-        result = relative_test(of_best, own_distance, Level(threshold))
+        best_update = next(past for past in reversed(run.judged) if past.status in ("first", "improved"))
+        veto = Veto.of({"p": best_update.conduct, "q": conduct}, run.rules.alpha)
+        withheld = veto.undecided.get("q")
+        result = relative_test(
+            counted_from_zero(of_best), counted_from_zero(estimate), Level(threshold), withheld=withheld
+        )
+        winner = "p" if veto.is_out("q") else "q" if veto.is_out("p") else result.better
         figures = {key: getattr(result, key) for key in ("difference", "stderr", "pvalue")}
-        best = as_best if result.better == "q" else run.best_fields
-        status = _STATUS_OF_WINNER[result.better]
-        return replace(alone, **best, **figures, status=status, threshold=threshold, paired=paired)
-
-    def _examined(self, update: Update, checkpoint: Checkpoint, samples: Samples) -> tuple[Review, list[str]]:
-        """With all that the distance does not see, and any doubts about the critic."""
-        run = self._run
-        update = self._counted_in_balls(update, samples)
-        real = torch.as_tensor(self._real.features, device="cpu")
-        following, doubts = self._rater.rate(checkpoint.features, real, self._reference) if self._rater else (None, [])
-        update = _with_figures(update, {"following": _figure(following)} if following else {})
-        sets = self._sets_of(checkpoint)
-        level = Level(run.rules.threshold(len(run.judged) + 1))
-        repeats = self._reference.find_repeats(sets, samples, level)[CHECKPOINT]
-        update = replace(update, repeats=repeats.share)
-        return Watch(self.kinds, self._real).review(update, checkpoint, repeats, run.judged, run.album), doubts
+        best = as_best if winner == "q" else run.best_fields
+        paired = checkpoint.is_paired_with(run.best)
+        return replace(alone, **best, **figures, status=_STATUS_OF_WINNER[winner], threshold=threshold, paired=paired)
 
     def _counted_in_balls(self, update: Update, samples: Samples) -> Update:
         """With its realism, its variety and the amount of each kind. The real images' luck is the same at every step,
@@ -119,8 +145,7 @@ class Judge:
 
     def whole_distance(self, checkpoint: Checkpoint) -> Estimate:
         """Of the one that was judged last. It does not hold on to the checkpoint."""
-        assert self._reference_term is not None
-        whole = counted_from_zero(self._estimates[checkpoint] + self._reference_term)
+        whole = counted_from_zero(self._estimates[checkpoint])
         named = {
             checkpoint.label if key is checkpoint else key: influence for key, influence in whole.influences.items()
         }
@@ -138,7 +163,8 @@ class Judge:
         }
         sets = Sets(models, self._real, "models" if best.is_paired_with(rival) else None)
         level = Level(run.rules.alpha).divided(math.comb(len(run.judged), 2))
-        return find_exhibits(sets, self._on_device(sets), level, self._shuffle)
+        arranged = self._search.arrange(sets, self._on_device(sets))
+        return find_exhibits(sets, arranged.for_exhibits, level, self._shuffle)
 
     def _sets_of(self, checkpoint: Checkpoint) -> Sets[FeatureSet]:
         return Sets({CHECKPOINT: checkpoint.as_feature_set(None)}, self._real)
@@ -146,7 +172,26 @@ class Judge:
     def _on_device(self, sets: Sets[FeatureSet]) -> Samples:
         return self._run.rules.design(sets.models).prepare(sets, self._device)
 
-    def _estimate(self, checkpoint: Checkpoint, samples: Samples, whole_distances: bool = False) -> Estimate:
+    def _arranged(self, checkpoint: Checkpoint) -> Arranged:
+        sets = self._sets_of(checkpoint)
+        classes: dict[str, Any] = {"reference": self._run.rules.reference_classes or ()}
+        names = {}
+        if self._conditions and (checkpoint.latents or "").endswith(self._conditions.digest):
+            classes[CHECKPOINT], names[CHECKPOINT] = self._conditions.classes, self._conditions.as_folders
+        return self._search.arrange(sets, self._on_device(sets), classes, names)
+
+    def _estimate(self, checkpoint: Checkpoint, samples: Samples) -> Estimate:
+        """Its whole distance. Unless the design bears on the reference's own term, that is computed once."""
+        if samples.labels or needs_whole_distances(samples):
+            return self._measured(checkpoint, samples, whole_distances=True)
+        estimate = self._measured(checkpoint, samples, whole_distances=False)
+        if self._reference_term is None or self._run.best is None:
+            rest = self._measured(checkpoint, samples, whole_distances=True) - estimate
+            real = samples.reference_name
+            self._reference_term = Estimate(rest.value, {real: rest.influences[real]})
+        return estimate + self._reference_term
+
+    def _measured(self, checkpoint: Checkpoint, samples: Samples, whole_distances: bool) -> Estimate:
         """Computed on a GPU if there is one, and kept on the CPU."""
         (measurement,) = self._reference.measure(
             samples, [self._run.rules.metric], whole_distances=whole_distances
@@ -155,6 +200,12 @@ class Judge:
         (of_samples,), reference = estimate.models, estimate.influences[samples.reference_name]
         of_samples = replace(of_samples, units=checkpoint.pairing if of_samples.groups is None else of_samples.groups)
         return replace(estimate, influences={checkpoint: of_samples, samples.reference_name: reference}).on_cpu()
+
+
+def _flaw_figures(report: ModelReport) -> dict[str, Figure]:
+    """Copies of the training set have no share that compares between checkpoints, and count as all or nothing."""
+    figures = {name: figure for name, figure in report.flaw_figures.items() if name in REASONS.values()}
+    return figures | ({"copies": Figure(1.0, 0.0)} if "memorisation" in report.flaws else {})
 
 
 def _figure(estimate: Estimate) -> Figure:

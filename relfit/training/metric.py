@@ -72,6 +72,7 @@ class RelativeFit(Metric):
             of the keys "p", "q" and "reference", and the others then have (0, 1).
         paired, alternative, rng: As in `rel_mmd`.
         groups, labels: As in `rel_mmd`, for all the rows that will be added. `update` also takes them batch by batch.
+        independent: As in `compare`.
         **metric_options: Those of every torchmetrics `Metric`.
 
     Example:
@@ -96,6 +97,7 @@ class RelativeFit(Metric):
         paired: Paired = None,
         groups: ByRow | None = None,
         labels: ByRow | None = None,
+        independent: bool = False,
         alternative: Alternative = "two-sided",
         rng: Rng = 0,
         **metric_options: Any,
@@ -110,7 +112,9 @@ class RelativeFit(Metric):
         self._metric = metric
         self._alternative = alternative
         self._seed = as_seed(rng)
-        self._design = Design(paired, as_lists(groups, _ROLES, "groups"), as_lists(labels, _ROLES, "labels"))
+        self._design = Design(
+            paired, as_lists(groups, _ROLES, "groups"), as_lists(labels, _ROLES, "labels"), independent=independent
+        )
         self._options = EmbedOptions(
             extractor=extractor, weights=weights, value_range=value_range, cache=False, progress=False
         )
@@ -190,6 +194,8 @@ class RelativeFit(Metric):
             (measurement,) = (
                 Reference(MeasureOptions(Shuffle(self._seed))).measure(loaded.samples, [self._metric]).values()
             )
+            doubts = [measurement.withheld, *loaded.arranged.undecided.values()]
+            measurement = replace(measurement, withheld=next(filter(None, doubts), None))
             result = measurement.test(self._alternative, 0.05)
         keys = ("difference", "stderr", "statistic", "pvalue")
         dtype = torch.float32 if self.device.type == "mps" else torch.float64

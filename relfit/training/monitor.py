@@ -23,6 +23,7 @@ from relfit.core.caller import embed_options, warn
 from relfit.core.design import Design, Groups, Labels
 from relfit.core.sets import Paired
 from relfit.core.splits import Rng, as_seed
+from relfit.core.used_design import UsedDesign
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.results.reported import published
 from relfit.training.checkpoint import Checkpoint, DecisionRules
@@ -42,6 +43,7 @@ class Monitor:
 
     Args:
         reference: Real images or their features. They are embedded once, here.
+        train: The training images. With them, each checkpoint is tested for copying those too.
         metric: "mmd" or "kid". The test is `rel_mmd` or `rel_kid`, with its assumptions.
         alpha: The chance of any false flag in a whole run.
         planned_updates: If given, α is spent evenly over that many updates. Otherwise the t-th test gets
@@ -61,6 +63,7 @@ class Monitor:
         prompts, text_encoder: As in `compare`, with a dict by "reference" and "samples". Every checkpoint must have the
             same prompts, which by default are the `conditions`. Each update then has its `following`.
         as_is: As in `compare`. The first checkpoint and the reference settle the size and the compression of all.
+        independent: As in `compare`.
         distributed: Whether all processes of the default group call `update` together, each with its own
             part of the samples. If false, no collective call is ever made.
         rng: Seeds the latents and the report's splits.
@@ -80,6 +83,7 @@ class Monitor:
         self,
         reference: Any,
         *,
+        train: Any = None,
         metric: str = "mmd",
         alpha: float = 0.05,
         planned_updates: int | None = None,
@@ -94,6 +98,7 @@ class Monitor:
         prompts: Any = None,
         text_encoder: Any = None,
         as_is: bool = False,
+        independent: bool = False,
         distributed: bool = False,
         rng: Rng = 0,
         **options: Any,
@@ -101,7 +106,7 @@ class Monitor:
         settings = embed_options(Monitor, options)
         check_choice("metric", metric, [name for name, discrepancy in DISCREPANCIES.items() if discrepancy.monitors])
         check_alpha(alpha)
-        design = Design(paired, groups, labels, prompts, text_encoder)
+        design = Design(paired, groups, labels, prompts, text_encoder, independent)
         if design.paired == "all":
             raise InputError("paired is 'all', but the monitor cannot pair its samples with the reference's.")
         check_positive_integer("sample_batch_size", sample_batch_size)
@@ -120,10 +125,10 @@ class Monitor:
         sampling = FixedSampling(
             int(sample_count or 0), int(sample_batch_size), as_latent_shape(latent_shape), as_seed(rng)
         )
-        self._session = Session(reference, settings, design, rules, sampling, None if as_is else [], self._conditions)
-        is_plain = groups is None and labels is None and not design.has_prompts
-        repeats = self._conditions.repeat_warnings() if self._conditions and is_plain else []
-        self._note([*self._session.warnings, *repeats, *design.unused])
+        self._session = Session(
+            reference, settings, design, rules, sampling, None if as_is else [], self._conditions, train
+        )
+        self._note([*self._session.warnings, *design.unused])
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -132,7 +137,7 @@ class Monitor:
 
     @property
     def keep_step(self) -> int | None:
-        """That of the closest checkpoint. One that has lost a kind, or collapsed, must be twice as close."""
+        """That of the closest checkpoint that neither repeats itself nor copies. A loss doubles a distance."""
         return self._run.updates[-1].keep_step if self._run.updates else None
 
     @property
@@ -147,6 +152,11 @@ class Monitor:
     @property
     def best_name(self) -> str | None:
         return self._run.best.name if self._run.best else None
+
+    @property
+    def design(self) -> UsedDesign | None:
+        """How the latest checkpoint's rows were taken to belong together."""
+        return self._run.judged[-1].design if self._run.judged else None
 
     @property
     def equalised(self) -> Equalised | None:
@@ -185,7 +195,7 @@ class Monitor:
             return update
         equalised = self.equalised
         self._note([*judged.doubts, *([as_remark(str(equalised))] if equalised else [])])
-        if best and not callable(samples) and judged.checkpoint.is_paired_with(best):  # as the user says
+        if best and self._run.rules.paired and not callable(samples) and judged.checkpoint.is_paired_with(best):
             checkpoints = {"the best": best, "the latest checkpoint": judged.checkpoint}
             self._note(
                 unlike_pairs({title: checkpoint.as_feature_set(None) for title, checkpoint in checkpoints.items()})
@@ -215,7 +225,7 @@ class Monitor:
 
     def _latents(self, samples: Any, checkpoint: Checkpoint) -> str | None:
         if not callable(samples):
-            return "the user's" if self._run.rules.paired else None
+            return "the user's" if self._run.rules.paired else self._session.latents_seen(checkpoint, self._run.best)
         return "the monitor's" + (f", with the conditions {self._conditions.digest}" if self._conditions else "")
 
     def _note(self, warnings: Sequence[str]) -> None:

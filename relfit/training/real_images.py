@@ -25,6 +25,10 @@ class RealImages:
         self._steps: Set[object] = set()  # that the images have been through
         self.embedded = _on_the_cpu(loaded.sets.reference)
 
+    @property
+    def savings(self) -> list[Saving]:
+        return [self._saving] if self._saving else []
+
     def make_like(self, savings: Sequence[Saving], options: EmbedOptions) -> bool:
         """Whether they had to be embedded again."""
         target = self._target_of(savings)
@@ -63,7 +67,7 @@ class RealImages:
         return Equalised.of(self._target_of(savings), named)
 
     def _target_of(self, savings: Sequence[Saving]) -> Target:
-        return Target.of([*filter(None, [self._saving]), *savings])
+        return Target.of([*self.savings, *savings])
 
 
 def with_new(savings: Sequence[Saving], new: Sequence[Saving]) -> list[Saving]:

@@ -20,13 +20,18 @@ from feature_extractors import (
     Processes,
     Saving,
     Supply,
+    are_partners,
     as_caveat,
+    check_same_extractor,
+    check_same_width,
 )
 from relfit.core.arrays import check_choice
 from relfit.core.caller import isolated, unheard
 from relfit.core.design import Design
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
+from relfit.core.used_design import UsedDesign
+from relfit.exhibits.memorisation import TrainingSet
 from relfit.kernels import default_kernel
 from relfit.training.checkpoint import Checkpoint, DecisionRules, stored_design
 from relfit.training.conditions import Conditions, PromptRater
@@ -34,9 +39,10 @@ from relfit.training.history import Update, checkpoint_label
 from relfit.training.judge import CHECKPOINT, Judge
 from relfit.training.real_images import RealImages, with_new
 from relfit.training.run_state import RunState, fingerprint
-from relfit.workflows.loading import Loader
+from relfit.workflows.loading import Loader, without_handled
 
 _USUAL_SAMPLE_COUNT = 5000
+_PLAINLY_PAIRED = 4  # standard errors
 
 
 class Judged(NamedTuple):
@@ -62,6 +68,7 @@ class Session:
         sampling: FixedSampling,
         savings: list[Saving] | None,
         conditions: Conditions | None = None,
+        train: Any = None,
     ) -> None:
         ranges = options.value_range
         if isinstance(ranges, Mapping):
@@ -81,7 +88,18 @@ class Session:
         self.options = replace(
             options, extractor=self._extractor if is_named else options.extractor, value_range=ranges
         )
-        self.warnings = loaded.extraction.warnings  # about the reference
+        self._train = None
+        if train is not None:
+            of_train = replace(self.options, value_range=options.value_range)
+            self._train = RealImages(Loader(Sets({}, train), of_train, as_is=savings is None).load())
+            check_same_extractor({"train": self._train.embedded.identity, "reference": self.real.identity})
+            check_same_width(
+                {"train": self._train.embedded.features.shape[1], "reference": self.real.features.shape[1]}
+            )
+        # Its duplicates are groups, unless none are looked for.
+        self.warnings = [
+            w for w in loaded.extraction.warnings if design.independent or as_caveat(w).kind != "duplicates"
+        ]
         rules = replace(rules, **stored_design(design, len(self.real)))
         sampling = replace(sampling, count=sampling.count or min(len(self.real), _USUAL_SAMPLE_COUNT))
         as_read = fingerprint(torch.as_tensor(self.real.features, device="cpu"))
@@ -94,7 +112,18 @@ class Session:
             with isolated():
                 kernel = default_kernel(torch.as_tensor(self.real.features, device="cpu"))
             state.rules = replace(state.rules, bandwidths=kernel.bandwidth)
-        self.state, self.judge = state, Judge(state, self.real, self.options.device, self._rater)
+        train = None
+        if self._train:
+            self._train.make_like(
+                [*self._real_images.savings, *state.savings] if state.savings is not None else [], self.options
+            )
+            train = TrainingSet(
+                "train", self._train.embedded, torch.as_tensor(self._train.embedded.features, device="cpu")
+            )
+        self.state, self.judge = (
+            state,
+            Judge(state, self.real, self.options.device, self._rater, train, self._conditions),
+        )
 
     @property
     def real(self) -> FeatureSet:
@@ -127,8 +156,7 @@ class Session:
             self._read_prompts(loader.supplies.models[title] if loader else None, title, processes)
             checkpoint = Checkpoint.gathered(step, name, part, state.rules, Shuffle(state.sampler.seed), processes)
             checkpoint = replace(checkpoint, latents=latents(checkpoint), axis=axis)
-            classes = self._conditions.classes if self._conditions and callable(samples) else ()
-            (update, album, losses), doubts = processes.gather(self.judge.decide(checkpoint, classes))[0]
+            (update, album, losses), doubts = processes.gather(self.judge.decide(checkpoint))[0]
         finally:
             self._free_device_memory()
         state.record(update, checkpoint)
@@ -136,9 +164,20 @@ class Session:
         flaws = _input_flaws(extraction, title) if extraction else []
         if "repeats" in update.collapsed:
             flaws, losses = _said_once(flaws, losses)
+        flaws = without_handled(flaws, update.design or UsedDesign())
         return Judged(
             update, checkpoint, [*flaws, *doubts, *state.drift_warnings(part.value_range if part else None)], losses
         )
+
+    def latents_seen(self, checkpoint: Checkpoint, earlier: Checkpoint | None) -> str | None:
+        """Those of the `earlier` checkpoint, if their rows are alike place by place."""
+        if self.state.rules.independent:
+            return None
+        if earlier and earlier.latents and earlier.features.shape == checkpoint.features.shape:
+            first, second = (side.as_feature_set(None) for side in (earlier, checkpoint))
+            if are_partners(first, second, _PLAINLY_PAIRED):
+                return earlier.latents
+        return f"those of {checkpoint.step}" + (f" ({checkpoint.name})" if checkpoint.name else "")
 
     def add_failure(self, error: BadValues, step: Any, name: str | None, axis: str = "step") -> tuple[Update, str]:
         """With the warning of it."""
@@ -158,7 +197,8 @@ class Session:
         if self.state.savings is None:
             return None
         savings = with_new(self.state.savings, new)
-        if self._real_images.make_like(savings, self.options):
+        is_first_form = self._train is not None and savings != self.state.savings and not self.state.best
+        if self._real_images.make_like(savings, self.options) or is_first_form:
             self.resume(
                 replace(self.state, rules=replace(self.state.rules, bandwidths=()), cells=None, savings=savings)
             )

@@ -24,7 +24,6 @@ from feature_extractors import (
     Misread,
     Progress,
     Saving,
-    are_partners,
     as_caveat,
     expanded,
     files_in,
@@ -48,16 +47,17 @@ from relfit.training.tracking import Tracking
 
 _SETTINGS = {"cfg", "guidance", "scale", "nfe", "psi", "truncation", "temperature", "eta", "lr", "bits", "strength"}
 _MOST_SAMPLING_STEPS = 1000  # "steps" up to here are a sampler's, and not those of training
-_PLAINLY_PAIRED = 4  # standard errors
 
 
 def track(
     checkpoints: Any,
     reference: Any,
     *,
+    train: Any = None,
     sweep: bool | None = None,
     groups: Groups = None,
     labels: Labels = None,
+    independent: bool = False,
     as_is: bool = False,
     alpha: float = 0.05,
     rng: Rng = 0,
@@ -73,7 +73,7 @@ def track(
             with {step}. Or a dict of sources by their steps.
         reference: Real images or their features.
         sweep: Whether the steps are a setting's values. By default they are if they are named like one, as in cfg7.
-        groups, labels: As in `Monitor`.
+        train, groups, labels, independent: As in `Monitor`.
         as_is: As in `compare`.
         alpha: The chance of any false claim in each part: of a checkpoint being beaten, and of a loss.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -97,6 +97,8 @@ def track(
     keywords: dict[str, Any] = {
         "groups": groups,
         "labels": labels,
+        "train": train,
+        "independent": independent,
         "as_is": as_is,
         "alpha": alpha,
         "rng": rng,
@@ -142,6 +144,8 @@ class Tracker:
         *,
         groups: Groups = None,
         labels: Labels = None,
+        train: Any = None,
+        independent: bool = False,
         as_is: bool = False,
         alpha: float = 0.05,
         rng: Rng = 0,
@@ -159,7 +163,13 @@ class Tracker:
         rules = DecisionRules("mmd", Level(alpha).alpha, planned_updates)
         sampling = FixedSampling(0, 1, None, as_seed(rng))
         self._new_session = partial(
-            Session, reference, EmbedOptions(**options), Design(None, groups, labels), rules, sampling
+            Session,
+            reference,
+            EmbedOptions(**options),
+            Design(None, groups, labels, independent=independent),
+            rules,
+            sampling,
+            train=train,
         )
         self._run_path = run
         self._tile: tuple[int, int] | None = None
@@ -227,7 +237,7 @@ class Tracker:
         rival = next(
             (shown for shown in (self._shown["last"], self._shown["first"]) if shown is not self._shown["kept"]), None
         )
-        shared = [first.latents == second.latents for first, second in pairwise(judged)]
+        shared = [first.latents is not None and first.latents == second.latents for first, second in pairwise(judged)]
         return Tracking(
             checkpoints=updates,
             sources={record.update.step: record.source for record in self._records},
@@ -254,7 +264,10 @@ class Tracker:
         assert record.distance and kept.distance  # noqa: PT018
         level = Level(self._session.state.rules.alpha).divided(math.comb(count, 2))
         has_lost_more = bool(set(record.update.flaws) - set(kept.update.flaws))
-        return has_lost_more or relative_test(record.distance, kept.distance, level).better == "q"
+        too_few = next(
+            (doubt for doubt in (*record.doubts, *kept.doubts) if as_caveat(doubt).kind == "undecided"), None
+        )
+        return has_lost_more or relative_test(record.distance, kept.distance, level, withheld=too_few).better == "q"
 
     def _usual_tile(self) -> tuple[int, int]:
         if self._session.real.facts is None:
@@ -262,16 +275,7 @@ class Tracker:
         return Counter(self._session.real.facts[["height", "width"]].tolist()).most_common(1)[0][0]
 
     def _latents(self, checkpoint: Checkpoint) -> str | None:
-        """Those of the checkpoint before, if their rows are alike place by place."""
-        last = self._shown.get("last")
-        has_as_many = last and last.features.shape == checkpoint.features.shape
-        if (
-            last
-            and has_as_many
-            and are_partners(last.as_feature_set(None), checkpoint.as_feature_set(None), _PLAINLY_PAIRED)
-        ):
-            return last.latents
-        return f"those of {checkpoint.step}"
+        return self._session.latents_seen(checkpoint, self._shown.get("last"))
 
 
 def _lasting_doubts(judged: Sequence[_Record], kept: _Record) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from feature_extractors import Equalised, FeatureSet, PathLike, atomic_write
+from relfit.core.used_design import UsedDesign
 from relfit.exhibits.galleries import Exhibits
 from relfit.exhibits.pictures import thumbnails
 from relfit.report import wording
@@ -30,6 +31,7 @@ _COURSES = {
 }
 _COLLAPSES = {
     "repeats": "it repeats itself",
+    "copies": "it copies real images",
     "variety": "its variety has halved",
     "following": "it ignores its prompts",
 }
@@ -74,6 +76,11 @@ class Tracking(Tabulated):
     @property
     def keep_step(self) -> float:
         return self.keep.step
+
+    @property
+    def design(self) -> UsedDesign:
+        """That of the checkpoint to keep, against the reference."""
+        return self.keep.design or UsedDesign()
 
     @property
     def keep_source(self) -> str:
@@ -140,6 +147,7 @@ class Tracking(Tabulated):
             "at_edge": self.is_at_edge,
             "checkpoints": self.to_records(),
             "paired": self.paired,
+            "design": self.design,
             "tile": self.tile and list(self.tile),
             "equalised": self.equalised,
             "extractor": self.run.extractor,
@@ -229,7 +237,9 @@ class Tracking(Tabulated):
 
     def _kind(self, episode: Episode) -> str:
         if not episode.is_kind:
-            return "variety, by repeats" if episode.what == "repeats" else episode.what
+            return {"repeats": "variety, by repeats", "copies": "originality, by copies"}.get(
+                episode.what, episode.what
+            )
         title = self.kinds.title(episode.what)
         if self.kinds.centres is None or not self.reference.names:
             return title
@@ -244,7 +254,12 @@ class Tracking(Tabulated):
         latents = (
             "Their features show fixed latents, so they were paired" if self.paired else "They show no fixed latents"
         )
-        return f"Read {what}, with {samples} each. {latents}. {self.equalised or ''}".strip()
+        sentences = [
+            f"Read {what}, with {samples} each. {latents}.",
+            self.design if self.design.found else None,
+            self.equalised,
+        ]
+        return " ".join(map(str, filter(None, sentences)))
 
     def table(self, updates: Sequence[Update]) -> Table:
         number = wording.numbers(update.distance for update in updates)
@@ -275,6 +290,8 @@ class Tracking(Tabulated):
         if update is kept or update.status == "failed":
             return "failed" if update is not kept else "best" if self.is_sweep else "keep"
         if update.flaws:
+            if "copies" in update.collapsed:
+                return "copies"
             return "collapsed" if update.collapsed else f"lost {wording.counted(len(update.lost), 'kind')}"
         return "unbeaten" if update.step in self.unbeaten else "beaten"
 

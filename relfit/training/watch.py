@@ -23,11 +23,13 @@ from relfit.core.inference import quantile
 from relfit.core.neighbours import nearest_rows
 from relfit.core.records import Record, plain
 from relfit.core.splits import Shuffle
+from relfit.core.veto import Figure
 from relfit.discrepancies.balls import Offsets
+from relfit.exhibits.memorisation import Copy
 from relfit.exhibits.pictures import likest, thumbnails
-from relfit.exhibits.repeats import Repeats
+from relfit.exhibits.single_model import ModelReport
 from relfit.training.checkpoint import Checkpoint
-from relfit.training.history import Figure, Loss, Strip, Update
+from relfit.training.history import Loss, Strip, Update
 
 EXAMPLES = 5
 _CELLS = 20
@@ -138,7 +140,7 @@ class Watch:
     reference: FeatureSet
 
     def review(
-        self, update: Update, checkpoint: Checkpoint, repeats: Repeats, earlier: Sequence[Update], album: Album
+        self, update: Update, checkpoint: Checkpoint, report: ModelReport, earlier: Sequence[Update], album: Album
     ) -> Review:
         """The update's share of α is divided among the subjects and the `earlier` updates."""
         earlier = [past for past in earlier if past.name == update.name and past.figures]
@@ -147,6 +149,8 @@ class Watch:
         needed = (
             quantile(update.threshold / len(subjects) / len(earlier), math.inf) if earlier and update.threshold else 0
         )
+        repeats = report.repeats
+        assert repeats is not None
         peaks = dict(album.peaks)
         lost = dict[Subject, str]()
         varied = [past for past in earlier if "repeats" not in past.collapsed]  # one image can fill a kind by chance
@@ -161,8 +165,16 @@ class Watch:
                 lost[subject] = self._sentence(subject, update, f"{max(before).value:.2g} at {peaks[subject].caption}")
         if repeats.rejected:
             lost[Subject(update.name, False, "repeats")] = f"{update.label} repeats itself: {repeats.in_words}."
+        copies = next(
+            (test.copies for test in (report.reference_copies, report.memorisation) if test and test.copies), []
+        )
+        if copies:
+            example = f"{copies[0].sample.file}, after {copies[0].original.source}"
+            lost[Subject(update.name, False, "copies")] = (
+                f"{update.label} copies real images, as in its sample {example}."
+            )
         new = {
-            subject: Loss(text, list(self._strips(subject, checkpoint, peaks.get(subject))))
+            subject: Loss(text, list(self._strips(subject, checkpoint, peaks.get(subject), copies)))
             for subject, text in lost.items()
             if not (earlier and subject.is_lost_in(earlier[-1]))
         }
@@ -188,7 +200,15 @@ class Watch:
             f"{update.label} has lost {title}: it draws {amount:.2f} times as many as the data have, down from {peak}."
         )
 
-    def _strips(self, subject: Subject, checkpoint: Checkpoint, peak: Strip | None) -> Iterator[Strip]:
+    def _strips(
+        self, subject: Subject, checkpoint: Checkpoint, peak: Strip | None, copies: Sequence[Copy]
+    ) -> Iterator[Strip]:
+        if subject == Subject(subject.checkpoints, False, "copies"):
+            pairs = [(copy.original.picture, copy.sample.picture) for copy in copies]
+            shown = [(real, made) for real, made in pairs if real is not None and made is not None][:EXAMPLES]
+            yield Strip("real", [original for original, _ in shown])
+            yield Strip(checkpoint.label, [sample for _, sample in shown])
+            return
         typical = list(self.kinds.most_typical.values())
         rows = self.kinds.examples[subject.name] if subject.is_kind else typical[:: math.ceil(len(typical) / EXAMPLES)]
         pictures = thumbnails(self.reference, rows)

@@ -45,6 +45,7 @@ def compare(
     kernel: Kernel | None = None,
     debias: bool = True,
     as_is: bool = False,
+    independent: bool = False,
     alpha: float = 0.05,
     rng: Rng = 0,
     **options: Any,
@@ -52,8 +53,8 @@ def compare(
     """Test which of two or more models is closest to the reference, and find the images where each fits better.
 
     For each pair of models, the null hypothesis is that they are equally far from the reference in the extractor's
-    features. Rows must be independent draws, apart from declared pairs and groups, and the models must not have been
-    trained on the reference.
+    features. Pairs, groups and classes that are not declared are looked for. A model that repeats itself, or copies
+    real images, is set aside while a sound rival exists.
 
     Args:
         models: Names with sources. A source is a path, an array or tensor of images or of features, a Dataset, a
@@ -63,9 +64,9 @@ def compare(
         train: The source of the models' training images. With it, each model is tested for copying them.
         tests: Some of "rel-mmd", "rel-ume", "rel-kid" and "rel-fid"; by default all.
         decide_by: The one test that gives the verdict; by default the first of those four that runs.
-        paired: As in `rel_mmd`.
+        paired: As in `rel_mmd`. With False, no pairs are looked for.
         groups: By the sets' names, one id for each row, as in `rel_mmd`. Or a regular expression whose first group
-            picks the id from each file's path; a set in which nothing matches has independent rows.
+            picks the id from each file's path; a set in which nothing matches has none declared.
         labels: By the sets' names, one class for each row, or "folders" for the sets' own sub-folders or labels. The
             models are then compared class by class.
         prompts: With them, the models are also tested for following their prompts, and rows that share one are a
@@ -75,8 +76,8 @@ def compare(
         text_encoder: The name or the folder of a sentence-transformers model, by default all-MiniLM-L6-v2. Or a
             function from a list of strings to an array.
         require: The name of a model. `gate.passed` then says whether the data show that it is closer than every other.
-            A model also fails if it repeats itself, copies its `train` set, or is shown to be lower in realism, in
-            variety or in following its `prompts`.
+            A model also fails if it is set aside, or is shown to be lower in realism, in variety or in following its
+            `prompts`.
         margin: With it, a model needs only to be at most that share further than every other. Without `require`,
             `ranking.within_margin` lists the models that are shown to be.
         stop_early: Read, draw and embed in a random order, and stop as soon as the verdict, or the gate, is settled.
@@ -86,12 +87,14 @@ def compare(
         alpha: How often equally good models may get a winner.
         as_is: Judge the files as they are. By default the sets are brought to one size and one compression, stray
             files such as masks are left out, and pixels that were plainly misread are refused.
+        independent: Look for no pairs, groups or classes beyond those that are declared.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         **options: Those of `embed`, such as `extractor`.
 
     Returns:
         A `Comparison`. Print it for a summary; `better` is the winner's name or None, and `to_html` writes the
-        report. `realism` and `variety` are two further verdicts, and `repeats` says which models repeat themselves.
+        report. `realism` and `variety` are two further verdicts, `disqualified` has the models that were set aside,
+        and `design` how the rows were taken to belong together.
 
     Source:
         Jitkrittum et al., "Informative Features for Model Comparison", 2018.
@@ -107,7 +110,7 @@ def compare(
     methods, runs = Methods.of(models)
     options["value_range"] = methods.for_each_run(options.get("value_range"), "value_range")
     settings = embed_options(compare, options)
-    design = Design(paired, groups, labels, prompts, text_encoder).for_each_run(methods)
+    design = Design(paired, groups, labels, prompts, text_encoder, independent).for_each_run(methods)
     reference = name_source(reference, "reference", [*models, *runs])
     sources = with_loaded_moments(name_sources(runs, reference, design.paired))
     check_test_options("two-sided", alpha, margin)

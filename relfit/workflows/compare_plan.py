@@ -80,7 +80,7 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
     live = list(sources.models)
     dropped = list[str]()
     looks = list[Look]()
-    earlier = dict[str, Standings]()
+    earlier = None
     for number, (size, share) in enumerate(schedule.looks, 1):
         is_last = number == len(schedule.looks)
         loaded = loader.load({name: schedule.rows(name, size) for name in [sources.reference_name, *live]})
@@ -102,7 +102,7 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
         )
         looks += [look] if staying != live else []
         dropped += [name for name in live if name not in staying]
-        live, earlier, options = staying, look.standings, look.reference.options  # the kernel stays
+        live, earlier, options = staying, look, look.reference.options  # the kernel stays
     return [*looks, look], EarlyStop(len(schedule.looks), number, dropped)
 
 

@@ -12,7 +12,6 @@ from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.runs import Methods, few_runs
 from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
-from relfit.core.verdict import Gate
 from relfit.discrepancies.standings import Standings
 from relfit.discrepancies.table import TESTS
 from relfit.exhibits.galleries import MIN_GALLERY_SAMPLES, find_exhibits
@@ -40,7 +39,7 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
     methods = last.reference.options.methods.showing_medians(deciding.measurement.runs)
     summaries = dict[str, SetSummary]()
     for look in looks:  # which leaves each set's last summary, and the last look's sets
-        sets, samples = methods.as_shown(look.loaded.sets), methods.as_shown(look.loaded.samples)
+        sets, samples = methods.as_shown(look.loaded.sets), methods.as_shown(look.loaded.arranged.for_exhibits)
         summaries |= SetSummary.of_each(sets, samples)
     models = [name for name in summaries if name != sets.reference_name]
     train = last.loaded.train
@@ -51,14 +50,14 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
     ranking, gate, (p, q) = verdict.ranking, verdict.gate, verdict.pair
     assert ranking is not None
     traits = judge_traits(looks, reports, methods)
-    gate = gate and traits.applied_to(_unless_it_cheats(gate, [reports[name] for name in methods.sets_of(gate.model)]))
+    gate = gate and traits.applied_to(gate, last.veto)
     prompts = judge_following(last, methods, gate, plan.margin)
     results = {
         test: _among_all_pairs(standings, ranking, p, q, decides=standings is deciding)
         for test, standings in measured.items()
     }
     level = last.level.divided(len(ranking.pairs))
-    warnings += [*traits.warnings(prompts.gate), *prompts.warnings, *few_runs(ranking.runs)]
+    warnings += [*traits.warnings(prompts.gate, last.veto), *prompts.warnings, *few_runs(ranking.runs)]
     return Comparison(
         **vars(replace(verdict, gate=prompts.gate)),
         **traits.verdicts,
@@ -87,16 +86,12 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
         extractor=last.loaded.extraction.identity,
         feature_count=samples.all[0].shape[1],
         paired=sets.paired,
+        design=last.loaded.arranged.design,
+        is_trade_off=last.veto.is_trade_off,
         alpha=plan.level.alpha,
         seed=plan.seed,
         warnings=[*warnings, *_caveats(results, plan, samples, shuffle)],
     )
-
-
-def _unless_it_cheats(gate: Gate, runs: Sequence[ModelReport]) -> Gate:
-    """A distance rewards a model that copies or repeats itself, so one such run fails the gate."""
-    copies, repeats = any(report.copies for report in runs), any(report.repeats_itself for report in runs)
-    return replace(gate, copies=copies, repeats=repeats)
 
 
 def _among_all_pairs(standings: Standings, ranking: Ranking, p: str, q: str, *, decides: bool) -> RelativeResult:
@@ -116,13 +111,11 @@ def _examine_each(looks: Sequence[Look], methods: Methods) -> tuple[dict[str, Mo
     warnings = list[str]()
     for look in reversed(looks):
         leaving = [name for name in look.loaded.sets.models if name not in reports]
-        options = look.reference.options
-        sets, samples = look.loaded.sets.of_models(leaving), look.loaded.samples.of_models(leaving)
+        sets, samples = look.loaded.sets.of_models(leaving), look.loaded.arranged.for_exhibits.of_models(leaving)
         level = look.level.divided(len(looks[0].loaded.sets.models) / len(leaving))
-        examined, doubts = examine(sets, samples, level, options.shuffle, methods, look.loaded.train, options.progress)
-        reports |= examined
+        reports |= examine(sets, samples, look.screened.reports, level, look.reference.shuffle, methods)
         # An earlier look adds only what the later ones cannot know: the doubts about the models that it dropped.
-        warnings += unheard(merged(doubts, look.loaded.warnings()), warnings)
+        warnings += unheard(merged(look.screened.warnings, look.warnings()), warnings)
     return reports, warnings
 
 
@@ -134,7 +127,7 @@ def _caveats(results: Mapping[str, RelativeResult], plan: Plan, samples: Samples
         elif plan.names_tests or not result.withheld:
             yield from map(as_remark, result.warnings)
     if samples.moments:
-        yield taken_as_exact(samples.reference_name, samples.moments)
+        yield taken_as_exact(samples.reference_name)
     elif comparable_units(samples, shuffle) < MIN_GALLERY_SAMPLES:
         unit = ("groups" if samples.groups else "samples") + (" in a common mix of classes" if samples.labels else "")
         yield as_remark(f"No images were picked: galleries and findings need {MIN_GALLERY_SAMPLES} {unit} in each set.")

@@ -43,6 +43,7 @@ def diagnose(
     prompts: Any = None,
     text_encoder: Any = None,
     as_is: bool = False,
+    independent: bool = False,
     alpha: float = 0.05,
     rng: Rng = 0,
     **options: Any,
@@ -50,7 +51,7 @@ def diagnose(
     """Find what is wrong with one model: whether it differs from the data, and what it makes too few or too many of.
 
     The null hypothesis is that the model's samples have the reference's distribution, in the extractor's features.
-    Rows must be independent draws, and the model must not have been trained on the reference.
+    Groups, classes and pairs with the reference are looked for, as in `compare`.
 
     Args:
         model, reference: Sources, as in `compare`. If the reference has class sub-folders, the classes' shares are
@@ -63,6 +64,7 @@ def diagnose(
         alpha: The chance of a false claim in each part, such as the overall test with its findings, or the classes.
         as_is: Judge the files as they are. By default the sets are brought to one size and one compression, stray
             files such as masks are left out, and pixels that were plainly misread are refused.
+        independent: As in `compare`.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         **options: Those of `embed`, such as `extractor`.
 
@@ -87,17 +89,17 @@ def diagnose(
     sources = name_sources({name: source}, reference)
     level = Level(alpha)
     seed = as_seed(rng)
-    design = Design(None, groups, labels, prompts, text_encoder)
+    design = Design(None, groups, labels, prompts, text_encoder, independent)
     loader = Loader(sources, settings, design, train=train, as_is=as_is, seed=seed)
     progress = progress_of(settings)
     loader.mention_prompts(progress)
     loaded = loader.load()
     shuffle = Shuffle(seed)
     sets = loaded.sets
-    samples = loaded.samples
-    look = Look(loaded, level, Reference(MeasureOptions(shuffle)))
+    samples = loaded.arranged.for_exhibits
+    look = Look(loaded, level, Reference(MeasureOptions(shuffle, progress=progress)))
     with isolated():
-        reports, warnings = examine(sets, samples, level, shuffle, Methods(), loaded.train, progress, sharing=2)
+        reports = examine(sets, samples, look.screened.reports, level, shuffle, Methods(), sharing=2)
         classes = _rows_to_permute(samples, shuffle)
         test = permutation_test(classes, None, max(999, math.ceil(8 / alpha)), alpha, seed, Processes.of_command())
     # One test of both the whole and its parts, so that it never denies what a finding confirms.
@@ -105,7 +107,7 @@ def diagnose(
     test = replace(test, pvalue=min(pvalues))
     following, _, doubts = judge_following(look, Methods())
     traits = judge_traits([look], reports, Methods())
-    warnings = merged(warnings, [*loaded.warnings(), *doubts])
+    warnings = merged(look.screened.warnings, [*look.warnings(), *doubts])
     if not reports[name].searched:
         mix = " in a common mix of classes" if samples.labels else ""
         warnings.append(
@@ -120,6 +122,7 @@ def diagnose(
         model=summaries[name],
         train=loaded.train and SetSummary.of(loaded.train.name, loaded.train.features),
         test=test,
+        design=loaded.arranged.design,
         strips={name: random_strip(feature_set, shuffle) for name, feature_set in sets.named.items()},
         equalised=loaded.extraction.equalised,
         extractor=loaded.extraction.identity,

@@ -42,6 +42,7 @@ def diff(
     margin: float | None = None,
     groups: Groups = None,
     prompts: Any = None,
+    independent: bool = False,
     alpha: float = 0.05,
     rng: Rng = 0,
     **options: Any,
@@ -62,6 +63,7 @@ def diff(
         require, margin: As in `compare_ratings`.
         groups: As in `compare`, for any of the sets. Each group counts once.
         prompts: As in `compare`, for any of the sets. Images that share one are a group.
+        independent: Look for no groups beyond those that are declared.
         alpha: How often equally good models may get a winner, and a model at the limit may pass.
         rng: A seed or a generator, for any `Sampler`.
         **options: Those of `embed`, such as `extractor`.
@@ -88,7 +90,7 @@ def diff(
     if by == "psnr":
         settings = replace(settings, extractor=_THUMBNAILS, weights=None, recipe=None, extractor_id=None, cache=False)
     sources = name_sources(models, targets, "all", "targets")
-    design = Design("all", groups, prompts=prompts)
+    design = Design("all", groups, prompts=prompts, independent=independent)
     partners = load_partners(sources, design, settings, as_seed(rng))
     target = sources.reference_name
     count = len(partners.sets.reference)
@@ -140,6 +142,7 @@ def diff(
         max_changed=max_changed and float(max_changed),
         under_limit=under_limit,
         groups=None if partners.groups is None else len(np.unique(units)),
+        design=partners.design,
         matched_by_name=partners.matched_by_name,
         extractor=None if by == "psnr" else partners.identity,
         warnings=[*partners.warnings, *unused, *doubts, *_changes_more(means.better, is_changed, units, level)],

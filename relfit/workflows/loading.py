@@ -20,6 +20,7 @@ from feature_extractors import (
     Sampler,
     StoredMoments,
     arrays_beside_moments,
+    as_caveat,
     as_remark,
     check_same_width,
     load_moments,
@@ -27,15 +28,14 @@ from feature_extractors import (
 )
 from relfit.core.arrays import MIN_SAMPLES, as_tensor
 from relfit.core.caller import isolated
-from relfit.core.dependence import undeclared_groups
 from relfit.core.design import Design
+from relfit.core.design_search import Arranged, DesignSearch
 from relfit.core.naming import name_source
 from relfit.core.runs import Runs
 from relfit.core.sets import Paired, Samples, Sets, TooFewRows, by_text_name, independent_count, with_checked_columns
+from relfit.core.used_design import UsedDesign
 from relfit.exhibits.memorisation import TrainingSet
 from relfit.workflows.prompts import Prompts, tip_about_prompts
-
-_ROWS_PER_FEATURE = 10
 
 
 def holds_only_moments(source: Any) -> bool:
@@ -76,14 +76,8 @@ def _alike(moments: StoredMoments, features: FeatureSet) -> bool:
     )  # three standard errors of chance
 
 
-def taken_as_exact(name: str, moments: StoredMoments) -> str:
-    text = f"{name} holds only a mean and a covariance, which were taken as exact. Only Rel-FID was run."
-    if moments.count is None or moments.count >= _ROWS_PER_FEATURE * len(moments.mean):
-        return as_remark(text)
-    return (
-        f"{text} They come from only {moments.count:,} images for {len(moments.mean):,} features, and the error in "
-        "them favours a model with less variety. Give the images themselves."
-    )
+def taken_as_exact(name: str) -> str:
+    return as_remark(f"{name} holds only a mean and a covariance, which were taken as exact. Only Rel-FID was run.")
 
 
 def name_sources(
@@ -118,8 +112,14 @@ class Loaded:
 
     @cached_property
     @isolated()
+    def arranged(self) -> Arranged:
+        design = self.loader.design
+        declared = design.prepare(self.sets, self.loader.device, self.loader.names.of_models(self.sets.models))
+        return DesignSearch(design).arrange(self.sets, declared)
+
+    @property
     def samples(self) -> Samples:
-        return self.loader.design.prepare(self.sets, self.loader.device, self.loader.names.of_models(self.sets.models))
+        return self.arranged.samples
 
     @cached_property
     @isolated()
@@ -131,15 +131,17 @@ class Loaded:
         check_same_width({name: sample.shape[1], "the data": self.samples.reference.shape[1]})
         return TrainingSet(name, self.extraction.sets[name], sample)
 
-    @isolated()
-    def undeclared_groups(self) -> Sequence[str]:
-        return undeclared_groups(self.sets, self.samples, self.loader.design.pattern)
-
     def warnings(self) -> list[str]:
-        design = self.loader.design
+        """Without those of duplicates that the design has dealt with."""
         foreign = foreign_moments(self.loader.moments, self.extraction)
-        dependence = [*design.unmatched(self.loader.names), *self.undeclared_groups()]
-        return [*dependence, *self.extraction.warnings, *foreign, *design.unused]
+        audited = without_handled(self.extraction.warnings, self.arranged.design)
+        return [*audited, *foreign, *self.loader.design.unused]
+
+
+def without_handled(warnings: Iterable[str], design: UsedDesign) -> list[str]:
+    """A warning of duplicates asks nothing of the user once those are groups."""
+    caveats = map(as_caveat, warnings)
+    return [caveat for caveat in caveats if caveat.kind != "duplicates" or caveat.subject not in design.origins]
 
 
 class Loader:

@@ -21,10 +21,12 @@ from feature_extractors import (
     without_partner,
 )
 from relfit.core.arrays import MIN_SAMPLES, on_device
-from relfit.core.dependence import undeclared_groups
+from relfit.core.caller import isolated
 from relfit.core.design import Design
-from relfit.core.sets import MIN_GROUPS, Samples, Sets, components_of
-from relfit.workflows.loading import Loader
+from relfit.core.design_search import DesignSearch, joined
+from relfit.core.sets import MIN_GROUPS, Samples, Sets
+from relfit.core.used_design import UsedDesign
+from relfit.workflows.loading import Loader, without_handled
 from relfit.workflows.prompts import PromptFinder, plain_prompt
 
 _EXPECTED = ("in the reference", "given twice")  # of outputs that are faithful to their targets
@@ -34,6 +36,7 @@ class Partners(NamedTuple):
     sets: Sets[FeatureSet]
     samples: Samples
     groups: np.ndarray | None  # numbered from 0
+    design: UsedDesign
     prompts: list[str] | None
     matched_by_name: bool
     identity: Identity | None
@@ -58,8 +61,32 @@ def load_partners(sources: Sets[Any], design: Design, options: EmbedOptions, see
     keys = [[pairing_key(feature_set.name(row)) for row in range(len(feature_set))] for feature_set in sets.all]
     is_named = not any(supply.keeps_order for supply in supplies.all) and all(of_set == keys[0] for of_set in keys)
     warnings = [warning for warning in extraction.warnings if _applies(warning, sets)]
-    warnings += [] if columns else _dependence(sets, samples, prompts)
-    return Partners(sets, samples, _joined(columns), prompts, is_named, extraction.identity, warnings)
+    origin: Any
+    groups, origin = (
+        (joined(columns), "given") if columns else _found_groups(sets, samples.of_models([]), prompts, design)
+    )
+    counts = {} if groups is None else {sets.reference_name: len(np.unique(groups))}
+    found = ["groups"] if counts and not columns else []
+    used = UsedDesign(
+        "all", counts, False, found, dict.fromkeys(counts, origin), list(sets.named), not design.independent
+    )
+    return Partners(
+        sets, samples, groups, used, prompts, is_named, extraction.identity, without_handled(warnings, used)
+    )
+
+
+@isolated()
+def _found_groups(
+    sets: Sets[FeatureSet], targets: Samples, prompts: list[str] | None, design: Design
+) -> tuple[np.ndarray | None, Any]:
+    """Among the targets, and what showed them. Fewer prompts than a test needs are a fixed list, as classes are."""
+    if design.independent or len(targets.reference) < MIN_SAMPLES:
+        return None, None
+    if prompts and MIN_GROUPS <= len(set(prompts)) <= len(prompts) / 2:
+        return joined([np.array(prompts)]), "prompts"
+    arranged = DesignSearch(Design()).arrange(sets.of_models([]), replace(targets, paired=None))
+    ids = arranged.samples.groups.get(sets.reference_name)
+    return (None, None) if ids is None else (joined([ids]), arranged.design.origins[sets.reference_name])
 
 
 def _prompts(design: Design, supplies: Sets[Supply], options: EmbedOptions) -> Mapping[str, Field]:
@@ -81,30 +108,8 @@ def _prompts(design: Design, supplies: Sets[Supply], options: EmbedOptions) -> M
     return {}
 
 
-def _joined(columns: list[np.ndarray]) -> np.ndarray | None:
-    """Rows that share a value in any of the columns are one group."""
-    if not columns:
-        return None
-    rows = np.arange(len(columns[0]))
-    firsts = [first[of_row] for _, first, of_row in (np.unique(column, True, True) for column in columns)]
-    return components_of((np.tile(rows, len(columns)), np.concatenate(firsts)), len(rows))
-
-
 def _applies(warning: str, sets: Sets[FeatureSet]) -> bool:
     caveat = as_caveat(warning)
     if caveat.kind == UNLIKE_PAIRS:
         return len(sets.reference) >= MIN_SAMPLES  # fewer cannot show that they are alike
     return caveat.kind not in _EXPECTED and (caveat.kind != "duplicates" or caveat.subject == sets.reference_name)
-
-
-def _dependence(sets: Sets[FeatureSet], samples: Samples, prompts: list[str] | None) -> list[str]:
-    """Fewer prompts than a test needs are a fixed list, as classes are."""
-    count = len(set(prompts or ()))
-    if prompts and MIN_GROUPS <= count <= len(prompts) / 2:
-        return [
-            f"The {len(prompts):,} images have only {count:,} different prompts. Counted as independent, they make the "
-            "intervals too narrow, unless these prompts are all that matter. Add --prompts to count each prompt once."
-        ]
-    if len(sets.reference) < MIN_SAMPLES:
-        return []
-    return list(undeclared_groups(sets.of_models([]), samples.of_models([])))

@@ -73,7 +73,7 @@ def judge_following(
     )
     if len(estimates) == 1:
         return PromptVerdict(result, gate, warnings)
-    standings = Standings(rated.measurement().by_method(methods), level)
+    standings = Standings(rated.measurement().by_method(methods), level, veto=look.veto)
     required = gate.model if gate else None
     verdict = decide(standings, "following", result.values, result.intervals, required, margin)
     ranking = verdict.ranking

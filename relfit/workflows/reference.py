@@ -2,19 +2,21 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-from feature_extractors import FeatureSet
+from feature_extractors import as_caveat
 from relfit.core.caller import isolated
 from relfit.core.level import Level
-from relfit.core.sets import Samples, Sets
+from relfit.core.sets import Samples
 from relfit.core.splits import Shuffle
+from relfit.core.veto import REASONS, Conduct, Veto
 from relfit.discrepancies.balls import BallCounts, KnownBalls, count_in_balls
 from relfit.discrepancies.critics_ratings import PROMPTS_COMPARED, CriticsRatings, Pairs, familiarity
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings
 from relfit.discrepancies.table import DISCREPANCIES, TESTS
-from relfit.exhibits.repeats import Repeats, TwinLimits, find_repeats
+from relfit.exhibits.screening import Screen, Screened
 from relfit.exhibits.words import wording_of
 from relfit.kernels import choose_kernel, default_kernel
 from relfit.workflows.loading import Loaded
@@ -29,12 +31,15 @@ class Reference:
 
     options: MeasureOptions  # with the kernel, once that is fitted
     balls: KnownBalls = field(default_factory=KnownBalls)
-    twin_limits: dict[int, TwinLimits] = field(default_factory=dict)
     critic: CriticsRatings | None = None
 
     @property
     def shuffle(self) -> Shuffle:
         return self.options.shuffle
+
+    @cached_property
+    def screen(self) -> Screen:
+        return Screen(self.shuffle)
 
     def measure(self, samples: Samples, metrics: Collection[str], **changes: Any) -> dict[str, Measurement]:
         """The `changes` are to the options, for this call alone."""
@@ -44,9 +49,6 @@ class Reference:
 
     def count_in_balls(self, samples: Samples) -> BallCounts:
         return count_in_balls(samples, self.shuffle, self.balls)
-
-    def find_repeats(self, sets: Sets[FeatureSet], samples: Samples, level: Level) -> dict[str, Repeats]:
-        return find_repeats(sets, samples, level, self.shuffle, self.twin_limits)
 
     def rate(self, samples: Samples, pairs: Mapping[str, Pairs]) -> tuple[CriticsRatings, list[str]]:
         """How well each image matches its prompt and, the first time, any doubts about the critic."""
@@ -63,15 +65,46 @@ class Look:
     loaded: Loaded
     level: Level
     reference: Reference
-    earlier: Mapping[str, Standings] = field(default_factory=dict)  # by test, at the look before
+    earlier: "Look | None" = None
     standings: dict[str, Standings] = field(default_factory=dict)  # by test
+
+    @cached_property
+    @isolated()
+    def screened(self) -> Screened:
+        """The level is divided among all the models, those that earlier looks dropped too."""
+        loaded = self.loaded
+        level = self.level.divided(len(loaded.loader.sources.models) / len(loaded.sets.models))
+        return self.reference.screen(loaded.sets, loaded.arranged, level, loaded.train, self.reference.options.progress)
+
+    @cached_property
+    def conduct(self) -> dict[str, Conduct]:
+        """Of each model at its last look, and of a method as of its most flawed run."""
+        methods, of_sets = self.reference.options.methods, self.screened.conduct
+        latest = {
+            name: max(map(of_sets.__getitem__, methods.sets_of(name)), key=lambda run: (len(run.flaws), run.undecided))
+            for name in methods.runs or of_sets
+        }
+        return (self.earlier.conduct if self.earlier else {}) | latest
+
+    @cached_property
+    def veto(self) -> Veto:
+        return Veto.of(self.conduct, self.level.alpha)
+
+    def warnings(self) -> list[str]:
+        """Of the input, apart from the duplicates and the shared images for which a model is accused already."""
+        kinds = {"repeats": "duplicates", "copies": "in the reference"}
+        told = {(kinds[REASONS[flaw]], name) for name, model in self.screened.conduct.items() for flaw in model.flaws}
+        return [
+            caveat for caveat in map(as_caveat, self.loaded.warnings()) if (caveat.kind, caveat.subject) not in told
+        ]
 
     @isolated()
     def measure(self, tests: Sequence[str]) -> None:
         """Those that it has not yet."""
         new = {TESTS[test].name: test for test in tests if test not in self.standings}
         for metric, measurement in self.reference.measure(self.loaded.samples, new).items():
-            self.standings[new[metric]] = Standings(measurement, self.level, self.earlier.get(new[metric]))
+            earlier = self.earlier.standings.get(new[metric]) if self.earlier else None
+            self.standings[new[metric]] = Standings(measurement, self.level, earlier, self.veto)
 
 
 def _critics_doubts(rated: CriticsRatings, pairs: Mapping[str, Pairs], shuffle: Shuffle) -> Iterator[str]:

@@ -17,25 +17,23 @@ from feature_extractors import (
     check_same_extractor,
     load_extractor,
 )
-from relfit.core.arrays import check_choice
+from relfit.core.arrays import MIN_SAMPLES, check_choice
 from relfit.core.caller import embed_options, isolated, warn
 from relfit.core.design import Design, Groups
 from relfit.core.estimate import standard_error
 from relfit.core.level import Level
 from relfit.core.sets import Paired, check_models
 from relfit.core.splits import Rng, Shuffle, as_seed
+from relfit.core.used_design import UsedDesign
 from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings
 from relfit.metrics.catalogue import METRICS, OF_ONE_SAMPLE, PROTOCOLS, Protocol
 from relfit.metrics.scorer import Row, Scorer, baseline
+from relfit.report import fault_wording
 from relfit.results.scores import ALPHA, Scores
-from relfit.workflows.loading import Loaded, holds_only_moments, name_sources, progress_of
-from relfit.workflows.reference import Reference
+from relfit.workflows.loading import Loaded, holds_only_moments, name_sources, progress_of, without_handled
+from relfit.workflows.reference import Look, Reference
 from relfit.workflows.score_inputs import ScoringInputs, load_inputs
 
-_DEPENDENT = (
-    "Some rows are far more alike than chance, as several images for one prompt are. The standard errors are "
-    "then too small, and no model is marked as unbeaten. Say which belong together, with groups or --group-by."
-)
 _SPLIT_GROUPS = "The reference's groups fall on both sides of its split, which makes the two parts too alike."
 _NEED_NO_REFERENCE_SAMPLES = {"fid", "sfid", "fid-inf", *OF_ONE_SAMPLE}
 _SAME_COUNT = 1.01  # a few images may have been skipped
@@ -44,30 +42,36 @@ _NOT_CMMD = "CMMD's fixed bandwidth suits features of unit length, as CLIP's are
 
 
 @isolated()
-def find_unbeaten(rows: Mapping[str, Row], baseline: Row, loaded: Loaded) -> tuple[list[str] | None, list[str]]:
-    """Rel-KID decides, since KID is the one figure without a bias. With groups, the figures are mended in place."""
+def find_unbeaten(rows: Mapping[str, Row], baseline: Row, loaded: Loaded) -> tuple[dict[str, Any], list[str]]:
+    """The result's fields and warnings. Rel-KID decides, since KID is the one figure without a bias.
+
+    With groups, the standard errors are mended in place, and so is KID if the groups or pairs were declared.
+    """
     estimates = {name: row.kid for name, row in rows.items() if row.kid is not None}
-    can_rank = len(estimates) == len(rows) > 1
-    design = loaded.loader.design
-    if not (can_rank or design.groups or design.paired == "all"):
-        return None, []
-    samples = loaded.samples
-    unmatched = design.unmatched(loaded.loader.names)
-    for row in rows.values() if samples.groups else ():  # those errors took the rows for independent
+    declared = loaded.loader.design
+    is_declared = bool(declared.groups or declared.paired == "all")
+    if not (is_declared or (estimates and min(map(len, loaded.sets.all)) >= MIN_SAMPLES)):
+        return {}, []
+    samples, design = loaded.samples, loaded.arranged.design
+    for row in rows.values() if design.groups else ():  # those errors took the rows for independent
         row.figures.update({key: replace(figure, stderr=None) for key, figure in row.figures.items()})
-    if samples.reference_name in samples.groups:
+    if samples.reference_name in design.groups:
         baseline.figures.update(
             {key: replace(figure, misleading=_SPLIT_GROUPS) for key, figure in baseline.figures.items()}
         )
+    look = Look(loaded, Level(ALPHA), Reference(MeasureOptions(Shuffle(0), whole_distances=True)))
     measurement = Measurement({name: estimate.of_model(name, samples) for name, estimate in estimates.items()})
-    if estimates and (samples.groups or samples.paired == "all"):  # KID must leave out the rows that belong together
-        measurement = Reference(MeasureOptions(Shuffle(0), whole_distances=True)).measure(samples, ["kid"])["kid"]
-        for name, kid in measurement.estimates.items():
+    if estimates and (samples.groups or samples.labels or samples.paired == "all"):
+        measurement = look.reference.measure(samples, ["kid"])["kid"]
+        for name, kid in measurement.estimates.items() if is_declared and not samples.labels else ():
             figures = rows[name].figures
             figures["kid"] = replace(figures["kid"], value=float(kid.value), stderr=standard_error(kid))
-    if loaded.undeclared_groups():
-        return None, [*unmatched, _DEPENDENT]
-    return Standings(measurement, Level(ALPHA)).ranking("kid").best_set if can_rank else None, unmatched
+    if not len(estimates) == len(rows) > 1:
+        return {"design": design}, []
+    unbeaten = Standings(measurement, look.level, veto=look.veto).ranking("kid").best_set
+    caveat = fault_wording.caveat(look.screened.reports, unbeaten, list(look.veto.set_aside))
+    warnings = [f"{caveat} The figures hardly show that."] if caveat else []
+    return {"design": design, "unbeaten": unbeaten}, [*warnings, *dict.fromkeys(look.veto.undecided.values())]
 
 
 def score(
@@ -78,6 +82,7 @@ def score(
     protocol: str | None = None,
     paired: Paired = None,
     groups: Groups = None,
+    independent: bool = False,
     rng: Rng = 0,
     **options: Any,
 ) -> Scores:
@@ -91,7 +96,8 @@ def score(
             "coverage", "is" and "vendi". By default, all that the inputs allow but "sfid", "kid-subsets" and "vendi".
         protocol: "adm" for the Inception Score, FID, sFID, precision and recall as guided-diffusion's evaluator
             computes them.
-        paired, groups: As in `compare`. They decide who is `unbeaten`. With groups, FID has no standard error.
+        paired, groups, independent: As in `compare`. They decide who is `unbeaten`.
+            With groups, FID has no standard error.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
         **options: Those of `embed`, such as `extractor`.
 
@@ -110,7 +116,7 @@ def score(
     """
     check_models(models, least=1)
     settings = embed_options(score, options)
-    design = Design(paired, groups)
+    design = Design(paired, groups, independent=independent)
     sources = name_sources(models, reference, design.paired)
     check_choice("protocol", protocol, (None, *PROTOCOLS))
     real_name = sources.reference_name
@@ -157,8 +163,8 @@ def score(
         warnings += [_NOT_CMMD] if metrics else []
         for row in [] if metrics else [*figures.values(), real.figures]:
             row |= {key: replace(figure, misleading=_NOT_CMMD) for key, figure in row.items() if key == "cmmd"}
-    unbeaten, dependence = find_unbeaten(dict(zip(names, rows, strict=True)), real, inputs.loaded)
-    warnings += dependence
+    tested, doubts = find_unbeaten(dict(zip(names, rows, strict=True)), real, inputs.loaded)
+    warnings = [*without_handled(warnings, tested.get("design", UsedDesign())), *doubts]
     warn(warnings)
     return Scores(
         reference=real_name,
@@ -167,8 +173,8 @@ def score(
         extractor=inputs.identity,
         seed=seed,
         warnings=warnings,
-        unbeaten=unbeaten,
         protocol=protocol,
+        **tested,
     )
 
 

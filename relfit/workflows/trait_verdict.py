@@ -14,6 +14,7 @@ from relfit.core.mean import Mean
 from relfit.core.outcomes import Interval
 from relfit.core.runs import Methods
 from relfit.core.verdict import Gate, Verdict
+from relfit.core.veto import Veto
 from relfit.discrepancies.balls import Remoteness, no_better_than_real
 from relfit.discrepancies.ratings import MeanRatings
 from relfit.discrepancies.standings import Measurement, Standings
@@ -29,16 +30,19 @@ class TraitVerdict:
     verdicts: dict[str, Any] = field(default_factory=dict)  # by the names of a result's fields
     standings: dict[str, Standings] = field(default_factory=dict)  # under realism and variety
 
-    def applied_to(self, gate: Gate) -> Gate:
+    def applied_to(self, gate: Gate, veto: Veto) -> Gate:
         """It also fails if the model is shown to be lower than another by more than the margin, if there is one."""
+        if gate.model in veto.set_aside:
+            return gate
+        among_sound = {name: replace(standings, veto=veto) for name, standings in self.standings.items()}
         gates = {
             name: judge_gate(gate.model, gate.margin, standings, standings.ranking(name))
-            for name, standings in self.standings.items()
+            for name, standings in among_sound.items()
         }
         lower = {name: replace(check, outlook=None) for name, check in gates.items() if check.is_worse}
         return replace(gate, lower=lower)
 
-    def warnings(self, gate: Gate | None) -> list[str]:
+    def warnings(self, gate: Gate | None, veto: Veto) -> list[str]:
         """Of a model that passes although it is shown to be lower."""
         if gate is None or not gate.passed:
             return []
@@ -51,7 +55,7 @@ class TraitVerdict:
                 gate.model,
             )
             for name in self.standings
-            for rival in self.verdicts[name].above(gate.model)[:1]
+            for rival in [rival for rival in self.verdicts[name].above(gate.model) if not veto.is_out(rival)][:1]
         ]
 
 
@@ -65,6 +69,7 @@ def judge_traits(looks: Sequence[Look], reports: Mapping[str, ModelReport], meth
     shortfalls = dict[str, dict[str, Estimate]]()
     extremes = dict[str, Extremes]()
     remoteness = dict[str, Remoteness]()
+    undecided = Veto(undecided=looks[-1].veto.undecided)  # a figure is what it is, whoever is set aside
     for look in looks:
         counts = look.reference.count_in_balls(look.loaded.samples)
         shown = methods.as_shown(look.loaded.sets)
@@ -76,7 +81,7 @@ def judge_traits(looks: Sequence[Look], reports: Mapping[str, ModelReport], meth
         for trait, by_set in counts.shortfalls.items():
             estimates = methods.averaged(by_set)
             shortfalls[trait] = shortfalls.get(trait, {}) | estimates
-            standings[trait] = Standings(no_better_than_real(estimates), look.level, standings.get(trait))
+            standings[trait] = Standings(no_better_than_real(estimates), look.level, standings.get(trait), undecided)
     traits = {trait: _trait(trait, by_model, standings[trait]) for trait, by_model in shortfalls.items()}
     in_prompts = methods.averaged(_shortfalls_within_prompts({name: reports[name] for name in last.sets.models}))
     if in_prompts:

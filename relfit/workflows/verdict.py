@@ -22,7 +22,7 @@ def decide(
         return Verdict(values=values, intervals=intervals)
     ranking = standings.ranking(metric, margin)
     best, runner_up = ranking.order[0], ranking.runner_up
-    is_tie = ranking.winner is None and not standings.measurement.withheld
+    is_tie = ranking.winner is None and not (ranking.between(runner_up, best).withheld or standings.veto.is_trade_off)
     return Verdict(
         values=values,
         intervals=intervals,
@@ -34,8 +34,13 @@ def decide(
 
 def judge_gate(model: str, margin: float | None, standings: Standings, ranking: Ranking) -> Gate:
     """Too few samples fail. Without a margin the model must win the verdict, so that the two never disagree."""
+    reason = standings.veto.set_aside.get(model)
+    if reason or not standings.rivals_of(model):  # the veto has settled it
+        rival = next(other for other in ranking.order if other != model)
+        faults = {"copies": reason == "copies", "repeats": reason == "repeats"}
+        return Gate(model, margin, not reason, rival, ranking.between(rival, model), bool(reason), None, **faults)  # type: ignore[arg-type]
     if margin is None:
-        tests = {other: ranking.between(other, model) for other in ranking.order if other != model}
+        tests = {other: ranking.between(other, model) for other in standings.rivals_of(model)}
     else:
         tests = standings.margin_tests(model, margin)
     rival = min(tests, key=lambda other: (tests[other].better == "q", tests[other].statistic))

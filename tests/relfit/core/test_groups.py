@@ -106,7 +106,7 @@ def test_level_with_ten_images_for_a_prompt(test, rng):
     assert_holds_level(test(*sets, groups=groups).pvalue for sets in draws)
     ignoring = [test(*sets) for sets in draws[:30]]
     assert sum(result.better is not None for result in ignoring) >= 8
-    assert all("--group-by" in result.warnings[0] for result in ignoring)
+    assert all("with groups" in result.warnings[0] for result in ignoring)
 
 
 @pytest.mark.parametrize("test", TESTS)

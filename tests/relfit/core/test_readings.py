@@ -138,7 +138,8 @@ def test_only_a_clearly_negative_distance_counts_as_zero(value, other, better):
 @pytest.mark.usefixtures("without_exhibits")
 def test_a_noisy_copy_of_the_reference_does_not_beat_a_perfect_model(rng):
     perfect, real = rng.normal(size=(2, 300, 100))
-    result = relfit.compare({"copy": real + 0.01 * rng.normal(size=real.shape), "perfect": perfect}, real, tests="mmd")
+    result = relfit.rank({"copy": real + 0.01 * rng.normal(size=real.shape), "perfect": perfect}, real, margin=0.1)
+    result = result.between("copy", "perfect")
     assert result.better is None
     assert any("clearly below zero" in each for each in result.warnings)
 

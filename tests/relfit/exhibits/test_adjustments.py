@@ -150,7 +150,7 @@ def test_the_top_two_of_three_are_adjusted_for_the_three_pairs(samples, monkeypa
     monkeypatch.setattr("relfit.exhibits.galleries._ONE_SPLIT_FROM", 0)
     p, q, real = samples
     reference = FeatureSet(real, [f"{'right' if x > 0 else 'left'}/{row}" for row, x in enumerate(real[:, 0])])
-    three = relfit.compare({"p": p, "q": q, "far": p + 9}, reference, tests="mmd")
+    three = relfit.compare({"p": p, "q": q, "far": p + 9}, reference, tests="mmd", paired=False)
     two = relfit.compare({name: {"p": p, "q": q}[name] for name in three.pair}, reference, tests="mmd")
     for kind in ("galleries", "classes"):
         adjusted, plain = ([each.pvalue for each in getattr(c.exhibits, kind).values()] for c in (three, two))

@@ -77,7 +77,7 @@ def test_copies_are_listed_with_their_originals_and_adjusted_for_the_models(thre
     assert len(pairs) <= 33
     assert both["a"].pvalue == pytest.approx(2 * alone["a"].pvalue, rel=1e-12, abs=0)
     assert (both["b"].rejected, both["b"].copies, alone["a"].fewest_detectable) == (False, [], 8)
-    assert [warning.split(":")[0] for warning in warnings] == ["a copies its training set"]
+    assert warnings == []
 
 
 def test_an_image_that_is_repeated_in_the_training_set_counts_once(three):
@@ -151,7 +151,7 @@ def test_a_copier_fails_the_gate_and_is_told_why(margin, three):
     )
     trusting, knowing = gate(), gate(train=train)
     assert (trusting.gate.passed, knowing.gate.passed, knowing.to_dict()["gate"]["copies"]) == (True, False, True)
-    assert "FAIL: new copies its training set" in str(knowing)
+    assert "FAIL: new copies real images" in str(knowing)
     assert gate(train=train, require="base").gate.copies is False
 
 

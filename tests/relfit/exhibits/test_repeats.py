@@ -49,7 +49,8 @@ def test_a_few_twins_are_counted_and_not_blamed(rng):
 @pytest.mark.parametrize("others", [1, 3])
 def test_two_twins_are_one_trial_and_the_models_share_alpha(others, rng):
     model, real, *rest = rng.normal(size=(2 + others, 100, 64))
-    model[:24] = model[24:48]
+    model[:24] = model[24:48] + 0.01
+    model = rng.permutation(model)
     repeats = compared({"model": model} | dict(zip("abc", rest, strict=False)), real).repeats["model"]
     allowed = repeats.expected + (1 - repeats.expected) / 3
     assert repeats.share == 0.48
@@ -86,35 +87,35 @@ def test_data_that_repeat_themselves_excuse_the_model(rng):
     assert not repeats_of(*values[rng.integers(30, size=(2, 300))]).rejected
 
 
-def test_a_collapsed_winner_is_named_in_the_verdict_and_fails_the_gate(rng):
+def test_a_collapsed_model_is_set_aside_and_fails_the_gate(rng):
     real, other = rng.normal(size=(2, 600, 16))
     result = compared({"gan": jittered(200, 600, rng)[0], "other": other + 0.3}, real, require="gan")
-    assert (result.better, result.repeaters, result.gate.passed, result.gate.repeats) == ("gan", ["gan"], False, True)
+    assert result.values["gan"] < result.values["other"]
+    assert (result.better, result.repeaters, result.gate.passed, result.gate.repeats) == ("other", ["gan"], False, True)
     text = " ".join(result.summary().split())
-    assert "). But gan repeats itself." in text
+    assert "gan is set aside: it repeats itself." in text
     assert "FAIL: gan repeats itself" in text
     assert "% of its samples have a near twin, against " in text
-    assert "But gan repeats itself." in result.to_table("markdown")
+    assert "gan is set aside" in result.to_table("markdown")
     told = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert (told["verdict"]["repeaters"], told["repeats"]["other"]["rejected"]) == (["gan"], False)
-    assert [each for each in told["warnings"] if each not in told["remarks"] and "gan repeats itself" in each]
+    assert (told["disqualified"], told["warnings"]) == ({"gan": "repeats"}, told["remarks"])
 
 
-def test_one_collapsed_run_fails_its_method(rng):
+def test_one_collapsed_run_sets_its_method_aside(rng):
     runs = [*rng.normal(size=(2, 300, 16)), jittered(100, 300, rng)[0]]
-    models = {"ours": relfit.Runs(runs), "base": relfit.Runs(list(rng.normal(1, 1, (3, 300, 16))))}
+    models = {"ours": relfit.Runs(runs), "base": relfit.Runs(list(rng.normal(0.4, 1, (3, 300, 16))))}
     result = compared(models, rng.normal(size=(300, 16)), require="ours")
-    assert (result.better, len(result.repeaters), result.gate.passed) == ("ours", 1, False)
+    assert (result.better, result.disqualified, result.gate.passed) == ("base", {"ours": "repeats"}, False)
 
 
-@pytest.mark.parametrize(("jitter", "word"), [(0, "80 of 100 samples are exact duplicates"), (1, "near twins")])
-def test_there_is_one_warning(jitter, word, tmp_path, rng):
-    images = noise_images(20, 1).repeat(5, 0) // 2 + jitter * noise_images(100, 2) // 64
-    folder = write_images(tmp_path / "gan", rng.permutation(images))
+@pytest.mark.parametrize("jitter", [0, 1])
+def test_the_headline_says_it_and_no_warning_does(jitter, tmp_path, rng):
+    images = noise_images(20, 1)[rng.integers(20, size=100)] // 2 + jitter * noise_images(100, 2) // 64
+    folder = write_images(tmp_path / "gan", images)
     result = relfit.diagnose(folder, noise_images(100) // 2, extractor="pixels:8", progress=False)
-    assert result.repeats.rejected
-    (warning,) = (each for each in result.warnings if "duplicates" in each)
-    assert word in warning
+    assert (result.repeats.rejected, result.caveat) == (True, "gan repeats itself.")
+    assert not any("duplicates" in warning for warning in result.warnings)
 
 
 def prompted(spreads, rng, scale=1, prompts=40, each=6):
@@ -136,7 +137,7 @@ def test_one_image_for_each_prompt_is_said_loudly(rng):
     assert result.within_prompt.values == pytest.approx({"stuck": 0.03 / 2**0.5, "right": 1 / 2**0.5}, rel=0.05)
     assert all(first.row % 40 == second.row % 40 for first, second in result.prompt_repeats["stuck"].pairs)
     assert "stuck gives nearly the same image for a group" in " ".join(result.summary().split())
-    assert any("stuck repeats itself within each group" in each for each in result.warnings)
+    assert result.disqualified == {"stuck": "repeats"}
 
 
 def test_a_little_less_spread_is_told_and_not_blamed(rng):
@@ -144,16 +145,15 @@ def test_a_little_less_spread_is_told_and_not_blamed(rng):
     assert (result.within_prompt.better, result.repeaters, result.gate.repeats) == ("right", [], False)
 
 
-@pytest.mark.parametrize(("spread", "repeaters"), [(0.65, []), (0.05, ["model"])])
-def test_prompts_that_only_the_names_tell_are_not_taken_for_repeats(spread, repeaters, rng):
+@pytest.mark.parametrize("spread", [0.65, 0.05])
+def test_groups_that_only_the_names_tell_are_not_taken_for_repeats(spread, rng):
     rows = (1 - spread**2) ** 0.5 * rng.normal(size=(30, 32)).repeat(8, 0) + spread * rng.normal(size=(240, 32))
     real, other = rng.normal(size=(2, 240, 32))
-    assert repeats_of(rows, real).rejected
+    assert repeats_of(rng.permutation(rows), real).rejected
     result = compared(
         {"model": FeatureSet(rows, [f"{row // 8}_{row % 8}.png" for row in range(240)]), "b": other}, real
     )
-    assert result.repeaters == repeaters
-    assert any("Add --group-by" in each for each in result.warnings)
+    assert (result.repeaters, result.design.origins) == ([], {"model": "names"})
 
 
 def test_blurred_samples_are_not_said_to_be_one_image_for_each_prompt(rng):

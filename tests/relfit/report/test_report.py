@@ -205,7 +205,7 @@ def test_a_negative_distance_is_explained_and_file_names_break_between_words(vis
 def test_twins_come_in_pairs_before_realism_and_variety(visit, digits, rng):
     real, sound, originals = np.split(rng.permutation(digits.images)[:640], [300, 600])
     page = visit(relfit.compare({"gan": originals[rng.integers(40, size=300)], "sound": sound}, real))
-    assert page.inner_text("h1").endswith("gan repeats itself.")
+    assert page.inner_text("h1").endswith("gan is set aside: it repeats itself.")
     sources = page.eval_on_selector_all(".repeats img", "all => all.map(image => image.src)")
     assert (len(sources), len(set(sources))) == (24, 12)
     assert sources[::2] == sources[1::2]

@@ -22,8 +22,18 @@ def test_a_chain_needs_the_wild_bootstrap(rng):
     assert_holds_level(relfit.ksd_test(NORMAL, c, bootstrap="wild", n_resamples=99, rng=rng).pvalue for c in chains)
     assert relfit.ksd_test(NORMAL, 1.6 * autoregressive_chain(10_000, 0.9, rng), bootstrap="wild").rejected
     with pytest.warns(relfit.InputWarning, match="lag-1 autocorrelation"):
-        as_independent = [relfit.ksd_test(NORMAL, chain[:300], n_resamples=99) for chain in chains[:30]]
+        as_independent = [
+            relfit.ksd_test(NORMAL, chain[:300], bootstrap="multinomial", n_resamples=99) for chain in chains[:30]
+        ]
     assert sum(result.rejected for result in as_independent) > 10
+
+
+def test_a_chain_is_seen_and_sorted_rows_are_none(rng):
+    chain, rows = autoregressive_chain(2000, 0.8, rng), np.sort(rng.normal(size=300))
+    seen = relfit.ksd_test(NORMAL, chain)
+    assert seen.pvalue == relfit.ksd_test(NORMAL, chain, bootstrap="wild").pvalue
+    assert "tested as an MCMC chain" in seen.warnings[0]
+    assert relfit.ksd_test(NORMAL, rows).pvalue == relfit.ksd_test(NORMAL, rows, bootstrap="multinomial").pvalue
 
 
 def test_a_chain_that_has_not_moved_is_refused():
@@ -107,7 +117,7 @@ def test_several_chains_in_any_layout(rng):
     assert relfit.ksd_test(relfit.Score(-chains), chains, bootstrap="wild") == one_after_another
     taking_turns = relfit.ksd_test(NORMAL, chains.swapaxes(0, 1), bootstrap="wild")
     assert (taking_turns.pvalue, "read as 4 chains" in taking_turns.warnings[0]) == (one_after_another.pvalue, True)
-    assert "lag-4 autocorrelation" in relfit.ksd_test(NORMAL, chains.swapaxes(0, 1)[:100]).warnings[0]
+    assert relfit.ksd_test(NORMAL, chains.swapaxes(0, 1)).pvalue == one_after_another.pvalue
 
 
 @pytest.mark.parametrize(

@@ -87,9 +87,14 @@ def test_bad_models(model, message, x):
         relfit.ksd_test(model, x)
 
 
-@pytest.mark.parametrize("model", [dist.Uniform(0, 1), dist.Exponential(1), dist.Beta(2, 2)])
-def test_a_bounded_support_warns(model, rng):
-    with pytest.warns(relfit.InputWarning, match="bounded support"):
+@pytest.mark.parametrize("model", [dist.Beta(2, 2), dist.Gamma(3, 1), dist.LogNormal(0, 1)])
+def test_a_density_that_vanishes_at_its_bounds_is_tested(model, rng):
+    assert relfit.ksd_test(model, rng.random(50)).warnings == ()
+
+
+@pytest.mark.parametrize("model", [dist.Uniform(0, 1), dist.Exponential(1), dist.Beta(3, 1), dist.Gamma(1.5, 1)])
+def test_one_that_does_not_is_refused(model, rng):
+    with pytest.raises(relfit.InputError, match="bounded support"):
         relfit.ksd_test(model, rng.random(50))
 
 

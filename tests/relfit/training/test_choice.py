@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 import relfit
+from relfit.core.veto import Figure
 from relfit.training.choice import Trend, outlook_of, with_choice
-from relfit.training.history import Figure, Update
+from relfit.training.history import Update
 
 
 def run_of(distances, name=lambda step: None, **by_step):
@@ -19,7 +20,7 @@ def run_of(distances, name=lambda step: None, **by_step):
         status = "failed" if distance is None else "unchanged" if step else "first"
         fields = {"status": status, "distance": distance, "count": 500, "best_step": 0, "best_distance": 1} | fields
         update = Update(**fields, figures={"distance": Figure(distance, 0.01)})
-        updates.append(update if distance is None else with_choice(update, updates[-1] if updates else None))
+        updates.append(update if distance is None else with_choice(update, updates, 0.05))
     return updates
 
 
@@ -33,7 +34,7 @@ def test_the_lowest_distance_is_kept_and_the_score_falls_only_then():
     assert [each.keep for each in updates[1:]] == list(np.diff([np.float32(each.keep_score) for each in updates]) < 0)
 
 
-@pytest.mark.parametrize("flaw", [{"lost": [[], ["7"], ["7"]]}, {"collapsed": [[], ["repeats"], ["variety"]]}])
+@pytest.mark.parametrize("flaw", [{"lost": [[], ["7"], ["7"]]}, {"collapsed": [[], ["variety"], ["variety"]]}])
 def test_a_flawed_checkpoint_must_be_twice_as_close(flaw):
     assert [each.keep for each in run_of([0.4, 0.21, 0.18], **flaw)] == [True, False, True]
     assert [each.keep for each in run_of([0.001, -0.005, 0], **flaw)] == [True, False, False]

@@ -47,7 +47,7 @@ def test_the_metric_accumulates_images_and_resets(digits):
 
 
 def test_the_metric_audits_across_its_batches(digits):
-    metric = relfit.RelativeFit()
+    metric = relfit.RelativeFit(independent=True)
     for start in (0, 30):
         metric.update(p=digits.images[:30], q=digits.images[100 + start :][:30], reference=digits.images[start:][:30])
     with pytest.warns(relfit.InputWarning) as caught:

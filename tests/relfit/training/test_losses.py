@@ -13,8 +13,10 @@ import torch
 import relfit
 from feature_extractors import FeatureSet
 from relfit.core.splits import Shuffle
+from relfit.core.veto import Figure
+from relfit.exhibits.single_model import ModelReport
 from relfit.training.checkpoint import Checkpoint
-from relfit.training.history import Figure, Loss, Strip, Update
+from relfit.training.history import Loss, Strip, Update
 from relfit.training.watch import Album, Kinds, Subject, Watch, has_fallen
 from tests.helpers import assert_holds_level, write_images
 from tests.relfit.workflows.test_prompts import PROMPTS, draw, encode
@@ -95,9 +97,13 @@ def lost_after(*earlier, now, **last):
     before[-1] = replace(before[-1], **last)
     album = Album({Subject(None, True, name): Strip("step 0", []) for name in "ab"})
     album = replace(album, losses=dict.fromkeys(album.peaks, Loss("", [])))
-    return watch.review(update, Checkpoint(0, reference, {}, None), SimpleNamespace(rejected=False), before, album)[
-        0
-    ].lost
+    return watch.review(
+        update,
+        Checkpoint(0, reference, {}, None),
+        ModelReport(findings=[], repeats=SimpleNamespace(rejected=False)),
+        before,
+        album,
+    )[0].lost
 
 
 def test_the_threshold_is_divided_among_the_kinds_and_the_earlier_updates():

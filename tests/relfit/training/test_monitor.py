@@ -248,8 +248,6 @@ def test_a_function_gets_its_batch_of_the_conditions(real, kind, latent_shape):
 
 def test_conditions_are_checked(real):
     prompts = [f"prompt {row // 4}" for row in range(60)]
-    with pytest.warns(relfit.InputWarning, match="only 15 distinct texts"):
-        relfit.Monitor(real, conditions=prompts)
     for options, message in [
         ({"conditions": "a cat"}, "one for each"),
         ({"conditions": prompts, "sample_count": 30}, "60 conditions"),
@@ -264,15 +262,15 @@ def test_conditions_are_checked(real):
 
 def test_a_lasting_flaw_is_reported_once_whatever_its_figures_and_after_resuming(rng):
     real, *samples = rng.normal(size=(4, 100, 2))
-    monitor, resumed = relfit.Monitor(real), relfit.Monitor(real)
+    monitor, resumed = relfit.Monitor(real, independent=True), relfit.Monitor(real)
     with pytest.warns(relfit.InputWarning, match="the checkpoint: 30 of 130 samples are exact duplicates"):
         monitor.update(np.concatenate([samples[0], samples[0][:30]]))
     monitor.update(np.concatenate([samples[1], samples[1][:40]]))
     resumed.load_state_dict(monitor.state_dict())
     resumed.update(np.concatenate([samples[2], samples[2][:50]]))
     assert len(resumed.state_dict()["warnings"]) == 1
-    resumed.update(np.concatenate([samples[2], real[:50]]))
-    assert "shares 50 identical samples" in resumed.state_dict()["warnings"][1]
+    resumed.update(np.concatenate([samples[2], real[:5]]))
+    assert "shares 5 identical samples" in resumed.state_dict()["warnings"][1]
 
 
 def test_the_galleries_allow_for_the_pairs_that_the_run_could_have_picked(rng):
@@ -293,7 +291,7 @@ def test_the_galleries_allow_for_the_pairs_that_the_run_could_have_picked(rng):
 def test_the_search_for_repeats_spends_alpha_over_the_updates(planned, shares, rng):
     real, samples = rng.normal(size=(2, 100, 4))
     monitor = relfit.Monitor(real, planned_updates=planned)
-    with mock.patch("relfit.workflows.reference.find_repeats", wraps=find_repeats) as search:
+    with mock.patch("relfit.exhibits.screening.find_repeats", wraps=find_repeats) as search:
         for _ in shares:
             monitor.update(samples)
     assert [call.args[2].alpha / 0.05 for call in search.call_args_list] == pytest.approx(shares)

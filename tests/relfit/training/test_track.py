@@ -147,5 +147,5 @@ def test_a_checkpoint_that_has_lost_more_is_beaten_though_its_distance_ties(real
     run = run_of([0.3], rng)
     run[20] = run[10][:100].repeat(2, axis=0)
     result = relfit.track(run, real)
-    assert (result.checkpoints[1].status, result.checkpoints[1].collapsed) == ("unchanged", ["repeats"])
+    assert (result.checkpoints[1].status, result.checkpoints[1].collapsed) == ("regressed", ["repeats"])
     assert result.unbeaten == [10]

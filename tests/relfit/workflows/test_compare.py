@@ -125,8 +125,8 @@ def test_a_skipped_image_takes_its_partner_with_it(digits, tmp_path):
 
 
 FLAWS = {
-    "b: 39 of 40 samples are exact duplicates": lambda folder, real: write_images(
-        folder, noise_images(1, 2).repeat(40, 0)
+    "b: 7 of 40 samples are exact duplicates": lambda folder, real: write_images(
+        folder, noise_images(1, 2).repeat(8, 0)
     ),
     "b shares 3 identical samples with the reference": lambda folder, real: write_images(folder, real[:3], ".bmp", 40),
     "a and b hold the same samples": lambda folder, real: shutil.copytree(
@@ -188,7 +188,9 @@ def test_the_pairing_flags_reach_the_test(flags, paired, tmp_path, cli, rng):
     sets = {"real": real, "p": real + rng.normal(0.3, 0.3, (60, 2)), "q": real + rng.normal(0, 0.3, (60, 2))}
     for name, features in sets.items():
         np.save(tmp_path / name, features)
-    result = json.loads(cli("compare", *(tmp_path / f"{name}.npy" for name in sets), "--json", *flags).out)
+    result = json.loads(
+        cli("compare", *(tmp_path / f"{name}.npy" for name in sets), "--json", "--independent", *flags).out
+    )
     expected = relfit.rel_mmd(sets["p"], sets["q"], real, paired=paired).statistic
     assert (result["paired"], result["tests"]["rel-mmd"]["statistic"]) == (paired, pytest.approx(expected))
 

@@ -30,7 +30,8 @@ def test_groups_from_file_names(tmp_path, cli, rng):
                 tmp_path / name, image + rng.integers(20, size=(3, 2, 2, 3), dtype="u1"), pattern.format(prompt)
             )
         folders.append(tmp_path / name)
-    assert "warning: In a and b, neighbouring rows" in cli("compare", *folders, *PIXELS).err
+    assert "a has 55 groups by its names" in cli("compare", *folders, *PIXELS).out
+    assert "nothing else was looked for" in cli("compare", *folders, *PIXELS, "--independent").out
     output = cli("compare", *folders, *PIXELS, "--group-by", r"prompt(\d+)", "--json")
     result = json.loads(output.out)
     assert (
@@ -79,7 +80,8 @@ def test_by_class_from_sub_folders(labelled, tmp_path, cli):
         for label in range(10):
             write_images(tmp_path / name / str(label), images[labels == label])
     folders = [tmp_path / name for name in labelled]
-    assert cli("compare", *folders, "--tests", "mmd").out.startswith("The data do not tell")
+    assert cli("compare", *folders, "--tests", "mmd", "--independent").out.startswith("The data do not tell")
+    assert cli("compare", *folders, "--tests", "mmd").out.startswith("follows is closer")
     text = cli("compare", *folders, "--by-class", "--details").out
     assert text.startswith("follows is closer to real than ignores is (Rel-MMD class by class")
     assert "What ignores gets wrong:\n- Too many that look like another class than their label" in text

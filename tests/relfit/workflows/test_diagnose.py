@@ -62,9 +62,8 @@ def test_a_copiers_verdict_says_so_everywhere(copier_folders, tmp_path, cli):
     real, copier, honest, train = copier_folders
     flags = ["--train", train, "--extractor", "pixels:8"]
     output = cli("compare", real, copier, honest, *flags, "--report", tmp_path / "report.html")
-    assert output.out.splitlines()[0].endswith("copier copies its training set.")
-    assert "warning: copier copies its training set" in output.err
-    assert "copier copies its training set.</h1>" in (tmp_path / "report.html").read_text()
+    assert output.out.splitlines()[0].endswith("copier is set aside: it copies its training set.")
+    assert "it copies its training set.</h1>" in (tmp_path / "report.html").read_text()
     result = json.loads(cli("compare", real, copier, honest, *flags, "--json").out)
     assert (result["verdict"]["copiers"], result["memorisation"]["honest"]["copies"]) == (["copier"], [])
     first = json.loads(cli("diagnose", real, copier, *flags, "--json").out)["memorisation"]["copies"][0]
@@ -79,8 +78,7 @@ def test_the_training_set_is_checked_before_any_embedding(copier_folders, cache_
 def test_a_copier_that_ties_is_not_left_to_look_as_good(rng):
     real, honest, train = rng.normal(size=(3, 100, 10))
     text = str(relfit.compare({"honest": honest, "copier": train + 0.01}, real, train=train))
-    assert text.startswith("The data do not tell")
-    assert text.splitlines()[0].endswith("But copier copies its training set.")
+    assert text.startswith("honest is the only sound model")
 
 
 def test_the_report_knows_each_images_finding(rng):

@@ -78,15 +78,17 @@ def test_a_group_counts_once(base):
     assert (result.gate.passed, result.changed["port"].needed, result.groups) == (False, 4 * 59, 40)
 
 
-def test_repeated_prompts_are_warned_of_until_they_are_declared(tmp_path):
+def test_repeated_prompts_are_groups_whether_or_not_they_are_declared(tmp_path):
     images = smooth_images(60)
     for name in ("base", "port"):
         write_images(tmp_path / name, images)
     for row in range(60):
         (tmp_path / "base" / f"{row:04}.txt").write_text(f"a photo of thing {row % 15}")
     models, options = {"port": tmp_path / "port"}, {"by": "psnr", "max_changed": 0.05}
-    with pytest.warns(relfit.InputWarning, match="only 15 different prompts"):
-        assert "a photo of thing 3" in relfit.diff(models, tmp_path / "base", **options).per_image()["prompt"][3]
+    found = relfit.diff(models, tmp_path / "base", **options)
+    assert "a photo of thing 3" in found.per_image()["prompt"][3]
+    assert (found.groups, found.design.found, found.gate.passed) == (15, ["groups"], False)
+    assert relfit.diff(models, tmp_path / "base", independent=True, **options).gate.passed
     declared = relfit.diff(models, tmp_path / "base", prompts=True, **options)
     assert (declared.groups, declared.gate.passed, declared.warnings) == (15, False, [])
 

@@ -78,7 +78,7 @@ def alike_at_the_first_look(rng):
 
 def test_the_last_look_has_four_fifths_of_alpha_and_the_first_looks_kernel(rng):
     p, q, real, rows = alike_at_the_first_look(rng)
-    comparison = quick({"p": p, "q": q}, real)
+    comparison = quick({"p": p, "q": q}, real, paired=False)
     plain = relfit.rel_mmd(p, q, real, kernel=relfit.rel_mmd(p[rows], q[rows], real[rows]).kernel)
     assert comparison.tests["rel-mmd"].pvalue == pytest.approx(plain.pvalue / 0.8, rel=1e-6, abs=0)
     assert "All 600 samples were needed" in " ".join(repr(comparison).split())
@@ -136,7 +136,7 @@ def test_beaten_models_are_left_behind(rng):
 
 def test_the_other_tests_count_the_pairs_of_dropped_models(rng):
     p, q, real, _ = alike_at_the_first_look(rng)
-    comparison = quick({"far": p + 3, "p": p, "q": q}, real, tests="rel-mmd,rel-kid")
+    comparison = quick({"far": p + 3, "p": p, "q": q}, real, tests="rel-mmd,rel-kid", paired=False)
     assert used(comparison) == {"far": 100, "p": 200, "q": 200, "reference": 200}
     plain = relfit.rel_kid(p, q, real)
     assert comparison.tests["rel-kid"].pvalue == pytest.approx(3 / 0.8 * plain.pvalue, rel=1e-6, abs=0)

@@ -110,7 +110,7 @@ def test_two_questions_get_two_answers(prompts, rng):
     assert (result.better, result.prompts.better, result.gate.passed) == ("early", "late", False)
     assert "FAIL: early follows its prompts worse than late." in str(result)
     assert result.prompts.following == pytest.approx({"early": 0, "late": 1}, abs=0.12)
-    assert (result.models[0].groups, result.prompts.words, result.warnings) == (600, [], [])
+    assert (result.models[0].groups, result.prompts.words, result.warnings) == (None, [], [])
     stored = json.loads(json.dumps(result.to_dict(), allow_nan=False))["prompts"]
     assert stored["least_followed"]["early"][0]["prompt"] == prompts[stored["least_followed"]["early"][0]["row"]]
     assert "Following" in result.to_table()

@@ -127,7 +127,7 @@ def test_pairs_groups_classes_and_copies(rng):
     }
     assert relfit.rank(models, real, paired="models", **options).best_set == ["q"]
     result = relfit.compare(models, real, paired="models", tests="mmd", train=train, require="q", **options)
-    assert (result.better, result.copiers, result.gate.passed) == ("q", ["q/run1"], False)
+    assert (result.better, result.copiers, result.gate.passed) == (None, ["q/run1"], False)  # p is like noise
 
 
 def test_prompts(rng):

@@ -177,10 +177,10 @@ def test_the_fixed_bandwidth_is_shown_only_on_features_of_unit_length(rng):
         assert relfit.score({"x": x}, y, metrics="cmmd").shown == ["cmmd"]
 
 
-def test_the_unbeaten_are_those_of_rel_kid_unless_rows_are_dependent(rng):
+def test_the_unbeaten_are_those_of_rel_kid_with_the_groups_that_are_found(rng):
     *samples, real = rng.normal(size=(4, 200, 3))
     models = {name: each + shift for name, each, shift in zip("abc", samples, (0, 0.05, 0.6), strict=True)}
     assert relfit.score(models, real).unbeaten == relfit.rank(models, real, metric="kid").best_set
     assert sorted(relfit.score(models, real).unbeaten) == ["a", "b"]
-    with pytest.warns(relfit.InputWarning, match="no model is marked"):
-        assert relfit.score(models | {"a": samples[0][:50].repeat(4, 0) + samples[1] / 9}, real).unbeaten is None
+    grouped = relfit.score(models | {"a": samples[0][:50].repeat(4, 0) + rng.normal(size=(200, 3)) / 9}, real)
+    assert (grouped.design.groups["a"], grouped["a"]["fid"].stderr, "c" in grouped.unbeaten) == (50, None, False)

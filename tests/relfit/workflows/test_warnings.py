@@ -39,9 +39,9 @@ ENTRY_POINTS = {
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_every_entry_point_warns_alike(name):
     with pytest.warns(relfit.InputWarning) as caught:
-        ENTRY_POINTS[name](stripes(20, 1).repeat(2, 0) // 3, stripes(40, 0))
+        ENTRY_POINTS[name](stripes(40, 1) // 3, stripes(40, 0))
     said = " ".join(str(warning.message) for warning in caught)
-    assert all(text in said for text in ("do not look like MNIST's digits", "differ grossly", "exact duplicates"))
+    assert all(text in said for text in ("do not look like MNIST's digits", "differ grossly"))
 
 
 def test_other_images_than_digits_are_called_out_everywhere(tmp_path, cli):
