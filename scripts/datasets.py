@@ -139,7 +139,6 @@ class Datasets:
     runs: Path | None
     cifake: Path | None = None
     inception: Path | None = None
-    folders: Sequence[Path] = ()
     monet: Path | None = None
     tifa: Path | None = None
     flickr: Path | None = None
@@ -156,7 +155,6 @@ class Datasets:
         parser.add_argument("--runs", type=Path, help="folder of scripts.train_lsgan's output folders")
         parser.add_argument("--cifake", type=Path, help="zip of CIFAKE's test split, in real/ and stable-diffusion/")
         parser.add_argument("--inception", type=Path, help="the FID Inception's weights, at least up to the 768 layer")
-        parser.add_argument("--folders", type=Path, nargs="*", default=(), help="any folders of images")
         parser.add_argument("--monet", type=Path, help="zip of real/, cyclegan-a/, cyclegan-b/ and undertrained/")
         parser.add_argument("--tifa", type=Path, help="table of the TIFA study's human, clip_score and tifa ratings")
         parser.add_argument("--flickr", type=Path, help="zip of Flickr8k's photographs in images/, and captions.csv")

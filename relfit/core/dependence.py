@@ -17,7 +17,7 @@ from torch import Tensor
 from feature_extractors import Caveat
 from relfit.core.arrays import MIN_SAMPLES
 from relfit.core.group_patterns import guesses, ids_in
-from relfit.core.sets import Samples
+from relfit.core.sets import Samples, effective_count
 from relfit.core.tiles import row_products
 
 LARGEST_GROUP = 24
@@ -123,12 +123,13 @@ def _order_of(points: Tensor) -> _Order | None:
     return _Order(int(period), count / group_size) if group_size <= LARGEST_GROUP else None
 
 
-def groups_in_order(points: Tensor) -> np.ndarray | None:
-    """From a set's `directions`."""
+def groups_in_order(points: Tensor, *, may_be_few: bool) -> np.ndarray | None:
+    """From a set's `directions`. A few groups are taken for classes, unless something else shows that they are none."""
     order = _order_of(points[:_MOST_ROWS])
     if order is None:
         return None
-    return _runs(points) if order.lag == 1 else np.arange(len(points)) % order.lag
+    groups = _runs(points) if order.lag == 1 else np.arange(len(points)) % order.lag
+    return groups if may_be_few or min(order.groups, effective_count(groups)) > FEW_CLASSES else None
 
 
 def _runs(points: Tensor) -> np.ndarray:

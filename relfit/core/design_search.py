@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use, and `stats` takes a second
 from torch import Tensor
 
 from feature_extractors import FeatureSet, row_digests
@@ -31,6 +32,8 @@ from relfit.core.used_design import Origin, UsedDesign
 _NEARLY_THE_SAME = 0.75  # a likeness between partners that copies would have too
 _EXPLAINED = 0.8  # of the groups that are left, once the chains have joined them
 _LANDING_ROWS = 100
+_ROUNDING = 1e-4  # of the reference's variance
+_UNLIKE_MIXES = 0.05  # a p-value
 
 Links = dict[tuple[str, str], Link]
 
@@ -106,7 +109,7 @@ class DesignSearch:
         if undecided:  # the figures are then those of the rows
             sound = {name: ids for name, ids in samples.groups.items() if name not in undecided}
             used = samples.with_columns(groups=sound | {n: given.groups[n] for n in undecided if n in given.groups})
-        if labels and (given.labels or _fill_their_classes(sets, used, labels)):
+        if labels and (given.labels or (_differ_in_their_mix(labels) and _fill_their_classes(sets, used, labels))):
             used = used.with_columns(labels=labels)
         design = UsedDesign.of(samples.with_columns(labels=used.labels), given, origins, list(links))
         return Arranged(used, as_shown, design, _perhaps_copies(given, links) | undecided)
@@ -171,9 +174,8 @@ def _groups_of(side: Side, equal: np.ndarray | None, chains: np.ndarray | None, 
     """What the names or the order show, and then what those leave unexplained."""
     layers = []
     by_name = groups_by_name(side.points, side.files)
-    shown = groups_in_order(side.points) if by_name is None else by_name
-    # A few long runs are classes, unless their rows are closer than a real class's.
-    if shown is not None and (by_name is not None or len(np.unique(shown)) > FEW_CLASSES or chains is not None):
+    shown = groups_in_order(side.points, may_be_few=chains is not None) if by_name is None else by_name
+    if shown is not None:
         layers.append(_Groups(shown, "order" if by_name is None else "names"))
     for ids in (equal, chains):
         if ids is None or (layers and _explain([layer.ids for layer in layers], ids)):
@@ -207,6 +209,7 @@ def _are_real_groups(layer: _Groups, given: Samples) -> bool:
         return True
     reference = given.reference
     own = nearest_rows(reference[:_LANDING_ROWS], reference, count=2).squared_distances[:, 1].median()
+    own = own + _ROUNDING * reference[:_LANDING_ROWS].var(0).sum()
     gaps = (
         nearest_rows(model[:_LANDING_ROWS], reference).squared_distances.median() for model in given.models.values()
     )
@@ -263,6 +266,13 @@ def _shared_classes(sets: Sets[FeatureSet], given: Samples) -> dict[str, np.ndar
     return (
         labels if are_alike and all(np.isin(of_rows, list(known)).mean() > 0.5 for of_rows in labels.values()) else {}
     )
+
+
+def _differ_in_their_mix(labels: Mapping[str, np.ndarray]) -> bool:
+    """If they do not, the whole sets are compared, which has far more power than small classes have."""
+    owners = np.arange(len(labels)).repeat(list(map(len, labels.values())))
+    counts = scipy.stats.contingency.crosstab(owners, np.concatenate(list(labels.values()))).count
+    return bool(scipy.stats.chi2_contingency(counts).pvalue < _UNLIKE_MIXES)
 
 
 def _fill_their_classes(sets: Sets[FeatureSet], samples: Samples, labels: Mapping[str, np.ndarray]) -> bool:

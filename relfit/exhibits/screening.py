@@ -8,11 +8,15 @@ from relfit.core.design_search import Arranged
 from relfit.core.level import Level
 from relfit.core.sets import MIN_GROUPS, Sets
 from relfit.core.splits import Shuffle
-from relfit.core.veto import Conduct, remoteness
+from relfit.core.veto import Conduct, Figure, remoteness
 from relfit.exhibits.memorisation import TrainingSet, find_copies
 from relfit.exhibits.reference_copies import find_reference_copies, share_among_real
 from relfit.exhibits.repeats import PromptRepeats, TwinLimits, find_prompt_repeats, find_repeats
 from relfit.exhibits.single_model import ModelReport
+
+# A model whose rows have looser twins may be under the line by the luck of its prompts. This standard error leaves it a
+# sound rival only to one that repeats itself far more.
+_DOUBT_OF_LOOSE_TWINS = 0.3
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,10 @@ class Screen:
             doubt = undecided.get(name) or real_doubt
             if repeats[name].rejected and (repeats[name].distinct or 0) < MIN_GROUPS:
                 doubt = f"No winner is named, because {name} has too few different images for a test."
-            conduct[name] = Conduct(report.flaws, report.flaw_figures, remoteness(model, samples.reference), doubt)
+            figures = report.flaw_figures
+            if arranged.design.origins.get(name) == "twins" and not report.flaws:
+                figures["repeats"] = Figure(repeats[name].share, _DOUBT_OF_LOOSE_TWINS)
+            conduct[name] = Conduct(report.flaws, figures, remoteness(model, samples.reference), doubt)
         return Screened(reports, conduct, warnings)
 
 

@@ -6,7 +6,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -81,12 +81,11 @@ class Network:
         return self.embed(ZipPart(required(self.study.data.flickr, "--flickr"), range(300)))
 
 
-def networks(study: Study) -> Iterator[Network]:
+def network_of(study: Study) -> Network:
     """Inception if its weights are given, and otherwise DINOv2."""
     if study.data.inception:
-        yield Network(study, "Inception-768", {"extractor": "inception:768", "weights": study.data.inception})
-    else:
-        yield Network(study, "DINOv2-small", {"extractor": "dinov2-small", "precision": "bfloat16"})
+        return Network(study, "Inception-768", {"extractor": "inception:768", "weights": study.data.inception})
+    return Network(study, "DINOv2-small", {"extractor": "dinov2-small", "precision": "bfloat16"})
 
 
 def look_at(*sets: Any, independent: bool = False) -> Look:
@@ -106,6 +105,16 @@ def prompted(pool: np.ndarray, prompts: int, each: int, rng: Generator) -> np.nd
     """A prompt is a row, and its images are some of that row's 15 nearest."""
     nearest = cdist(pool[rng.permutation(len(pool))[:prompts]], pool).argsort(1)[:, :15]
     return pool[rng.permuted(nearest, axis=1)[:, :each].ravel()]
+
+
+def in_clusters(pool: np.ndarray, size: int) -> np.ndarray:
+    """(clusters, size): each row once. Nearest neighbours alone would favour typical rows, which is a real fault."""
+    distances, clusters = cdist(pool, pool), list[np.ndarray]()
+    is_free = np.ones(len(pool), bool)
+    while is_free.sum() >= size:
+        clusters.append(np.where(is_free, distances[is_free.argmax()], np.inf).argsort()[:size])
+        is_free[clusters[-1]] = False
+    return np.array(clusters)
 
 
 def equal_models(network: Network) -> dict[str, Problem]:
@@ -158,8 +167,8 @@ def equal_models(network: Network) -> dict[str, Problem]:
             for rows in (sources[:, 1], others[:, 1], sources[:, 0])
         ]
 
-    def class_mixes(rng: Generator) -> list[FeatureSet]:
-        tail = np.maximum(6, 40 * 0.7 ** np.arange(10)).astype(int)
+    def class_mixes(most: int, fall: float, rng: Generator) -> list[FeatureSet]:
+        tail = np.maximum(6, most * fall ** np.arange(10)).astype(int)
         members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
         parts = zip(
             *(some(rows, [15, count, count], rng) for rows, count in zip(members, tail, strict=True)), strict=True
@@ -177,131 +186,134 @@ def equal_models(network: Network) -> dict[str, Problem]:
         "frames in one model only": clips_of_one,
         "eight ranks with one seed, in one model": one_seed,
         "one model is made from the reference": shared_sources,
-        "other mixes of classes": class_mixes,
+        "even classes against a long tail": partial(class_mixes, 40, 0.7),
+        "even classes against a mild tail": partial(class_mixes, 24, 0.89),
         "independent rows": lambda rng: [*some(made, [200, 200], rng), *some(real, [200], rng)],
         "independent rows, n = 20": lambda rng: [*some(made, [20, 20], rng), *some(real, [20], rng)],
     }
 
 
 def level(study: Study) -> None:
-    for network in networks(study):
+    network = network_of(study)
 
-        def row(name: str, problem: Problem) -> list[object]:
-            trials = [problem(rng) for rng in study.trials(200, name)]
-            return [name, *(Rate.of(winner(*sets, independent=off) for sets in trials) for off in (True, False))]
+    def row(name: str, problem: Problem) -> list[object]:
+        trials = [problem(rng) for rng in study.trials(200, name)]
+        return [name, *(Rate.of(winner(*sets, independent=off) for sets in trials) for off in (True, False))]
 
-        rows = (row(*item) for item in equal_models(network).items())
-        print_table(f"False winners, {network.name}", ["design", "`--independent`", "no flag"], rows)
+    rows = (row(*item) for item in equal_models(network).items())
+    print_table(f"False winners, {network.name}", ["design", "`--independent`", "no flag"], rows)
 
 
 def power(study: Study) -> None:
     """A tenth of Q's rows are Stable Diffusion's, and over half of P's. Every set has the same mix of classes."""
-    for network in networks(study):
-        pools = [np.asarray(images.features) for images in (network.real, network.made)]
-        labels = np.array(network.real.labels)  # the samples have the same
+    network = network_of(study)
+    pools = [np.asarray(images.features) for images in (network.real, network.made)]
+    labels = np.array(network.real.labels)  # the samples have the same
 
-        def problem(each: int, layout: str, rng: Generator) -> list[Any]:
-            by_class = [rng.permutation(np.flatnonzero(labels == label))[: 3 * each] for label in np.unique(labels)]
-            sets = []
-            for rows, share in zip(np.array(by_class).reshape(10, 3, each).swapaxes(0, 1), (0.55, 0.1, 0), strict=True):
-                rows = rng.permutation(rows.ravel()) if layout == "shuffled" else rows.ravel()
-                features = np.where(rng.random((len(rows), 1)) < share, pools[1][rows], pools[0][rows])
-                names = [f"{labels[row]}/{row}.png" for row in rows] if layout == "in class folders" else None
-                sets.append(FeatureSet(features, names))
-            return sets
+    def problem(each: int, layout: str, rng: Generator) -> list[Any]:
+        by_class = [rng.permutation(np.flatnonzero(labels == label))[: 3 * each] for label in np.unique(labels)]
+        sets = []
+        for rows, share in zip(np.array(by_class).reshape(10, 3, each).swapaxes(0, 1), (0.55, 0.1, 0), strict=True):
+            rows = rng.permutation(rows.ravel()) if layout == "shuffled" else rows.ravel()
+            features = np.where(rng.random((len(rows), 1)) < share, pools[1][rows], pools[0][rows])
+            names = [f"{labels[row]}/{row}.png" for row in rows] if layout == "in class folders" else None
+            sets.append(FeatureSet(features, names))
+        return sets
 
-        def row(each: int, layout: str) -> list[object]:
-            trials = [problem(each, layout, rng) for rng in study.trials(200, each, layout)]
-            return [
-                layout,
-                10 * each,
-                *(Rate.of(winner(*sets, independent=off) == "q" for sets in trials) for off in (True, False)),
-            ]
+    def row(each: int, layout: str) -> list[object]:
+        trials = [problem(each, layout, rng) for rng in study.trials(200, each, layout)]
+        return [
+            layout,
+            10 * each,
+            *(Rate.of(winner(*sets, independent=off) == "q" for sets in trials) for off in (True, False)),
+        ]
 
-        rows = (row(each, layout) for layout in ("shuffled", "sorted by class", "in class folders") for each in (8, 20))
-        print_table(f"Right winners, {network.name}", ["rows", "n", "`--independent`", "no flag"], rows)
+    rows = (row(each, layout) for layout in ("shuffled", "sorted by class", "in class folders") for each in (8, 20))
+    print_table(f"Right winners, {network.name}", ["rows", "n", "`--independent`", "no flag"], rows)
 
 
 def findings(study: Study) -> None:
-    for network in networks(study):
-        real, frames = np.asarray(network.real.features), network.frames
+    network = network_of(study)
+    real, frames = np.asarray(network.real.features), network.frames
 
-        def prompts(rng: Generator) -> list[np.ndarray]:
-            pool, others = np.split(rng.permutation(real), [900])
-            return [prompted(pool, 60, 5, rng), others]
+    fives = real[in_clusters(real, 5)]
 
-        def clips(rng: Generator) -> list[np.ndarray]:
-            videos, stills = np.split(rng.permutation(frames), [60])
-            return [rng.permutation(np.concatenate(videos)), stills[np.arange(90), np.arange(90) % FRAMES]]
+    def prompts(rng: Generator) -> list[np.ndarray]:
+        drawn, others = np.split(rng.permutation(fives), [60])
+        return [np.concatenate(drawn), rng.permutation(np.concatenate(others))[:300]]
 
-        def one_seed(rng: Generator) -> list[np.ndarray]:
-            few, others, _ = np.split(rng.permutation(real), [60, 360])
-            return [np.tile(few, (8, 1)), others]
+    def clips(rng: Generator) -> list[np.ndarray]:
+        videos, stills = np.split(rng.permutation(frames), [60])
+        return [rng.permutation(np.concatenate(videos)), stills[np.arange(90), np.arange(90) % FRAMES]]
 
-        def row(name: str, problem: Problem) -> list[object]:
-            trials = [problem(rng) for rng in study.trials(60, name)]
-            results = (
-                [relfit.diagnose(*sets, independent=off, progress=False) for sets in trials] for off in (True, False)
-            )
-            return [name, *(Rate.of(result.findings for result in of_flag) for of_flag in results)]
+    def one_seed(rng: Generator) -> list[np.ndarray]:
+        few, others, _ = np.split(rng.permutation(real), [60, 360])
+        return [np.tile(few, (8, 1)), others]
 
-        problems = {"5 images a prompt": prompts, "frames, shuffled": clips, "eight ranks with one seed": one_seed}
-        rows = (row(*item) for item in problems.items())
-        print_table(f"A perfect model gets a finding, {network.name}", ["design", "`--independent`", "no flag"], rows)
+    def row(name: str, problem: Problem) -> list[object]:
+        trials = [problem(rng) for rng in study.trials(60, name)]
+        results = (
+            [relfit.diagnose(*sets, independent=off, progress=False) for sets in trials] for off in (True, False)
+        )
+        return [name, *(Rate.of(result.findings for result in of_flag) for of_flag in results)]
+
+    problems = {"5 images a prompt": prompts, "frames, shuffled": clips, "eight ranks with one seed": one_seed}
+    rows = (row(*item) for item in problems.items())
+    print_table(f"A perfect model gets a finding, {network.name}", ["design", "`--independent`", "no flag"], rows)
 
 
 def copies(study: Study) -> None:
     data = study.data
-    for network in networks(study):
-        monet = required(data.monet, "--monet")
+    network = network_of(study)
+    monet = required(data.monet, "--monet")
 
-        def is_accused(model: Any, reference: Any) -> bool:
-            return look_at(model, reference).screened.reports["p"].copies
+    def is_accused(model: Any, reference: Any) -> bool:
+        return look_at(model, reference).screened.reports["p"].copies
 
-        def caught(name: str, source: Zip) -> Iterator[list[object]]:
-            pictures, rng = (
-                list(source.pictures(range(0, len(source), len(source) // 100)).values())[:100],
-                np.random.default_rng(2),
-            )
-            originals = network.rows([altered(picture, "", rng) for picture in pictures])
-            for how in ALTERATIONS:
-                copied = network.rows([altered(picture, how, rng) for picture in pictures])
-                subsets = {n: [rng.permutation(100)[:n] for rng in study.trials(100, name, how, n)] for n in (30, 80)}
-                rates = (
-                    Rate.of(is_accused(copied[np.roll(rows, 7)], originals[rows]) for rows in of_size)
-                    for of_size in subsets.values()
-                )
-                yield [name, how, *rates]
-
-        rows = (
-            row
-            for item in {"paintings": Zip(monet, "real"), "CIFAR-10": network.cifake(0)}.items()
-            for row in caught(*item)
+    def caught(name: str, source: Zip) -> Iterator[list[object]]:
+        pictures, rng = (
+            list(source.pictures(range(0, len(source), len(source) // 100)).values())[:100],
+            np.random.default_rng(2),
         )
-        print_table(f"Copiers that are caught, {network.name}", ["reference", "change", "n = 30", "n = 80"], rows)
+        originals = network.rows([altered(picture, "", rng) for picture in pictures])
+        for how in ALTERATIONS:
+            copied = network.rows([altered(picture, how, rng) for picture in pictures])
+            subsets = {n: [rng.permutation(100)[:n] for rng in study.trials(100, name, how, n)] for n in (30, 80)}
+            rates = (
+                Rate.of(is_accused(copied[np.roll(rows, 7)], originals[rows]) for rows in of_size)
+                for of_size in subsets.values()
+            )
+            yield [name, how, *rates]
 
-        def honest(name: str, model: FeatureSet, reference: FeatureSet, are_partners: bool = False) -> list[object]:
-            def small(rng: Generator) -> bool:
-                rows = [np.sort(rng.permutation(len(images))[:30]) for images in (reference, model)]
-                return is_accused(model.take(rows[not are_partners]), reference.take(rows[0]))
+    rows = (
+        row
+        for item in {"paintings": Zip(monet, "real"), "CIFAR-10": network.cifake(0)}.items()
+        for row in caught(*item)
+    )
+    print_table(f"Copiers that are caught, {network.name}", ["reference", "change", "n = 30", "n = 80"], rows)
 
-            return [name, is_accused(model, reference), Rate.of(map(small, study.trials(50, name)))]
+    def honest(name: str, model: FeatureSet, reference: FeatureSet, are_partners: bool = False) -> list[object]:
+        def small(rng: Generator) -> bool:
+            rows = [np.sort(rng.permutation(len(images))[:30]) for images in (reference, model)]
+            return is_accused(model.take(rows[not are_partners]), reference.take(rows[0]))
 
-        def honest_rows() -> Iterator[list[object]]:
-            for model in ("cyclegan-a", "cyclegan-b", "undertrained"):
-                yield honest(model, network.embed(Zip(monet, model)), network.embed(Zip(monet, "real")))
-            denoising = required(data.denoising, "--denoising")
-            for model in ("dncnn-s", "dncnn-b"):
-                yield honest(model, network.embed(Zip(denoising, model)), network.embed(Zip(denoising, "clean")), True)
-            yield honest("Stable Diffusion 1.4", network.made, network.real)
-            for name, images in _arrays_in(required(data.ddim, "--ddim")):
-                yield honest(name, network.embed(images), network.real)
-            for model in ("drawbench/sd15", "drawbench/sd21", "parti/mini", "parti/mega"):
-                yield honest(
-                    model, network.embed(Zip(required(data.text_to_image, "--text-to-image"), model)), network.flickr
-                )
+        return [name, is_accused(model, reference), Rate.of(map(small, study.trials(50, name)))]
 
-        print_table(f"Honest models that are accused, {network.name}", ["model", "whole", "n = 30"], honest_rows())
+    def honest_rows() -> Iterator[list[object]]:
+        for model in ("cyclegan-a", "cyclegan-b", "undertrained"):
+            yield honest(model, network.embed(Zip(monet, model)), network.embed(Zip(monet, "real")))
+        denoising = required(data.denoising, "--denoising")
+        for model in ("dncnn-s", "dncnn-b"):
+            yield honest(model, network.embed(Zip(denoising, model)), network.embed(Zip(denoising, "clean")), True)
+        yield honest("Stable Diffusion 1.4", network.made, network.real)
+        for name, images in _arrays_in(required(data.ddim, "--ddim")):
+            yield honest(name, network.embed(images), network.real)
+        for model in ("drawbench/sd15", "drawbench/sd21", "parti/mini", "parti/mega"):
+            yield honest(
+                model, network.embed(Zip(required(data.text_to_image, "--text-to-image"), model)), network.flickr
+            )
+
+    print_table(f"Honest models that are accused, {network.name}", ["model", "whole", "n = 30"], honest_rows())
 
 
 def _arrays_in(archive: Path) -> Iterator[tuple[str, np.ndarray]]:
@@ -315,11 +327,11 @@ def people(study: Study) -> None:
     with zipfile.ZipFile(archive) as files:
         pairs = list(csv.DictReader(io.TextIOWrapper(files.open("pairs.csv"))))
     roles = ("other", "preferred", "reference")
-    for network in networks(study):
-        sets = {name: network.embed(Zip(archive, name)) for name in {pair[role] for pair in pairs for role in roles}}
-        rows = []
-        for flag, off in (("`--independent`", True), ("no flag", False)):
-            winners = Counter(winner(*(sets[pair[role]] for role in roles), independent=off) for pair in pairs)
-            rows.append([flag, winners["q"], winners["p"]])
-        accused = sum(look_at(*(sets[pair[role]] for role in roles)).veto.set_aside != {} for pair in pairs)
-        print_table(f"{len(pairs)} pairs, {network.name}; a veto in {accused}", ["", "confirmed", "contradicted"], rows)
+    network = network_of(study)
+    sets = {name: network.embed(Zip(archive, name)) for name in {pair[role] for pair in pairs for role in roles}}
+    rows = []
+    for flag, off in (("`--independent`", True), ("no flag", False)):
+        winners = Counter(winner(*(sets[pair[role]] for role in roles), independent=off) for pair in pairs)
+        rows.append([flag, winners["q"], winners["p"]])
+    accused = sum(look_at(*(sets[pair[role]] for role in roles)).veto.set_aside != {} for pair in pairs)
+    print_table(f"{len(pairs)} pairs, {network.name}; a veto in {accused}", ["", "confirmed", "contradicted"], rows)

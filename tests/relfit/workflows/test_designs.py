@@ -80,8 +80,7 @@ def test_by_class_from_sub_folders(labelled, tmp_path, cli):
         for label in range(10):
             write_images(tmp_path / name / str(label), images[labels == label])
     folders = [tmp_path / name for name in labelled]
-    assert cli("compare", *folders, "--tests", "mmd", "--independent").out.startswith("The data do not tell")
-    assert cli("compare", *folders, "--tests", "mmd").out.startswith("follows is closer")
+    assert cli("compare", *folders, "--tests", "mmd").out.startswith("The data do not tell")
     text = cli("compare", *folders, "--by-class", "--details").out
     assert text.startswith("follows is closer to real than ignores is (Rel-MMD class by class")
     assert "What ignores gets wrong:\n- Too many that look like another class than their label" in text
