@@ -20,7 +20,6 @@ from relfit.core.sets import (
     MIN_GROUPS,
     Samples,
     Sets,
-    TooFewRows,
     components_of,
     effective_count,
     group_sizes,
@@ -59,6 +58,7 @@ class Arranged(NamedTuple):
     as_shown: Samples  # without the groups that nothing but twins show, in which a model may be repeating itself
     design: UsedDesign
     undecided: dict[str, str]  # by set, why no test of it can be trusted
+    lacks_classes: bool = False  # the sets differ in their mix, but have too few rows of each class to allow for it
 
     @property
     def for_exhibits(self) -> Samples:
@@ -109,10 +109,13 @@ class DesignSearch:
         if undecided:  # the figures are then those of the rows
             sound = {name: ids for name, ids in samples.groups.items() if name not in undecided}
             used = samples.with_columns(groups=sound | {n: given.groups[n] for n in undecided if n in given.groups})
-        if labels and (given.labels or (_differ_in_their_mix(labels) and _fill_their_classes(sets, used, labels))):
+        needs_classes = bool(labels) and _differ_in_their_mix(labels)
+        if given.labels or (needs_classes and _fill_their_classes(used, labels)):
             used = used.with_columns(labels=labels)
         design = UsedDesign.of(samples.with_columns(labels=used.labels), given, origins, list(links))
-        return Arranged(used, as_shown, design, _perhaps_copies(given, links) | undecided)
+        return Arranged(
+            used, as_shown, design, _perhaps_copies(given, links) | undecided, needs_classes and not used.labels
+        )
 
     def _within_each(
         self,
@@ -275,7 +278,7 @@ def _differ_in_their_mix(labels: Mapping[str, np.ndarray]) -> bool:
     return bool(scipy.stats.chi2_contingency(counts).pvalue < _UNLIKE_MIXES)
 
 
-def _fill_their_classes(sets: Sets[FeatureSet], samples: Samples, labels: Mapping[str, np.ndarray]) -> bool:
+def _fill_their_classes(samples: Samples, labels: Mapping[str, np.ndarray]) -> bool:
     """Whether most rows of every set are in classes that all the sets have enough of."""
     members = {name: rows_by_class(of_rows) for name, of_rows in labels.items()}
     filled = [
@@ -286,11 +289,7 @@ def _fill_their_classes(sets: Sets[FeatureSet], samples: Samples, labels: Mappin
             for name, rows in members.items()
         )
     ]
-    if len(filled) > 1 and all(np.isin(of_rows, filled).mean() > 0.5 for of_rows in labels.values()):
-        return True
-    if any(images.offered for images in sets.all):
-        raise TooFewRows("The rows that have been read do not fill the classes yet.")
-    return False
+    return len(filled) > 1 and all(np.isin(of_rows, filled).mean() > 0.5 for of_rows in labels.values())
 
 
 def _too_few(name: str, groups: np.ndarray) -> str:

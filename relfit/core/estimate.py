@@ -66,7 +66,14 @@ class Influence:
         return isinstance(self.units, str) and isinstance(other.units, str) and self.units == other.units
 
     def __add__(self, other: "Influence") -> "Influence":
+        roots = [side.second_order for side in (self, other) if isinstance(side.second_order, Tensor)]
+        if len(set(map(len, roots))) > 1:  # two checkpoints may have other classes, and then only the totals compare
+            return self._with_one_root() + other._with_one_root()
         return replace(self, **{key: getattr(self, key) + getattr(other, key) for key in self.LINEAR})
+
+    def _with_one_root(self) -> "Influence":
+        roots = torch.as_tensor(self.second_order)
+        return replace(self, second_order=roots.norm(dim=0, keepdim=True) * roots.sum(0).sign())
 
     def __rmul__(self, factor: float) -> "Influence":
         return replace(self, **{key: factor * getattr(self, key) for key in self.LINEAR})

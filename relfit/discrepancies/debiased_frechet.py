@@ -17,7 +17,7 @@ from feature_extractors import Caveat, StoredMoments
 from relfit.core.class_average import ByModel, estimate_by_class, rows_by_class
 from relfit.core.estimate import DistanceReading, Estimate
 from relfit.core.readings import mended
-from relfit.core.sets import Samples, independent_count
+from relfit.core.sets import MIN_CLASS_ROWS, Samples, independent_count
 from relfit.core.splits import Shuffle, halves
 from relfit.discrepancies import frechet
 from relfit.discrepancies.frechet import Moments, SampleMoments
@@ -41,7 +41,9 @@ _IN_DOUBT = (
 def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -> list[Measurement]:
     cut, width = _to_equal_sizes(samples, options.shuffle), samples.all[0].shape[1]
     fewest = min(_fewest_in_a_class(cut, name) for name in cut.named)
-    debias = options.debias and fewest > width
+    debias = options.debias and fewest > max(
+        width, MIN_CLASS_ROWS - 1
+    )  # a class that was found may be too small to halve
     with options.progress.bar("Fréchet distances", None if cut.labels else len(cut.models), "models") as bar:
         (estimates,) = estimate_by_class(
             cut, partial(_estimates, options=replace(options, debias=debias), on_model=bar.update)

@@ -162,7 +162,8 @@ def caveat(reports: Mapping[str, ModelReport], unbeaten: Sequence[str] = (), set
 
 def fault_blocks(model: str, short: Names, report: ModelReport, *, is_alone: bool) -> list[Block]:
     """A model that `is_alone` on its page has all its findings unfolded, and its classes in a section of their own."""
-    lines = [f"What {short(model)} gets wrong:" if report.has_faults else no_findings([model], short)]
+    nothing = "" if report.flaws else no_findings([model], short)
+    lines = [f"What {short(model)} gets wrong:" if report.has_faults else nothing]
     if report.whole_set:
         lines.append(
             f"- {whole_set_title(report.whole_set)} {whole_set_evidence(report.whole_set)} {left_out(report)}".strip()

@@ -185,6 +185,7 @@ class Closeness(Verdict):
         for test, result in tests.items():
             distances = [self.distances[test][name] for name in (p, q)]
             winner = wording.winner(result, (p, q))
+            closer = short(winner or "") + (", set aside" if winner in self.disqualified else "")
             interval = () if result.withheld else result.confidence_interval
             number = wording.numbers(distances, interval)
             rows.append(
@@ -194,7 +195,7 @@ class Closeness(Verdict):
                     wording.share(self.share(test, p, q)),
                     "{} to {}".format(*wording.bounds(number, *interval)) if interval else wording.NONE,
                     wording.pvalue_cell(None if result.withheld else result.pvalue),
-                    short(winner) if winner else "no verdict" if result.withheld else "no evidence",
+                    closer if winner else "no verdict" if result.withheld else "no evidence",
                 ]
             )
         difference = f"Difference ({wording.level(self.ranking.alpha)} interval)"
@@ -202,7 +203,9 @@ class Closeness(Verdict):
             f"* gives the verdict. Lower distances are better, and the difference is {short(p)} minus {short(q)}.",
             "The share is the difference over the larger distance, unless that may be zero.",
             self._what_distances_are(tests),
-            *wording.below_zero(self.distances[test][name] for test in tests for name in (p, q)),
+            *wording.below_zero(
+                self.distances[test][name] for test in tests for name in (p, q) if name not in self.disqualified
+            ),
         ]
         headers = ["Test", short(p), short(q), "Share", difference, "p-value", "Closer"]
         return Table(headers, rows, [test == self.decided_by for test in tests], notes, name_column=len(headers) - 1)

@@ -253,12 +253,13 @@ class Comparison(Examination, Tabulated, Closeness):
         return [*blocks, galleries, fault_wording.legend(list(self.reports.values()), self.alpha)]
 
     def _opening(self, short: Names) -> list[Block]:
-        sentences = [None if self._is_unopposed else self._disagreement(), self._tie(), self.pass_or_fail]
+        disagreement = None if self._is_unopposed else self._disagreement()
+        sentences = [str(self.design), disagreement, self._tie(), self.pass_or_fail]
         if self.gate is None:
             on_prompts = self.prompts.ranking if self.prompts else None
             sentences.append(claims.within_margin(WORDS, self.ranking))
             sentences.append(claims.within_margin(following.WORDS, on_prompts, "On following prompts, the"))
-        sentences += [self._how_it_stopped(), self.how_made_alike, str(self.design)]
+        sentences += [self._how_it_stopped(), self.how_made_alike]
         if self.design.paired == "all":
             sentences.append(
                 "This compares whole sets, and does not measure how faithful each image is to its own target. "
@@ -330,7 +331,9 @@ class Comparison(Examination, Tabulated, Closeness):
         """The models with a confirmed fault, and those that were searched in vain, both best first."""
         reports = self.shown_reports
         faulty = [name for name in self.order if reports[name].has_faults]
-        return faulty, [name for name in self.order if reports[name].searched and name not in faulty]
+        return faulty, [
+            name for name in self.order if reports[name].searched and not (name in faulty or reports[name].flaws)
+        ]
 
     def _repeat_sentences(self, shown: Names) -> list[str]:
         return [
@@ -405,7 +408,7 @@ class Comparison(Examination, Tabulated, Closeness):
             wording.TRAITS if self.traits else None,
             following.SCALE if prompts else None,
             _OVER_RUNS if self.runs else None,
-            *wording.below_zero(record[test.name] for record in records for test in tests),
+            *wording.below_zero(record[test.name] for record in records for test in tests if not self.copiers),
             self._how_it_stopped(),
             self.how_made_alike,
             str(self.design) if self.design.found else None,

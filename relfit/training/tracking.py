@@ -276,7 +276,7 @@ class Tracking(Tabulated):
         notes = [
             "A lower distance is better.",
             wording.TRAITS,
-            *wording.below_zero(update.distance for update in updates),
+            *wording.below_zero(update.distance for update in updates if not update.disqualified),
         ]
         return Table.of(rows, [update.step in self.unbeaten for update in updates], notes)
 

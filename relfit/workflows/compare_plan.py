@@ -86,6 +86,8 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
         loaded = loader.load({name: schedule.rows(name, size) for name in [sources.reference_name, *live]})
         look = Look(loaded, plan.level.at_look(share), Reference(options), earlier)
         try:
+            if loaded.arranged.lacks_classes and not is_last:
+                continue
             look.measure(plan.tests if is_last else [plan.decide_by])
         except TooFewRows:
             if is_last:

@@ -34,14 +34,12 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
     """The first look has all the models."""
     last, shuffle = looks[-1], looks[-1].reference.shuffle
     last.measure(plan.tests)
-    measured = {test: last.standings[test] for test in plan.tests}
     deciding = last.standings[plan.decide_by]
     methods = last.reference.options.methods.showing_medians(deciding.measurement.runs)
     summaries = dict[str, SetSummary]()
-    for look in looks:  # which leaves each set's last summary, and the last look's sets
-        sets, samples = methods.as_shown(look.loaded.sets), methods.as_shown(look.loaded.arranged.for_exhibits)
-        summaries |= SetSummary.of_each(sets, samples)
-    models = [name for name in summaries if name != sets.reference_name]
+    for look in looks:  # which leaves each set's last summary
+        summaries |= SetSummary.of_each(methods.as_shown(look.loaded.sets), methods.as_shown(look.loaded.samples))
+    models = [name for name in summaries if name != last.loaded.sets.reference_name]
     train = last.loaded.train
     reports, warnings = _examine_each(looks, methods)
     values = {name: deciding.distance(name) for name in models}
@@ -49,6 +47,11 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
     verdict = decide(deciding, TESTS[plan.decide_by].name, values, intervals, plan.require, plan.margin)
     ranking, gate, (p, q) = verdict.ranking, verdict.gate, verdict.pair
     assert ranking is not None
+    # The last look has the pair, unless its models were set aside in favour of one that had been dropped.
+    of_pair = next(look for look in reversed(looks) if {p, q} <= set(methods.as_shown(look.loaded.sets).models))
+    of_pair.measure(plan.tests)
+    measured = {test: of_pair.standings[test] for test in plan.tests} | {plan.decide_by: deciding}
+    sets, samples = methods.as_shown(of_pair.loaded.sets), methods.as_shown(of_pair.loaded.arranged.for_exhibits)
     traits = judge_traits(looks, reports, methods)
     gate = gate and traits.applied_to(gate, last.veto)
     prompts = judge_following(last, methods, gate, plan.margin)

@@ -69,7 +69,9 @@ def judge_traits(looks: Sequence[Look], reports: Mapping[str, ModelReport], meth
     shortfalls = dict[str, dict[str, Estimate]]()
     extremes = dict[str, Extremes]()
     remoteness = dict[str, Remoteness]()
-    undecided = Veto(undecided=looks[-1].veto.undecided)  # a figure is what it is, whoever is set aside
+    # A figure is what it is, whoever is set aside. And a single model that has collapsed does lack variety.
+    is_collapsed = len(reports) == 1 and any(report.repeats_itself for report in reports.values())
+    undecided = Veto(undecided={} if is_collapsed else looks[-1].veto.undecided)
     for look in looks:
         counts = look.reference.count_in_balls(look.loaded.samples)
         shown = methods.as_shown(look.loaded.sets)
@@ -114,7 +116,9 @@ def _trait(name: str, shortfalls: Mapping[str, Estimate], standings: Standings) 
     if len(shortfalls) > 1:
         return Verdict(values=values, intervals=intervals, ranking=standings.ranking(name))
     # A one-sided test would call a perfect model lower in 7% of small samples, and could contradict the interval.
-    (shortfall,) = shortfalls.values()
+    ((model, shortfall),) = shortfalls.items()
     real = Mean(torch.tensor(0.0, device="cpu"), {})
-    test = relative_test(replace(shortfall, bias_doubt=0.0), real, standings.level)
+    test = relative_test(
+        replace(shortfall, bias_doubt=0.0), real, standings.level, withheld=standings.veto.undecided.get(model)
+    )
     return Verdict(values=values, intervals=intervals, against_real=test.pvalue if test.difference > 0 else 1.0)

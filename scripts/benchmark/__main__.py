@@ -20,6 +20,7 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "linear": statistics.linear_time,
     "greedy": statistics.greedy_selection,
     "compare": statistics.whole_comparison,
+    "design": statistics.design_search,
     "models": statistics.many_models,
     "findings": statistics.many_rows,
     "demo": verdict.warm_demo,

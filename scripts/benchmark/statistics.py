@@ -10,12 +10,15 @@ from torch import Tensor
 import relfit
 from feature_extractors.feature_set import FeatureSet
 from relfit.core.arrays import as_samples
+from relfit.core.design import Design
+from relfit.core.design_search import DesignSearch
 from relfit.core.entrance import two_models
 from relfit.core.estimate import merged_pairs
 from relfit.core.level import Level
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies import frechet, ume
+from relfit.exhibits.reference_copies import find_reference_copies, share_among_real
 from relfit.exhibits.single_model import search_models
 from relfit.locations.selection import Candidates
 from scripts import peers
@@ -170,6 +173,26 @@ def whole_comparison(study: Study) -> None:
     title = "`compare` with all its parts, on features with faults, n = 10,000"
     print_ratios(title, [("torch-fidelity's FID and KID", ours, theirs)])
     print(f"\nThe findings take {findings:.2g} s, and so add {findings / (ours - findings):.0%} to the rest.")
+
+
+def design_search(study: Study) -> None:
+    cells = []
+    for width in (384, WIDTH):
+        p, q, reference = faulty_samples(10_000, width, study.device)
+        samples = two_models(p, q, reference, None)
+        whole = partial(relfit.compare, {"p": p, "q": q}, reference, progress=False)
+        total, *parts = side_by_side(whole, partial(_find_design, samples), partial(_find_copies, samples), rounds=1)
+        cells.append([width, f"{total:.1f} s", *(f"{part / (total - sum(parts)):.1%}" for part in parts)])
+    print_table("What the searches add to `compare`, n = 10,000", ["features", "in all", "design", "copies"], cells)
+
+
+def _find_design(samples: Samples) -> None:
+    DesignSearch(Design()).arrange(samples.map(FeatureSet), samples)
+
+
+def _find_copies(samples: Samples) -> None:
+    expected = share_among_real(samples, Shuffle(0))
+    find_reference_copies(samples.map(FeatureSet), samples, expected, Level(0.05), Shuffle(0))
 
 
 def many_models(study: Study) -> None:

@@ -216,3 +216,18 @@ def test_moments_of_too_few_images_name_no_winner(count, is_withheld, tmp_path, 
     found = relfit.compare({"p": p + 1, "q": q}, tmp_path / "real.npz", progress=False)
     assert found.better == (None if is_withheld else "q")
     assert any(f"only {count or 40} images" in warning for warning in found.warnings) == is_withheld
+
+
+def test_classes_too_small_to_use_break_no_workflow(rng):
+    def in_folders(counts):
+        labels = np.arange(len(counts)).repeat(counts)
+        return FeatureSet(
+            rng.normal(size=(len(labels), 2)), [f"c{label}/{row}.png" for row, label in enumerate(labels)]
+        )
+
+    real, all_four, three = in_folders([30] * 4), in_folders([70, 20, 20, 3]), in_folders([70, 20, 20, 1])
+    found = relfit.compare({"p": all_four, "q": three}, real, progress=False)
+    assert (found.design.by_class, found.tests["rel-fid"].withheld) == (True, True)
+    assert len(relfit.track({1: all_four, 2: three}, real, progress=False).unbeaten) == 2
+    scores = relfit.score({"p": in_folders([3, 1, 1, 60]), "q": in_folders([60, 1, 1, 1])}, real, progress=False)
+    assert not scores.design.by_class

@@ -68,6 +68,14 @@ def test_the_verdict_and_the_gate_are_among_the_sound_models(rng):
         assert relfit.score(models, real, metrics="kid").unbeaten == ["good"]
 
 
+def test_a_model_that_was_dropped_early_wins_if_the_others_turn_out_flawed(rng):
+    real, sound = rng.normal(size=(2, 800, 32))
+    stuck = collapsed(rng, 800, 300)
+    models = {"sound": sound + 0.6, "a": stuck, "b": rng.permutation(stuck)}
+    result = relfit.compare(models, real, stop_early=True, progress=False)
+    assert (result.early_stop.dropped, result.better, set(result.disqualified)) == (["sound"], "sound", {"a", "b"})
+
+
 def test_noise_does_not_win_by_default(rng):
     real, noise = rng.normal(size=(2, 200, 32))
     for required in ("noise", "stuck"):
