@@ -49,6 +49,10 @@ class _Within(NamedTuple):
     layers: list[_Groups]
 
     @property
+    def as_shown(self) -> "_Within":
+        return self._replace(layers=[layer for layer in self.layers if layer.origin != "twins"])
+
+    @property
     def may_have_collapsed(self) -> bool:
         return any(layer.origin == "twins" for layer in self.layers)
 
@@ -100,15 +104,12 @@ class DesignSearch:
             for name, ids in samples.groups.items()
             if round(effective_count(ids)) < MIN_GROUPS
         }
-        shown = {
-            name: _Within(side, [g for g in layers if g.origin != "twins"]) for name, (side, layers) in within.items()
-        }
-        as_shown = _joined(given, shown, links, labels)
+        as_shown = _joined(given, {name: found.as_shown for name, found in within.items()}, links, labels)
         origins = {name: found.layers[-1].origin for name, found in within.items() if found.layers}
         used = samples
         if undecided:  # the figures are then those of the rows
             sound = {name: ids for name, ids in samples.groups.items() if name not in undecided}
-            used = samples.with_columns(groups=sound | {n: given.groups[n] for n in undecided if n in given.groups})
+            used = samples.with_columns(groups={**given.groups, **sound})
         needs_classes = bool(labels) and _differ_in_their_mix(labels)
         if given.labels or (needs_classes and _fill_their_classes(used, labels)):
             used = used.with_columns(labels=labels)
@@ -188,7 +189,9 @@ def _groups_of(side: Side, equal: np.ndarray | None, chains: np.ndarray | None, 
         is_by_design |= follow_the_order(ids) and len(np.unique(ids)) > 2 * class_count
         layers.append(_Groups(ids, "order" if is_by_design else "twins"))
     are_duplicates = equal is not None and _explain([equal], layers[0].ids)
-    return [g._replace(origin="duplicates") if are_duplicates and g.origin != "twins" else g for g in layers]
+    return [
+        layer._replace(origin="duplicates") if are_duplicates and layer.origin != "twins" else layer for layer in layers
+    ]
 
 
 def _explain(layers: Sequence[np.ndarray], others: np.ndarray) -> bool:
@@ -221,7 +224,9 @@ def _are_real_groups(layer: _Groups, given: Samples) -> bool:
 
 def _without_named_classes(within: dict[str, _Within], real: str) -> dict[str, _Within]:
     """A few names, such as cat and dog, that a model shares with the reference are classes."""
-    parts = {name: set(g.ids) for name, found in within.items() for g in found.layers if g.origin == "names"}
+    parts = {
+        name: set(layer.ids) for name, found in within.items() for layer in found.layers if layer.origin == "names"
+    }
     if real not in parts or len(parts[real]) > FEW_CLASSES:
         return within
     sharing = [name for name in parts if parts[name] <= parts[real]]

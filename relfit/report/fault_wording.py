@@ -16,9 +16,9 @@ from relfit.report.wording import counted, level, listing, p_equals
 _EXAMPLES = 2
 _COPIES = 5
 _FLAWS = {  # of one model, and of several
-    "memorisation": "copies its training set|copy their training set",
-    "copies": "copies the reference|copy the reference",
-    **dict.fromkeys(("repeats", "prompt_repeats"), "repeats itself|repeat themselves"),
+    "memorisation": ("copies its training set", "copy their training set"),
+    "copies": ("copies the reference", "copy the reference"),
+    **dict.fromkeys(("repeats", "prompt_repeats"), ("repeats itself", "repeat themselves")),
 }
 
 
@@ -142,14 +142,14 @@ def reference_copies(name: str, result: ReferenceCopies) -> str:
 
 def caveat(reports: Mapping[str, ModelReport], unbeaten: Sequence[str] = (), set_aside: Sequence[str] = ()) -> str:
     """Follows the verdict. It says who is set aside and why, and which flawed models are ranked all the same."""
-    by_flaw: dict[tuple[bool, str], list[str]] = {}
+    by_flaw: dict[tuple[bool, tuple[str, str]], list[str]] = {}
     for name, report in reports.items():
         for flaw in report.flaws[:1]:
             by_flaw.setdefault((name in set_aside, _FLAWS[flaw]), []).append(name)
     sentences = list[str]()
-    for (is_set_aside, forms), names in sorted(by_flaw.items(), reverse=True):
+    for (is_set_aside, (of_one, of_several)), names in sorted(by_flaw.items(), reverse=True):
         is_one = len(names) == 1
-        does = forms.split("|")[not is_one]
+        does = of_one if is_one else of_several
         if is_set_aside:
             sentences.append(
                 f"{listing(names)} {'is' if is_one else 'are'} set aside: {'it' if is_one else 'they'} {does}."

@@ -11,7 +11,7 @@ from feature_extractors import Caveat, FeatureSet
 from relfit.core.caller import isolated
 from relfit.core.design import Design
 from relfit.core.design_search import Arranged, DesignSearch
-from relfit.core.estimate import Estimate, standard_error, unit_totals
+from relfit.core.estimate import DistanceReading, Estimate, standard_error, unit_totals
 from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.readings import counted_from_zero, needs_whole_distances
@@ -73,7 +73,7 @@ class Judge:
         screened, has_twin_groups = self._screened(checkpoint, arranged, level)
         report, conduct = screened.reports[CHECKPOINT], screened.conduct[CHECKPOINT]
         assert report.repeats is not None
-        update = self._tested(checkpoint, arranged.samples, conduct)
+        update = self._tested(checkpoint, arranged, conduct)
         figures = {**update.figures, **_flaw_figures(report), "remoteness": Figure(conduct.remoteness, 0.0)}
         update = replace(update, figures=figures, repeats=report.repeats.share)
         update = replace(update, design=arranged.design, has_twin_groups=has_twin_groups)
@@ -101,10 +101,13 @@ class Judge:
         conduct = replace(conduct, flaws=flaws, figures=_flaw_figures(screened.reports[CHECKPOINT]))
         return replace(screened, conduct={CHECKPOINT: conduct}), has_twin_groups
 
-    def _tested(self, checkpoint: Checkpoint, samples: Samples, conduct: Conduct) -> Update:
+    def _tested(self, checkpoint: Checkpoint, arranged: Arranged, conduct: Conduct) -> Update:
         run = self._run
-        estimate, known = self._estimate(checkpoint, samples), self._estimates
-        distance = _figure(estimate)
+        estimate, known = self._estimate(checkpoint, arranged.samples), self._estimates
+        # Twins may be a collapse that is too loose to be accused. The choice must not reward leaving their pairs out.
+        may_have_collapsed = arranged.design.origins.get(CHECKPOINT) == "twins"
+        with_twins = float(estimate.readings.get(DistanceReading.FIXED_LIST, 0)) if may_have_collapsed else 0.0
+        distance = _figure(estimate.shifted(max(0.0, with_twins)))
         described: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance.value}
         as_best = {f"best_{key}": value for key, value in described.items()}
         described |= {"count": len(checkpoint.features), "axis": checkpoint.axis}

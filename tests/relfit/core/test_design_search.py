@@ -7,7 +7,7 @@ import torch
 import relfit
 from feature_extractors import FeatureSet
 from relfit.core.dependence import directions, groups_in_order
-from relfit.core.twins import duplicates, follow_the_order
+from relfit.core.twins import duplicates, follow_the_order, twin_chains
 
 pytestmark = pytest.mark.usefixtures("without_exhibits")
 
@@ -158,6 +158,39 @@ def test_a_collapsed_model_leaves_its_partners_their_pairs(rng):
         {"collapsed": "repeats"},
         "b",
     )
+
+
+def test_twins_that_follow_the_latents_join_no_other_models_rows(rng):
+    ids = rng.integers(12, size=200)
+    modes, real, noise = rng.normal(size=(12, 32))[ids], *rng.normal(size=(2, 200, 32))
+    assert list(compared(modes + 0.01 * noise, 0.3 * modes + rng.normal(size=(200, 32)), real).design.groups) == ["p"]
+
+
+def test_a_class_that_has_collapsed_is_no_group_although_it_lies_in_a_row(rng):
+    labels = np.arange(12).repeat(30)
+    names = [f"class{label}/{row}.png" for row, label in enumerate(labels)]
+    centres, noise = rng.normal(size=(12, 32))[labels], rng.normal(size=(3, 360, 32))
+    sets = (FeatureSet(centres + spread * rows, names) for spread, rows in zip((0.01, 1, 1), noise, strict=True))
+    assert compared(*sets).disqualified == {"p": "repeats"}
+
+
+def test_a_dense_part_of_a_set_is_no_chain(rng):
+    rows = rng.normal(size=(200, 32))
+    rows[:190] = np.cumsum(0.02 * rows[:190], 0)
+    assert twin_chains(torch.tensor(rng.permutation(rows)), 0.8) is None
+
+
+def test_a_look_waits_until_it_can_allow_for_the_mix_of_classes(rng):
+    centres = 2 * rng.normal(size=(60, 32)) + np.where(np.arange(60) < 30, 2, -2)[:, None]
+
+    def in_folders(first, second):
+        labels = np.arange(60).repeat([first] * 30 + [second] * 30)
+        return FeatureSet(
+            centres[labels] + rng.normal(size=(len(labels), 32)), [f"c{c}/{row}.png" for row, c in enumerate(labels)]
+        )
+
+    found = compared(in_folders(6, 30), in_folders(30, 6), in_folders(30, 6), stop_early=True)
+    assert (found.early_stop.stopped_at > 1, found.design.by_class) == (True, True)
 
 
 def test_classes_count_if_the_sets_differ_in_their_mix(rng):

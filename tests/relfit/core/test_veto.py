@@ -91,6 +91,24 @@ def test_if_all_are_flawed_they_are_ranked(rng):
     assert "But far and near repeat themselves." in result.summary()
 
 
+def test_models_of_a_few_images_each_get_no_winner(rng):
+    result = compared(
+        {"far": collapsed(rng, distinct=2) + 1, "near": collapsed(rng, distinct=2)}, rng.normal(size=(200, 32))
+    )
+    assert (result.better, result.test.withheld) == (None, True)
+
+
+def test_a_model_with_looser_twins_is_no_sound_rival_to_one_with_tight_ones(rng):
+    def prompted(tight):
+        spreads = np.where(np.arange(20) < tight, 0.3, 0.75)[:, None, None]
+        rows = (1 - spreads**2) ** 0.5 * rng.normal(size=(20, 1, 64)) + spreads * rng.normal(size=(20, 6, 64))
+        return rng.permutation(rows.reshape(120, 64))
+
+    real = rng.normal(size=(120, 64))
+    result = compared({"tight": prompted(15), "loose": prompted(6)}, real)
+    assert (result.repeaters, result.design.origins["loose"], result.disqualified) == (["tight"], "twins", {})
+
+
 @pytest.mark.parametrize(("share", "set_aside"), [(0.38, {}), (0.35, {"over": "repeats"})])
 def test_a_rival_must_be_shown_to_be_sounder(share, set_aside):
     over, under = Conduct(["repeats"], {"repeats": Figure(0.5, 0.05)}), Conduct([], {"repeats": Figure(share, 0.05)})
@@ -131,6 +149,14 @@ def test_twins_in_a_row_are_a_collapse_unless_the_run_began_with_them(rng):
     clips = [rows[:40].repeat(5, 0) + 0.02 * rng.normal(size=(200, 32)) for rows in clips]
     assert followed(real, sound, clips[0])[1].collapsed == ["repeats"]
     assert [update.collapsed for update in followed(real, *clips)] == [[], []]
+
+
+def test_a_checkpoints_loose_twins_do_not_lower_its_distance(rng):
+    real = rng.normal(size=(200, 64))
+    loose = 0.66 * rng.normal(size=(15, 64))[rng.integers(15, size=200)] + 0.75 * rng.normal(size=(200, 64))
+    (found,), (plain,) = (followed(real, loose, independent=off) for off in (False, True))
+    assert (found.design.origins, found.collapsed) == ({"the checkpoint": "twins"}, [])
+    assert found.distance == pytest.approx(plain.distance, rel=1e-3)
 
 
 def test_track_tests_for_copies_of_the_training_set(tmp_path, cli):

@@ -108,7 +108,7 @@ def test_names_stay_text(visit, digits, tmp_path):
     markup = '<img src=x onerror="alert(1)">{{7*7}}$\\frac$' + "long" * 20
     real = write_images(tmp_path / "real" / "<b>猫\x07\udcff", digits.images[::25]).parent
     write_images(real / "<i>$x^$", digits.images[1::25])
-    page = visit(relfit.compare({markup: digits.images[:100], "_b&amp;": digits.images[2::25]}, real))
+    page = visit(relfit.compare({markup: digits.images[:100], "_b&amp;": digits.images[2::25]}, real, independent=True))
     assert markup in page.inner_text("h1")
     assert "<b>猫\\x07\\udcff" in page.text_content("#classes")
     assert page.locator("img[src=x], i, script").count() == 0
