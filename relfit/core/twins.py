@@ -29,6 +29,7 @@ _ROUNDING = 0.01
 _SMALLEST_REACH = 0.03  # of the set's spread, which keeps rounding out of the gaps
 _SERIOUS_INFLATION = 1.1  # of the variance, which would turn a level of 5% into 6%
 _FEWEST_DUPLICATES = 5  # different images that occur more than once
+_DISCRETE = 0.1  # of those, that another set has too
 _UNUSUAL_COUNT = 4  # times the usual number of duplicates
 
 
@@ -82,7 +83,7 @@ def limit_among_real(reference: Tensor, units: np.ndarray, count: int) -> float:
     parts = order[: len(order) // size * size].reshape(-1, size)[: math.ceil(_PROBES / size)]
     nearest = np.concatenate([Gaps(reference[rows], units[rows]).nearest(4) for rows in parts])
     first, *_, fourth = np.quantile(nearest.clip(max=10), _REAL_SHARE, axis=0)
-    return float(first * (first / fourth) ** math.log(count / size, 4)) if first else 0.0
+    return float(first * (first / fourth) ** math.log(count / size, 4)) if first > _ROUNDING else 0.0
 
 
 def limit_of_its_own(sample: Tensor) -> float:
@@ -114,12 +115,12 @@ def twin_chains(sample: Tensor, limit: float) -> np.ndarray | None:
 def duplicates(digests: np.ndarray, elsewhere: np.ndarray) -> np.ndarray | None:
     """For each row the number of its group of equal rows, if there are enough of those to matter.
 
-    A value that also occurs `elsewhere`, or far more often than the others, as a black image does, is one that the
-    source draws again and again. Those rows are independent.
+    If many of those values also occur `elsewhere`, the data are discrete, and equal rows are independent draws. So are
+    those of a value that is far more common than the others, as a black image is.
     """
     values, members, counts = np.unique(digests, return_inverse=True, return_counts=True)
-    is_group = (counts > 1) & ~np.isin(values, elsewhere)
-    if is_group.sum() < _FEWEST_DUPLICATES:
+    is_group = counts > 1
+    if is_group.sum() < _FEWEST_DUPLICATES or np.isin(values[is_group], elsewhere).mean() >= _DISCRETE:
         return None
     is_group &= counts <= _UNUSUAL_COUNT * np.median(counts[is_group])
     groups = np.where(is_group[members], members, len(values) + np.arange(len(members)))

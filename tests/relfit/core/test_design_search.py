@@ -92,6 +92,13 @@ def test_the_modes_of_a_mixture_and_the_values_of_a_table_are_no_groups(rng):
         assert (found.design.found, found.copiers, found.repeaters) == ([], [], [])
 
 
+@pytest.mark.parametrize("count", [50, 200, 600])
+def test_tables_of_counts_are_independent(count, rng):
+    p, q, real = (rng.poisson(mean, size=(count, 3)).astype(float) for mean in (2, 3, 2))
+    found = compared(p, q, real)
+    assert (found.design.found, found.disqualified, found.better) == ([], {}, "p")
+
+
 def test_black_images_and_a_few_duplicates_are_no_groups():
     nothing = np.empty(0, int)
     assert duplicates(np.concatenate([np.zeros(40, int), np.arange(1, 161)]), nothing) is None

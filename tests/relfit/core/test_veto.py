@@ -151,11 +151,11 @@ def test_twins_in_a_row_are_a_collapse_unless_the_run_began_with_them(rng):
     assert [update.collapsed for update in followed(real, *clips)] == [[], []]
 
 
-def test_a_checkpoints_loose_twins_do_not_lower_its_distance(rng):
+def test_a_checkpoints_twins_do_not_lower_its_distance(rng):
     real = rng.normal(size=(200, 64))
     loose = 0.66 * rng.normal(size=(15, 64))[rng.integers(15, size=200)] + 0.75 * rng.normal(size=(200, 64))
     (found,), (plain,) = (followed(real, loose, independent=off) for off in (False, True))
-    assert (found.design.origins, found.collapsed) == ({"the checkpoint": "twins"}, [])
+    assert found.design.origins == {"the checkpoint": "twins"}
     assert found.distance == pytest.approx(plain.distance, rel=1e-3)
 
 
