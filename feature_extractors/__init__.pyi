@@ -22,6 +22,7 @@ from .errors import listing as listing
 from .errors import printable as printable
 from .errors import shared_warning as shared_warning
 from .errors import with_kinds as with_kinds
+from .extraction.agreement import Usual as Usual
 from .extraction.alike import AS_IS as AS_IS
 from .extraction.alike import Equalised as Equalised
 from .extraction.audit import row_digests as row_digests
@@ -50,6 +51,9 @@ from .images.pixel_values import format_range as format_range
 from .images.pixel_values import to_picture as to_picture
 from .images.saving import Saving as Saving
 from .images.saving import Target as Target
+from .layers import BLOCK_WIDTH as BLOCK_WIDTH
+from .layers import has_layers as has_layers
+from .layers import plain_part as plain_part
 from .names import PROMPT_NAMES as PROMPT_NAMES
 from .names import plain_name as plain_name
 from .names import set_called as set_called

@@ -133,6 +133,7 @@ def scale_warnings(values: Array, columns: ColumnNames) -> list[str]:
     typical = np.median(np.sort(varying)[:-1])
     text = (
         f"The column {columns[spreads.argmax()]!r} varies {widest / typical:,.0f} times as much as a typical other, "
-        "so distances hardly see the rest. Divide every table's columns by the reference's standard deviations."
+        "so only the whitened kernel sees the rest. For all else, divide every table's columns by the reference's "
+        "standard deviations."
     )
     return [Caveat(text, "scales")]

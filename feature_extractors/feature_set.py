@@ -17,6 +17,7 @@ from feature_extractors.identity import Identity, check_same_extractor
 from feature_extractors.images.pixel_values import ValueRange, random_rows
 from feature_extractors.images.saving import Codec, Saving, Treatment
 from feature_extractors.images.tones import Tone
+from feature_extractors.layers import plain_part
 
 _LARGEST_FLOAT32, _LARGEST_FLOAT64 = 1e15, 1e30  # distances and their variances take powers of a feature
 _STORAGE_FOLDER = re.compile(r"(shard|part|rank|batch|chunk)[-_]?\d+|train|test|val|valid|validation")
@@ -59,6 +60,10 @@ class FeatureSet:
 
     def name(self, row: int) -> str:
         return str(row) if self.names is None else self.names[row]
+
+    @property
+    def plain(self) -> np.ndarray | torch.Tensor:
+        return plain_part(self.features)
 
     @property
     def file_names(self) -> Sequence[str]:

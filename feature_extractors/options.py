@@ -22,7 +22,7 @@ class EmbedOptions:
     extractor_id: str | None = None  # names a user's own callable, which lets its features be cached
     value_range: ValueRanges | None = None  # black and white, of all the sets or by name; inferred unless given
     device: Any = None
-    precision: str = "float32"
+    precision: str = "auto"
     batch_size: int | None = None
     workers: int | None = None  # that read and decode
     cache: bool = True

@@ -61,3 +61,4 @@ from .workflows.ratings import compare_ratings as compare_ratings
 from .workflows.score import score as score
 
 __version__: str
+from .kernels import Whitened as Whitened

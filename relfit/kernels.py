@@ -14,11 +14,13 @@ from torch import Tensor
 from feature_extractors import InputError, check_positive_integer, to_numpy
 from relfit.core.arrays import Features, as_samples
 from relfit.core.tiles import Points, Tile, row_blocks
+from relfit.core.whitening import Whitening
 
 ROUNDING_STEPS = 32  # a generous count of the roundings in one kernel value
 _MEDIAN_SUBSAMPLE = 450
 _SORTED_AT_MOST = 50_000
 _BLOCK_VALUES = 2**20
+_COSINE_SCALE = 0.15
 
 
 class Kernel(ABC):
@@ -181,6 +183,31 @@ class Polynomial(Kernel):
         return float(ROUNDING_STEPS * base_error * self.degree * base ** (self.degree - 1))
 
 
+@dataclass(frozen=True)
+class Whitened(Kernel):
+    """The kernel of `compare`: a Gaussian one, on features that are whitened on the real rows.
+
+    It sees faults in the directions in which real rows vary little, and no column's unit matters to it. Pass it to
+    `rel_mmd`, `rank` or `mmd_test`, which fit it on rows that they do not test.
+    """
+
+    def evaluate(self, tile: Tile) -> Tensor:
+        raise InputError("relfit.Whitened() does not suit this test. Use it with rel_mmd, rank or mmd_test.")
+
+    def __call__(self, x: Features, y: Features) -> Tensor:
+        """The whole kernel matrix of two small samples, whitened on `y`."""
+        x, y = as_samples({"x": x, "y": y}, min_count=2, keep_layers=True)
+        whitening = Whitening.fitted(y)
+        return kernel_in_view(whitening, x, y).columns(whitening(x), whitening(y))
+
+
+def kernel_in_view(whitening: Whitening, *samples: Tensor) -> Gaussian:
+    """Between directions with the cosine c, it is exp((c − 1) / 0.15). A wider one lets a collapsed model win."""
+    if whitening.keeps_directions:
+        return Gaussian(_COSINE_SCALE**0.5)
+    return default_kernel(*map(whitening, samples))
+
+
 def default_kernel(*samples: Tensor) -> Gaussian:
     """Three Gaussians, at 1, ½ and ¼ of the median distance: the narrow ones see local faults."""
     median = median_distance(*samples)
@@ -188,9 +215,19 @@ def default_kernel(*samples: Tensor) -> Gaussian:
 
 
 def check_kernel(kernel: object) -> Kernel | None:
+    """None stands for the three Gaussians on the plain features."""
+    if isinstance(kernel, str) and kernel in ("whitened", "plain"):
+        return Whitened() if kernel == "whitened" else None
     if kernel is not None and not isinstance(kernel, Kernel):
-        raise InputError(f"kernel must be a kernel object, such as relfit.Gaussian(); got {kernel!r}.")
+        raise InputError(
+            f"kernel must be a kernel object, such as relfit.Gaussian(), or 'whitened' or 'plain'; got {kernel!r}."
+        )
     return kernel
+
+
+def is_whitened(kernel: object) -> bool:
+    """Of the option of a job that gives a verdict, which is whitened unless another is asked for."""
+    return kernel is None or isinstance(check_kernel(kernel), Whitened)
 
 
 def choose_kernel(kernel: object, samples: Sequence[Tensor], default: Callable[..., Kernel]) -> Kernel:
@@ -206,7 +243,7 @@ def as_radial(kernel: object, purpose: str) -> RadialKernel:
 
 def median_distance(*samples: Tensor) -> float:
     """The median non-zero distance in a pooled subsample, or 1 if all its rows are equal."""
-    pooled = torch.cat([_spread_rows(sample, max(16, _MEDIAN_SUBSAMPLE // len(samples))) for sample in samples])
+    pooled = torch.cat([spread_rows(sample, max(16, _MEDIAN_SUBSAMPLE // len(samples))) for sample in samples])
     points = Points(pooled, pooled.mean(0))
     squared = Tile(points, points).squared_distances
     rounding = ROUNDING_STEPS * torch.finfo(pooled.dtype).eps * (points.squared_norms[:, None] + points.squared_norms)
@@ -214,7 +251,7 @@ def median_distance(*samples: Tensor) -> float:
     return math.sqrt(np.median(distinct)) if len(distinct) else 1.0
 
 
-def _spread_rows(sample: Tensor, count: int) -> Tensor:
+def spread_rows(sample: Tensor, count: int) -> Tensor:
     """Evenly spaced rows along a fixed random direction: unlike a random draw, the same in any row order."""
     if len(sample) <= count:
         return sample

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from feature_extractors.runtime.torch_state import own_random_state
+from feature_extractors import own_random_state
+from feature_extractors.networks.vision_transformer import VisionTransformer
 
 
 def write_seeded_weights(path: Path) -> Path:
@@ -34,6 +35,17 @@ def write_seeded_weights(path: Path) -> Path:
                     assert values is not None
                     torch.nn.init.uniform_(values, low, high)
     torch.save(network.state_dict(), path)
+    return path
+
+
+def write_seeded_dinov2(path: Path, width: int = 384, depth: int = 12) -> Path:
+    """Random weights that keep the tokens' size, for timing and testing without a download."""
+    with own_random_state(0):
+        tensors = VisionTransformer(width, depth).state_dict()
+        for name, tensor in tensors.items():
+            if name in ("cls_token", "pos_embed") or name.endswith("gamma"):
+                tensor.normal_(0, 0.3)
+    torch.save(tensors, path)
     return path
 
 

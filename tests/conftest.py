@@ -154,6 +154,14 @@ def hub():
     return downloaded(HUB_FILES, pytest.fail if os.environ.get("CI") else pytest.skip)
 
 
+@pytest.fixture(autouse=True)
+def hide_downloads_that_were_not_asked_for(request, monkeypatch, tmp_path):
+    """Otherwise a test would pass only on machines that happen to have the default network."""
+    if "hub" not in request.fixturenames:
+        monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / ".hub"))
+        monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path / ".hub"))
+
+
 @pytest.fixture(scope="session")
 def dinov2_base(hub):
     """Not every mirror has it."""

@@ -99,3 +99,12 @@ def whitened_test(p, q, real, *, count=30, kernel=None, rng=0, margin=None, alte
     locations = whitened_ume.random_locations(samples, count, shuffle)
     measurement = whitened_ume.measure_at(samples, locations, MeasureOptions(shuffle, kernel, bool(margin)))
     return measurement.test(alternative, 0.05, margin)
+
+
+def layered(count, rng, subject=0.0, texture=0.0):
+    """Rows with the layout of `dinov2-layers`, whose subject and texture are shifted by so much."""
+    blocks = rng.normal(size=(count, 7, 384)).astype(np.float32)
+    blocks[:, 0] += subject
+    blocks[:, 1:] += texture
+    blocks[:, 2::2] += 10  # standard deviations are positive
+    return blocks.reshape(count, -1)

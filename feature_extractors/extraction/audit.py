@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from feature_extractors.arrays import scale_warnings, to_numpy
 from feature_extractors.errors import Caveat, as_caveat, counted
@@ -18,6 +17,7 @@ from feature_extractors.feature_set import FeatureSet
 from feature_extractors.images.decode import describe
 from feature_extractors.images.pixel_values import flattened_shape, format_range
 from feature_extractors.images.tones import NEARLY_BLACK
+from feature_extractors.networks import mnist
 from feature_extractors.paths import shared_text
 from feature_extractors.sources.folder import ARCHIVE_SUFFIXES, is_part, suffix_of
 from feature_extractors.sources.strays import KIND_SHARE, rows_by
@@ -25,7 +25,6 @@ from feature_extractors.sources.strays import KIND_SHARE, rows_by
 _NOTICEABLE = 0.01  # a share of a set
 _SERIOUS_INFLATION = 1.1  # which would turn a level of 5% into 6%
 # The digit classifier's mean confidence is 0.98 on digits, about 0.7 on a poor generator's, and 0.5 on Fashion-MNIST.
-_CONFIDENT_OF_REAL_DIGITS = 0.85
 _CONFIDENT_OF_ANY_DIGITS = 0.6
 
 _LOW_CONTRAST = 0.55  # of another set's; a range that is twice too wide gives 0.5
@@ -154,12 +153,12 @@ def _unsuited_features(name: str, feature_set: FeatureSet, *, is_reference: bool
                 f"{'grey' if channels == 1 else 'colour'} images. Reshape them, so that a network sees them."
             )
     elif feature_set.identity.network == "mnist":
-        confidence = float(torch.as_tensor(feature_set.features, device="cpu").float().softmax(1).amax(1).mean())
-        if confidence < (_CONFIDENT_OF_REAL_DIGITS if is_reference else _CONFIDENT_OF_ANY_DIGITS):
+        confidence = mnist.confidence(feature_set.features)
+        if confidence < (mnist.CONFIDENT_OF_REAL_DIGITS if is_reference else _CONFIDENT_OF_ANY_DIGITS):
             yield Caveat(
                 f"The images of {name} do not look like MNIST's digits, but the features are a digit classifier's, "
                 f"whose confidence in them is only {confidence:.0%}. It may be blind to the models' faults: "
-                "choose another with --extractor, such as inception or pixels.",
+                "choose another with --extractor, such as dinov2-layers.",
                 "not digits",
                 name,
             )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from feature_extractors.errors import Caveat, InputError
-from feature_extractors.extraction.agreement import Agreement
+from feature_extractors.extraction.agreement import Agreement, Usual
 from feature_extractors.extraction.alike import Equalised, Equaliser
 from feature_extractors.extraction.audit import audit, spread_shards
 from feature_extractors.extraction.pairing import align, check_paired_samplers, pair_up, unlike_pairs, without_partner
@@ -64,7 +64,6 @@ class OpenedSets:
         reference, train: Which of the sources hold the held-out real data and the training set, if any do.
         paired: The sources whose rows i belong together.
         moments: Stored moments that the features will be compared with, and so must agree with.
-        usual_extractor: What "auto" means when no stored features settle it; by default the images decide.
         more_to_come: Load the extractor and its weights even if these sources need neither, provided it is known.
             A single `value_range` then describes the sets to come, rather than the reference.
         spatial: Also give the images' spatial features, for sFID.
@@ -85,7 +84,7 @@ class OpenedSets:
         min_count: int = 1,
         processes: Processes = ALONE,
         moments: Mapping[str, StoredMoments] | None = None,
-        usual_extractor: str | None = None,
+        usual: Usual = Usual(),  # noqa: B008
         more_to_come: bool = False,
         spatial: bool = False,
         seed: int = 0,
@@ -121,7 +120,8 @@ class OpenedSets:
             Agreement,
             moments=moments or {},
             options=options,
-            usual_extractor=usual_extractor,
+            usual=usual,
+            reference=reference,
             more_to_come=more_to_come,
             spatial=spatial,
         )

@@ -114,7 +114,7 @@ def unlike_pairs(paired: Mapping[str, FeatureSet]) -> list[str]:
 def are_partners(first: FeatureSet, second: FeatureSet, errors: float = _ALIKE) -> bool:
     """Whether rows at one place are more alike than others, by so many standard errors."""
     step = -(-len(first) // _MOST_ROWS)
-    x, y = (to_numpy(side.features[::step]).astype(float) for side in (first, second))
+    x, y = (to_numpy(side.plain[::step]).astype(float) for side in (first, second))
     x, y = x - x.mean(0), y - y.mean(0)
     rng = np.random.default_rng(0)
     by_chance = np.mean([np.square(np.einsum("ij,ij->i", x, y[rng.permutation(len(y))])).sum() for _ in range(3)])

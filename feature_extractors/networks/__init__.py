@@ -5,19 +5,21 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
+
 from feature_extractors.errors import InputError, did_you_mean
 from feature_extractors.identity import Identity
 from feature_extractors.networks.custom import Custom, Exported
-from feature_extractors.networks.dinov2 import WIDTHS, SmallDinov2
+from feature_extractors.networks.dinov2 import LAYERS, WIDTHS, Dinov2, Dinov2Layers
 from feature_extractors.networks.extractor import PRECISIONS, Extractor, Runtime
 from feature_extractors.networks.inception import POOL3_DIMS, Inception
 from feature_extractors.networks.mnist import Mnist
 from feature_extractors.networks.pixels import DEFAULT_SIDE, Pixels
-from feature_extractors.networks.timm_networks import Clip, Dinov2, Timm
+from feature_extractors.networks.timm_networks import Clip, Timm
 from feature_extractors.networks.transformers_networks import FromHub, UsersModel, model_and_processor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.paths import expanded
-from feature_extractors.runtime.devices import choose_device
+from feature_extractors.runtime.devices import choose_device, has_fast_bfloat16
 from feature_extractors.runtime.progress import Progress
 
 __all__ = ["Extractor", "load_extractor", "parse_choice"]
@@ -28,12 +30,13 @@ _NAMES = (
     "mnist",
     "pixels",
     "pixels:SIDE",
-    "dinov2",
     *WIDTHS,
     "clip",
     "timm:NAME",
     "hf:NAME",
 )
+_PRECISIONS = ("auto", "fastest", *PRECISIONS)
+_NEVER_ROUNDED = ("mnist", "pixels", "exported", "custom")  # they would gain nothing, or are the user's own
 _PLACEHOLDERS = {"": "", "DIMS": r"\d{1,9}", "SIDE": r"0*[1-9]\d{0,8}", "NAME": ".+"}
 
 
@@ -79,12 +82,14 @@ def load_extractor(options: EmbedOptions) -> Extractor:
     asked = options.extractor
     if isinstance(asked, Extractor):
         return asked
-    if options.precision not in PRECISIONS:
-        raise InputError(f"Unknown precision {options.precision!r}. Choose from {', '.join(PRECISIONS)}.")
-    runtime = Runtime(choose_device(options.device), options.precision, options.batch_size, options.device is not None)
+    if options.precision not in _PRECISIONS:
+        raise InputError(f"Unknown precision {options.precision!r}. Choose from {', '.join(_PRECISIONS)}.")
     weights = expanded(options.weights) if options.weights is not None else None
     loaded = model_and_processor(asked)
     family, variant = Choice("custom") if loaded or callable(asked) else parse_choice(asked)
+    device = choose_device(options.device)
+    precision = _precision(options.precision, family, device)
+    runtime = Runtime(device, precision, options.batch_size, options.device is not None)
     if options.recipe is not None and family != "inception":
         raise InputError(f"A recipe is Inception's preprocessing, but the extractor is {family}.")
     if weights is not None and family in ("custom", "exported", "pixels"):
@@ -97,10 +102,8 @@ def load_extractor(options: EmbedOptions) -> Extractor:
             return Mnist(runtime, weights)
         case "pixels":
             return Pixels(runtime, int(variant or DEFAULT_SIDE))
-        case "dinov2":
-            return Dinov2(runtime, weights)
-        case "dinov2-small" | "dinov2-base":
-            return SmallDinov2(runtime, weights, family, progress)
+        case _ if family in WIDTHS:
+            return (Dinov2Layers if family == LAYERS else Dinov2)(runtime, weights, family, progress)
         case "clip":
             return Clip(runtime, weights)
         case "timm":
@@ -112,3 +115,11 @@ def load_extractor(options: EmbedOptions) -> Extractor:
     if loaded:
         return UsersModel(runtime, *loaded, options.extractor_id, progress)
     return Custom(runtime, asked, options.extractor_id)
+
+
+def _precision(asked: str, family: str, device: torch.device) -> str:
+    """The features of `dinov2-layers` are for verdicts, and no published figure depends on them."""
+    if asked in PRECISIONS:
+        return asked
+    may_round = family == LAYERS or (asked == "fastest" and family not in _NEVER_ROUNDED)
+    return "bfloat16" if may_round and has_fast_bfloat16(device) else "float32"

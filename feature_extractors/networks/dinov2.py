@@ -1,61 +1,113 @@
-"""The smaller DINOv2 networks, loaded by transformers and rearranged for speed."""
+"""DINOv2 in three sizes, and the smallest with its middle layers, which is the default for verdicts."""
 
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from PIL import Image
+from torch import Tensor
 
-from feature_extractors.errors import import_extra
 from feature_extractors.identity import Identity
+from feature_extractors.layers import LAYERED_WIDTH, TEXTURE_LAYERS
 from feature_extractors.networks.extractor import Network, Pretrained, Runtime
-from feature_extractors.networks.transformers_networks import digest_of, load_model
-from feature_extractors.runtime.devices import can_fuse, through_linear
+from feature_extractors.networks.hub import weights_of
+from feature_extractors.networks.vision_transformer import VisionTransformer, renamed, with_joined_projections
+from feature_extractors.networks.weights import hash_file, hash_module, hash_tensors, load_weights, wrong_weights
+from feature_extractors.runtime.devices import can_fuse
 from feature_extractors.runtime.progress import Progress
-
-WIDTHS = {"dinov2-small": 384, "dinov2-base": 768}
-_HEAD_WIDTH = 64
+from feature_extractors.runtime.torch_state import building_a_network
 
 
-class SmallDinov2(Pretrained):
-    """The class token at 224 × 224. Images are resized as for `dinov2`, and so nothing is cropped."""
+class Size(NamedTuple):
+    repository: str
+    width: int
+    depth: int
+
+
+LAYERS, LARGE = "dinov2-layers", "dinov2"
+SIZES = {
+    LAYERS: Size("facebook/dinov2-small", 384, 12),
+    "dinov2-small": Size("facebook/dinov2-small", 384, 12),
+    "dinov2-base": Size("facebook/dinov2-base", 768, 12),
+    LARGE: Size("facebook/dinov2-large", 1024, 24),
+}
+WIDTHS = {name: size.width for name, size in SIZES.items()} | {LAYERS: LAYERED_WIDTH}
+_SMALL_SIDE = 112
+_METAS_OFFSET = 0.1
+
+
+class Dinov2(Pretrained):
+    """The class token at 224 × 224, with nothing cropped. The large one is as dgm-eval computes FD-DINOv2."""
+
+    sides: Sequence[int] = (224,)
+    texture_layers: Sequence[int] = ()
 
     def __init__(self, runtime: Runtime, weights: Path | None, name: str, progress: Progress) -> None:
         super().__init__(runtime)
-        transformers, width = import_extra("transformers", "hub", f"The extractor {name}"), WIDTHS[name]
-        config = transformers.Dinov2Config(hidden_size=width, num_attention_heads=width // _HEAD_WIDTH, image_size=518)
-        way_out = "name its model.safetensors with --weights"
-        self.model = load_model(f"facebook/{name}", config, weights, progress, way_out)
-        self.identity = Identity(name, digest_of(self.model), f"bicubic {self.side}x{self.side}", runtime.precision)
+        repository, width, depth = SIZES[name]
+        way_out = f"name its model.safetensors with --extractor {name} --weights FILE"
+        file = weights or weights_of(repository, progress, f"{way_out}. Or choose another --extractor, such as pixels")
+        with building_a_network():
+            tensors = renamed(load_weights(file))
+            with torch.device("meta"):
+                self.model = VisionTransformer(width, depth)
+            try:
+                joined = with_joined_projections(tensors)
+                missing, _ = self.model.load_state_dict(joined, strict=False, assign=True)
+            except RuntimeError as error:
+                raise wrong_weights(file, name, "their shapes are not its own.") from error
+        if missing:
+            raise wrong_weights(file, name, f"{len(missing)} of its tensors are missing, such as {missing[0]}.")
+        self._offset = _METAS_OFFSET if name == LARGE else 0.0
+        preprocessing = "bicubic " + " or ".join(f"{side}x{side}" for side in self.sides)
+        # Stored features know the large one by timm's tensors, and the others by those of transformers.
+        if name == LARGE:
+            digest, of_file = hash_module(self.model), hash_file(weights) if weights else None
+        else:
+            digest, of_file = hash_tensors(tensor for key, tensor in tensors.items() if "classifier" not in key), None
+        self.identity = Identity(name, digest, preprocessing, runtime.precision, of_file)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Only the products have the runtime's."""
+        return torch.float32
+
+    def fit(self, image: Image.Image) -> Image.Image:
+        """The smallest of its sides that has as many pixels as the image."""
+        side = next((side for side in self.sides if image.width * image.height <= side**2), self.sides[-1])
+        return image.resize((side, side), Image.Resampling.BICUBIC)
 
     def build(self) -> Network:
-        model: Any = self.place(self.model)
+        model = self.model
+        positions = {side: model.positions(side, self._offset).detach().to(self.runtime.device) for side in self.sides}
+        self.place(model)
+        model.round_products(self.runtime.dtype)
         fused = can_fuse(self.runtime.device, self.runtime.dtype)
-        embeddings, (*blocks, last) = model.embeddings, model.encoder.layer
-        shape = torch.empty(1, (self.side // model.config.patch_size) ** 2 + 1, model.config.hidden_size)
-        positions = embeddings.interpolate_pos_encoding(shape, self.side, self.side)  # the same for every batch
 
         def run(images: Tensor) -> Tensor:
-            class_tokens = embeddings.cls_token.expand(len(images), -1, -1)
-            tokens = torch.cat([class_tokens, embeddings.patch_embeddings(images)], 1) + positions
-            for block in blocks:
-                tokens = _through(block, tokens, fused)
-            return model.layernorm(_through(last, tokens, fused, rows=1))[:, 0]
+            texture = []
+            for layer, tokens in enumerate(model(images, positions[images.shape[-1]], fused), 1):
+                if layer in self.texture_layers:
+                    texture += _mean_and_deviation(tokens[:, 1:])
+            return torch.cat([tokens[:, 0], *texture], 1)
 
         return run
 
 
-def _through(block: Any, tokens: Tensor, fused: bool, rows: int | None = None) -> Tensor:
-    """A block's output for the first `rows` tokens, each of which attends to all."""
-    linear = partial(through_linear, fused=fused)
-    # Their names depend on the release of transformers, and their order does not.
-    query, key, value, output = (layer for layer in block.attention.modules() if isinstance(layer, nn.Linear))
-    normed = block.norm1(tokens)
-    projected = linear(query, normed[:, :rows]), linear(key, normed), linear(value, normed)
-    heads = (part.unflatten(2, (-1, _HEAD_WIDTH)).transpose(1, 2) for part in projected)  # (n, heads, tokens, 64)
-    attended = functional.scaled_dot_product_attention(*heads).transpose(1, 2).flatten(2)
-    tokens = tokens[:, :rows].addcmul(linear(output, attended), block.layer_scale1.lambda1)
-    hidden = linear(block.mlp.fc1, block.norm2(tokens), gelu=True)
-    return tokens.addcmul_(linear(block.mlp.fc2, hidden), block.layer_scale2.lambda1)
+class Dinov2Layers(Dinov2):
+    """The class token is trained to ignore how an image is rendered. The middle layers keep that, and cost nothing."""
+
+    cpu_batch_size = 16
+    gpu_batch_size = 256
+    sides = (_SMALL_SIDE, 224)
+    texture_layers = TEXTURE_LAYERS
+
+
+def _mean_and_deviation(patches: Tensor) -> list[Tensor]:
+    mean = patches.mean(1)
+    return [mean, (patches - mean[:, None]).square_().mean(1).sqrt_()]  # on a CPU, `std` is many times slower
+
+
+def holds_dinov2(weights: Path) -> bool:
+    return any(name.endswith("cls_token") for name in load_weights(weights))

@@ -85,9 +85,14 @@ class Extractor(ABC):
     def build(self) -> Network:
         """The network, on the runtime's device."""
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of the network's input and of its weights."""
+        return self.runtime.dtype
+
     def place(self, network: torch.nn.Module) -> torch.nn.Module:
         """Make one of our own networks ready to run: on the device, in the precision, channels last."""
-        network.eval().requires_grad_(False).to(self.runtime.device, self.runtime.dtype)
+        network.eval().requires_grad_(False).to(self.runtime.device, self.dtype)
         for weight in network.parameters():
             if weight.ndim == 4:  # `Module.to` would fail on any with five axes
                 weight.data = weight.data.contiguous(memory_format=torch.channels_last)
@@ -203,7 +208,7 @@ class Pretrained(Extractor):
 
     def preprocess(self, images: Tensor) -> Tensor:
         mean, std = (images.new_tensor(values).view(-1, 1, 1) for values in (self.mean, self.std))
-        return ((images / 255 - mean) / std).to(self.runtime.dtype)
+        return ((images / 255 - mean) / std).to(self.dtype)
 
     def build(self) -> Network:
         return self.place(self.model)

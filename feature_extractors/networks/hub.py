@@ -54,6 +54,18 @@ def file_of(name: str, file: str, local_files_only: bool) -> Path | None:
         raise
 
 
+def weights_of(name: str, progress: Progress, way_out: str) -> Path:
+    """A model's tensors, for a network that relfit runs itself."""
+    try:
+        with progress.if_slow(2, f"Downloading {name} from Hugging Face."):
+            file = file_of(name, "model.safetensors", local_files_only=False)
+    except Exception as error:
+        raise download_error(name, error, way_out) from error
+    if file is None:
+        raise InputError(f"Hugging Face, or its mirror, does not serve {name}. Download it elsewhere and {way_out}.")
+    return file
+
+
 def revisions_on_disk(name: str) -> list[Path]:
     """The folders in the hub's cache that have weights of that model, the main branch's first."""
     from huggingface_hub.constants import HF_HUB_CACHE

@@ -1,7 +1,11 @@
 """The digit classifier of Jitkrittum et al. (2018), appendix D. Its ten outputs are the features."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
 from feature_extractors.identity import Identity
@@ -10,6 +14,9 @@ from feature_extractors.networks.weights import hash_file, load_weights, wrong_w
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("mnist.safetensors")
 SIZE = (28, 28)
+CONFIDENT_OF_REAL_DIGITS = 0.85  # it is 0.98 on MNIST, 0.82 on that upside down, and 0.52 on Fashion-MNIST
+_BLACK = 26
+_BACKGROUND = 0.75  # of the pixels are black. In MNIST 0.82 are, and in Fashion-MNIST 0.55.
 
 
 def digit_classifier() -> nn.Sequential:
@@ -60,3 +67,24 @@ class Mnist(Extractor):
 
     def logits(self, features: Tensor) -> Tensor:
         return features
+
+
+def confidence(logits: Any) -> float:
+    return float(torch.as_tensor(logits, device="cpu").float().softmax(1).amax(1).mean())
+
+
+def has_digits_size(picture: np.ndarray) -> bool:
+    return picture.shape == (*SIZE, 1)
+
+
+def may_be_digits(pictures: Sequence[np.ndarray]) -> bool:
+    """A model's may be too poor for the classifier, but they are still thin strokes on black."""
+    if not (pictures and all(map(has_digits_size, pictures))):
+        return False
+    return bool(np.mean(np.stack(pictures) < _BLACK) > _BACKGROUND)
+
+
+def are_digits(real_pictures: Sequence[np.ndarray]) -> bool:
+    if not may_be_digits(real_pictures):
+        return False
+    return confidence(Mnist(Runtime(torch.device("cpu")), None)(real_pictures)) >= CONFIDENT_OF_REAL_DIGITS

@@ -1,4 +1,4 @@
-"""Networks from timm, and the two whose figures papers report: DINOv2 and CLIP."""
+"""Networks from timm, and the CLIP of CMMD."""
 
 import hashlib
 import json
@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-import torch
 from PIL import Image
 from torch.nn import functional
 
@@ -62,25 +61,6 @@ class Timm(_TimmExtractor):
         for step in self._steps:
             image = step(image)
         return image
-
-
-class Dinov2(_TimmExtractor):
-    """ViT-L/14's class token at 224 × 224, as dgm-eval computes FD-DINOv2."""
-
-    def __init__(self, runtime: Runtime, weights: Path | None) -> None:
-        super().__init__(runtime, weights, "dinov2", "vit_large_patch14_dinov2.lvd142m")
-
-    def set_up(self) -> str:
-        # The weights are for 518 × 518. timm would shrink the position table with antialiasing;
-        # the original code does without, and offsets the scale by a tenth of a patch.
-        class_position, table = self.model.pos_embed.data.tensor_split([1], dim=1)
-        stored_side = self.model.patch_embed.grid_size[0]
-        self.model.set_input_size(img_size=(self.side, self.side))
-        scale = (self.model.patch_embed.grid_size[0] + 0.1) / stored_side
-        grid = table.unflatten(1, (stored_side, stored_side)).permute(0, 3, 1, 2)
-        table = functional.interpolate(grid, scale_factor=scale, mode="bicubic").flatten(2).mT
-        self.model.pos_embed.data = torch.cat([class_position, table], dim=1)
-        return f"bicubic {self.side}x{self.side}"
 
 
 class Clip(_TimmExtractor):

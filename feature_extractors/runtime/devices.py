@@ -27,6 +27,13 @@ def choose_device(requested: str | torch.device | None) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device()) if device == torch.device("cuda") else device
 
 
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """In the hardware itself. Where it is imitated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
 def can_fuse(device: torch.device, dtype: torch.dtype) -> bool:
     """Whether oneDNN can run a layer together with its activation.
 

@@ -65,12 +65,13 @@ def compare(
         str | None,
         typer.Option(metavar="TEST", help=f"The test that gives the verdict; by default {next(iter(TESTS))}."),
     ] = None,
+    kernel: shared.Kernel = None,
     seed: shared.Seed = 0,
     single_process: shared.SingleProcess = False,
 ) -> None:
     """Test which model is closest to the reference, and find the images where each fits better.
 
-    For example: relfit compare real/ old/ new/ --extractor dinov2-small --report report.html
+    For example: relfit compare real/ old/ new/ --report report.html
     """
     format = shared.output_format(format, json)
     if len(models) < 2:
@@ -95,6 +96,7 @@ def compare(
             require=require and (set_called(require, named) or require),
             margin=margin,
             stop_early=stop_early,
+            kernel=kernel,
             as_is=as_is,
             independent=independent,
             debias=not no_debias,

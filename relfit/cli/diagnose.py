@@ -31,6 +31,7 @@ def diagnose(
     text_encoder: shared.TextEncoder = None,
     json: shared.Json = False,
     alpha: Annotated[float, typer.Option(help="How often a perfect model may be blamed, in each part.")] = 0.05,
+    kernel: shared.Kernel = None,
     seed: shared.Seed = 0,
     single_process: shared.SingleProcess = False,
 ) -> None:
@@ -40,6 +41,7 @@ def diagnose(
     choices |= {
         "prompts": prompts_from or prompts,
         "text_encoder": text_encoder,
+        "kernel": kernel,
         "as_is": as_is,
         "independent": independent,
     }

@@ -58,6 +58,9 @@ AsIs = Annotated[
 Independent = Annotated[
     bool, typer.Option("--independent", help="Look for no pairs, groups or classes beyond those that are declared.")
 ]
+Kernel = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Of the MMD: whitened (default), or plain for that of the papers.")
+]
 SingleProcess = Annotated[
     bool, typer.Option("--single-process", help="Work alone, even with torchrun's variables in the environment.")
 ]
@@ -72,8 +75,8 @@ def _embed_options(
         str,
         _flag(
             metavar="NAME",
-            help="auto, dinov2-small, dinov2-base, dinov2, inception, clip, mnist, pixels, hf:NAME, timm:NAME, "
-            "or a .pt2 file.",
+            help="auto, dinov2-layers, dinov2-small, dinov2-base, dinov2, inception, clip, mnist, pixels, hf:NAME, "
+            "timm:NAME, or a .pt2 file.",
         ),
     ] = "auto",
     weights: Annotated[Path | None, _flag(metavar="FILE", help="The extractor's weights.")] = None,
@@ -86,7 +89,9 @@ def _embed_options(
     ] = None,
     device: Annotated[str | None, _flag(help="Such as cpu or cuda:1. By default a GPU, if there is one.")] = None,
     batch_size: Annotated[int | None, _flag(min=1, help="By default, what suits the device.")] = None,
-    precision: Annotated[str, _flag(help="Of the network: float32, tf32, bfloat16 or float16.")] = "float32",
+    precision: Annotated[
+        str, _flag(help="Of the network: auto, fastest, float32, tf32, bfloat16 or float16.")
+    ] = "auto",
     num_workers: Annotated[int | None, _flag(min=0, help="Workers that decode images.")] = None,
     value_range: Annotated[
         tuple[float, float] | None, _flag(metavar="LOW HIGH", help="Black and white in all the sets; else inferred.")

@@ -41,6 +41,7 @@ def track(
     independent: shared.Independent = False,
     as_is: shared.AsIs = False,
     alpha: shared.Alpha = 0.05,
+    kernel: shared.Kernel = None,
     seed: shared.Seed = 0,
 ) -> None:
     """Judge a training run, or a sweep, from its samples: which checkpoint to keep, and what was lost when."""
@@ -52,6 +53,7 @@ def track(
         "labels": "folders" if by_class else None,
         "train": train,
         "independent": independent,
+        "kernel": kernel,
         "as_is": as_is,
         "alpha": alpha,
         "rng": seed,

@@ -19,6 +19,7 @@ from feature_extractors import (
     choose_device,
     columns_of,
     in_column_order,
+    plain_part,
     scale_warnings,
 )
 from relfit.core.caller import warn
@@ -56,8 +57,11 @@ def unused_fraction(is_given: bool, locations: object, optimize: bool) -> tuple[
     return no_effect("train_fraction", is_given and not is_split, "no locations are optimised")
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
-    """Checked features in float32, or in float64 if they came with that much precision."""
+def as_tensor(values: Any, name: str, *, keep_layers: bool = False) -> Tensor:
+    """Checked features in float32, or in float64 if they came with that much precision.
+
+    Only the whitened kernel has a use for the layers of `dinov2-layers`. All else gets the plain part.
+    """
     values = in_column_order(values, None, name)
     if not isinstance(values, Tensor):
         try:
@@ -65,6 +69,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
         except (ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"{name}: cannot be read as an array of shape (n, d): {error}") from error
     check_features(values, name)
+    values = values if keep_layers else plain_part(values)
     if isinstance(values, np.ndarray):
         narrow = values.dtype.itemsize <= (4 if values.dtype.kind == "f" else 2)
         return torch.from_numpy(np.require(values, np.float32 if narrow else np.float64, ["C", "W"]))
@@ -75,12 +80,13 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return tensor.to(torch.float32 if narrow else torch.float64)
 
 
-def as_samples(named: Mapping[str, Any], *, min_count: int = MIN_SAMPLES) -> list[Tensor]:
+def as_samples(named: Mapping[str, Any], *, min_count: int = MIN_SAMPLES, keep_layers: bool = False) -> list[Tensor]:
     """Samples of one width, brought to one float type and one device: a GPU, if any is on one."""
     leader = _leading_table(named)
     columns = None if leader is None else columns_of(named[leader])
     samples = {
-        name: as_tensor(in_column_order(values, columns, name, str(leader)), name) for name, values in named.items()
+        name: as_tensor(in_column_order(values, columns, name, str(leader)), name, keep_layers=keep_layers)
+        for name, values in named.items()
     }
     warn(table_warnings(named))
     check_same_width({name: sample.shape[1] for name, sample in samples.items()})
@@ -92,12 +98,19 @@ def as_samples(named: Mapping[str, Any], *, min_count: int = MIN_SAMPLES) -> lis
 
 
 def on_device(sets: Mapping[str, FeatureSet], device: Any, min_count: int = MIN_SAMPLES) -> dict[str, Tensor]:
-    """The features as tensors on `device`. With none named, tensors stay put and arrays go to a GPU, if any."""
+    """The plain features on `device`. With none named, tensors stay put and arrays go to a GPU, if any."""
     samples = as_samples({name: feature_set.features for name, feature_set in sets.items()}, min_count=min_count)
     if device is not None or not any(isinstance(feature_set.features, Tensor) for feature_set in sets.values()):
         target = choose_device(device)
         samples = [sample.to("cpu" if target.type == "mps" else target) for sample in samples]
     return dict(zip(sets, samples, strict=True))
+
+
+def with_layers(sets: Mapping[str, FeatureSet], plain: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """All the features, of the type and on the device of their `plain` parts."""
+    if all(sets[name].features.shape[1] == part.shape[1] for name, part in plain.items()):
+        return dict(plain)
+    return {name: as_tensor(sets[name].features, name, keep_layers=True).to(part) for name, part in plain.items()}
 
 
 def table_warnings(named: Mapping[str, Any]) -> tuple[str, ...]:

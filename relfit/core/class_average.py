@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from feature_extractors import InputError
 from relfit.core.estimate import MODEL, REFERENCE, Estimate, Influence
-from relfit.core.sets import Samples, independent_count
+from relfit.core.sets import Samples, TooFewRows, independent_count
 
 ByModel = dict[str, Estimate]
 Estimator = Callable[[Samples], list[ByModel]]  # for each of some discrepancies
@@ -31,9 +30,9 @@ def _averaged(samples: Samples, estimator: Estimator) -> list[ByModel]:
     # A class that was found, or whose rows were held out, may have too few.
     classes = [rows for rows in classes if all(independent_count(samples, name, rows[name]) > 2 for name in rows)]
     if not classes:
-        raise InputError("labels: no class has enough rows for this test in every set.")
+        raise TooFewRows("labels: no class has enough rows for this test in every set.")
     parts = [estimator(samples.with_columns(labels={}).take(rows)) for rows in classes]
-    placed = {name: [_ClassRows.of(samples, name, rows[name]) for rows in classes] for name in members}
+    placed = {name: [PartOfSet.of(samples, name, rows[name]) for rows in classes] for name in members}
     return [
         {name: _combined([part[name] for part in by_class], placed[name], placed[real]) for name in samples.models}
         for by_class in zip(*parts, strict=True)
@@ -46,22 +45,24 @@ def rows_by_class(labels: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(classes.tolist(), np.split(order, starts[1:]), strict=True))
 
 
-class _ClassRows(NamedTuple):
+class PartOfSet(NamedTuple):
+    """Some rows of a set, such as one class."""
+
     rows: np.ndarray
     units: float  # how many independent ones they are worth
     set_size: int
 
     @classmethod
-    def of(cls, samples: Samples, name: str, rows: np.ndarray) -> "_ClassRows":
+    def of(cls, samples: Samples, name: str, rows: np.ndarray) -> "PartOfSet":
         return cls(rows, independent_count(samples, name, rows), len(samples.named[name]))
 
     def spread(self, influence: Tensor) -> Tensor:
-        """Influences on the class's own mean, as influences on a mean over the whole set with the same variance."""
+        """Influences on the part's own mean, as influences on a mean over the whole set with the same variance."""
         lost_to_centring = (1 - 1 / self.set_size) / (1 - 1 / max(self.units, 2))
         return (influence - influence.mean()) * self.set_size / len(self.rows) * lost_to_centring**0.5
 
 
-def _combined(parts: Sequence[Estimate], made: Sequence[_ClassRows], real: Sequence[_ClassRows]) -> Estimate:
+def _combined(parts: Sequence[Estimate], made: Sequence[PartOfSet], real: Sequence[PartOfSet]) -> Estimate:
     """Each class's rows count as sets of their own in the sum, and are then put back in their places."""
     count = sum(len(of_class.rows) for of_class in real)
     first, *others = (
@@ -80,7 +81,7 @@ def _combined(parts: Sequence[Estimate], made: Sequence[_ClassRows], real: Seque
     return replace(mean, influences={MODEL: model, REFERENCE: reference})
 
 
-def _joined(parts: Sequence[Influence], classes: Sequence[_ClassRows]) -> Influence:
+def _joined(parts: Sequence[Influence], classes: Sequence[PartOfSet]) -> Influence:
     rows = parts[0].rows.new_zeros(classes[0].set_size)
     for part, of_class in zip(parts, classes, strict=True):
         rows[of_class.rows] = of_class.spread(part.rows)

@@ -12,14 +12,21 @@ from relfit.core.sets import ByRow, Paired, Samples, Sets, with_checked_columns
 
 
 def checked_samples(
-    features: Sets[Any], groups: ByRow | None = None, labels: ByRow | None = None, *, takes_moments: bool = False
+    features: Sets[Any],
+    groups: ByRow | None = None,
+    labels: ByRow | None = None,
+    *,
+    takes_moments: bool = False,
+    keep_layers: bool = False,
 ) -> Samples:
     if isinstance(features.reference, Mapping):
         features = replace(features, reference=moments_of(features.reference, features.reference_name))
     if features.moments and not takes_moments:
         raise InputError(f"{features.reference_name} holds only a mean and a covariance, which only Rel-FID can use.")
     features.refuse_for_moments(labels=labels is not None, paired=features.paired == "all")
-    named = dict(zip(features.named, as_samples(features.named), strict=True))
+    named = dict(
+        zip(features.named, as_samples(features.named, keep_layers=keep_layers and not features.moments), strict=True)
+    )
     if features.moments:
         check_same_width(
             {features.reference_name: len(features.moments.mean)} | {n: s.shape[1] for n, s in named.items()}
@@ -32,6 +39,13 @@ def checked_samples(
 
 
 def two_models(
-    p: Any, q: Any, reference: Any, paired: Paired, groups: ByRow | None = None, labels: ByRow | None = None
+    p: Any,
+    q: Any,
+    reference: Any,
+    paired: Paired,
+    groups: ByRow | None = None,
+    labels: ByRow | None = None,
+    *,
+    keep_layers: bool = False,
 ) -> Samples:
-    return checked_samples(Sets({"p": p, "q": q}, reference, paired), groups, labels)
+    return checked_samples(Sets({"p": p, "q": q}, reference, paired), groups, labels, keep_layers=keep_layers)

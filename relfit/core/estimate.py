@@ -101,6 +101,7 @@ class Estimate:
     bias_doubt: Tensor | float = 0.0  # the bias that a correction may have left; alike models' doubts cancel
     doubt_warning: str = ""  # what to say if only that doubt keeps a test from naming a winner
     least_variance: float = 0.0  # that the null hypothesis implies, however alike the rows happen to be
+    most_freedom: float = math.inf  # of Student's t, whatever the design
     # What the value would gain under each other reading of the data. A claim must hold under all of them.
     readings: Mapping[DistanceReading, Tensor] = field(default_factory=dict)
 
@@ -128,6 +129,7 @@ class Estimate:
             self,
             influences=_added(self.influences, other.influences),
             doubt_warning=self.doubt_warning or other.doubt_warning,
+            most_freedom=min(self.most_freedom, other.most_freedom),
             readings=_added(self.readings, other.readings),
             **{key: getattr(self, key) + getattr(other, key) for key in _ADDED},
         )
@@ -258,9 +260,9 @@ def totals_of(influences: Sequence[Influence]) -> Tensor:
 
 
 def degrees_of_freedom(estimate: Estimate) -> float:
-    """One less than the fewest groups in any set, or fewer if there are runs. With neither, the test is normal."""
+    """One less than the fewest groups in any set, or fewer if there are runs. Without a limit, the test is normal."""
     groups = [influence.groups for influence in estimate.influences.values() if influence.groups is not None]
-    freedom = min(map(effective_count, groups), default=math.inf) - 1
+    freedom = min([estimate.most_freedom, *(effective_count(of_set) - 1 for of_set in groups)])
     if estimate.runs:
         freedom = min(freedom, freedom_of_runs([(luck.spread**2, len(luck.rows)) for luck in estimate.runs]))
     return max(1.0, freedom)

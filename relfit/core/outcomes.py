@@ -47,11 +47,12 @@ class RelativeResult(_Result):
     stderr: float
     confidence_interval: Interval
     alternative: Alternative
-    degrees_of_freedom: float = math.inf  # of Student's t, if the rows come in groups
+    degrees_of_freedom: float = math.inf  # of Student's t, with groups or the whitened kernel
     margin: float | None = None  # if given, `difference` estimates (1 + margin) D(P, R) − D(Q, R)
     withheld: bool = False  # the test cannot be trusted here, so its p-value is 1. `warnings` says why.
     alpha_share: float = 1.0  # of a look among several. The p-value and the interval allow for it already.
     only_within_margin: bool = field(default=False, repr=False)  # Q is shown to be within it, but not to be closer
+    is_trade_off: bool = field(default=False, repr=False)  # withheld, since the subject alone shows the opposite
 
     @listed
     def better(self) -> Literal["p", "q"] | None:
@@ -60,6 +61,10 @@ class RelativeResult(_Result):
             return None
         direction = {"greater": 1, "less": -1}.get(self.alternative, self.difference)
         return "q" if direction > 0 else "p"
+
+    def as_trade_off(self) -> "RelativeResult":
+        unbounded = Interval(-math.inf, math.inf)
+        return replace(self, pvalue=1.0, confidence_interval=unbounded, withheld=True, is_trade_off=True)
 
     def summary(self) -> str:
         claim = f"{self.better.upper()} fits better" if self.better else "The data do not tell which model fits better"

@@ -21,6 +21,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from feature_extractors import ALONE, Processes
@@ -132,11 +133,10 @@ def measure(samples: Samples, metrics: Sequence[str], options: MeasureOptions) -
 
 
 def estimate(within: MatrixMeans, cross: MatrixMeans) -> Estimate:
+    second_order = torch.cat([as_root(2 * within.pair_variance), as_root(4 * cross.pair_variance)])
     return Estimate.of_distance(
         within.rows.mean() - 2 * cross.rows.mean(),
-        Influence(
-            2 * (within.rows - cross.rows), second_order=as_root(2 * within.pair_variance + 4 * cross.pair_variance)
-        ),
+        Influence(2 * (within.rows - cross.rows), second_order=second_order),
         Influence(-2 * cross.columns),
         readings={DistanceReading.FIXED_LIST: within.if_kept - 2 * cross.if_kept}
         if within.mates or cross.mates

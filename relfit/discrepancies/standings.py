@@ -1,5 +1,6 @@
 """Any number of models under one discrepancy, and the tests among them over one look at the data or several."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
@@ -25,6 +26,8 @@ class MeasureOptions:
     kernel: object = None  # the caller's, for the discrepancies that take one
     whole_distances: bool = False  # otherwise values may be right only up to a term that all models share
     debias: bool = True  # Rel-FID
+    deciding: str | None = None  # the metric that is also measured at each of the `depths` alone
+    depths: Sequence[str] = ("texture", "subject")
     processes: Processes = field(default_factory=Processes.of_command)
     progress: Progress = SILENT
     methods: Methods = field(default_factory=Methods)
@@ -41,17 +44,25 @@ class Measurement:
     warnings: tuple[str, ...] = ()
     values_by_location: dict[str, Tensor] = field(default_factory=dict)  # if the locations were random
     runs: dict[str, dict[str, float]] = field(default_factory=dict)  # by method, each training run's value
+    by_depth: dict[str, "Measurement"] = field(default_factory=dict)  # "texture" and "subject", with layers
 
     def by_method(self, methods: Methods) -> "Measurement":
-        return replace(self, estimates=methods.averaged(self.estimates), runs=methods.values(self.estimates))
+        by_depth = {depth: part.by_method(methods) for depth, part in self.by_depth.items()}
+        estimates, runs = methods.averaged(self.estimates), methods.values(self.estimates)
+        return replace(self, estimates=estimates, runs=runs, by_depth=by_depth)
 
     def compare(
         self, p: str, q: str, level: Level, alternative: Alternative = "two-sided", **options: Any
     ) -> RelativeResult:
         """The `options` are those of `relative_test`."""
-        return relative_test(
+        test = relative_test(
             self.estimates[p], self.estimates[q], level, alternative, withheld=self.withheld, **options
         )
+        if not (test.better and self.by_depth):
+            return test
+        # The texture also sees what is no fault of a model, such as compression that was hidden by saving again.
+        on_subject = self.by_depth["subject"].compare(p, q, level, margin=options.get("margin"))
+        return test.as_trade_off() if on_subject.better not in (None, test.better) else test
 
     def test(self, alternative: Alternative, alpha: float, margin: float | None = None) -> RelativeResult:
         """Tests the first of two models against the second, and raises the result's warnings."""
@@ -115,6 +126,14 @@ class Standings:
         return replace(look.measurement, withheld=withheld).compare(
             p, q, look.level.divided(among), alternative, **options
         )
+
+    def by_depth(self, p: str, q: str) -> dict[str, RelativeResult]:
+        """The same test on the texture alone, and on the subject alone."""
+        look = self._last_with(p, q)
+        return {
+            depth: replace(look, measurement=part, earlier=None).compare(p, q)
+            for depth, part in look.measurement.by_depth.items()
+        }
 
     def rivals_of(self, model: str) -> list[str]:
         """The models that it has to beat, or to come near."""

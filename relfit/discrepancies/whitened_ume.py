@@ -48,7 +48,7 @@ _ROWS_AT_ONCE = 2048
 
 def location_count(samples: Samples) -> int:
     """A tenth of the smallest set from each set, up to a limit."""
-    return min(_MOST_LOCATIONS, len(samples.named) * (fewest_units(samples) // 10))
+    return min(_MOST_LOCATIONS, len(samples.named) * max(1, fewest_units(samples) // 10))
 
 
 def random_locations(samples: Samples, count: int, shuffle: Shuffle) -> Tensor:
@@ -104,7 +104,7 @@ class _Approximation:
 
     def whitened(self, samples: Samples, name: str, shuffle: Shuffle) -> _Whitened:
         rows = samples.named[name]
-        responses = row_products(self.kernel.columns(rows, self.locations), self.whitener)
+        responses = row_products(self.kernel.columns(rows, self.locations).to(rows), self.whitener)
         return _Whitened(rows, responses, samples.groups_of(name), shuffle.order(len(rows)))
 
     def means(self, left: _Whitened, other: _Whitened | None = None, is_paired: bool = False) -> MatrixMeans:

@@ -35,7 +35,13 @@ _NAMES = {
     "cmmd": ("clip", "CMMD", "MMD"),
     "is": ("inception", "Inception Score", "Classifier score"),
 }
-_SPELLINGS = {"dinov2": "DINOv2", "dinov2-small": "DINOv2-small", "dinov2-base": "DINOv2-base", "clip": "CLIP"}
+_SPELLINGS = {
+    "dinov2-layers": "DINOv2-layers",
+    "dinov2": "DINOv2",
+    "dinov2-small": "DINOv2-small",
+    "dinov2-base": "DINOv2-base",
+    "clip": "CLIP",
+}
 
 
 def label(metric: str, extractor: Identity | None) -> str:

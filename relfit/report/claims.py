@@ -75,6 +75,8 @@ def outcome(words: Words, gate: Gate, model_count: int, set_aside: Collection[st
     if gate.is_worse:
         amount = "" if gate.margin is None else f"more than {words.amount(gate.margin)} "
         return Outcome(False, f"{subject} {amount}{words.worse} than {gate.rival}")
+    if gate.test.is_trade_off:
+        return Outcome(False, f"between {gate.model} and {gate.rival}, the texture and the subject disagree")
     notes = list(gate.test.warnings)
     if gate.outlook and gate.outlook.difference and gate.outlook.detectable > gate.outlook.difference:
         notes.append(f"If the two were equally good, showing it would take {words.needed(gate.outlook)}.")

@@ -8,10 +8,13 @@ from relfit.core.inference import POWER, Sensitivity
 from relfit.core.outcomes import Ranking, RelativeResult
 from relfit.core.verdict import Verdict
 from relfit.discrepancies.table import TESTS
+from relfit.kernels import Whitened
 from relfit.report import claims, wording
 from relfit.report.blocks import Names, Table
 
 _MOST_NAMED = 3
+_DEPTHS = {"texture": "how images are rendered", "subject": "what they show"}
+_HIDDEN_TRACES = "Compression or resizing before the files were saved also shows as texture."
 
 
 def _samples_needed(ahead: Sensitivity) -> str:
@@ -28,6 +31,7 @@ class Closeness(Verdict):
     ranking: Ranking
     decided_by: str
     tests: dict[str, RelativeResult]
+    by_depth: dict[str, RelativeResult]  # the deciding test on "texture" and on "subject" alone, if there are layers
     distances: dict[str, dict[str, float]]  # by test, then by model
     run_distances: dict[str, dict[str, dict[str, float]]]  # by test, method and run
     clearly_positive: dict[str, list[str]]  # by test, the models that differ from the data
@@ -80,6 +84,8 @@ class Closeness(Verdict):
     @property
     def _evidence(self) -> str:
         test = TESTS[self.decided_by].label + (" class by class" if self.class_count else "")
+        if self.test.is_trade_off:
+            return f"{test}, {wording.p_equals(self.by_depth['subject'].pvalue)} for the subject"
         return f"{test} cannot be trusted here" if self.test.withheld else claims.evidence(test, self)
 
     def _size(self, *, follows_the_name: bool) -> str | None:
@@ -92,12 +98,34 @@ class Closeness(Verdict):
         whose = "Its distance" if follows_the_name else f"The distance of {best}"
         return f"{whose} is {wording.share(share)} smaller than that of {runner_up}."
 
+    def _where_it_lies(self) -> str | None:
+        """The difference between the `pair`, if the whole shows one."""
+        winner = wording.winner(self.test, self.pair)
+        if not (self.by_depth and (winner or self.test.is_trade_off)):
+            return None
+        shown = {depth: wording.winner(test, self.pair) for depth, test in self.by_depth.items()}
+        opening = "The difference" if len(self.values) == 2 else "Between {} and {}, the difference".format(*self.pair)
+        if self.test.is_trade_off:
+            return f"Texture is {_DEPTHS['texture']}, and subject is {_DEPTHS['subject']}. {_HIDDEN_TRACES}"
+        ahead = [f"{depth} ({_DEPTHS[depth]})" for depth in shown if shown[depth] == winner]
+        if len(ahead) != 1:
+            return f"{opening} lies in both {' and '.join(ahead)}." if ahead else None
+        (other,) = (depth for depth in shown if shown[depth] != winner)
+        rest = f"In {other}, {shown[other]} is closer." if shown[other] else f"There is no evidence of one in {other}."
+        return f"{opening} lies in {ahead[0]}. {rest}"
+
+    @property
+    def _texture_against_subject(self) -> str:
+        in_subject = wording.winner(self.by_depth["subject"], self.pair)
+        (in_texture,) = (name for name in self.pair if name != in_subject)
+        return f"No model wins, because {in_texture} is closer in texture, and {in_subject} in subject"
+
     def _disagreement(self) -> str | None:
         winners = {
             TESTS[test]: wording.winner(result, self.pair) for test, result in self.tests.items() if result.better
         }
         is_tie = self.test.better is None
-        if len(set(winners.values())) < (1 if is_tie else 2):
+        if self.test.is_trade_off or len(set(winners.values())) < (1 if is_tie else 2):
             return None
         views = "; ".join(f"{test.label}, which {test.sees}, finds {name} closer" for test, name in winners.items())
         if is_tie:
@@ -148,7 +176,10 @@ class Closeness(Verdict):
 
     def _what_distances_are(self, tests: dict[str, RelativeResult]) -> str:
         names = [f"{self.distance_name(test)} for {TESTS[test].label}" for test in tests]
-        return f"The distance is {wording.listing(names)}."
+        is_whitened = any(isinstance(result.kernel, Whitened) for result in tests.values())
+        return f"The distance is {wording.listing(names)}." + (
+            " The MMD has the whitened kernel." if is_whitened else ""
+        )
 
     def _ranking_table(self, short: Names, used: dict[str, int]) -> Table:
         """`used` has each model's rows, if it is to show them."""

@@ -116,7 +116,7 @@ class Comparison(Examination, Tabulated, Closeness):
         verdict |= {"repeaters": self.repeaters} if self.repeaters else {}
         verdict |= {"copiers": self.copiers} if self.train or self.copiers else {}
         keys = ["models", "intervals", "memorisation", "repeats", "prompt_repeats", "runs", "shown_runs", "gate"]
-        keys += ["outlook", "class_count", "early_stop", "paired", "disqualified", "reference_copies"]
+        keys += ["outlook", "class_count", "early_stop", "paired", "disqualified", "reference_copies", "by_depth"]
         keys += ["ranking"] if len(self.models) > 2 or self.ranking.margin is not None else []
         faults = {name: report.faults for name, report in self.shown_reports.items()}
         return {
@@ -156,6 +156,8 @@ class Comparison(Examination, Tabulated, Closeness):
             return "No model wins, because the sound ones are far further from the data than one that is flawed"
         if self._is_unopposed:
             return f"{self.better} is the only sound model"
+        if self.test.is_trade_off:
+            return self._texture_against_subject
         against = traits.trade_off(self.traits, self.ranking.best_set, self.disqualified)
         count = len(self.models)
         words = replace(WORDS, better=f"closer to {real}", best=f"closest to {real}")
@@ -254,7 +256,8 @@ class Comparison(Examination, Tabulated, Closeness):
 
     def _opening(self, short: Names) -> list[Block]:
         disagreement = None if self._is_unopposed else self._disagreement()
-        sentences = [str(self.design), disagreement, self._tie(), self.pass_or_fail]
+        depth = None if self._is_unopposed else self._where_it_lies()
+        sentences = [depth, str(self.design), disagreement, self._tie(), self.pass_or_fail]
         if self.gate is None:
             on_prompts = self.prompts.ranking if self.prompts else None
             sentences.append(claims.within_margin(WORDS, self.ranking))

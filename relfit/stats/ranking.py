@@ -29,7 +29,7 @@ def rank(
     reference: Features,
     *,
     metric: str = "mmd",
-    kernel: Kernel | None = None,
+    kernel: Kernel | str | None = None,
     paired: Paired = None,
     groups: ByRow | None = None,
     labels: ByRow | None = None,
@@ -94,7 +94,9 @@ def rank(
             others = " or ".join(repr(name) for name, row in DISCREPANCIES.items() if row.takes_kernel)
             raise InputError(f"The metric {metric!r} takes no kernel. Use {others} with it.")
         features = Sets(models, reference, paired, unused_name("reference", models))
-        samples = checked_samples(features, groups, labels, takes_moments=DISCREPANCIES[metric].takes_moments)
+        samples = checked_samples(
+            features, groups, labels, takes_moments=DISCREPANCIES[metric].takes_moments, keep_layers=True
+        )
         options = MeasureOptions(Shuffle(rng), kernel, whole_distances=True, debias=debias, methods=methods)
         measurement = measure(samples, [metric], options)[metric]
     ranking = Standings(measurement, Level(alpha)).ranking(metric, margin)

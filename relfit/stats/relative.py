@@ -26,7 +26,7 @@ def rel_mmd(
     q: Features,
     reference: Features,
     *,
-    kernel: Kernel | None = None,
+    kernel: Kernel | str | None = None,
     paired: Paired = None,
     groups: ByRow | None = None,
     labels: ByRow | None = None,
@@ -43,7 +43,8 @@ def rel_mmd(
 
     Args:
         p, q, reference: Features of shape (n, d), from the two models and from the data. The three sizes may differ.
-        kernel: By default, the average of Gaussians at 1, ½ and ¼ of the median distance.
+        kernel: By default, the average of Gaussians at 1, ½ and ¼ of the median distance. `Whitened()`, or
+            "whitened", is that of `compare`.
         paired: True or "models" if row i of `p` and `q` share a latent or a prompt; "all" if row i of `reference`
             shares it too.
         groups: By "p", "q" and "reference", one id for each row. Rows of one id share a prompt, a video or a patient,
@@ -69,7 +70,7 @@ def rel_mmd(
         >>> relfit.rel_mmd(p + 0.5, q + 0.1, data).better
         'q'
     """
-    samples = two_models(p, q, reference, paired, groups, labels)
+    samples = two_models(p, q, reference, paired, groups, labels, keep_layers=True)
     return _test("mmd", samples, MeasureOptions(Shuffle(rng), kernel), alternative, alpha, margin)
 
 

@@ -14,12 +14,19 @@ from relfit.core.inference import resampled_pvalue
 from relfit.core.outcomes import FitResult
 from relfit.core.splits import Rng, as_generator
 from relfit.core.tiles import Points, Tile, quadratic_forms
-from relfit.kernels import Kernel, choose_kernel, default_kernel
+from relfit.core.whitening import MOST_FITTED_ROWS, Whitening
+from relfit.kernels import Kernel, Whitened, check_kernel, choose_kernel, default_kernel, kernel_in_view, spread_rows
 
 
 @isolated()
 def mmd_test(
-    x: Features, y: Features, *, kernel: Kernel | None = None, n_resamples: int = 999, alpha: float = 0.05, rng: Rng = 0
+    x: Features,
+    y: Features,
+    *,
+    kernel: Kernel | str | None = None,
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    rng: Rng = 0,
 ) -> FitResult:
     """Test whether two samples have the same distribution, by their maximum mean discrepancy (MMD).
 
@@ -47,13 +54,13 @@ def mmd_test(
     """
     check_resampling(n_resamples, alpha)
     warnings = table_warnings({"x": x, "y": y})
-    x, y = as_samples({"x": x, "y": y}, min_count=2)
+    x, y = as_samples({"x": x, "y": y}, min_count=2, keep_layers=isinstance(check_kernel(kernel), Whitened))
     return replace(permutation_test([(x, y, 1)], kernel, n_resamples, alpha, rng), warnings=warnings)
 
 
 def permutation_test(
     classes: Sequence[tuple[Tensor, Tensor, float]],
-    kernel: Kernel | None,
+    kernel: object,
     n_resamples: int,
     alpha: float,
     rng: Rng,
@@ -62,7 +69,11 @@ def permutation_test(
     """Each class has its rows of the two samples, which are permuted among themselves, and its weight in the mean."""
     m, n, generator = sum(len(x) for x, _, _ in classes), sum(len(y) for _, y, _ in classes), as_generator(rng)
     pooled = torch.cat([rows for x, y, _ in classes for rows in (x, y)])
-    fitted = choose_kernel(kernel, [pooled], default_kernel)  # blind to the samples, as a permutation test needs
+    # The kernel is blind to which sample a row is in, as a permutation test needs.
+    fitted = shown = choose_kernel(kernel, [pooled], default_kernel)
+    if isinstance(fitted, Whitened):
+        whitening = Whitening.fitted(spread_rows(pooled, MOST_FITTED_ROWS))
+        fitted, pooled = kernel_in_view(whitening, pooled), whitening(pooled)
     values, tie_width = pooled.new_zeros(1 + n_resamples, dtype=torch.float64), 0.0
     for (x, _, weight), rows in zip(classes, pooled.split([len(x) + len(y) for x, y, _ in classes]), strict=True):
         of_class, rounding = _permuted_distances(rows, len(x), fitted, n_resamples, generator, processes)
@@ -74,7 +85,7 @@ def permutation_test(
         pvalue=resampled_pvalue(discrepancy, values[1:], tie_width),
         alpha=float(alpha),
         count=m + n,
-        kernel=fitted,
+        kernel=shown,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from feature_extractors import FeatureSet, Identity, Processes
-from relfit.core.arrays import as_tensor
+from relfit.core.arrays import as_tensor, check_choice
 from relfit.core.design import Design
 from relfit.core.group_patterns import ids_in
 from relfit.core.records import CpuTensor, Picture, Record
@@ -18,6 +18,7 @@ from relfit.core.sets import Sets, as_lists, check_row_count, group_ids
 from relfit.core.splits import Shuffle
 from relfit.exhibits.galleries import shown_rows
 from relfit.exhibits.pictures import thumbnails
+from relfit.kernels import Whitened, is_whitened
 from relfit.training.history import checkpoint_label
 
 
@@ -32,6 +33,7 @@ class DecisionRules(Record):
     labels: dict[str, list[str]] | Literal["folders"] | None = None
     group_pattern: tuple[str, int] | None = None  # with its flags
     independent: bool = False
+    is_whitened: bool = False  # otherwise the kernel has the `bandwidths`
 
     @property
     def reads_files(self) -> bool:
@@ -70,6 +72,13 @@ class DecisionRules(Record):
             ids_in(names, re.compile(*self.group_pattern)) if self.group_pattern else (self.groups or {}).get("samples")
         )
         return group_ids(np.array(ids)) if ids and None not in ids else None
+
+
+def whitens(kernel: object) -> bool:
+    """A state can hold no other kernels than these two."""
+    if not isinstance(kernel, Whitened):
+        check_choice("kernel", kernel, (None, "whitened", "plain"))
+    return is_whitened(kernel)
 
 
 def stored_design(design: Design, reference_count: int) -> dict[str, Any]:
@@ -112,7 +121,7 @@ class Checkpoint(Record):
     ) -> "Checkpoint":
         """From each process's part of the samples, if it has any."""
         local = part or FeatureSet(np.empty((0, 0)))
-        features = as_tensor(local.features, f"step {step}").to("cpu", copy=True) if part else None
+        features = as_tensor(local.features, f"step {step}", keep_layers=True).to("cpu", copy=True) if part else None
         shares = processes.gather((features, list(map(local.name, range(len(local)))), local.classes or []))
         tensors, names, labels = zip(*shares, strict=True)
         files = list(chain(*names))

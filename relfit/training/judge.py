@@ -1,30 +1,33 @@
 """Measuring a checkpoint, and testing it against the best so far."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
-from feature_extractors import Caveat, FeatureSet
+from feature_extractors import Caveat, FeatureSet, plain_part, row_digests
+from relfit.core.arrays import with_layers
 from relfit.core.caller import isolated
 from relfit.core.design import Design
 from relfit.core.design_search import Arranged, DesignSearch
 from relfit.core.estimate import DistanceReading, Estimate, standard_error, unit_totals
-from relfit.core.inference import relative_test
 from relfit.core.level import Level
+from relfit.core.outcomes import RelativeResult
 from relfit.core.readings import counted_from_zero, needs_whole_distances
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.veto import REASONS, Conduct, Figure, Veto
 from relfit.discrepancies.balls import BLOCK_ROWS, KnownBalls
-from relfit.discrepancies.standings import MeasureOptions
+from relfit.discrepancies.cross_fitting import Folds, sides_of
+from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.exhibits.galleries import Exhibits, find_exhibits
 from relfit.exhibits.memorisation import TrainingSet
 from relfit.exhibits.screening import Screened
 from relfit.exhibits.single_model import ModelReport
-from relfit.kernels import Gaussian
+from relfit.kernels import Gaussian, Whitened
 from relfit.training.checkpoint import Checkpoint
 from relfit.training.choice import with_choice
 from relfit.training.conditions import Conditions, PromptRater
@@ -34,6 +37,8 @@ from relfit.training.watch import Kinds, Review, Watch
 from relfit.workflows.reference import Reference
 
 CHECKPOINT = "the checkpoint"
+WHOLE = "whole"
+Distances = dict[str, Estimate]  # a checkpoint's whole one, and with layers that of its "subject"
 _MOST_BALLS = 2 * BLOCK_ROWS  # those of a large reference would take as long as the distance
 _LEAST_DISPERSION = 0.5  # of an amount, as a share of the variance of a Poisson count
 _STATUS_OF_WINNER: dict[str | None, Status] = {"q": "improved", "p": "regressed", None: "unchanged"}
@@ -55,13 +60,14 @@ class Judge:
         self._search = DesignSearch(Design(independent=run.rules.independent))
         self._run, self._real, self._device, self._rater = run, real, device, rater
         self._shuffle = Shuffle(run.sampler.seed)
-        options = MeasureOptions(self._shuffle, Gaussian(run.rules.bandwidths))
+        kernel = Whitened() if run.rules.is_whitened else Gaussian(run.rules.bandwidths)
+        options = MeasureOptions(self._shuffle, kernel, deciding=run.rules.metric, depths=["subject"])
         self._reference = Reference(options, KnownBalls(run.block_sizes, _MOST_BALLS))
-        self._estimates: dict[Checkpoint, Estimate] = {}
-        self._reference_term: Estimate | None = None
+        self._estimates: dict[Checkpoint, Distances] = {}
+        self._reference_terms: Distances = {}
         with isolated():
             classes = run.rules.reference_classes or real.labels
-            self.kinds = Kinds.of(torch.as_tensor(real.features, device="cpu"), classes, run.cells, self._shuffle)
+            self.kinds = Kinds.of(torch.as_tensor(real.plain, device="cpu"), classes, run.cells, self._shuffle)
         run.cells = self.kinds.centres
 
     @isolated()
@@ -78,8 +84,8 @@ class Judge:
         update = replace(update, figures=figures, repeats=report.repeats.share)
         update = replace(update, design=arranged.design, has_twin_groups=has_twin_groups)
         update = self._counted_in_balls(update, arranged.samples)
-        real = torch.as_tensor(self._real.features, device="cpu")
-        following, doubts = self._rater.rate(checkpoint.features, real, self._reference) if self._rater else (None, [])
+        real, plain = torch.as_tensor(self._real.plain, device="cpu"), plain_part(checkpoint.features)
+        following, doubts = self._rater.rate(plain, real, self._reference) if self._rater else (None, [])
         update = _with_figures(update, {"following": _figure(following)} if following else {})
         review = Watch(self.kinds, self._real).review(update, checkpoint, report, run.judged, run.album)
         update = with_choice(review.update, run.updates, run.rules.alpha)
@@ -103,7 +109,8 @@ class Judge:
 
     def _tested(self, checkpoint: Checkpoint, arranged: Arranged, conduct: Conduct) -> Update:
         run = self._run
-        estimate, known = self._estimate(checkpoint, arranged.samples), self._estimates
+        distances, known = self._estimate(checkpoint, arranged.samples), self._estimates
+        estimate = distances[WHOLE]
         # Twins may be a collapse that is too loose to be accused. The choice must not reward leaving their pairs out.
         may_have_collapsed = arranged.design.origins.get(CHECKPOINT) == "twins"
         with_twins = float(estimate.readings.get(DistanceReading.FIXED_LIST, 0)) if may_have_collapsed else 0.0
@@ -112,7 +119,7 @@ class Judge:
         as_best = {f"best_{key}": value for key, value in described.items()}
         described |= {"count": len(checkpoint.features), "axis": checkpoint.axis}
         alone = Update(**described, **as_best, status="first", figures={"distance": distance})
-        self._estimates = {checkpoint: estimate}
+        self._estimates = {checkpoint: distances}
         if run.best is None:
             return alone
         of_best = known.get(run.best) or self._estimate(run.best, self._arranged(run.best).samples)
@@ -121,9 +128,7 @@ class Judge:
         best_update = next(past for past in reversed(run.judged) if past.status in ("first", "improved"))
         veto = Veto.of({"p": best_update.conduct, "q": conduct}, run.rules.alpha)
         withheld = veto.undecided.get("q")
-        result = relative_test(
-            counted_from_zero(of_best), counted_from_zero(estimate), Level(threshold), withheld=withheld
-        )
+        result = compare_distances(of_best, distances, Level(threshold), withheld)
         winner = "p" if veto.is_out("q") else "q" if veto.is_out("p") else result.better
         figures = {key: getattr(result, key) for key in ("difference", "stderr", "pvalue")}
         best = as_best if winner == "q" else run.best_fields
@@ -146,13 +151,12 @@ class Judge:
         amounts = dict(zip(self.kinds.names, map(Figure, values.tolist(), errors.tolist()), strict=True))
         return replace(_with_figures(update, traits), amounts=amounts)
 
-    def whole_distance(self, checkpoint: Checkpoint) -> Estimate:
-        """Of the one that was judged last. It does not hold on to the checkpoint."""
-        whole = counted_from_zero(self._estimates[checkpoint])
-        named = {
-            checkpoint.label if key is checkpoint else key: influence for key, influence in whole.influences.items()
+    def distances(self, checkpoint: Checkpoint) -> Distances:
+        """Of the one that was judged last. They do not hold on to the checkpoint."""
+        return {
+            depth: _renamed(distance, checkpoint, checkpoint.label)
+            for depth, distance in self._estimates[checkpoint].items()
         }
-        return replace(whole, influences=named)
 
     @isolated()
     def exhibits(self, best: Checkpoint | None, rival: Checkpoint | None, title: str = "best") -> Exhibits | None:
@@ -183,26 +187,51 @@ class Judge:
             classes[CHECKPOINT], names[CHECKPOINT] = self._conditions.classes, self._conditions.as_folders
         return self._search.arrange(sets, self._on_device(sets), classes, names)
 
-    def _estimate(self, checkpoint: Checkpoint, samples: Samples) -> Estimate:
-        """Its whole distance. Unless the design bears on the reference's own term, that is computed once."""
+    def _estimate(self, checkpoint: Checkpoint, samples: Samples) -> Distances:
+        """Unless the design bears on the reference's own term, that is computed once."""
         if samples.labels or needs_whole_distances(samples):
             return self._measured(checkpoint, samples, whole_distances=True)
-        estimate = self._measured(checkpoint, samples, whole_distances=False)
-        if self._reference_term is None or self._run.best is None:
-            rest = self._measured(checkpoint, samples, whole_distances=True) - estimate
+        parts = self._measured(checkpoint, samples, whole_distances=False)
+        if not self._reference_terms or self._run.best is None:
             real = samples.reference_name
-            self._reference_term = Estimate(rest.value, {real: rest.influences[real]})
-        return estimate + self._reference_term
+            for depth, whole in self._measured(checkpoint, samples, whole_distances=True).items():
+                rest = whole - parts[depth]
+                self._reference_terms[depth] = Estimate(rest.value, {real: rest.influences[real]})
+        return {depth: part + self._reference_terms[depth] for depth, part in parts.items()}
 
-    def _measured(self, checkpoint: Checkpoint, samples: Samples, whole_distances: bool) -> Estimate:
+    def _measured(self, checkpoint: Checkpoint, samples: Samples, whole_distances: bool) -> Distances:
         """Computed on a GPU if there is one, and kept on the CPU."""
-        (measurement,) = self._reference.measure(
-            samples, [self._run.rules.metric], whole_distances=whole_distances
-        ).values()
-        (estimate,) = measurement.estimates.values()
-        (of_samples,), reference = estimate.models, estimate.influences[samples.reference_name]
-        of_samples = replace(of_samples, units=checkpoint.pairing if of_samples.groups is None else of_samples.groups)
-        return replace(estimate, influences={checkpoint: of_samples, samples.reference_name: reference}).on_cpu()
+        metric = self._run.rules.metric
+        layered = samples.holding(with_layers(self._sets_of(checkpoint).named, samples.named))
+        if isinstance(self._reference.options.kernel, Whitened):
+            self._reference.options = replace(self._reference.options, kernel=self._folds(layered.of_models([])))
+        measurement = self._reference.measure(samples, [metric], layered, whole_distances=whole_distances)[metric]
+        distances = {}
+        for depth, part in {WHOLE: measurement, **measurement.by_depth}.items():
+            estimate = part.estimates[CHECKPOINT]
+            made = estimate.influences[CHECKPOINT]
+            made = replace(made, units=checkpoint.pairing if made.groups is None else made.groups)
+            estimate = replace(estimate, influences={**estimate.influences, CHECKPOINT: made})
+            distances[depth] = _renamed(estimate, CHECKPOINT, checkpoint).on_cpu()
+        return distances
+
+    def _folds(self, real: Samples) -> Folds:
+        """The run keeps its first ones, so that its distances stay on one scale."""
+        run, (digests,) = self._run, row_digests([self._real])
+        if not run.fitted_rows:
+            run.fitted_rows = [torch.tensor(rows, device="cpu") for rows in sides_of(real, self._shuffle)]
+            run.real_digests = torch.tensor(digests.astype(np.int64), device="cpu")
+        return Folds.fitted(real, run.sides(digests))
+
+
+def compare_distances(p: Distances, q: Distances, level: Level, withheld: str | None) -> RelativeResult:
+    by_depth = {depth: Measurement({"p": counted_from_zero(p[depth]), "q": counted_from_zero(q[depth])}) for depth in p}
+    return replace(by_depth.pop(WHOLE), withheld=withheld, by_depth=by_depth).compare("p", "q", level)
+
+
+def _renamed(estimate: Estimate, old: Hashable, new: Hashable) -> Estimate:
+    influences = {new if key == old else key: influence for key, influence in estimate.influences.items()}
+    return replace(estimate, influences=influences)
 
 
 def _flaw_figures(report: ModelReport) -> dict[str, Figure]:

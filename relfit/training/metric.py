@@ -149,7 +149,7 @@ class RelativeFit(Metric):
             options = replace(
                 options, value_range={OTHER_SETS: (0, 1)} | {k: v for k, v in ranges.items() if k in batches}
             )
-        extraction = extract(batches, options)
+        extraction = extract(batches, options, reference="reference" if "reference" in batches else None)
         known = {f"the earlier {name}": batch for name, batch in self._last_batches.items()}
         aligned = same_columns(known | extraction.sets)
         columns = {"groups": as_lists(groups, _ROLES, "groups"), "labels": as_lists(labels, _ROLES, "labels")}

@@ -18,15 +18,16 @@ from feature_extractors import (
     check_positive_integer,
     unlike_pairs,
 )
-from relfit.core.arrays import MIN_SAMPLES, check_alpha, check_choice
+from relfit.core.arrays import MIN_SAMPLES, check_alpha, check_choice, no_effect
 from relfit.core.caller import embed_options, warn
 from relfit.core.design import Design, Groups, Labels
 from relfit.core.sets import Paired
 from relfit.core.splits import Rng, as_seed
 from relfit.core.used_design import UsedDesign
 from relfit.discrepancies.table import DISCREPANCIES
+from relfit.kernels import Whitened
 from relfit.results.reported import published
-from relfit.training.checkpoint import Checkpoint, DecisionRules
+from relfit.training.checkpoint import Checkpoint, DecisionRules, whitens
 from relfit.training.choice import outlook_of
 from relfit.training.conditions import Conditions
 from relfit.training.history import Update
@@ -45,6 +46,7 @@ class Monitor:
         reference: Real images or their features. They are embedded once, here.
         train: The training images. With them, each checkpoint is tested for copying those too.
         metric: "mmd" or "kid". The test is `rel_mmd` or `rel_kid`, with its assumptions.
+        kernel: Of the MMD: "whitened", which is the default, or "plain" for that of `rel_mmd`.
         alpha: The chance of any false flag in a whole run.
         planned_updates: If given, α is spent evenly over that many updates. Otherwise the t-th test gets
             α / (t (t + 1)), so that the run may go on for ever.
@@ -85,6 +87,7 @@ class Monitor:
         *,
         train: Any = None,
         metric: str = "mmd",
+        kernel: Whitened | str | None = None,
         alpha: float = 0.05,
         planned_updates: int | None = None,
         latent_shape: int | Sequence[int] | None = None,
@@ -121,14 +124,23 @@ class Monitor:
             self._conditions.check_count(sample_count, "sample_count")
         self._tolerate_failures, self._distributed = tolerate_failures, distributed
         self._shows_progress = options.get("progress", False)  # at each update
-        rules = DecisionRules(metric, float(alpha), planned_updates and int(planned_updates))
+        planned = planned_updates and int(planned_updates)
+        rules = DecisionRules(metric, float(alpha), planned, is_whitened=whitens(kernel) and metric == "mmd")
         sampling = FixedSampling(
             int(sample_count or 0), int(sample_batch_size), as_latent_shape(latent_shape), as_seed(rng)
         )
-        self._session = Session(
-            reference, settings, design, rules, sampling, None if as_is else [], self._conditions, train
+        self._new_session = partial(
+            Session,
+            options=settings,
+            design=design,
+            rules=rules,
+            sampling=sampling,
+            savings=None if as_is else [],
+            conditions=self._conditions,
         )
-        self._note([*self._session.warnings, *design.unused])
+        self._session = self._new_session(reference, train=train)
+        unused = no_effect("kernel", kernel is not None and metric != "mmd", "KID has its own")
+        self._note([*self._session.warnings, *design.unused, *unused])
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -208,12 +220,18 @@ class Monitor:
         return self._run.for_sharing().to_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Resume a run, with its level, kernel and latents. The reference and extractor must be the same."""
-        saved = RunState.from_dict(state)
-        self._run.check_can_resume(saved)
+        """Resume a run, with its level, kernel and latents. The reference must be the same.
+
+        Unless this monitor was given an extractor or a precision, it takes those of the saved run.
+        """
+        saved, session = RunState.from_dict(state), self._session
+        if saved.extractor and session.state.extractor and not saved.extractor.agrees_with(session.state.extractor):
+            session = self._new_session(**session.sources, like=saved.extractor)
+        session.state.check_can_resume(saved)
         if self._conditions is not None:
             self._conditions.check_count(saved.sampler.count, "the saved run's sample count")
-        self._session.resume(saved)
+        session.resume(saved)
+        self._session = session
 
     def to_html(self, path: PathLike | None = None) -> str:
         """A report of the run, with its curves and its losses. It is also written to `path` if that is given."""

@@ -77,5 +77,5 @@ def with_new(savings: Sequence[Saving], new: Sequence[Saving]) -> list[Saving]:
 
 def _on_the_cpu(real: FeatureSet) -> FeatureSet:
     with isolated():
-        features = as_tensor(real.features, "reference").to("cpu", copy=True)
+        features = as_tensor(real.features, "reference", keep_layers=True).to("cpu", copy=True)
     return replace(real, features=features.numpy(), skipped={}, taken_rows=None)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,6 +47,8 @@ class RunState(Record):
     block_sizes: dict[str, int] = field(default_factory=dict)  # which fix the balls of realism and variety
     album: Album = field(default_factory=Album)
     savings: list[Saving] | None = None  # each way in which checkpoints were saved; None if they are taken as they are
+    fitted_rows: list[CpuTensor] = field(default_factory=list)  # the real rows of each fit of the whitened kernel
+    real_digests: CpuTensor | None = None  # which find those rows again, should the reference come in another order
 
     @property
     def judged(self) -> list[Update]:
@@ -85,6 +88,14 @@ class RunState(Record):
                 "a false flag now exceeds α."
             )
         return warnings
+
+    def sides(self, digests: np.ndarray) -> list[np.ndarray]:
+        """The `fitted_rows`, in a reference whose rows have these digests."""
+        places = np.arange(len(digests))
+        stored = None if self.real_digests is None else self.real_digests.numpy().view(digests.dtype)
+        if stored is not None and np.array_equal(np.sort(stored), np.sort(digests)):
+            places[stored.argsort(kind="stable")] = digests.argsort(kind="stable")
+        return [places[rows.numpy()] for rows in self.fitted_rows]
 
     def for_sharing(self) -> "RunState":
         return for_sharing(self)

@@ -1,7 +1,7 @@
 """One training run as it goes on: each checkpoint is loaded, judged and recorded. The monitor and `track` share it."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from feature_extractors import (
     Extraction,
     FeatureSet,
     FixedSampling,
+    Identity,
     Processes,
     Saving,
     Supply,
@@ -39,7 +40,7 @@ from relfit.training.history import Update, checkpoint_label
 from relfit.training.judge import CHECKPOINT, Judge
 from relfit.training.real_images import RealImages, with_new
 from relfit.training.run_state import RunState, fingerprint
-from relfit.workflows.loading import Loader, without_handled
+from relfit.workflows.loading import FOR_A_VERDICT, Loader, without_handled
 
 _USUAL_SAMPLE_COUNT = 5000
 _PLAINLY_PAIRED = 4  # standard errors
@@ -56,7 +57,7 @@ class Session:
     """Making one embeds the reference. A `sampling` with a count of 0 draws as many samples as the reference has.
 
     The first checkpoint, and any `savings` that are known of later ones, settle the form that all the sets are given.
-    Without `savings` they are taken as they are.
+    Without `savings` they are taken as they are. What the `options` leave open of the extractor is `like` that one.
     """
 
     def __init__(
@@ -69,13 +70,15 @@ class Session:
         savings: list[Saving] | None,
         conditions: Conditions | None = None,
         train: Any = None,
+        like: Identity | None = None,
     ) -> None:
         ranges = options.value_range
         if isinstance(ranges, Mapping):
             for key in ranges:
                 check_choice("a name in value_range", key, ("reference", "samples"))
             options = replace(options, value_range={"reference": ranges.get("reference")})
-        loader = Loader(Sets({}, reference), options, more_to_come=True, as_is=savings is None)
+        usual = FOR_A_VERDICT._replace(like=like)
+        loader = Loader(Sets({}, reference), options, more_to_come=True, as_is=savings is None, usual=usual)
         loaded = loader.load()
         supply = loader.supplies.reference
         self._conditions, self._extractor = conditions, loaded.extraction.extractor
@@ -89,9 +92,13 @@ class Session:
             options, extractor=self._extractor if is_named else options.extractor, value_range=ranges
         )
         self._train = None
+        # An iterator is used up by now.
+        self.sources = {"reference": supply.latest if isinstance(reference, Iterator) else reference, "train": train}
         if train is not None:
             of_train = replace(self.options, value_range=options.value_range)
-            self._train = RealImages(Loader(Sets({}, train), of_train, as_is=savings is None).load())
+            loader = Loader(Sets({}, train), of_train, as_is=savings is None)
+            self._train = RealImages(loader.load())
+            self.sources["train"] = loader.supplies.reference.latest if isinstance(train, Iterator) else train
             check_same_extractor({"train": self._train.embedded.identity, "reference": self.real.identity})
             check_same_width(
                 {"train": self._train.embedded.features.shape[1], "reference": self.real.features.shape[1]}
@@ -108,9 +115,9 @@ class Session:
 
     def resume(self, state: RunState) -> None:
         self._real_images.make_like(state.savings or [], self.options)
-        if not state.rules.bandwidths:
+        if not (state.rules.bandwidths or state.rules.is_whitened):
             with isolated():
-                kernel = default_kernel(torch.as_tensor(self.real.features, device="cpu"))
+                kernel = default_kernel(torch.as_tensor(self.real.plain, device="cpu"))
             state.rules = replace(state.rules, bandwidths=kernel.bandwidth)
         train = None
         if self._train:
@@ -118,7 +125,7 @@ class Session:
                 [*self._real_images.savings, *state.savings] if state.savings is not None else [], self.options
             )
             train = TrainingSet(
-                "train", self._train.embedded, torch.as_tensor(self._train.embedded.features, device="cpu")
+                "train", self._train.embedded, torch.as_tensor(self._train.embedded.plain, device="cpu")
             )
         self.state, self.judge = (
             state,

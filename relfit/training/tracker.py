@@ -33,14 +33,13 @@ from feature_extractors import (
 )
 from relfit.core.caller import embed_options, isolated, unheard, warn
 from relfit.core.design import Design, Groups, Labels
-from relfit.core.estimate import Estimate
-from relfit.core.inference import relative_test
 from relfit.core.level import Level
 from relfit.core.splits import Rng, as_seed
 from relfit.exhibits.pictures import IMAGES_SHOWN
-from relfit.training.checkpoint import Checkpoint, DecisionRules
+from relfit.kernels import Whitened
+from relfit.training.checkpoint import Checkpoint, DecisionRules, whitens
 from relfit.training.history import Update
-from relfit.training.judge import CHECKPOINT
+from relfit.training.judge import CHECKPOINT, Distances, compare_distances
 from relfit.training.real_images import CannotBeAlike
 from relfit.training.session import Session
 from relfit.training.tracking import Tracking
@@ -58,6 +57,7 @@ def track(
     groups: Groups = None,
     labels: Labels = None,
     independent: bool = False,
+    kernel: Whitened | str | None = None,
     as_is: bool = False,
     alpha: float = 0.05,
     rng: Rng = 0,
@@ -73,7 +73,7 @@ def track(
             with {step}. Or a dict of sources by their steps.
         reference: Real images or their features.
         sweep: Whether the steps are a setting's values. By default they are if they are named like one, as in cfg7.
-        train, groups, labels, independent: As in `Monitor`.
+        train, groups, labels, independent, kernel: As in `Monitor`.
         as_is: As in `compare`.
         alpha: The chance of any false claim in each part: of a checkpoint being beaten, and of a loss.
         rng: A seed or a generator, for whatever is shuffled, split or drawn.
@@ -99,6 +99,7 @@ def track(
         "labels": labels,
         "train": train,
         "independent": independent,
+        "kernel": kernel,
         "as_is": as_is,
         "alpha": alpha,
         "rng": rng,
@@ -126,7 +127,7 @@ class _Record(NamedTuple):
     update: Update
     source: str
     shared_source: str
-    distance: Estimate | None = None
+    distance: Distances | None = None
     latents: str | None = None
     strip: Sequence[np.ndarray] = ()
     doubts: Sequence[str] = ()
@@ -146,6 +147,7 @@ class Tracker:
         labels: Labels = None,
         train: Any = None,
         independent: bool = False,
+        kernel: Whitened | str | None = None,
         as_is: bool = False,
         alpha: float = 0.05,
         rng: Rng = 0,
@@ -160,7 +162,7 @@ class Tracker:
         Progress(options["progress"]).say(
             f"Found {len(steps):,} {'settings' if self.is_sweep else 'checkpoints'}, {span}."
         )
-        rules = DecisionRules("mmd", Level(alpha).alpha, planned_updates)
+        rules = DecisionRules("mmd", Level(alpha).alpha, planned_updates, is_whitened=whitens(kernel))
         sampling = FixedSampling(0, 1, None, as_seed(rng))
         self._new_session = partial(
             Session,
@@ -214,7 +216,7 @@ class Tracker:
             update, _ = self._session.add_failure(error, step, None, self._axis)
             self._records.append(_Record(update, *titles))
             return update
-        distance = self._session.judge.whole_distance(checkpoint)
+        distance = self._session.judge.distances(checkpoint)
         doubts = unheard(doubts, self._session.state.warnings)
         strip = list(islice(checkpoint.pictures.values(), IMAGES_SHOWN))
         self._records.append(_Record(update, *titles, distance, checkpoint.pairing, strip, doubts))
@@ -267,7 +269,7 @@ class Tracker:
         too_few = next(
             (doubt for doubt in (*record.doubts, *kept.doubts) if as_caveat(doubt).kind == "undecided"), None
         )
-        return has_lost_more or relative_test(record.distance, kept.distance, level, withheld=too_few).better == "q"
+        return has_lost_more or compare_distances(record.distance, kept.distance, level, too_few).better == "q"
 
     def _usual_tile(self) -> tuple[int, int]:
         if self._session.real.facts is None:

@@ -313,7 +313,8 @@ class Tracking(Tabulated):
 
     def _for_a_paper(self) -> Table:
         table = self.table(self.checkpoints)
-        features = f"Distances are squared MMDs on {wording.features(self.run.extractor)}."
+        kernel = "whitened" if self.run.rules.is_whitened else "plain"
+        features = f"Distances are squared MMDs, with the {kernel} kernel, on {wording.features(self.run.extractor)}."
         bold = f"Bold: not shown to be worse than {self.keep.label} (family-wise α = {self.run.rules.alpha:g})."
         return replace(table, notes=[features, *table.notes, self.what_was_read, bold])
 

@@ -18,7 +18,7 @@ from natsort import natsorted
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from feature_extractors import Caveat, FeatureSet
+from feature_extractors import Caveat, FeatureSet, plain_part
 from relfit.core.inference import quantile
 from relfit.core.neighbours import nearest_rows
 from relfit.core.records import Record, plain
@@ -222,7 +222,7 @@ class Watch:
         """Among those that have thumbnails, which are a random part: the nearest to a kind, or else any."""
         rows = list(checkpoint.pictures)
         if subject.is_kind and rows:
-            rows = [rows[place] for place in self.kinds.nearest(subject.name, checkpoint.features[rows])]
+            rows = [rows[place] for place in self.kinds.nearest(subject.name, plain_part(checkpoint.features)[rows])]
         return Strip(checkpoint.label, [checkpoint.pictures[row] for row in rows[:EXAMPLES]])
 
 

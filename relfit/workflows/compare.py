@@ -13,11 +13,12 @@ from relfit.core.runs import Methods
 from relfit.core.sets import Paired, by_text_name, check_models
 from relfit.core.splits import Rng, Shuffle, as_seed
 from relfit.discrepancies.standings import MeasureOptions
-from relfit.kernels import Kernel, check_kernel
+from relfit.discrepancies.table import TESTS
+from relfit.kernels import Kernel, Whitened, check_kernel, is_whitened
 from relfit.results.comparison import Comparison
 from relfit.workflows.compare_plan import Plan, chosen_tests, until_settled
 from relfit.workflows.conclusion import conclude
-from relfit.workflows.loading import Loader, name_sources, progress_of, with_loaded_moments
+from relfit.workflows.loading import FOR_A_VERDICT, Loader, name_sources, progress_of, with_loaded_moments
 from relfit.workflows.reference import Look, Reference
 from relfit.workflows.verdict import required_model
 
@@ -42,7 +43,7 @@ def compare(
     require: str | None = None,
     margin: float | None = None,
     stop_early: bool = False,
-    kernel: Kernel | None = None,
+    kernel: Kernel | str | None = None,
     debias: bool = True,
     as_is: bool = False,
     independent: bool = False,
@@ -82,7 +83,7 @@ def compare(
             `ranking.within_margin` lists the models that are shown to be.
         stop_early: Read, draw and embed in a random order, and stop as soon as the verdict, or the gate, is settled.
             Beaten models are left behind. `alpha` then holds over all the looks together.
-        kernel: Of Rel-MMD and Rel-UME, as in `rel_mmd`.
+        kernel: Of Rel-MMD and Rel-UME; by default `Whitened()`. "plain" is the default of `rel_mmd`.
         debias: As in `rel_fid`.
         alpha: How often equally good models may get a winner.
         as_is: Judge the files as they are. By default the sets are brought to one size and one compression, stray
@@ -121,11 +122,17 @@ def compare(
     obstacle = plan.obstacle_to_stopping_early(design, methods)
     if obstacle and stop_early:
         raise InputError(obstacle)
-    loader = Loader(sources, settings, design, train=train, as_is=as_is, seed=plan.seed)
+    loader = Loader(sources, settings, design, train=train, as_is=as_is, seed=plan.seed, usual=FOR_A_VERDICT)
     progress = progress_of(settings)
     loader.mention_prompts(progress)
     how = MeasureOptions(
-        Shuffle(plan.seed), kernel, whole_distances=True, debias=debias, progress=progress, methods=methods
+        Shuffle(plan.seed),
+        Whitened() if is_whitened(kernel) else kernel,
+        whole_distances=True,
+        debias=debias,
+        deciding=TESTS[plan.decide_by].name,
+        progress=progress,
+        methods=methods,
     )
     if stop_early:
         comparison = conclude(plan, *until_settled(loader, plan, how))

@@ -104,7 +104,7 @@ def until_settled(loader: Loader, plan: Plan, options: MeasureOptions) -> tuple[
         )
         looks += [look] if staying != live else []
         dropped += [name for name in live if name not in staying]
-        live, earlier, options = staying, look, look.reference.options  # the kernel stays
+        live, earlier, options = staying, look, look.reference.options  # a bandwidth stays
     return [*looks, look], EarlyStop(len(schedule.looks), number, dropped)
 
 

@@ -68,6 +68,7 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
         models=[summaries[name] for name in models],
         decided_by=plan.decide_by,
         tests=results,
+        by_depth=deciding.by_depth(p, q),
         distances={
             test: {name: standings.distance(name) for name in models if name in standings.order}
             for test, standings in measured.items()
@@ -87,7 +88,7 @@ def conclude(plan: Plan, looks: Sequence[Look], early_stop: EarlyStop | None = N
         early_stop=early_stop,
         equalised=looks[0].loaded.extraction.equalised,
         extractor=last.loaded.extraction.identity,
-        feature_count=samples.all[0].shape[1],
+        feature_count=sets.all[0].features.shape[1],
         paired=sets.paired,
         design=last.loaded.arranged.design,
         is_trade_off=last.veto.is_trade_off,

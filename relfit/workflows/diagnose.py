@@ -21,10 +21,11 @@ from relfit.discrepancies.standings import MeasureOptions
 from relfit.exhibits.findings import MIN_FINDING_SAMPLES
 from relfit.exhibits.pictures import random_strip
 from relfit.exhibits.single_model import examine, scan_level
+from relfit.kernels import Kernel, Whitened, is_whitened
 from relfit.results.diagnosis import Diagnosis
 from relfit.results.examination import SetSummary
 from relfit.stats.two_sample import permutation_test
-from relfit.workflows.loading import Loader, name_sources, progress_of
+from relfit.workflows.loading import FOR_A_VERDICT, Loader, name_sources, progress_of
 from relfit.workflows.prompt_verdict import judge_following
 from relfit.workflows.reference import Look, Reference
 from relfit.workflows.trait_verdict import judge_traits
@@ -42,6 +43,7 @@ def diagnose(
     labels: Labels = None,
     prompts: Any = None,
     text_encoder: Any = None,
+    kernel: Kernel | str | None = None,
     as_is: bool = False,
     independent: bool = False,
     alpha: float = 0.05,
@@ -61,6 +63,7 @@ def diagnose(
             the model's mix of them, and the model is also tested for following them.
         prompts, text_encoder: As in `compare`, where a dict may call the model "model". `prompts.following` then says
             how well it follows them.
+        kernel: Of the overall test, as in `compare`.
         alpha: The chance of a false claim in each part, such as the overall test with its findings, or the classes.
         as_is: Judge the files as they are. By default the sets are brought to one size and one compression, stray
             files such as masks are left out, and pixels that were plainly misread are refused.
@@ -88,20 +91,21 @@ def diagnose(
     name, source = name_source(model, "model")
     sources = name_sources({name: source}, reference)
     level = Level(alpha)
+    kernel = Whitened() if is_whitened(kernel) else kernel
     seed = as_seed(rng)
     design = Design(None, groups, labels, prompts, text_encoder, independent)
-    loader = Loader(sources, settings, design, train=train, as_is=as_is, seed=seed)
+    loader = Loader(sources, settings, design, train=train, as_is=as_is, seed=seed, usual=FOR_A_VERDICT)
     progress = progress_of(settings)
     loader.mention_prompts(progress)
     loaded = loader.load()
     shuffle = Shuffle(seed)
     sets = loaded.sets
     samples = loaded.arranged.for_exhibits
-    look = Look(loaded, level, Reference(MeasureOptions(shuffle, progress=progress)))
+    look = Look(loaded, level, Reference(MeasureOptions(shuffle, kernel, progress=progress)))
     with isolated():
         reports = examine(sets, samples, look.screened.reports, level, shuffle, Methods(), sharing=2)
-        classes = _rows_to_permute(samples, shuffle)
-        test = permutation_test(classes, None, max(999, math.ceil(8 / alpha)), alpha, seed, Processes.of_command())
+        classes = _rows_to_permute(samples.holding(loaded.layered.named) if is_whitened(kernel) else samples, shuffle)
+        test = permutation_test(classes, kernel, max(999, math.ceil(8 / alpha)), alpha, seed, Processes.of_command())
     # One test of both the whole and its parts, so that it never denies what a finding confirms.
     pvalues = [scan_level(samples, level, 2).adjusted(test.pvalue), *(f.pvalue for f in reports[name].findings)]
     test = replace(test, pvalue=min(pvalues))
@@ -126,7 +130,7 @@ def diagnose(
         strips={name: random_strip(feature_set, shuffle) for name, feature_set in sets.named.items()},
         equalised=loaded.extraction.equalised,
         extractor=loaded.extraction.identity,
-        feature_count=samples.reference.shape[1],
+        feature_count=sets.reference.features.shape[1],
         alpha=level.alpha,
         seed=seed,
         warnings=warnings,

@@ -31,7 +31,8 @@ def embed(
         recipe: Inception's resizing: "pytorch-fid" (the default), "torch-fidelity", "torchmetrics" or "clean-fid".
         extractor_id: A name for your own extractor, which lets its features be cached.
         device: Where the network runs; by default a GPU, if there is one.
-        precision: Of the network: "float32", "bfloat16", "float16", or "tf32" for float32 with a GPU's faster products.
+        precision: Of the network: "float32", "bfloat16", "float16", "tf32" for float32 with a GPU's faster products,
+            or "fastest". By default, verdicts and `dinov2-layers` use the fastest, and all else float32.
         batch_size: By default, what suits the device.
         workers: Processes or threads that read and decode images. By default, up to one for each core.
         cache: Whether to read and write the feature cache.

@@ -19,6 +19,7 @@ from feature_extractors import (
     Progress,
     Sampler,
     StoredMoments,
+    Usual,
     arrays_beside_moments,
     as_caveat,
     as_remark,
@@ -26,7 +27,7 @@ from feature_extractors import (
     load_moments,
     to_numpy,
 )
-from relfit.core.arrays import MIN_SAMPLES, as_tensor
+from relfit.core.arrays import MIN_SAMPLES, as_tensor, with_layers
 from relfit.core.caller import isolated
 from relfit.core.design import Design
 from relfit.core.design_search import Arranged, DesignSearch
@@ -36,6 +37,8 @@ from relfit.core.sets import Paired, Samples, Sets, TooFewRows, by_text_name, in
 from relfit.core.used_design import UsedDesign
 from relfit.exhibits.memorisation import TrainingSet
 from relfit.workflows.prompts import Prompts, tip_about_prompts
+
+FOR_A_VERDICT = Usual(precision="fastest")
 
 
 def holds_only_moments(source: Any) -> bool:
@@ -121,6 +124,11 @@ class Loaded:
     def samples(self) -> Samples:
         return self.arranged.samples
 
+    @property
+    def layered(self) -> Samples:
+        """With the texture too, if the features have it."""
+        return self.samples.holding(with_layers(self.sets.named, self.samples.named))
+
     @cached_property
     @isolated()
     def train(self) -> TrainingSet | None:
@@ -169,7 +177,8 @@ class Loader:
         )
         self.sources, self.device = sources, options.device
         self.moments = opening.setdefault("moments", {real: sources.moments} if sources.moments else {})
-        opening.setdefault("usual_extractor", extractor_behind(self.moments.values()))
+        usual = opening.get("usual", Usual())
+        opening["usual"] = usual._replace(extractor=usual.extractor or extractor_behind(self.moments.values()))
         opening.setdefault("min_count", MIN_SAMPLES)
         self._train = None if train is None else name_source(train, "train", sources.named).name
         self._opened = OpenedSets(

@@ -16,6 +16,7 @@ from feature_extractors import (
     InputError,
     Progress,
     Supply,
+    Usual,
     as_caveat,
     pairing_key,
     without_partner,
@@ -44,7 +45,8 @@ class Partners(NamedTuple):
 
 
 def load_partners(sources: Sets[Any], design: Design, options: EmbedOptions, seed: int) -> Partners:
-    loader = Loader(sources, options, replace(design, prompts=None), min_count=2, seed=seed)
+    usual = Usual(precision="float32", trusts_reference=False)  # rounding would hide the smallest changes
+    loader = Loader(sources, options, replace(design, prompts=None), min_count=2, seed=seed, usual=usual)
     supplies, names = loader.supplies, loader.names
     lone = without_partner(supplies.reference_first)
     if lone:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from feature_extractors import as_caveat
+from feature_extractors import as_caveat, as_remark
 from relfit.core.caller import isolated
 from relfit.core.level import Level
 from relfit.core.sets import Samples
@@ -13,12 +13,13 @@ from relfit.core.splits import Shuffle
 from relfit.core.veto import REASONS, Conduct, Veto
 from relfit.discrepancies.balls import BallCounts, KnownBalls, count_in_balls
 from relfit.discrepancies.critics_ratings import PROMPTS_COMPARED, CriticsRatings, Pairs, familiarity
+from relfit.discrepancies.cross_fitting import Folds
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings
 from relfit.discrepancies.table import DISCREPANCIES, TESTS
 from relfit.exhibits.screening import Screen, Screened
 from relfit.exhibits.words import wording_of
-from relfit.kernels import choose_kernel, default_kernel
+from relfit.kernels import Whitened, choose_kernel, default_kernel
 from relfit.workflows.loading import Loaded
 
 _UNFAMILIAR = 0.05
@@ -41,11 +42,13 @@ class Reference:
     def screen(self) -> Screen:
         return Screen(self.shuffle)
 
-    def measure(self, samples: Samples, metrics: Collection[str], **changes: Any) -> dict[str, Measurement]:
+    def measure(
+        self, samples: Samples, metrics: Collection[str], layered: Samples | None = None, **changes: Any
+    ) -> dict[str, Measurement]:
         """The `changes` are to the options, for this call alone."""
-        if any(DISCREPANCIES[metric].takes_kernel for metric in metrics):
+        if not isinstance(self.options.kernel, Folds) and any(DISCREPANCIES[metric].takes_kernel for metric in metrics):
             self.options = replace(self.options, kernel=choose_kernel(self.options.kernel, samples.all, default_kernel))
-        return measure(samples, metrics, replace(self.options, **changes))
+        return measure(samples, metrics, replace(self.options, **changes), layered)
 
     def count_in_balls(self, samples: Samples) -> BallCounts:
         return count_in_balls(samples, self.shuffle, self.balls)
@@ -94,15 +97,16 @@ class Look:
         """Of the input, apart from the duplicates and the shared images for which a model is accused already."""
         kinds = {"repeats": "duplicates", "copies": "in the reference"}
         told = {(kinds[REASONS[flaw]], name) for name, model in self.screened.conduct.items() for flaw in model.flaws}
-        return [
-            caveat for caveat in map(as_caveat, self.loaded.warnings()) if (caveat.kind, caveat.subject) not in told
-        ]
+        caveats = [as_caveat(warning) for warning in self.loaded.warnings()]
+        harmless = ["scales"] if isinstance(self.reference.options.kernel, Whitened) else []
+        untold = [caveat for caveat in caveats if (caveat.kind, caveat.subject) not in told]
+        return [as_remark(caveat) if caveat.kind in harmless else caveat for caveat in untold]
 
     @isolated()
     def measure(self, tests: Sequence[str]) -> None:
         """Those that it has not yet."""
         new = {TESTS[test].name: test for test in tests if test not in self.standings}
-        for metric, measurement in self.reference.measure(self.loaded.samples, new).items():
+        for metric, measurement in self.reference.measure(self.loaded.samples, new, self.loaded.layered).items():
             earlier = self.earlier.standings.get(new[metric]) if self.earlier else None
             self.standings[new[metric]] = Standings(measurement, self.level, earlier, self.veto)
 
@@ -113,7 +117,7 @@ def _critics_doubts(rated: CriticsRatings, pairs: Mapping[str, Pairs], shuffle: 
         yield (
             f"There is no verdict on following prompts: the critic cannot tell the captions of "
             f"{samples.reference_name} from shuffled ones. Check that they belong to its images, give more of them, "
-            "or use an extractor that sees subjects, such as dinov2-small."
+            "or use an extractor that sees subjects, such as dinov2-layers."
         )
         return
     familiar = familiarity(pairs, rated, shuffle)

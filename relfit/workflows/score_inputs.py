@@ -13,6 +13,7 @@ from feature_extractors import (
     Identity,
     InputError,
     StoredMoments,
+    Usual,
     as_remark,
     check_same_width,
     load_moments,
@@ -24,7 +25,7 @@ from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
 from relfit.discrepancies.debiased_frechet import as_moments, few_samples_for_frechet
 from relfit.metrics.scorer import ScoredSet
-from relfit.workflows.loading import Loaded, Loader, extractor_behind, foreign_moments, holds_only_moments
+from relfit.workflows.loading import Loaded, Loader, foreign_moments, holds_only_moments
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def load_inputs(
         design,
         min_count=2,
         moments=used,
-        usual_extractor=usual_extractor or extractor_behind(stored.values()),
+        usual=Usual(usual_extractor, unless_digits="inception", precision="float32"),
         spatial=spatial,
         seed=seed,
     )

@@ -1,7 +1,6 @@
 """DINOv2-small beside transformers used directly, and beside other programs' ways to feed it."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch.nn import functional
 
 import relfit
 from feature_extractors.networks import load_extractor
-from feature_extractors.networks.dinov2 import SmallDinov2
+from feature_extractors.networks.dinov2 import Dinov2
 from feature_extractors.options import EmbedOptions
 from feature_extractors.sources.archives import Zip
 from scripts.benchmark.embedding import scratch_folder, unpacked
@@ -43,17 +42,14 @@ def speed(study: Study) -> None:
 def other_programs(study: Study) -> None:
     """EDM2 resizes floats, and neither rounds nor clips. Meta's code stretches the position table by 16.1 / 37."""
     ours, shifted = (load_extractor(EmbedOptions(extractor="dinov2-small", device="cpu")) for _ in range(2))
-    embeddings: Any = vars(shifted)["_model"].embeddings
-    first, table = embeddings.position_embeddings.data.tensor_split([1], dim=1)
-    table = functional.interpolate(table.mT.unflatten(2, (37, 37)), scale_factor=16.1 / 37, mode="bicubic")
-    embeddings.position_embeddings.data = torch.cat([first, table.flatten(2).mT], dim=1)
+    vars(shifted)["_offset"] = 0.1
 
     def row(title: str, archive: Zip) -> list[str]:
         rows = [row for row, name in enumerate(archive.names) if name.startswith("real/")][::3][:100]
         pictures = [np.broadcast_to(each, (*each.shape[:2], 3)) for each in archive.pictures(rows).values()]
         features, metas = (each([each.prepare(picture) for picture in pictures]) for each in (ours, shifted))
         floats = torch.tensor(np.stack(pictures)).permute(0, 3, 1, 2).float()
-        resized = functional.interpolate(floats, (SmallDinov2.side, SmallDinov2.side), mode="bicubic", antialias=True)
+        resized = functional.interpolate(floats, (Dinov2.side, Dinov2.side), mode="bicubic", antialias=True)
         edm2 = ours(list(resized.permute(0, 2, 3, 1).numpy()))
         return [title, *(f"{np.linalg.norm(each - features) / np.linalg.norm(features):.1%}" for each in (edm2, metas))]
 

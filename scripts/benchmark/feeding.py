@@ -110,6 +110,12 @@ def on_a_device(study: Study) -> None:
         options = partial(EmbedOptions, extractor="inception", weights=weights)
         networks = {each: load_extractor(options(precision=each, device=study.device)) for each in _TOLERANCES}
 
+        layers: dict[str, Any] = {
+            "extractor": "dinov2-layers",
+            "weights": peers.write_seeded_dinov2(scratch / "dinov2.pth"),
+        }
+        networks["the default"] = load_extractor(EmbedOptions(device=study.device, **layers))
+
         def results() -> Iterator[list[object]]:
             write_textures(few := scratch / "few", 48)
             embed = partial(relfit.embed, few, cache=False, progress=False, batch_size=8)
@@ -117,6 +123,8 @@ def on_a_device(study: Study) -> None:
             for precision, tolerance in _TOLERANCES.items():
                 found = embed(extractor="inception", weights=weights, device=study.device, precision=precision)
                 yield checked(f"Inception in {precision}", found, expected, tolerance)
+            found, expected = embed(device=study.device, **layers), embed(device="cpu", precision="float32", **layers)
+            yield checked("dinov2-layers", found, expected, _TOLERANCES["bfloat16"])
             on_device, on_cpu = (_figures(device) for device in (study.device, "cpu"))
             yield from (checked(name, on_device[name], on_cpu[name], 1e-2) for name in on_cpu)
 
@@ -135,7 +143,9 @@ def on_a_device(study: Study) -> None:
                 yield [side, suffix, f"{len(files) / other:,.0f}", *(f"{other / each:.2f}×" for each in ours)]
 
         headers = ["px", "format", "pytorch-fid's files a second", *networks]
-        print_table("Inception with seeded weights: relfit's speed-up over pytorch-fid's defaults", headers, rates())
+        print_table(
+            "With seeded weights: the speed-up of Inception, and of dinov2-layers, over pytorch-fid", headers, rates()
+        )
     if failed:
         raise SystemExit(f"These differ from the CPU's results: {', '.join(failed)}.")
 

@@ -20,16 +20,25 @@ from scripts.calibration import (
     samples,
     saving,
     scan_tail,
+    scoreboard,
     shared_prompts,
     tracked,
     traits,
     unlike_faults,
     verdicts,
+    whitened,
     within_class,
 )
 from scripts.reporting import run_parts
 
 PARTS = {
+    "scoreboard": scoreboard.reported_half,
+    "scoreboard-tuning": scoreboard.tuning_half,
+    "people": scoreboard.people,
+    "bfloat16": scoreboard.effect_of_bfloat16,
+    "whitened-level": whitened.level,
+    "whitened-early": whitened.stopping_early,
+    "few-features": whitened.few_features,
     "digits": samples.on_digits,
     "photos": samples.on_photos,
     "unlike-faults": unlike_faults.unlike_faults,
@@ -67,7 +76,6 @@ PARTS = {
     "found-level": found_designs.level,
     "found-power": found_designs.power,
     "found-findings": found_designs.findings,
-    "found-people": found_designs.people,
     "reference-copies": found_designs.copies,
     "within-class": within_class.within_class,
     "classes": designs.classes,

@@ -1,9 +1,6 @@
 """The design that is found without a flag, and the search for copies: what they mend, miss and cost."""
 
-import csv
-import io
 import zipfile
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -85,14 +82,18 @@ def network_of(study: Study) -> Network:
     """Inception if its weights are given, and otherwise DINOv2."""
     if study.data.inception:
         return Network(study, "Inception-768", {"extractor": "inception:768", "weights": study.data.inception})
-    return Network(study, "DINOv2-small", {"extractor": "dinov2-small", "precision": "bfloat16"})
+    return Network(study, "dinov2-layers", {"extractor": "dinov2-layers"})
 
 
 def look_at(*sets: Any, independent: bool = False) -> Look:
     """`compare` without its exhibits. The last set is the reference."""
     sources = Sets(dict(zip("pq", sets[:-1], strict=False)), sets[-1])
     loaded = Loader(sources, EmbedOptions(progress=False), Design(independent=independent)).load()
-    return Look(loaded, Level(0.05), Reference(MeasureOptions(Shuffle(0), whole_distances=True)))
+    return Look(
+        loaded,
+        Level(0.05),
+        Reference(MeasureOptions(Shuffle(0), relfit.Whitened(), deciding="mmd", whole_distances=True)),
+    )
 
 
 def winner(*sets: Any, independent: bool = False) -> str | None:
@@ -319,19 +320,3 @@ def copies(study: Study) -> None:
 def _arrays_in(archive: Path) -> Iterator[tuple[str, np.ndarray]]:
     with zipfile.ZipFile(archive) as files:
         yield from ((name, np.load(files.open(name))) for name in files.namelist() if name.endswith(".npy"))
-
-
-def people(study: Study) -> None:
-    """Pairs of sets that people tell apart."""
-    archive = required(study.data.people, "--people")
-    with zipfile.ZipFile(archive) as files:
-        pairs = list(csv.DictReader(io.TextIOWrapper(files.open("pairs.csv"))))
-    roles = ("other", "preferred", "reference")
-    network = network_of(study)
-    sets = {name: network.embed(Zip(archive, name)) for name in {pair[role] for pair in pairs for role in roles}}
-    rows = []
-    for flag, off in (("`--independent`", True), ("no flag", False)):
-        winners = Counter(winner(*(sets[pair[role]] for role in roles), independent=off) for pair in pairs)
-        rows.append([flag, winners["q"], winners["p"]])
-    accused = sum(look_at(*(sets[pair[role]] for role in roles)).veto.set_aside != {} for pair in pairs)
-    print_table(f"{len(pairs)} pairs, {network.name}; a veto in {accused}", ["", "confirmed", "contradicted"], rows)

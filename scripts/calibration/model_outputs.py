@@ -13,33 +13,19 @@ import torch
 from natsort import natsorted
 from PIL import Image
 from torch import nn
-from torchvision.transforms.functional import normalize
 
 import relfit
-from feature_extractors import FeatureSet
+from feature_extractors import FeatureSet, plain_part
 from feature_extractors.sources.archives import Zip
 from relfit.demo import lsgan
 from scripts.datasets import Datasets, ZipPart, digit_features, required
 
-NETWORKS = ("ResNet-18", "DINOv2-small at 112 px", "Inception-768")
+NETWORKS = ("ResNet-18", "DINOv2's class token", "Inception-768")
+LAYERS = "dinov2-layers"
 SAMPLERS = ("sweep/steps20", "sweep/steps10", "sweep/steps5", "stochastic10", "bits8", "bits5")
 ORIGINALS, VERSIONS = 240, 6
 SMALL_LATENT = 64
-_CIFAR_ORDER = np.random.default_rng(0).permutation(10_000)
-
-
-class SmallDinov2(nn.Module):
-    """At half its usual side, which takes a quarter of the time."""
-
-    def __init__(self) -> None:
-        from transformers import AutoModel
-
-        super().__init__()
-        self.network = AutoModel.from_pretrained("facebook/dinov2-small")
-
-    def forward(self, images: torch.Tensor) -> torch.Tensor:
-        resized = nn.functional.interpolate(images, (112, 112), mode="bicubic", antialias=True)
-        return self.network(normalize(resized, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225])).pooler_output
+CIFAR_ORDER = np.random.default_rng(0).permutation(10_000)
 
 
 @dataclass(frozen=True)
@@ -48,6 +34,7 @@ class Outputs:
 
     data: Datasets
     network: str
+    precision: str = "float32"
 
     @cached_property
     def _options(self) -> dict[str, Any]:
@@ -55,21 +42,22 @@ class Outputs:
             return {"extractor": "timm:resnet18.a1_in1k"}
         if self.network == "Inception-768":
             return {"extractor": "inception:768", "weights": required(self.data.inception, "--inception")}
-        return {"extractor": SmallDinov2(), "extractor_id": "dinov2-small-112"}
+        return {"extractor": LAYERS}
 
     def embed(self, source: Any) -> np.ndarray:
-        return relfit.embed(source, progress=False, **self._options)
+        features = relfit.embed(source, progress=False, precision=self.precision, **self._options)
+        return features if self.network == LAYERS else plain_part(features)
 
     def cifar(self, count: int) -> np.ndarray:
-        return self.embed(ZipPart(required(self.data.cifake, "--cifake"), _CIFAR_ORDER[:count]))
+        return self.embed(ZipPart(required(self.data.cifake, "--cifake"), CIFAR_ORDER[:count]))
 
     def stable_diffusion(self, count: int) -> np.ndarray:
-        return self.embed(ZipPart(required(self.data.cifake, "--cifake"), 10_000 + _CIFAR_ORDER[:count]))
+        return self.embed(ZipPart(required(self.data.cifake, "--cifake"), 10_000 + CIFAR_ORDER[:count]))
 
     @cached_property
     def jittered(self) -> np.ndarray:
         """(originals, versions, d), of images that `cifar` lacks. Each is shifted by up to a pixel, and lit anew."""
-        rows, rng = _CIFAR_ORDER[-ORIGINALS:].tolist(), np.random.default_rng(1)
+        rows, rng = CIFAR_ORDER[-ORIGINALS:].tolist(), np.random.default_rng(1)
         pictures, versions = Zip(required(self.data.cifake, "--cifake")).pictures(rows), []
         for row in np.repeat(rows, VERSIONS):
             padded = np.pad(np.broadcast_to(pictures[row], (32, 32, 3)), [(1, 1), (1, 1), (0, 0)], "edge")
@@ -82,7 +70,7 @@ class Outputs:
         """They are compressed as the real images were."""
         archive = zipfile.ZipFile(required(self.data.ddim, "--ddim"))
         arrays = {name: np.load(io.BytesIO(archive.read(f"{name}.npy"))) for name in SAMPLERS}
-        return {name: self.embed(np.stack(list(map(_as_jpeg, each)))) for name, each in arrays.items()}
+        return {name: self.embed(np.stack(list(map(as_jpeg, each)))) for name, each in arrays.items()}
 
     def folders(self, archive: Path, *names: str) -> dict[str, np.ndarray]:
         return {name: self.embed(Zip(archive, name)) for name in names}
@@ -102,7 +90,7 @@ class Outputs:
         return self.embed(ZipPart(required(self.data.flickr, "--flickr"), range(count)))
 
 
-def _as_jpeg(pixels: np.ndarray) -> np.ndarray:
+def as_jpeg(pixels: np.ndarray) -> np.ndarray:
     Image.fromarray(pixels).save(file := io.BytesIO(), "jpeg", quality=75)
     return np.asarray(Image.open(file))
 

@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from PIL import Image
 
-import relfit
 from feature_extractors import EmbedOptions, extract, to_pillow
 from feature_extractors.sources.archives import Zip
-from scripts.calibration.model_outputs import NETWORKS, Outputs
+from scripts.calibration.model_outputs import LAYERS, Outputs
+from scripts.calibration.scoreboard import default_test
 from scripts.datasets import required
 from scripts.reporting import Rate, Study, print_table
 
+_NETWORKS = (LAYERS, "Inception-768")
 _TRIALS = 400
 _SIDE = 128  # halving the paintings' 256 px removes nearly all traces of the JPEG that they came as
 _SAMPLES = 120  # of each set, in a trial
@@ -83,7 +84,7 @@ def _winners(study: Study, features: Mapping[str, np.ndarray], *cell: object) ->
         rows = rng.permutation(len(p))
         count = min(_SAMPLES, len(p) // 2)
         reference = real[rng.permutation(len(real))[:_SAMPLES]]
-        winners.append(relfit.rel_mmd(p[rows[:count]], q[rows[count : 2 * count]], reference).better)
+        winners.append(default_test(p[rows[:count]], q[rows[count : 2 * count]], reference, rng).better)
     return winners
 
 
@@ -94,10 +95,10 @@ def one_model(study: Study) -> None:
         for reference in ("PNG", "JPEG 75"):
             for first, second in _PAIRS:
                 sets = {"real": (real, reference), "p": (model, first), "q": (model, second)}
-                forms = _features(Outputs(study.data, network), sets)
+                forms = _features(Outputs(study.data, network, "bfloat16"), sets)
                 yield [reference, first, second, *(Rate.of(_winners(study, form, first, second)) for form in forms)]
 
-    for network in NETWORKS[1:]:
+    for network in _NETWORKS:
         headers = ["reference", "one half", "the other", "a winner, as they are", "made alike"]
         print_table(f"One CycleGAN, saved in two ways: {network}", headers, rows(network))
 
@@ -125,12 +126,12 @@ def true_order(study: Study) -> None:
         for problem, (real, better, worse) in problems.items():
             for first, second in cases:
                 forms = _features(
-                    Outputs(study.data, network), {"real": real, "p": (better, first), "q": (worse, second)}
+                    Outputs(study.data, network, "bfloat16"), {"real": real, "p": (better, first), "q": (worse, second)}
                 )
                 winners = [_winners(study, form, problem, first, second) for form in forms]
                 shares = (f"{trials.count(side) / len(trials):.0%}" for trials in winners for side in "pq")
                 yield [problem, first, second, *shares]
 
-    for network in NETWORKS[1:]:
+    for network in _NETWORKS:
         headers = ["models", "the better", "the worse", "right, as they are", "wrong", "right, made alike", "wrong"]
         print_table(f"The true order: {network}", headers, rows(network))

@@ -35,7 +35,7 @@ def encoded(image, file_format, **options):
 def test_one_picture_in_any_mode_and_format(mode, file_format):
     for pixels in [GREY[..., None]] if mode[0] == "L" else [GREY[..., None], COLOUR]:
         image = decode.to_pillow(pixels).convert("RGB")
-        stored = image.quantize(64) if mode == "P" else image.convert(mode)
+        stored = image.quantize(64, Image.Quantize.MEDIANCUT) if mode == "P" else image.convert(mode)
         np.testing.assert_array_equal(decode.decode(encoded(stored, file_format, lossless=True)), pixels)
 
 

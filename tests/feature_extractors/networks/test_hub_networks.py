@@ -62,28 +62,6 @@ def seeded():
         yield
 
 
-@pytest.mark.parametrize("fused", [True, False])
-def test_dinov2_small_is_transformers_model_on_dgm_evals_pixels(fused, hub, monkeypatch):
-    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: fused)
-    squares = [photo.resize((224, 224), Image.Resampling.BICUBIC) for photo in PHOTOS]
-    pixels = transformers.AutoImageProcessor.from_pretrained(DINOV2)(squares, do_resize=False, return_tensors="pt")
-    assert_close(embed("dinov2-small"), transformers.AutoModel.from_pretrained(DINOV2)(**pixels).pooler_output)
-
-
-def test_dinov2_base_takes_its_own_weights_and_no_others(hub, tmp_path, monkeypatch):
-    config = transformers.Dinov2Config
-    model = transformers.Dinov2Model(config(image_size=518, num_hidden_layers=2)).eval()
-    torch.save(model.state_dict(), tmp_path / "base.pt")
-    with pytest.raises(relfit.InputError, match=r"base\.pt do not fit .* tensors are missing"):
-        embed("dinov2-base", weights=tmp_path / "base.pt")
-    monkeypatch.setattr("transformers.Dinov2Config", lambda **options: config(num_hidden_layers=2, **options))
-    squares = [photo.resize((224, 224), Image.Resampling.BICUBIC) for photo in PHOTOS]
-    pixels = transformers.AutoImageProcessor.from_pretrained(DINOV2)(squares, do_resize=False, return_tensors="pt")
-    assert_close(embed("dinov2-base", weights=tmp_path / "base.pt"), model(**pixels).pooler_output)
-    with pytest.raises(relfit.InputError, match="do not fit"):
-        embed("dinov2-base", weights=hub[DINOV2] / "model.safetensors")
-
-
 @pytest.mark.parametrize(
     ("name", "pick"),
     [
@@ -231,12 +209,6 @@ def test_a_setting_that_one_release_of_a_library_lacks_is_no_conflict():
     assert (one.agrees_with(other), one.keys == other.keys) == (True, False)
 
 
-def test_dinov2_base_on_its_published_weights(dinov2_base):
-    squares = [photo.resize((224, 224), Image.Resampling.BICUBIC) for photo in PHOTOS]
-    pixels = transformers.AutoImageProcessor.from_pretrained(DINOV2)(squares, do_resize=False, return_tensors="pt")
-    assert_close(embed("dinov2-base"), transformers.AutoModel.from_pretrained(dinov2_base)(**pixels).pooler_output)
-
-
 def test_a_model_without_any_processor_runs_and_says_how():
     model = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION))
     with pytest.warns(relfit.InputWarning, match=r"extractor=\(model, processor\)"):
@@ -286,11 +258,10 @@ def test_a_wrong_name_is_told_what_to_do(extractor, message):
         embed(extractor)
 
 
-@pytest.mark.parametrize("extractor", ["dinov2-small", "hf:any/model"])
-def test_a_missing_extra_is_named(extractor, monkeypatch):
+def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     with pytest.raises(relfit.InputError, match=r"extra `hub`.*pip install transformers"):
-        embed(extractor)
+        embed("hf:any/model")
 
 
 @pytest.mark.parametrize(("status", "advice"), [(403, "permission"), (429, "rate limit"), (503, "later")])

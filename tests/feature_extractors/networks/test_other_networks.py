@@ -32,15 +32,6 @@ def test_the_shipped_mnist_network_classifies_digits(digits):
     assert (digits.features.argmax(1) == digits.labels).mean() >= 0.99
 
 
-def test_auto_says_what_it_took_and_never_falls_back(digits, capsys):
-    as_rgb = digits.images[:3].repeat(3, axis=3)
-    np.testing.assert_allclose(relfit.embed(as_rgb), digits.features[:3], atol=1e-4)
-    assert "Extractor: mnist" in capsys.readouterr().err
-    with pytest.raises(relfit.InputError, match="Inception weights could not be downloaded"):
-        relfit.embed(IMAGES)
-    assert "Extractor: inception" in capsys.readouterr().err
-
-
 def test_a_users_module_runs_in_eval_mode_and_is_left_as_it_was():
     network = nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.Dropout(), nn.AdaptiveAvgPool2d(1))
     network[2].eval()
@@ -144,21 +135,6 @@ def narrow_preset(extractor, architecture, tmp_path, monkeypatch):
     model = timm.create_model(architecture, **options, **{} if "num_classes" in options else {"num_classes": 768})
     torch.save(model.state_dict(), tmp_path / "weights.pth")
     return model
-
-
-def test_dinov2(tmp_path, monkeypatch):
-    model = narrow_preset(timm_networks.Dinov2, "vit_large_patch14_dinov2", tmp_path, monkeypatch)
-    grid = model.pos_embed[0, 1:].T.reshape(1, 32, 37, 37)
-    positions = nn.functional.interpolate(grid, scale_factor=16.1 / 37, mode="bicubic").reshape(32, 256).T
-    small = timm.create_model("vit_large_patch14_dinov2", img_size=224, depth=1, embed_dim=32)
-    small.load_state_dict(model.state_dict() | {"pos_embed": torch.cat([model.pos_embed[0, :1], positions])[None]})
-    resize = transforms.Resize((224, 224), transforms.InterpolationMode.BICUBIC)
-    expected = through(
-        small, resize, transforms.ToTensor(), transforms.Normalize((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
-    )
-    np.testing.assert_allclose(
-        relfit.embed(IMAGES, extractor="dinov2", weights=tmp_path / "weights.pth"), expected, atol=1e-5
-    )
 
 
 def test_clip(tmp_path, monkeypatch):

@@ -60,8 +60,9 @@ def test_the_verdict_and_the_gate_are_among_the_sound_models(rng):
         assert (result.better, result.order[:2], result.gate.passed) == ("good", ["good", "poor"], True)
     assert result.disqualified == {"copier": "copies", "stuck": "repeats"}
     assert result.ranking.within_margin == ["good"]
-    alone = compared({name: models[name] for name in ("good", "poor")}, real, kernel=result.tests["rel-mmd"].kernel)
-    assert result.test.pvalue == pytest.approx(alone.test.pvalue, rel=1e-3, abs=0)
+    sound = {name: models[name] for name in ("good", "poor")}
+    among_all, alone = (compared(rivals, real, kernel=relfit.Gaussian(8)) for rivals in (models, sound))
+    assert among_all.test.pvalue == pytest.approx(alone.test.pvalue, rel=1e-3, abs=0)
     assert result.summary().startswith("good is closer to reference than every other sound model")
     assert compared(models, real, stop_early=True).better == "good"
     with pytest.warns(relfit.InputWarning, match="copier is set aside"):

@@ -62,7 +62,9 @@ def test_whole_distances_stay_unbiased_with_the_right_standard_error_on_a_sorted
 def test_the_test_itself_does_not_change(rng):
     p, q, real = rng.normal(size=(3, 150, 3))
     found = relfit.compare({"p": p[:40] + 0.5, "q": q[:40]}, real, tests="rel-mmd", progress=False).tests["rel-mmd"]
-    assert found.statistic == pytest.approx(relfit.rel_mmd(p[:40] + 0.5, q[:40], real).statistic, rel=1e-9)
+    assert found.statistic == pytest.approx(
+        relfit.rel_mmd(p[:40] + 0.5, q[:40], real, kernel="whitened").statistic, rel=1e-9
+    )
 
 
 @pytest.mark.parametrize(("count", "width"), [(900, 300), (40, 60)])

@@ -93,7 +93,7 @@ def test_the_overall_test_permutes_within_classes_and_weighs_them(rng):
 
 def test_the_overall_test_weighs_the_classes_as_the_reference_has_them(rng):
     (model, asked), (real, labels) = drawn([80, 20], rng, (3, 1)), drawn([30, 70], rng)
-    found = relfit.diagnose(model, real, labels={"model": asked, "reference": labels}).test
+    found = relfit.diagnose(model, real, labels={"model": asked, "reference": labels}, kernel="plain").test
     own = [relfit.mmd_test(model[asked == c], real[labels == c], kernel=found.kernel).discrepancy for c in (0, 1)]
     assert found.discrepancy == pytest.approx(0.3 * own[0] + 0.7 * own[1])
 

@@ -74,7 +74,7 @@ def test_a_table_carries_the_warnings():
 @pytest.mark.parametrize("metric", ["mmd", "kid"])
 def test_a_rankings_records_have_whole_distances(metric):
     models, real = models_called("abc")
-    ranking = relfit.rank(models, real, metric=metric)
+    ranking = relfit.rank(models, real, metric=metric, kernel="whitened" if metric == "mmd" else None)
     best, *_, worst = ranking.to_records()
     assert ranking.distances == pytest.approx(relfit.compare(models, real, progress=False).distances[f"rel-{metric}"])
     assert (worst["model"], worst["unbeaten"], best["behind_best"], best["pvalue"]) == ("c", False, 0, None)

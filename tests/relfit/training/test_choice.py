@@ -92,13 +92,13 @@ def test_too_few_samples_are_told_once(rng):
 
 
 def test_a_slow_gain_is_kept_and_not_stopped(rng):
-    """At each step five more of 500 samples come right, which no test can prove."""
+    """At each step five more of 500 samples come right, which a test can prove only over several steps."""
     real, samples = rng.normal(size=(2, 500, 4))
     monitor = relfit.Monitor(real, paired=True)
     for step in range(12):
         monitor.update(samples + 2 * (np.arange(500) < 250 - 5 * step)[:, None])
-        assert not monitor.should_stop(2)
-    assert monitor.best_step < monitor.keep_step == 11
+        assert (monitor.should_stop(2), monitor.keep_step) == (False, step)
+    assert [row["status"] for row in monitor.history].count("unchanged") > 6
 
 
 def test_following_half_as_well_counts_as_being_twice_as_far():

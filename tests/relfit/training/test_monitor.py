@@ -83,7 +83,11 @@ def test_a_resumed_run_decides_as_an_unbroken_one(real, stop):
             monitor.update(shifted(shift))
     for resumed, expected in zip(after.history, unbroken.history, strict=True):
         # The reference's own term is found anew, as a difference of two sums, so a distance's last bit may differ.
-        distances = {key: pytest.approx(expected[key], rel=0, abs=1e-15) for key in ("distance", "best_distance")}
+        distances = {
+            key: pytest.approx(expected[key], rel=0, abs=1e-15)
+            for key in ("distance", "best_distance", "difference", "stderr")
+            if expected[key] is not None
+        }
         assert resumed == expected | distances
 
 
@@ -139,9 +143,10 @@ def test_a_compiled_generator_is_sampled_in_eval_mode_too(real):
 
 
 def test_missing_weights_fail_at_set_up(real):
-    for reference, options in [(noise_images(30), {}), (real, {"extractor": "inception"})]:
-        with pytest.raises(relfit.InputError, match="Inception weights"):
-            relfit.Monitor(reference, **options)
+    with pytest.raises(relfit.InputError, match="facebook/dinov2-small"):
+        relfit.Monitor(noise_images(30))
+    with pytest.raises(relfit.InputError, match="Inception weights"):
+        relfit.Monitor(real, extractor="inception")
 
 
 def test_a_bad_update_changes_nothing(real):

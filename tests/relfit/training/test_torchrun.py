@@ -73,7 +73,7 @@ def test_diagnose_score_and_fid_share_their_work_and_print_once(digits, tmp_path
     *shared, saving, embedded = printed_by(2, commands)
     assert (saving.count("Saving"), int(embedded), (tmp_path / "stats.npz").exists()) == (
         1,
-        (1540 + (400 + 340 + 340) + 740 + 400) // 2,
+        (1540 + (400 + 340 + 340) + 740 + 400) // 2 + 2 * 58,  # two commands try every 7th real image for digits
         True,
     )
     for command, text in zip(commands, shared, strict=False):

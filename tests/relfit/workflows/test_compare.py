@@ -8,7 +8,7 @@ import pytest
 
 import relfit
 from relfit.core.naming import name_paths
-from tests.helpers import Counting, noise_images, whitened_test, write_images
+from tests.helpers import Counting, noise_images, write_images
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 
@@ -42,8 +42,10 @@ def test_json_matches_python_and_the_single_tests(folders, cli):
 
     features = [relfit.embed(folder) for folder in (bad, good, real)]
     alone = {
-        "rel-mmd": relfit.rel_mmd(*features),
-        "rel-ume": whitened_test(*features, count=90, rng=3),
+        "rel-mmd": relfit.rel_mmd(*features, kernel="whitened", rng=3),
+        "rel-ume": relfit.rank(
+            dict(zip("pq", features, strict=False)), features[2], metric="ume", kernel="whitened", rng=3
+        ).between("p", "q"),
         "rel-kid": relfit.rel_kid(*features),
         "rel-fid": relfit.rel_fid(*features, rng=3),
     }
@@ -191,14 +193,16 @@ def test_the_pairing_flags_reach_the_test(flags, paired, tmp_path, cli, rng):
     result = json.loads(
         cli("compare", *(tmp_path / f"{name}.npy" for name in sets), "--json", "--independent", *flags).out
     )
-    expected = relfit.rel_mmd(sets["p"], sets["q"], real, paired=paired).statistic
+    expected = relfit.rel_mmd(sets["p"], sets["q"], real, paired=paired, kernel="whitened").statistic
     assert (result["paired"], result["tests"]["rel-mmd"]["statistic"]) == (paired, pytest.approx(expected))
 
 
 def test_the_interval_follows_the_order_of_the_models(rng):
     good, bad, real = rng.normal(size=(3, 40, 2))
     test = relfit.compare({"good": good, "bad": bad + 2}, real, tests="rel-mmd").tests["rel-mmd"]
-    assert test.confidence_interval == pytest.approx(relfit.rel_mmd(good, bad + 2, real).confidence_interval)
+    assert test.confidence_interval == pytest.approx(
+        relfit.rel_mmd(good, bad + 2, real, kernel="whitened").confidence_interval
+    )
 
 
 @pytest.mark.usefixtures("without_exhibits")

@@ -43,7 +43,9 @@ def test_groups_from_file_names(tmp_path, cli, rng):
         for key, folder in zip("pq", folders[1:], strict=True)
     }
     features = [relfit.embed(folder, extractor="pixels:2") for folder in (*folders[1:], folders[0])]
-    assert result["tests"]["rel-mmd"]["pvalue"] == pytest.approx(relfit.rel_mmd(*features, groups=ids).pvalue)
+    assert result["tests"]["rel-mmd"]["pvalue"] == pytest.approx(
+        relfit.rel_mmd(*features, groups=ids, kernel="whitened").pvalue
+    )
     diagnosis = json.loads(cli("diagnose", *folders[:2], *PIXELS, "--group-by", r"prompt(\d+)", "--json").out)
     assert diagnosis["test"]["count"] == 55 + 80
     for pattern, message in [
@@ -158,7 +160,7 @@ def test_ume_is_one_test_everywhere(rng):
     real, p, q = rng.normal(size=(3, 100, 2))
     metric = relfit.RelativeFit(metric="ume")
     metric.update(p + 1, q, real)
-    statistic = relfit.compare({"p": p + 1, "q": q}, real, tests="ume").tests["rel-ume"].statistic
+    statistic = relfit.compare({"p": p + 1, "q": q}, real, tests="ume", kernel="plain").tests["rel-ume"].statistic
     ranked = relfit.rank({"p": p + 1, "q": q}, real, metric="ume").gaps["p"].statistic
     assert (float(metric.compute()["statistic"]), ranked) == pytest.approx((statistic, statistic))
 

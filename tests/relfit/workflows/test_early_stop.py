@@ -1,11 +1,12 @@
 import json
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import brentq
-from scipy.stats import binomtest, norm
+from scipy.stats import binomtest, t
 
 import relfit
 from feature_extractors import FeatureSet
@@ -20,6 +21,7 @@ from relfit.workflows import reference as look
 from tests.helpers import Counting, assert_holds_level, by_hand, noise_images, write_images, write_named
 
 pytestmark = pytest.mark.usefixtures("short_searches")
+whitened_mmd = partial(relfit.rel_mmd, kernel="whitened")
 
 
 def quick(models, reference, **options):
@@ -61,11 +63,13 @@ def test_an_early_look_is_the_plain_test_on_its_rows_at_its_share_of_alpha(rng):
     comparison = quick({"p": p + 0.8, "q": q}, real, tests=None)
     assert (comparison.better, comparison.early_stop.stopped_at, comparison.early_stop.looks) == ("q", 1, 5)
     rows = Schedule.drawn(offered([1000] * 3), 0).rows("p", 100)
-    for name, function in [("rel-mmd", relfit.rel_mmd), ("rel-kid", relfit.rel_kid)]:
+    for name, function in [("rel-mmd", whitened_mmd), ("rel-kid", relfit.rel_kid)]:
         plain, found = function(p[rows] + 0.8, q[rows], real[rows]), comparison.tests[name]
         assert found.difference == pytest.approx(plain.difference)
         assert found.pvalue == pytest.approx(20 * plain.pvalue, rel=1e-6, abs=0)
-        assert found.confidence_interval.high - found.difference == pytest.approx(norm.isf(0.05 / 40) * plain.stderr)
+        assert found.confidence_interval.high - found.difference == pytest.approx(
+            t.isf(0.05 / 40, plain.degrees_of_freedom) * plain.stderr
+        )
 
 
 def alike_at_the_first_look(rng):
@@ -76,9 +80,11 @@ def alike_at_the_first_look(rng):
     return p, q, real, rows
 
 
-def test_the_last_look_has_four_fifths_of_alpha_and_the_first_looks_kernel(rng):
+def test_the_last_look_has_four_fifths_of_alpha_and_keeps_only_a_plain_kernel(rng):
     p, q, real, rows = alike_at_the_first_look(rng)
-    comparison = quick({"p": p, "q": q}, real, paired=False)
+    refitted = quick({"p": p, "q": q}, real, paired=False).tests["rel-mmd"]
+    assert refitted.pvalue == pytest.approx(whitened_mmd(p, q, real).pvalue / 0.8, rel=1e-6, abs=0)
+    comparison = quick({"p": p, "q": q}, real, paired=False, kernel="plain")
     plain = relfit.rel_mmd(p, q, real, kernel=relfit.rel_mmd(p[rows], q[rows], real[rows]).kernel)
     assert comparison.tests["rel-mmd"].pvalue == pytest.approx(plain.pvalue / 0.8, rel=1e-6, abs=0)
     assert "All 600 samples were needed" in " ".join(repr(comparison).split())
@@ -311,7 +317,7 @@ def test_a_margin_without_a_required_model_divides_alpha_among_the_models(pvalue
 
     def weaker_pvalue(margin):
         orders = [(p[rows], q[rows]), (q[rows], p[rows])]
-        return max(relfit.rel_mmd(*each, real[rows], margin=margin, alternative="greater").pvalue for each in orders)
+        return max(whitened_mmd(*each, real[rows], margin=margin, alternative="greater").pvalue for each in orders)
 
     margin = brentq(lambda margin: weaker_pvalue(margin) - pvalue, 0.01, 5)
     assert quick({"p": p, "q": q}, real, margin=margin).early_stop.stopped_at == stopped_at
@@ -321,7 +327,7 @@ def test_a_margin_without_a_required_model_divides_alpha_among_the_models(pvalue
 def test_an_early_look_stops_at_exactly_its_share_of_alpha(pvalue, stopped_at, rng):
     p, q, real = rng.normal(size=(3, 200, 2))
     rows = Schedule.drawn(offered([200] * 3), 0).rows("p", 100)
-    shift = brentq(lambda shift: relfit.rel_mmd(p[rows] + shift, q[rows], real[rows]).pvalue - pvalue, 0.2, 2)
+    shift = brentq(lambda shift: whitened_mmd(p[rows] + shift, q[rows], real[rows]).pvalue - pvalue, 0.2, 2)
     assert quick({"p": p + shift, "q": q}, real).early_stop.stopped_at == stopped_at
 
 

@@ -14,6 +14,7 @@ from relfit.demo.folders import CHECKPOINTS
 from tests.helpers import noise_images, write_images
 
 pytestmark = pytest.mark.usefixtures("short_searches")
+DIGITS = {"extractor": "mnist"}
 
 
 def stripes(count, seed):
@@ -22,16 +23,16 @@ def stripes(count, seed):
 
 
 def metric(model, real):
-    collected = relfit.RelativeFit()
+    collected = relfit.RelativeFit(**DIGITS)
     collected.update(model, model[::-1].copy(), real)
     collected.compute()
 
 
 ENTRY_POINTS = {
-    "compare": lambda model, real: relfit.compare({"a": model, "b": model[1:]}, real),
-    "diagnose": relfit.diagnose,
-    "score": lambda model, real: relfit.score({"a": model}, real, metrics="kid"),
-    "Monitor": lambda model, real: relfit.Monitor(real).update(model),
+    "compare": lambda model, real: relfit.compare({"a": model, "b": model[1:]}, real, **DIGITS),
+    "diagnose": lambda model, real: relfit.diagnose(model, real, **DIGITS),
+    "score": lambda model, real: relfit.score({"a": model}, real, metrics="kid", **DIGITS),
+    "Monitor": lambda model, real: relfit.Monitor(real, **DIGITS).update(model),
     "RelativeFit": metric,
 }
 
@@ -46,9 +47,9 @@ def test_every_entry_point_warns_alike(name):
 
 def test_other_images_than_digits_are_called_out_everywhere(tmp_path, cli):
     folders = [write_images(tmp_path / name, stripes(30, seed)) for seed, name in enumerate(["real", "a", "b"])]
-    output = cli("compare", *folders, "--json", "--report", tmp_path / "report.html")
+    output = cli("compare", *folders, "--extractor", "mnist", "--json", "--report", tmp_path / "report.html")
     box = (tmp_path / "report.html").read_text().partition('id="warnings"')[2].partition("</section>")[0]
-    stored = cli("embed", folders[0], "-o", tmp_path / "real.npz").err
+    stored = cli("embed", folders[0], "--extractor", "mnist", "-o", tmp_path / "real.npz").err
     assert all(
         "do not look like MNIST" in text for text in (output.err, json.loads(output.out)["warnings"][0], box, stored)
     )
