@@ -12,7 +12,7 @@ from feature_extractors.options import EmbedOptions
 from relfit.core.entrance import two_models
 from relfit.core.estimate import Estimate, Influence
 from relfit.core.splits import Shuffle
-from relfit.discrepancies import whitened_ume
+from relfit.discrepancies import linear_ume
 from relfit.discrepancies.standings import MeasureOptions
 
 SIDE = 8
@@ -93,11 +93,11 @@ def by_hand(value, model=(-1, 1), reference=(0, 0), *, units=None, second_order=
     return Estimate(value, sets, **more)
 
 
-def whitened_test(p, q, real, *, count=30, kernel=None, rng=0, margin=None, alternative="two-sided", **design):
+def linear_test(p, q, real, *, count=30, kernel=None, rng=0, margin=None, alternative="two-sided", **design):
     """Rel-UME as `compare` runs it, but with so many locations."""
     samples, shuffle = two_models(p, q, real, **{"paired": None} | design), Shuffle(rng)
-    locations = whitened_ume.random_locations(samples, count, shuffle)
-    measurement = whitened_ume.measure_at(samples, locations, MeasureOptions(shuffle, kernel, bool(margin)))
+    locations = linear_ume.random_locations(samples, count, shuffle)
+    measurement = linear_ume.measure_at(samples, locations, MeasureOptions(shuffle, kernel, bool(margin)))
     return measurement.test(alternative, 0.05, margin)
 
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from feature_extractors import plain_part
 from relfit.core.sets import Samples
-from relfit.discrepancies import debiased_frechet, mmd, whitened_ume
+from relfit.discrepancies import debiased_frechet, linear_ume, mmd
 from relfit.discrepancies.cross_fitting import Folds, sides_of
 from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.discrepancies.table import DISCREPANCIES
 from relfit.kernels import Polynomial, Whitened, check_kernel
 
 _LARGE_SET = 5000
-_MEASURES = {"mmd": mmd.measure, "whitened_ume": whitened_ume.measure, "debiased_frechet": debiased_frechet.measure}
+_MEASURES = {"mmd": mmd.measure, "linear_ume": linear_ume.measure, "debiased_frechet": debiased_frechet.measure}
 
 
 def measure(
@@ -27,7 +27,7 @@ def measure(
     if with_kernel and isinstance(folds, Folds):
         measured = folds.measure(layered, with_kernel, _measure, options)
     if "kid" in metrics and _kid_is_an_aside(samples, options):
-        (linear,) = whitened_ume.measure(samples, ["kid"], replace(options, kernel=Polynomial()))
+        (linear,) = linear_ume.measure(samples, ["kid"], replace(options, kernel=Polynomial()))
         measured["kid"] = replace(linear, locations=None)
     measured |= _measure(samples, [metric for metric in metrics if metric not in measured], options)
     return {metric: measured[metric].by_method(options.methods) for metric in metrics}

@@ -33,7 +33,7 @@ DISCREPANCIES = {
         Discrepancy("mmd", "mmd", "compares whole distributions", "the squared MMD", takes_kernel=True, monitors=True),
         Discrepancy(
             "ume",
-            "whitened_ume",
+            "linear_ume",
             "estimates the same MMD in linear time",
             "the squared MMD in linear time",
             takes_kernel=True,

@@ -50,7 +50,7 @@ def rank(
         reference: The data, (n, d). For "fid", a dict with "mu" and "sigma" will do.
         metric: "mmd", "kid", "fid" or "ume" for samples. "ksd" or "fssd" for densities, for which "mmd" means its
             Stein form, "ksd".
-        kernel: For all but "kid" and "fid"; by default that of `rel_mmd`. "ume" is whitened, at random
+        kernel: For all but "kid" and "fid"; by default that of `rel_mmd`. "ume" takes linear time, at random
             locations whose number grows with n.
         paired: True or "models" if row i of all the models shares a latent or a prompt; "all" if the reference's too.
         groups, labels: As in `rel_mmd`, by the models' names and "reference".

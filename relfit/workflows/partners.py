@@ -45,7 +45,8 @@ class Partners(NamedTuple):
 
 
 def load_partners(sources: Sets[Any], design: Design, options: EmbedOptions, seed: int) -> Partners:
-    usual = Usual(precision="float32", trusts_reference=False)  # rounding would hide the smallest changes
+    # DINOv2's class token is made to overlook noise and blur, and rounding would hide the smallest changes.
+    usual = Usual(unless_digits="inception", precision="float32", trusts_reference=False)
     loader = Loader(sources, options, replace(design, prompts=None), min_count=2, seed=seed, usual=usual)
     supplies, names = loader.supplies, loader.names
     lone = without_partner(supplies.reference_first)

@@ -5,12 +5,13 @@ from scripts.benchmark import dinov2, early_stop, embedding, feeding, monitor, q
 from scripts.reporting import Study, run_parts
 
 PARTS: dict[str, Callable[[Study], None]] = {
+    "default": dinov2.the_default,
     "inception": embedding.inception,
     "feeding": feeding.waiting_network,
     "gpu": feeding.on_a_device,
     "dinov2": dinov2.speed,
+    "dinov2-large": dinov2.large,
     "dinov2-elsewhere": dinov2.other_programs,
-    "precision": embedding.effect_of_bfloat16,
     "mnist": embedding.mnist_folder,
     "scaling": embedding.scaling,
     "shards": embedding.shards,
@@ -28,7 +29,6 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "reference": statistics.growing_reference,
     "score": statistics.scoring,
     "early": verdict.time_to_a_verdict,
-    "extractors": verdict.by_extractor,
     "early-ranking": early_stop.many_checkpoints,
     "early-level": early_stop.false_winners,
     "early-power": early_stop.power_lost,

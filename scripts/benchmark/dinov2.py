@@ -1,4 +1,4 @@
-"""DINOv2-small beside transformers used directly, and beside other programs' ways to feed it."""
+"""The default network beside pytorch-fid, and DINOv2 beside transformers and other programs' ways to feed it."""
 
 from functools import partial
 
@@ -9,15 +9,64 @@ from torch.nn import functional
 
 import relfit
 from feature_extractors.networks import load_extractor
-from feature_extractors.networks.dinov2 import Dinov2
+from feature_extractors.networks.dinov2 import LARGE, LAYERS, SIZES, Dinov2
+from feature_extractors.networks.extractor import Extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.sources.archives import Zip
+from scripts import peers
 from scripts.benchmark.embedding import scratch_folder, unpacked
 from scripts.benchmark.timing import print_ratios, side_by_side
 from scripts.datasets import required
 from scripts.reporting import Study, print_table
 
 NAME = "facebook/dinov2-small"
+
+
+def the_default(study: Study) -> None:
+    """On photographs that are saved as JPEG at each size. Both programs' networks are loaded beforehand."""
+    from pytorch_fid.fid_score import get_activations
+
+    def load() -> Extractor:
+        return load_extractor(EmbedOptions(extractor=LAYERS, device=study.device))
+
+    def row(side: int) -> list[object]:
+        files = [scratch / f"{side}-{number}.jpg" for number in range(len(pictures))]
+        for file, picture in zip(files, pictures, strict=True):
+            Image.fromarray(picture).resize((side, side), Image.Resampling.LANCZOS).save(file)
+        embed = partial(relfit.embed, files, cache=False, progress=False)
+        *ours, theirs, loading = side_by_side(
+            *(partial(embed, extractor=extractor) for extractor in extractors),
+            partial(get_activations, files, inception, 50, 2048, study.device, 2),
+            lambda: load().network,
+        )
+        ratios = (f"{theirs / seconds:.1f}" for seconds in ours)
+        return [side, f"{len(files) / theirs:.1f}", *ratios, f"{loading / ours[0] * len(files):.0f}"]
+
+    pictures = list(Zip(required(study.data.monet, "--monet"), "real").first_pictures(300))
+    extractors = [load(), load_extractor(EmbedOptions(extractor=LAYERS, device=study.device, precision="float32"))]
+    precisions = [extractor.identity.precision for extractor in extractors]
+    headers = ["px", "pytorch-fid's files a second", *precisions, "loading takes as long as so many files"]
+    with scratch_folder() as scratch:
+        inception = peers.pytorch_fid_network(peers.write_seeded_weights(scratch / "weights.pth")).to(study.device)
+        print_table(f"{LAYERS} is this many times as fast as pytorch-fid", headers, map(row, (32, 112, 256)))
+
+
+def large(study: Study) -> None:
+    """Transformers stretches the position table in its own way, so the check of the network takes that too."""
+    from transformers import AutoModel
+
+    as_shipped, as_transformers = (load_extractor(EmbedOptions(extractor=LARGE, device="cpu")) for _ in range(2))
+    vars(as_transformers)["_offset"] = 0
+    pictures = Zip(required(study.data.monet, "--monet"), "real").first_pictures(8)
+    prepared = [as_shipped.prepare(picture) for picture in pictures]
+    pixels = as_shipped.preprocess(torch.tensor(np.stack(prepared)).permute(0, 3, 1, 2).float())
+    with torch.inference_mode():
+        expected = AutoModel.from_pretrained(SIZES[LARGE].repository)(pixels).pooler_output.numpy()
+    errors = [
+        np.linalg.norm(each(prepared) - expected) / np.linalg.norm(expected) for each in (as_transformers, as_shipped)
+    ]
+    headers = ["with transformers' position table", "with Meta's"]
+    print_table("The relative error of `dinov2` against transformers", headers, [[f"{error:.1e}" for error in errors]])
 
 
 def speed(study: Study) -> None:

@@ -21,7 +21,6 @@ from feature_extractors.networks import load_extractor
 from feature_extractors.options import EmbedOptions
 from feature_extractors.runtime.devices import choose_device
 from feature_extractors.runtime.precision import run_network
-from feature_extractors.sources.archives import Zip
 from relfit.demo import lsgan
 from relfit.demo.folders import CHECKPOINTS
 from scripts import peers
@@ -108,36 +107,6 @@ def inception(study: Study) -> None:
     for precision, error in zip(ours, errors, strict=True):
         rows = [(name, times[precision], times[name]) for name in theirs]
         print_ratios(f"Inception on {described}, {precision} on {study.device}; relative error {error:.1e}", rows)
-
-
-def effect_of_bfloat16(study: Study) -> None:
-    archive, rng = Zip(study.data.cifar_path), np.random.default_rng(0)
-    order = rng.permutation(len(archive))
-    cats = np.array([archive.names[row].startswith("cat/") for row in order])
-    # Two samples of everything, and one with half as many cats.
-    rows = [
-        order[:100],
-        order[100:200],
-        order[200:][~cats[200:] | (rng.random(len(order) - 200) < 0.5)][:100],
-        order[-100:],
-    ]
-    sets = [list(archive.pictures(each.tolist()).values()) for each in rows]
-    with scratch_folder() as scratch:
-        embed = partial(
-            relfit.embed,
-            extractor="inception",
-            weights=peers.write_seeded_weights(scratch / "weights.pth"),
-            device=study.device,
-        )
-        features = {
-            precision: [embed(images, precision=precision) for images in sets] for precision in ("float32", "bfloat16")
-        }
-    table = []
-    for name, p in (("equal models", 1), ("P has half the cats", 2)):
-        for precision, f in features.items():
-            tests = relfit.compare({"p": f[p], "q": f[0]}, f[3], progress=False).tests
-            table.append([name, precision, *(f"{test.statistic:.3f}" for test in tests.values())])
-    print_table("The tests' statistics by precision: CIFAR-10, n = 100, seeded Inception", ["", "", *tests], table)
 
 
 def mnist_folder(study: Study) -> None:

@@ -1,17 +1,17 @@
-"""The time to a verdict on real models' images, from a cold start, by extractor and with or without stopping early."""
+"""The time to a verdict on real models' images, from a cold start, with or without stopping early."""
 
 import json
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from scripts import peers
-from scripts.benchmark.embedding import scratch_folder, unpacked
+from scripts.benchmark.embedding import scratch_folder
 from scripts.benchmark.timing import run_python, side_by_side
 from scripts.datasets import required
 from scripts.reporting import Study, print_table
@@ -23,7 +23,6 @@ _TIMED_FILES = 900
 
 class Run(NamedTuple):
     better: str | None
-    statistic: float
     images: int
     seconds: float
 
@@ -54,7 +53,7 @@ def cold_run(study: Study, folders: Sequence[Path], *flags: object) -> Run:
     seconds, _ = run_python(*command, environment={"RELFIT_CACHE": str(scratch)}, output=scratch / "result.json")
     result = json.loads((scratch / "result.json").read_text())
     used = sum(each["used"] for each in [result["reference"], *result["models"]])
-    return Run(result["verdict"]["better"], abs(result["tests"]["rel-mmd"]["statistic"]), used, seconds)
+    return Run(result["verdict"]["better"], used, seconds)
 
 
 def pytorch_fid_seconds(study: Study, folders: Sequence[Path]) -> tuple[int, float]:
@@ -68,48 +67,20 @@ def pytorch_fid_seconds(study: Study, folders: Sequence[Path]) -> tuple[int, flo
     return len(files), seconds * len(files) / len(timed)
 
 
-def flags_by_extractor(study: Study) -> dict[str, list[object]]:
-    return {
-        "Inception-768": ["--extractor", "inception:768", "--weights", required(study.data.inception, "--inception")],
-        "ResNet-50": ["--extractor", "timm:resnet50.a1_in1k"],
-        "DINOv2-small": ["--extractor", "dinov2-small"],
-    }
-
-
 def time_to_a_verdict(study: Study) -> None:
-    inception = flags_by_extractor(study)["Inception-768"]
     with scratch_folder() as scratch:
         folders = write_cifake_sets(required(study.data.cifake, "--cifake"), scratch)
-        runs = {"in full": cold_run(study, folders, *inception)}
+        runs = {"in full": cold_run(study, folders)}
         for seed in range(3):
-            runs[f"--stop-early --seed {seed}"] = cold_run(study, folders, *inception, "--stop-early", "--seed", seed)
+            runs[f"--stop-early --seed {seed}"] = cold_run(study, folders, "--stop-early", "--seed", seed)
         slower = runs["in full"].seconds, pytorch_fid_seconds(study, folders)[1]
     cells = (
         [name, run.better, f"{run.images:,}", f"{run.seconds:.1f} s", *(f"{s / run.seconds:.1f}×" for s in slower)]
         for name, run in runs.items()
     )
     headers = ["run", "closer", "images", "time", "as fast as the full run", "as fast as pytorch-fid"]
-    print_table("`relfit compare` on CIFAKE with Inception-768, cold cache, start-up included", headers, cells)
+    print_table("`relfit compare` on CIFAKE, cold cache, start-up included", headers, cells)
     print(f"\npytorch-fid's {slower[1]:.0f} s are for its embedding alone, timed on {_TIMED_FILES} files and scaled.")
-
-
-def by_extractor(study: Study) -> None:
-    def rows(folders: Sequence[Path], in_full: bool) -> Iterator[list[Any]]:
-        for name, flags in flags_by_extractor(study).items():
-            runs = [cold_run(study, folders, *flags, "--stop-early", "--seed", seed) for seed in range(3)]
-            lead = f"{cold_run(study, folders, *flags, '--tests', 'mmd').statistic:.1f}" if in_full else ""
-            cells = [(str(run.better), str(run.images), f"{run.seconds:.0f}") for run in runs]
-            yield [name, *map(", ".join, zip(*cells, strict=True)), lead]
-        count, seconds = pytorch_fid_seconds(study, folders)
-        yield ["pytorch-fid, embedding all", "", count, f"{seconds:.0f}", ""]
-
-    headers = ["extractor", "closer", "images", "seconds", "lead on all images, in standard errors"]
-    with scratch_folder() as scratch:
-        monet = unpacked(required(study.data.monet, "--monet"), scratch / "monet")
-        paintings = [monet / name for name in ("real", "cyclegan-a", "cyclegan-b")]
-        print_table("--stop-early with three seeds: two CycleGANs", headers, rows(paintings, True))
-        photographs = write_cifake_sets(required(study.data.cifake, "--cifake"), scratch)
-        print_table("--stop-early with three seeds: CIFAKE", headers, rows(photographs, False))
 
 
 def warm_demo(study: Study) -> None:

@@ -12,10 +12,10 @@ from relfit.core.splits import Shuffle
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import Measurement, MeasureOptions, Standings
 from relfit.workflows.verdict import judge_gate
-from tests.helpers import by_hand, whitened_test
+from tests.helpers import by_hand, linear_test
 
 KERNEL = relfit.Gaussian(1.5)
-TESTS = [relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid, whitened_test]
+TESTS = [relfit.rel_mmd, relfit.rel_kid, relfit.rel_fid, linear_test]
 
 
 def estimate(value, spread=1.0, **more):

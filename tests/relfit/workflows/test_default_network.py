@@ -55,9 +55,9 @@ def test_offline_the_error_gives_the_ways_out(tmp_path, cli):
         assert way_out in error
 
 
-def test_scores_stay_with_inception(tmp_path, cli, downloaded):
+def test_scores_and_diff_stay_with_inception(tmp_path, cli, downloaded):
     folders = [write_images(tmp_path / name, smooth_images(20, seed)) for seed, name in enumerate(["real", "a"])]
-    for command in ("score", "fid"):
+    for command in ("score", "fid", "diff"):
         assert "Inception weights could not be downloaded" in " ".join(cli(command, *folders, code=2).err.split())
 
 
@@ -88,7 +88,7 @@ def test_only_verdicts_are_rounded(is_fast, fastest, inception_weights, download
     assert relfit.Monitor(real).state_dict()["extractor"]["precision"] == fastest
     assert relfit.diagnose(model, real, precision="float32").extractor.precision == "float32"
     assert relfit.diagnose(model, real, extractor="pixels").extractor.precision == "float32"
-    assert relfit.diff({"model": model}, real).extractor.precision == "float32"
+    assert relfit.diff({"model": model}, real, extractor="dinov2-layers").extractor.precision == "float32"
     inception = {"extractor": "inception:64", "weights": inception_weights}
     assert relfit.diagnose(model, real, **inception).extractor.precision == fastest
     assert relfit.score({"model": model}, real, metrics="kid", **inception).extractor.precision == "float32"

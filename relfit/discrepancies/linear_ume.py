@@ -1,4 +1,4 @@
-"""Whitened Rel-UME: an unbiased estimate of the squared MMD, in linear time.
+"""Rel-UME as an unbiased estimate of the squared MMD, in linear time.
 
 With K the kernel between the J locations, a row's whitened responses are φ(t) = (K + λ)^−½ (k(t, v₁), …, k(t, v_J)).
 Then k̂(s, t) = φ(s)·φ(t) is Nyström's approximation of k, and its means over all pairs of rows take linear time. What

@@ -9,13 +9,13 @@ from relfit.core.entrance import two_models
 from relfit.core.estimate import second_order_variance
 from relfit.core.sets import Sets
 from relfit.core.splits import Shuffle
-from relfit.discrepancies import whitened_ume
+from relfit.discrepancies import linear_ume
 from relfit.discrepancies.measurement import measure
 from relfit.discrepancies.standings import MeasureOptions
-from tests.helpers import assert_holds_level, whitened_test
+from tests.helpers import assert_holds_level, linear_test
 
 KERNEL = relfit.Gaussian(1.5)
-WHITENED = partial(whitened_test, count=6, kernel=KERNEL)
+WHITENED = partial(linear_test, count=6, kernel=KERNEL)
 PROMPTS = np.arange(300) // 3
 DESIGNS = [
     {},
@@ -37,7 +37,7 @@ def sets(rng):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_in_one_block_it_is_rel_mmd(design, sets, monkeypatch):
-    monkeypatch.setattr(whitened_ume, "_BLOCK_ROWS", (300, 300))
+    monkeypatch.setattr(linear_ume, "_BLOCK_ROWS", (300, 300))
     found, exact = WHITENED(*sets, **design), relfit.rel_mmd(*sets, kernel=KERNEL, **design)
     assert (found.difference, found.stderr) == pytest.approx((exact.difference, exact.stderr))
 
@@ -58,7 +58,7 @@ def test_the_blocks_noise_is_counted(rng):
 
     exact = difference(measure(samples, ["mmd"], MeasureOptions(Shuffle(0), KERNEL))["mmd"])
     found = [
-        difference(whitened_ume.measure_at(samples, locations, MeasureOptions(Shuffle(seed), KERNEL)))
+        difference(linear_ume.measure_at(samples, locations, MeasureOptions(Shuffle(seed), KERNEL)))
         for seed in range(150)
     ]
     added = np.mean([float(second_order_variance(each)) for each in found]) - float(second_order_variance(exact))
@@ -102,4 +102,4 @@ def test_the_locations_come_from_every_set(sets):
 
 @pytest.mark.parametrize(("count", "locations"), [(20, 6), (1000, 300), (10**5, 600)])
 def test_the_locations_grow_with_n_up_to_a_limit(count, locations):
-    assert whitened_ume.location_count(Sets(dict.fromkeys("pq", range(count)), range(count))) == locations
+    assert linear_ume.location_count(Sets(dict.fromkeys("pq", range(count)), range(count))) == locations
