@@ -8,10 +8,13 @@ from scipy.stats import t
 
 import relfit
 from relfit.core.entrance import two_models
+from relfit.core.estimate import second_order_variance
 from relfit.core.splits import Shuffle
 from relfit.core.whitening import Whitening
 from relfit.discrepancies import cross_fitting
 from relfit.discrepancies.cross_fitting import sides_of
+from relfit.discrepancies.measurement import measure
+from relfit.discrepancies.standings import MeasureOptions
 from tests.helpers import assert_holds_level, layered
 
 pytestmark = pytest.mark.usefixtures("without_exhibits")
@@ -64,18 +67,44 @@ def test_layers_are_whitened_apart_and_the_subject_gently(rng):
     np.testing.assert_allclose(Whitening.fitted(torch.tensor(real))(torch.tensor(rows)), expected, atol=1e-6)
 
 
-def test_each_half_of_the_reference_is_tested_under_the_other_halfs_kernel(rng):
-    p, q, real = correlated(25, 120, rng) + 0.05, correlated(30, 120, rng), correlated(41, 120, rng)
-    sides, expected = sides_of(two_models(p, q, real, None), Shuffle(0)), 0
-    assert sorted(np.concatenate(sides)) == list(range(41))
+def difference_by_hand(p, q, real, ridge=1):
+    sides, difference = sides_of(two_models(p, q, real, None), Shuffle(0)), 0
+    assert sorted(np.concatenate(sides)) == list(range(len(real)))
     for fitted, tested in (sides, sides[::-1]):
         for model, sign in [(p, 1), (q, -1)]:
-            x, y = view_by_hand(model, real[fitted]), view_by_hand(real[tested], real[fitted])
+            x, y = (view_by_hand(rows, real[fitted], ridge) for rows in (model, real[tested]))
             within = kernel_by_hand(x, x)[~np.eye(len(x), dtype=bool)].mean()
-            expected += sign * len(tested) / 41 * (within - 2 * kernel_by_hand(x, y).mean())
+            difference += sign * len(tested) / len(real) * (within - 2 * kernel_by_hand(x, y).mean())
+    return difference
+
+
+def test_each_half_of_the_reference_is_tested_under_the_other_halfs_kernel(rng):
+    p, q, real = correlated(25, 120, rng) + 0.05, correlated(30, 120, rng), correlated(41, 120, rng)
     found = relfit.rel_mmd(p, q, real, kernel=relfit.Whitened())
-    assert found.difference == pytest.approx(expected, rel=1e-6)
+    assert found.difference == pytest.approx(difference_by_hand(p, q, real), rel=1e-6)
     assert (found.degrees_of_freedom, found.pvalue) == (24, pytest.approx(2 * t.sf(abs(found.statistic), 24)))
+
+
+def test_the_subject_alone_has_a_kernel_of_the_same_width(rng):
+    sets = [layered(20, rng, subject=shift).astype(float) for shift in (0.5, 0, 0)]
+    expected = difference_by_hand(*(rows[:, :384] for rows in sets), ridge=20)
+    assert compared(*sets).by_depth["subject"].difference == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_models_own_pairs_are_the_same_noise_in_both_halves(rng):
+    """These rows are white already, so the two kernels are nearly one, and halving the reference gains nothing."""
+    samples = two_models(*(rng.normal(size=(count, 3)) for count in (20, 20, 1000)), None)
+    measured = (measure(samples, ["mmd"], MeasureOptions(Shuffle(0), kernel)) for kernel in ("whitened", "plain"))
+    halved, whole = (float(second_order_variance(by_metric["mmd"].estimates["p"])) for by_metric in measured)
+    assert halved == pytest.approx(whole, rel=0.1)
+
+
+def test_small_classes_are_not_cut_and_so_can_be_tested(rng):
+    p, q, real = rng.normal(size=(3, 60, 2))
+    labels = dict.fromkeys(["p", "q", "reference"], np.arange(60) // 5)
+    first, second = sides_of(two_models(p, q, real, None, None, labels), Shuffle(0))
+    assert not set(first // 5) & set(second // 5)
+    assert compared(p + 2, q, real, labels=labels).better == "q"
 
 
 @pytest.mark.parametrize("paired", [None, "all"])

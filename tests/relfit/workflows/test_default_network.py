@@ -91,6 +91,7 @@ def test_only_verdicts_are_rounded(is_fast, fastest, inception_weights, download
     assert relfit.diff({"model": model}, real, extractor="dinov2-layers").extractor.precision == "float32"
     inception = {"extractor": "inception:64", "weights": inception_weights}
     assert relfit.diagnose(model, real, **inception).extractor.precision == fastest
+    assert relfit.diagnose(model, relfit.embed(real, **inception), **inception).extractor.precision == "float32"
     assert relfit.score({"model": model}, real, metrics="kid", **inception).extractor.precision == "float32"
 
 
