@@ -68,6 +68,8 @@ class RelativeResult(_Result):
 
     def summary(self) -> str:
         claim = f"{self.better.upper()} fits better" if self.better else "The data do not tell which model fits better"
+        if self.is_trade_off:
+            return "No model fits better, because one is closer in texture, and the other in subject."
         if self.margin and (self.alternative != "two-sided" or self.better == "p"):
             side = "beyond" if self.better == "p" or self.alternative == "less" else "within"
             claim = f"Q is {'shown' if self.better else 'not shown'} to be {side} the margin"

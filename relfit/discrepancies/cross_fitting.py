@@ -4,7 +4,7 @@ Otherwise even a perfect model would get a distance. So it is fitted on each hal
 the other, and the two estimates are averaged. A large reference simply spares some rows.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -63,19 +63,13 @@ class Folds:
             fewer = {name: kept for name, kept in rows.items() if len(kept) < len(samples.named[name])}
             view = samples.take(fewer).map(fold.whitening)
             try:
-                by_fold.append(dict(_measure_in_view(fold, view, metrics, measure, options)))
+                by_fold.append(_measure_in_view(fold, view, metrics, measure, options))
                 tested.append(rows)
             except TooFewRows:
                 continue
         if not by_fold:
             raise TooFewRows(f"{samples.reference_name} has too few groups in each class to be halved. Give more.")
-        averaged = {key: _averaged([parts[key] for parts in by_fold], tested, samples) for key in by_fold[0]}
-        depths = {depth: measurement for (_, depth), measurement in averaged.items() if depth}
-        return {
-            metric: replace(whole, by_depth=depths if metric == options.deciding else {})
-            for (metric, depth), whole in averaged.items()
-            if depth is None
-        }
+        return {metric: _averaged([of_fold[metric] for of_fold in by_fold], tested, samples) for metric in metrics}
 
 
 def sides_of(samples: Samples, shuffle: Shuffle) -> list[np.ndarray]:
@@ -94,17 +88,15 @@ def sides_of(samples: Samples, shuffle: Shuffle) -> list[np.ndarray]:
 
 def _measure_in_view(
     fold: Fold, view: Samples, metrics: Sequence[str], measure: Measure, options: MeasureOptions
-) -> Iterator[tuple[tuple[str, str | None], Measurement]]:
-    """By metric and depth."""
-    whole = measure(view, metrics, replace(options, kernel=fold.kernel))
-    yield from (((metric, None), measurement) for metric, measurement in whole.items())
-    if options.deciding is None or options.deciding not in metrics:
-        return
-    for depth in filter(fold.whitening.depths.get, options.depths):
-        columns, share = fold.whitening.depths[depth]
+) -> dict[str, Measurement]:
+    """The subject alone can deny any test its winner. The texture alone only explains a verdict."""
+    measured = measure(view, metrics, replace(options, kernel=fold.kernel))
+    for depth, (columns, share) in fold.whitening.depths.items():
+        needed = [metric for metric in metrics if depth == "subject" or metric == options.deciding]
         part = view.holding({name: rows[:, columns] for name, rows in view.named.items()})
-        alone = replace(options, kernel=fold.kernel.scaled(share**0.5))
-        yield (options.deciding, depth), measure(part, [options.deciding], alone)[options.deciding]
+        for metric, alone in measure(part, needed, replace(options, kernel=fold.kernel.scaled(share**0.5))).items():
+            measured[metric].by_depth[depth] = alone
+    return measured
 
 
 def _averaged(parts: Sequence[Measurement], tested: Sequence[Rows], samples: Samples) -> Measurement:
@@ -121,7 +113,10 @@ def _averaged(parts: Sequence[Measurement], tested: Sequence[Rows], samples: Sam
         first, *others = (replace(part, influences={}) for part in weighted)
         fewest_rows = min(len(influence.rows) for influence in influences.values())
         estimates[model] = replace(sum(others, first), influences=influences, most_freedom=fewest_rows - 1)
-    return Measurement(estimates, Whitened())
+    by_depth = {
+        depth: _averaged([part.by_depth[depth] for part in parts], tested, samples) for depth in parts[0].by_depth
+    }
+    return Measurement(estimates, Whitened(), by_depth=by_depth)
 
 
 def _joined(parts: Sequence[Influence], tested: Sequence[np.ndarray], samples: Samples, name: str) -> Influence:

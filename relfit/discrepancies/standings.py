@@ -1,6 +1,5 @@
 """Any number of models under one discrepancy, and the tests among them over one look at the data or several."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
@@ -26,8 +25,7 @@ class MeasureOptions:
     kernel: object = None  # the caller's, for the discrepancies that take one
     whole_distances: bool = False  # otherwise values may be right only up to a term that all models share
     debias: bool = True  # Rel-FID
-    deciding: str | None = None  # the metric that is also measured at each of the `depths` alone
-    depths: Sequence[str] = ("texture", "subject")
+    deciding: str | None = None  # the metric that gives the verdict of `compare`
     processes: Processes = field(default_factory=Processes.of_command)
     progress: Progress = SILENT
     methods: Methods = field(default_factory=Methods)

@@ -61,7 +61,7 @@ class Judge:
         self._run, self._real, self._device, self._rater = run, real, device, rater
         self._shuffle = Shuffle(run.sampler.seed)
         kernel = Whitened() if run.rules.is_whitened else Gaussian(run.rules.bandwidths)
-        options = MeasureOptions(self._shuffle, kernel, deciding=run.rules.metric, depths=["subject"])
+        options = MeasureOptions(self._shuffle, kernel)
         self._reference = Reference(options, KnownBalls(run.block_sizes, _MOST_BALLS))
         self._estimates: dict[Checkpoint, Distances] = {}
         self._reference_terms: Distances = {}

@@ -38,7 +38,7 @@ def default_test(
     p: np.ndarray, q: np.ndarray, real: np.ndarray, rng: Generator, paired: bool = False
 ) -> RelativeResult:
     """The deciding test of `compare`, on rows whose design is known."""
-    options = MeasureOptions(Shuffle(rng), relfit.Whitened(), deciding="mmd", depths=["subject"])
+    options = MeasureOptions(Shuffle(rng), relfit.Whitened())
     return measure(two_models(p, q, real, paired, keep_layers=True), ["mmd"], options)["mmd"].compare(
         "p", "q", Level(0.05)
     )

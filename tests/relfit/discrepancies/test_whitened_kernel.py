@@ -193,12 +193,14 @@ def test_features_without_layers_have_no_depths(rng):
     assert compared(*rng.normal(size=(3, 20, 2688))).by_depth == {}
 
 
-@pytest.mark.parametrize("options", [{}, {"stop_early": True}, {"tests": "ume"}, {"margin": 0.1}])
+@pytest.mark.parametrize("options", [{}, {"stop_early": True}, {"tests": "ume"}, {"tests": "mmd,ume"}, {"margin": 0.1}])
 def test_no_model_wins_whom_the_subject_shows_to_be_the_loser(options, rng):
     p, q, real = layered(130, rng, texture=0.5), layered(130, rng, subject=0.5), layered(130, rng)
     result = compared(p, q, real, require="q", **options)
     assert result.distances[result.decided_by]["q"] < result.distances[result.decided_by]["p"] / 2
     assert (result.better, result.gate.passed) == (None, False)
+    assert not any(test.better for test in result.tests.values())
+    assert "No evidence" not in result.to_html().partition("<section")[0]
     assert "q is closer in texture, and p in subject" in result.summary()
     json.dumps(result.to_dict(), allow_nan=False)
 
@@ -207,6 +209,7 @@ def test_a_run_calls_no_trade_off_an_improvement(rng):
     p, q, real = layered(40, rng, texture=0.5), layered(40, rng, subject=0.5), layered(40, rng)
     monitor = relfit.Monitor(real)
     assert [monitor.update(rows).status for rows in (p, q, layered(40, rng))] == ["first", "unchanged", "improved"]
+    assert relfit.rel_mmd(p, q, real, kernel="whitened").summary().startswith("No model fits better, because")
     assert len(relfit.track({1: p, 2: q}, real).unbeaten) == 2
 
 
