@@ -91,7 +91,6 @@ from .sources.arrays import ARRAY_KEYS as ARRAY_KEYS
 from .sources.base import has_image_suffix as has_image_suffix
 from .sources.checkpoints import FoundRun as FoundRun
 from .sources.checkpoints import NoCheckpoints as NoCheckpoints
-from .sources.checkpoints import files_in as files_in
 from .sources.checkpoints import find_checkpoints as find_checkpoints
 from .sources.checkpoints import runs_in as runs_in
 from .sources.datasets import batch_rows as batch_rows
@@ -100,13 +99,15 @@ from .sources.fields import PROMPTS as PROMPTS
 from .sources.fields import Field as Field
 from .sources.fields import Values as Values
 from .sources.fields import as_values as as_values
+from .sources.frames import Frame as Frame
 from .sources.prompt_tables import PromptTable as PromptTable
 from .sources.prompt_tables import prompts_of as prompts_of
+from .sources.run_samples import RunReading as RunReading
+from .sources.run_samples import paths_in as paths_in
 from .sources.sampling import FixedSampling as FixedSampling
 from .sources.sampling import Sampler as Sampler
 from .sources.sampling import as_latent_shape as as_latent_shape
 from .sources.supplies import Supply as Supply
-from .sources.tiles import FEWEST_IMAGES as FEWEST_IMAGES
 from .storage.atomic import OutputKind as OutputKind
 from .storage.atomic import PathLike as PathLike
 from .storage.atomic import atomic_write as atomic_write

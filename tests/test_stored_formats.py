@@ -48,8 +48,26 @@ def test_monitor_state(fresh):
     assert [row["status"] for row in monitor.history] == ["first", "improved"]
     assert (monitor.keep_step, monitor.history[1]["realism"], "Keep step 1." in monitor.to_html()) == (1, None, True)
     update = monitor.update(fresh.features + 1)
-    assert (update.status, monitor.best_step, update.keep, monitor.keep_step) == ("regressed", 1, False, 1)
+    assert (update.status, update.keep, monitor.keep_step) == ("regressed", False, 1)
     assert (update.realism < 0.5, monitor.should_stop(1), "Keep step 1." in monitor.to_html()) == (True, False, True)
+
+
+@pytest.mark.parametrize("keep_step", [0, 1])
+def test_a_state_of_format_1_goes_on_from_the_checkpoint_to_keep(keep_step):
+    state = torch.load(STORED / "monitor.pt", weights_only=True)
+    kept = {"keep": keep_step == 1, "keep_step": keep_step, "keep_name": None}
+    monitor = relfit.Monitor(STORED / "features.npz")
+    monitor.load_state_dict(state | {"history": [state["history"][0], state["history"][1] | kept]})
+    features = {state[role]["step"]: state[role]["features"] for role in ("best", "rival")}
+    assert monitor.update(features[keep_step]).difference == pytest.approx(0, abs=1e-9)
+
+
+def test_monitor_state_of_format_2(fresh):
+    monitor = relfit.Monitor(STORED / "features.npz")
+    monitor.load_state_dict(torch.load(STORED.with_name("format2") / "monitor.pt", weights_only=True))
+    assert [(row["status"], row["keep_step"]) for row in monitor.history] == [("first", 0), ("improved", 1)]
+    update = monitor.update(fresh.features + 0.5)
+    assert (update.status, update.distance) == ("regressed", pytest.approx(monitor.history[0]["distance"]))
 
 
 def keys_of(value, path=()):

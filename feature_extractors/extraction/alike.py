@@ -18,9 +18,9 @@ from feature_extractors.images.tones import NEARLY_BLACK, Tone, misreading
 from feature_extractors.runtime.progress import Progress
 from feature_extractors.runtime.workers import ahead
 from feature_extractors.sources.base import ImageSource, Opened, Payload, payload_picture
+from feature_extractors.sources.grid_layouts import is_padded_grid
 from feature_extractors.sources.strays import are_grids
 from feature_extractors.sources.supplies import Supply
-from feature_extractors.sources.tiles import is_padded_grid
 
 AS_IS = "To judge the sets as they are, pass --as-is, or as_is=True."
 _THREADS = 4

@@ -1,14 +1,17 @@
 """Image files inside zip and tar archives, read in place."""
 
+import os
 import posixpath
 import re
 import tarfile
 import zipfile
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from feature_extractors.errors import InputError, UnreadableImage
 from feature_extractors.sources.base import MAX_FILE_BYTES, Payload, has_image_suffix, is_hidden, too_large
@@ -38,7 +41,7 @@ class _Archive(ImageFiles, Generic[Member]):
         others: list[str] = []
         self._others: dict[str, Member] = {}  # with those that a pattern leaves out, such as captions
         for stored_name, size, member in listing:
-            name = posixpath.normpath(stored_name.replace("\\", "/")).lstrip("/")
+            name = _tidy(stored_name)
             if stored_name.endswith(("/", "\\")) or any(is_hidden(part) for part in name.split("/") if part != ".."):
                 continue
             is_below = not inside or name.startswith(f"{inside}/")
@@ -59,14 +62,55 @@ class _Archive(ImageFiles, Generic[Member]):
         self._look_at(others)
 
 
+class ZipFolder(NamedTuple):
+    names: set[str]  # of what lies directly in it
+    members: list[zipfile.ZipInfo]  # at any depth
+
+
+class ZipIndex:
+    """An open archive. A run has hundreds of sets in one, and each would otherwise read its whole index."""
+
+    def __init__(self, path: Path) -> None:
+        self.archive = zipfile.ZipFile(path)
+
+    @cached_property
+    def folders(self) -> dict[str, ZipFolder]:
+        folders = defaultdict[str, ZipFolder](lambda: ZipFolder(set(), []))
+        for info in self.archive.infolist():
+            parts = _tidy(info.filename).split("/")
+            for depth, part in enumerate(parts):
+                folder = folders["/".join(parts[:depth])]
+                folder.names.add(part)
+                folder.members.append(info)
+        return dict(folders)
+
+
+def zip_index(path: Path) -> ZipIndex:
+    """A forked process must not share its parent's place in the file."""
+    status = path.stat()
+    return _zip_index(path.resolve(), (os.getpid(), status.st_ino, status.st_size, status.st_mtime_ns))
+
+
+@lru_cache(4)
+def _zip_index(path: Path, version: object) -> ZipIndex:
+    return ZipIndex(path)
+
+
+def _tidy(stored_name: str) -> str:
+    return posixpath.normpath(stored_name.replace("\\", "/")).lstrip("/")
+
+
 class Zip(_Archive[zipfile.ZipInfo]):
     def __init__(self, path: Path, inside: str = "") -> None:
         self.title, self.path, self._file = str(path / inside), path.resolve() / inside, path.resolve()
-        with naming_damage(path), zipfile.ZipFile(path) as archive:
-            self._choose_images(((info.filename, info.file_size, info) for info in archive.infolist()), inside)
+        with naming_damage(path):
+            index = zip_index(path)
+            members = index.folders[inside].members if inside and inside in index.folders else index.archive.infolist()
+            self._choose_images(((info.filename, info.file_size, info) for info in members), inside)
 
     def _read_members(self, members: Mapping[Key, zipfile.ZipInfo]) -> Iterator[tuple[Key, Payload]]:
-        with naming_damage(self.title), zipfile.ZipFile(self._file) as archive:
+        with naming_damage(self.title):
+            archive = zip_index(self._file).archive
             for key, info in members.items():
                 payload: Payload
                 try:

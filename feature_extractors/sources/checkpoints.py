@@ -1,25 +1,33 @@
 """Finding the runs that a path holds, and each checkpoint's samples among all that a run or a sweep has left."""
 
+import os
 import re
-import zipfile
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from natsort import natsorted
 
 from feature_extractors.errors import InputError
 from feature_extractors.paths import expanded
+from feature_extractors.sources.archives import zip_index
 from feature_extractors.sources.base import has_image_suffix, is_hidden
 from feature_extractors.sources.detection import open_source
 from feature_extractors.sources.folder import WEIGHT_SUFFIXES, is_part, suffix_of
+from feature_extractors.sources.frames import frames_of
 from feature_extractors.sources.patterns import expand, is_pattern, split_at_archive
 from feature_extractors.sources.tiles import OF_REAL_IMAGES
 from feature_extractors.storage.user_files import naming_damage
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e-\d+)?)")
+_HASH = re.compile(r"(?<![^\W_])(?=\d*[a-f]|\d{20})[\da-f]{8,}(?![^\W_])")  # as W&B appends to a name
+_OF_TRAINING = re.compile(r"(fakes|steps?|iter|iteration|epoch|kimg|checkpoint|ckpt)[-_= ]?$", re.IGNORECASE)
+_OF_SAMPLES = re.compile(r"(seed|batch|img|image|idx)[-_= ]?$", re.IGNORECASE)
 _STEP = "{step}"
 _DEPTH = 3  # of folders without a number, such as outputs/samples/
+_FEWEST_STEPS = 3  # that show even gaps
 
 
 class NoCheckpoints(InputError):
@@ -28,11 +36,11 @@ class NoCheckpoints(InputError):
 
 class FoundRun(NamedTuple):
     word: str  # that stands before the step in the names
-    sources: dict[float, list[Path]]  # by step, ascending. Several files may share one.
+    sources: dict[float, Any]  # by step, ascending: a list of the paths that share it, or a frame
 
 
 def find_checkpoints(run: Path) -> FoundRun:
-    """In a folder, a zip archive or a pattern's matches. The step is the one number that varies in their names."""
+    """In a folder, a zip archive, an animation or a pattern's matches. The step is the number that varies in a name."""
     run = expanded(run)
     with naming_damage(run):
         if _STEP in str(run):
@@ -41,16 +49,17 @@ def find_checkpoints(run: Path) -> FoundRun:
             families = [_matches(run)]
         elif run.is_dir() or suffix_of(split_at_archive(run)[0].name) == ".zip":
             families = _families_of_samples(run)
+        elif has_image_suffix(run.name) and run.exists():
+            return FoundRun("frame", dict(enumerate(frames_of(run), 1)))
         else:
-            raise (InputError if run.exists() else NoCheckpoints)(f"{run}: is not the folder of a run.")
-    if len(families) > 1:
-        patterns = " or ".join(f"'{run / _NUMBER.sub('*', str(family[0].relative_to(run)))}'" for family in families)
-        raise InputError(f"{run}: has several series of samples. Pick one with a pattern in quotes: {patterns}.")
-    if not families:
-        raise NoCheckpoints(
-            f"{run}: found no numbered samples, such as checkpoint-500/samples/, samples_500.npz or fakes000500.png."
-        )
-    return _by_varying_number(families[0])
+            raise _no_samples(run, "is not the folder of a run")
+        if len(families) > 1:
+            patterns = " or ".join(f"'{pattern}'" for family in families for pattern in _patterns(family)[:1])
+            raise InputError(f"{run}: has several series of samples. Pick one with a pattern in quotes: {patterns}.")
+        if not families:
+            examples = "checkpoint-500/samples/, samples_500.npz or fakes000500.png"
+            raise _no_samples(run, f"found no numbered samples, such as {examples}")
+        return _by_varying_number(families[0])
 
 
 def files_in(path: Path) -> Iterator[Path]:
@@ -62,6 +71,16 @@ def files_in(path: Path) -> Iterator[Path]:
         yield from files_in(entry) if not has_image_suffix(entry.name) else [entry]
 
 
+def _no_samples(run: Path, cause: str) -> InputError:
+    events = next((file for file in files_in(run) if ".tfevents." in file.name), None)
+    if events:
+        return NoCheckpoints(
+            f"{run}: has no samples apart from any in TensorBoard's event files, such as {events.name}, which relfit "
+            "does not read. Save them as images with the step in their names."
+        )
+    return (InputError if run.is_file() and suffix_of(run.name) != ".zip" else NoCheckpoints)(f"{run}: {cause}.")
+
+
 def _matches(pattern: Path) -> list[Path]:
     try:
         return expand(pattern)
@@ -69,15 +88,20 @@ def _matches(pattern: Path) -> list[Path]:
         raise NoCheckpoints(str(error)) from None
 
 
-def _entries(folder: Path, *, into_zip: bool = False) -> list[Path] | None:
-    """None for a file."""
+def _entries(folder: Path, *, into_zip: bool = False) -> Iterator[Path] | None:
+    """None for a file. The paths are made one by one, since the first of 50,000 often tells enough."""
     archive, inside = split_at_archive(folder)
     if inside or (into_zip and folder.is_file()):
-        place = zipfile.Path(archive, f"{inside}/" if inside else "")
-        listing: Any = list(place.iterdir()) or None
+        folder_inside = zip_index(archive).folders.get(inside)
+        names: Any = folder_inside and folder_inside.names
     else:
-        listing = folder.iterdir() if folder.is_dir() else None
-    return None if listing is None else sorted(folder / entry.name for entry in listing if not is_hidden(entry.name))
+        names = os.listdir(folder) if folder.is_dir() else None  # noqa: PTH208
+    return None if names is None else (folder / name for name in sorted(names) if not is_hidden(name))
+
+
+def _pieces(path: Path) -> list[str]:
+    """The numbers are at the odd places. A hash in its name is no number, and becomes a star."""
+    return _NUMBER.split((path.parent / _HASH.sub("*", path.name)).as_posix())
 
 
 def _families_of_samples(run: Path) -> list[list[Path]]:
@@ -89,7 +113,7 @@ def _families_of_samples(run: Path) -> list[list[Path]]:
         entries = [entry for entry in entries if not OF_REAL_IMAGES.search(entry.name)]
         for entry in entries:
             if _NUMBER.search(entry.name):
-                families.setdefault(str(entry.with_name(_NUMBER.sub("#", entry.name))), []).append(entry)
+                families.setdefault(str(entry.with_name("#".join(_pieces(Path(entry.name))[::2]))), []).append(entry)
         folders = [entry for entry in entries if not _NUMBER.search(entry.name)]
     for tries_weights in (False, True):
         with_samples = [
@@ -97,8 +121,43 @@ def _families_of_samples(run: Path) -> list[list[Path]]:
         ]
         most = max(map(len, with_samples), default=0)
         if most:
+            _check_for_runs_within([entry for family in with_samples for entry in family])
             return [family for family in with_samples if len(family) > 1 or len(family) == most]
     return []
+
+
+def _check_for_runs_within(entries: Sequence[Path]) -> None:
+    """Numbered folders may be a run and its resumptions, or validation images. The steps are then inside them."""
+    for folder in (entry for entry in entries[:2] if not _OF_TRAINING.search(_pieces(Path(entry.name))[0])):
+        files = list(islice((file for file in _entries(folder) or () if has_image_suffix(file.name)), 100))
+        inner = next((family for family in _by_name(files) if _are_steps(family)), None)
+        if inner:
+            (name,) = _patterns([Path(file.name) for file in inner])
+            raise InputError(
+                f"{folder.parent}: the numbers of its folders are no steps, since {folder.name} has a series of its "
+                f"own. If each folder is a run, track one, such as '{folder / name}'. "
+                f"If each is one validation image, track '{folder.parent / '*' / name.replace(folder.name, '*')}'."
+            )
+
+
+def _by_name(files: Sequence[Path]) -> list[list[Path]]:
+    families: dict[tuple[str, ...], list[Path]] = {}
+    for file in files:
+        families.setdefault(tuple(_pieces(file)[::2]), []).append(file)
+    return list(families.values())
+
+
+def _are_steps(files: Sequence[Path]) -> bool:
+    """Samples are numbered 0, 1, 2. Steps are named so, or come at even and round gaps."""
+    parts = list(map(_pieces, files))
+    series = _series(parts)
+    if len(series) != 1:
+        return False
+    ((steps, place),) = series.items()
+    gaps = set(np.diff(sorted(steps)).tolist())
+    is_even = len(steps) >= _FEWEST_STEPS and len(gaps) == 1 and min(gaps) > 1 and min(gaps) % 10 == 0
+    word = parts[0][place - 1]
+    return bool(_OF_TRAINING.search(word) or (is_even and not _OF_SAMPLES.search(word)))
 
 
 def _samples_in(entry: Path, tries_weights: bool) -> Path | None:
@@ -127,42 +186,56 @@ def _step(number: str) -> float:
     return int(float(number)) if float(number).is_integer() else float(number)
 
 
+def _series(parts: Sequence[Sequence[str]]) -> dict[tuple[float, ...], int]:
+    """Each distinct series of numbers in names that are alike, with its place. A folder and its file may share one."""
+    by_place = {place: tuple(_step(pieces[place]) for pieces in parts) for place in range(1, len(parts[0]), 2)}
+    return {steps: place for place, steps in reversed(by_place.items()) if len(set(steps)) > 1}
+
+
+def _patterns(paths: Sequence[Path]) -> list[str]:
+    """One for each series of numbers that could be the steps. Each matches these paths, and no other series."""
+    parts = list(map(_pieces, paths))
+    alike = [pieces for pieces in parts if len(pieces) == len(parts[0])]
+    fixed = [same[0] if len(set(same)) == 1 else "*" for same in zip(*alike, strict=True)]
+    places = sorted(_series(alike).values())
+    return ["".join([*fixed[:place], _STEP, *fixed[place + 1 :]]) for place in places]
+
+
 def _by_varying_number(paths: Sequence[Path]) -> FoundRun:
-    parts = [_NUMBER.split(path.as_posix()) for path in paths]  # the numbers are at the odd places
+    parts = list(map(_pieces, paths))
     for path, pieces in zip(paths, parts, strict=True):
         if len(pieces) != len(parts[0]):
             raise InputError(
                 f"{paths[0]} and {path} are not named alike. Pick the checkpoints with a pattern in quotes."
             )
-    places = range(1, len(parts[0]), 2)
-    varying = [place for place in places if len({_step(pieces[place]) for pieces in parts}) > 1]
-    # A checkpoint's folder and its file may both have the step.
-    series = {tuple(_step(pieces[place]) for pieces in parts): place for place in reversed(varying)}
+    series = _series(parts)
     if not series:
         raise NoCheckpoints(f"{paths[0]}: is the only checkpoint, and a run needs two with different numbers.")
     if len(series) > 1:
-        marked = (
-            "".join(_STEP if at == place else "*" if at in varying else part for at, part in enumerate(parts[0]))
-            for place in sorted(series.values())
-        )
         raise InputError(
             f"More than one number varies in names such as {paths[0]}. Mark the step in a pattern, in quotes: "
-            f"{' or '.join(map(repr, marked))}. Files with one step are then one checkpoint."
+            f"{' or '.join(map(repr, _patterns(paths)))}. Files with one step are then one checkpoint."
         )
     ((steps, place),) = series.items()
     return _by_step(parts[0][place - 1], steps, paths)
 
 
 def _by_marked_step(pattern: Path) -> FoundRun:
-    before, _, after = pattern.as_posix().partition(_STEP)
-    paths = _matches(Path(f"{before}[0-9]*{after}"))
-    expression = re.compile(
-        _NUMBER.pattern.join(re.escape(piece).replace(r"\*", "[^/]*?") for piece in (before, after))
-    )
-    matches = {path: match for path in paths if (match := expression.fullmatch(path.as_posix()))}
-    if not matches:
+    """Only the star is special, so a folder may have brackets in its name. It also looks into a zip archive."""
+    first = next(place for place, part in enumerate(pattern.parts) if _STEP in part or "*" in part)
+    found = {Path(*pattern.parts[:first]): ""}
+    for part in pattern.parts[first:]:
+        pieces = (re.escape(piece).replace(r"\*", ".*?") for piece in part.split(_STEP))
+        expression = re.compile(rf"(?<!\d){_NUMBER.pattern}(?!\d)".join(pieces))
+        found = {
+            entry: step or "".join(match.groups()[:1])
+            for folder, step in found.items()
+            for entry in _entries(folder, into_zip=suffix_of(folder.name) == ".zip") or ()
+            if (match := expression.fullmatch(entry.name))
+        }
+    if not found:
         raise NoCheckpoints(f"{pattern}: nothing matches this pattern with a number for the step.")
-    return _by_step(before, [_step(match[1]) for match in matches.values()], list(matches))
+    return _by_step(pattern.as_posix().partition(_STEP)[0], list(map(_step, found.values())), list(found))
 
 
 def _by_step(before: str, steps: Sequence[float], paths: Sequence[Path]) -> FoundRun:
@@ -176,13 +249,12 @@ def _by_step(before: str, steps: Sequence[float], paths: Sequence[Path]) -> Foun
 def runs_in(path: Path) -> list[Path]:
     """Its sub-folders, its files of many samples, or a pattern's matches. Empty if it is the samples of one model."""
     path = expanded(path)
-    archive, inside = split_at_archive(path)
+    archive, _ = split_at_archive(path)
     with naming_damage(path):
         if path.is_dir():
             entries = {entry: entry.is_dir() for entry in path.iterdir()}
         elif suffix_of(archive.name) == ".zip" and archive.is_file():
-            listing = zipfile.Path(archive, f"{inside}/" if inside else "").iterdir()
-            entries = {path / entry.name: entry.is_dir() for entry in listing}
+            entries = {entry: _entries(entry) is not None for entry in _entries(path, into_zip=True) or ()}
         else:
             entries = {entry: entry.is_dir() for entry in (expand(path) if is_pattern(path) else ())}
     folders = [entry for entry, is_folder in entries.items() if is_folder and not is_hidden(entry.name)]

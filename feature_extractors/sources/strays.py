@@ -12,7 +12,7 @@ import numpy as np
 from feature_extractors.errors import Caveat, InputError, counted
 from feature_extractors.feature_set import FeatureSet, PictureFinder
 from feature_extractors.images.pixel_values import random_rows
-from feature_extractors.sources.tiles import MOST_PADDING
+from feature_extractors.sources.grid_layouts import MOST_PADDING
 
 # Words that tell what part an image plays, rather than what it shows.
 _OF_SAMPLES = {"fake", "output", "pred", "sr", "after"}

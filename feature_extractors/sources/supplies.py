@@ -19,7 +19,7 @@ from feature_extractors.sources.detection import open_source
 from feature_extractors.sources.fields import Field, FieldKind
 from feature_extractors.sources.sampling import FixedSampling, Sampler
 from feature_extractors.sources.strays import Kinds
-from feature_extractors.sources.tiles import open_grids
+from feature_extractors.sources.tiles import Grids, open_grids
 from feature_extractors.sources.views import Chosen
 
 
@@ -53,6 +53,8 @@ class Supply:
         self._source, self._title, self._value_range, self._options = source, title, value_range, options
         if isinstance(source, Sampler):
             self.sampling = source.sampling(seed)
+        elif isinstance(source, Grids):
+            self.whole = source.open(title, value_range)
         elif options.tile_size:
             self.whole = open_grids(source, title, value_range, options.tile_size, is_real=is_real)
         elif not (isinstance(source, Dataset) and is_indexed_images(source, title)):

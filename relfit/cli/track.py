@@ -1,6 +1,7 @@
 """`relfit track`."""
 
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TextIO
@@ -15,7 +16,6 @@ from relfit.cli.outputs import Outputs
 
 if TYPE_CHECKING:
     from feature_extractors import EmbedOptions
-    from relfit.training.tracking import Tracking
 
 
 @shared.with_embedding_flags
@@ -62,18 +62,17 @@ def track(
 
     with catch_warnings(action="ignore", category=InputWarning):
         if watch:
-            result = _watch(run, reference, sweep, keywords, outputs, sys.stdout if format == "text" else sys.stderr)
-        else:
-            result = relfit.track(run, reference, sweep=sweep, **keywords)
+            _watch(run, reference, sweep, keywords, outputs, sys.stdout if format == "text" else sys.stderr)
+        result = relfit.track(run, reference, sweep=sweep, **keywords)
     shared.show(result, format, outputs)
 
 
 def _checkpoint_files(run: Path) -> list[Path]:
     """A run's folder holds other files too, and a plot may be one of those."""
-    from feature_extractors import NoCheckpoints, find_checkpoints
+    from feature_extractors import NoCheckpoints, find_checkpoints, paths_in
 
     try:
-        return [path for paths in find_checkpoints(run).sources.values() for path in paths]
+        return [path for source in find_checkpoints(run).sources.values() for path in paths_in(source)]
     except NoCheckpoints:
         return []
 
@@ -85,22 +84,22 @@ def _watch(
     keywords: dict[str, Any],
     outputs: Outputs,
     stream: TextIO,
-) -> "Tracking":
+) -> None:
     from relfit.training.arrivals import Arrivals
     from relfit.training.tracker import Tracker
 
-    arrivals = Arrivals(run, lambda checkpoints: Tracker(reference, checkpoints, sweep, run, **keywords))
+    tracker = Tracker(reference, sweep, run, **keywords)
+    arrivals, last_error = Arrivals(run, tracker), ""
     shared.say(f"Watching {run}. Ctrl-C ends this with the summary.")
     with suppress(KeyboardInterrupt):
-        for batch in arrivals.batches():
-            update = None
-            for update in batch:
-                print(printable(update), file=stream, flush=True)
-            if update and arrivals.tracker and arrivals.tracker.has_result:
-                try:
-                    outputs.write(arrivals.tracker.result())
-                except InputError as error:  # the disk may have room again by the next checkpoint
-                    shared.show_warnings([str(error)])
-    if arrivals.tracker is None:
-        raise InputError(f"{run}: no two checkpoints had appeared.")
-    return arrivals.tracker.result()
+        while True:
+            try:
+                for update in arrivals.look():
+                    print(printable(update), file=stream, flush=True)
+                if arrivals.has_changed:
+                    outputs.write(tracker.result())
+            except InputError as error:  # the writer may mend it, or the disk may have room again
+                shared.show_warnings([] if str(error) == last_error else [f"{error} Waiting for the run to change."])
+                last_error = str(error)
+            time.sleep(arrivals.pause)
+    shared.say("Judging the whole run as it now stands. Ctrl-C again ends this with no verdict.")

@@ -60,11 +60,11 @@ class Design:
         names = names or self.given_to(sets.map(FeatureSet.source_names))
         columns = names.columns_at({name: feature_set.source_rows() for name, feature_set in sets.named.items()})
         samples = replace(sets.holding(on_device(sets.named, device)), columns=columns)
-        labels = _classes_in(sets) if self.labels == "folders" else samples.labels
+        labels = classes_in(sets) if self.labels == "folders" else samples.labels
         return with_checked_columns(samples, samples.groups, None if self.labels is None else labels)
 
 
-def _classes_in(sets: Sets[FeatureSet]) -> ByRow:
+def classes_in(sets: Sets[FeatureSet]) -> ByRow:
     by_set = {
         name: feature_set.labels or folder_labels(feature_set.names or (), numbered=True)
         for name, feature_set in sets.named.items()

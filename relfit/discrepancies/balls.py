@@ -83,6 +83,7 @@ class KnownBalls:
 
     sizes: dict[str, int] = field(default_factory=dict)  # of the first blocks of samples, by class
     most_balls: int | None = None
+    least_size: int = 0  # the balls are as small as if there were so many samples
     found: dict[tuple[bytes, int], tuple[Tensor, Tensor]] = field(default_factory=dict)  # radii and neighbours
 
 
@@ -237,7 +238,7 @@ def _tallies(samples: Samples, shuffle: Shuffle, known: KnownBalls, kind_count: 
     blocks = {name: dealt(samples, name, size, shuffle) for name in samples.models}
     tallies = {name: _Tally(model, reference, kind_count) for name, model in samples.models.items()}
     for first, real_rows in enumerate(real_blocks):
-        balls = _Balls.of(samples, centre, real_rows, known.sizes.setdefault(label, size), known)
+        balls = _Balls.of(samples, centre, real_rows, max(known.sizes.setdefault(label, size), known.least_size), known)
         for name, of_model in blocks.items():
             for turn in range(
                 first, max(len(of_model), len(real_blocks)), len(real_blocks)

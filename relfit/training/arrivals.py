@@ -1,77 +1,83 @@
-"""Tracking a run that is still being written."""
+"""Following a run that is still being written. Its last word is left to `track` itself."""
 
+import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from feature_extractors import FoundRun, InputError, NoCheckpoints, files_in, find_checkpoints
+from feature_extractors import FoundRun, NoCheckpoints, find_checkpoints, paths_in
 from relfit.training.history import Update
 from relfit.training.tracker import Tracker
 
-_PAUSE = 1.0  # seconds between two looks
-_LONG_QUIET = 60.0  # seconds after which the newest checkpoint counts as whole, however it looks
-_RECHECKED = 2  # of the checkpoints that were judged last
+_PAUSE = 1.0  # seconds between two looks, at the least
+_IDLE_SHARE = 0.02  # of a core, which looking at a run that does not change may take
+_LONG_QUIET = 60.0  # seconds after which the newest checkpoint counts as whole, even with fewer files than the others
 
 
-class _State(NamedTuple):
+class _Version(NamedTuple):
     """Of a checkpoint's files."""
 
     files: int
-    size: int
-    changed: float
+    digest: int
 
     @classmethod
-    def of(cls, paths: Sequence[Path]) -> "_State":
-        stats = [file.stat() for path in paths for file in files_in(path)]
-        return cls(len(stats), sum(stat.st_size for stat in stats), max((stat.st_mtime for stat in stats), default=0))
+    def of(cls, paths: Sequence[Path]) -> "_Version":
+        stamps = [stamp for path in paths for stamp in _stamps(str(path))]
+        return cls(len(stamps), hash(frozenset(stamps)))
+
+
+def _stamps(path: str) -> Iterator[Hashable]:
+    """A link may dangle, and a writer may delete a file at any time."""
+    with suppress(OSError):
+        if os.path.isdir(path):  # noqa: PTH112
+            for entry in os.scandir(path):
+                yield from _stamps(entry.path)
+        else:
+            status = os.stat(path)  # noqa: PTH116
+            yield path, status.st_size, status.st_mtime_ns
 
 
 class Arrivals:
-    """If a checkpoint turns out to have grown, or an earlier one appears, all are judged again from the cache."""
+    """A checkpoint counts as whole once its files have stayed the same from one look to the next."""
 
-    def __init__(self, run: Path, new_tracker: Callable[[FoundRun], Tracker]) -> None:
-        self._run, self._new_tracker = run, new_tracker
-        self.tracker: Tracker | None = None
-        self._judged: dict[float, _State] = {}
-        self._waiting: dict[float, tuple[_State, float]] = {}  # each with the time since which it has been so
+    def __init__(self, run: Path, tracker: Tracker) -> None:
+        self._run, self._tracker = run, tracker
+        self._seen: dict[float, tuple[_Version, float]] = {}  # each with the time since which it has been so
+        self._followed: Mapping[float, _Version] = {}
+        self._told: set[tuple[float, _Version]] = set()
+        self.pause = _PAUSE  # before the next look
+        self.has_changed = False  # at the last look
 
-    def batches(self) -> Iterator[Iterator[Update]]:
-        """For ever, the updates of the checkpoints that have become whole since the last look. Most are empty."""
-        while True:
-            yield self._new_updates()
-            time.sleep(_PAUSE)
-
-    def _new_updates(self) -> Iterator[Update]:
+    def look(self) -> Iterator[Update]:
+        """The updates of checkpoints that are new or rewritten. After an error, it waits for the files to change."""
+        start, self.has_changed = time.process_time(), False
         try:
             run = find_checkpoints(self._run)
-            latest = [step for step in list(self._judged)[-_RECHECKED:] if step in run.sources]
-            new = [step for step in run.sources if step not in self._judged]
-            states = {step: _State.of(run.sources[step]) for step in [*latest, *new]}
-        except (NoCheckpoints, FileNotFoundError):  # a writer may rename or delete a file at any time
+        except NoCheckpoints:
             return
-        has_grown = any(states[step] != self._judged[step] for step in latest)
-        if has_grown or (new and self._judged and new[0] < max(self._judged)):
-            self.tracker, self._judged = None, {}
+        whole = self._whole(run.sources)
+        is_idle = whole == self._followed and len(whole) == len(run.sources)
+        self.pause = max(_PAUSE, (time.process_time() - start) / _IDLE_SHARE) if is_idle else _PAUSE
+        if whole == self._followed or len(whole) < 2:
             return
-        quiet = {step: self._quiet_for(step, states[step]) for step in new}
-        for step in new:
-            may_be_cut = step == new[-1] and quiet[step] < _LONG_QUIET
-            usual = list(self._judged.values())[-1].files if self._judged else 0
-            if quiet[step] < _PAUSE or (may_be_cut and states[step].files < usual):
-                return
-            self.tracker = self.tracker or self._new_tracker(run)
-            try:
-                update = self.tracker.add(step, run.sources[step])
-            except InputError:
-                if may_be_cut:
-                    return
-                raise
-            self._judged[step] = states[step]
-            yield update
+        self._followed, self.has_changed = whole, True
+        for update in self._tracker.follow(FoundRun(run.word, {step: run.sources[step] for step in whole}), whole):
+            if (update.step, whole[update.step]) not in self._told:
+                self._told.add((update.step, whole[update.step]))
+                yield update
 
-    def _quiet_for(self, step: float, state: _State) -> float:
+    def _whole(self, sources: Mapping[float, Any]) -> dict[float, _Version]:
         """By our own clock, since a file server's may differ."""
-        if self._waiting.get(step, (None,))[0] != state:
-            self._waiting[step] = state, time.monotonic()
-        return time.monotonic() - self._waiting[step][1]
+        before, now = self._seen, time.monotonic()
+        versions = {step: _Version.of(paths_in(source) or [self._run]) for step, source in sources.items()}
+        steady = [step for step, version in versions.items() if step in before and before[step][0] == version]
+        self._seen = {step: (version, now) for step, version in versions.items()} | {
+            step: before[step] for step in steady
+        }
+        *older, newest = versions
+        may_be_cut = bool(older) and versions[newest].files < versions[older[-1]].files
+        if may_be_cut and newest in steady and now - self._seen[newest][1] < _LONG_QUIET:
+            steady.remove(newest)
+        return {step: versions[step] for step in steady}

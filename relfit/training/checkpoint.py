@@ -1,7 +1,7 @@
 """What the monitor keeps of a checkpoint, and the rules by which it judges one, in values that its state can hold."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, Literal
@@ -11,10 +11,10 @@ import torch
 
 from feature_extractors import FeatureSet, Identity, Processes
 from relfit.core.arrays import as_tensor, check_choice
-from relfit.core.design import Design
+from relfit.core.design import Design, classes_in, spelled_as
 from relfit.core.group_patterns import ids_in
 from relfit.core.records import CpuTensor, Picture, Record
-from relfit.core.sets import Sets, as_lists, check_row_count, group_ids
+from relfit.core.sets import Sets, as_lists, as_text, check_row_count, group_ids
 from relfit.core.splits import Shuffle
 from relfit.exhibits.galleries import shown_rows
 from relfit.exhibits.pictures import thumbnails
@@ -34,6 +34,7 @@ class DecisionRules(Record):
     group_pattern: tuple[str, int] | None = None  # with its flags
     independent: bool = False
     is_whitened: bool = False  # otherwise the kernel has the `bandwidths`
+    samples_for_kinds: int = 500  # their balls are as small as for so many at least, or each would span several kinds
 
     @property
     def reads_files(self) -> bool:
@@ -81,8 +82,9 @@ def whitens(kernel: object) -> bool:
     return is_whitened(kernel)
 
 
-def stored_design(design: Design, reference_count: int) -> dict[str, Any]:
+def stored_design(design: Design, reference: FeatureSet) -> dict[str, Any]:
     """Its fields of the rules. The samples' count is checked at each update."""
+    design = _with_the_references_folders(design, reference)
     stored: dict[str, Any] = {"paired": bool(design.paired), "labels": design.labels, "independent": design.independent}
     for option, given in (("groups", design.groups), ("labels", design.labels)):
         if isinstance(given, re.Pattern):
@@ -90,8 +92,24 @@ def stored_design(design: Design, reference_count: int) -> dict[str, Any]:
         elif given is not None and not isinstance(given, str):
             stored[option] = as_lists(given, Sets({"samples": None}, None), option)
             if "reference" in stored[option]:
-                check_row_count(stored[option]["reference"], reference_count, option, "reference")
+                check_row_count(stored[option]["reference"], len(reference), option, "reference")
     return stored
+
+
+def _with_the_references_folders(design: Design, reference: FeatureSet) -> Design:
+    """Samples that are drawn have no folders, so their labels come as a list, which may spell a class otherwise."""
+    if not isinstance(design.labels, Mapping):
+        return design
+    labels = dict(design.labels)
+    given = labels.get("reference", "folders" if "samples" in labels else None)
+    if not (isinstance(given, str) and given == "folders"):
+        return design
+    labels["reference"] = classes_in(Sets({}, reference))["reference"]
+    if "samples" in labels:
+        labels["samples"] = spelled_as(
+            set(labels["reference"]), as_text(labels["samples"], "labels", "samples").tolist()
+        )
+    return replace(design, labels=labels)
 
 
 @dataclass(frozen=True, eq=False)

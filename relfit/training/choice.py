@@ -15,10 +15,11 @@ from scipy.special import chdtri
 
 from feature_extractors import Caveat
 from relfit.core.inference import quantile
-from relfit.core.outcomes import Interval
+from relfit.core.outcomes import Interval, RelativeResult
 from relfit.training.history import Update
 
 _LEAST_FOLLOWING = 0.1  # any less is as bad
+_WARINESS = 2  # standard errors
 _SMALL_GAIN = 0.1  # of the distance, over the later half of the run
 _SMALL_GAIN_IN_FOLLOWING = 0.05
 # The chance, at each update, of taking a gain for smaller than it is. Early on, even a steady gain has had little room.
@@ -36,23 +37,53 @@ def score_of(update: Update) -> float:
     return (max(distance, 0) + stderr) * (2 if update.flaws else 1) / following  # a distance alone may be zero
 
 
-def with_choice(update: Update, earlier: Sequence[Update], alpha: float) -> Update:
+def with_choice(update: Update, earlier: Sequence[Update], alpha: float, test: RelativeResult | None = None) -> Update:
+    """The `test` is that of the kept checkpoint against this one."""
     score = np.float32(score_of(update))  # as loggers hold it, so that it falls for them when it does here
     kept = next((past for past in reversed(earlier) if past.keep), None)
     if kept is not None and kept.keep_score is not None:
-        if not _replaces(update, kept, alpha):
+        if not _replaces(update, kept, alpha, test):
             return replace(update, keep_step=kept.step, keep_name=kept.name, keep_score=kept.keep_score)
         score = min(score, np.nextafter(np.float32(kept.keep_score), np.float32(-np.inf)))  # a copier's may be lower
     return replace(update, keep=True, keep_step=update.step, keep_name=update.name, keep_score=float(score))
 
 
-def _replaces(update: Update, kept: Update, alpha: float) -> bool:
+def _replaces(update: Update, kept: Update, alpha: float, test: RelativeResult | None) -> bool:
     """The sounder of the two is kept, unless it is far worse. Between alike ones the score decides."""
     for sounder, flawed in ((update, kept), (kept, update)):
         ours, theirs = sounder.conduct, flawed.conduct
         if theirs.flaws and (not ours.flaws or ours.is_sounder_than(theirs, alpha)):
             return (flawed if ours.is_far_worse_than(theirs) else sounder) is update
-    return bool(np.float32(score_of(update)) < np.float32(score_of(kept) if kept.figures else kept.keep_score))
+    if test and test.is_trade_off:  # the subject decides, and it opposes the whole
+        return test.difference < 0
+    if not kept.figures:
+        return bool(np.float32(score_of(update)) < np.float32(kept.keep_score))
+    return bool(np.float32(_wary_score(update, kept)) < np.float32(_wary_score(kept, update)))
+
+
+def _wary_score(update: Update, other: Update) -> float:
+    """A checkpoint with fewer samples would often win by its noise, so the error that it has more counts against it."""
+    surplus = 1 - math.sqrt(min(1, update.count / other.count))
+    return score_of(update) + _WARINESS * surplus * update.figures["distance"].stderr
+
+
+def weights_of_a_fall(count: int) -> np.ndarray:
+    """With which values add up to the fall of the line through them, from its first point to its last."""
+    places = np.linspace(0.5, -0.5, count)
+    return places / (places @ places)
+
+
+def gain_along(values: Sequence[float], risk: float) -> Interval:
+    """The fall of the line through them, within the noise of their scatter about it. Each end has that `risk`."""
+    count = len(values)
+    if count < _FEWEST_POINTS:
+        return Interval(-math.inf, math.inf)
+    weights = weights_of_a_fall(count)
+    fall = float(weights @ values)
+    residuals = np.subtract(values, np.mean(values)) - fall * np.linspace(0.5, -0.5, count)
+    stderr = math.sqrt(residuals @ residuals / (count - 2) * (weights @ weights))
+    reach = quantile(risk, count - 2) * stderr
+    return Interval(fall - reach, fall + reach)
 
 
 @dataclass(frozen=True)
@@ -65,16 +96,7 @@ class Trend:
 
     @cached_property
     def gain(self) -> Interval:
-        """From its first point to its last."""
-        count = len(self.values)
-        if count < _FEWEST_POINTS:
-            return Interval(-math.inf, math.inf)
-        places = np.linspace(-0.5, 0.5, count)
-        centred = np.array(self.values) - np.mean(self.values)
-        slope = float(places @ centred / (places @ places))
-        stderr = math.sqrt(np.square(centred - slope * places).sum() / (count - 2) / (places @ places))
-        reach = quantile(_EARLY_RISK if count < _MANY_POINTS else _LATE_RISK, count - 2) * stderr
-        return Interval(-slope - reach, -slope + reach)
+        return gain_along(self.values, _EARLY_RISK if len(self.values) < _MANY_POINTS else _LATE_RISK)
 
     @property
     def updates_needed(self) -> float:
@@ -95,7 +117,7 @@ class Outlook(NamedTuple):
 
 def outlook_of(updates: Sequence[Update], patience: int) -> Outlook:
     recent = updates[-patience:]
-    if len(recent) < patience or any(update.keep or update.status in ("first", "improved") for update in recent):
+    if len(recent) < patience or any(update.keep for update in recent):
         return Outlook(False)
     names = dict.fromkeys(update.name for update in recent if update.status != "failed")
     judged = [[update for update in updates if update.name == name and update.status != "failed"] for name in names]

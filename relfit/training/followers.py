@@ -3,7 +3,7 @@
 They read the last logged value on their own schedule, so between two updates they would save weights that were never
 judged, and count a stale value against their patience. Lightning has no public way to make them wait, so the one
 method of each that acts on the value is held back until there is a new one. An `EarlyStopping` that follows the
-kept or the best checkpoint also waits for the monitor's `should_stop`.
+kept checkpoint also waits for the monitor's `should_stop`.
 """
 
 import math
@@ -14,7 +14,7 @@ from typing import Any
 from relfit.training.history import Update
 
 _SAVE, _CHECK = "_save_topk_checkpoint", "_run_early_stopping_check"
-_STEP_BEHIND = {"keep_score": "keep_step", "best_distance": "best_step"}  # the figures that only ever fall
+_KEEP = "keep_score"
 
 
 @dataclass
@@ -40,14 +40,14 @@ class _Held:
     @property
     def patience(self) -> int | None:
         """If it stops by the monitor's rule."""
-        return max(1, self.callback.patience) if self.method == _CHECK and self.figure in _STEP_BEHIND else None
+        return max(1, self.callback.patience) if self.method == _CHECK and self.figure == _KEEP else None
 
     def _can_act_on(self, update: Update, step: int) -> bool:
         if self.method == _CHECK:
             return not math.isnan(update.scalars("").get(self.figure, 0))
-        # One that looks less often than the monitor must not take a later checkpoint for the best.
-        keeps_one = self.figure in _STEP_BEHIND and self.callback.save_top_k == 1
-        return update.status != "failed" and step == getattr(update, _STEP_BEHIND[self.figure] if keeps_one else "step")
+        # One that looks less often than the monitor must not take a later checkpoint for the kept one.
+        keeps_one = self.figure == _KEEP and self.callback.save_top_k == 1
+        return update.status != "failed" and step == (update.keep_step if keeps_one else update.step)
 
 
 class Followers:
@@ -78,7 +78,7 @@ class Followers:
             held.update, held.may_stop = update, held.patience is None or should_stop[held.patience]
 
     def act_now(self, trainer: Any) -> None:
-        """In the middle of an epoch, at whose end the weights would be others."""
+        """Before their own turn, by which the weights would be others."""
         for held in sorted(self._held, key=lambda held: held.method == _SAVE) if not trainer.fast_dev_run else ():
             arguments = [held.callback._monitor_candidates(trainer)] if held.method == _SAVE else []
             held(trainer, *arguments)

@@ -16,6 +16,7 @@ from relfit.core.veto import REASONS, Conduct, Figure
 _SIDE, _GAP, _MARGIN = 64, 2, 150  # in pixels; the margin holds the captions
 _MOST_DRAWN = 6
 _IN_WORDS = {"repeats": "repeats itself", "copies": "copies real images"}
+_IF_KEPT = {"unchanged": "the best guess, but no proven gain", "regressed": "further than the last kept, but sounder"}
 
 Status = Literal["first", "improved", "regressed", "unchanged", "failed"]
 
@@ -53,25 +54,22 @@ def picture_of(losses: Sequence[Loss]) -> np.ndarray | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Update(Record):
-    """One checkpoint: whether to keep it, what it is like, and its test against the best before it.
+    """One checkpoint: whether to keep it, what it is like, and its test against the one that was kept before it.
 
     The test's fields are None for the first. A checkpoint that has failed has no figures at all, and there is none to
-    keep, and no best, until one has not failed.
+    keep until one has not failed.
     """
 
     step: int
     status: Status
     distance: float | None  # from the reference
     count: int
-    best_step: int | None  # after this update
-    best_distance: float | None  # moves only on a significant improvement
     difference: float | None = None  # positive if this checkpoint is closer
     stderr: float | None = None
-    pvalue: float | None = None
+    pvalue: float | None = None  # which allows for the kept checkpoint having been picked as the closest
     threshold: float | None = None  # this look's share of α, which the p-value must not exceed to raise a flag
     paired: bool = False
     name: str | None = None  # of this checkpoint, among several at one step
-    best_name: str | None = None
     keep: bool = False  # it has just become the checkpoint to keep
     keep_step: int | None = None  # after this update
     keep_name: str | None = None
@@ -99,7 +97,7 @@ class Update(Record):
         The status is +1, 0 or −1, and −2 for a failure. `lost` counts the kinds. A figure that does not exist is NaN.
         """
         keys = ("distance", "keep_score", "keep_step", "realism", "variety", "repeats", "following")
-        values = {key: getattr(self, key) for key in (*keys, "best_distance", "best_step")}
+        values = {key: getattr(self, key) for key in keys}
         values |= {
             "lost": len(self.lost) if self.amounts else None,
             "pvalue": 1 if self.pvalue is None else self.pvalue,
@@ -110,6 +108,7 @@ class Update(Record):
     def picture(self) -> np.ndarray | None:
         """What it has lost, as (height, width, 3) bytes: real images, and the nearest samples before and after.
 
+        TensorBoard's `add_image` takes it with `dataformats="HWC"`.
         None if it has lost nothing, or if the monitor was given only features.
         """
         return picture_of(self.losses)
@@ -117,10 +116,6 @@ class Update(Record):
     @property
     def label(self) -> str:
         return checkpoint_label(self.step, self.name, self.axis)
-
-    @property
-    def best_label(self) -> str:
-        return checkpoint_label(self.best_step, self.best_name, self.axis)
 
     @property
     def keep_label(self) -> str:
@@ -148,7 +143,8 @@ class Update(Record):
             return f"{self.label}: {self.status}"
         others = [key for key in ("realism", "variety", "following") if getattr(self, key) is not None]
         figures = ", ".join([f"distance {self.distance:.4g}", *(f"{key} {getattr(self, key):z.2f}" for key in others)])
-        test = [] if self.pvalue is None else [f"{self.status}, p = {self.pvalue:.2g}"]
+        status = _IF_KEPT.get(self.status, self.status) if self.keep else self.status
+        test = [] if self.pvalue is None else [f"{status}, p = {self.pvalue:.2g}"]
         choice = "keep this one" if self.keep else f"keep {self.keep_label}"
         return f"{self.label}: {choice} ({'; '.join([figures, *self.flaws, *test])})"
 

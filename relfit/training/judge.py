@@ -1,7 +1,7 @@
-"""Measuring a checkpoint, and testing it against the best so far."""
+"""Measuring a checkpoint, and testing it against the one that is kept."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from relfit.core.readings import counted_from_zero, needs_whole_distances
 from relfit.core.sets import Samples, Sets
 from relfit.core.splits import Shuffle
 from relfit.core.veto import REASONS, Conduct, Figure, Veto
-from relfit.discrepancies.balls import BLOCK_ROWS, KnownBalls
+from relfit.discrepancies.balls import BLOCK_ROWS, KnownBalls, count_in_balls
 from relfit.discrepancies.cross_fitting import Folds, sides_of
 from relfit.discrepancies.standings import Measurement, MeasureOptions
 from relfit.exhibits.galleries import Exhibits, find_exhibits
@@ -65,9 +65,10 @@ class Judge:
         self._reference = Reference(options, KnownBalls(run.block_sizes, _MOST_BALLS))
         self._estimates: dict[Checkpoint, Distances] = {}
         self._reference_terms: Distances = {}
+        self.settings: Sequence[Update] = ()  # of a sweep, once all are measured
         with isolated():
             classes = run.rules.reference_classes or real.labels
-            self.kinds = Kinds.of(torch.as_tensor(real.plain, device="cpu"), classes, run.cells, self._shuffle)
+            self.kinds = Kinds.of(torch.as_tensor(real.plain, device="cpu"), classes, run.cells)
         run.cells = self.kinds.centres
 
     @isolated()
@@ -79,7 +80,7 @@ class Judge:
         screened, has_twin_groups = self._screened(checkpoint, arranged, level)
         report, conduct = screened.reports[CHECKPOINT], screened.conduct[CHECKPOINT]
         assert report.repeats is not None
-        update = self._tested(checkpoint, arranged, conduct)
+        update, test = self._tested(checkpoint, arranged, conduct)
         figures = {**update.figures, **_flaw_figures(report), "remoteness": Figure(conduct.remoteness, 0.0)}
         update = replace(update, figures=figures, repeats=report.repeats.share)
         update = replace(update, design=arranged.design, has_twin_groups=has_twin_groups)
@@ -87,10 +88,15 @@ class Judge:
         real, plain = torch.as_tensor(self._real.plain, device="cpu"), plain_part(checkpoint.features)
         following, doubts = self._rater.rate(plain, real, self._reference) if self._rater else (None, [])
         update = _with_figures(update, {"following": _figure(following)} if following else {})
-        review = Watch(self.kinds, self._real).review(update, checkpoint, report, run.judged, run.album)
-        update = with_choice(review.update, run.updates, run.rules.alpha)
+        review = self.watch().review(update, checkpoint, report, run.judged, run.album)
+        update = with_choice(review.update, run.updates, run.rules.alpha, test)
         too_few = [] if conduct.flaws or not conduct.undecided else [Caveat(conduct.undecided, "undecided")]
         return review._replace(update=update), [*screened.warnings, *too_few, *doubts]
+
+    def watch(self) -> Watch:
+        """With the share of α of the next update."""
+        tests = max(1, len(self.settings or self._run.judged))
+        return Watch(self.kinds, self._real, self._run.rules.threshold(tests), self.settings)
 
     def _screened(self, checkpoint: Checkpoint, arranged: Arranged, level: Level) -> tuple[Screened, bool]:
         """A run is sampled in one way. So groups of near twins that its first checkpoint lacked are a collapse."""
@@ -107,7 +113,9 @@ class Judge:
         conduct = replace(conduct, flaws=flaws, figures=_flaw_figures(screened.reports[CHECKPOINT]))
         return replace(screened, conduct={CHECKPOINT: conduct}), has_twin_groups
 
-    def _tested(self, checkpoint: Checkpoint, arranged: Arranged, conduct: Conduct) -> Update:
+    def _tested(
+        self, checkpoint: Checkpoint, arranged: Arranged, conduct: Conduct
+    ) -> tuple[Update, RelativeResult | None]:
         run = self._run
         distances, known = self._estimate(checkpoint, arranged.samples), self._estimates
         estimate = distances[WHOLE]
@@ -115,25 +123,28 @@ class Judge:
         may_have_collapsed = arranged.design.origins.get(CHECKPOINT) == "twins"
         with_twins = float(estimate.readings.get(DistanceReading.FIXED_LIST, 0)) if may_have_collapsed else 0.0
         distance = _figure(estimate.shifted(max(0.0, with_twins)))
-        described: dict[str, Any] = {"step": checkpoint.step, "name": checkpoint.name, "distance": distance.value}
-        as_best = {f"best_{key}": value for key, value in described.items()}
-        described |= {"count": len(checkpoint.features), "axis": checkpoint.axis}
-        alone = Update(**described, **as_best, status="first", figures={"distance": distance})
+        alone = Update(
+            step=checkpoint.step,
+            name=checkpoint.name,
+            axis=checkpoint.axis,
+            status="first",
+            distance=distance.value,
+            count=len(checkpoint.features),
+            figures={"distance": distance},
+        )
         self._estimates = {checkpoint: distances}
-        if run.best is None:
-            return alone
-        of_best = known.get(run.best) or self._estimate(run.best, self._arranged(run.best).samples)
-        self._estimates[run.best] = of_best
+        kept, kept_update = run.kept, run.kept_update
+        if kept is None or kept_update is None:
+            return alone, None
+        self._estimates[kept] = known.get(kept) or self._estimate(kept, self._arranged(kept).samples)
         threshold = run.rules.threshold(len(run.judged))
-        best_update = next(past for past in reversed(run.judged) if past.status in ("first", "improved"))
-        veto = Veto.of({"p": best_update.conduct, "q": conduct}, run.rules.alpha)
-        withheld = veto.undecided.get("q")
-        result = compare_distances(of_best, distances, Level(threshold), withheld)
-        winner = "p" if veto.is_out("q") else "q" if veto.is_out("p") else result.better
-        figures = {key: getattr(result, key) for key in ("difference", "stderr", "pvalue")}
-        best = as_best if winner == "q" else run.best_fields
-        paired = checkpoint.is_paired_with(run.best)
-        return replace(alone, **best, **figures, status=_STATUS_OF_WINNER[winner], threshold=threshold, paired=paired)
+        veto = Veto.of({"p": kept_update.conduct, "q": conduct}, run.rules.alpha)
+        test = compare_distances(self._estimates[kept], distances, Level(threshold), veto.undecided.get("q"))
+        # The kept one is the luckiest of the earlier ones, so a new one would often seem further than it.
+        pvalue = min(1.0, test.pvalue * (len(run.judged) if test.difference < 0 else 1))
+        winner = "p" if veto.is_out("q") else "q" if veto.is_out("p") else replace(test, pvalue=pvalue).better
+        tested = replace(alone, difference=test.difference, stderr=test.stderr, pvalue=pvalue, threshold=threshold)
+        return replace(tested, status=_STATUS_OF_WINNER[winner], paired=checkpoint.is_paired_with(kept)), test
 
     def _counted_in_balls(self, update: Update, samples: Samples) -> Update:
         """With its realism, its variety and the amount of each kind. The real images' luck is the same at every step,
@@ -141,6 +152,9 @@ class Judge:
         with_kinds = samples.with_columns(kinds={samples.reference_name: self.kinds.members})
         counts = self._reference.count_in_balls(with_kinds)
         traits = {name: _figure((-1 * by_set[CHECKPOINT]).shifted(1)) for name, by_set in counts.shortfalls.items()}
+        least_size = self._run.rules.samples_for_kinds
+        if min(self._run.block_sizes.values()) < least_size:
+            counts = count_in_balls(with_kinds, self._shuffle, replace(self._reference.balls, least_size=least_size))
         parts = torch.from_numpy(counts.amounts[CHECKPOINT])
         groups = samples.groups_of(CHECKPOINT)
         values = parts.mean(0)
@@ -159,16 +173,16 @@ class Judge:
         }
 
     @isolated()
-    def exhibits(self, best: Checkpoint | None, rival: Checkpoint | None, title: str = "best") -> Exhibits | None:
+    def exhibits(self, kept: Checkpoint | None, rival: Checkpoint | None) -> Exhibits | None:
         """The galleries of two checkpoints, allowing for the data having picked that pair."""
-        if best is None or rival is None:
-            return None
         run = self._run
+        if kept is None or rival is None or kept.label != run.updates[-1].keep_label:
+            return None
         models = {
             rival.label: rival.as_feature_set(run.extractor),
-            f"{best.label} [{title}]": best.as_feature_set(run.extractor),
+            f"{kept.label} [keep]": kept.as_feature_set(run.extractor),
         }
-        sets = Sets(models, self._real, "models" if best.is_paired_with(rival) else None)
+        sets = Sets(models, self._real, "models" if kept.is_paired_with(rival) else None)
         level = Level(run.rules.alpha).divided(math.comb(len(run.judged), 2))
         arranged = self._search.arrange(sets, self._on_device(sets))
         return find_exhibits(sets, arranged.for_exhibits, level, self._shuffle)
@@ -192,7 +206,7 @@ class Judge:
         if samples.labels or needs_whole_distances(samples):
             return self._measured(checkpoint, samples, whole_distances=True)
         parts = self._measured(checkpoint, samples, whole_distances=False)
-        if not self._reference_terms or self._run.best is None:
+        if not self._reference_terms or self._run.kept is None:
             real = samples.reference_name
             for depth, whole in self._measured(checkpoint, samples, whole_distances=True).items():
                 rest = whole - parts[depth]

@@ -1,11 +1,12 @@
 """The monitor as a Lightning callback."""
 
 import math
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from feature_extractors import EmbedOptions, InputError, PathLike, Processes, check_positive_integer, check_writable
@@ -15,9 +16,12 @@ from relfit.training.followers import Followers
 from relfit.training.monitor import Monitor
 
 try:
-    from lightning.pytorch import Callback, LightningModule, Trainer
+    from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
+    from lightning.pytorch.loggers import TensorBoardLogger
 except ImportError as error:
     raise ImportError("RelfitCallback needs Lightning. Install it with: pip install lightning") from error
+
+_AVERAGERS = getattr(callbacks, "WeightAveraging", ())  # older releases have none
 
 
 class RelfitCallback(Callback):
@@ -25,7 +29,8 @@ class RelfitCallback(Callback):
 
     Have `ModelCheckpoint` and `EarlyStopping` follow "relfit/keep_score". The first then saves the checkpoint to keep,
     and the second stops when `Monitor.should_stop` would. A checkpoint that gives NaN or wild pixels is recorded as
-    failed, with a warning, and training goes on.
+    failed, with a warning, and training goes on. With `WeightAveraging` it judges the averaged weights, since those are
+    what a checkpoint holds. The picture of what was lost goes to TensorBoard, and to any logger that has `log_image`.
 
     Args:
         reference: Real images or their features.
@@ -104,7 +109,6 @@ class RelfitCallback(Callback):
     ) -> None:
         if self._every_n_steps and self._has_passed(trainer.global_step, self._every_n_steps):
             self._evaluate(trainer, pl_module)
-            self._followers.act_now(trainer)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
@@ -120,7 +124,7 @@ class RelfitCallback(Callback):
             return
         if not self.monitor.history:
             warn(["RelfitCallback never ran: training ended before its first turn, or the trainer never validated."])
-        elif self._report is not None and self.monitor.best_step is not None:
+        elif self._report is not None and self.monitor.keep_step is not None:
             self.monitor.to_html(self._report)
 
     def state_dict(self) -> dict[str, Any]:
@@ -157,7 +161,12 @@ class RelfitCallback(Callback):
         processes = Processes.of_process_group()
         update = None
         should_stop = {}
-        with nullcontext() if self._distributed else processes.together():  # a distributed update does that itself
+        in_turn = _callbacks(trainer)
+        averager = next((callback for callback in in_turn if isinstance(callback, _AVERAGERS)), None)
+        # It swaps its weights in for each validation, and out again in its own turn at the end of that.
+        is_in = bool(averager and trainer.validating and in_turn.index(self) < in_turn.index(averager))
+        together = nullcontext() if self._distributed else processes.together()  # a distributed update does that itself
+        with together, _swapped(None if is_in else averager, trainer, module):
             if self.monitor is not None:
                 sample = module if self._sample is None else partial(self._sample, module)
                 update = self.monitor.update(sample, step=trainer.global_step)
@@ -180,11 +189,40 @@ class RelfitCallback(Callback):
             )
         for logger in trainer.loggers if by_step else ():  # `log` would pass on only every `log_every_n_steps`-th
             logger.log_metrics(scalars, step=trainer.global_step)
+        _log_picture(trainer, f"{self._prefix}losses", update.picture())
         self._followers.tell(update, should_stop)
+        if by_step or averager:  # by the time of their own turn, the weights or their average would have moved on
+            with _swapped(averager if is_in else None, trainer, module):
+                self._followers.act_now(trainer)
 
 
-def _siblings(trainer: Any) -> list[RelfitCallback]:
-    return [callback for callback in trainer.callbacks if isinstance(callback, RelfitCallback)]
+@contextmanager
+def _swapped(averager: Callback | None, trainer: Trainer, module: LightningModule) -> Iterator[None]:
+    """The module's weights change places with their average."""
+    if averager is None:
+        yield
+        return
+    averager.on_validation_epoch_start(trainer, module)
+    try:
+        yield
+    finally:
+        averager.on_validation_epoch_end(trainer, module)
+
+
+def _log_picture(trainer: Trainer, key: str, picture: np.ndarray | None) -> None:
+    for logger in trainer.loggers if picture is not None and trainer.is_global_zero else ():
+        if isinstance(logger, TensorBoardLogger):
+            logger.experiment.add_image(key, picture, trainer.global_step, dataformats="HWC")
+        elif hasattr(logger, "log_image"):
+            logger.log_image(key, [picture], step=trainer.global_step)
+
+
+def _callbacks(trainer: Any) -> list[Callback]:
+    return list(trainer.callbacks)
+
+
+def _siblings(trainer: Trainer) -> list[RelfitCallback]:
+    return [callback for callback in _callbacks(trainer) if isinstance(callback, RelfitCallback)]
 
 
 def _stable_name(value: object) -> object:

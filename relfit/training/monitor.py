@@ -39,8 +39,8 @@ from relfit.training.tracking import run_page
 class Monitor:
     """Says which checkpoint to keep, when to stop, and what a checkpoint has lost.
 
-    It also tests each checkpoint against the best so far. A whole run of equally good checkpoints is called improved or
-    regressed anywhere with probability at most `alpha`, and the same holds for a lost kind.
+    It also tests each checkpoint against the one that is kept. A whole run of equally good checkpoints is called
+    improved or regressed anywhere with probability at most `alpha`, and the same holds for a lost kind.
 
     Args:
         reference: Real images or their features. They are embedded once, here.
@@ -61,7 +61,7 @@ class Monitor:
         paired: Whether samples that you draw yourself come from the same latents at every update; "models" is True.
         groups, labels: As in `compare`. A dict goes by "reference" and "samples", and holds for every update, as fixed
             prompts do. A regular expression, or "folders", is applied to each checkpoint's own files. Labels for the
-            reference alone name the kinds that can be lost.
+            reference alone name the kinds that can be lost. Those for the samples alone go with its folders.
         prompts, text_encoder: As in `compare`, with a dict by "reference" and "samples". Every checkpoint must have the
             same prompts, which by default are the `conditions`. Each update then has its `following`.
         as_is: As in `compare`. The first checkpoint and the reference settle the size and the compression of all.
@@ -157,15 +157,6 @@ class Monitor:
         return self._run.updates[-1].keep_name if self._run.updates else None
 
     @property
-    def best_step(self) -> int | None:
-        """That of the last significant improvement, which may lie far behind the checkpoint to keep."""
-        return self._run.best.step if self._run.best else None
-
-    @property
-    def best_name(self) -> str | None:
-        return self._run.best.name if self._run.best else None
-
-    @property
     def design(self) -> UsedDesign | None:
         """How the latest checkpoint's rows were taken to belong together."""
         return self._run.judged[-1].design if self._run.judged else None
@@ -192,7 +183,7 @@ class Monitor:
             raise InputError(f"step must be a whole number; got {step!r}.")
         step = int(step)
         name = None if name is None else str(name)
-        best = self._run.best
+        kept = self._run.kept
         processes = Processes.of_process_group() if self._distributed else ALONE
         latents = partial(self._latents, samples)
         try:
@@ -207,8 +198,8 @@ class Monitor:
             return update
         equalised = self.equalised
         self._note([*judged.doubts, *([as_remark(str(equalised))] if equalised else [])])
-        if best and self._run.rules.paired and not callable(samples) and judged.checkpoint.is_paired_with(best):
-            checkpoints = {"the best": best, "the latest checkpoint": judged.checkpoint}
+        if kept and self._run.rules.paired and not callable(samples) and judged.checkpoint.is_paired_with(kept):
+            checkpoints = {"the kept checkpoint": kept, "the latest checkpoint": judged.checkpoint}
             self._note(
                 unlike_pairs({title: checkpoint.as_feature_set(None) for title, checkpoint in checkpoints.items()})
             )
@@ -235,15 +226,15 @@ class Monitor:
 
     def to_html(self, path: PathLike | None = None) -> str:
         """A report of the run, with its curves and its losses. It is also written to `path` if that is given."""
-        if self._run.best is None:
+        if self._run.kept is None:
             raise InputError("There is nothing to report before the first update that does not fail.")
         judge = self._session.judge
-        exhibits = judge.exhibits(self._run.best, self._run.rival)
+        exhibits = judge.exhibits(self._run.kept, self._run.rival)
         return published(run_page(self._run.for_sharing(), self._session.real, judge.kinds, exhibits), path)
 
     def _latents(self, samples: Any, checkpoint: Checkpoint) -> str | None:
         if not callable(samples):
-            return "the user's" if self._run.rules.paired else self._session.latents_seen(checkpoint, self._run.best)
+            return "the user's" if self._run.rules.paired else self._session.latents_seen(checkpoint, self._run.kept)
         return "the monitor's" + (f", with the conditions {self._conditions.digest}" if self._conditions else "")
 
     def _note(self, warnings: Sequence[str]) -> None:

@@ -27,8 +27,7 @@ from relfit.training.checkpoint import Checkpoint, DecisionRules
 from relfit.training.history import Update
 from relfit.training.watch import Album
 
-FORMAT = 1
-_OF_THE_BEST = ("best_step", "best_name", "best_distance")
+FORMAT = 2
 _OF_THE_KEPT = ("keep_step", "keep_name", "keep_score")
 
 
@@ -39,8 +38,8 @@ class RunState(Record):
     extractor: Identity | None
     reference: CpuTensor  # its fingerprint
     updates: list[Update] = field(default_factory=list, repr=False)
-    best: Checkpoint | None = None
-    rival: Checkpoint | None = None  # the latest checkpoint or, if that is the best, the best before it
+    kept: Checkpoint | None = None
+    rival: Checkpoint | None = None  # the latest checkpoint or, if that is kept, the one that was kept before it
     value_range: ValueRange | None = None
     warnings: list[str] = field(default_factory=list)
     cells: CpuTensor | None = None  # the centres of the kinds, unless those are classes
@@ -54,22 +53,23 @@ class RunState(Record):
     def judged(self) -> list[Update]:
         return [update for update in self.updates if update.status != "failed"]
 
+    @property
+    def kept_update(self) -> Update | None:
+        """That of the `kept` checkpoint, which in a state of format 1 may be an earlier one than the one to keep."""
+        names = self.kept and (self.kept.step, self.kept.name)
+        return next((update for update in reversed(self.judged) if (update.step, update.name) == names), None)
+
     def record(self, update: Update, checkpoint: Checkpoint) -> None:
         self.updates.append(replace(update, losses=()))  # the album holds the latest of them
-        if update.status in ("first", "improved"):
-            self.rival, self.best = self.best, checkpoint
+        if update.keep:
+            self.rival, self.kept = self.kept, checkpoint
         else:
             self.rival = checkpoint
 
     def record_failure(self, step: int, name: str | None, axis: str = "step") -> Update:
-        unmoved = self.best_fields | {key: getattr(self.updates[-1], key) for key in _OF_THE_KEPT if self.updates}
+        unmoved = {key: getattr(self.updates[-1], key) for key in _OF_THE_KEPT if self.updates}
         self.updates.append(Update(step=step, name=name, axis=axis, status="failed", distance=None, count=0, **unmoved))
         return self.updates[-1]
-
-    @property
-    def best_fields(self) -> dict[str, Any]:
-        """The fields of an update that leaves the best checkpoint what it was."""
-        return {key: getattr(self.updates[-1], key) if self.updates else None for key in _OF_THE_BEST}
 
     def drift_warnings(self, value_range: ValueRange | None) -> list[str]:
         """After an update whose pixels were read in that range."""
@@ -108,16 +108,15 @@ class RunState(Record):
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "RunState":
         version = stored.get("format") if isinstance(stored, Mapping) else None
-        if version != FORMAT:
-            raise InputError(f"The monitor's state has format {version}, but this relfit reads format {FORMAT}.")
+        if version not in (1, FORMAT):
+            raise InputError(f"The monitor's state has format {version}, but this relfit reads formats 1 and {FORMAT}.")
         try:
+            stored = _from_format_1(stored) if version == 1 else stored
             album = {
                 key: {tuple(subject): entry for *subject, entry in rows}
                 for key, rows in stored.get("album", {}).items()
             }
-            state = super().from_dict(
-                {**stored, "updates": list(map(_with_a_kept_one, stored["history"])), "album": album}
-            )
+            state = super().from_dict({**stored, "updates": stored["history"], "album": album})
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"The monitor's state is incomplete or damaged ({error}).") from error
         weighed = [(text, text not in stored.get("remarks", ())) for text in state.warnings]
@@ -137,10 +136,21 @@ class RunState(Record):
             )
 
 
-def _with_a_kept_one(update: Mapping[str, Any]) -> dict[str, Any]:
-    """A state that has no checkpoint to keep resumes with its best one as that."""
-    kept = {key: update.get(of_the_best) for key, of_the_best in zip(_OF_THE_KEPT, _OF_THE_BEST, strict=True)}
-    return kept | {"keep": update["status"] in ("first", "improved"), **update}
+def _from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """It has the features of the `best` checkpoint, which was the last proven gain, and of its `rival`.
+
+    If neither is the one to keep, updates are tested against the best until another is kept.
+    """
+    history = []
+    for update in stored["history"]:
+        as_kept = {"keep_step": "best_step", "keep_name": "best_name", "keep_score": "best_distance"}
+        if_none_is_kept = {key: update.get(of_the_best) for key, of_the_best in as_kept.items()}
+        history.append({"keep": update["status"] in ("first", "improved"), **if_none_is_kept, **update})
+    kept, rival = stored["best"], stored["rival"]
+    if rival and (rival["step"], rival.get("name")) == (history[-1]["keep_step"], history[-1]["keep_name"]):
+        kept, rival = rival, kept
+    rules = {**stored["rules"], "samples_for_kinds": 0}  # which keeps its amounts on one scale
+    return {**stored, "rules": rules, "history": history, "kept": kept, "rival": rival}
 
 
 def fingerprint(features: Tensor) -> Tensor:

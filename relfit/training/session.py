@@ -10,7 +10,6 @@ import torch
 
 from feature_extractors import (
     ALONE,
-    BadValues,
     Caveat,
     EmbedOptions,
     Equalised,
@@ -18,6 +17,7 @@ from feature_extractors import (
     FeatureSet,
     FixedSampling,
     Identity,
+    InputError,
     Processes,
     Saving,
     Supply,
@@ -40,6 +40,7 @@ from relfit.training.history import Update, checkpoint_label
 from relfit.training.judge import CHECKPOINT, Judge
 from relfit.training.real_images import RealImages, with_new
 from relfit.training.run_state import RunState, fingerprint
+from relfit.training.watch import Album
 from relfit.workflows.loading import FOR_A_VERDICT, Loader, without_handled
 
 _USUAL_SAMPLE_COUNT = 5000
@@ -107,7 +108,7 @@ class Session:
         self.warnings = [
             w for w in loaded.extraction.warnings if design.independent or as_caveat(w).kind != "duplicates"
         ]
-        rules = replace(rules, **stored_design(design, len(self.real)))
+        rules = replace(rules, **stored_design(design, self.real))
         sampling = replace(sampling, count=sampling.count or min(len(self.real), _USUAL_SAMPLE_COUNT))
         as_read = fingerprint(torch.as_tensor(self.real.features, device="cpu"))
         self.resume(RunState(rules, sampling, loaded.extraction.identity, as_read, savings=savings))
@@ -131,6 +132,12 @@ class Session:
             state,
             Judge(state, self.real, self.options.device, self._rater, train, self._conditions),
         )
+
+    def restart(self, rules: DecisionRules, album: Album) -> None:
+        """With no checkpoint judged, and the reference as it is now."""
+        forgotten: dict[str, Any] = {"updates": [], "kept": None, "rival": None, "value_range": None, "block_sizes": {}}
+        self.resume(replace(self.state, **forgotten, rules=rules, album=album, warnings=[]))
+        self.note(self.warnings)
 
     @property
     def real(self) -> FeatureSet:
@@ -186,7 +193,7 @@ class Session:
                 return earlier.latents
         return f"those of {checkpoint.step}" + (f" ({checkpoint.name})" if checkpoint.name else "")
 
-    def add_failure(self, error: BadValues, step: Any, name: str | None, axis: str = "step") -> tuple[Update, str]:
+    def add_failure(self, error: InputError, step: Any, name: str | None, axis: str = "step") -> tuple[Update, str]:
         """With the warning of it."""
         title = checkpoint_label(step, name, axis)
         warning = Caveat(f"The checkpoint at {title} has failed, and was not judged. The error was “{error}”", "failed")
@@ -204,7 +211,7 @@ class Session:
         if self.state.savings is None:
             return None
         savings = with_new(self.state.savings, new)
-        is_first_form = self._train is not None and savings != self.state.savings and not self.state.best
+        is_first_form = self._train is not None and savings != self.state.savings and not self.state.kept
         if self._real_images.make_like(savings, self.options) or is_first_form:
             self.resume(
                 replace(self.state, rules=replace(self.state.rules, bandwidths=()), cells=None, savings=savings)
@@ -223,7 +230,7 @@ class Session:
             options = replace(options, value_range={title: options.value_range.get("samples")})
         opening: dict[str, Any] = {}
         if self.state.savings is not None:
-            choose = partial(self._real_images.target_for, savings=self.state.savings, has_judged=bool(self.state.best))
+            choose = partial(self._real_images.target_for, savings=self.state.savings, has_judged=bool(self.state.kept))
             opening = {"as_is": False, "choose_target": choose, "settled": ["reference"]}
         return Loader(Sets({title: samples}, self.real), options, seed=processes.rank, min_count=1, **opening)
 
@@ -237,7 +244,7 @@ class Session:
         state = self.state
         names = Sets({"samples": supply.names}, self.real.source_names())
         groups = self._rater.read(supply, title, state.rules.design(["samples"]).given_to(names).groups)
-        if state.best is None:
+        if state.kept is None:
             as_lists = {name: ids.tolist() for name, ids in groups.items()}
             state.rules = replace(state.rules, groups=as_lists or None, group_pattern=None)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,20 +14,19 @@ from relfit.exhibits.pictures import thumbnails
 from relfit.report import wording
 from relfit.report.blocks import Block, Drawn, Names, Table, Text
 from relfit.results.reported import PLOT, Tabulated, plot_format, published
-from relfit.training.choice import Trend, trends
+from relfit.training.choice import Trend
+from relfit.training.course import Course, last_third
 from relfit.training.history import Update
 from relfit.training.run_state import RunState
 from relfit.training.watch import Kinds
 
-Course = Literal["gaining", "levelled off", "worsening", "unclear"]
-
 _OF_EACH = ("count", "distance", "realism", "variety", "repeats", "lost", "collapsed")
 _MOST_ROWS, _MOST_RANGES, _MOST_LOSSES = 7, 8, 3
 _COURSES = {
-    "gaining": "The run is still gaining: its distance has been falling over its later half.",
-    "levelled off": "The run has levelled off: it has gained less than a tenth of its distance over its later half.",
-    "worsening": "The run is getting worse: its distance has been rising over its later half.",
-    "unclear": "The data do not tell whether the run is still gaining. That would take more checkpoints or samples.",
+    "gaining": "The run is still gaining, so training longer should help: its distance has fallen over its last third.",
+    "levelled off": "The run has levelled off, so training longer is unlikely to help: of late it has gained under 5%.",
+    "worsening": "The run is getting worse, so training longer is unlikely to help: of late its distance has risen.",
+    "unclear": "The data do not tell whether training longer would help. That would take more checkpoints or samples.",
 }
 _COLLAPSES = {
     "repeats": "it repeats itself",
@@ -53,9 +52,12 @@ class Tracking(Tabulated):
     checkpoints: list[Update]  # in the order of their steps
     sources: Mapping[float, str]  # by step
     unbeaten: list[float]  # the steps that cannot be told from the one to keep, which is among them
+    course: Course | None  # of the distance, over the last third of a run. A sweep has none.
     is_sweep: bool  # its steps are settings, and not the time of training
     paired: bool  # the features show that the checkpoints share their latents
     tile: tuple[int, int] | None  # the height and width of the tiles, if grids were cut
+    pooled: int  # how many neighbours were judged as one checkpoint, under the last one's step
+    unwatched: list[str]  # the kinds whose loss these samples could not have shown
     equalised: Equalised | None  # what was done to make the checkpoints and the reference alike
     # The rest is for the report.
     shared_sources: Mapping[float, str]
@@ -91,23 +93,11 @@ class Tracking(Tabulated):
         return self.keep.step in (self.checkpoints[0].step, self.checkpoints[-1].step)
 
     @property
-    def course(self) -> Course | None:
-        """Of the distance, over the later half of a run. A sweep has none."""
-        if self.is_sweep:
-            return None
-        trend = next(trends(self.judged))
-        if trend.gain.high < 0:
-            return "worsening"
-        if trend.gain.high <= trend.small:
-            return "levelled off"
-        return "gaining" if trend.gain.low > 0 else "unclear"
-
-    @property
     def gains_realism_alone(self) -> bool:
         """Since the checkpoint to keep, the realism is shown to have risen, and so has the distance."""
         since = [update for update in self.judged if update.step >= self.keep.step]
         lines = (Trend([update.figures[key].value for update in since], 0) for key in ("realism", "distance"))
-        return all(line.gain.high < 0 for line in lines)
+        return since[-1].step not in self.unbeaten and all(line.gain.high < 0 for line in lines)
 
     @property
     def episodes(self) -> list[Episode]:
@@ -149,6 +139,8 @@ class Tracking(Tabulated):
             "paired": self.paired,
             "design": self.design,
             "tile": self.tile and list(self.tile),
+            "pooled": self.pooled,
+            "unwatched": list(self.unwatched),
             "equalised": self.equalised,
             "extractor": self.run.extractor,
             "alpha": self.run.rules.alpha,
@@ -168,39 +160,44 @@ class Tracking(Tabulated):
         return f"The best is {self.keep.label}" if self.is_sweep else f"Keep {self.keep.label}"
 
     def verdict(self) -> list[str]:
-        return [sentence for sentence in (self._why(), self._ties(), self._course_text(), self._drift()) if sentence]
+        sentences = self._why(), self._ties(), self._failures(), self._course_text(), self._drift()
+        return [sentence for sentence in sentences if sentence]
 
     def _why(self) -> str | None:
         kept = self.keep
         closest = min(self.judged, key=lambda update: update.figures["distance"])
         if kept.flaws:
             return f"Although it is flawed ({'; '.join(kept.flaws)}), no sound one comes near it."
-        return (
-            None
-            if closest is kept
-            else f"At {closest.label} the distance is lower, but that one is flawed ({'; '.join(closest.flaws)})."
-        )
+        if closest is kept:
+            return None
+        if closest.flaws:
+            return f"At {closest.label} the distance is lower, but that one is flawed ({'; '.join(closest.flaws)})."
+        cause = f"has only {closest.count:,} samples" if closest.count < kept.count else "is further in subject"
+        return f"At {closest.label} the distance is lower, but that one {cause}."
 
     def _ties(self) -> str:
         what = "setting" if self.is_sweep else "checkpoint"
         others = [step for step in self.unbeaten if step != self.keep_step]
         if not others:
             return f"Every other {what} is shown to be worse."
-        runs = [
-            list(streak)
-            for is_in, streak in groupby((update.step for update in self.judged), self.unbeaten.__contains__)
-            if is_in
-        ]
-        runs = [[step for step in streak if len(streak) > 2 or step != self.keep_step] for streak in runs]
+        steps = (update.step for update in self.judged)
+        streaks = [list(streak) for is_in, streak in groupby(steps, others.__contains__) if is_in]
         ranges = [
-            f"{streak[0]} to {streak[-1]}" if len(streak) > 2 else ", ".join(map(str, streak))
-            for streak in runs
-            if streak
+            f"{streak[0]} to {streak[-1]}" if len(streak) > 2 else ", ".join(map(str, streak)) for streak in streaks
         ]
-        listing = ", ".join(ranges) if len(ranges) <= _MOST_RANGES else f"some from {others[0]} to {others[-1]}"
-        return f"{wording.counted(len(others), f'other {what}')} cannot be told from it: {self.keep.axis} {listing}."
+        ties, axis = f"{wording.counted(len(others), f'other {what}')} cannot be told from it", self.keep.axis
+        if len(ranges) > _MOST_RANGES:
+            return f"{ties}. They are scattered from {axis} {others[0]} to {axis} {others[-1]}."
+        return f"{ties}: {axis} {', '.join(ranges)}."
+
+    def _failures(self) -> str | None:
+        labels = [update.label for update in self.checkpoints if update.status == "failed"]
+        return f"Not judged: {wording.first_few(labels, _MOST_LOSSES)}." if labels else None
 
     def _course_text(self) -> str | None:
+        judged = self.judged
+        if self.course == "unclear" and self.keep not in judged[-last_third(len(judged)) :]:
+            return f"Nothing shows that training longer would help: no checkpoint since {self.keep.label} is better."
         if self.course:
             return _COURSES[self.course]
         side = "lower" if self.keep is self.checkpoints[0] else "higher"
@@ -232,8 +229,14 @@ class Tracking(Tabulated):
             lines.append(f"Lost at {last.label}: {wording.first_few(named, _MOST_LOSSES)}.")
         passing = [f"{self._kind(episode)} ({_span(episode)})" for episode in episodes if episode.last is not last]
         if passing:
-            lines.append(f"Lost for a while: {wording.first_few(passing, _MOST_LOSSES)}.")
-        return lines or ["No collapse and no lost kind of image was found."]
+            when = "at other settings" if self.is_sweep else "for a while"
+            lines.append(f"Lost {when}: {wording.first_few(passing, _MOST_LOSSES)}.")
+        count, unwatched = len(self.kinds.names), len(self.unwatched)
+        if lasting or (count > 1 and not unwatched):
+            return lines or ["No collapse and no lost kind of image was found."]
+        some = "a kind" if unwatched == count or count == 1 else f"{unwatched} of the {count} kinds"
+        found = "No collapse was found" + (f" at {last.label}" if passing else "")
+        return [*lines, f"{found}, but these samples could not show the loss of {some} of image."]
 
     def _kind(self, episode: Episode) -> str:
         if not episode.is_kind:
@@ -251,11 +254,15 @@ class Tracking(Tabulated):
         count = f"{counts[0]:,}" + (f" to {counts[-1]:,}" if len(counts) > 1 else "")
         samples = f"{count} tiles of {self.tile[1]} × {self.tile[0]}" if self.tile else f"{count} samples"
         what = wording.counted(len(self.checkpoints), "setting" if self.is_sweep else "checkpoint")
+        if self.pooled > 1:
+            what = (
+                f"{len(self.checkpoints):,} pools of {self.pooled} neighbouring checkpoints, each named after its last"
+            )
         latents = (
             "Their features show fixed latents, so they were paired" if self.paired else "They show no fixed latents"
         )
         sentences = [
-            f"Read {what}, with {samples} each. {latents}.",
+            f"Read {what}, with {samples} each." + ("" if self.pooled > 1 else f" {latents}."),
             self.design if self.design.found else None,
             self.equalised,
         ]

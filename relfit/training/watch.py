@@ -1,7 +1,7 @@
 """Noticing what a checkpoint has lost: a kind of image, its variety, or its following of the prompts.
 
-A figure is lost if it is shown to be lower than at an earlier checkpoint of the same name, and is under half of that
-and of 1. It stays lost until it is back above that half.
+A figure is lost if it has fallen from that of an earlier checkpoint of the same name. It stays lost until it is back
+above half of that.
 """
 
 import math
@@ -19,7 +19,6 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from feature_extractors import Caveat, FeatureSet, plain_part
-from relfit.core.inference import quantile
 from relfit.core.neighbours import nearest_rows
 from relfit.core.records import Record, plain
 from relfit.core.splits import Shuffle
@@ -29,6 +28,7 @@ from relfit.exhibits.memorisation import Copy
 from relfit.exhibits.pictures import likest, thumbnails
 from relfit.exhibits.single_model import ModelReport
 from relfit.training.checkpoint import Checkpoint
+from relfit.training.falls import ENOUGH_FOR_A_KIND, Fall, could_show_a_loss, find_fall
 from relfit.training.history import Loss, Strip, Update
 
 EXAMPLES = 5
@@ -36,7 +36,6 @@ _CELLS = 20
 _ROWS_IN_A_CELL = 25  # on average, at the least
 _MOST_CLASSES = 100  # any more would each have too few samples to be missed
 _FITTED_ROWS = 5000
-_WAS_THERE = 0.1  # a kind that never had more than this was not yet learnt, and so cannot be lost
 _MOST_TOLD = 3
 
 
@@ -48,13 +47,13 @@ class Kinds:
     centres: Tensor | None  # of the cells; None for classes
 
     @classmethod
-    def of(cls, reference: Tensor, classes: Sequence[str], centres: Tensor | None, shuffle: Shuffle) -> "Kinds":
+    def of(cls, reference: Tensor, classes: Sequence[str], centres: Tensor | None) -> "Kinds":
         """A resumed run gives the `centres` that it had, so that its cells stay the same."""
         if centres is None and 1 < len(set(classes)) <= _MOST_CLASSES:
             places = {name: place for place, name in enumerate(natsorted(set(map(str, classes))))}
             return cls(reference, list(places), np.array([places[str(label)] for label in classes]), None)
         directions = normalize(reference - reference.mean(0))
-        centres = _cells(directions, shuffle) if centres is None else centres
+        centres = _cells(directions) if centres is None else centres
         members = nearest_rows(directions, centres.to(directions)).rows[:, 0].numpy()
         return cls(reference, [f"kind {number + 1}" for number in range(len(centres))], members, centres)
 
@@ -90,8 +89,9 @@ class Kinds:
         return self.reference.mean(0)
 
 
-def _cells(directions: Tensor, shuffle: Shuffle) -> Tensor:
-    """Their centres, with like cells side by side."""
+def _cells(directions: Tensor) -> Tensor:
+    """Their centres, with like cells side by side. What a run has lost must not turn on the user's seed."""
+    shuffle = Shuffle(0)
     rows = directions[shuffle.order(len(directions))[:_FITTED_ROWS]].numpy()
     count = min(_CELLS, len(rows) // _ROWS_IN_A_CELL, len(np.unique(rows.sum(1))))
     if count < 2:
@@ -138,31 +138,31 @@ class Review(NamedTuple):
 class Watch:
     kinds: Kinds
     reference: FeatureSet
+    threshold: float  # the update's share of α, which is divided among the subjects
+    settings: Sequence[Update] = ()  # of a sweep, which has no order, so that each is held against all the others
 
     def review(
         self, update: Update, checkpoint: Checkpoint, report: ModelReport, earlier: Sequence[Update], album: Album
     ) -> Review:
-        """The update's share of α is divided among the subjects and the `earlier` updates."""
-        earlier = [past for past in earlier if past.name == update.name and past.figures]
-        subjects = [Subject(update.name, True, name) for name in update.amounts]
-        subjects += [Subject(update.name, False, name) for name in ("variety", "following") if name in update.figures]
-        needed = (
-            quantile(update.threshold / len(subjects) / len(earlier), math.inf) if earlier and update.threshold else 0
-        )
+        earlier = [] if self.settings else [past for past in earlier if past.name == update.name and past.figures]
+        standards = _standards(earlier or [other for other in self.settings if other.step != update.step])
+        subjects = _subjects_of(update)
         repeats = report.repeats
         assert repeats is not None
         peaks = dict(album.peaks)
         lost = dict[Subject, str]()
-        varied = [past for past in earlier if "repeats" not in past.collapsed]  # one image can fill a kind by chance
         for subject in subjects:
             now = subject.figure_of(update)
-            before = list(filter(None, map(subject.figure_of, varied)))
+            before = list(filter(None, map(subject.figure_of, standards)))
             assert now is not None
             if not before or now.value > max(before).value:
                 if not repeats.rejected:
                     peaks[subject] = self._samples(subject, checkpoint)
-            elif has_fallen(now, before, 0 if subject.is_lost_in(earlier[-1]) else needed):
-                lost[subject] = self._sentence(subject, update, f"{max(before).value:.2g} at {peaks[subject].caption}")
+                continue
+            share = 1 if earlier and subject.is_lost_in(earlier[-1]) else self.threshold / len(subjects)
+            fall = find_fall(now, before, share, self._widest_pool(update))
+            if fall:
+                lost[subject] = self._sentence(subject, update, fall, peaks[subject].caption)
         if repeats.rejected:
             lost[Subject(update.name, False, "repeats")] = f"{update.label} repeats itself: {repeats.in_words}."
         copies = next(
@@ -187,18 +187,35 @@ class Watch:
         )
         return Review(update, Album(peaks, losses), _warnings(new))
 
-    def _sentence(self, subject: Subject, update: Update, peak: str) -> str:
+    def unwatched_kinds(self, updates: Sequence[Update]) -> list[str]:
+        """Those whose complete loss at the end of these updates would not have shown."""
+        last, share = updates[-1], self.threshold / len(_subjects_of(updates[-1]))
+        series = _standards(updates) + ([last] if self.settings else [])
+        return [
+            name
+            for name in self.kinds.names
+            if not could_show_a_loss(
+                [update.amounts[name] for update in series or [last]], share, self._widest_pool(last)
+            )
+        ]
+
+    def _widest_pool(self, update: Update) -> int:
+        if self.settings or update.paired:
+            return 1
+        return math.ceil(ENOUGH_FOR_A_KIND * len(self.kinds.names) / update.count)
+
+    def _sentence(self, subject: Subject, update: Update, fall: Fall, peak: str) -> str:
+        when = f"over its last {fall.pooled} checkpoints " if fall.pooled > 1 else ""
+        before = f"down from {fall.peak:.2g}" + ("" if when else f" at {peak}")
         if not subject.is_kind:
             what = "much of its variety" if subject.name == "variety" else "much of its following of the prompts"
-            return f"{update.label} has lost {what}: it is {update.figures[subject.name].value:z.2f}, down from {peak}."
+            return f"{update.label} has lost {what}: {when}it is {fall.value:z.2f}, {before}."
         title = self.kinds.title(subject.name)
         if self.kinds.centres is not None:
             example = self.reference.name(self.kinds.most_typical[subject.name])
             title += f", of real images like {example if self.reference.names else f'row {example}'}"
-        amount = update.amounts[subject.name].value
-        return (
-            f"{update.label} has lost {title}: it draws {amount:.2f} times as many as the data have, down from {peak}."
-        )
+        amount = f"{fall.value:.2f} times as many as the data have"
+        return f"{update.label} has lost {title}: {when}it draws {amount}, {before}."
 
     def _strips(
         self, subject: Subject, checkpoint: Checkpoint, peak: Strip | None, copies: Sequence[Copy]
@@ -226,15 +243,24 @@ class Watch:
         return Strip(checkpoint.label, [checkpoint.pictures[row] for row in rows[:EXAMPLES]])
 
 
-def has_fallen(now: Figure, before: Sequence[Figure], errors_needed: float) -> bool:
-    """A figure above 1 counts as 1, or the end of a surplus would pass for a loss. Its variance shrinks with it."""
-    capped = (Figure(min(1, value), stderr / math.sqrt(max(1, value))) for value, stderr in before)
-    return any(
-        past.value >= _WAS_THERE
-        and now.value < past.value / 2
-        and past.value - now.value > errors_needed * math.hypot(past.stderr, now.stderr)
-        for past in capped
-    )
+def _subjects_of(update: Update) -> list[Subject]:
+    kinds = [Subject(update.name, True, name) for name in update.amounts]
+    return kinds + [Subject(update.name, False, name) for name in ("variety", "following") if name in update.figures]
+
+
+def _standards(updates: Sequence[Update]) -> list[Update]:
+    """One that repeats itself sets none, since a single image can fill a kind by chance."""
+    return [update for update in updates if "repeats" not in update.collapsed]
+
+
+def has_lost_more(update: Update, other: Update, share_of_alpha: float) -> bool:
+    """Whether it is shown to have under half as much as the `other`, of something that it has lost."""
+    subjects = _subjects_of(update)
+    for subject in (subject for subject in subjects if subject.is_lost_in(update)):
+        ours, theirs = subject.figure_of(update), subject.figure_of(other)
+        if ours and theirs and find_fall(ours, [theirs], share_of_alpha / len(subjects), 1):
+            return True
+    return False
 
 
 def _warnings(new: Mapping[Subject, Loss]) -> list[str]:

@@ -32,11 +32,9 @@ class Followed(NamedTuple):
     """By update, the place of the checkpoint that each rule would keep, and whether it would stop."""
 
     kept: list[int]
-    proven: list[int]
     lowest_fid: list[int]
     stop: int | None
-    stop_without_proof: int | None  # after `PATIENCE` updates with no proven gain
-    stop_by_fid: int | None  # after as many with no lower FID
+    stop_by_fid: int | None  # after `PATIENCE` updates with no lower FID
     cannot_tell: bool
 
 
@@ -46,15 +44,15 @@ def follow(checkpoints: Sequence[np.ndarray], real: np.ndarray, paired: bool) ->
         monitor.update(each)
         stops.append(any(stops) or monitor.should_stop(PATIENCE))
     fids, steps = [relfit.fid(each, real) for each in checkpoints], np.arange(len(checkpoints))
-    kept, proven = ([row[key] for row in monitor.history] for key in ("keep_step", "best_step"))
+    kept = [row["keep_step"] for row in monitor.history]
     lowest = [int(np.argmin(fids[: step + 1])) for step in steps]
-    rules = stops, steps - proven >= PATIENCE, steps - lowest >= PATIENCE
-    stop, without_proof, by_fid = (int(np.argmax(each)) if any(each) else None for each in rules)
+    rules = stops, steps - lowest >= PATIENCE
+    stop, by_fid = (int(np.argmax(each)) if any(each) else None for each in rules)
     is_told = any("cannot tell" in each for each in monitor.state_dict()["warnings"])
-    return Followed(kept, proven, lowest, stop, without_proof, by_fid, is_told)
+    return Followed(kept, lowest, stop, by_fid, is_told)
 
 
-def _models(study: Study) -> dict[str, Model]:
+def spoiled_models(study: Study) -> dict[str, Model]:
     real, junk = study.data.digits.features, digit_features(demo_images("early", 20_000))
     normal = np.random.default_rng(0).standard_normal((100_000, 32), np.float32)
 
@@ -83,20 +81,20 @@ def _stops(steps: Sequence[int | None]) -> str:
 
 def simulated(study: Study) -> None:
     def rows() -> Iterator[list[object]]:
-        for (name, model), (shape, curve), latents in product(_models(study).items(), SHAPES.items(), LATENTS):
+        for (name, model), (shape, curve), latents in product(spoiled_models(study).items(), SHAPES.items(), LATENTS):
             runs, excess = [], []
             for rng in study.trials(30, name, shape, latents):
                 wrong = curve * rng.normal(1, _LUCK, len(curve))
                 runs.append(run := _run(model, wrong, LATENTS[latents], rng))
-                chosen = run.kept[-1], run.kept[run.stop or -1], run.proven[-1], run.lowest_fid[-1]
+                chosen = run.kept[-1], run.kept[run.stop or -1], run.lowest_fid[-1]
                 excess.append((wrong[list(chosen)] / wrong.min()) ** 2 - 1)
-            stops = zip(*((run.stop, run.stop_without_proof, run.stop_by_fid) for run in runs), strict=True)
+            stops = zip(*((run.stop, run.stop_by_fid) for run in runs), strict=True)
             in_time = Rate.of(run.stop is not None and run.stop < 5 * PATIENCE for run in runs)
             cells = [*(f"{each:.0%}" for each in np.mean(excess, 0)), *map(_stops, stops), f"{in_time.share:.0%}"]
             yield [name, shape, latents, *cells, sum(run.cannot_tell for run in runs)]
 
-    further = ["keep_step", "keep_step, if stopped", "best_step", "the lowest FID"]
-    stopped = ["should_stop", "no proven gain", "no lower FID", "stopped within 25", "cannot tell"]
+    further = ["keep_step", "keep_step, if stopped", "the lowest FID"]
+    stopped = ["should_stop", "no lower FID", "stopped within 25", "cannot tell"]
     title = "How much further than the truly best checkpoint, and how many runs are stopped"
     print_table(title, ["problem", "run", "latents", *further, *stopped], rows())
 
@@ -104,7 +102,7 @@ def simulated(study: Study) -> None:
 def real_runs(study: Study) -> None:
     def row(name: str, checkpoints: Sequence[np.ndarray], paired: bool) -> list[object]:
         run = follow(checkpoints, study.data.digits.features[-2000:], paired)
-        places = run.kept[-1], run.proven[-1], run.lowest_fid[-1], run.stop, run.stop_without_proof, run.stop_by_fid
+        places = run.kept[-1], run.lowest_fid[-1], run.stop, run.stop_by_fid
         return [name, len(checkpoints), *("never" if each is None else each + 1 for each in places), run.cannot_tell]
 
     def rows() -> Iterator[list[object]]:
@@ -112,5 +110,5 @@ def real_runs(study: Study) -> None:
             yield row(name, list(digit_grids(study.data, name).values()), name not in ("steady", "collapse"))
         yield row("slow-collapse", list(map(digit_features, slow_collapse(study.data, 2000).values())), True)
 
-    headers = ["keep_step", "best_step", "the lowest FID", "should_stop", "no proven gain", "no lower FID"]
+    headers = ["keep_step", "the lowest FID", "should_stop", "no lower FID"]
     print_table("Real runs, by the checkpoint's number", ["run", "checkpoints", *headers, "cannot tell"], rows())

@@ -1,6 +1,10 @@
 """Grids of samples, and finding a run's checkpoints."""
 
+import re
 import shutil
+import zipfile
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -118,10 +122,66 @@ def test_what_is_ambiguous_is_asked_and_a_pattern_answers(tmp_path):
         200: 3,
     }
     both = made(tmp_path / "both", [f"{kind}{step}.npz" for kind in ("ema", "raw") for step in (1, 2)])
-    with pytest.raises(InputError, match=r"several series of samples.*ema\*\.npz' or '.*raw\*\.npz'"):
+    with pytest.raises(InputError, match=r"several series of samples.*ema\{step\}\.npz' or '.*raw\{step\}\.npz'"):
         find_checkpoints(both)
     assert find_checkpoints(both / "ema*.npz").sources[2] == [both / "ema2.npz"]
     with pytest.raises(InputError, match="found no numbered samples"):
         find_checkpoints(
             made(tmp_path / "weights", ["checkpoint-1/model.safetensors", "checkpoint-2/model.safetensors"])
         )
+
+
+def offered_patterns(run):
+    with pytest.raises(InputError) as error:
+        find_checkpoints(run)
+    return [Path(pattern) for pattern in re.findall(r"'([^']+)'", str(error.value))]
+
+
+@pytest.mark.parametrize("zipped", [False, True])
+def test_each_offered_pattern_picks_one_series(zipped, tmp_path):
+    tails = ("-ema.png", "-mr.png", ".png")
+    run = made(tmp_path / "run [1]", [f"{step}{tail}" for step in (1, 20, 300) for tail in tails])
+    run = Path(shutil.make_archive(tmp_path / "run", "zip", run)) if zipped else run
+    found = [find_checkpoints(pattern).sources for pattern in offered_patterns(run)]
+    assert found == [{step: [run / f"{step}{tail}"] for step in (1, 20, 300)} for tail in tails]
+
+
+def test_a_hash_is_no_step(tmp_path):
+    names = {0: "samples_0_1ff9ba2a7ae2e2680282.png", 100: "samples_100_73841220165938012345.png"}
+    assert find_checkpoints(made(tmp_path, names.values())).sources == {s: [tmp_path / n] for s, n in names.items()}
+
+
+def test_the_folders_of_resumed_runs_and_of_validation_images_are_no_steps(tmp_path):
+    folders = ["00000-faces", "00001-faces-resume", "00002-faces-resume"]
+    runs = made(tmp_path / "runs", [f"{folder}/fakes{step:06}.png" for folder in folders for step in (0, 4)])
+    assert list(find_checkpoints(offered_patterns(runs)[0]).sources) == [0, 4]
+    shown = made(tmp_path / "shown", [f"{n}/{n}_{step}.png" for n in ("0801", "0802") for step in (500, 1000, 1500)])
+    assert find_checkpoints(offered_patterns(shown)[1]).sources[500] == [
+        shown / f"{n}/{n}_500.png" for n in ("0801", "0802")
+    ]
+    for number, name in enumerate(["checkpoint-{}/{}.png", "cfg{}/seed{}.png"]):
+        run = made(tmp_path / str(number), [name.format(step, row) for step in (1, 2) for row in (0, 10, 20)])
+        assert list(find_checkpoints(run).sources) == [1, 2]
+
+
+def test_an_event_file_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"TensorBoard's event files, such as events\.out\.tfevents"):
+        find_checkpoints(made(tmp_path, ["logs/events.out.tfevents.17.host"]))
+
+
+def test_a_dim_grid_without_padding_is_cut_at_its_tiles(tmp_path):
+    tiles = (noise_images(64, side=4) // 10).repeat(8, 1).repeat(8, 2)
+    cut = relfit.embed(saved(grid_of(tiles, padding=0), tmp_path / "dim.png"), tile=32, extractor="pixels:4")
+    np.testing.assert_array_equal(cut, relfit.embed(tiles, extractor="pixels:4"))
+
+
+def test_an_archives_index_is_read_once_and_anew_when_it_changes(tmp_path):
+    for step in (1, 2, 3):
+        write_images(tmp_path / "run" / f"step{step}", noise_images(20, step))
+    archive = Path(shutil.make_archive(tmp_path / "run", "zip", tmp_path / "run"))
+    with mock.patch("zipfile.ZipFile", wraps=zipfile.ZipFile) as opening:
+        assert len(relfit.track(archive, noise_images(30), extractor="pixels:2").checkpoints) == 3
+    assert opening.call_count == 1
+    shutil.rmtree(tmp_path / "run" / "step2")
+    shutil.make_archive(tmp_path / "run", "zip", tmp_path / "run")
+    assert list(find_checkpoints(archive).sources) == [1, 3]

@@ -18,7 +18,7 @@ def run_of(distances, name=lambda step: None, **by_step):
     for step, distance in enumerate(distances):
         fields = {key: values[step] for key, values in by_step.items()} | {"step": step, "name": name(step)}
         status = "failed" if distance is None else "unchanged" if step else "first"
-        fields = {"status": status, "distance": distance, "count": 500, "best_step": 0, "best_distance": 1} | fields
+        fields = {"status": status, "distance": distance, "count": 500} | fields
         update = Update(**fields, figures={"distance": Figure(distance, 0.01)})
         updates.append(update if distance is None else with_choice(update, updates, 0.05))
     return updates
@@ -50,8 +50,8 @@ def test_the_bound_on_the_gain_is_that_of_a_regression(count, risk, rng):
 
 def test_a_flat_run_stops_but_never_before_its_patience_is_spent():
     assert [first_stop(run_of([1.0] * 12), patience) for patience in (1, 3, 7)] == [2, 3, 7]
-    proven = ["first", "unchanged", "unchanged", "improved", *["unchanged"] * 8]
-    assert first_stop(run_of([1.0] * 12, status=proven), 4) == 7
+    closer_but_not_kept = ["first", *["improved"] * 11]
+    assert first_stop(run_of([1.0] * 12, status=closer_but_not_kept), 4) == 4
     assert first_stop(run_of([1.0] * 3 + [0.999] * 9), 4) == 7
 
 
@@ -105,3 +105,20 @@ def test_following_half_as_well_counts_as_being_twice_as_far():
     updates = run_of([0.09, 0.19, 0.17, 0.18], following=[0.5, 0.98, 1.0, 1.2])
     assert [each.keep for each in updates] == [True, False, True, False]
     assert [each.keep for each in run_of([-0.001] * 3, following=[-0.1, 0.5, 0.9])] == [True] * 3
+
+
+@pytest.mark.parametrize(("distance", "kept"), [(0.991, 0), (0.989, 1)])
+def test_a_quarter_of_the_samples_must_be_a_standard_error_closer(distance, kept):
+    assert run_of([1, distance], count=[400, 100])[-1].keep_step == kept
+    assert run_of([distance, 1], count=[100, 400])[-1].keep_step == 1 - kept
+
+
+def test_an_update_is_tested_against_the_kept_checkpoint_which_was_picked(rng):
+    real, *samples = rng.normal(size=(5, 300, 3))
+    monitor = relfit.Monitor(real, metric="kid")
+    run = [samples[0] + 0.5, samples[0][::-1] + 0.49, samples[1] + 0.7, samples[2] + 0.2]
+    _, lucky, further, closer = map(monitor.update, run)
+    assert (lucky.keep, lucky.status, "unchanged" in str(lucky)) == (True, "unchanged", False)
+    assert further.pvalue == pytest.approx(2 * relfit.rel_kid(run[1], run[2], real).pvalue)
+    assert closer.pvalue == pytest.approx(relfit.rel_kid(run[1], run[3], real).pvalue)
+    assert "step 3 [keep]" in monitor.to_html()

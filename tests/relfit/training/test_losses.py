@@ -12,12 +12,12 @@ import torch
 
 import relfit
 from feature_extractors import FeatureSet
-from relfit.core.splits import Shuffle
 from relfit.core.veto import Figure
 from relfit.exhibits.single_model import ModelReport
 from relfit.training.checkpoint import Checkpoint
+from relfit.training.falls import could_show_a_loss, find_fall, has_fallen
 from relfit.training.history import Loss, Strip, Update
-from relfit.training.watch import Album, Kinds, Subject, Watch, has_fallen
+from relfit.training.watch import Album, Kinds, Subject, Watch, has_lost_more
 from tests.helpers import assert_holds_level, write_images
 from tests.relfit.workflows.test_prompts import PROMPTS, draw, encode
 
@@ -90,9 +90,9 @@ def test_what_counts_as_a_fall(now, before, fallen):
 def lost_after(*earlier, now, **last):
     """The kinds that are lost, of two with these amounts. The update has a threshold of 0.004."""
     reference = torch.eye(2).repeat(15, 1)
-    watch = Watch(Kinds.of(reference, ["a", "b"] * 15, None, Shuffle(0)), FeatureSet(reference))
-    plain = {"step": 0, "status": "unchanged", "distance": 1, "count": 1, "best_step": 0, "best_distance": 1}
-    plain |= {"threshold": 0.004, "figures": {"distance": Figure(1, 1)}}
+    watch = Watch(Kinds.of(reference, ["a", "b"] * 15, None), FeatureSet(reference), 0.004)
+    plain = {"step": 0, "status": "unchanged", "distance": 1, "count": 1000}
+    plain |= {"figures": {"distance": Figure(1, 1)}}
     *before, update = (Update(**plain, amounts=dict.fromkeys("ab", Figure(*each))) for each in (*earlier, now))
     before[-1] = replace(before[-1], **last)
     album = Album({Subject(None, True, name): Strip("step 0", []) for name in "ab"})
@@ -247,3 +247,59 @@ def test_a_blind_critic_gives_no_figure(captions, rng):
     monitor = relfit.Monitor(rng.normal(size=(200, 12)), prompts=prompts, text_encoder=encode)
     with pytest.warns(relfit.InputWarning, match="cannot tell the captions"):
         assert math.isnan(monitor.update(rng.normal(size=(100, 12))).scalars()["relfit/following"])
+
+
+def test_neighbours_are_pooled_where_one_checkpoint_shows_too_little():
+    """Four of them halve the error, and make eight comparisons of seven. So 0.008 takes 3.09 standard errors."""
+    for errors, pooled in [(3.0, None), (3.2, 4)]:
+        before = [*[Figure(0.9, 2 * 0.9 / errors)] * 4, *[Figure(0, 0)] * 3]
+        fall = find_fall(Figure(0, 0), before, 0.011, 4)
+        assert (fall and fall.pooled) == pooled
+    assert find_fall(Figure(0, 0), before, 0.011, 2) is None
+
+
+def test_whether_a_loss_could_have_shown():
+    sure, vague, unlearnt = ([Figure(*figure)] * 8 for figure in [(1, 0.1), (1, 0.35), (0.05, 0.001)])
+    assert [could_show_a_loss(figures, 0.01, 1) for figures in (sure, vague, unlearnt)] == [True, False, False]
+    assert could_show_a_loss(vague, 0.01, 4)
+
+
+def test_a_slow_collapse_in_small_grids_is_found_and_a_short_run_gets_no_all_clear(real, rng):
+    features, labels = 6 * np.eye(5)[real[0]] + real[1], real[0]
+    run = {step: mixture([1, 1, 1, 1, step < 40], rng, 25) for step in range(64)}
+    result = relfit.track(run, features, labels={"reference": labels})
+    assert (result.checkpoints[-1].lost, result.checkpoints[39].lost) == (["4"], [])
+    short = relfit.track({step: run[step] for step in range(3)}, features, labels={"reference": labels})
+    assert short.losses() == ["No collapse was found, but these samples could not show the loss of a kind of image."]
+    large = relfit.track(
+        {step: mixture([1] * 5, rng, 1000) for step in range(3)}, features, labels={"reference": labels}
+    )
+    assert large.losses() == ["No collapse and no lost kind of image was found."]
+
+
+def test_a_sweeps_winner_does_not_depend_on_the_order_of_its_settings(real, rng):
+    """The closest setting lacks a class, which shows only beside another that has it."""
+    features, labels = 6 * np.eye(5)[real[0]] + real[1], real[0]
+    settings = [mixture(weights, rng, 1000) for weights in ([1, 1, 1, 1, 0.3], [2.2, 1, 1, 1, 1], [6, 1, 1, 1, 1])]
+    for order in ([0, 1, 2], [2, 1, 0]):
+        sweep = {value: settings[place] for value, place in enumerate(order)}
+        result = relfit.track(sweep, features, labels={"reference": labels}, sweep=True)
+        lacking = result.checkpoints[order.index(0)]
+        assert (result.keep_step, lacking.lost, lacking.distance < result.keep.distance) == (1, ["4"], True)
+
+
+def test_a_loss_beats_a_checkpoint_only_if_the_kept_one_is_shown_to_have_more():
+    def update(amount, lost):
+        amounts = {"a": Figure(amount, 0.05), "b": Figure(0.1, 0.05)}
+        return Update(step=0, status="unchanged", distance=1, count=500, amounts=amounts, lost=lost)
+
+    lacking = update(0.1, ["a", "b"])
+    assert [has_lost_more(lacking, update(amount, ["b"]), 0.05) for amount in (0.22, 0.9)] == [False, True]
+
+
+def test_the_references_folders_go_with_a_list_of_the_samples_labels(digit_folders, digits):
+    unseen = np.sort(np.random.default_rng(0).permutation(5000)[-200:])
+    made, asked = digits.images[unseen], digits.labels[unseen]
+    for labels in ({"samples": asked}, {"samples": asked, "reference": "folders"}):
+        monitor = relfit.Monitor(digit_folders / "real", labels=labels)
+        assert [monitor.update(images).status for images in (made, made[::-1])] == ["first", "regressed"]

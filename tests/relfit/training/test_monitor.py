@@ -30,12 +30,12 @@ def shifted(shift):
 
 def test_decisions(real, rng):
     monitor = relfit.Monitor(real)
-    assert (monitor.best_step, monitor.keep_step, monitor.should_stop(1)) == (None, None, False)
+    assert (monitor.keep_step, monitor.should_stop(1)) == (None, False)
     updates = [monitor.update(rng.normal(shift, 1, (400, 3)), step=10 * i) for i, shift in enumerate(SHIFTS)]
     assert [update.status for update in updates] == STATUSES
     assert [update.threshold for update in updates[1:4]] == pytest.approx([0.05 / 2, 0.05 / 6, 0.05 / 12])
-    assert monitor.best_step == 30
-    assert updates[-1].scalars()["relfit/best_distance"] == updates[3].distance
+    closest = min(updates, key=lambda update: update.distance)
+    assert (monitor.keep_step, updates[-1].keep_score) == (closest.step, pytest.approx(closest.distance))
     assert json.loads(json.dumps(monitor.history, allow_nan=False))[4]["status"] == "regressed"
 
 
@@ -85,7 +85,7 @@ def test_a_resumed_run_decides_as_an_unbroken_one(real, stop):
         # The reference's own term is found anew, as a difference of two sums, so a distance's last bit may differ.
         distances = {
             key: pytest.approx(expected[key], rel=0, abs=1e-15)
-            for key in ("distance", "best_distance", "difference", "stderr")
+            for key in ("distance", "difference", "stderr")
             if expected[key] is not None
         }
         assert resumed == expected | distances
@@ -95,7 +95,7 @@ def test_a_foreign_state_is_refused(real):
     state = relfit.Monitor(real).state_dict()
     for reference, stored, message in [
         (real + 0.1, state, "another reference"),
-        (real, state | {"format": 2}, "format 2"),
+        (real, state | {"format": 3}, "format 3"),
         (real, {"format": 1}, "incomplete"),
     ]:
         with pytest.raises(relfit.InputError, match=message):
@@ -209,13 +209,13 @@ def test_a_failed_checkpoint_is_recorded_and_spends_none_of_alpha(digits):
     assert len(failures) == 2
     assert failures[0].startswith("The checkpoint at step 0 has failed, and was not judged.")
     assert "image 0 has NaN or infinite pixels" in failures[0]
-    assert [(u.status, u.best_step) for u in updates] == [
+    assert [(u.status, u.keep_step) for u in updates] == [
         ("failed", None),
         ("first", 1),
         ("failed", 1),
         ("unchanged", 1),
     ]
-    assert (updates[3].threshold, updates[2].best_distance) == (0.025, updates[1].distance)
+    assert (updates[3].threshold, updates[2].keep_score) == (0.025, updates[1].keep_score)
     assert (str(updates[2]), updates[2].scalars()["relfit/status"]) == ("step 2: failed", -2)
     assert [(u.keep, u.keep_step) for u in updates] == [(False, None), (True, 1), (False, 1), (False, 1)]
     assert set(updates[0].scalars()) == set(updates[1].scalars())
@@ -230,7 +230,7 @@ def test_named_checkpoints_of_one_step_compete(real):
     for step, shifts in enumerate([{"raw": 2, "ema": 1}, {"raw": 1.5, "ema": 1}]):
         updates = [monitor.update(shifted(shift), step, name=name) for name, shift in shifts.items()]
     monitor.load_state_dict(monitor.state_dict())
-    assert (monitor.best_step, monitor.best_name) == (monitor.keep_step, monitor.keep_name) == (0, "ema")
+    assert (monitor.keep_step, monitor.keep_name) == (0, "ema")
     assert re.fullmatch(r"step 1 \(raw\): keep step 0 \(ema\) \(distance .*; regressed, p = .*\)", str(updates[0]))
     assert "Keep step 0 (ema)." in monitor.to_html()
 
@@ -285,7 +285,7 @@ def test_the_galleries_allow_for_the_pairs_that_the_run_could_have_picked(rng):
         monitor = relfit.Monitor(real)
         for samples in checkpoints:
             monitor.update(samples)
-        exhibits = monitor._session.judge.exhibits(monitor._run.best, monitor._run.rival)
+        exhibits = monitor._session.judge.exhibits(monitor._run.kept, monitor._run.rival)
         return min(gallery.pvalue for gallery in exhibits.galleries.values())
 
     expected = 6 * pvalue(best, rival + 1)

@@ -11,7 +11,7 @@ from PIL import Image
 
 import relfit
 from tests.children import Child, forks, run_module
-from tests.helpers import noise_images, write_images
+from tests.helpers import assert_holds_level, noise_images, write_images
 
 
 def run_of(shifts, rng, *, fixed=False, count=200):
@@ -39,12 +39,17 @@ def test_it_is_the_monitor_with_pairs_where_the_features_show_them(fixed, real, 
     assert (result.unbeaten, result.warnings) == ([30, 40], [])
 
 
-def test_the_level_is_divided_among_all_the_pairs(real, rng):
-    run = run_of([0.2, 0.5, 1, 1], rng)
-    pvalue = relfit.Monitor(real)
-    pvalue = [pvalue.update(run[step]).pvalue for step in (10, 20)][-1]
-    unbeaten = [relfit.track(run, real, alpha=factor * pvalue).unbeaten for factor in (5.9, 6.1)]
-    assert unbeaten == [[10, 20], [10]]
+def test_one_difference_must_hold_among_all_the_pairs_and_the_others_among_the_rivals(real, rng):
+    def unbeaten(run, factor):
+        pvalue = relfit.rel_mmd(run[10], run[20], real, kernel=kernel).pvalue
+        return relfit.track(run, real, alpha=factor * pvalue, kernel="plain").unbeaten
+
+    kernel = relfit.Gaussian(relfit.Monitor(real, kernel="plain").state_dict()["rules"]["bandwidths"])
+    run = run_of([0.2, 0.45], rng)
+    run |= {30: rng.permutation(run[10]) + 0.001, 40: rng.permutation(run[10]) + 0.002}
+    assert [unbeaten(run, factor) for factor in (5.9, 6.1)] == [[10, 20, 30, 40], [10, 30, 40]]
+    run[40] += 1
+    assert [unbeaten(run, factor) for factor in (2.9, 3.1)] == [[10, 20, 30], [10, 30]]
 
 
 @pytest.mark.parametrize(
@@ -54,10 +59,58 @@ def test_the_level_is_divided_among_all_the_pairs(real, rng):
         (np.linspace(0.3, 0.8, 12), "worsening"),
         (0.5 + 0.001 * (np.arange(12) % 2), "levelled off"),
         (0.5 + 0.2 * (np.arange(12) % 2), "unclear"),
+        ([*np.linspace(1.5, 0.5, 8), *[0.5] * 4], "levelled off"),
+        ([*np.linspace(2, 0.5, 20), 0.5, 0.5, 0.5, 0.5], "levelled off"),  # its gain has ended within the last third
+        ([0.1, *np.linspace(1.5, 0.5, 11)], "unclear"),  # it falls, but not to where it had been
     ],
 )
 def test_the_course_of_a_run(shifts, course, real, rng):
     assert relfit.track(run_of(shifts, rng, fixed=True), real).course == course
+
+
+def test_a_flat_run_on_drifting_latents_is_seldom_gaining_or_worsening(real, rng):
+    def course():
+        latents, run = rng.normal(size=(40, 4)), {}
+        for step in range(5):
+            run[step] = latents + 0.3
+            latents = np.cos(0.1) * latents + np.sin(0.1) * speeds
+        return relfit.track(run, real[:100]).course
+
+    courses = []
+    for _ in range(20):
+        speeds = rng.normal(size=(40, 4))  # each latent moves on steadily, so the distances lie on a smooth line
+        courses.append(course())
+    assert_holds_level(float(course not in ("gaining", "worsening")) for course in courses)
+
+
+def test_scattered_ties_are_told_in_a_sentence(real, rng):
+    result = relfit.track(run_of([0, 2] * 10, rng, count=40), real)
+    assert "9 other checkpoints cannot be told from it. They are scattered from step" in flat(result)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_checkpoints_of_sixteen_samples_are_pooled(fixed, real, rng):
+    run = run_of([2.5, 2, 2, 0.01, 0, 1.5, 1.5], rng, fixed=fixed, count=16)
+    result = relfit.track(run, real)
+    assert [(update.step, update.count, update.collapsed.count("repeats")) for update in result.checkpoints] == [
+        (step, 32, 0) for step in (30, 50, 70)
+    ]
+    assert (result.keep_step, result.pooled, "3 pools of 2 neighbouring" in flat(result)) == (50, 2, True)
+    assert result.warnings == []
+    with pytest.raises(relfit.InputError, match="setting 10 has 16, like the others"):
+        relfit.track(run, real, sweep=True)
+
+
+def test_a_checkpoint_that_cannot_be_read_is_passed_over_unless_most_cannot(real, rng):
+    run = run_of([1, 0.5, 0.2], rng)
+    result = relfit.track(run | {15: np.zeros((200, 5))}, real)
+    assert (result.keep_step, "Not judged: step 15." in flat(result), "features" in result.warnings[0]) == (
+        30,
+        True,
+        True,
+    )
+    with pytest.raises(relfit.InputError, match="features"):
+        relfit.track(run | dict.fromkeys([40, 50, 60], np.zeros((200, 5))), real)
 
 
 def test_a_lost_class_and_a_collapse_are_named_with_their_steps(digits):

@@ -100,7 +100,6 @@ def test_a_saved_monitor_keeps_its_extractor_and_its_kernel(downloaded):
     unbroken, resumed = relfit.Monitor(real, extractor="pixels:2", kernel="plain"), relfit.Monitor(real)
     unbroken.update(first)
     state = unbroken.state_dict()
-    del state["rules"]["is_whitened"], state["fitted_rows"], state["real_digests"]  # which older states lack
     resumed.load_state_dict(state)
     assert resumed.update(second).distance == pytest.approx(unbroken.update(second).distance)
     with pytest.raises(relfit.InputError, match="extractor"):
