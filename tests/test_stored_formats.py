@@ -60,6 +60,7 @@ def test_a_state_of_format_1_goes_on_from_the_checkpoint_to_keep(keep_step):
     monitor.load_state_dict(state | {"history": [state["history"][0], state["history"][1] | kept]})
     features = {state[role]["step"]: state[role]["features"] for role in ("best", "rival")}
     assert monitor.update(features[keep_step]).difference == pytest.approx(0, abs=1e-9)
+    assert monitor.state_dict()["rules"]["samples_for_kinds"] == 0
 
 
 def test_monitor_state_of_format_2(fresh):

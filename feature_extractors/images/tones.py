@@ -61,6 +61,9 @@ def misreading(tones: Mapping[str, Tone]) -> str | None:
         seen, bent = quantiles[suspect], bend(quantiles[sound])
         gap = np.abs(seen - quantiles[sound]).mean()
         spread = np.abs(bent - np.median(bent)).mean()
-        if gap > _GROSS and np.abs(seen - bent).mean() < min(_EXPLAINED * gap, _SAME_SHAPE * spread):
+        # The negative of symmetric levels is just a shift, and a model may well be too bright.
+        shifts = seen - quantiles[sound]
+        if_shifted = np.abs(shifts - np.median(shifts)).mean()
+        if gap > _GROSS and np.abs(seen - bent).mean() < min(_EXPLAINED * gap, _SAME_SHAPE * spread, if_shifted / 2):
             return f"Next to {sound}, the images of {suspect} {cause}."
     return None

@@ -1,14 +1,16 @@
 """Whether training longer would help, from the last third of a run.
 
 Two kinds of luck can tilt a line through the distances. The same latents are lucky at many steps in a row, which only
-the rows' influences show. And training makes checkpoints differ, which only their scatter shows. A claim must hold
-against each at α.
+the rows' influences show. And training makes checkpoints differ, which only their scatter shows. The two variances
+are added.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
+
+import numpy as np
 
 from relfit.core.estimate import Estimate, standard_error
 from relfit.core.inference import interval_of
@@ -50,13 +52,24 @@ def _course_along(distances: Sequence[Estimate], alpha: float) -> Course:
 
 def shown_gain(distances: Sequence[Estimate], alpha: float) -> Interval:
     """The fall of the line through them."""
-    by_scatter = gain_along([float(distance.value) for distance in distances], alpha / 2)
-    if math.isinf(by_scatter.high):
-        return by_scatter
-    weights = weights_of_a_fall(len(distances)).tolist()
-    first, *others = (weight * _by_place(distance) for weight, distance in zip(weights, distances, strict=True))
-    by_sampling = interval_of(sum(others, first), alpha)
-    return Interval(min(by_scatter.low, by_sampling.low), max(by_scatter.high, by_sampling.high))
+    low, high = gain_along([float(distance.value) for distance in distances], alpha / 2)
+    if math.isinf(high):
+        return Interval(low, high)
+    weights = weights_of_a_fall(len(distances))
+    # Weights that alternate in sign pick up only the sampling noise that changes at each step, as the scatter does.
+    alternating = weights * (-1) ** np.arange(len(weights))
+    of_sampling, in_the_scatter = (_reach(distances, own, alpha) for own in (weights, alternating - alternating.mean()))
+    fall, of_scatter = (low + high) / 2, (high - low) / 2
+    reach = math.sqrt(of_sampling**2 + max(0, of_scatter**2 - in_the_scatter**2))
+    return Interval(fall - reach, fall + reach)
+
+
+def _reach(distances: Sequence[Estimate], weights: np.ndarray, alpha: float) -> float:
+    """Half the width of the interval that sampling gives their weighted sum."""
+    pairs = zip(weights.tolist(), distances, strict=True)
+    first, *others = (weight * _by_place(distance) for weight, distance in pairs)
+    low, high = interval_of(sum(others, first), alpha)
+    return (high - low) / 2
 
 
 def _by_place(distance: Estimate) -> Estimate:

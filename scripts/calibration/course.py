@@ -48,7 +48,7 @@ def courses(study: Study) -> None:
 
     def rows() -> Iterator[list[object]]:
         for (name, model), shape, latents in product(spoiled_models(study).items(), _SHAPES, _LATENTS):
-            trials = study.trials(100, "course", name, shape, latents)
+            trials = study.trials(200, "course", name, shape, latents)
             said = Counter(_course(model, _SHAPES[shape], _LATENTS[latents], rng) for rng in trials)
             yield [name, shape, latents, *(f"{said[course] / said.total():.0%}" for course in names)]
 

@@ -210,7 +210,13 @@ def test_a_run_calls_no_trade_off_an_improvement(rng):
     monitor = relfit.Monitor(real)
     assert [monitor.update(rows).status for rows in (p, q, layered(40, rng))] == ["first", "unchanged", "improved"]
     assert relfit.rel_mmd(p, q, real, kernel="whitened").summary().startswith("No model fits better, because")
-    assert len(relfit.track({1: p, 2: q}, real).unbeaten) == 2
+    for run, kept in [({1: p, 2: q}, 1), ({1: q, 2: p}, 2)]:
+        tracked = relfit.track(run, real)
+        assert (tracked.keep_step, tracked.unbeaten, "is further in subject" in tracked.verdict()[0]) == (
+            kept,
+            [1, 2],
+            True,
+        )
 
 
 def test_a_resumed_run_keeps_its_scale_if_the_reference_comes_in_another_order(rng):

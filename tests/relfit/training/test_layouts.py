@@ -44,7 +44,8 @@ def test_grids_are_cut_without_a_flag(suffix, padding, track):
 def test_unpadded_digits_show_by_their_flat_edges(digits, tmp_path):
     for step in range(2):
         Image.fromarray(grid_of(digits.images[step::200], padding=0, nrow=5)).save(tmp_path / f"{step}.png")
-    assert counts(relfit.track(tmp_path, digits.images[5::100])) == [25, 25]
+    result = relfit.track(tmp_path, digits.images[5::100])
+    assert (result.tile, counts(result)) == ((28, 28), [25, 25])
 
 
 def test_the_gutters_tell_a_tile_that_is_not_the_references(track):

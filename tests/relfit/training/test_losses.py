@@ -280,7 +280,9 @@ def test_a_slow_collapse_in_small_grids_is_found_and_a_short_run_gets_no_all_cle
 def test_a_sweeps_winner_does_not_depend_on_the_order_of_its_settings(real, rng):
     """The closest setting lacks a class, which shows only beside another that has it."""
     features, labels = 6 * np.eye(5)[real[0]] + real[1], real[0]
-    settings = [mixture(weights, rng, 1000) for weights in ([1, 1, 1, 1, 0.3], [2.2, 1, 1, 1, 1], [6, 1, 1, 1, 1])]
+    counts = [233, 233, 233, 233, 68], [372, 157, 157, 157, 157], [600, 100, 100, 100, 100]
+    centres = (6 * np.eye(5).repeat(of_classes, 0) for of_classes in counts)
+    settings = [rng.permutation(rows) + rng.normal(size=(1000, 5)) for rows in centres]
     for order in ([0, 1, 2], [2, 1, 0]):
         sweep = {value: settings[place] for value, place in enumerate(order)}
         result = relfit.track(sweep, features, labels={"reference": labels}, sweep=True)
@@ -302,4 +304,13 @@ def test_the_references_folders_go_with_a_list_of_the_samples_labels(digit_folde
     made, asked = digits.images[unseen], digits.labels[unseen]
     for labels in ({"samples": asked}, {"samples": asked, "reference": "folders"}):
         monitor = relfit.Monitor(digit_folders / "real", labels=labels)
-        assert [monitor.update(images).status for images in (made, made[::-1])] == ["first", "regressed"]
+        monitor.update(made)
+        with pytest.warns(relfit.InputWarning, match="has lost"):
+            assert monitor.update(made[::-1]).status == "regressed"
+
+
+def test_the_balls_of_few_samples_do_not_span_several_kinds(digits):
+    """A ball that is due five of 25 samples would hold a fifth of all digits."""
+    monitor = relfit.Monitor(digits.features[::2], labels={"reference": digits.labels[::2]}, independent=True)
+    others = digits.features[1::2][digits.labels[1::2] != 4]
+    assert monitor.update(others[::90]).amounts["4"].value < 0.1

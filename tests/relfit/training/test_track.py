@@ -96,7 +96,7 @@ def test_checkpoints_of_sixteen_samples_are_pooled(fixed, real, rng):
         (step, 32, 0) for step in (30, 50, 70)
     ]
     assert (result.keep_step, result.pooled, "3 pools of 2 neighbouring" in flat(result)) == (50, 2, True)
-    assert result.warnings == []
+    assert (result.warnings, list(result.design.groups.values()), list(result.design.found)) == ([], [16], [])
     with pytest.raises(relfit.InputError, match="setting 10 has 16, like the others"):
         relfit.track(run, real, sweep=True)
 

@@ -387,3 +387,8 @@ def test_one_inverted_checkpoint_has_failed_and_two_end_the_run():
     with pytest.raises(relfit.InputError, match="inverted"):
         relfit.track(run, digits(0), **QUIETLY)
     assert len(relfit.track(run, digits(0), as_is=True, **QUIETLY).judged) == 4
+
+
+def test_a_model_that_is_merely_too_bright_is_not_taken_for_a_negative(rng):
+    real, bright = (np.clip(rng.normal(mean, 35, (40, 8, 8, 3)), 0, 255).astype("u1") for mean in (116, 140))
+    assert relfit.diagnose(bright, real, extractor="pixels:2").test.rejected
