@@ -210,7 +210,7 @@ def test_the_monitor_reads_groups_and_classes_from_each_checkpoints_files(resume
     update = monitor.update(late)
     expected = relfit.compare({"early": early, "late": late}, real, tests="kid", **design).tests["rel-kid"]
     assert (update.difference, update.stderr) == pytest.approx((expected.difference, expected.stderr))
-    assert "best checkpoint" in monitor.to_html()
+    assert "[keep]" in monitor.to_html()
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def monitor(data):
     run = relfit.Monitor(data.real, latent_shape=3, **data.options)
     updates = [run.update(data.network()), run.update(data.q)]
     run.load_state_dict(run.state_dict())
-    assert "best checkpoint" in run.to_html()
+    assert "[keep]" in run.to_html()
     return [[each.distance, each.realism, each.variety, each.amounts["kind 1"].value] for each in updates]
 
 

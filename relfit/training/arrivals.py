@@ -1,6 +1,7 @@
 """Following a run that is still being written. Its last word is left to `track` itself."""
 
 import os
+import stat
 import time
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -29,13 +30,13 @@ class _Version(NamedTuple):
 
 
 def _stamps(path: str) -> Iterator[Hashable]:
-    """A link may dangle, and a writer may delete a file at any time."""
+    """A link may dangle, and a writer may delete a file at any time. With `Path`, a large run would take seconds."""
     with suppress(OSError):
-        if os.path.isdir(path):  # noqa: PTH112
+        status = os.stat(path)  # noqa: PTH116
+        if stat.S_ISDIR(status.st_mode):
             for entry in os.scandir(path):
                 yield from _stamps(entry.path)
         else:
-            status = os.stat(path)  # noqa: PTH116
             yield path, status.st_size, status.st_mtime_ns
 
 

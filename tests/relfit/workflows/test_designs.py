@@ -187,7 +187,7 @@ def test_a_monitor_keeps_its_groups_and_labels(rng):
         labels=dict.fromkeys(["p", "q", "reference"], classes),
     )
     assert resumed.update(second).pvalue == pytest.approx(expected.pvalue)
-    assert "The best checkpoint is step 1" in resumed.to_html()
+    assert "Keep step 1." in resumed.to_html()
     with pytest.raises(relfit.InputError, match="has 90 rows, but 180 groups"):
         resumed.update(second[:90])
 
