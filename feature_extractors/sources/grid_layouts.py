@@ -1,7 +1,8 @@
 """Whether pictures of one size are grids of samples, and where their tiles lie.
 
 A padded grid shows by its flat gutters. An unpadded one shows by the seams between its tiles or, if its samples lie on
-a plain ground as digits do, by their flat edges. The pictures vote, so that a blocky or dim one follows the rest.
+a plain ground as digits do, by a brightness that repeats from tile to tile.
+The pictures vote, so that a blocky or dim one follows the rest.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ TileSize = tuple[int, int]  # height and width
 MOST_PADDING = 12
 FLAT = 0.3  # of the picture's standard deviation. JPEG ripples a gutter.
 _SEAM, _NO_SEAM = 1.5, 1.1  # the step across a line, over that across the lines near it
+_REPEATS = 0.6  # of the variance between lines
 _SMALLEST_TILE = 8
 _FEWEST_TILES, _MANY_TILES, _MOST_ACROSS = 4, 16, 32
 _WHITE = 250
@@ -37,10 +39,9 @@ class Layout(NamedTuple):
         return len(self.starts(shape[0], 0)) * len(self.starts(shape[1], 1))
 
     def between_tiles(self, length: int, axis: int) -> np.ndarray:
-        """Flags the gutters' lines or, without padding, the tiles' outermost ones."""
-        edge = 0 if self.padding else 1
+        """Flags the gutters' lines."""
         flags = np.ones(length, bool)
-        flags[np.add.outer(self.starts(length, axis), np.arange(edge, self.size[axis] - edge))] = False
+        flags[np.add.outer(self.starts(length, axis), np.arange(self.size[axis]))] = False
         return flags
 
 
@@ -69,6 +70,14 @@ class Profile:
         cut_axes = [axis for axis in (0, 1) if self.shape[axis] > size[axis]]
         return all(self._seam(axis, size[axis]) >= _SEAM for axis in cut_axes)
 
+    def repeats_at(self, size: TileSize) -> bool:
+        """Not if it also does at half that size. Two tiles in a row would often seem to."""
+        axes = [axis for axis in (0, 1) if self.shape[axis] > 2 * size[axis]]
+        shares = [
+            [self._share_by_place(axis, pitch) for axis in axes] for pitch in (size, (size[0] // 2, size[1] // 2))
+        ]
+        return bool(axes) and min(shares[0]) >= _REPEATS > max(shares[1])
+
     def is_unjoined_at(self, size: TileSize) -> bool:
         """Pixels on the two sides of each line are as unlike as any two, which within one image they never are."""
         across = np.concatenate([steps[side::side] for steps, side in zip(self._steps, size, strict=True)])
@@ -85,6 +94,12 @@ class Profile:
         are_white = [means >= _WHITE for means in self._means]
         has_margins = all(lines[0] and lines[-1] for lines in are_white)
         return has_margins and any(np.count_nonzero(np.diff(lines)) >= 4 for lines in are_white)
+
+    def _share_by_place(self, axis: int, size: TileSize) -> float:
+        """Of the variance between the lines, that which their place in a tile explains."""
+        means, pitch = self._means[axis], max(1, size[axis])
+        by_place = means[: len(means) // pitch * pitch].reshape(-1, pitch).mean(0)
+        return float(by_place.var() / max(means.var(), 1))
 
     def _seam(self, axis: int, pitch: int) -> float:
         """At its odd multiples. Upsampling and JPEG leave lines 2, 4 or 8 pixels apart."""
@@ -143,7 +158,7 @@ def _shown_layout(profiles: Sequence[Profile], size: TileSize) -> Layout | None:
     if unpadded.count(profiles[0].shape) >= _MANY_TILES and all(profile.is_unjoined_at(size) for profile in profiles):
         return None if _most(profile.has_other_seams_than(size) for profile in profiles) else unpadded
     agreeing = [profile for profile in profiles if not profile.has_other_seams_than(size)]
-    shown = sum(profile.has_seams_at(size) or profile.is_flat_between(unpadded) for profile in agreeing)
+    shown = sum(profile.has_seams_at(size) or profile.repeats_at(size) for profile in agreeing)
     return unpadded if 4 * shown >= len(profiles) and shown >= len(profiles) - len(agreeing) else None
 
 

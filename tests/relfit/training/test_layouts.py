@@ -7,6 +7,7 @@ from PIL import Image
 from torchvision.utils import make_grid
 
 import relfit
+from feature_extractors.sources.grid_layouts import Profile
 from tests.helpers import noise_images, write_images
 
 
@@ -41,11 +42,16 @@ def test_grids_are_cut_without_a_flag(suffix, padding, track):
     assert (result.tile, counts(result)) == ((32, 32), [24] * 3)
 
 
-def test_unpadded_digits_show_by_their_flat_edges(digits, tmp_path):
+def test_unpadded_digits_show_by_a_brightness_that_repeats(digits, tmp_path):
     for step in range(2):
         Image.fromarray(grid_of(digits.images[step::200], padding=0, nrow=5)).save(tmp_path / f"{step}.png")
     result = relfit.track(tmp_path, digits.images[5::100])
     assert (result.tile, counts(result)) == ((28, 28), [25, 25])
+
+
+def test_a_grid_of_digits_is_not_cut_into_blocks_of_four(digits):
+    profile = Profile(grid_of(digits.images[::78][:64], padding=0))
+    assert [profile.repeats_at((side, side)) for side in (28, 56)] == [True, False]
 
 
 def test_the_gutters_tell_a_tile_that_is_not_the_references(track):
