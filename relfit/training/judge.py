@@ -230,10 +230,10 @@ class Judge:
         return distances
 
     def _folds(self, real: Samples) -> Folds:
-        """The run keeps its first ones, so that its distances stay on one scale."""
+        """The run keeps its first ones, so that its distances stay on one scale. No seed may sway what is kept."""
         run, (digests,) = self._run, row_digests([self._real])
         if not run.fitted_rows:
-            run.fitted_rows = [torch.tensor(rows, device="cpu") for rows in sides_of(real, self._shuffle)]
+            run.fitted_rows = [torch.tensor(rows, device="cpu") for rows in sides_of(real, Shuffle(0))]
             run.real_digests = torch.tensor(digests.astype(np.int64), device="cpu")
         return Folds.fitted(real, run.sides(digests))
 

@@ -202,3 +202,13 @@ def test_a_checkpoint_that_has_lost_more_is_beaten_though_its_distance_ties(real
     result = relfit.track(run, real)
     assert (result.checkpoints[1].status, result.checkpoints[1].collapsed) == ("regressed", ["repeats"])
     assert result.unbeaten == [10]
+
+
+def test_the_seed_does_not_sway_a_run_with_a_small_reference(rng):
+    real, run = rng.normal(size=(128, 4)), run_of([0.5, 0.3, 0.31], rng, count=128)
+    first, second = (relfit.track(run, real, rng=seed).checkpoints for seed in (1, 2))
+    for ours, theirs in zip(first, second, strict=True):
+        assert ours.distance == pytest.approx(theirs.distance)
+        assert [value for value, _ in ours.amounts.values()] == pytest.approx(
+            [value for value, _ in theirs.amounts.values()]
+        )
