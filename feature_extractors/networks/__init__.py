@@ -118,8 +118,15 @@ def load_extractor(options: EmbedOptions) -> Extractor:
 
 
 def _precision(asked: str, family: str, device: torch.device) -> str:
-    """The features of `dinov2-layers` are for verdicts, and no published figure depends on them."""
+    """The "fastest" is that which hardly moves a test. For Inception, bfloat16 would move one by half its error.
+
+    The features of `dinov2-layers` are for verdicts, and no published figure depends on them.
+    """
     if asked in PRECISIONS:
         return asked
     may_round = family == LAYERS or (asked == "fastest" and family not in _NEVER_ROUNDED)
-    return "bfloat16" if may_round and has_fast_bfloat16(device) else "float32"
+    if not (may_round and has_fast_bfloat16(device)):
+        return "float32"
+    if family in WIDTHS:
+        return "bfloat16"
+    return "tf32" if device.type == "cuda" else "float32"  # the same cards have both

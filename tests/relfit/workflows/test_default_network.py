@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import relfit
-from feature_extractors.networks import dinov2
+from feature_extractors.networks import _precision, dinov2
 from scripts.peers import write_seeded_dinov2
 from tests.helpers import layered, noise_images, smooth_images, write_images
 
@@ -81,7 +81,7 @@ def test_bare_features_of_the_default_network_are_joined_by_images(downloaded):
 
 
 @pytest.mark.parametrize(("is_fast", "fastest"), [(True, "bfloat16"), (False, "float32")])
-def test_only_verdicts_are_rounded(is_fast, fastest, inception_weights, downloaded, monkeypatch):
+def test_only_verdicts_are_rounded(is_fast, fastest, inception_weights, seeded_file, downloaded, monkeypatch):
     has_bfloat16(monkeypatch, is_fast)
     real, model = smooth_images(20), smooth_images(20, 1)
     assert relfit.diagnose(model, real).extractor.precision == fastest
@@ -89,10 +89,23 @@ def test_only_verdicts_are_rounded(is_fast, fastest, inception_weights, download
     assert relfit.diagnose(model, real, precision="float32").extractor.precision == "float32"
     assert relfit.diagnose(model, real, extractor="pixels").extractor.precision == "float32"
     assert relfit.diff({"model": model}, real, extractor="dinov2-layers").extractor.precision == "float32"
-    inception = {"extractor": "inception:64", "weights": inception_weights}
-    assert relfit.diagnose(model, real, **inception).extractor.precision == fastest
-    assert relfit.diagnose(model, relfit.embed(real, **inception), **inception).extractor.precision == "float32"
-    assert relfit.score({"model": model}, real, metrics="kid", **inception).extractor.precision == "float32"
+    assert (
+        relfit.diagnose(model, real, extractor="inception:64", weights=inception_weights).extractor.precision
+        == "float32"
+    )
+    small = {"extractor": "dinov2-small", "weights": seeded_file}
+    monkeypatch.setitem(dinov2.SIZES, "dinov2-small", dinov2.SIZES[dinov2.LAYERS])
+    monkeypatch.setattr(dinov2.Dinov2, "sides", (28,))
+    assert relfit.diagnose(model, real, **small).extractor.precision == fastest
+    assert relfit.diagnose(model, relfit.embed(real, **small), **small).extractor.precision == "float32"
+    assert relfit.score({"model": model}, real, metrics="kid", **small).extractor.precision == "float32"
+
+
+def test_on_a_card_the_verdicts_of_other_networks_take_tf32(monkeypatch):
+    has_bfloat16(monkeypatch, True)
+    asked = [("fastest", "inception"), ("auto", "inception"), ("fastest", "custom"), ("auto", "dinov2-layers")]
+    taken = [_precision(precision, family, torch.device("cuda")) for precision, family in asked]
+    assert taken == ["tf32", "float32", "float32", "bfloat16"]
 
 
 def test_a_saved_monitor_keeps_its_extractor_and_its_kernel(downloaded):
