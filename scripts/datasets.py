@@ -215,7 +215,7 @@ class Datasets:
 
 
 def digit_features(generated: Tensor) -> np.ndarray:
-    return relfit.embed(generated, value_range=(-1, 1), cache=False, progress=False)
+    return relfit.embed(generated, value_range=(-1, 1), cache=False, extractor="mnist", progress=False)
 
 
 def draw(pool: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -91,7 +91,7 @@ def _matches(pattern: Path) -> list[Path]:
 def _entries(folder: Path, *, into_zip: bool = False) -> Iterator[Path] | None:
     """None for a file. The paths are made one by one, since the first of 50,000 often tells enough."""
     archive, inside = split_at_archive(folder)
-    if inside or (into_zip and folder.is_file()):
+    if suffix_of(archive.name) == ".zip" and (inside or (into_zip and folder.is_file())):
         folder_inside = zip_index(archive).folders.get(inside)
         names: Any = folder_inside and folder_inside.names
     else:
@@ -230,7 +230,7 @@ def _by_marked_step(pattern: Path) -> FoundRun:
         found = {
             entry: step or "".join(match.groups()[:1])
             for folder, step in found.items()
-            for entry in _entries(folder, into_zip=suffix_of(folder.name) == ".zip") or ()
+            for entry in _entries(folder, into_zip=True) or ()
             if (match := expression.fullmatch(entry.name))
         }
     if not found:

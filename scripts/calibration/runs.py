@@ -59,7 +59,7 @@ class Trained:
             samples = trained_decoder(pixels, np.random.default_rng([epochs, seed]), epochs)(latents).reshape(
                 -1, 1, 28, 28
             )
-            return relfit.embed(samples, value_range=(0, 1), cache=False, progress=False)
+            return relfit.embed(samples, extractor="mnist", value_range=(0, 1), cache=False, progress=False)
 
         pools = {recipe: [pool(epochs, seed) for seed in range(_SEEDS)] for recipe, epochs in _EPOCHS.items()}
         return cls(pools, study.data.digits.features[-10_000:])
