@@ -88,7 +88,8 @@ def test_a_resumed_run_decides_as_an_unbroken_one(real, stop):
             for key in ("distance", "difference", "stderr")
             if expected[key] is not None
         }
-        assert resumed == expected | distances
+        pvalue = expected["pvalue"] and pytest.approx(expected["pvalue"], rel=1e-11, abs=0)  # which magnifies that bit
+        assert resumed == expected | distances | {"pvalue": pvalue}
 
 
 def test_a_foreign_state_is_refused(real):
