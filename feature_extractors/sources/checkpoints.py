@@ -106,18 +106,17 @@ def _pieces(path: Path) -> list[str]:
 
 def _families_of_samples(run: Path) -> list[list[Path]]:
     """Entries whose names differ only in their numbers. Weights look like arrays, so those are tried last."""
-    families: dict[str, list[Path]] = {}
+    numbered: list[Path] = []
     folders = [run]
     for _ in range(_DEPTH):
         entries = [entry for folder in folders for entry in _entries(folder, into_zip=folder == run) or ()]
         entries = [entry for entry in entries if not OF_REAL_IMAGES.search(entry.name)]
-        for entry in entries:
-            if _NUMBER.search(entry.name):
-                families.setdefault(str(entry.with_name("#".join(_pieces(Path(entry.name))[::2]))), []).append(entry)
+        numbered += [entry for entry in entries if _NUMBER.search(entry.name)]
         folders = [entry for entry in entries if not _NUMBER.search(entry.name)]
+    families = _by_name(numbered)
     for tries_weights in (False, True):
         with_samples = [
-            list(filter(None, (_samples_in(entry, tries_weights) for entry in family))) for family in families.values()
+            list(filter(None, (_samples_in(entry, tries_weights) for entry in family))) for family in families
         ]
         most = max(map(len, with_samples), default=0)
         if most:
@@ -140,10 +139,12 @@ def _check_for_runs_within(entries: Sequence[Path]) -> None:
             )
 
 
-def _by_name(files: Sequence[Path]) -> list[list[Path]]:
-    families: dict[tuple[str, ...], list[Path]] = {}
-    for file in files:
-        families.setdefault(tuple(_pieces(file)[::2]), []).append(file)
+def _by_name(entries: Sequence[Path]) -> list[list[Path]]:
+    """Those of one folder whose names differ only in their numbers."""
+    families: dict[tuple[Path, tuple[str, ...]], list[Path]] = {}
+    for entry in entries:
+        words = _pieces(Path(entry.name))[::2]
+        families.setdefault((entry.parent, tuple(words)), []).append(entry)
     return list(families.values())
 
 
